@@ -1,0 +1,71 @@
+"""Stochastic physics-constrained operator inference in PyTorch.
+
+Every name loads on first use, so importing the package costs nothing and ``spopinf --help`` never waits for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_spopinf import analysis as analysis
+    from torch_spopinf import interop as interop
+    from torch_spopinf import systems as systems
+    from torch_spopinf import training as training
+    from torch_spopinf.data.pod import POD as POD
+    from torch_spopinf.data.readers import Series as Series
+    from torch_spopinf.data.readers import read_series as read_series
+    from torch_spopinf.data.transitions import Transitions as Transitions
+    from torch_spopinf.errors import ConstraintError as ConstraintError
+    from torch_spopinf.errors import DataError as DataError
+    from torch_spopinf.errors import ModelFileError as ModelFileError
+    from torch_spopinf.errors import SPOpInfError as SPOpInfError
+    from torch_spopinf.errors import SPOpInfWarning as SPOpInfWarning
+    from torch_spopinf.estimation.screening import screen_constraints as screen_constraints
+    from torch_spopinf.integration.brownian import BrownianIncrements as BrownianIncrements
+    from torch_spopinf.nn.closures import DissipativeClosure as DissipativeClosure
+    from torch_spopinf.nn.closures import MLPClosure as MLPClosure
+    from torch_spopinf.nn.closures import StateDependentNoise as StateDependentNoise
+    from torch_spopinf.nn.hybrid import HybridSDE as HybridSDE
+    from torch_spopinf.nn.layer import SPOpInfLayer as SPOpInfLayer
+    from torch_spopinf.nn.result import FitResult as FitResult
+    from torch_spopinf.nn.saving import load as load
+    from torch_spopinf.structure.constraints import EnergyConstraint as EnergyConstraint
+    from torch_spopinf.structure.constraints import LinearConstraint as LinearConstraint
+    from torch_spopinf.tuning.autofit import autofit as autofit
+    from torch_spopinf.tuning.calibration import calibrate as calibrate
+
+__version__ = "0.1.0"
+
+_SUBPACKAGES = ("analysis", "interop", "systems", "training")
+_EXPORTS = {
+    "data.pod": ("POD",),
+    "data.readers": ("Series", "read_series"),
+    "data.transitions": ("Transitions",),
+    "errors": ("ConstraintError", "DataError", "ModelFileError", "SPOpInfError", "SPOpInfWarning"),
+    "estimation.screening": ("screen_constraints",),
+    "integration.brownian": ("BrownianIncrements",),
+    "nn.closures": ("DissipativeClosure", "MLPClosure", "StateDependentNoise"),
+    "nn.hybrid": ("HybridSDE",),
+    "nn.layer": ("SPOpInfLayer",),
+    "nn.result": ("FitResult",),
+    "nn.saving": ("load",),
+    "structure.constraints": ("EnergyConstraint", "LinearConstraint"),
+    "tuning.autofit": ("autofit",),
+    "tuning.calibration": ("calibrate",),
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBPACKAGES])

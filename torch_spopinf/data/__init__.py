@@ -1,0 +1,1 @@
+"""Getting to `Transitions`: file readers, input checks and POD."""

@@ -1,0 +1,1 @@
+"""From `Transitions` to an estimate. Tensors in and out; no `nn.Module`."""

@@ -1,0 +1,1 @@
+"""Stepping a drift and a noise forward in time."""

@@ -1,0 +1,1 @@
+"""The modules. They hold parameters and delegate the work."""

@@ -1,0 +1,1 @@
+"""The algebra of a quadratic drift: monomial order, constraints and the trapping certificate."""

@@ -1,0 +1,1 @@
+"""Choosing and adjusting a fit by simulating it against the record."""
