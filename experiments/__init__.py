@@ -1,0 +1,1 @@
+"""Scripts that use the public interface as a user would. Run one with ``python -m experiments.NAME``."""
