@@ -1,0 +1,125 @@
+"""The snapshot matrix behind a POD: read in chunks, centred, scaled and decomposed."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf._progress import progress
+from torch_spopinf.errors import DataError
+
+_CHUNK_VALUES = 2**22
+_FILL_THRESHOLD = 1e20
+_POWER_PASSES = 4
+
+
+def in_chunks(fields: Tensor) -> Iterator[Tensor]:
+    """Yield float64 copies ``(some times, points)`` of fields ``(time, ...)``, with NaN for every missing value."""
+    for block in fields.split(max(1, _CHUNK_VALUES // max(1, fields.shape[1:].numel()))):
+        block = block.flatten(1).to(torch.float64, copy=True)
+        if block.numel() and not all(bound.abs() < _FILL_THRESHOLD for bound in block.aminmax()):
+            block = block.where(block.abs() < _FILL_THRESHOLD, torch.nan)
+        yield block
+
+
+class SnapshotMatrix:
+    """The matrix ``Y = (X - mean) * factor`` of the complete snapshots, which is never held whole.
+
+    A point that is missing in every snapshot, such as land in an ocean field, has a NaN mean and is zero in Y.
+    """
+
+    def __init__(self, snapshots: Tensor, center: bool, skip_incomplete: bool) -> None:
+        self.snapshots = snapshots
+        self.points = snapshots.shape[1:].numel()
+        self.factor = torch.ones(self.points, dtype=torch.float64, device=snapshots.device)
+        self.masked = torch.ones_like(self.factor, dtype=torch.bool)
+        gaps = []
+        for block in in_chunks(snapshots):
+            absent = block.isnan()
+            self.masked &= absent.all(0)
+            gaps.append(absent.sum(1))
+        self.complete = torch.cat(gaps) == self.masked.sum()
+        self.count = int(self.complete.sum())
+        if self.masked.all() or self.count == 0:
+            raise DataError("No snapshot is complete. Fill the missing values, or mask those points at all times.")
+        if self.count < len(snapshots) and not skip_incomplete:
+            raise DataError(
+                f"snapshots[{int((~self.complete).nonzero()[0])}] holds NaN, infinity or a fill value at a point that "
+                "other snapshots have. Pass missing='skip' to leave out such snapshots."
+            )
+        self.mean = torch.zeros_like(self.factor).masked_fill(self.masked, torch.nan)
+        if center:
+            # Summing departures from one snapshot makes the mean of a constant point exact.
+            self.mean = next(in_chunks(snapshots[int(self.complete.nonzero()[0])][None]))[0]
+            self.mean = self.mean + sum(block.sum(0) for block in self) / self.count
+
+    def __iter__(self) -> Iterator[Tensor]:
+        start = 0
+        for block in in_chunks(self.snapshots):
+            complete = self.complete[start : start + len(block)]
+            start += len(block)
+            block = block if complete.all() else block[complete]
+            yield block.sub_(self.mean).mul_(self.factor).nan_to_num_(0.0)
+
+    def squares(self, metric: Tensor | None) -> Tensor:
+        """Return each point's share of the total energy ``trace(Y W Yᵀ)``, shape ``(points,)``."""
+        return sum(((block * weighted(block, metric)).sum(0) for block in self), torch.zeros_like(self.factor))
+
+    def decompose(self, metric: Tensor | None, sketch: int | None, seed: int) -> tuple[Tensor, Tensor]:
+        """Return singular values ``(k,)`` and modes ``(k, points)`` that are orthonormal under `metric`.
+
+        With `sketch=None` the result is exact. Otherwise it comes from a randomized subspace of that size
+        (Halko, Martinsson and Tropp, 2011).
+        """
+        rows = sketch or min(self.count, self.points)
+        remedy = "Use method='randomized' with a smaller rank, or coarsen the fields."
+        require_memory(32.0 * rows * self.points, "This POD", remedy, self.factor.device)
+        if sketch is None:
+            _, values, subspace = torch.linalg.svd(_compress(iter(self)), full_matrices=False)
+            if metric is None:
+                return values, subspace
+            subspace = _orthonormal(subspace, metric)
+        else:
+            subspace = self._leading_subspace(metric, sketch, seed)
+        dual = weighted(subspace, metric)
+        _, values, rotation = torch.linalg.svd(_compress(block @ dual.T for block in self), full_matrices=False)
+        return values, rotation @ subspace
+
+    def _leading_subspace(self, metric: Tensor | None, size: int, seed: int) -> Tensor:
+        device = self.factor.device
+        generator = torch.Generator(device).manual_seed(seed)
+        subspace = torch.randn(size, self.points, generator=generator, dtype=torch.float64, device=device)
+        with progress("POD", _POWER_PASSES * self.count, "snapshots") as bar:
+            for _ in range(_POWER_PASSES):
+                dual, image = weighted(subspace, metric), torch.zeros_like(subspace)
+                for block in self:
+                    image.addmm_(dual @ block.T, block)
+                    bar.update(len(block))
+                subspace = _orthonormal(image, metric)
+        return subspace
+
+
+def weighted(rows: Tensor, metric: Tensor | None) -> Tensor:
+    """Return ``rows @ metric`` for a symmetric matrix that may be sparse, or None for the identity."""
+    return rows if metric is None else (metric @ rows.T).T
+
+
+def _orthonormal(rows: Tensor, metric: Tensor | None) -> Tensor:
+    rows = torch.linalg.qr(rows.T).Q.T
+    if metric is None:
+        return rows
+    root, failed = torch.linalg.cholesky_ex(weighted(rows, metric) @ rows.T)
+    if failed:
+        raise DataError("The matrix of weights is not positive definite. Pass a mass matrix, or one weight a point.")
+    return torch.linalg.solve_triangular(root, rows, upper=False)
+
+
+def _compress(blocks: Iterator[Tensor]) -> Tensor:
+    """Return at most 2n rows with the singular values and right vectors of the stacked ``(·, n)`` blocks."""
+    held: list[Tensor] = []
+    for block in blocks:
+        held.append(block)
+        if sum(map(len, held)) > 2 * block.shape[1]:
+            held = [torch.linalg.qr(torch.cat(held), mode="r").R]
+    return torch.cat(held)

@@ -1,0 +1,239 @@
+"""Proper orthogonal decomposition: from field snapshots to a few coefficients, and back."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from torch_spopinf._files import PathLike, atomic_write
+from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice
+from torch_spopinf.data._snapshots import SnapshotMatrix, in_chunks, weighted
+from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
+
+_FILE_HEADER = {"format": "torch_spopinf.POD", "version": "1"}
+_EXACT_OPERATIONS = 5e9  # a few seconds of SVD
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class POD:
+    """A basis of orthonormal modes, made by `POD.fit`. A field is approximated by ``mean + Σ aᵢ modes[i]``.
+
+    Attributes:
+        modes: ``(rank, *field_shape)``, in the data's units.
+        mean: ``field_shape``. Zero without centring, and NaN at points that no snapshot has.
+        dual_modes: ``(rank, *field_shape)``, the modes times the inner product's weights.
+        singular_values: ``(rank,)``, descending.
+        total_energy: ``()``, the sum of all squared singular values, kept or not.
+    """
+
+    modes: Tensor
+    mean: Tensor
+    dual_modes: Tensor
+    singular_values: Tensor
+    total_energy: Tensor
+
+    @classmethod
+    def fit(
+        cls,
+        snapshots: Any,
+        rank: int | float,
+        weights: Any = None,
+        center: bool = True,
+        *,
+        variables: int | Sequence[int] | None = None,
+        method: str = "auto",
+        missing: str = "raise",
+        seed: int = 0,
+    ) -> Self:
+        """Find the leading modes of `snapshots`, shape ``(time, *field_shape)``, which are read in chunks.
+
+        Args:
+            rank: The number of modes, or a fraction in (0, 1): the fewest modes that hold that much of the energy.
+            weights: The inner product: weights that broadcast to a field, one for each point of the flattened
+                field, or a dense or sparse mass matrix ``(points, points)``.
+            center: Subtract the time mean first.
+            variables: The number of equal variables stacked in a field, or the number of points in each.
+                Each is then divided by its own root mean square, so that its units do not matter.
+            method: "exact", "randomized", or "auto" for exact wherever that is cheap.
+            missing: "skip" leaves out the snapshots that lack a point which others have.
+            seed: Seed of the randomized method.
+        """
+        check_choice(method, "method", ("auto", "exact", "randomized"))
+        check_choice(missing, "missing", ("raise", "skip"))
+        data = as_tensor(snapshots, "snapshots").detach()
+        if data.ndim < 2 or data.numel() == 0:
+            raise DataError(f"snapshots has shape {tuple(data.shape)}. Pass (time, ...) with one field a row.")
+        shape = data.shape[1:]
+        root_weights, metric = _inner_product(weights, shape, data.device)
+        matrix = SnapshotMatrix(data, center, skip_incomplete=missing == "skip")
+        rank = _checked_rank(rank, matrix)
+        matrix.factor = matrix.factor * root_weights
+        if variables is not None:
+            matrix.factor = matrix.factor / _variable_scales(matrix, metric, variables)
+        total = matrix.squares(metric).sum()
+        if not total > 0:
+            raise DataError("The snapshots have no energy to decompose: they are all alike, or the weights are void.")
+
+        values, vectors = _leading_modes(matrix, metric, rank, total, method, as_count(seed, "seed", least=0))
+        if (resolved := int((values > 1e-13 * values[0]).sum())) < len(values):
+            warn(f"The snapshots span only {resolved} directions, so the later modes are arbitrary. Lower the rank.")
+        vectors = vectors * vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sign()
+        modes = (vectors / matrix.factor).where((matrix.factor > 0) & ~matrix.masked, 0.0)
+        dual_modes = (weighted(vectors, metric) * matrix.factor).where(~matrix.masked, 0.0)
+        modes, dual_modes = (rows.reshape(-1, *shape).contiguous() for rows in (modes, dual_modes))
+        return cls(modes, matrix.mean.reshape(shape), dual_modes, values, total)
+
+    @property
+    def rank(self) -> int:
+        """The number of modes."""
+        return len(self.modes)
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        """The shape of one snapshot."""
+        return tuple(self.mean.shape)
+
+    @property
+    def energy_fraction(self) -> float:
+        """The share of the snapshots' energy that the modes hold."""
+        return min(1.0, float(self.singular_values.square().sum() / self.total_energy))
+
+    def encode(self, fields: Any) -> Tensor:
+        """Return float64 coefficients ``(..., rank)`` of fields ``(..., *field_shape)``; NaN for incomplete fields."""
+        fields = as_tensor(fields, "fields")
+        if fields.shape[-self.mean.ndim :] != self.field_shape:
+            raise DataError(f"fields has shape {tuple(fields.shape)}, but must end in {self.field_shape}.")
+        mean, dual = self.mean.flatten().to(fields.device), self.dual_modes.flatten(1).to(fields.device)
+        masked = mean.isnan()
+        chunks = in_chunks(fields.reshape(-1, *self.field_shape))
+        coefficients = torch.cat([(block - mean).masked_fill_(masked, 0.0) @ dual.T for block in chunks])
+        return coefficients.reshape(*fields.shape[: -self.mean.ndim], self.rank)
+
+    def decode(self, a: Any) -> Tensor:
+        """Return the float64 fields ``(..., *field_shape)`` of coefficients ``(..., rank)``."""
+        a = as_tensor(a, "a")
+        if a.shape[-1:] != (self.rank,):
+            raise DataError(f"a has shape {tuple(a.shape)}, but its last axis must hold the {self.rank} coefficients.")
+        require_memory(8.0 * a.shape[:-1].numel() * self.mean.numel(), "Decoding", "Decode fewer at once.", a.device)
+        return torch.tensordot(a.double(), self.modes.to(a.device), dims=1).add_(self.mean.to(a.device))
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Return the tensors that `from_state_dict` rebuilds the basis from."""
+        return dict(vars(self))
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Tensor]) -> Self:
+        """Rebuild a basis from `state_dict`, checking that its tensors belong together."""
+        if set(state) != set(cls.__dataclass_fields__):
+            raise ModelFileError(f"A POD basis holds {sorted(cls.__dataclass_fields__)}, not {sorted(state)}.")
+        shape = state["modes"].shape
+        if len(shape) < 2 or 0 in shape:
+            raise ModelFileError(f"The POD basis is damaged: its modes have shape {tuple(shape)}. Fit it again.")
+        expected = {"mean": shape[1:], "singular_values": shape[:1], "total_energy": ()}
+        for name, tensor in state.items():
+            if tensor.shape != expected.get(name, shape) or not tensor.is_floating_point():
+                raise ModelFileError(f"The POD basis is damaged: {name} does not match its modes. Fit it again.")
+            if not (~tensor.double().isinf() if name == "mean" else tensor.double().isfinite()).all():
+                raise ModelFileError(f"The POD basis is damaged: {name} is not finite. Fit it again.")
+        return cls(**{name: tensor.to(torch.float64, copy=True).contiguous() for name, tensor in state.items()})
+
+    def save(self, path: PathLike) -> None:
+        """Write the basis to one safetensors file, atomically."""
+        with atomic_write(path) as scratch:
+            save_file({name: tensor.cpu() for name, tensor in self.state_dict().items()}, scratch, _FILE_HEADER)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a basis written by `save`, onto the CPU."""
+        try:
+            with safe_open(path, "pt") as file, torch.device("cpu"):
+                header, names = file.metadata() or {}, file.keys()
+                if header.get("format") != _FILE_HEADER["format"]:
+                    raise ModelFileError(f"{path} is not a POD basis. A model's basis is load(path).basis.")
+                if header.get("version") != _FILE_HEADER["version"]:
+                    raise ModelFileError(f"{path} has format version {header.get('version')}. Upgrade torch_spopinf.")
+                return cls.from_state_dict({name: file.get_tensor(name) for name in names})
+        except (OSError, SafetensorError) as error:
+            raise ModelFileError(f"Cannot read {path}: it is absent, truncated or foreign ({error}).") from None
+
+    def __repr__(self) -> str:
+        return f"POD(rank={self.rank}, field_shape={self.field_shape}, energy_fraction={self.energy_fraction:.4g})"
+
+
+def _checked_rank(rank: Any, matrix: SnapshotMatrix) -> int | float:
+    if isinstance(rank, numbers.Real) and 0 < float(rank) < 1:
+        return float(rank)
+    if isinstance(rank, bool) or not hasattr(rank, "__index__") or rank < 1:
+        raise SPOpInfError(f"rank is {rank!r}. Give a whole number of modes, or a fraction of the energy in (0, 1).")
+    if rank > (most := min(matrix.count, matrix.points)):
+        raise DataError(
+            f"rank is {rank}, but {matrix.count} snapshots of {matrix.points} points have at most {most} modes. "
+            "Lower the rank."
+        )
+    return int(rank)
+
+
+def _inner_product(weights: Any, shape: torch.Size, device: torch.device) -> tuple[Tensor | float, Tensor | None]:
+    """Return the square roots of pointwise weights ``(points,)`` and a mass matrix, of which one is trivial."""
+    if weights is None:
+        return 1.0, None
+    points = shape.numel()
+    if hasattr(weights, "tocoo"):  # a SciPy sparse matrix
+        entries = weights.tocoo()
+        places = torch.stack([torch.from_numpy(entries.row), torch.from_numpy(entries.col)])
+        values = as_finite(entries.data, "weights")
+        weights = torch.sparse_coo_tensor(places, values, entries.shape, device="cpu", check_invariants=True)
+    sparse = isinstance(weights, Tensor) and weights.layout != torch.strided
+    weights = weights.to_sparse_coo().to(device, torch.float64) if sparse else as_finite(weights, "weights", device)
+    if weights.shape == (points, points):
+        if not (weights - weights.t()).square().sum() <= 1e-12 * weights.square().sum():
+            raise DataError("The matrix of weights is not symmetric. Pass a mass matrix, or one weight a point.")
+        return 1.0, weights
+    fits = weights.ndim <= len(shape) and all(
+        a in (1, b) for a, b in zip(weights.shape[::-1], shape[::-1], strict=False)
+    )
+    if sparse or not (fits or weights.shape == (points,)):
+        raise DataError(
+            f"weights has shape {tuple(weights.shape)}. Give one weight a point, shape {tuple(shape)}, "
+            f"or a mass matrix, shape {(points, points)}."
+        )
+    if (weights < 0).any():
+        raise DataError(f"weights holds {float(weights.min()):.3g}. No weight may be negative.")
+    return (weights.expand(shape) if fits else weights).flatten().sqrt(), None
+
+
+def _variable_scales(matrix: SnapshotMatrix, metric: Tensor | None, variables: int | Sequence[int]) -> Tensor:
+    """Return, for each point, the root mean square of its variable's norm, shape ``(points,)``."""
+    if isinstance(variables, Sequence):
+        sizes = [as_count(size, "Each size in variables") for size in variables]
+    else:
+        sizes = [matrix.points // as_count(variables, "variables")] * min(variables, matrix.points)
+    if sum(sizes) != matrix.points:
+        raise DataError(f"variables is {variables}, which does not divide the {matrix.points} points of a field.")
+    scales = torch.cat(
+        [(part.sum() / matrix.count).sqrt().expand(len(part)) for part in matrix.squares(metric).split(sizes)]
+    )
+    return scales.where(scales > 0, 1.0)
+
+
+def _leading_modes(
+    matrix: SnapshotMatrix, metric: Tensor | None, rank: int | float, total: Tensor, method: str, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Return the singular values and modes that `rank` asks for, widening the sketch until it holds them."""
+    most = min(matrix.count, matrix.points)
+    cheap = matrix.count * matrix.points * most <= _EXACT_OPERATIONS
+    wanted = rank if isinstance(rank, int) else 32
+    while True:
+        sketch = min(most, wanted + max(wanted, 20))
+        exact = method == "exact" or (method == "auto" and (cheap or 4 * sketch >= most))
+        values, vectors = matrix.decompose(metric, None if exact else sketch, seed)
+        count = rank if isinstance(rank, int) else 1 + int((values.square().cumsum(0) < rank * total).sum())
+        if count <= wanted or exact or sketch == most:
+            return values[:count].clone(), vectors[:count]
+        wanted *= 2
