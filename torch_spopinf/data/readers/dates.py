@@ -1,0 +1,106 @@
+"""Dates as days since 1970."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from torch_spopinf.errors import DataError
+
+_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)?(?: ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?))?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DAY = (
+    r"\d{1,4}([-/.])\d\d?\1(?:\d\d?|\d{4})|\d{4}[-/]\d\d?|\d\d?/\d{4}"
+    rf"|(?:\d\d?[- ]?)?{_MONTH}[- ]?(?:\d\d?,? )?(?:\d\d|\d{{4}})"
+)
+DATE = re.compile(rf"(?:{_DAY})(?:[T ]+{_CLOCK})?|{_CLOCK}", re.IGNORECASE)
+CLOCK = re.compile(_CLOCK, re.IGNORECASE)
+
+_DAY_FORMATS = (
+    *(order.replace(" ", mark) for mark in "-/" for order in ("%Y %m %d", "%Y %m", "%m %Y", "%y %m %d")),
+    *(f"{order} {year}".replace(" ", mark) for mark in "-/" for order in ("%d %m", "%m %d") for year in ("%Y", "%y")),
+    *("%d.%m.%Y", "%d.%m.%y", "%Y.%m.%d", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b-%Y", "%b-%y", ""),
+    *(order.replace("%b", month) for month in ("%b", "%B") for order in ("%d %b %Y", "%b %d, %Y", "%b %d %Y", "%b %Y")),
+)
+_CLOCK_FORMATS = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%H:%M:%S,%f", "%I:%M %p", "%I:%M:%S %p")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_FLAG = "date_format='%d/%m/%Y' (--date-format %d/%m/%Y)"
+
+
+def parse_dates(cells: Sequence[str], date_format: str | None = None) -> np.ndarray:
+    """Return the days of dates that share one format, with NaN for empty cells. The format must be beyond doubt."""
+    cells = [cell.removesuffix("UTC").strip() for cell in cells]
+    first = next(filter(None, cells), "")
+    if date_format is None:
+        with suppress(ValueError):
+            return np.array([_days(datetime.fromisoformat(cell)) if cell else np.nan for cell in cells])
+    formats = [date_format] if date_format else [day for day in _DAY_FORMATS if _parse(first, _with_clocks(day))]
+    readings: dict[str, np.ndarray] = {}
+    furthest: list[float] = []
+    for day_format in formats:
+        days = _parse_until_failure(cells, [day_format] if date_format else _with_clocks(day_format))
+        furthest = max(furthest, days, key=len)
+        if len(days) == len(cells) and not any(np.array_equal(days, old, equal_nan=True) for old in readings.values()):
+            readings[day_format] = np.array(days)
+    if not readings:
+        failed = cells[len(furthest)] or first
+        raise DataError(f"Cannot read the time {failed!r}. Correct it, or give its format, as in {_FLAG}.")
+    ordered = {key: days for key, days in readings.items() if not (np.diff(days) < 0).any()} or readings
+    if len(ordered) > 1:
+        raise DataError(
+            f"Dates such as {first!r} are ambiguous: they fit {' and '.join(ordered)}. Say which, as in {_FLAG}."
+        )
+    return next(iter(ordered.values()))
+
+
+def numeric_times(parts: np.ndarray) -> np.ndarray:
+    """Return times ``(time,)`` from columns ``(time, k)``: plain stamps, yyyymmdd, or year, month, day, hour..."""
+    known = ~np.isnan(parts).any(axis=1)
+    times = np.full(len(parts), np.nan)
+    if parts.shape[1] > 1:
+        times[known] = [_from_calendar(row) for row in parts[known].tolist()]
+        return times
+    stamps = parts[known, 0]
+    for units in ([1e4, 1e2, 1], [1e2, 1]):  # yyyymmdd and yyyymm would otherwise jump at each new year
+        if len(stamps) and (stamps == stamps.round()).all() and (abs(stamps / units[0] - 2000) < 400).all():
+            with suppress(DataError):
+                return numeric_times(parts // units % [1e4, 1e2, 1e2][: len(units)])
+    return parts[:, 0]
+
+
+def _from_calendar(row: list[float]) -> float:
+    year, month, day, hour, minute, second = (*row, *(1, 1, 1, 0, 0, 0)[len(row) :])[:6]
+    with suppress(ValueError, OverflowError):
+        if len(row) <= 6 and year % 1 == month % 1 == day % 1 == 0:
+            clock = timedelta(hours=hour, minutes=minute, seconds=second)
+            return _days(datetime(int(year), int(month), int(day)) + clock)
+    raise DataError(f"{row} is not a date. Several time columns must be year, month, day, hour, minute, second.")
+
+
+def _with_clocks(day_format: str) -> list[str]:
+    return [f"{day_format} {clock}".strip() + zone for zone in ("", "%z", " %z") for clock in _CLOCK_FORMATS]
+
+
+def _parse_until_failure(cells: Sequence[str], formats: list[str]) -> list[float]:
+    days = []
+    for cell in cells:
+        moment = _parse(cell, formats) if cell else None
+        if cell and moment is None:
+            break
+        days.append(_days(moment) if moment else np.nan)
+    return days
+
+
+def _parse(cell: str, formats: list[str]) -> datetime | None:
+    for index, candidate in enumerate(formats):
+        with suppress(ValueError, re.error):
+            moment = datetime.strptime(cell, candidate)
+            formats.insert(0, formats.pop(index))  # the next cell most likely has the same format
+            return moment
+    return None
+
+
+def _days(moment: datetime) -> float:
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) / timedelta(days=1)

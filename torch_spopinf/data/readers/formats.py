@@ -1,0 +1,224 @@
+"""Listing the arrays in NumPy, MATLAB, HDF5 and NetCDF files, without loading them and without pickle."""
+
+import math
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf.errors import DataError
+
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_PER_DAY = {"milliseconds": 864e5, "microseconds": 864e8, "nanoseconds": 864e11, "seconds": 86400.0, "minutes": 1440.0}
+_PER_DAY |= {"hours": 24.0}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array in an open file."""
+
+    name: str
+    shape: tuple[int, ...]
+    load: Callable[[], np.ndarray]
+    mapped: bool = False  # loading takes no memory
+    auxiliary: bool = False  # a coordinate, text or date: never the state unless it is asked for
+    time_axis: int | None = None  # where the file declares one
+    is_time: bool = False
+
+
+Lister = Callable[[Path, ExitStack], Iterator[Variable]]
+
+
+def find_format(path: Path) -> Lister | None:
+    """Return the function that lists the file's arrays, judged by its first bytes, or None for text."""
+    with path.open("rb") as file:
+        head = file.read(520)
+    suffix = path.suffix.lower()
+    if not head:
+        raise DataError("The file is empty.")
+    if head.startswith(b"\x93NUMPY"):
+        return _npy
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        return _netcdf
+    if head.startswith(_HDF5_MAGIC):
+        return _netcdf if suffix in (".nc", ".nc4", ".cdf", ".netcdf") else _hdf5
+    if head[512:] == _HDF5_MAGIC:
+        return _hdf5
+    if head.startswith(b"MATLAB") and b"MAT-file" in head[:40]:
+        return _matlab
+    if suffix in (".xlsx", ".xls", ".ods"):
+        raise DataError("It is a spreadsheet workbook. Save the sheet as CSV.")
+    if head.startswith(b"PK\x03\x04"):
+        return _npz
+    if head.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ")):
+        raise DataError("It is compressed. Unpack it first.")
+    if head[0] == 0x80 and head[1:2] in b"\x02\x03\x04\x05":
+        raise DataError("It is a pickle, which is never opened since it can run code. Save it with numpy.save.")
+    if suffix == ".mat" and 0 in head[:4]:  # version 4 has no signature
+        return _matlab
+    if suffix in (".npy", ".npz", ".nc", ".h5", ".hdf5"):
+        raise DataError(f"It does not begin as a {suffix} file does. It is damaged or has the wrong name.")
+    return None
+
+
+def _npy(path: Path, _: ExitStack) -> Iterator[Variable]:
+    with path.open("rb") as file:
+        shape, dtype = _npy_header(file, path.stat().st_size)
+    if dtype.hasobject:
+        raise DataError("It holds pickled objects, which are never opened. Save one array of numbers instead.")
+    yield from _fields(Variable("", shape, partial(np.load, path, mmap_mode="r"), mapped=True), dtype)
+
+
+def _npz(path: Path, stack: ExitStack) -> Iterator[Variable]:
+    archive = stack.enter_context(zipfile.ZipFile(path))
+
+    def load(member: zipfile.ZipInfo) -> np.ndarray:
+        require_memory(member.file_size, f"Reading {member.filename}", "Save it as .npy, which is read in chunks.")
+        with archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    if not members:
+        raise DataError("It is an archive without NumPy arrays. Unpack it, or save tensors with numpy.save.")
+    for member in members:
+        with archive.open(member) as file:
+            shape, dtype = _npy_header(file, member.file_size)
+        if not dtype.hasobject:
+            yield from _fields(Variable(member.filename.removesuffix(".npy"), shape, partial(load, member)), dtype)
+
+
+def _npy_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
+    major, _ = np.lib.format.read_magic(file)
+    read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size - file.tell():
+        raise DataError(
+            f"It declares an array of shape {shape} but has only {size:,} bytes. It is truncated or damaged."
+        )
+    return shape, dtype
+
+
+def _fields(variable: Variable, dtype: np.dtype) -> Iterator[Variable]:
+    """Yield a plain array as it is, and a structured one field by field."""
+    if dtype.names is None:
+        yield replace(variable, auxiliary=variable.auxiliary or dtype.kind not in "fiubc")
+    for field in dtype.names or ():
+        load = partial(lambda name: variable.load()[name], field)
+        part = Variable(f"{variable.name}.{field}".lstrip("."), variable.shape + dtype[field].shape, load)
+        yield from _fields(part, dtype[field].base)
+
+
+def _matlab(path: Path, _: ExitStack) -> Iterator[Variable]:
+    from scipy.io import loadmat, whosmat
+
+    def load(name: str) -> np.ndarray:
+        return loadmat(path, variable_names=[name], appendmat=False)[name]
+
+    def members(name: str, value: Any) -> Iterator[Variable]:
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            for field in value.dtype.names:
+                yield from members(f"{name}.{field}", value[field].item())
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "fiubc":
+            yield Variable(name, value.shape, lambda: value)
+
+    for name, shape, matlab_class in whosmat(path, appendmat=False):
+        if matlab_class == "struct" and shape == (1, 1):
+            yield from members(name, load(name))
+        elif matlab_class.startswith(_MATLAB_NUMBERS) and not name.startswith("__"):
+            yield Variable(name, shape, partial(load, name))
+
+
+def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
+    h5py = _import_extra("h5py", "hdf5")
+    file = stack.enter_context(h5py.File(path, "r"))
+    if "_NCProperties" in file.attrs:
+        yield from _netcdf(path, stack)
+        return
+    names: list[str] = []
+    file.visit(names.append)
+    for name in names:
+        dataset = file[name]
+        if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or name.startswith("#"):
+            continue
+        matlab_class = np.asarray(dataset.attrs.get("MATLAB_class", "")).astype(str).item()
+        if not matlab_class:
+            yield from _fields(Variable(name, dataset.shape, partial(_unpack, dataset)), dataset.dtype)
+        elif matlab_class.startswith(_MATLAB_NUMBERS) and "MATLAB_empty" not in dataset.attrs:
+            # MATLAB stores its axes in reverse.
+            yield Variable(name.replace("/", "."), dataset.shape[::-1], partial(lambda data: data[()].T, dataset))
+
+
+def _unpack(dataset: Any) -> np.ndarray:
+    """Load an HDF5 dataset, applying the fill value, scale and offset that it declares."""
+    values, attributes = np.asarray(dataset[()]), dataset.attrs
+    if values.dtype.kind not in "fiu":
+        return values
+    fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attributes.get(key, []))]
+    fills += [dataset.fillvalue] if dataset.fillvalue else []  # zero is what HDF5 reports when none was declared
+    absent = np.isin(values, np.array(fills).astype(values.dtype))
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        values = values * np.float64(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
+    return np.where(absent, np.nan, values) if absent.any() else values
+
+
+def _netcdf(path: Path, stack: ExitStack) -> Iterator[Variable]:
+    groups = [stack.enter_context(_import_extra("netCDF4", "netcdf").Dataset(path.resolve()))]
+    if groups[0].data_model.startswith("NETCDF3"):
+        _check_classic_length(path, groups[0])
+    for group in groups:
+        groups.extend(group.groups.values())
+    variables = [variable for group in groups for variable in group.variables.values()]
+    clocks = [variable for variable in variables if _is_cf_time(variable)]
+    time_dimensions = {clock.dimensions[0] for clock in clocks} or {"time"}
+    described = " ".join(str(getattr(v, key, "")) for v in variables for key in ("coordinates", "bounds")).split()
+    for variable in variables:
+        is_time = any(variable is clock for clock in clocks)
+        numeric = np.dtype(variable.dtype).kind in "fiu"
+        yield Variable(
+            f"{variable.group().path}/{variable.name}".lstrip("/"),
+            variable.shape,
+            partial(_load_netcdf, variable, is_time),
+            auxiliary=not numeric or variable.name in described or variable.dimensions == (variable.name,),
+            time_axis=next((i for i, name in enumerate(variable.dimensions) if name in time_dimensions), None),
+            is_time=is_time,
+        )
+
+
+def _is_cf_time(variable: Any) -> bool:
+    declared = " since " in str(getattr(variable, "units", "")) or str(getattr(variable, "axis", "")) == "T"
+    return declared and variable.ndim == 1
+
+
+def _load_netcdf(variable: Any, is_time: bool) -> np.ndarray:
+    values = variable[...]
+    if np.ma.is_masked(values):
+        values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+    unit, since, _ = str(getattr(variable, "units", "")).lower().partition(" since ")
+    per_day = _PER_DAY.get(unit.strip().removesuffix("s") + "s") if is_time and since else None
+    return np.asarray(values, dtype=np.float64) / per_day if per_day else np.asarray(values)
+
+
+def _check_classic_length(path: Path, dataset: Any) -> None:
+    """Raise if a classic file is truncated: the NetCDF library would return zeros for the rest."""
+    from scipy.io import netcdf_file
+
+    if sum(math.prod(v.shape) * v.dtype.itemsize for v in dataset.variables.values()) > path.stat().st_size:
+        raise DataError("It is shorter than the arrays that it declares. It is truncated or damaged.")
+    if dataset.data_model != "NETCDF3_64BIT_DATA":  # SciPy knows the exact offsets, but not this variant
+        with path.open("rb") as file:
+            netcdf_file(file, mmap=True).close()
+
+
+def _import_extra(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise DataError(f"Reading it needs {module}. Install it with: pip install 'torch_spopinf[{extra}]'") from None

@@ -1,0 +1,46 @@
+"""Numbers that stand for a missing value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf.errors import warn
+
+_FILL_THRESHOLD = 1e20
+_CUSTOMARY = (-99, -99.9, -99.99, 999, -999, 999.9, -999.9, -999.99, 9999, -9999, -9999.9, 99999, -99999, -32768)
+_CHUNK_VALUES = 2**20
+
+
+def mark_missing(states: np.ndarray, markers: Sequence[float]) -> np.ndarray:
+    """Return floating-point states with NaN for fill values and `markers`. Clean states are not copied."""
+    if states.dtype.kind != "f" or states.itemsize < 4:
+        require_memory(8.0 * states.size, "Converting the states", "Save them as float32 or float64.")
+        states = states.astype(np.float64)
+    declared = np.array(markers).astype(states.dtype)  # -99.9 must be compared in the file's precision
+    step = max(1, _CHUNK_VALUES // states[0].size)
+    lowest, highest = np.full(states.shape[1:], np.nan), np.full(states.shape[1:], np.nan)
+    for start in range(0, len(states), step):
+        block = states[start : start + step]
+        absent = (np.abs(block) >= _FILL_THRESHOLD) | np.isin(block, declared)
+        if absent.any():
+            if not states.flags.writeable:
+                require_memory(states.nbytes, "Marking the missing values", "Store them as NaN in the file.")
+                states = np.array(states)
+            block = states[start : start + step]
+            block[absent] = np.nan
+        lowest, highest = np.fmin(lowest, np.fmin.reduce(block)), np.fmax(highest, np.fmax.reduce(block))
+    _warn_of_undeclared(states, lowest, highest)
+    return states
+
+
+def _warn_of_undeclared(states: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> None:
+    """Warn if a column's extreme is a customary marker that lies far from its other values."""
+    for marker in np.array(_CUSTOMARY, dtype=states.dtype):
+        for place in np.argwhere((lowest if marker < 0 else highest) == marker)[:8]:
+            column = states[:, *place]
+            others = column[(column != marker) & ~np.isnan(column)]
+            if len(others) and np.abs(others - marker).min() > np.ptp(others):
+                text = f"{marker:g}"
+                warn(f"{text} looks like a marker of missing data. If so, give missing={text} (--missing={text}).")
+                return

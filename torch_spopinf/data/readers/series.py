@@ -1,0 +1,22 @@
+"""What a reader returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One record from a file.
+
+    Attributes:
+        states: ``(time, r)``, with NaN for missing values. An array with more axes keeps them: ``(time, ...)``.
+        times: ``(time,)`` in float64, or None if the file has no time stamps. Dates are counted in days.
+        names: One name a column, or None if the file gives none.
+        variable_sizes: Where several variables were joined, the number of values that each adds to a snapshot.
+    """
+
+    states: Tensor
+    times: Tensor | None = None
+    names: list[str] | None = None
+    variable_sizes: list[int] | None = None

@@ -1,0 +1,1 @@
+"""Delimited text, from bytes to lines to cells to numbers."""

@@ -1,0 +1,48 @@
+"""From bytes to lines."""
+
+import codecs
+import re
+from pathlib import Path
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf.errors import DataError
+
+_MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_BROKEN_FIELD = re.compile(r'(?:^|(?<=[,;\t|]))"(?:[^"\n]|"")*+\n(?:[^"]|""){0,2000}+"(?=[,;\t|]|$)', re.MULTILINE)
+_NUMERIC_CELL = re.compile(r"[,;\t|\n] *[-+]?\d[\d.]*[,;\t|\n]")
+
+
+def read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
+    """Return the file's lines, and whether its code page had to be guessed."""
+    require_memory(6.0 * path.stat().st_size, f"Reading {path.name}", "Save it as .npy, which is read in chunks.")
+    text, guessed = _decode(path.read_bytes(), encoding)
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 4 + len(text[:4096]) // 30:
+        raise DataError("It is neither text nor a known format. Use text, .npy, .npz, .mat, HDF5 or NetCDF.")
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if '"' in text:
+        text = _BROKEN_FIELD.sub(_on_one_line, text)
+    return text.split("\n"), guessed
+
+
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
+    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    head = raw[:4096]
+    if encoding is None and head.count(0) > len(head) / 3:  # UTF-16 without a mark
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8"), False
+    except (UnicodeError, LookupError) as error:
+        if encoding:
+            raise DataError(f"It is not {encoding} text ({error}). Name its encoding= (--encoding).") from None
+    # Digits and separators are the same in every legacy code page, so only names can suffer.
+    return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+
+
+def _on_one_line(field: re.Match[str]) -> str:
+    """Join a quoted cell that holds line breaks, unless two stray quotes enclose rows of data."""
+    return field[0] if _NUMERIC_CELL.search(field[0]) else field[0].replace("\n", " ")

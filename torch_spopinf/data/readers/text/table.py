@@ -1,0 +1,170 @@
+"""From a table's cells to states, times and names."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from torch_spopinf.data.readers.dates import CLOCK, DATE, numeric_times, parse_dates
+from torch_spopinf.data.readers.selection import Selection, chosen_names, label, select
+from torch_spopinf.data.readers.text.cells import Kind, decimal_mark, is_missing, is_number, kind, numbers
+from torch_spopinf.data.readers.text.decoding import read_lines
+from torch_spopinf.data.readers.text.layout import Table, find_table
+from torch_spopinf.data.readers.text.rows import Rows, find_rows, split
+from torch_spopinf.errors import DataError, warn
+
+_CHUNK_CELLS = 200_000
+_NEARLY_A_NUMBER = re.compile(r"[-+(<>~$€£ ]*[.,]?\d.*")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user said about a text file. Whatever is None is detected."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    encoding: str | None = None
+    skip_rows: int = 0
+
+
+def read_text(
+    path: Path,
+    columns: Selection | None,
+    time_column: Selection | None,
+    transpose: bool,
+    dialect: Dialect,
+    date_format: str | None,
+) -> tuple[np.ndarray, np.ndarray | None, list[str] | None]:
+    """Return the states ``(time, r)``, times and names of a delimited text file."""
+    lines, guessed_encoding = read_lines(path, dialect.encoding)
+    rows = find_rows(lines, dialect.skip_rows, dialect.delimiter, dialect.decimal)
+    table = find_table(*((rows.transposed(), []) if transpose else (rows, lines)), dialect.header)
+    sample = list(zip(*(row for row in table.rows.sample() if len(row) == table.width), strict=True))
+    sample = sample or [()] * table.width
+    dated = [i for i in table.value_columns if any(DATE.fullmatch(cell) and not is_number(cell) for cell in sample[i])]
+
+    stamps = dated[:1] if time_column is None else select(time_column, table.names, table.width)
+    if len(stamps) == 1 and stamps[0] in dated and stamps[0] + 1 in dated:
+        stamps += [stamps[0] + 1] if any(map(CLOCK.fullmatch, sample[stamps[0] + 1])) else []
+    if columns is None:
+        chosen = sorted(set(range(table.width)) - {*stamps, *dated})
+    else:
+        chosen = select(columns, table.names, table.width)
+    as_dates = bool(date_format) or not all(i in table.value_columns and i not in dated for i in stamps)
+    numeric = chosen if as_dates else chosen + stamps
+    decimal = dialect.decimal or decimal_mark((sample[i] for i in numeric), rows.delimiter)
+    values, first_text, dates = _read_columns(table, numeric, stamps if as_dates else [], decimal)
+
+    keep = range(len(chosen)) if columns is not None else _numeric_columns(table, chosen, values, first_text)
+    for position in [*keep, *range(len(chosen), len(numeric))]:
+        if numeric[position] in first_text:
+            raise _not_a_number(table, numeric[position], first_text[numeric[position]])
+    times = None
+    if stamps and not as_dates:
+        times = numeric_times(values[:, len(chosen) :])
+    elif stamps:
+        with suppress(*([DataError] if time_column is None else [])):  # dates that nobody asked for are just text
+            times = parse_dates(dates, date_format)
+    states, names = values.take(keep, axis=1), chosen_names(table.names, [chosen[position] for position in keep])
+
+    if guessed_encoding and not "".join(names or []).isascii():
+        warn(f"{path.name} is not UTF-8, so its names were read as cp1252. If wrong, name its encoding= (--encoding).")
+    if times is None:
+        _warn_of_hidden_gaps(table, lines)
+    else:  # time stamps show any gap, so rows of bare separators say nothing
+        filled = ~(np.isnan(times) & np.isnan(states).all(axis=1))
+        states, times = states[filled], times[filled]
+    return states, times, names
+
+
+def _read_columns(
+    table: Table, numeric: list[int], stamps: list[int], decimal: str
+) -> tuple[np.ndarray, dict[int, int], list[str]]:
+    """Return the values of the `numeric` columns, each one's first row of text, and the joined cells of `stamps`."""
+    values = np.empty((len(table.rows), len(numeric)))
+    first_text: dict[int, int] = {}
+    dates: list[str] = []
+    step = max(64, _CHUNK_CELLS // table.width)
+    for start in range(0, len(table.rows), step):
+        chunk = table.rows.between(start, start + step)
+        if decimal == "." and not stamps and (block := _clean_block(chunk, table.width)) is not None:
+            values[start : start + step] = block[:, numeric]
+            continue
+        cells = list(zip(*_even_rows(chunk, table), strict=True))
+        for position, column in enumerate(numeric):
+            values[start : start + step, position], text = numbers(cells[column], decimal)
+            if text is not None:
+                first_text.setdefault(column, start + text)
+        for parts in zip(*(cells[column] for column in stamps), strict=True):
+            dates.append("" if any(map(is_missing, parts)) else " ".join(part.strip() for part in parts))
+    return values, first_text, dates
+
+
+def _clean_block(rows: Rows, width: int) -> np.ndarray | None:
+    """Parse rows of nothing but plain numbers at NumPy's speed."""
+    with suppress(ValueError):
+        if all(map(str.strip, rows.lines)):
+            block = np.loadtxt(rows.lines, delimiter=rows.delimiter.strip(" ") or None, comments=None, ndmin=2)
+            return block if block.shape == (len(rows), width) else None
+    return None
+
+
+def _even_rows(rows: Rows, table: Table) -> Iterator[list[str]]:
+    """Yield rows of the table's width. Only trailing text or empty cells may vary in number."""
+    last = table.value_columns[-1]
+    for index, line in enumerate(rows.lines):
+        row = split(line, rows.delimiter)
+        if len(row) != table.width:
+            spare = {Kind.MISSING} if last == table.width - 1 else {Kind.MISSING, Kind.TEXT}
+            aligned = len(row) > last and all(kind(row[column]) is not Kind.TEXT for column in table.value_columns)
+            if "".join(row).strip() and not (aligned and {kind(cell) for cell in row[last + 1 :]} <= spare):
+                raise DataError(
+                    f"{rows.place(index)} has {len(row)} cells where the others have {table.width}: "
+                    f"{line.strip()[:60]!r}. Correct it, or pass over leading lines with skip_rows= (--skip-rows)."
+                )
+            row = (row + [""] * table.width)[: table.width]
+        yield row
+
+
+def _numeric_columns(table: Table, columns: Sequence[int], values: np.ndarray, first_text: dict[int, int]) -> list[int]:
+    """Return the positions of the columns that hold data, warning of any other that might."""
+    keep = []
+    for position, column in enumerate(columns):
+        name = label(column, table.names)
+        cell = table.rows[first_text[column]][column] if column in first_text else ""
+        unnamed_first = column == 0 and table.names is not None and not table.names[0]
+        if unnamed_first and values[0, position] in (0, 1) and (np.diff(values[:, position]) == 1).all():
+            continue  # the row numbers that pandas and R write
+        if not np.isnan(values[:, position]).all():
+            keep.append(position)
+        elif _NEARLY_A_NUMBER.fullmatch(cell):
+            warn(f"Left out column {name}, since cells such as {cell!r} are not plain numbers.")
+        elif not cell and (column < table.value_columns[-1] or (table.names and table.names[column])):
+            warn(f"Left out column {name}, which has no values.")
+    if not keep:
+        raise DataError("It has no column of numbers beside the time. Check the delimiter= (--delimiter).")
+    return keep
+
+
+def _warn_of_hidden_gaps(table: Table, lines: list[str]) -> None:
+    """Warn if a line skipped within the table may be a snapshot: an empty cell of a lone column, or a comment."""
+    kept = table.rows.line_numbers
+    if kept[-1] - kept[0] < len(kept):
+        return
+    for number in sorted(set(range(kept[0], kept[-1])).difference(kept)):
+        row = split(lines[number - 1].strip().lstrip("#%!/"), table.rows.delimiter) or [""]
+        if len(row) == table.width and all(kind(row[column]) is not Kind.TEXT for column in table.value_columns):
+            warn(f"Skipped line {number} and joined its neighbours. If it stands for missing values, write NaN there.")
+            return
+
+
+def _not_a_number(table: Table, column: int, row: int) -> DataError:
+    return DataError(
+        f"{table.rows.place(row)}, column {label(column, table.names)} holds {table.rows[row][column][:60]!r}, which "
+        "is not a number. Correct or empty that cell, choose other columns= (--columns), or pass over leading lines "
+        "with skip_rows= (--skip-rows)."
+    )
