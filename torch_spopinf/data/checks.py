@@ -1,0 +1,196 @@
+"""The one place where what users pass to a fit is checked and becomes a `Record`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_positive, as_tensor, check_choice
+from torch_spopinf.data import gaps
+from torch_spopinf.data.record import Record, Run
+from torch_spopinf.data.times import GAP, steps_from_stamps
+from torch_spopinf.data.transitions import Transitions
+from torch_spopinf.errors import DataError, SPOpInfError, warn
+
+SKIP = 'Repair it, or pass missing="skip" to drop the transitions that it touches.'
+
+
+class _Source(NamedTuple):
+    """A run as the user gave it, with a way to name its entries in the user's own indexing."""
+
+    run: Run
+    place: Callable[[int, int, int], str]
+    stamps: str
+
+
+def as_record(
+    x: Any, dt: Any = None, t: Any = None, *, missing: str = "raise", dim: int | None = None, sharded: bool = False
+) -> Record:
+    """Check trajectories and their timing.
+
+    Args:
+        x: ``(time, r)``, ``(time, batch, r)``, a list of those, `Transitions`, or a record already checked.
+        dt: The step, or for a list one step a trajectory.
+        t: Time stamps in place of `dt`; for a list, a list of them.
+        missing: ``"raise"``, or ``"skip"`` to drop the transitions that touch a NaN or a fill value.
+        dim: The number of states expected, if known.
+        sharded: Whether `x` is this process's share of data spread over `torch.distributed`.
+    """
+    if sharded:
+        return _shard(lambda: as_record(x, dt, t, missing=missing, dim=dim))
+    check_choice(missing, "missing", ("raise", "skip"))
+    if isinstance(x, Record):
+        return x
+    sources = [_from_pairs(x, dt, t, dim)] if isinstance(x, Transitions) else _from_trajectories(x, dt, t, dim, missing)
+    if len(kinds := {(source.run.states.shape[-1], str(source.run.states.device)) for source in sources}) > 1:
+        raise DataError(f"The trajectories in x differ in their number of states or their device: {sorted(kinds)}.")
+    runs, extents = [], []
+    for source in sources:
+        low, high = gaps.extent(source.run.states)
+        timed = not isinstance(source.run.dt, Tensor) or source.run.dt.isfinite().all()
+        parts = [source.run] if timed and (torch.maximum(-low, high) < gaps.FILL).all() else _mend(source, missing)
+        runs += parts
+        extents += [(low, high) if part is source.run else gaps.extent(part.states) for part in parts]
+    if not runs:
+        raise DataError("x has no two consecutive snapshots without a missing value. Leave out the empty columns.")
+    lows, highs = (torch.stack(side) for side in zip(*extents, strict=True))
+    record = Record(runs, lows.amin(0), highs.amax(0), names=_column_names(x))
+    return replace(record, skipped=sum(source.run.states[1:, :, 0].numel() for source in sources) - record.count())
+
+
+def _from_trajectories(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -> list[_Source]:
+    if (dt is None) == (t is None):
+        raise DataError("Pass either the step, dt=..., or the time stamps, t=..., and not both.")
+    if not _is_list_of_trajectories(x, dim):
+        return [_from_array(_checked_states(x, "x", dim, least=2), dt, t, "")]
+    timing, name = (dt, "dt") if t is None else (t, "t")
+    one_each = isinstance(timing, list | tuple) and (t is None or any(hasattr(item, "__len__") for item in timing))
+    if one_each and len(timing) != len(x):
+        raise DataError(f"x holds {len(x)} trajectories but {name} holds {len(timing)}. Give one {name} a trajectory.")
+    sources = []
+    for n, item in enumerate(x):
+        states = _checked_states(item, f"x[{n}]", dim, least=2 if missing == "raise" else 0)
+        own = timing[n] if one_each else timing
+        if len(states) > 1:
+            sources.append(_from_array(states, *((own, None) if t is None else (None, own)), f"[{n}]"))
+    return sources
+
+
+def _is_list_of_trajectories(x: Any, dim: int | None) -> bool:
+    """Tell a list of trajectories from one trajectory written as a list of its rows."""
+    if not isinstance(x, list | tuple) or not x:
+        return False
+    first = as_tensor(x[0], "x[0]")
+    if first.ndim != 1:
+        return first.ndim > 1
+    if dim is None:
+        return any(hasattr(item, "__len__") and len(item) != len(first) for item in x)
+    return dim == 1 and len(first) != 1
+
+
+def _checked_states(value: Any, name: str, dim: int | None, least: int) -> Tensor:
+    states = as_tensor(value, name).detach()
+    shape = tuple(states.shape)
+    if not 1 <= states.ndim <= 3:
+        raise DataError(f"{name} has shape {shape}. Give (time, r) or (time, batch, r); reduce fields with POD first.")
+    if 0 in shape[1:] or (shape[0] == 0 and least):
+        raise DataError(f"{name} is empty: its shape is {shape}. Give at least two snapshots, as (time, r).")
+    width = shape[-1] if states.ndim > 1 else 1
+    if dim is not None and width != dim:
+        if states.ndim == 2 and shape[0] == dim:
+            raise DataError(
+                f"{name} has shape {shape}, but the layer has dim={dim} and time runs along the first axis. "
+                f"It looks transposed: pass {name}.T."
+            )
+        raise DataError(f"{name} has shape {shape}, but the layer has dim={dim}. Its last axis must have that length.")
+    if dim is None and states.ndim == 2 and width > max(shape[0], 20):
+        raise DataError(
+            f"{name} has shape {shape}: more states than snapshots. Time runs along the first axis, so pass "
+            f"{name}.T if it is transposed, or reduce a field with POD first."
+        )
+    if len(states) < least:
+        raise DataError(f"{name} is too short: it has shape {shape}. A transition takes two snapshots.")
+    return states
+
+
+def _from_array(states: Tensor, dt: Any, t: Any, index: str) -> _Source:
+    ndim = states.ndim
+    states = states[:, None, None] if ndim == 1 else states[:, None] if ndim == 2 else states
+    step: float | Tensor
+    if t is None:
+        if getattr(dt, "ndim", 0) or isinstance(dt, list | tuple):
+            dt = as_tensor(dt, "dt")
+            if dt.numel() != 1:
+                raise DataError(f"dt has shape {tuple(dt.shape)}. Give one number, or pass time stamps as t=...")
+        step = as_positive(dt, "dt")
+    else:
+        step = steps_from_stamps(t, f"t{index}", len(states), states.device)
+        step = step[:, None].expand(-1, states.shape[1]) if isinstance(step, Tensor) else step
+
+    def place(time: int, member: int, component: int) -> str:
+        return f"x{index}{[[time], [time, component], [time, member, component]][ndim - 1]}"
+
+    return _Source(Run(states, step), place, f"t{index}")
+
+
+def _from_pairs(pairs: Transitions, dt: Any, t: Any, dim: int | None) -> _Source:
+    if dt is not None or t is not None:
+        raise DataError("Transitions carry their own dt. Leave out dt and t.")
+    start = _checked_states(pairs.start, "start", dim, least=1)
+    states = torch.stack([start, pairs.end.detach()]).reshape(2, len(start), -1)
+    step: float | Tensor
+    if pairs.dt.numel() == 1:
+        step = as_positive(pairs.dt, "dt")
+    else:
+        step = pairs.dt.detach().to(states.device, torch.float64).reshape(1, -1)
+        for _, pair in ((step <= 0) | step.isinf()).nonzero()[:1].tolist():
+            as_positive(step[0, pair], f"dt[{pair}]")
+    return _Source(Run(states, step), lambda time, pair, i: f"{('start', 'end')[time]}[{pair}, {i}]", "dt")
+
+
+def _mend(source: _Source, missing: str) -> list[Run]:
+    """Return the usable stretches of a run that has missing values or breaks, or raise at the first missing value."""
+    states, dt = source.run
+    limit = gaps.missing_limit(states)
+    present = gaps.present(states, limit)
+    if missing == "raise" and not present.all():
+        time, member = (~present).nonzero()[0].tolist()
+        component = int((~(states[time, member].abs() < limit)).nonzero()[0])
+        value = states[time, member, component]
+        fault = f"{value:g}, a fill value for missing data" if value.isfinite() else "NaN" if value.isnan() else value
+        raise DataError(f"{source.place(time, member, component)} is {fault}. {SKIP}")
+    usable = present[:-1] & present[1:]
+    if isinstance(dt, Tensor):
+        if missing == "raise" and dt.isnan().any():
+            raise DataError(f"{source.stamps} is NaN at transition {int(dt.isnan().nonzero()[0].max())}. {SKIP}")
+        if missing == "raise" and dt.isinf().any():
+            warn(
+                f"{source.stamps} jumps by over {GAP} times its usual step after snapshot "
+                f'{int(dt.isinf().nonzero()[0, 0])}, so the record is split there. missing="skip" does so quietly.'
+            )
+        usable &= dt.isfinite()
+    return [source.run] if usable.all() else gaps.split(source.run, usable)
+
+
+def _column_names(x: Any) -> list[str] | None:
+    columns = getattr(x[0] if isinstance(x, list | tuple) else x, "columns", None)
+    return list(columns) if columns is not None and all(isinstance(name, str) for name in columns) else None
+
+
+def _shard(check: Callable[[], Record]) -> Record:
+    """Check this process's share, and fail in every process if any fails, so that none is left waiting."""
+    if not torch.distributed.is_available() or not torch.distributed.is_initialized():
+        raise SPOpInfError("distributed=True needs a process group. Call torch.distributed.init_process_group first.")
+    outcome: list[Any] = [None] * torch.distributed.get_world_size()
+    try:
+        record = check()
+        torch.distributed.all_gather_object(outcome, (record.lowest.tolist(), record.highest.tolist()))
+    except SPOpInfError as error:
+        torch.distributed.all_gather_object(outcome, str(error))
+    for rank, item in enumerate(outcome):
+        if isinstance(item, str):
+            raise DataError(f"In process {rank}: {item}")
+    extents = record.lowest.new_tensor(outcome)
+    return replace(record, lowest=extents[:, 0].amin(0), highest=extents[:, 1].amax(0), sharded=True)

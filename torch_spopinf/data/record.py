@@ -1,0 +1,130 @@
+"""Checked data: unbroken runs of states, served in chunks so that memory never grows with their length."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+
+class Run(NamedTuple):
+    """Trajectories of one length with no gap. The states are a view of the user's array, in its own dtype."""
+
+    states: Tensor  # (time, batch, r)
+    dt: float | Tensor  # one step for all, or float64 (time - 1, batch)
+
+    def cut(self, times: slice, members: slice | Tensor = slice(None)) -> "Run":
+        """Return the part of the run at the given snapshots and members."""
+        first, stop, _ = times.indices(len(self.states))
+        dt = self.dt[first : max(first, stop - 1), members] if isinstance(self.dt, Tensor) else self.dt
+        return Run(self.states[first:stop, members], dt)
+
+
+class Chunk(NamedTuple):
+    """A batch of windows of consecutive snapshots."""
+
+    states: tuple[Tensor, ...]  # one float64 (n, r) for each position in the window
+    dt: Tensor  # the steps between the positions, (length - 1, n); or (length - 1, 1) where all windows share them
+
+
+@dataclass(frozen=True)
+class Record:
+    """All that a fit sees. It holds no missing value and no step that is not positive."""
+
+    runs: Sequence[Run]
+    lowest: Tensor  # (r,): the range of each component
+    highest: Tensor
+    skipped: int = 0  # the transitions dropped at gaps
+    names: list[str] | None = None
+    sharded: bool = False  # whether other processes of `torch.distributed` hold the rest
+
+    @property
+    def dim(self) -> int:
+        return len(self.lowest)
+
+    @property
+    def device(self) -> torch.device:
+        return self.lowest.device
+
+    def count(self, length: int = 2) -> int:
+        """Return the number of windows of `length` snapshots in this process; by default, of transitions."""
+        return sum(max(len(run.states) - length + 1, 0) * run.states.shape[1] for run in self.runs)
+
+    @cached_property
+    def even(self) -> bool:
+        """Whether all transitions share one step."""
+        return all(isinstance(run.dt, float) and run.dt == self.runs[0].dt for run in self.runs)
+
+    @cached_property
+    def dt(self) -> float:
+        """The step where all are equal, and otherwise their mean."""
+        return float(self.runs[0].dt) if self.even else float(self.sum_over_steps(lambda dt: dt)) / self.count()
+
+    def sum_over_steps(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return the sum of ``function(dt)`` over this process's transitions."""
+        total = self.lowest.new_zeros(())
+        for states, dt in self.runs:
+            repeats = 1 if isinstance(dt, Tensor) else (len(states) - 1) * states.shape[1]
+            total += repeats * function(torch.as_tensor(dt, dtype=total.dtype, device=self.device)).sum()
+        return total
+
+    def with_runs(self, runs: Sequence[Run]) -> Self:
+        """Return a record of parts of this one, leaving out those too short to hold a transition."""
+        return replace(self, runs=[run for run in runs if len(run.states) > 1 and run.states.shape[1]], skipped=0)
+
+    def total(self, *local: Tensor) -> None:
+        """Sum each tensor, in place, over the processes that share the record."""
+        for tensor in local if self.sharded else ():
+            torch.distributed.all_reduce(tensor)
+
+    def chunks(self, size: int, length: int = 2) -> Iterator[Chunk]:
+        """Yield every window of `length` snapshots once, at most `size` at a time. Short runs share a chunk."""
+        waiting: list[Chunk] = []
+        held = 0
+        for run in self.runs:
+            times, batch = len(run.states) - length + 1, run.states.shape[1]
+            rows = max(size // batch, 1)
+            for first in range(0, times, rows):
+                for member in range(0, batch, size):
+                    part = run.cut(slice(first, first + rows + length - 1), slice(member, member + size))
+                    chunk = _windows(part, length)
+                    if held + len(chunk.states[0]) > size:
+                        yield _join(waiting)
+                        waiting, held = [], 0
+                    waiting.append(chunk)
+                    held += len(chunk.states[0])
+        if waiting:
+            yield _join(waiting)
+
+    def sample(self, size: int, length: int = 2) -> Chunk | None:
+        """Return about `size` windows spread evenly over the record, or None if it has none of that length."""
+        stride = max(self.count(length) // size, 1)
+        parts, offset = [], 0
+        for run in self.runs:
+            batch = run.states.shape[1]
+            windows = max(len(run.states) - length + 1, 0) * batch
+            if offset < windows:
+                chosen = torch.arange(offset, windows, stride, device=self.device)
+                times = chosen // batch + torch.arange(length, device=self.device)[:, None]
+                dt = run.dt[times[:-1], chosen % batch] if isinstance(run.dt, Tensor) else run.dt
+                parts.append(_windows(Run(run.states[times, chosen % batch], dt), length))
+            offset = (offset - windows) % stride
+        return _join(parts) if parts else None
+
+
+def _windows(run: Run, length: int) -> Chunk:
+    states, times = run.states.double(), len(run.states) - length + 1
+    if isinstance(run.dt, Tensor):
+        dt = torch.stack([run.dt[lag : lag + times].flatten() for lag in range(length - 1)])
+    else:
+        dt = states.new_full((length - 1, 1), run.dt)
+    return Chunk(tuple(states[lag : lag + times].flatten(0, 1) for lag in range(length)), dt)
+
+
+def _join(chunks: list[Chunk]) -> Chunk:
+    if len(chunks) == 1:
+        return chunks[0]
+    states = tuple(torch.cat(position) for position in zip(*(chunk.states for chunk in chunks), strict=True))
+    return Chunk(states, torch.cat([chunk.dt.expand(-1, len(chunk.states[0])) for chunk in chunks], dim=1))

@@ -1,0 +1,39 @@
+"""Where a record's opening transient ends."""
+
+from typing import Any
+
+import torch
+
+from torch_spopinf._tensors import as_tensor
+
+BLOCKS = 40
+LATEST = 28  # a transient may take up to 70% of the record
+EXCESS = 4.0  # how much more the opening blocks must stray than the settled ones do, in mean square
+
+
+def settled_start(states: Any) -> int:
+    """Return the first snapshot of ``(time, r)`` or ``(time, batch, r)`` after an opening transient; 0 if it has none.
+
+    The record is cut into blocks, each described by its means and spreads. The cut is where the remaining blocks give
+    the smallest standard error (the marginal standard error rule), and it stands only if the very first block and the
+    discarded part as a whole both stray far more than the rest does. NaN entries are ignored.
+    """
+    states = as_tensor(states, "states").detach()
+    length = len(states) // BLOCKS
+    if length < 2:
+        return 0
+    blocks = states[: length * BLOCKS].unflatten(0, (BLOCKS, length))[:, :: max(length // 2000, 1)]
+    blocks = blocks.reshape(BLOCKS, -1, states.shape[-1] if states.ndim > 1 else 1).double()
+    offsets = blocks - blocks[LATEST:].flatten(0, 1).nanmean(0)
+    summary = torch.cat([offsets.nanmean(1), offsets.square().nanmean(1).sqrt()], dim=1)
+    size = offsets.square().flatten(0, 1).nanmean(0).sqrt().repeat(2)
+    summary = (summary / size).nan_to_num(nan=torch.nan, posinf=0, neginf=0)
+
+    def strays(cut: int) -> torch.Tensor:
+        return (summary - summary[cut:].nanmean(0)).square().nanmean(1)
+
+    cut = int(torch.stack([strays(cut)[cut:].nanmean() / (BLOCKS - cut) for cut in range(LATEST + 1)]).argmin())
+    stray = strays(cut)
+    settled = stray[cut:]
+    unusual = stray[0] > 2 * settled.nan_to_num().max() and stray[:cut].nanmean() > EXCESS * settled.nanmean()
+    return cut * length if cut and unusual else 0

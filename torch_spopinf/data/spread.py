@@ -1,0 +1,18 @@
+"""The mean and spread of each state in a record."""
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.data.record import Record
+
+
+def mean_and_spread(record: Record) -> tuple[Tensor, Tensor]:
+    """Return the mean and the standard deviation of the states where transitions start, each ``(r,)``."""
+    middle = record.lowest / 2 + record.highest / 2  # summing about it keeps the digits of data far from zero
+    sums = middle.new_zeros(3, record.dim)
+    for (start, _), _ in record.chunks(1 << 14):
+        offsets = start - middle
+        sums += torch.stack([torch.full_like(middle, len(start)), offsets.sum(0), offsets.square().sum(0)])
+    record.total(sums)
+    offset, mean_square = sums[1:] / sums[0]
+    return middle + offset, (mean_square - offset.square()).clamp(min=0).sqrt()

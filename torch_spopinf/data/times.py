@@ -1,0 +1,97 @@
+"""From time stamps to steps."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_tensor
+from torch_spopinf.errors import DataError
+
+GAP = 10  # a step this many times the usual one, in a regular record, is a break in it
+
+
+def steps_from_stamps(stamps: Any, name: str, count: int, device: torch.device) -> float | Tensor:
+    """Return the one step of evenly spaced stamps, or else every step, ``(count - 1,)``.
+
+    Dates count in days. A step is NaN beside a missing stamp and infinite across a break.
+    """
+    times = as_tensor(_dates_as_days(stamps), name).detach().to(device)
+    if times.numel() != count or max(times.shape, default=1) != count:
+        raise DataError(f"{name} has shape {tuple(times.shape)}, for {count} snapshots. Give one stamp a snapshot.")
+    precision = torch.finfo(times.dtype if times.is_floating_point() else torch.float64).eps
+    times = times.flatten().double()
+    times = times.where(times.isfinite(), torch.nan)
+    known = (~times.isnan()).nonzero()[:, 0]
+    stalled = (times[known].diff() <= 0).nonzero()
+    if len(stalled):
+        before, after = known[stalled[0, 0] :][:2].tolist()
+        fault = "repeats" if times[after] == times[before] else "runs backwards"
+        raise DataError(
+            f"Time {fault} at {name}[{after}]: {times[after]:.12g} follows {times[before]:.12g}. Sort the rows, pass "
+            "separate trajectories as a list, or pass dt if the stamps have too few digits."
+        )
+    steps = times.diff()
+    if steps.isnan().all():
+        return steps
+    usual = float(steps.nanmedian())
+    multiples = (steps / usual).round()
+    if len(known) == count:
+        even = _grid_step(times, multiples, precision)
+        if even is not None and (multiples == 1).all():
+            return even
+        steps = steps if even is None else even * multiples
+    if ((steps / usual - 1).abs() < 0.15).double().mean() >= 0.9:
+        steps = steps.masked_fill(multiples > GAP, torch.inf)
+    return steps
+
+
+def _grid_step(times: Tensor, multiples: Tensor, precision: float) -> float | None:
+    """Return the step of the even grid that the stamps were rounded from, or None if there is no such grid."""
+    if not multiples.all():
+        return None
+    index = torch.cat([multiples.new_zeros(1), multiples.cumsum(0)])
+    elapsed = times - times[0]
+    step = float(elapsed[-1] / index[-1])
+    misfit = elapsed - step * index
+    float_error = 2 * precision * float(times.abs().max())
+    if misfit.abs().max() <= float_error or misfit.diff().abs().max() <= 1e-9 * step:
+        return step
+    tolerance = 1.001 * _last_decimal(times, step, float_error) + float_error
+    single = times.diff()[multiples == 1]
+    if misfit.abs().max() > tolerance or single.max() - single.min() > tolerance:
+        return None
+    index = index - index.mean()
+    return step + float(index @ misfit / (index @ index))  # the least-squares slope averages the rounding away
+
+
+def _last_decimal(times: Tensor, step: float, float_error: float) -> float:
+    """Return the unit of the stamps' last decimal place, if it is well below the step; otherwise zero.
+
+    Stamps written with a fixed number of significant digits are coarsest where they are largest, so only those count.
+    """
+    size = times.abs()
+    decade = 10 ** size.max().log10().floor()
+    times = times[size >= decade] if (size >= decade).sum() >= 8 else times[size >= decade / 10]
+    coarsest = math.floor(math.log10(0.45 * step))
+    for unit in (10.0**power for power in range(coarsest, coarsest - 9, -1)):
+        if (times - (times / unit).round() * unit).abs().max() <= float_error:
+            return unit
+    return 0.0
+
+
+def _dates_as_days(stamps: Any) -> Any:
+    if isinstance(stamps, Tensor | np.ma.MaskedArray):
+        return stamps
+    try:
+        array = np.asarray(stamps)
+        if array.dtype.kind == "O" and array.size and hasattr(array.flat[0], "toordinal"):
+            array = array.astype("datetime64[us]")
+    except ValueError:
+        return stamps  # `as_tensor` says what is wrong
+    if array.dtype.kind == "M":
+        array = array.astype("datetime64[D]") if np.datetime_data(array.dtype)[0] in ("Y", "M") else array
+        array = array - array[~np.isnat(array)].flat[0] if not np.isnat(array).all() else array - array
+    return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else stamps

@@ -1,0 +1,119 @@
+"""The paper's Algorithm 1: update the coefficients for the noise, and the noise for the coefficients, in turn."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._progress import progress
+from torch_spopinf.estimation.acceleration import Accelerator
+from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.estimation.ridge import Ridge
+from torch_spopinf.estimation.system import ConstrainedSystem
+
+FLOOR = 1e-12  # the least share of a response's mean square that counts as noise when equations are weighted
+
+Restriction = Callable[[ConstrainedSystem, Tensor], Tensor]
+"""Given the system and the coefficients that it leads to, returns the force that moves them into an allowed set."""
+
+
+class Objective(ABC):
+    """A likelihood, with the current coefficients of the search for its maximum. All is in the problem's frame."""
+
+    problem: Problem
+    coefficients: Tensor  # (r, p)
+    system: ConstrainedSystem  # as of the last update
+    multipliers: Tensor  # (m,)
+    ridge: Ridge
+    power: Tensor  # (r,): each response's mean(dt y^2), which is what the noise variance would be with no drift
+    condition: float
+    observation_variance: Tensor | None = None
+
+    @abstractmethod
+    def first_covariance(self) -> Tensor:
+        """Return the noise covariance ``(r, r)`` to start from."""
+
+    @abstractmethod
+    def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
+        """Move the coefficients towards the best for this noise; all the way if no update will follow."""
+
+    @abstractmethod
+    def noise(self) -> Tensor:
+        """Return the noise covariance ``(r, r)`` that suits the current coefficients."""
+
+    @abstractmethod
+    def log_likelihood(self) -> float:
+        """Return the log-density of the transitions in the frame, at the current coefficients and their noise."""
+
+    @abstractmethod
+    def innovations(self, start: Tensor, end: Tensor, dt: Tensor) -> Tensor:
+        """Return the residuals ``(n, r)`` of transitions, scaled to be alike in distribution if the model is right."""
+
+    def sigma_error(self) -> Tensor:
+        """Return the relative standard error of each noise amplitude, ``(r,)``."""
+        return torch.full_like(self.power, (2 * self.problem.count) ** -0.5)
+
+    def refresh(self) -> bool:
+        """Go back to the data if the working sums have lost their digits, and say whether that was so."""
+        return False
+
+    def restrict(self, problem: Problem) -> None:
+        """Carry on with a smaller support."""
+        self.problem, self.coefficients = problem, self.coefficients.where(problem.rows.support, 0)
+        self.multipliers = problem.zeros(len(problem.rows))
+
+    def weighting(self) -> Tensor:
+        """Return the noise covariance made safe to invert: noise-free and unforced equations are ordinary input."""
+        covariance = self.noise()
+        root = covariance.diagonal().clamp(min=FLOOR * self.power).sqrt()
+        if not self.problem.model.correlated:
+            return root.square().diag()
+        values, vectors = torch.linalg.eigh((covariance / root[:, None] / root).fill_diagonal_(1))
+        return root[:, None] * ((vectors * values.clamp(min=1e-10)) @ vectors.T) * root
+
+    def cost(self) -> float:
+        """Return the penalised negative log-likelihood, corrected to first order for any violation of the rows."""
+        penalty = (self.ridge.matrix * self.coefficients.square()).sum() / 2
+        return float(penalty + self.multipliers @ self.problem.rows.apply(self.coefficients)) - self.log_likelihood()
+
+    def constrained_step(self, force: Tensor, restriction: Restriction | None) -> Tensor:
+        """Return the step for the likelihood's gradient `force`, and update the multipliers.
+
+        Solving for a correction, not for the coefficients, makes each update repair the rounding of the one before.
+        """
+        rows = self.problem.rows
+        force = force - self.ridge.matrix * self.coefficients - rows.adjoint(self.multipliers)
+        step, change = self.system.solve(force, rows.apply(self.coefficients))
+        if restriction is not None:
+            force = force + restriction(self.system, self.coefficients + step)
+            step, change = self.system.solve(force, rows.apply(self.coefficients))
+        self.multipliers = self.multipliers + change
+        return step
+
+
+class Convergence(NamedTuple):
+    converged: bool
+    iterations: int
+    change: float  # the coefficients' last change, relative to their size
+
+
+def alternate(objective: Objective, covariance: Tensor, restriction: Restriction | None = None) -> Convergence:
+    """Iterate from a first noise covariance until the coefficients change by less than the tolerance."""
+    options, accelerator = objective.problem.options, Accelerator()
+    units = objective.power.rsqrt()[:, None]
+    with progress("Fitting", unit="iteration") as bar:
+        for iteration in range(1, options.max_iter + 1):
+            before, last = objective.coefficients, iteration == options.max_iter
+            objective.improve(covariance, restriction, last)
+            size = (units * objective.coefficients).norm().clamp(min=1e-100)
+            change = float((units * (objective.coefficients - before)).norm() / size)
+            refreshed = (change < max(options.tol, 1e-4) or last) and objective.refresh()
+            if change <= options.tol and not refreshed and objective.system.solver.converged:
+                return Convergence(True, iteration, change)
+            if refreshed:
+                accelerator = Accelerator()
+            covariance = accelerator.next(covariance, objective.weighting(), objective.cost)
+            bar.update()
+    return Convergence(False, options.max_iter, change)

@@ -1,0 +1,116 @@
+"""What the residuals say about the model's assumptions, from a sample of the transitions."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.estimation.alternation import FLOOR, Objective
+from torch_spopinf.structure.drift import jacobian, symmetric
+from torch_spopinf.structure.monomials import unpack
+
+SAMPLE = 4096
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Statistics of the residuals, one value a component; zero for a component that has no noise.
+
+    Attributes:
+        autocorrelation: The correlation of successive residuals, or None if no transitions are successive.
+        false_damping: The energy that forward differences remove, ``dt E|f|^2``, as a share of all dissipation.
+    """
+
+    states: Tensor
+    residuals: Tensor
+    autocorrelation: Tensor | None
+    false_damping: float
+
+    @classmethod
+    def of(cls, objective: Objective) -> Self:
+        record, frame = objective.problem.record, objective.problem.frame
+        size = SAMPLE if record.dim <= 50 else SAMPLE // 2
+        chunk = (record.sample(size, 3) if 2 * record.count(3) >= record.count() else None) or record.sample(size)
+        assert chunk is not None
+        states, steps = chunk
+        first, *second = (objective.innovations(*states[n : n + 2], dt) for n, dt in enumerate(steps))
+        drift = (states[1] - states[0]) / (frame.scale * steps[0, :, None]) - first / steps[0, :, None].sqrt()
+        damping = _false_damping(objective, frame.states(states[0]), drift, record.dt)
+        noisy = objective.noise().diagonal() > 100 * FLOOR * objective.power
+        first = _standardized(first) * noisy
+        autocorrelation = (first * _standardized(second[0])).mean(0) if second else None
+        return cls(frame.states(states[0]), first, autocorrelation, damping)
+
+    @cached_property
+    def excess_kurtosis(self) -> Tensor:
+        """Zero for Gaussian residuals."""
+        return self.residuals.pow(4).mean(0) - 3 * self.residuals.square().mean(0)
+
+    @cached_property
+    def cross_correlation(self) -> Tensor:
+        """Each component's largest correlation with another."""
+        return (self.residuals.T @ self.residuals / len(self.residuals)).fill_diagonal_(0).abs().amax(1)
+
+    @cached_property
+    def variance_dependence(self) -> Tensor:
+        """The share of the variation in the residuals' size that the states and their squares explain."""
+        return self._explained(self.residuals.abs(), degree=2)
+
+    @cached_property
+    def mean_dependence(self) -> Tensor:
+        """The share of the residuals' variance that the states' powers up to the third explain."""
+        return self._explained(self.residuals, degree=3)
+
+    @property
+    def correlation_limit(self) -> float:
+        """The size from which a correlation is neither chance nor too small to matter."""
+        return max(0.05, 4.5 / math.sqrt(len(self.residuals)))
+
+    @property
+    def suggests_observation_noise(self) -> bool:
+        return self.autocorrelation is not None and bool(self.autocorrelation.min() < -self.correlation_limit)
+
+    @property
+    def suggests_memory(self) -> bool:
+        return self.autocorrelation is not None and bool(self.autocorrelation.max() > self.correlation_limit)
+
+    @property
+    def heavy_tailed(self) -> bool:
+        return bool(self.excess_kurtosis.max() > max(0.5, 6 * math.sqrt(24 / len(self.residuals))))
+
+    def matters(self, share: Tensor) -> bool:
+        """Whether an explained share is neither chance nor negligible."""
+        return bool(share.max() > max(0.01, 8 * math.sqrt(6 * self.states.shape[1]) / len(self.residuals)))
+
+    def _explained(self, values: Tensor, degree: int) -> Tensor:
+        """Return R^2 of a regression on powers of the states, less what chance alone would give."""
+        states = _standardized(self.states)
+        powers = _standardized(torch.cat([states**power for power in range(1, degree + 1)], dim=1))
+        cross = powers.T @ _standardized(values) / len(values)
+        share = (cross * (torch.linalg.pinv(powers.T @ powers / len(values), rtol=1e-10, hermitian=True) @ cross)).sum(
+            0
+        )
+        return (share - powers.shape[1] / len(values)).clamp(min=0)
+
+
+def _standardized(columns: Tensor) -> Tensor:
+    centered = columns - columns.mean(0)
+    return centered / centered.square().mean(0).sqrt().clamp(min=1e-150)
+
+
+def _false_damping(objective: Objective, states: Tensor, drift: Tensor, dt: float) -> float:
+    """Measure ``dt E|f|^2`` against the larger of the noise's input and the mean Jacobian's dissipation.
+
+    Against the noise alone it would alarm on every forced system whose noise is a small part of its energy budget.
+    """
+    root = torch.linalg.cholesky(objective.problem.energy)
+    mean = states.mean(0)
+    slope = root.T @ jacobian(unpack(objective.coefficients), mean) @ root.T.inverse()
+    rates, directions = torch.linalg.eigh(symmetric(slope))
+    dissipation = -2 * rates.clamp(max=0) @ ((states - mean) @ root @ directions).square().mean(0)
+    turnover = torch.maximum(dissipation, (root.T @ objective.noise() @ root).trace())
+    lost = dt * ((drift - drift.mean(0)) @ root).square().sum(1).mean()
+    return float((lost / torch.maximum(turnover, lost)).nan_to_num())

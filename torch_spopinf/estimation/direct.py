@@ -1,0 +1,43 @@
+"""The multipliers' equation ``G K^-1 G^T lambda = violation``, by Cholesky factorisation as in the paper."""
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf.estimation.inverses import Inverse, safe_cholesky
+from torch_spopinf.structure.rows import EnergyRows, Rows
+
+BATCH = 1 << 22  # coefficients handled at a time where many right-hand sides are solved
+
+
+class DirectSolver:
+    """Costs ``m^3 / 3`` operations for ``m`` rows, whatever the conditioning."""
+
+    name = "direct"
+    converged = True
+
+    def __init__(self, inverse: Inverse, rows: Rows, remedy: str = 'Pass solver="cg".') -> None:
+        work = f"The direct solve of {len(rows):,} constraints"
+        require_memory(32 * len(rows) ** 2, work, remedy, rows.support.device)
+        self.factor = safe_cholesky(_multiplier_matrix(inverse, rows))
+
+    def __call__(self, violation: Tensor) -> Tensor:
+        """Return the multipliers for violations ``(..., m)``."""
+        columns = violation.reshape(violation.shape[:-1].numel(), len(self.factor)).T
+        half = torch.linalg.solve_triangular(self.factor, columns, upper=False)  # cholesky_solve copies the factor
+        return torch.linalg.solve_triangular(self.factor.T, half, upper=True).T.reshape(violation.shape)
+
+
+def _multiplier_matrix(inverse: Inverse, rows: Rows) -> Tensor:
+    count, device = len(rows), rows.support.device
+    if isinstance(rows, EnergyRows) and rows.weight.ndim == 1 and inverse.separable:
+        # Each coefficient feeds one row, so an equation's block of K^-1 only has to be added in the right places.
+        matrix = torch.zeros(count + 1, count + 1, dtype=torch.float64, device=device)
+        for groups, weight, block in zip(rows.groups, rows.weight, inverse.blocks(), strict=True):
+            places = (groups[:, None] * (count + 1) + groups).flatten()
+            matrix.view(-1).index_add_(0, places, (weight.square() * block[: len(groups), : len(groups)]).flatten())
+        return matrix[:count, :count]
+    matrix = torch.eye(count, dtype=torch.float64, device=device)
+    for units in matrix.split(max(BATCH // rows.support.numel(), 1)) if count else ():
+        units.copy_(rows.apply(inverse(rows.adjoint(units))))
+    return matrix

@@ -1,0 +1,93 @@
+"""An estimate's shortcomings in words, each with its remedy."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from torch_spopinf.estimation.fit import Estimate
+from torch_spopinf.estimation.normal import SINGULAR
+
+FALSE_DAMPING = 0.2
+SCALES_WORTH_A_NOTE, SCALES_WORTH_A_WARNING = 10.0, 1e4
+
+
+def warnings_for(estimate: Estimate, scale_ratio: float) -> Iterator[str]:
+    """Yield what a user must hear even without reading the summary.
+
+    `scale_ratio` is the largest spread of a state over the smallest, as the conserved energy weighs them.
+    """
+    options, convergence, diagnostics = estimate.options, estimate.convergence, estimate.diagnostics
+    if not convergence.converged:
+        yield (
+            f"The fit did not converge: after {convergence.iterations} iterations the coefficients still change by "
+            f"{convergence.change:.1e}. Raise max_iter, or regularise with shrinkage or ridge"
+            + (', or pass solver="direct".' if estimate.solver == "cg" else ".")
+        )
+    if not is_identified(estimate):
+        terms = int(estimate.support.sum(1).max())
+        cause = (
+            f"{estimate.count} transitions are too few for {terms} terms an equation"
+            if estimate.count <= terms
+            else "some terms are linearly dependent on these data, as when a state is constant or copies another"
+        )
+        yield (
+            f"The model is not identified: {cause}. It fits the data, but is arbitrary away from them. "
+            "Add data, keep fewer states, or regularise with shrinkage or ridge."
+        )
+        return
+    if scale_ratio > SCALES_WORTH_A_WARNING:
+        yield _scales(scale_ratio)
+    if options.scheme == "euler" and diagnostics.false_damping > FALSE_DAMPING:
+        yield (
+            f"Forward differences add a false damping of {diagnostics.false_damping:.0%} of the model's dissipation, "
+            'so it will lose variance. Use scheme="midpoint", unless the data are Euler-Maruyama steps of this very dt.'
+        )
+    if not options.noisy_observations and diagnostics.suggests_observation_noise:
+        assert diagnostics.autocorrelation is not None
+        yield (
+            f"Successive residuals are anticorrelated ({diagnostics.autocorrelation.min():.2f}), the mark of "
+            "observation noise, which inflates sigma and the damping. Pass observation_noise=True."
+        )
+
+
+def is_identified(estimate: Estimate) -> bool:
+    """Whether the data alone determine the coefficients."""
+    return estimate.count > estimate.support.sum(1).max().item() and estimate.condition < SINGULAR
+
+
+def describe_residuals(estimate: Estimate, names: list[str], correlated: bool) -> Iterator[str]:
+    """Yield one line a diagnostic: its worst value, and what would help if that is large."""
+    checks = estimate.diagnostics
+
+    def line(label: str, values: Tensor, flagged: bool, advice: str) -> str:
+        worst = int(values.abs().argmax())
+        return f"  {label:<28}{values[worst]:6.2f} ({names[worst]})  {advice if flagged else 'fine'}"
+
+    if checks.autocorrelation is not None:
+        noisy = checks.suggests_observation_noise and not estimate.options.noisy_observations
+        advice = 'try scheme="flow" if the sampling is coarse; else more states, or calibrate'
+        advice = "try observation_noise=True" if noisy else advice
+        yield line("autocorrelation", checks.autocorrelation, noisy or checks.suggests_memory, advice)
+    advice = "heavy tails: look for outliers, or try StateDependentNoise"
+    yield line("excess kurtosis", checks.excess_kurtosis, checks.heavy_tailed, advice)
+    for label, share, advice in (
+        ("size explained by the state", checks.variance_dependence, "try StateDependentNoise"),
+        ("mean explained by the state", checks.mean_dependence, "try a closure (MLPClosure, DissipativeClosure)"),
+    ):
+        yield line(label, share, checks.matters(share), advice)
+    if len(names) > 1 and not correlated:
+        linked = bool(checks.cross_correlation.max() > 2 * checks.correlation_limit)
+        yield line("correlation across states", checks.cross_correlation, linked, 'try noise="full"')
+
+
+def notes_for(scale_ratio: float) -> Iterator[str]:
+    """Yield advice that suits some data only: POD coefficients differ in size for good reason."""
+    if SCALES_WORTH_A_NOTE < scale_ratio <= SCALES_WORTH_A_WARNING:
+        yield _scales(scale_ratio)
+
+
+def _scales(ratio: float) -> str:
+    return (
+        f"The states' scales differ by a factor of {ratio:.3g}, so the largest make up all the energy. "
+        "If they are in different units, pass standardize=True."
+    )

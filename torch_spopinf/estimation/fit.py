@@ -1,0 +1,64 @@
+"""The whole fit: choosing the likelihood, maximising it, applying the refinements, and returning to the data's units."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.data.record import Record
+from torch_spopinf.estimation.alternation import Convergence, Objective, alternate
+from torch_spopinf.estimation.diagnostics import Diagnostics
+from torch_spopinf.estimation.options import ModelClass, Options
+from torch_spopinf.estimation.posterior import Posterior
+from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.estimation.regression import Regression
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fitted model and the facts of its fit, in the data's units."""
+
+    coefficients: Tensor  # (r, p)
+    covariance: Tensor  # (r, r): Sigma Sigma^T
+    support: Tensor
+    observation_sigma: Tensor | None
+    options: Options
+    convergence: Convergence
+    solver: str
+    count: int
+    condition: float
+    log_likelihood: float
+    likelihood_given_up: float | None  # by a bounded fit
+    posterior: Posterior
+    diagnostics: Diagnostics
+
+
+@torch.no_grad()
+def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
+    """Fit `model` to `record`."""
+    problem = Problem.build(record, model, options)
+    objective, convergence = maximize(problem)
+    given_up = None
+
+    frame, rows, observed = problem.frame, objective.problem.rows, objective.observation_variance
+    return Estimate(
+        coefficients=frame.restore(rows.project(objective.coefficients)),
+        covariance=frame.scale[:, None] * objective.noise() * frame.scale,
+        support=rows.support,
+        observation_sigma=None if observed is None else frame.scale * observed.sqrt(),
+        options=options,
+        convergence=convergence,
+        solver=objective.system.solver.name,
+        count=problem.count,
+        condition=objective.condition,
+        log_likelihood=objective.log_likelihood() - problem.count * float(frame.scale.log().sum()),
+        likelihood_given_up=given_up,
+        posterior=Posterior(frame, objective.system, objective.sigma_error()),
+        diagnostics=Diagnostics.of(objective),
+    )
+
+
+def maximize(problem: Problem) -> tuple[Objective, Convergence]:
+    """Return the likelihood that the options name, at its maximum."""
+    objective = Regression(problem)
+    return objective, alternate(objective, objective.first_covariance())

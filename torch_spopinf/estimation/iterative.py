@@ -1,0 +1,91 @@
+"""The multipliers' equation by preconditioned conjugate gradients, which never form its matrix."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_spopinf.estimation.inverses import Inverse
+from torch_spopinf.structure.monomials import cubic_positions
+from torch_spopinf.structure.rows import EnergyRows, Rows
+
+CHECK_EVERY = 4  # each look at the residual stalls a GPU
+MOST_STEPS = 2000
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class IterativeSolver:
+    """Costs ``r p^2`` operations a step, and takes the more steps the further the states are from Gaussian.
+
+    Args:
+        noise: The noise covariance, ``(r, r)``.
+        spread: The states' covariance, ``(r, r)``.
+        reduction: By how much one solve shrinks the residual.
+    """
+
+    name = "cg"
+
+    def __init__(self, inverse: Inverse, rows: Rows, noise: Tensor, spread: Tensor, reduction: float) -> None:
+        self.inverse, self.rows, self.reduction = inverse, rows, reduction
+        self.precondition = _gaussian_inverse(rows, noise, spread) if isinstance(rows, EnergyRows) else torch.clone
+        self.converged, self.steps = True, 0
+
+    def __call__(self, violation: Tensor) -> Tensor:
+        """Return the multipliers for violations ``(..., m)``; `converged` turns false if the steps ran out."""
+        solution, residual = torch.zeros_like(violation), violation.clone()
+        direction = self.precondition(residual)
+        size = _dot(residual, direction)
+        target = size * self.reduction**2
+        for step in range(MOST_STEPS):
+            if step % CHECK_EVERY == 0 and (size <= target).all():
+                return solution
+            image = self.rows.apply(self.inverse(self.rows.adjoint(direction)))
+            length = _ratio(size, _dot(direction, image))
+            solution.addcmul_(length, direction)
+            residual.addcmul_(length, image, value=-1)
+            preconditioned = self.precondition(residual)
+            previous, size = size, _dot(residual, preconditioned)
+            direction = preconditioned.addcmul_(_ratio(size, previous), direction)
+            self.steps += 1
+        self.converged = False
+        return solution
+
+
+def _gaussian_inverse(rows: EnergyRows, noise: Tensor, spread: Tensor) -> Operator:
+    """Return the inverse of ``G K^-1 G^T`` as it would be for Gaussian states, up to a factor. It costs ``r^4``.
+
+    Hold the multipliers as a symmetric tensor. With ``spread = L L^T`` and ``L^T W noise W L = U diag(d) U^T``, the
+    matrix is diagonal once all three modes are contracted with ``T = L U``, and its entries are ``d_i + d_j + d_k``.
+    """
+    weight = rows.weight.diag() if rows.weight.ndim == 1 else rows.weight
+    values, vectors = torch.linalg.eigh(spread)
+    root = vectors * values.clamp(min=1e-10 * values[-1]).clamp(min=1e-30).sqrt()
+    rates, rotation = torch.linalg.eigh(root.T @ weight @ noise @ weight @ root)
+    rates, basis, dim = rates.clamp(min=1e-14 * rates[-1]), root @ rotation, len(spread)
+    gains = 1 / (rates[:, None, None] + rates[:, None] + rates)
+    positions = cubic_positions(rows.monomials, dim).flatten()
+    orderings = positions.bincount(minlength=len(rows) + 1)[:-1]
+    i, j, k = rows.monomials.T
+    sorted_places = (i * dim + j) * dim + k
+
+    def contract(tensor: Tensor, matrix: Tensor) -> Tensor:
+        for _ in range(3):  # each pass contracts the first mode and moves it to the back
+            tensor = tensor.unflatten(-1, (dim, dim * dim)).mT.matmul(matrix).flatten(-2)
+        return tensor
+
+    def precondition(residual: Tensor) -> Tensor:
+        tensor = pad(residual / orderings, (0, 1)).index_select(-1, positions)
+        return contract(gains.flatten() * contract(tensor, basis), basis.T).index_select(-1, sorted_places)
+
+    return precondition
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(-1, keepdim=True)
+
+
+def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """Divide, giving zero where the solve became exact between two checks."""
+    return (top / bottom).where(bottom > 0, 0)

@@ -1,0 +1,99 @@
+"""One chunked pass from the transitions to the sums that a fit needs.
+
+With features ``l``, responses ``y = (a' - a) / dt - known drift`` and each transition weighted by its ``dt``, these are
+``sum dt l l^T``, ``sum dt y l^T`` and ``sum dt y y^T``. The feature matrix exists one chunk at a time, one row a feature.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._progress import progress
+from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.structure.monomials import feature_count, pair_count
+
+
+class Residuals(NamedTuple):
+    """The sums that involve the residuals ``e = y - theta l``; at ``theta = 0``, the responses."""
+
+    cross: Tensor  # (r, p)
+    squares: Tensor  # (r, r)
+
+
+def accumulate(problem: Problem) -> tuple[Tensor, Residuals]:
+    """Return the Gram matrix, the constant feature included, and the sums of the responses."""
+    width = feature_count(problem.dim)
+    sums = problem.zeros(width + problem.dim, width + problem.dim)
+    for table, weight in _tables(problem):
+        add_upper_product(sums, table, weight)
+    problem.record.total(sums)
+    sums.triu_().add_(sums.triu(1).T)
+    return sums[:width, :width], Residuals(sums[width:, : problem.width].clone(), sums[width:, width:].clone())
+
+
+def measure_residuals(problem: Problem, coefficients: Tensor) -> Residuals:
+    """Return the sums of the residuals from the data, free of the cancellation in deriving them from the moments."""
+    sums = Residuals(torch.zeros_like(coefficients), problem.zeros(problem.dim, problem.dim))
+    for table, weight in _tables(problem):
+        regressors = table[: problem.width]
+        residuals = torch.addmm(table[-problem.dim :], coefficients, regressors, alpha=-1)
+        sums.cross.addmm_(residuals, regressors.T, alpha=weight)
+        sums.squares.addmm_(residuals, residuals.T, alpha=weight)
+    problem.record.total(*sums)
+    return sums
+
+
+def tabulate(problem: Problem, start: Tensor, end: Tensor, dt: Tensor, out: Tensor | None = None) -> Tensor:
+    """Return the features above the responses of transitions ``(n, r)``, shape ``(p + r, n)``, the constant included."""
+    dim, frame, midpoint = problem.dim, problem.frame, problem.options.scheme != "euler"
+    products, width = pair_count(dim), feature_count(dim)
+    table = start.new_empty(width + dim, len(start)) if out is None else out
+    states, responses = table[products : width - 1], table[width:]
+    # Subtracting before scaling keeps the digits of a small increment.
+    states.copy_(start.T)
+    responses.copy_(end.T).sub_(states).mul_(1 / frame.scale[:, None])
+    states.sub_(frame.center[:, None]).mul_(1 / frame.scale[:, None])
+    table[width - 1] = 1
+    if midpoint:  # the mean of z_j z_k over both ends is m_j m_k + h_j h_k, with m the midpoint and h half the step
+        states.add_(responses, alpha=0.5)
+    first = 0
+    for j in range(dim):
+        block = torch.mul(states[j], states[j:], out=table[first : first + dim - j])
+        if midpoint:
+            block.addcmul_(responses[j], responses[j:], value=0.25)
+        first += dim - j
+    responses.mul_(1 / dt)
+    if problem.known is not None:
+        known = (problem.known(start) + problem.known(end)) / 2 if midpoint else problem.known(start)
+        responses.addcmul_(known.T, 1 / frame.scale[:, None], value=-1)
+    return table
+
+
+def chunk_size(problem: Problem) -> int:
+    """Return how many transitions to tabulate at once: a table that fits the cache, yet feeds a long matrix product."""
+    entries = 1 << 19 if problem.record.device.type == "cpu" else 1 << 24
+    return max(entries // (problem.width + problem.dim), 2048)
+
+
+def add_upper_product(sums: Tensor, table: Tensor, weight: float) -> None:
+    """Add ``weight * table @ table.T`` to the upper triangle of `sums`, leaving the rest undefined.
+
+    Torch has no symmetric product, so bands of rows skip most of the lower triangle.
+    """
+    band = max(64, len(table) // 16)
+    for first in range(0, len(table), band):
+        sums[first : first + band, first:].addmm_(table[first : first + band], table[first:].T, alpha=weight)
+
+
+def _tables(problem: Problem) -> Iterator[tuple[Tensor, float]]:
+    """Yield each chunk's table, in one reused buffer, and the weight that its products still need."""
+    record, rows = problem.record, feature_count(problem.dim) + problem.dim
+    size = min(chunk_size(problem), record.count())
+    buffer = record.lowest.new_empty(rows * size)
+    with progress("Moments", record.count(), "snapshot") as bar:
+        for (start, end), (dt,) in record.chunks(size):
+            table = tabulate(problem, start, end, dt, buffer[: rows * len(start)].view(rows, -1))
+            yield (table, record.dt) if record.even else (table.mul_(dt.sqrt()), 1.0)
+            bar.update(len(start))

@@ -1,0 +1,90 @@
+"""A fit's inputs, moved into its frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import DataError
+from torch_spopinf.estimation.frame import Frame
+from torch_spopinf.estimation.options import ModelClass, Options
+from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint, constraint_rows, energy_weight
+from torch_spopinf.structure.monomials import feature_count, pair_count
+from torch_spopinf.structure.rows import Rows
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The record, the model class and the options, with the constraint's rows in the frame."""
+
+    record: Record
+    model: ModelClass
+    options: Options
+    frame: Frame
+    rows: Rows
+    count: int  # transitions, in all processes
+    log_dt: float  # the sum of log dt over them
+
+    @classmethod
+    def build(cls, record: Record, model: ModelClass, options: Options) -> Self:
+        dim, support = record.dim, model.support.to(record.device)
+        remedy = "Keep fewer states, or reduce them with POD."
+        require_memory(6 * 8 * support.shape[1] ** 2, f"A fit of {dim} states", remedy, record.device)
+        # A shift mixes each quadratic term into the lower ones, so these must all be free and carry no stated ridge.
+        shift = (
+            support.shape[1] == feature_count(dim)
+            and bool(support[:, pair_count(dim) :].all())
+            and not (isinstance(model.constraint, LinearConstraint) or options.sparse or options.ridge is not None)
+        )
+        energy = energy_weight(model.constraint, dim, record.device).diagonal()
+        frame = Frame.around(record, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)
+        totals = torch.stack([record.lowest.new_tensor(record.count()), record.sum_over_steps(torch.log)])
+        record.total(totals)
+        rows = constraint_rows(model.constraint, support, frame.scale)
+        return cls(record, model, options, frame, rows, int(totals[0]), float(totals[1]))
+
+    def on_support(self, support: Tensor) -> Self:
+        """Return the same problem with the coefficients outside `support` held at zero."""
+        return replace(self, rows=constraint_rows(self.model.constraint, support, self.frame.scale))
+
+    @property
+    def dim(self) -> int:
+        return self.record.dim
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients in one equation."""
+        return self.rows.support.shape[1]
+
+    @property
+    def energy(self) -> Tensor:
+        """The weight of the constraint's energy in the frame, ``(r, r)``, with 1 as its largest entry."""
+        scale = self.frame.scale / self.frame.scale.max()
+        weight = scale[:, None] * energy_weight(self.model.constraint, self.dim, scale.device) * scale
+        return weight / weight.max()
+
+    @property
+    def known(self) -> Callable[[Tensor], Tensor] | None:
+        """The known drift in the data's variables, if there is one."""
+        return None if self.model.known_vector is None and self.model.known_function is None else self._known
+
+    def zeros(self, *shape: int) -> Tensor:
+        return self.frame.scale.new_zeros(shape)
+
+    def _known(self, states: Tensor) -> Tensor:
+        vector, function = self.model.known_vector, self.model.known_function
+        drift = (self.zeros(self.dim) if vector is None else vector.to(states)).expand_as(states)
+        return drift if function is None else drift + function(states)
+
+
+def require_finite(sums: Tensor) -> None:
+    """Raise if sums over checked data are not finite, which leaves two possible causes."""
+    if not sums.isfinite().all():
+        raise DataError(
+            "The known drift is NaN or infinite somewhere on the data, or dt is so small that the rates of change "
+            "overflow. Check the known drift on x, and the unit of time."
+        )

@@ -1,0 +1,151 @@
+"""The closed-form likelihoods: Euler-Maruyama, as in the paper, and the midpoint rule.
+
+Both are weighted least squares in the same moments. The midpoint (Onsager-Machlup) likelihood averages the features
+over both ends of a transition and adds ``sum dt div f / 2`` to the cost, which is linear in the coefficients.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.errors import DataError
+from torch_spopinf.estimation import moments
+from torch_spopinf.estimation.alternation import FLOOR, Objective, Restriction
+from torch_spopinf.estimation.direct import DirectSolver
+from torch_spopinf.estimation.iterative import IterativeSolver
+from torch_spopinf.estimation.normal import NormalMatrix
+from torch_spopinf.estimation.problem import Problem, require_finite
+from torch_spopinf.estimation.ridge import dimensionless_ridge, response_power, stated_ridge
+from torch_spopinf.estimation.system import ConstrainedSystem
+from torch_spopinf.structure.monomials import feature_jacobian, pair_count
+from torch_spopinf.structure.rows import DenseRows
+
+FEW_ROWS = 600  # up to here the direct solver is the faster one
+MANY_ROWS = 12_000  # beyond this (40 states) it is too slow to be a fallback
+ILL_CONDITIONED = 1e8
+DIGITS_LOST = 1e-10
+EPS = torch.finfo(torch.float64).eps
+
+
+class RunawayError(DataError):
+    """The midpoint likelihood has no maximum on these data."""
+
+
+class Regression(Objective):
+    """Holds the moments about the current coefficients, so that an iteration never touches the snapshots."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, ridge = problem, stated_ridge(problem)
+        gram, self.residuals = self.accumulate()
+        require_finite(self.residuals.squares)
+        linear, self.duration = slice(pair_count(problem.dim), -1), gram[-1, -1]
+        self.mean = gram[-1, linear] / self.duration
+        self.spread = gram[linear, linear] / self.duration - self.mean[:, None] * self.mean
+        self.response_squares = self.residuals.squares
+        self.power = response_power(self.residuals.squares, problem.count)
+        self.ridge = ridge or dimensionless_ridge(problem, gram, self.power)
+        self.normal = NormalMatrix(gram[: problem.width, : problem.width], self.ridge, self.power)
+        self.condition = self.normal.condition
+        self.coefficients, self.multipliers = (
+            problem.zeros(problem.dim, problem.width),
+            problem.zeros(len(problem.rows)),
+        )
+        self.divergence = self._divergence()
+        self._measured_at, self._passes_left, self._cg_failed = self.coefficients, 4, False
+
+    def accumulate(self) -> tuple[Tensor, moments.Residuals]:
+        return moments.accumulate(self.problem)
+
+    def first_covariance(self) -> Tensor:
+        """Return the paper's start, ``R = I``; with a dimensionless ridge, its equal weights at the data's own level."""
+        if self.problem.options.ridge is not None:
+            return (self.duration / self.problem.count / self.problem.frame.scale.square()).diag()
+        energy = self.problem.energy.diagonal()
+        return ((energy * self.power).mean() / energy).clamp(FLOOR * self.power, 1e4 * self.power).diag()
+
+    def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
+        self.system = self._system(covariance)
+        factor = torch.linalg.cholesky(covariance)
+        for _ in range(4 if last else 3 if self._ill_posed and self.system.solver.name == "direct" else 1):
+            force = torch.cholesky_solve(self.residuals.cross, factor) - self.divergence
+            self._move(self.constrained_step(force, restriction))
+        if not self.system.solver.converged and not self._cg_failed:
+            self._cg_failed = True
+            if self._prefers_direct():
+                self.improve(covariance, restriction, last)
+        if self.problem.options.scheme != "euler" and not (self.noise().diagonal() < 1e4 * self.power).all():
+            raise RunawayError(
+                "The midpoint likelihood has no maximum here: the state forgets too much in one step, or there are "
+                'too few transitions for the terms. Use scheme="flow" for a coarse record, shrinkage=100 or more for '
+                'a short one, or scheme="euler".'
+            )
+
+    def noise(self) -> Tensor:
+        covariance = self.residuals.squares / self.problem.count
+        return covariance if self.problem.model.correlated else covariance.diagonal().clamp(min=0).diag()
+
+    def log_likelihood(self) -> float:
+        problem, covariance = self.problem, self.weighting()
+        factor = torch.linalg.cholesky(covariance)
+        misfit = torch.cholesky_solve(self.residuals.squares, factor).trace() / 2
+        cost = problem.count * factor.diagonal().log().sum() + misfit + (self.divergence * self.coefficients).sum()
+        return -float(cost) - problem.dim * (problem.count * math.log(2 * math.pi) + problem.log_dt) / 2
+
+    def innovations(self, start: Tensor, end: Tensor, dt: Tensor) -> Tensor:
+        table = moments.tabulate(self.problem, start, end, dt)
+        return ((table[-self.problem.dim :] - self.coefficients @ table[: self.problem.width]) * dt.sqrt()).T
+
+    def refresh(self) -> bool:
+        travel = (self.coefficients - self._measured_at).square()
+        diagonal = self.normal.gram.diagonal()
+        squares = self.residuals.squares.diagonal().clamp(min=EPS**2 * self.problem.count * self.power)
+        noise_error = travel @ (EPS * diagonal + self.normal.jitter) / squares
+        drift_error = EPS * self.condition * (travel.sum() / self.coefficients.square().sum()).sqrt()
+        singular = self.normal.jitter.any()  # then further passes would only wander along what the data do not see
+        if not self._passes_left or not (
+            noise_error.max() > DIGITS_LOST or (drift_error > DIGITS_LOST and not singular)
+        ):
+            return False
+        self.residuals = moments.measure_residuals(self.problem, self.coefficients)
+        self._measured_at, self._passes_left = self.coefficients, max(self._passes_left - (2 if singular else 1), 0)
+        return True
+
+    def restrict(self, problem: Problem) -> None:
+        self._move(-self.coefficients.where(~problem.rows.support, 0))
+        super().restrict(problem)
+        self._passes_left = 4
+
+    @property
+    def _ill_posed(self) -> bool:
+        return self.condition > ILL_CONDITIONED or self.problem.count < 2 * self.problem.width
+
+    def _move(self, step: Tensor) -> None:
+        cross, squares = self.residuals
+        moved = cross - step @ self.normal.gram
+        drop = step @ (cross + moved).T
+        self.coefficients = self.coefficients + step
+        self.residuals = moments.Residuals(moved, squares - (drop + drop.T) / 2)
+
+    def _divergence(self) -> Tensor:
+        """Return the gradient of ``sum dt div f / 2``. The divergence is linear in the state, so the mean decides it."""
+        if self.problem.options.scheme == "euler":
+            return torch.zeros_like(self.coefficients)
+        slopes = feature_jacobian(self.mean).T[:, : self.problem.width]
+        return self.duration / 2 * slopes * self.problem.frame.varies[:, None]
+
+    def _prefers_direct(self) -> bool:
+        options, rows = self.problem.options, self.problem.rows
+        if options.bounded or options.sparse or not len(rows):  # these solve for many right-hand sides, or none
+            return True
+        if options.solver != "auto":
+            return options.solver == "direct"
+        hard = self._ill_posed or self._cg_failed or isinstance(rows, DenseRows) or not rows.support.all()
+        return len(rows) <= (MANY_ROWS if hard else FEW_ROWS)
+
+    def _system(self, covariance: Tensor) -> ConstrainedSystem:
+        rows = self.problem.rows
+        inverse = self.normal.inverse(covariance, rows.support, self.problem.model.correlated)
+        if self._prefers_direct():
+            return ConstrainedSystem(inverse, rows, DirectSolver(inverse, rows))
+        return ConstrainedSystem(inverse, rows, IterativeSolver(inverse, rows, covariance, self.spread, 1e-3))

@@ -1,0 +1,61 @@
+"""The ridge ``Gamma``: one factor an equation times one a feature, which keeps the normal matrix separable."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_finite
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.structure.monomials import features, pair_count
+
+DEFAULT = 1e-8
+
+
+class Ridge(NamedTuple):
+    equations: Tensor  # (r,), positive
+    features: Tensor  # (p,), not negative
+
+    @property
+    def matrix(self) -> Tensor:
+        """The penalty on each coefficient, ``(r, p)``."""
+        return self.equations[:, None] * self.features
+
+
+def stated_ridge(problem: Problem) -> Ridge | None:
+    """Return the ridge that the user gave in the data's units, in the frame; None if there is none."""
+    if problem.options.ridge is None:
+        return None
+    ridge, scale = as_finite(problem.options.ridge, "ridge", problem.record.device), problem.frame.scale
+    if ridge.shape in ((problem.dim * problem.width,), (problem.dim, problem.width)):
+        by_equation = ridge.view(problem.dim, problem.width)
+        ridge = by_equation[0] if (by_equation == by_equation[0]).all() else ridge
+    if ridge.shape not in ((), (1,), (problem.width,)) or (ridge < 0).any():
+        raise SPOpInfError(
+            f"ridge must be one number that is not negative, or {problem.width} that all equations share: one for each "
+            f"quadratic, linear and constant term, in that order. It has shape {tuple(ridge.shape)} and minimum "
+            f"{ridge.min().item() if ridge.numel() else None}."
+        )
+    return Ridge(scale.square(), ridge / features(scale)[: problem.width].square())
+
+
+def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
+    """Return the ridge that is `DEFAULT` once every feature and every response has unit mean square.
+
+    `gram` includes the constant feature, and `power` ``(r,)`` is each response's ``mean(dt y^2)``. The shrinkage falls
+    on the quadratic terms alone, measured by the states' variances, so it does not depend on the origin.
+    """
+    products, duration = pair_count(problem.dim), gram[-1, -1]
+    mean_squares = gram.diagonal() / duration
+    penalty = DEFAULT * mean_squares.clamp(min=1e-10)
+    variance = (mean_squares[products:-1] - (gram[-1, products:-1] / duration).square()).clamp(min=0)
+    penalty[:products] += problem.options.shrinkage * features(variance)[:products]
+    return Ridge(duration / (problem.count * power), penalty[: problem.width])
+
+
+def response_power(squares: Tensor, count: int) -> Tensor:
+    """Return each response's ``mean(dt y^2)``; one that never moves borrows a scale from the others."""
+    power = squares.diagonal() / count
+    largest = power.max()
+    return torch.where(power > 1e-24 * largest, power, largest.where(largest > 0, 1))

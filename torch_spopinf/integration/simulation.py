@@ -1,0 +1,105 @@
+"""One simulation: checking its arguments, choosing the stepper, and reporting members that diverge."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
+from torch_spopinf.errors import DataError, SPOpInfError, warn
+from torch_spopinf.integration import stepper
+from torch_spopinf.integration.brownian import Seed, block_length, normal_blocks
+from torch_spopinf.integration.stepper import Dynamics, Schedule
+
+
+class Polynomial(NamedTuple):
+    """A quadratic drift with additive noise: what the compiled kernel can run."""
+
+    coefficients: Tensor  # (r, p), the constant included
+    noise: Tensor  # amplitudes (r,), or the matrix (r, r) that multiplies the increments
+
+
+def make_schedule(steps: Any, dt: Any, substeps: Any, method: Any) -> Schedule:
+    """Return the checked stepping of a run."""
+    check_choice(method, "method", stepper.METHODS)
+    substeps = as_count(substeps, "substeps")
+    return Schedule(as_count(steps, "steps", least=0), substeps, as_positive(dt, "dt") / substeps, method)
+
+
+def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
+    """Return initial states ``(..., r)`` on the device of `like`, whose dtype they take if they are integers."""
+    start = as_tensor(x0, "x0")
+    start = start.reshape(1) if start.ndim == 0 and dim == 1 else start
+    if start.shape[-1:] != (dim,) or not start.numel():
+        raise DataError(f"x0 has shape {tuple(start.shape)}, but the model has dim={dim}. Give (r,) or (members, r).")
+    if not start.isfinite().all():
+        raise DataError(f"x0{(~start.isfinite()).nonzero()[0].tolist()} is not finite. Start from a complete state.")
+    return start.to(like.device, start.dtype if start.is_floating_point() else like.dtype)
+
+
+def simulate(
+    model: Dynamics | Polynomial, start: Tensor, schedule: Schedule, seed: Seed, increments: Any, dtype: torch.dtype
+) -> Tensor:
+    """Return the path ``(steps + 1, *start.shape)`` in the dtype of `start`, computed in `dtype` or better."""
+    size = 8 * (schedule.steps + 1) * start.numel()
+    require_memory(size, "This path", "Store fewer steps by raising dt and substeps together.", start.device)
+    members = start.reshape(-1, start.shape[-1])
+    blocks, scale = _noise_blocks(start, schedule, seed, increments)
+    limit = math.sqrt(torch.finfo(torch.promote_types(start.dtype, torch.float32)).max)  # beyond it, squares overflow
+    if isinstance(model, Polynomial):
+        from torch_spopinf.integration import compiled  # numba takes a while to import
+
+        path, lifetimes = compiled.run(model.coefficients, model.noise * scale, members, schedule, blocks, limit)
+    else:
+        widened = (block.to(dtype) * scale for block in blocks)
+        path, lifetimes = _run_torch(model, members.to(dtype), schedule, widened, limit)
+    _report_divergence(lifetimes, schedule)
+    return path.to(start.dtype).view(-1, *start.shape)
+
+
+def _noise_blocks(start: Tensor, schedule: Schedule, seed: Seed, increments: Any) -> tuple[Iterable[Tensor], float]:
+    """Return blocks ``(n, members, r)`` and the factor that turns them into Wiener increments."""
+    count, shape = schedule.steps * schedule.substeps, start.reshape(-1, start.shape[-1]).shape
+    if increments is None:
+        return normal_blocks(count, shape, seed, start.device), math.sqrt(schedule.step)
+    if seed is not None:
+        raise SPOpInfError("Given increments leave nothing for a seed to decide. Pass one or the other.")
+    increments = as_tensor(increments, "increments")
+    if increments.shape != (count, *start.shape):
+        raise DataError(
+            f"increments has shape {tuple(increments.shape)}. Give (steps * substeps, *x0.shape), "
+            f"which is {(count, *start.shape)}."
+        )
+    if not increments.sum(dtype=torch.promote_types(increments.dtype, torch.float32)).isfinite():
+        raise DataError("increments holds NaN or infinity. Every Wiener increment must be finite.")
+    return increments.to(start.device).reshape(count, *shape).split(block_length(shape)), 1.0
+
+
+def _run_torch(
+    dynamics: Dynamics, start: Tensor, schedule: Schedule, blocks: Iterable[Tensor], limit: float
+) -> tuple[Tensor, Tensor]:
+    blocks = list(blocks) if torch.is_grad_enabled() else blocks
+    path = stepper.run(dynamics, start, schedule, blocks)
+    alive = (path.detach().abs() < limit).all(-1).cummin(0).values
+    if not alive[-1].all():
+        if path.requires_grad:  # zero times an overflow is NaN, so the lost members must never enter the graph
+            path = stepper.run(dynamics, start, schedule, blocks, alive)
+        path = path.where(alive[..., None], torch.nan)
+    return path, alive.sum(0)
+
+
+def _report_divergence(lifetimes: Tensor, schedule: Schedule) -> None:
+    """Warn of the members whose number of finite snapshots falls short of the run's."""
+    lost = (lifetimes <= schedule.steps).nonzero()[:, 0].tolist()
+    if lost:
+        dt = schedule.step * schedule.substeps
+        first = sorted(zip(lifetimes[lost].tolist(), lost, strict=True))[:5]
+        times = ", ".join(f"member {member} at t = {step * dt:.6g} (step {step})" for step, member in first)
+        warn(
+            f"{len(lost)} of {len(lifetimes)} members diverged and are NaN from then on: {times}"
+            f"{', ...' if len(lost) > len(first) else ''}. Raise substeps; if that does not help, the model itself "
+            "is unbounded, which fit(bounded=True) prevents."
+        )

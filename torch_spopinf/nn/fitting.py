@@ -1,0 +1,79 @@
+"""Between a layer and the estimator: what goes in, and how the estimate is written back."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.spread import mean_and_spread
+from torch_spopinf.errors import ConstraintError, warn
+from torch_spopinf.estimation.findings import warnings_for
+from torch_spopinf.estimation.fit import estimate
+from torch_spopinf.estimation.options import ModelClass, Options
+from torch_spopinf.nn.arguments import noise_factor
+from torch_spopinf.nn.result import FitResult
+from torch_spopinf.nn.sde import full_precision, in_own_dtype
+from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, energy_weight
+
+if TYPE_CHECKING:
+    from torch_spopinf.nn.layer import SPOpInfLayer
+
+
+def fit_layer(
+    layer: "SPOpInfLayer",
+    record: Record,
+    options: Options,
+    support: Tensor,
+    scale: Tensor,
+    closure: Callable[[Tensor], Tensor] | None = None,
+) -> FitResult:
+    """Fit on a support ``(r, p)``, conserving the energy of ``a / scale``; only then touch the layer."""
+    scale = scale.to(layer.energy_scale)
+    parts = [in_own_dtype(part) for part in (layer.known_drift, closure) if callable(part)]
+
+    def known_function(states: Tensor) -> Tensor:
+        return torch.stack([part(states.to(scale.device)) for part in parts]).sum(0).to(states.device)
+
+    model = ModelClass(
+        constraint=layer._constraint_for(scale),
+        support=support,
+        correlated=layer.noise == "full",
+        known_vector=layer.known_drift if isinstance(layer.known_drift, Tensor) else None,
+        known_function=known_function if parts else None,
+    )
+    with full_precision(record.device):
+        fitted = estimate(record, model, options)
+    scale_ratio = _scale_ratio(model.constraint, record)
+    messages = list(warnings_for(fitted, scale_ratio))
+    for message in messages:  # first, so that a warning turned into an error also leaves the layer alone
+        warn(message)
+
+    noise = noise_factor(fitted.covariance) if model.correlated else fitted.covariance.diagonal().sqrt()
+    layer._assign(fitted.coefficients, noise)
+    if not (layer.kept.equal(fitted.support.to(layer.kept)) and layer.energy_scale.equal(scale)):
+        layer.kept.copy_(fitted.support)
+        layer.energy_scale.copy_(scale)
+        layer._build_rows()
+    layer.dt, layer.names, layer.notes = record.dt, record.names or layer.names, ""
+    layer.initial_state = record.runs[-1].states[-1, -1].to("cpu", torch.float64, copy=True)
+    return FitResult(layer, fitted, record.skipped, messages, scale_ratio)
+
+
+def standardizing_scale(constraint: Constraint, record: Record) -> Tensor:
+    """Return each state's standard deviation, or 1 for a constant one."""
+    if constraint is not None and not (isinstance(constraint, EnergyConstraint) and constraint.weight is None):
+        raise ConstraintError(
+            "standardize=True chooses the energy's weight, but this layer's constraint already fixes its own. "
+            'Use constraint="energy", or leave standardize out.'
+        )
+    _, spread = mean_and_spread(record)
+    return spread.where(spread > 0, 1)
+
+
+def _scale_ratio(constraint: Constraint, record: Record) -> float:
+    if not isinstance(constraint, EnergyConstraint):
+        return 1.0  # with no energy, the fit does not depend on any state's unit
+    ranges = (record.highest - record.lowest) * energy_weight(constraint, record.dim, record.device).diagonal().sqrt()
+    return float(ranges.max() / ranges[ranges > 0].min()) if ranges.any() else 1.0

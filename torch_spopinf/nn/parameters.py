@@ -1,0 +1,190 @@
+"""The parameters of a stochastic quadratic model, and their projection onto the constraint."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_count, check_choice
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.nn.arguments import checked_support, checked_vector
+from torch_spopinf.nn.sde import SDEModule, full_precision
+from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, as_constraint, constraint_rows
+from torch_spopinf.structure.monomials import Operators, feature_count, pair_count, unpack
+from torch_spopinf.structure.rows import Rows, relative_residual
+
+
+class QuadraticParameters(SDEModule):
+    """Holds unconstrained ``raw_*`` parameters and projects them whenever they are read.
+
+    Nothing projected is cached, so the constraint holds after any optimizer step and gradients are never stale. This is
+    done by hand because a module under `torch.nn.utils.parametrize` cannot be pickled.
+    """
+
+    known_drift: Any
+    kept: Tensor  # (r, p): the support in force
+    energy_scale: Tensor  # (r,): the spreads that a standardised fit divided the states by; else ones
+    fitted: Tensor
+    _rows: Rows
+
+    def __init__(
+        self,
+        dim: int,
+        constraint: Any = "energy",
+        constant: bool = True,
+        known_drift: Any = None,
+        noise: str = "diagonal",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype = torch.float64,
+        *,
+        support: Any = None,
+    ) -> None:
+        super().__init__()
+        self.dim = dim = as_count(dim, "dim")
+        check_choice(noise, "noise", ("diagonal", "full"))
+        if not isinstance(constant, bool):
+            raise SPOpInfError("constant says whether to infer a forcing: True or False. Give one as known_drift.")
+        if dtype not in (torch.float32, torch.float64):
+            raise SPOpInfError(f"dtype is {dtype}. Choose torch.float64 or torch.float32.")
+        require_memory(64 * dim**3, f"A layer of {dim} states", "Reduce the states with POD, or transpose the data.")
+        self.noise = noise
+        self._declared = as_constraint(constraint, dim)
+        self._allowed = None if support is None else checked_support(support, dim)
+
+        self.raw_quadratic = nn.Parameter(torch.zeros(dim, pair_count(dim), device=device, dtype=dtype))
+        like = self.raw_quadratic
+        self.raw_linear = nn.Parameter(like.new_zeros(dim, dim))
+        self.register_parameter("raw_constant", nn.Parameter(like.new_zeros(dim)) if constant else None)
+        self.raw_noise = nn.Parameter(like.new_ones(dim).diag() if noise == "full" else like.new_ones(dim))
+        if known_drift is None or callable(known_drift):
+            self.known_drift = known_drift
+        else:
+            self.register_buffer("known_drift", checked_vector(known_drift, "known_drift", dim).to(like))
+        self.register_buffer("kept", self._allowed_support())
+        self.register_buffer("energy_scale", like.new_ones(dim))
+        self.register_buffer("fitted", like.new_zeros((), dtype=torch.bool))
+        self._build_rows()
+
+    @property
+    def constraint(self) -> Constraint:
+        """The constraint in force: the declared one, which a standardised fit weights by the inverse variances."""
+        return self._constraint_for(self.energy_scale)
+
+    @property
+    def quadratic(self) -> Tensor:
+        """``(r, r, r)``: entry ``[i, j, k]`` multiplies ``a_j a_k`` in equation ``i``, and is zero for ``j > k``."""
+        return unpack(self._coefficients()).quadratic
+
+    @property
+    def linear(self) -> Tensor:
+        """``(r, r)``."""
+        return self._coefficients()[:, pair_count(self.dim) : feature_count(self.dim, False)]
+
+    @property
+    def constant(self) -> Tensor:
+        """``(r,)``: the inferred forcing, without the known drift; zero if it is not inferred."""
+        return unpack(self._coefficients()).constant
+
+    @property
+    def sigma(self) -> Tensor:
+        """``(r,)``: the noise amplitude of each state."""
+        return self.raw_noise.abs() if self.noise == "diagonal" else self.raw_noise.tril().norm(dim=1)
+
+    @property
+    def noise_factor(self) -> Tensor:
+        """``(r, r)``: the lower-triangular matrix that multiplies the Wiener increments."""
+        return self.sigma.diag() if self.noise == "diagonal" else self.raw_noise.tril()
+
+    @property
+    def noise_covariance(self) -> Tensor:
+        """``(r, r)``: the noise's covariance per unit time."""
+        return self.noise_factor @ self.noise_factor.T
+
+    @property
+    def support(self) -> Operators:
+        """Masks of the terms that may differ from zero: ``.quadratic``, ``.linear`` and ``.constant``."""
+        return unpack(self.kept.bool())
+
+    def constraint_residual(self) -> float:
+        """Return the largest violation of a constraint row, relative to the norm of the constrained coefficients."""
+        return float(relative_residual(self._rows, self._coefficients().detach().double()))
+
+    def extra_repr(self) -> str:
+        constant = self.raw_constant is not None
+        return f"dim={self.dim}, constraint={self._declared!r}, constant={constant}, noise={self.noise!r}"
+
+    def _coefficients(self, dtype: torch.dtype | None = None) -> Tensor:
+        """Return the projected coefficients ``(r, p)``."""
+        constant = [] if self.raw_constant is None else [self.raw_constant[:, None]]
+        raw = torch.cat([self.raw_quadratic, self.raw_linear, *constant], dim=1)
+        with full_precision(raw.device):
+            return self._rows.project(raw.to(dtype or raw.dtype))
+
+    def _whole_coefficients(self, dtype: torch.dtype) -> Tensor:
+        """Return them with the constant's column, and with a known vector added to it."""
+        coefficients = self._coefficients(dtype)
+        coefficients = pad(coefficients, (0, 1)) if self.raw_constant is None else coefficients
+        if not isinstance(self.known_drift, Tensor):
+            return coefficients
+        return coefficients + pad(self.known_drift.to(dtype)[:, None], (coefficients.shape[1] - 1, 0))
+
+    @torch.no_grad()
+    def _assign(self, coefficients: Tensor, noise: Tensor | None = None) -> None:
+        """Overwrite the parameters in place, so that optimizers keep hold of them."""
+        products = pair_count(self.dim)
+        self.raw_quadratic.copy_(coefficients[:, :products])
+        self.raw_linear.copy_(coefficients[:, products : products + self.dim])
+        if self.raw_constant is not None:
+            self.raw_constant.copy_(coefficients[:, -1])
+        if noise is not None:
+            self.raw_noise.copy_(noise)
+        self.fitted.fill_(True)
+
+    def _add_constant(self) -> None:
+        """Give a layer that infers no constant one that is zero."""
+        self.raw_constant = nn.Parameter(self.raw_linear.new_zeros(self.dim), self.raw_linear.requires_grad)
+        self.kept = pad(self.kept, (0, 1), value=True)
+        self._build_rows()
+
+    def _allowed_support(self) -> Tensor:
+        width, device = feature_count(self.dim, self.raw_constant is not None), self.raw_linear.device
+        if self._allowed is None:
+            return torch.ones(self.dim, width, dtype=torch.bool, device=device)
+        return self._allowed[:, :width].to(device, copy=True)
+
+    def _constraint_for(self, scale: Tensor) -> Constraint:
+        if isinstance(self._declared, EnergyConstraint) and not (scale == 1).all():
+            return EnergyConstraint(scale.double() ** -2, self._declared.exclude)
+        return self._declared
+
+    def _build_rows(self) -> None:
+        """Derive the rows afresh in float64, so that a detour through float32 never rounds the constraint."""
+        if not self.kept.is_meta:
+            with torch.inference_mode(False):
+                self._rows = constraint_rows(self.constraint, self.kept.to(torch.bool, copy=True))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        was_meta, device, scale = self.kept.is_meta, self.kept.device, self.energy_scale
+        super()._apply(fn, recurse)
+        if was_meta and not self.kept.is_meta:  # `to_empty` leaves arbitrary values
+            self.kept, self.energy_scale = self._allowed_support(), self.energy_scale.fill_(1)
+        if self.kept.device != device or self.energy_scale is not scale:
+            self._build_rows()
+        return self
+
+    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
+        super()._load_from_state_dict(*arguments, **keywords)
+        self._build_rows()
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "dim": self.dim,
+            "constraint": self._declared,
+            "constant": self.raw_constant is not None,
+            "known_drift": self.known_drift,
+            "noise": self.noise,
+            "support": None if self._allowed is None else unpack(self._allowed),
+        }

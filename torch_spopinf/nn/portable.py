@@ -1,0 +1,101 @@
+"""Describing a module in plain values, so that it can be rebuilt without pickle.
+
+A description holds only dictionaries, lists, strings, numbers, None and tensors. Model files and Lightning checkpoints
+both store one beside the module's `state_dict`.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf.data.pod import POD
+from torch_spopinf.errors import ModelFileError
+from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint
+
+_CLASSES: dict[str, type["Portable"]] = {}
+
+
+class Portable(nn.Module):
+    """A module of this package. Its class name and its arguments' names are part of the file format."""
+
+    saved_attributes: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if cls.__module__.startswith("torch_spopinf."):
+            _CLASSES[cls.__name__] = cls
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return the keywords that construct a module of this shape."""
+        raise NotImplementedError
+
+
+def describe(value: Any, role: str = "model") -> Any:
+    """Return `value` in plain values. A user's own function or module is only named, under the `role` it plays."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    if isinstance(value, list | tuple):
+        return [describe(item, role) for item in value]
+    if isinstance(value, EnergyConstraint):
+        return {"kind": "EnergyConstraint", "weight": value.weight, "exclude": describe(value.exclude)}
+    if isinstance(value, LinearConstraint):
+        return {"kind": "LinearConstraint", "G": value.matrix}
+    if isinstance(value, POD):
+        return {"kind": "POD", "state": {key: describe(item) for key, item in value.state_dict().items()}}
+    if type(value) in _CLASSES.values():
+        return {
+            "kind": type(value).__name__,
+            "arguments": {name: describe(item, name) for name, item in value._arguments().items()},
+            "attributes": {name: describe(getattr(value, name), name) for name in value.saved_attributes},
+        }
+    if not callable(value):
+        raise ModelFileError(f"The model's {role} is a {type(value).__name__}, which cannot be saved. Set it to None.")
+    return {"kind": "own", "role": role, "name": getattr(value, "__qualname__", type(value).__qualname__)}
+
+
+def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
+    """Return a freshly initialised object of the description, taking the user's `own` parts by their roles."""
+    if isinstance(description, list):
+        return [rebuild(item, own) for item in description]
+    if not isinstance(description, dict):
+        return description
+    match description["kind"]:
+        case "EnergyConstraint":
+            return EnergyConstraint(description["weight"], description["exclude"])
+        case "LinearConstraint":
+            return LinearConstraint(description["G"])
+        case "POD":
+            return POD.from_state_dict(description["state"])
+        case "own":
+            role = description["role"]
+            if own.get(role) is None:
+                raise ModelFileError(
+                    f"The model's {role} is your own {description['name']}, and code is never stored. "
+                    f"Pass it back in as {role}=...; its weights will be restored."
+                )
+            return own[role]
+        case kind if kind in _CLASSES:
+            module = _CLASSES[kind](**{name: rebuild(item, own) for name, item in description["arguments"].items()})
+            for name in set(module.saved_attributes) & set(description["attributes"]):
+                setattr(module, name, rebuild(description["attributes"][name], own))
+            return module
+    raise ModelFileError(f"The model holds a {description['kind']}, which this version lacks. Upgrade torch_spopinf.")
+
+
+def restore(description: Any, state: Mapping[str, Tensor], own: Mapping[str, Any]) -> Any:
+    """Return the described module on the CPU, holding `state` in its saved dtypes."""
+    with torch.device("meta"):  # costs no memory, so a description that claims a huge model is caught here
+        expected = {key: tuple(tensor.shape) for key, tensor in rebuild(description, own).state_dict().items()}
+    found = {key: tuple(tensor.shape) for key, tensor in state.items()}
+    for key in sorted(expected.keys() | found.keys()):
+        if expected.get(key) != found.get(key):
+            cause = "Pass in a module built like the saved one." if own else "The file is damaged; save it again."
+            raise ModelFileError(f"{key} should have shape {expected.get(key)} but has {found.get(key)}. {cause}")
+    with torch.device("cpu"), torch.random.fork_rng(devices=[]):  # loading must not disturb a seeded program
+        module = rebuild(description, own)
+    module.load_state_dict(state, assign=True)
+    return module

@@ -1,0 +1,22 @@
+"""Loading a saved model."""
+
+from typing import Any
+
+from torch_spopinf._files import PathLike
+from torch_spopinf.errors import ModelFileError
+from torch_spopinf.nn import layer, modelfile  # noqa: F401 (importing a class makes it loadable)
+from torch_spopinf.nn.portable import restore
+
+
+def load(path: PathLike, **own: Any) -> Any:
+    """Return the layer or hybrid model that `save` wrote, on the CPU.
+
+    Code is never stored, so pass back what was your own: ``known_drift=``, ``closure=`` or ``diffusion=``, or
+    ``model=`` or ``layer=`` for an instance of your own subclass. A module passed in receives its saved weights.
+    """
+    try:
+        return restore(*modelfile.read(path), own)
+    except ModelFileError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, RuntimeError, OverflowError) as error:
+        raise ModelFileError(f"{path} does not describe a valid model, so it is damaged: {error}") from None

@@ -1,0 +1,116 @@
+"""What the layer and the hybrid model share: being called, simulated, saved and integrated by torchsde."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf._files import PathLike
+from torch_spopinf._tensors import as_tensor
+from torch_spopinf.errors import DataError
+from torch_spopinf.integration import simulation
+from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.integration.stepper import Dynamics
+from torch_spopinf.nn import modelfile
+from torch_spopinf.nn.portable import Portable
+
+
+class SDEModule(Portable):
+    """A stochastic differential equation ``da = f(a) dt + g(a) dW`` on ``dim`` states.
+
+    Attributes:
+        sde_type: ``"ito"``, or ``"stratonovich"`` for the torchsde methods that insist on it. The process is the same.
+    """
+
+    dim: int
+    sde_type = "ito"
+
+    def _dynamics(self, dtype: torch.dtype) -> Dynamics:
+        """Return the Itô equation in `dtype`, with whatever does not depend on the state worked out once."""
+        raise NotImplementedError
+
+    def _polynomial(self) -> simulation.Polynomial | None:
+        """Return the model as the compiled kernel takes it, or None if it is more than that."""
+        return None
+
+    def _like(self) -> Tensor:
+        """Return a tensor with the model's device and dtype."""
+        return next(self.parameters())
+
+    def forward(self, states: Any) -> Tensor:
+        """Return the whole drift at states ``(..., r)``, in their dtype."""
+        like = self._like()
+        states = states if isinstance(states, Tensor) else as_tensor(states, "a").to(like.device)
+        if states.shape[-1:] != (self.dim,):
+            raise DataError(f"The states have shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
+        dtype = torch.promote_types(states.dtype, like.dtype)
+        drift = self._dynamics(dtype).drift(states.to(dtype))
+        return drift.to(states.dtype) if states.is_floating_point() else drift
+
+    def simulate(
+        self,
+        x0: Any,
+        steps: int,
+        dt: float,
+        substeps: int = 1,
+        method: str = "rk4",
+        seed: Seed = None,
+        increments: Any = None,
+        differentiable: bool = False,
+    ) -> Tensor:
+        """Return paths ``(steps + 1, *x0.shape)`` on the model's device, in the dtype of `x0`.
+
+        A member that diverges is NaN from then on, and an `SPOpInfWarning` gives its time.
+
+        Args:
+            x0: The initial states, ``(r,)`` or ``(..., r)``.
+            steps: The number of steps of length `dt` to store.
+            substeps: The number of parts in which each is taken.
+            method: ``"rk4"`` advances the drift by RK4 and then adds the noise; ``"euler"`` is Euler-Maruyama.
+            seed: A number or a `torch.Generator`. Default: torch's global generator.
+            increments: Wiener increments ``(steps * substeps, *x0.shape)`` to use in place of random ones.
+            differentiable: Whether to record gradients. That takes a torch loop, far slower than the CPU kernel.
+        """
+        like = self._like()
+        schedule = simulation.make_schedule(steps, dt, substeps, method)
+        with torch.enable_grad() if differentiable else torch.no_grad():
+            start = simulation.checked_start(x0, self.dim, like)
+            dtype = torch.promote_types(start.dtype, like.dtype)
+            model: simulation.Polynomial | Dynamics
+            if type(self).forward is not SDEModule.forward:  # a user's subclass must not be bypassed
+                model = self._dynamics(dtype)._replace(drift=self)
+            else:
+                compiled = self._polynomial() if like.device.type == "cpu" and not differentiable else None
+                model = compiled or self._dynamics(dtype)
+            return simulation.simulate(model, start, schedule, seed, increments, dtype)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to one safetensors file, which `load` reads."""
+        modelfile.write(self, path)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        """The drift, as torchsde asks for it."""
+        return self(y)
+
+
+def in_own_dtype(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Wrap a module so that it is fed in the dtype of its weights and answers in that of the states."""
+    tensors = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else iter(())
+    dtype = next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), None)
+
+    def call(states: Tensor) -> Tensor:
+        values = as_tensor(function(states.to(dtype or states.dtype)), "A drift function's value")
+        if values.shape != states.shape:
+            raise DataError(f"{function} maps shape {tuple(states.shape)} to {tuple(values.shape)}. It must keep it.")
+        return values.to(states.dtype)
+
+    return call
+
+
+def full_precision(device: torch.device) -> Any:
+    """Return a context without autocast, whose three digits would break the conservation of energy."""
+    active = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()

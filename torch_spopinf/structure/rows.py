@@ -1,0 +1,118 @@
+"""The rows of a constraint ``G theta = 0`` as operators on coefficients ``(..., r, p)``.
+
+Both kinds also hold the *support*: the coefficients that may differ from zero.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_spopinf.structure.monomials import cubic_positions, pairs
+
+
+@dataclass(frozen=True)
+class EnergyRows:
+    """One row for each cubic monomial of ``a . W Q(a)``. No matrix is stored: each coefficient feeds one monomial."""
+
+    support: Tensor  # (r, p), boolean
+    monomials: Tensor  # (m, 3): the monomials that are constrained
+    groups: Tensor  # (r, r(r+1)/2): the row that each coefficient feeds, or m for none
+    sizes: Tensor  # (m,): the number of coefficients in each row
+    weight: Tensor  # W: its diagonal (r,), or the matrix (r, r)
+    inverse_weight: Tensor
+
+    @classmethod
+    def build(cls, support: Tensor, monomials: Tensor, weight: Tensor) -> Self:
+        """Return the rows for `monomials`, less those that no supported coefficient feeds."""
+        j, k = pairs(len(support), support.device)
+        groups = cubic_positions(monomials, len(support))[:, j, k].where(support[:, : len(j)], len(monomials))
+        sizes = groups.flatten().bincount(minlength=len(monomials) + 1)[:-1]
+        if not sizes.all():
+            return cls.build(support, monomials[sizes > 0], weight)
+        return cls(support, monomials, groups, sizes, weight, 1 / weight if weight.ndim == 1 else weight.inverse())
+
+    def __len__(self) -> int:
+        return len(self.monomials)
+
+    def apply(self, coefficients: Tensor) -> Tensor:
+        """Return ``G theta``, shape ``(..., m)``."""
+        weighted = _mix(self.weight, coefficients[..., : self.groups.shape[1]]).flatten(-2)
+        sums = weighted.new_zeros(*weighted.shape[:-1], len(self) + 1)
+        return sums.index_add(-1, self.groups.flatten(), weighted)[..., :-1]
+
+    def adjoint(self, multipliers: Tensor) -> Tensor:
+        """Return ``G^T lambda`` for multipliers ``(..., m)``, shape ``(..., r, p)``."""
+        return self._spread(multipliers, self.weight)
+
+    def project(self, coefficients: Tensor) -> Tensor:
+        """Return coefficients that satisfy the rows, by subtracting each group's mean from ``W B``."""
+        coefficients = coefficients.where(self.support, 0)
+        return coefficients - self._spread(self.apply(coefficients) / self.sizes, self.inverse_weight)
+
+    def magnitude(self, coefficients: Tensor) -> Tensor:
+        """Return the norm that `apply` is measured against: that of ``W B``."""
+        return _mix(self.weight, coefficients[:, : self.groups.shape[1]]).norm()
+
+    def _spread(self, values: Tensor, weight: Tensor) -> Tensor:
+        spread = pad(values, (0, 1)).index_select(-1, self.groups.flatten()).unflatten(-1, self.groups.shape)
+        return pad(_mix(weight, spread), (0, self.support.shape[1] - self.groups.shape[1]))
+
+
+@dataclass(frozen=True)
+class DenseRows:
+    """Any rows, held as an orthonormal basis of their span. With no rows, this is no constraint."""
+
+    support: Tensor  # (r, p), boolean
+    basis: Tensor  # (m, r p)
+
+    @classmethod
+    def build(cls, support: Tensor, matrix: Tensor) -> Self:
+        """Return the span of `matrix` ``(m, r, p)`` on the support; rows that repeat others drop out."""
+        matrix = matrix.where(support, 0).flatten(1)
+        used, touched = matrix.any(1), matrix.any(0)
+        if not used.any():
+            return cls(support, matrix[:0])
+        # Leaving the untouched columns out of the factorisation keeps their zeros exact.
+        core = matrix[used][:, touched]
+        _, values, vectors = torch.linalg.svd(core / core.abs().amax(1, keepdim=True), full_matrices=False)
+        vectors = vectors[values > values[0] * max(core.shape) * torch.finfo(core.dtype).eps]
+        basis = matrix.new_zeros(len(vectors), matrix.shape[1])
+        basis[:, touched] = vectors
+        return cls(support, basis)
+
+    def __len__(self) -> int:
+        return len(self.basis)
+
+    def apply(self, coefficients: Tensor) -> Tensor:
+        """Return ``G theta``, shape ``(..., m)``."""
+        return coefficients.flatten(-2) @ self.basis.T.to(coefficients.dtype)
+
+    def adjoint(self, multipliers: Tensor) -> Tensor:
+        """Return ``G^T lambda`` for multipliers ``(..., m)``, shape ``(..., r, p)``."""
+        return (multipliers @ self.basis.to(multipliers.dtype)).unflatten(-1, self.support.shape)
+
+    def project(self, coefficients: Tensor) -> Tensor:
+        """Return the nearest coefficients that satisfy the rows."""
+        coefficients = coefficients.where(self.support, 0)
+        return coefficients - self.adjoint(self.apply(coefficients))
+
+    def magnitude(self, coefficients: Tensor) -> Tensor:
+        """Return the norm that `apply` is measured against: that of the coefficients that the rows touch."""
+        return (coefficients.flatten() * self.basis.any(0)).norm()
+
+
+Rows = EnergyRows | DenseRows
+
+
+def relative_residual(rows: Rows, coefficients: Tensor) -> Tensor:
+    """Return the largest violation of a row, relative to the size of the constrained coefficients."""
+    largest = pad(rows.apply(coefficients).abs(), (0, 1)).max()
+    return largest / rows.magnitude(coefficients).clamp(min=torch.finfo(coefficients.dtype).tiny)
+
+
+def _mix(weight: Tensor, equations: Tensor) -> Tensor:
+    weight = weight.to(equations.dtype)
+    return weight[:, None] * equations if weight.ndim == 1 else weight @ equations
