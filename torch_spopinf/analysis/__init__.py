@@ -1,0 +1,32 @@
+"""Judging a model: long-run statistics, errors against a truth, the energy budget, and plots."""
+
+from torch_spopinf.analysis.accuracy import operator_errors, path_error
+from torch_spopinf.analysis.energy import energy_budget, energy_residual, second_moment_bound
+from torch_spopinf.analysis.plots import plot_autocorrelation, plot_density, plot_field, plot_joint_density, plot_series
+from torch_spopinf.analysis.statistics import (
+    autocorrelation,
+    correlation_time,
+    density,
+    joint_density,
+    moments,
+    statistic_errors,
+)
+
+__all__ = [
+    "autocorrelation",
+    "correlation_time",
+    "density",
+    "energy_budget",
+    "energy_residual",
+    "joint_density",
+    "moments",
+    "operator_errors",
+    "path_error",
+    "plot_autocorrelation",
+    "plot_density",
+    "plot_field",
+    "plot_joint_density",
+    "plot_series",
+    "second_moment_bound",
+    "statistic_errors",
+]

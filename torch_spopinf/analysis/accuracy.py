@@ -1,0 +1,68 @@
+"""Errors of a model's operators and paths against a known truth."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_finite, as_tensor
+from torch_spopinf.errors import DataError
+from torch_spopinf.structure.monomials import cubic_form
+
+if TYPE_CHECKING:
+    from torch_spopinf.nn.layer import SPOpInfLayer
+
+
+class OperatorErrors(NamedTuple):
+    """The paper's relative errors e_B, e_C, e_G and e_σ."""
+
+    quadratic: float
+    linear: float
+    constraint: float
+    sigma: float
+
+
+def operator_errors(model: "SPOpInfLayer", truth: "SPOpInfLayer") -> OperatorErrors:
+    """Return the errors of `model` in the Frobenius norm, relative to `truth`.
+
+    `constraint` is the largest coefficient of a·Q(a) among the cubic monomials that cancel in `truth`, divided by the
+    norm of the true quadratic tensor. An error relative to zero is 0 if the model is zero too, and infinite otherwise.
+    """
+    quadratic, true_quadratic = (as_finite(layer.quadratic, "quadratic", "cpu") for layer in (model, truth))
+    if len(quadratic) != len(true_quadratic):
+        raise DataError(f"The model has {len(quadratic)} states and the truth {len(true_quadratic)}. They must match.")
+    size = true_quadratic.norm()
+    cancels = cubic_form(true_quadratic).abs() <= 100 * torch.finfo(truth.quadratic.dtype).eps * size
+
+    def error(name: str) -> float:
+        estimate, true = (as_finite(getattr(layer, name), name, "cpu") for layer in (model, truth))
+        return _ratio((estimate - true).norm(), true.norm())
+
+    violation = (cubic_form(quadratic).abs() * cancels).max()
+    return OperatorErrors(error("quadratic"), error("linear"), _ratio(violation, size), error("sigma"))
+
+
+def path_error(path: Any, reference: Any) -> Tensor:
+    """Return ‖path − reference‖ / ‖reference‖ over time and components: the paper's e_L² and e_traj.
+
+    A `path` ``(time, r)`` gives one number, and an ensemble ``(time, batch, r)`` one a member, against one reference or
+    one each. Gaps in the reference are left out. A path that has diverged to NaN has an infinite error.
+    """
+    path = as_tensor(path, "path").detach().double()
+    reference = as_tensor(reference, "reference").detach().to(path.device, torch.float64)
+    if not 1 <= path.ndim <= 3 or reference.shape not in (path.shape, path.shape[::2] if path.ndim == 3 else None):
+        raise DataError(
+            f"path has shape {tuple(path.shape)} and reference {tuple(reference.shape)}. "
+            "Pass (time, r) or (time, batch, r) at the same times."
+        )
+    if reference.ndim < path.ndim:
+        reference = reference[:, None]
+    axes = (0, 2) if path.ndim == 3 else None
+    present = reference.isfinite()
+    squares = (path - reference).square().nan_to_num(math.inf, math.inf).where(present, 0).sum(axes)
+    return (squares / reference.square().where(present, 0).sum(axes)).sqrt()
+
+
+def _ratio(error: Tensor, size: Tensor) -> float:
+    return float(error / size) if error > 0 else 0.0

@@ -1,0 +1,125 @@
+"""Plots. Each draws one record on a Matplotlib axis and returns the axis, so calling it again overlays another.
+
+`name` and `label` are shown as plain text. Further keywords go to Matplotlib.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_spopinf._tensors import as_count, as_positive, as_tensor
+from torch_spopinf.analysis._records import as_ensembles
+from torch_spopinf.analysis.statistics import autocorrelation, density, joint_density
+from torch_spopinf.errors import DataError, SPOpInfError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_series(
+    ax: "Axes",
+    x: Any,
+    dt: float = 1.0,
+    component: int = 0,
+    *,
+    start: float = 0.0,
+    name: str | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draw one component of every trajectory in `x` against time from `start`, in one colour. Gaps stay open."""
+    dt = as_positive(dt, "dt")
+    paths = [_numpy(path) for ensemble in as_ensembles(x, components=[component]) for path in ensemble[..., 0].T]
+    # One line broken by NaN has one colour and one legend entry.
+    times = np.concatenate([[*(start + dt * np.arange(len(path))), np.nan] for path in paths])
+    values = np.concatenate([np.append(path, np.nan) for path in paths])
+    return _draw(ax, times[:-1], values[:-1], "time", _name(name, component), {"linewidth": 0.8, **style})
+
+
+def plot_density(
+    ax: "Axes", x: Any, component: int = 0, *, bins: int = 60, limits: Any = None, name: str | None = None, **style: Any
+) -> "Axes":
+    """Draw the marginal density of one component."""
+    centers, values = density(as_ensembles(x, components=[component]), bins, limits)
+    return _draw(ax, _numpy(centers), _numpy(values), _name(name, component), "density", style)
+
+
+def plot_autocorrelation(
+    ax: "Axes",
+    x: Any,
+    dt: float = 1.0,
+    component: int = 0,
+    *,
+    lags: int | None = None,
+    name: str | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draw the autocorrelation of one component up to `lags` steps of `dt`."""
+    curve = _numpy(autocorrelation(as_ensembles(x, components=[component]), lags))
+    times = as_positive(dt, "dt") * np.arange(len(curve))
+    return _draw(ax, times, curve, "lag", f"autocorrelation of {_name(name, component)}", style)
+
+
+def plot_joint_density(
+    ax: "Axes",
+    x: Any,
+    components: tuple[int, int] = (0, 1),
+    *,
+    bins: int = 60,
+    limits: Any = None,
+    names: tuple[str, str] | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draw the joint density of two components as an image, which is ``ax.images[-1]`` for a colour bar."""
+    centers, values = map(_numpy, joint_density(x, components, as_count(bins, "bins", least=2), limits))
+    if not np.isfinite(values).all():
+        raise DataError(f"No state in x has both components {tuple(components)}, so there is no density to draw.")
+    half = (centers[1] - centers[0]) / 2
+    extent = tuple(np.stack([centers[0] - half, centers[-1] + half], axis=1).ravel())
+    ax.imshow(values.T, **{"origin": "lower", "extent": extent, "aspect": "auto", "cmap": "Blues", **style})
+    first, second = names or (None, None)
+    return _label(ax, _name(first, components[0]), _name(second, components[1]))
+
+
+def plot_field(ax: "Axes", field: Any, *, limit: float | None = None, **style: Any) -> "Axes":
+    """Draw a field ``(horizontal, vertical)`` as an image, in colours from −`limit` to `limit`.
+
+    A history ``(time, x)`` becomes a space–time plot. ``extent=(left, right, bottom, top)`` sets the coordinates.
+    """
+    values = _numpy(as_tensor(field, "field"))
+    if values.ndim != 2 or values.size == 0:
+        raise DataError(f"field has shape {values.shape}. Pass one two-dimensional field.")
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
+    limit = largest if limit is None else as_positive(limit, "limit")
+    ax.imshow(
+        values.T, **{"origin": "lower", "aspect": "auto", "cmap": "RdBu_r", "vmin": -limit, "vmax": limit, **style}
+    )
+    return ax
+
+
+def _draw(ax: "Axes", x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: str, style: dict[str, Any]) -> "Axes":
+    if not hasattr(ax, "plot"):
+        raise SPOpInfError(f"ax is a {type(ax).__name__}. Pass one Matplotlib axis first, then the data.")
+    if style.get("label") is not None:
+        style = {**style, "label": _plain(style["label"])}
+    ax.plot(x, y, **style)
+    return _label(ax, xlabel, ylabel)
+
+
+def _label(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+    ax.set_xlabel(_plain(xlabel))
+    ax.set_ylabel(_plain(ylabel))
+    return ax
+
+
+def _plain(text: Any) -> str:
+    """Escape dollar signs: Matplotlib would read a column called "$ in, $ out" as a formula, and may fail on it."""
+    return str(text).replace("$", r"\$")
+
+
+def _name(name: str | None, component: int) -> str:
+    return f"a{component}" if name is None else name
+
+
+def _numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().double().cpu().numpy()
