@@ -1,0 +1,1 @@
+"""The experiments of Mou's "Stochastic Physics-Constrained Operator Inference for Complex Systems"."""
