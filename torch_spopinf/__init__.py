@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from torch_spopinf.errors import ModelFileError as ModelFileError
     from torch_spopinf.errors import SPOpInfError as SPOpInfError
     from torch_spopinf.errors import SPOpInfWarning as SPOpInfWarning
-    from torch_spopinf.estimation.screening import screen_constraints as screen_constraints
     from torch_spopinf.integration.brownian import BrownianIncrements as BrownianIncrements
     from torch_spopinf.nn.closures import DissipativeClosure as DissipativeClosure
     from torch_spopinf.nn.closures import MLPClosure as MLPClosure
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from torch_spopinf.structure.constraints import LinearConstraint as LinearConstraint
     from torch_spopinf.tuning.autofit import autofit as autofit
     from torch_spopinf.tuning.calibration import calibrate as calibrate
+    from torch_spopinf.tuning.screening import screen_constraints as screen_constraints
 
 __version__ = "0.1.0"
 
@@ -42,7 +42,7 @@ _EXPORTS = {
     "data.readers": ("Series", "read_series"),
     "data.transitions": ("Transitions",),
     "errors": ("ConstraintError", "DataError", "ModelFileError", "SPOpInfError", "SPOpInfWarning"),
-    "estimation.screening": ("screen_constraints",),
+    "tuning.screening": ("screen_constraints",),
     "integration.brownian": ("BrownianIncrements",),
     "nn.closures": ("DissipativeClosure", "MLPClosure", "StateDependentNoise"),
     "nn.hybrid": ("HybridSDE",),

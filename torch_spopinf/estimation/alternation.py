@@ -14,6 +14,7 @@ from torch_spopinf.estimation.ridge import Ridge
 from torch_spopinf.estimation.system import ConstrainedSystem
 
 FLOOR = 1e-12  # the least share of a response's mean square that counts as noise when equations are weighted
+RESTRICTED_TOLERANCE = 1e-6  # the interior-point method behind a restriction gives no more digits
 
 Restriction = Callable[[ConstrainedSystem, Tensor], Tensor]
 """Given the system and the coefficients that it leads to, returns the force that moves them into an allowed set."""
@@ -51,6 +52,19 @@ class Objective(ABC):
     def innovations(self, start: Tensor, end: Tensor, dt: Tensor) -> Tensor:
         """Return the residuals ``(n, r)`` of transitions, scaled to be alike in distribution if the model is right."""
 
+    @property
+    def noise_held(self) -> bool:
+        """Whether the likelihood had no maximum, so that the noise was held at a limit."""
+        return False
+
+    def estimate(self) -> Tensor:
+        """Return the coefficients to report."""
+        return self.coefficients
+
+    def noise_floor(self) -> Tensor:
+        """Return the variances ``(r,)`` below which the noise cannot be told from none."""
+        return FLOOR * self.power
+
     def sigma_error(self) -> Tensor:
         """Return the relative standard error of each noise amplitude, ``(r,)``."""
         return torch.full_like(self.power, (2 * self.problem.count) ** -0.5)
@@ -67,7 +81,7 @@ class Objective(ABC):
     def weighting(self) -> Tensor:
         """Return the noise covariance made safe to invert: noise-free and unforced equations are ordinary input."""
         covariance = self.noise()
-        root = covariance.diagonal().clamp(min=FLOOR * self.power).sqrt()
+        root = covariance.diagonal().clamp(min=self.noise_floor()).sqrt()
         if not self.problem.model.correlated:
             return root.square().diag()
         values, vectors = torch.linalg.eigh((covariance / root[:, None] / root).fill_diagonal_(1))
@@ -102,6 +116,7 @@ class Convergence(NamedTuple):
 def alternate(objective: Objective, covariance: Tensor, restriction: Restriction | None = None) -> Convergence:
     """Iterate from a first noise covariance until the coefficients change by less than the tolerance."""
     options, accelerator = objective.problem.options, Accelerator()
+    tolerance = options.tol if restriction is None else max(options.tol, RESTRICTED_TOLERANCE)
     units = objective.power.rsqrt()[:, None]
     with progress("Fitting", unit="iteration") as bar:
         for iteration in range(1, options.max_iter + 1):
@@ -109,8 +124,8 @@ def alternate(objective: Objective, covariance: Tensor, restriction: Restriction
             objective.improve(covariance, restriction, last)
             size = (units * objective.coefficients).norm().clamp(min=1e-100)
             change = float((units * (objective.coefficients - before)).norm() / size)
-            refreshed = (change < max(options.tol, 1e-4) or last) and objective.refresh()
-            if change <= options.tol and not refreshed and objective.system.solver.converged:
+            refreshed = (change < max(tolerance, 1e-4) or last) and objective.refresh()
+            if change <= tolerance and not refreshed and objective.system.solver.converged:
                 return Convergence(True, iteration, change)
             if refreshed:
                 accelerator = Accelerator()

@@ -35,6 +35,11 @@ def warnings_for(estimate: Estimate, scale_ratio: float) -> Iterator[str]:
             "Add data, keep fewer states, or regularise with shrinkage or ridge."
         )
         return
+    if estimate.noise_held:
+        yield (
+            "The midpoint likelihood has no maximum on these data, so the noise of some states was held at its limit. "
+            'Use scheme="flow" if the state forgets much in one step, or shrinkage if the record is short.'
+        )
     if scale_ratio > SCALES_WORTH_A_WARNING:
         yield _scales(scale_ratio)
     if options.scheme == "euler" and diagnostics.false_damping > FALSE_DAMPING:

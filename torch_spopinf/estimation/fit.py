@@ -1,17 +1,24 @@
 """The whole fit: choosing the likelihood, maximising it, applying the refinements, and returning to the data's units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record
+from torch_spopinf.estimation import bounding, sparsity
 from torch_spopinf.estimation.alternation import Convergence, Objective, alternate
 from torch_spopinf.estimation.diagnostics import Diagnostics
+from torch_spopinf.estimation.flow import Flow
+from torch_spopinf.estimation.instruments import InstrumentedRegression
+from torch_spopinf.estimation.midpoint import Midpoint
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.estimation.posterior import Posterior
 from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.regression import Regression
+
+LIKELIHOODS: dict[str, Callable[[Problem], Objective]] = {"euler": Regression, "midpoint": Midpoint, "flow": Flow}
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Estimate:
     solver: str
     count: int
     condition: float
+    noise_held: bool
     log_likelihood: float
     likelihood_given_up: float | None  # by a bounded fit
     posterior: Posterior
@@ -37,12 +45,18 @@ class Estimate:
 def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
     """Fit `model` to `record`."""
     problem = Problem.build(record, model, options)
+    if options.bounded:
+        bounding.require_conservation(problem)
     objective, convergence = maximize(problem)
+    if options.sparse:
+        convergence = sparsity.prune(objective, convergence)
     given_up = None
+    if options.bounded:
+        convergence, given_up = bounding.bound(objective, convergence)
 
     frame, rows, observed = problem.frame, objective.problem.rows, objective.observation_variance
     return Estimate(
-        coefficients=frame.restore(rows.project(objective.coefficients)),
+        coefficients=frame.restore(rows.project(objective.estimate())),
         covariance=frame.scale[:, None] * objective.noise() * frame.scale,
         support=rows.support,
         observation_sigma=None if observed is None else frame.scale * observed.sqrt(),
@@ -51,6 +65,7 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
         solver=objective.system.solver.name,
         count=problem.count,
         condition=objective.condition,
+        noise_held=objective.noise_held,
         log_likelihood=objective.log_likelihood() - problem.count * float(frame.scale.log().sum()),
         likelihood_given_up=given_up,
         posterior=Posterior(frame, objective.system, objective.sigma_error()),
@@ -60,5 +75,6 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
 
 def maximize(problem: Problem) -> tuple[Objective, Convergence]:
     """Return the likelihood that the options name, at its maximum."""
-    objective = Regression(problem)
+    likelihood = InstrumentedRegression if problem.options.noisy_observations else LIKELIHOODS[problem.options.scheme]
+    objective = likelihood(problem)
     return objective, alternate(objective, objective.first_covariance())

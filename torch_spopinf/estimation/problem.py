@@ -13,7 +13,8 @@ from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.frame import Frame
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint, constraint_rows, energy_weight
-from torch_spopinf.structure.monomials import feature_count, pair_count
+from torch_spopinf.structure.drift import evaluate, jacobian
+from torch_spopinf.structure.monomials import feature_count, pair_count, unpack
 from torch_spopinf.structure.rows import Rows
 
 
@@ -72,8 +73,27 @@ class Problem:
         """The known drift in the data's variables, if there is one."""
         return None if self.model.known_vector is None and self.model.known_function is None else self._known
 
+    def drift(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the whole drift in the frame, the known part included."""
+        operators = unpack(coefficients)
+        if self.known is None:
+            return lambda states: evaluate(operators, states)
+        return lambda states: evaluate(operators, states) + self._known_in_frame(states)
+
+    def jacobian(self, coefficients: Tensor, states: Tensor) -> Tensor:
+        """Return its Jacobian at states ``(n, r)``. A known function is differenced, so it need not be torch's."""
+        slopes = jacobian(unpack(coefficients), states)
+        if self.model.known_function is None:
+            return slopes
+        nudges = 1e-3 * torch.ones_like(self.frame.scale).diag()  # large enough for a float32 network
+        columns = [self._known_in_frame(states + nudge) - self._known_in_frame(states - nudge) for nudge in nudges]
+        return slopes + torch.stack(columns, dim=-1) / 2e-3
+
     def zeros(self, *shape: int) -> Tensor:
         return self.frame.scale.new_zeros(shape)
+
+    def _known_in_frame(self, states: Tensor) -> Tensor:
+        return self._known(self.frame.center + self.frame.scale * states) / self.frame.scale
 
     def _known(self, states: Tensor) -> Tensor:
         vector, function = self.model.known_vector, self.model.known_function

@@ -1,15 +1,10 @@
-"""The closed-form likelihoods: Euler-Maruyama, as in the paper, and the midpoint rule.
-
-Both are weighted least squares in the same moments. The midpoint (Onsager-Machlup) likelihood averages the features
-over both ends of a transition and adds ``sum dt div f / 2`` to the cost, which is linear in the coefficients.
-"""
+"""The paper's Euler-Maruyama likelihood: weighted least squares in the moments, under the constraint."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torch_spopinf.errors import DataError
 from torch_spopinf.estimation import moments
 from torch_spopinf.estimation.alternation import FLOOR, Objective, Restriction
 from torch_spopinf.estimation.direct import DirectSolver
@@ -18,7 +13,7 @@ from torch_spopinf.estimation.normal import NormalMatrix
 from torch_spopinf.estimation.problem import Problem, require_finite
 from torch_spopinf.estimation.ridge import dimensionless_ridge, response_power, stated_ridge
 from torch_spopinf.estimation.system import ConstrainedSystem
-from torch_spopinf.structure.monomials import feature_jacobian, pair_count
+from torch_spopinf.structure.monomials import pair_count
 from torch_spopinf.structure.rows import DenseRows
 
 FEW_ROWS = 600  # up to here the direct solver is the faster one
@@ -28,31 +23,23 @@ DIGITS_LOST = 1e-10
 EPS = torch.finfo(torch.float64).eps
 
 
-class RunawayError(DataError):
-    """The midpoint likelihood has no maximum on these data."""
-
-
 class Regression(Objective):
     """Holds the moments about the current coefficients, so that an iteration never touches the snapshots."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, ridge = problem, stated_ridge(problem)
-        gram, self.residuals = self.accumulate()
-        require_finite(self.residuals.squares)
+        gram, responses = self.accumulate()
+        require_finite(responses.squares)
         linear, self.duration = slice(pair_count(problem.dim), -1), gram[-1, -1]
         self.mean = gram[-1, linear] / self.duration
         self.spread = gram[linear, linear] / self.duration - self.mean[:, None] * self.mean
-        self.response_squares = self.residuals.squares
-        self.power = response_power(self.residuals.squares, problem.count)
+        self.power = response_power(responses.squares, problem.count)
         self.ridge = ridge or dimensionless_ridge(problem, gram, self.power)
         self.normal = NormalMatrix(gram[: problem.width, : problem.width], self.ridge, self.power)
         self.condition = self.normal.condition
-        self.coefficients, self.multipliers = (
-            problem.zeros(problem.dim, problem.width),
-            problem.zeros(len(problem.rows)),
-        )
-        self.divergence = self._divergence()
-        self._measured_at, self._passes_left, self._cg_failed = self.coefficients, 4, False
+        self.offset = problem.zeros(problem.dim, problem.width)  # the gradient of a linear term in the cost
+        self._cg_failed = False
+        self._start_from(responses)
 
     def accumulate(self) -> tuple[Tensor, moments.Residuals]:
         return moments.accumulate(self.problem)
@@ -68,18 +55,12 @@ class Regression(Objective):
         self.system = self._system(covariance)
         factor = torch.linalg.cholesky(covariance)
         for _ in range(4 if last else 3 if self._ill_posed and self.system.solver.name == "direct" else 1):
-            force = torch.cholesky_solve(self.residuals.cross, factor) - self.divergence
+            force = torch.cholesky_solve(self.residuals.cross, factor) - self.offset
             self._move(self.constrained_step(force, restriction))
         if not self.system.solver.converged and not self._cg_failed:
             self._cg_failed = True
             if self._prefers_direct():
                 self.improve(covariance, restriction, last)
-        if self.problem.options.scheme != "euler" and not (self.noise().diagonal() < 1e4 * self.power).all():
-            raise RunawayError(
-                "The midpoint likelihood has no maximum here: the state forgets too much in one step, or there are "
-                'too few transitions for the terms. Use scheme="flow" for a coarse record, shrinkage=100 or more for '
-                'a short one, or scheme="euler".'
-            )
 
     def noise(self) -> Tensor:
         covariance = self.residuals.squares / self.problem.count
@@ -89,7 +70,7 @@ class Regression(Objective):
         problem, covariance = self.problem, self.weighting()
         factor = torch.linalg.cholesky(covariance)
         misfit = torch.cholesky_solve(self.residuals.squares, factor).trace() / 2
-        cost = problem.count * factor.diagonal().log().sum() + misfit + (self.divergence * self.coefficients).sum()
+        cost = problem.count * factor.diagonal().log().sum() + misfit + (self.offset * self.coefficients).sum()
         return -float(cost) - problem.dim * (problem.count * math.log(2 * math.pi) + problem.log_dt) / 2
 
     def innovations(self, start: Tensor, end: Tensor, dt: Tensor) -> Tensor:
@@ -127,12 +108,11 @@ class Regression(Objective):
         self.coefficients = self.coefficients + step
         self.residuals = moments.Residuals(moved, squares - (drop + drop.T) / 2)
 
-    def _divergence(self) -> Tensor:
-        """Return the gradient of ``sum dt div f / 2``. The divergence is linear in the state, so the mean decides it."""
-        if self.problem.options.scheme == "euler":
-            return torch.zeros_like(self.coefficients)
-        slopes = feature_jacobian(self.mean).T[:, : self.problem.width]
-        return self.duration / 2 * slopes * self.problem.frame.varies[:, None]
+    def _start_from(self, responses: moments.Residuals) -> None:
+        """Return to zero coefficients, where the residuals are the responses."""
+        self.residuals, self.multipliers = responses, self.problem.zeros(len(self.problem.rows))
+        self.coefficients = self._measured_at = torch.zeros_like(responses.cross)
+        self._passes_left = 4
 
     def _prefers_direct(self) -> bool:
         options, rows = self.problem.options, self.problem.rows

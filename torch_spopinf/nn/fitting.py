@@ -31,18 +31,7 @@ def fit_layer(
 ) -> FitResult:
     """Fit on a support ``(r, p)``, conserving the energy of ``a / scale``; only then touch the layer."""
     scale = scale.to(layer.energy_scale)
-    parts = [in_own_dtype(part) for part in (layer.known_drift, closure) if callable(part)]
-
-    def known_function(states: Tensor) -> Tensor:
-        return torch.stack([part(states.to(scale.device)) for part in parts]).sum(0).to(states.device)
-
-    model = ModelClass(
-        constraint=layer._constraint_for(scale),
-        support=support,
-        correlated=layer.noise == "full",
-        known_vector=layer.known_drift if isinstance(layer.known_drift, Tensor) else None,
-        known_function=known_function if parts else None,
-    )
+    model = model_class(layer, support, scale, closure)
     with full_precision(record.device):
         fitted = estimate(record, model, options)
     scale_ratio = _scale_ratio(model.constraint, record)
@@ -59,6 +48,24 @@ def fit_layer(
     layer.dt, layer.names, layer.notes = record.dt, record.names or layer.names, ""
     layer.initial_state = record.runs[-1].states[-1, -1].to("cpu", torch.float64, copy=True)
     return FitResult(layer, fitted, record.skipped, messages, scale_ratio)
+
+
+def model_class(
+    layer: "SPOpInfLayer", support: Tensor, scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
+) -> ModelClass:
+    """Return the models that the layer can hold, as the estimator takes them."""
+    parts = [in_own_dtype(part) for part in (layer.known_drift, closure) if callable(part)]
+
+    def known_function(states: Tensor) -> Tensor:
+        return torch.stack([part(states.to(scale.device)) for part in parts]).sum(0).to(states.device)
+
+    return ModelClass(
+        constraint=layer._constraint_for(scale),
+        support=support,
+        correlated=layer.noise == "full",
+        known_vector=layer.known_drift if isinstance(layer.known_drift, Tensor) else None,
+        known_function=known_function if parts else None,
+    )
 
 
 def standardizing_scale(constraint: Constraint, record: Record) -> Tensor:

@@ -1,0 +1,168 @@
+"""The most likely model that has a trapping ball.
+
+For a fixed centre ``c`` the condition ``X = sym J(c) + margin <= 0`` is linear in the coefficients, so the fit stays
+convex. Its dual has one unknown for each entry of ``X``, and its Hessian is the covariance of ``X``. The centre decides
+how much likelihood is lost, so it is optimised too, by Gauss-Newton steps from several starts.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.errors import ConstraintError, SPOpInfError
+from torch_spopinf.estimation import semidefinite
+from torch_spopinf.estimation.alternation import Convergence, Objective, alternate
+from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.estimation.system import ConstrainedSystem
+from torch_spopinf.structure import certificate
+from torch_spopinf.structure.drift import evaluate
+from torch_spopinf.structure.monomials import cubic_form, feature_jacobian, unpack
+
+MOST_STATES = 40
+MARGIN = 1e-3  # the rate of decay demanded, as a share of the drift's typical rate
+DISTANCE = 30.0  # a centre this many standard deviations from the data costs half a nat, which keeps it finite
+SETTLED = 0.01  # the gain in nats, or as a share of the loss, under which the centre stays where it is
+RULED_OUT = (
+    "No model with these terms has a trapping ball: the constraint or the support leaves a direction that nothing can "
+    "damp. Allow the diagonal linear terms (leave out sparse or support), or leave out bounded."
+)
+
+
+def require_conservation(problem: Problem) -> None:
+    """Raise unless every model of the class conserves the energy, without which no ball can trap it."""
+    if problem.model.known_function is not None:
+        raise ConstraintError(
+            "bounded=True cannot vouch for a known drift that is a function. Give it as a vector, or leave out bounded."
+        )
+    if problem.dim > MOST_STATES or problem.options.solver == "cg":
+        raise SPOpInfError(
+            f"bounded=True needs the direct solver and at most {MOST_STATES} states; this model has {problem.dim}. "
+            'Leave solver at "auto", and keep fewer states or leave out bounded.'
+        )
+    support = problem.rows.support
+    generic = torch.arange(support.numel(), dtype=torch.float64, device=support.device).add(1).square().sin()
+    quadratic = torch.tensordot(problem.energy, unpack(problem.rows.project(generic.view(support.shape))).quadratic, 1)
+    if cubic_form(quadratic).abs().max() > 1e-9 * quadratic.norm() + 1e-15:
+        raise ConstraintError(
+            "bounded=True needs a constraint that conserves the whole energy, and this one leaves some of it free. "
+            'Use constraint="energy" or a weighted energy with no excluded monomials, or leave out bounded.'
+        )
+
+
+def bound(objective: Objective, convergence: Convergence) -> tuple[Convergence, float]:
+    """Move a finished fit to the best one with a certificate, and return the log-likelihood given up."""
+
+    def certified() -> bool:
+        operators = unpack(objective.problem.rows.project(objective.coefficients))
+        return certificate.find_certificate(operators, objective.problem.energy) is not None
+
+    if certified():
+        return convergence, 0.0
+    before = objective.log_likelihood()
+    bounded = alternate(objective, objective.weighting(), _Trap(objective))
+    if not certified():
+        raise ConstraintError(
+            "The bounded fit did not reach a model whose certificate verifies, since the problem is too "
+            "ill-conditioned. Add shrinkage, or keep fewer states."
+        )
+    given_up = max(before - objective.log_likelihood(), math.ulp(before))
+    return bounded._replace(iterations=convergence.iterations + bounded.iterations), given_up
+
+
+class _Trial(NamedTuple):
+    """The bounded fit about one centre, for one noise covariance."""
+
+    center: Tensor
+    hessian: Tensor
+    dual: Tensor
+    coefficients: Tensor
+    loss: float
+
+
+class _Trap:
+    """The restriction to models that are trapped. Centres are in variables where the energy is a sphere."""
+
+    def __init__(self, objective: Objective) -> None:
+        problem, sample = objective.problem, objective.problem.record.sample(1024)
+        assert sample is not None
+        self.width, self.basis = problem.width, semidefinite.SymmetricBasis(problem.dim, problem.record.device)
+        self.root = torch.linalg.cholesky(problem.energy).T
+        self.inverse_root = self.root.inverse()
+        states = problem.frame.states(sample.states[0])
+        drift, states = evaluate(unpack(objective.coefficients), states) @ self.root.T, states @ self.root.T
+        sums = torch.cat([states.sum(0), torch.stack([states.square().sum(), drift.square().sum()])])
+        count = problem.zeros() + len(states)
+        problem.record.total(sums, count)
+        self.mean, (size, speed) = sums[:-2] / count, sums[-2:] / count
+        self.radius = math.sqrt(max(float(size - self.mean.square().sum()), 1e-12))
+        self.margin = MARGIN * (math.sqrt(speed) / self.radius or 1 / problem.record.dt)
+        self.trial: _Trial | None = None
+        self.system: ConstrainedSystem | None = None
+        self.moving = True
+
+    def __call__(self, system: ConstrainedSystem, free: Tensor) -> Tensor:
+        """Return the force that takes the coefficients from `free`, the best without the bound, to the best with it."""
+        fresh, self.system, self.free = system is not self.system, system, free
+        if self.trial is None:
+            starts = sorted(filter(None, map(self._try, self._starts())), key=lambda trial: trial.loss)
+            trial = min(map(self._descend, starts[: 3 if len(free) <= 12 else 1]), key=lambda t: t.loss, default=None)
+        else:
+            trial = self._try(self.trial.center, None if fresh else self.trial.hessian)
+            if trial is not None and fresh and self.moving:
+                before, trial = trial.loss, self._descend(trial)
+                self.moving = before - trial.loss > SETTLED * max(trial.loss, 1)
+        if trial is None:
+            raise ConstraintError(RULED_OUT)
+        self.trial = trial
+        return -self._pull(trial.center, trial.dual)
+
+    def _starts(self) -> list[Tensor]:
+        spherical = certificate.change_variables(unpack(self.free), self.root)
+        starts = [self.mean, *(certificate.central_path(spherical, reach)[-1] for reach in certificate.REACHES[:2])]
+        axes = 3 * self.radius * self.basis.eye if len(self.free) <= 12 else []
+        return starts + [self.mean + sign * axis for axis in axes for sign in (1, -1)]
+
+    def _slopes(self, center: Tensor) -> Tensor:
+        return feature_jacobian(self.inverse_root @ center)[: self.width] @ self.inverse_root
+
+    def _condition(self, center: Tensor, coefficients: Tensor) -> Tensor:
+        """Return the coordinates of ``sym J(center)`` for coefficients ``(..., r, p)``."""
+        return self.basis.vector(self.root @ (coefficients @ self._slopes(center)))
+
+    def _pull(self, center: Tensor, dual: Tensor) -> Tensor:
+        """The adjoint of `_condition`."""
+        return self.root.T @ self.basis.matrix(dual) @ self._slopes(center).T
+
+    def _dual(self, center: Tensor, hessian: Tensor, offset: Tensor | float = 0.0) -> Tensor | None:
+        target = self._condition(center, self.free) + self.margin * self.basis.vector(self.basis.eye) + offset
+        return semidefinite.minimize(hessian, target, self.basis, slack=self.margin / 10)
+
+    def _try(self, center: Tensor, hessian: Tensor | None = None) -> _Trial | None:
+        assert self.system is not None
+        if hessian is None:
+            units = torch.ones_like(self.basis.norms).diag()
+            hessian = self._condition(center, self.system.solve(self._pull(center, units))[0])
+            hessian = (hessian + hessian.T) / 2
+        dual = self._dual(center, hessian)
+        if dual is None:
+            return None
+        remoteness = (center - self.mean).square().sum() / (DISTANCE * self.radius) ** 2
+        coefficients = self.free - self.system.solve(self._pull(center, dual))[0]
+        return _Trial(center, hessian, dual, coefficients, float(dual @ hessian @ dual + remoteness) / 2)
+
+    def _descend(self, trial: _Trial) -> _Trial:
+        """Improve the centre by treating its move as further coefficients, held by a spring of adaptive stiffness."""
+        reach, prior = self.radius**2 / max(trial.loss, 1), (DISTANCE * self.radius) ** -2
+        for _ in range(40):
+            quadratic = certificate.change_variables(unpack(trial.coefficients), self.root).quadratic
+            slopes, give = self.basis.vector(certificate.jacobian_slopes(quadratic)), 1 / (1 / reach + prior)
+            inwards = give * prior * (self.mean - trial.center)
+            dual = self._dual(trial.center, trial.hessian + give * slopes.T @ slopes, inwards @ slopes)
+            moved = None if dual is None else self._try(trial.center + inwards - give * slopes @ dual)
+            gain = -math.inf if moved is None else trial.loss - moved.loss
+            trial, reach = (moved, 4 * reach) if moved is not None and gain > 0 else (trial, reach / 6)
+            if abs(gain) < SETTLED / 10 * max(trial.loss, 1):
+                break
+        return trial

@@ -1,0 +1,180 @@
+"""The likelihood of a coarsely sampled record, built on the integrated flow.
+
+A transition is Gaussian about the RK4 flow of its start, with covariance ``C = int Phi Q Phi^T ds``, where ``Phi``
+propagates a kick at time ``s`` to the transition's end. Gauss-Newton steps in the coefficients, with ``C`` held fixed,
+alternate with fixed-point updates of ``Q``. The normal matrix has no Kronecker structure, so the cost grows as ``r^7``.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.estimation.alternation import Objective, Restriction, alternate
+from torch_spopinf.estimation.direct import DirectSolver
+from torch_spopinf.estimation.inverses import DenseInverse
+from torch_spopinf.estimation.midpoint import Midpoint
+from torch_spopinf.estimation.moments import add_upper_product
+from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.estimation.regression import Regression
+from torch_spopinf.estimation.system import ConstrainedSystem
+from torch_spopinf.integration.stepper import rk4
+from torch_spopinf.structure.monomials import features
+
+MOST_STATES = 16
+TURN = 0.25  # the most that the fastest mode may turn in one substep
+MOST_SUBSTEPS = 64
+CHUNK = 1 << 21  # entries in the largest array of a chunk
+
+
+class _Linearization(NamedTuple):
+    """A chunk of transitions, whitened so that each residual is standard normal if the model is right."""
+
+    nodes: Tensor  # (s, n, r): the path from each start
+    weights: Tensor  # (s, n): Simpson's rule along it
+    propagators: Tensor  # (s, n, r, r): whitening times Phi
+    whitening: Tensor  # (n, r, r): the inverse of C's Cholesky factor
+    residuals: Tensor  # (n, r)
+
+
+class Flow(Objective):
+    """Starts from the midpoint fit, and passes over the record a few times a round."""
+
+    def __init__(self, problem: Problem) -> None:
+        if problem.dim > MOST_STATES:
+            raise SPOpInfError(
+                f'scheme="flow" handles up to {MOST_STATES} states, and this model has {problem.dim}. '
+                'Use scheme="midpoint", or keep fewer states.'
+            )
+        if problem.options.solver == "cg":
+            raise SPOpInfError('scheme="flow" has no matrix-free solver. Leave solver at "auto".')
+        start = _closed_form(Midpoint, problem, "midpoint")
+        if start.noise_held:
+            start = _closed_form(Regression, problem, "euler")
+        self.problem, self.coefficients, self.multipliers = problem, start.coefficients, start.multipliers
+        self.ridge, self.power, self.condition = start.ridge, start.power, start.condition
+        self._jitter, self._noise, self._substeps = start.normal.jitter, start.weighting(), 4
+
+    def first_covariance(self) -> Tensor:
+        return self._noise
+
+    def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
+        self._resolve()
+        rows, kept = self.problem.rows, self.problem.rows.support.flatten()
+        normal, force = self.problem.zeros(len(kept), len(kept)), self.problem.zeros(len(kept))
+        for _, _, chunk in self._chunks(covariance):
+            regressors = features(chunk.nodes)[..., : self.problem.width] * chunk.weights[..., None]
+            design = torch.einsum("snij,snf->nijf", chunk.propagators, regressors).reshape(-1, len(kept))
+            add_upper_product(normal, design.T, 1.0)
+            force += chunk.residuals.flatten() @ design
+        self.problem.record.total(normal, force)
+        normal = normal.triu() + normal.triu(1).T
+        if not normal.isfinite().all():
+            raise DataError(
+                'The flow overflows within one step, so the record is too coarse or too short for scheme="flow". '
+                'Sample more finely, add shrinkage, or use scheme="euler".'
+            )
+        normal += (self.ridge.matrix + self._jitter / covariance.diagonal()[:, None]).flatten().diag()
+        inverse, force = DenseInverse(normal[kept][:, kept], rows.support), force.view_as(self.coefficients)
+        self.system = ConstrainedSystem(inverse, rows, DirectSolver(inverse, rows))
+        step = self.constrained_step(force, restriction)
+        # A step that gains under a nat is safe, and part of a restricted step would not meet the restriction.
+        searching = restriction is None and step.flatten() @ normal @ step.flatten() > 1
+        self.coefficients = self.coefficients + (self._step_length(step, covariance) if searching else 1.0) * step
+        self._update_noise(covariance)
+
+    def noise(self) -> Tensor:
+        return self._noise
+
+    def log_likelihood(self) -> float:
+        return self._log_likelihood
+
+    def innovations(self, start: Tensor, end: Tensor, dt: Tensor) -> Tensor:
+        residuals = self._linearize(start, end, dt, self.weighting()).residuals
+        return residuals @ torch.linalg.cholesky(self.weighting()).T
+
+    def _resolve(self) -> None:
+        """Raise the number of substeps to what the current drift needs. Lowering it again could cycle."""
+        sample = self.problem.record.sample(64)
+        assert sample is not None
+        slopes = self.problem.jacobian(self.coefficients, self.problem.frame.states(sample.states[0]))
+        turn = (torch.linalg.eigvals(slopes).abs().amax(1) * sample.dt[0]).max()
+        self._substeps = min(max(2 * math.ceil(float(turn) / TURN / 2), self._substeps), MOST_SUBSTEPS)
+
+    def _chunks(self, covariance: Tensor) -> Iterator[tuple[Tensor, Tensor, _Linearization]]:
+        size = max(CHUNK // (self.problem.dim**2 * max(self.problem.width, 4 * self._substeps)), 64)
+        for (start, end), (dt,) in self.problem.record.chunks(size):
+            yield self.problem.frame.states(end), dt, self._linearize(start, end, dt, covariance)
+
+    def _path(self, coefficients: Tensor, start: Tensor, dt: Tensor) -> Tensor:
+        drift, nodes = self.problem.drift(coefficients), [start]
+        for _ in range(self._substeps):
+            nodes.append(rk4(lambda states: dt[:, None] * drift(states), nodes[-1], 1 / self._substeps))
+        return torch.stack(nodes)
+
+    def _linearize(self, start: Tensor, end: Tensor, dt: Tensor, covariance: Tensor) -> _Linearization:
+        frame, substep = self.problem.frame, dt.expand(len(start)) / self._substeps
+        nodes = self._path(self.coefficients, frame.states(start), dt)
+        slopes = self.problem.jacobian(self.coefficients, nodes.flatten(0, 1)).unflatten(0, nodes.shape[:2])
+        turns = (slopes[1:] + slopes[:-1]) * (substep[:, None, None] / 2)
+        eye = torch.ones_like(frame.scale).diag()
+        hops = eye + turns @ (eye + turns @ (eye / 2 + turns / 6))  # the exponential, to third order
+        backwards = [eye.expand_as(hops[0])]
+        for hop in hops.flip(0):
+            backwards.append(backwards[-1] @ hop)
+        propagators = torch.stack(backwards[::-1])
+        simpson = substep.new_tensor([1, *[4, 2] * (self._substeps // 2 - 1), 4, 1])
+        weights = simpson[:, None] * substep / 3
+        spread = torch.einsum("snik,snjk->nij", propagators @ covariance, propagators * weights[..., None, None])
+        whitening = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(spread).L, eye, upper=False)
+        residuals = (whitening * (frame.states(end) - nodes[-1])[:, None]).sum(-1)
+        return _Linearization(nodes, weights, whitening @ propagators, whitening, residuals)
+
+    def _step_length(self, step: Tensor, covariance: Tensor) -> float:
+        """Return the first of a few falling lengths that lowers the misfit, with the whitening held fixed."""
+        for lengths in ([0.0, 1.0], [0.0, 0.5, 0.2, 0.05]):
+            trials = [self.coefficients + length * step for length in lengths]
+            misfits = self.problem.zeros(len(trials))
+            for end, dt, chunk in self._chunks(covariance):
+                ends = torch.stack(
+                    [chunk.nodes[-1], *(self._path(trial, chunk.nodes[0], dt)[-1] for trial in trials[1:])]
+                )
+                misfits += (chunk.whitening * (end - ends)[:, :, None]).sum(-1).square().sum((1, 2))
+            self.problem.record.total(misfits)
+            misfits += torch.stack([(self.ridge.matrix * trial.square()).sum() for trial in trials])
+            for length, misfit in zip(lengths, misfits, strict=True):
+                if misfit < misfits[0]:
+                    return length
+        return 0.01
+
+    def _update_noise(self, covariance: Tensor) -> None:
+        """Rescale ``Q`` by the ratio of the two sides of its score equation, ``int Phi^T (u u^T - C^-1) Phi ds = 0``."""
+        problem, dim = self.problem, self.problem.dim
+        expected, observed, cost = problem.zeros(dim, dim), problem.zeros(dim, dim), problem.zeros()
+        for _, _, chunk in self._chunks(covariance):
+            weighted = chunk.propagators * chunk.weights[..., None, None].sqrt()
+            kicks = (weighted * chunk.residuals[..., None]).sum(-2).flatten(0, 1)
+            expected.addmm_(weighted.flatten(0, 2).T, weighted.flatten(0, 2))
+            observed.addmm_(kicks.T, kicks)
+            cost += chunk.residuals.square().sum() / 2 - chunk.whitening.diagonal(dim1=1, dim2=2).log().sum()
+        problem.record.total(expected, observed, cost)
+        self._log_likelihood = -float(cost) - problem.count * dim * math.log(2 * math.pi) / 2
+        if not cost.isfinite():
+            return  # the next round reports the overflow
+        if not problem.model.correlated:
+            self._noise = (covariance.diagonal() * observed.diagonal() / expected.diagonal()).diag()
+            return
+        root = torch.linalg.cholesky(covariance)
+        values, vectors = torch.linalg.eigh(root.T @ expected @ root)
+        rescaling = root @ (vectors * values.rsqrt()) @ vectors.T @ root.T
+        self._noise = rescaling @ observed @ rescaling.T
+
+
+def _closed_form(likelihood: type[Regression], problem: Problem, scheme: str) -> Regression:
+    start = likelihood(replace(problem, options=replace(problem.options, scheme=scheme, tol=1e-3, max_iter=50)))
+    alternate(start, start.first_covariance())
+    return start

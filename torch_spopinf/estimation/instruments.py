@@ -1,0 +1,135 @@
+"""Drift and noise from observations that carry white measurement noise.
+
+That noise is in a transition's features and in its response alike, which biases least squares. The features of the
+snapshot before are free of it, and serve as instruments (two-stage least squares). The residual of an increment is then
+``w + A eta' - B eta``, with ``A = I - alpha dt J``, ``B = I + (1 - alpha) dt J`` and ``alpha`` 0 or, at midpoints, 1/2.
+Its covariance at lag one gives the measurement noise, and what that leaves at lag zero is the model's. The
+midpoint scheme needs no divergence term here: that corrects a correlation which the instruments do not have.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_finite
+from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.estimation import moments
+from torch_spopinf.estimation.alternation import Restriction
+from torch_spopinf.estimation.inverses import inverse_root
+from torch_spopinf.estimation.problem import Problem, require_finite
+from torch_spopinf.estimation.regression import Regression
+from torch_spopinf.structure.monomials import feature_count, pairs
+
+
+class InstrumentedRegression(Regression):
+    """The same constrained solve, on moments whose features are replaced by their best prediction."""
+
+    observation_variance: Tensor
+
+    def __init__(self, problem: Problem) -> None:
+        self._stated = _stated_variance(problem)
+        triples = problem.zeros() + problem.record.count(3)
+        problem.record.total(triples)
+        if triples < 2:
+            raise DataError(
+                "observation_noise needs three consecutive snapshots at a time, which separate pairs do not have. "
+                "Pass whole trajectories."
+            )
+        self.triples = float(triples)
+        super().__init__(problem)
+
+    def accumulate(self) -> tuple[Tensor, moments.Residuals]:
+        problem, width = self.problem, feature_count(self.problem.dim)
+        own, mixed = problem.zeros(width, width), problem.zeros(width, width + problem.dim)
+        squares = problem.zeros(problem.dim, problem.dim)
+        for before, table, dt in self._tables():
+            instruments = before[:width] * dt[1]
+            own.addmm_(instruments, before[:width].T)
+            mixed.addmm_(instruments, table.T)
+            squares.addmm_(table[width:] * dt[1], table[width:].T)
+        problem.record.total(own, mixed, squares)
+        require_finite(squares)
+        predicted = inverse_root(own + (1e-13 * own.diagonal().clamp(min=1e-10 * own[-1, -1])).diag()).T @ mixed
+        sums = predicted.T @ predicted[:, :width]
+        return sums[:width], moments.Residuals(sums[width:, : problem.width], squares)
+
+    def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
+        super().improve(covariance, restriction, last)
+        self._separate_noises()
+
+    def noise(self) -> Tensor:
+        return self._noise
+
+    def noise_floor(self) -> Tensor:
+        return torch.maximum(super().noise_floor(), self._lag0 / (self._dt * math.sqrt(self.triples)))
+
+    def estimate(self) -> Tensor:
+        """A noisy square exceeds the true one by the noise's variance, which a free constant has absorbed."""
+        dim, coefficients = self.problem.dim, self.coefficients.clone()
+        if self.problem.width == feature_count(dim):
+            j, k = pairs(dim, coefficients.device)
+            coefficients[:, -1] += coefficients[:, : len(j)][:, j == k] @ self.observation_variance
+        return coefficients
+
+    def log_likelihood(self) -> float:
+        """Treat each component's residuals as the moving average of order one that they are."""
+        variance = (self._lag0 + (self._lag0.square() - 4 * self._lag1.square()).clamp(min=0).sqrt()) / 2
+        variance = variance.clamp(min=super().noise_floor() * self._dt)
+        return -self.problem.count / 2 * float((2 * math.pi * variance).log().sum() + self.problem.dim)
+
+    def sigma_error(self) -> Tensor:
+        """By Bartlett's formula for the sampling variance of ``c0``, or of ``c0 + 2 c1`` if the level is estimated."""
+        c0, c1 = self._lag0, self._lag1
+        spread = 6 * c0**2 + 16 * c1**2 + 16 * c0 * c1 if self._stated is None else 2 * c0**2 + 4 * c1**2
+        return ((spread / self.triples).sqrt() / (2 * self._dt * self.weighting().diagonal())).clamp(max=1)
+
+    def refresh(self) -> bool:
+        return False  # the noise comes from the data in every round
+
+    @property
+    def _dt(self) -> Tensor:
+        return self.duration / self.triples
+
+    def _tables(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        problem = self.problem
+        for states, dt in problem.record.chunks(moments.chunk_size(problem), length=3):
+            yield moments.tabulate(problem, *states[:2], dt[0]), moments.tabulate(problem, *states[1:], dt[1]), dt
+
+    def _separate_noises(self) -> None:
+        problem, dim = self.problem, self.problem.dim
+        lag0, lag1 = problem.zeros(dim, dim), problem.zeros(dim)
+        for *tables, dt in self._tables():
+            earlier, later = (
+                step * (table[-dim:] - self.coefficients @ table[: problem.width])
+                for table, step in zip(tables, dt, strict=True)
+            )
+            lag0.addmm_(later, later.T)
+            lag1 += (earlier * later).sum(1)
+        problem.record.total(lag0, lag1)
+        lag0, self._lag1 = lag0 / self.triples, lag1 / self.triples
+
+        # J is affine in the state, so 2r points with the states' mean and covariance average its square exactly.
+        values, vectors = torch.linalg.eigh(self.spread)
+        offsets = (vectors * (dim * values.clamp(min=0)).sqrt()).T
+        slopes = self._dt * problem.jacobian(self.coefficients, self.mean + torch.cat([offsets, -offsets]))
+        eye, alpha = torch.ones_like(lag1).diag(), 0.0 if problem.options.scheme == "euler" else 0.5
+        ends = torch.stack([eye - alpha * slopes, eye + (1 - alpha) * slopes])
+        estimated = torch.linalg.solve(ends.prod(0).mean(0), -self._lag1).clamp(min=0)
+        self.observation_variance = estimated if self._stated is None else self._stated
+        noise = (lag0 - ((ends * self.observation_variance) @ ends.mT).sum(0).mean(0)) / self._dt
+        variances = noise.diagonal().clamp(min=0)
+        self._noise = noise.diagonal_scatter(variances) if problem.model.correlated else variances.diag()
+        self._lag0 = lag0.diagonal()
+
+
+def _stated_variance(problem: Problem) -> Tensor | None:
+    if problem.options.observation_noise is True:
+        return None
+    level = as_finite(problem.options.observation_noise, "observation_noise", problem.record.device)
+    if level.shape not in ((), (1,), (problem.dim,)) or (level < 0).any():
+        raise SPOpInfError(
+            f"observation_noise must be True, or a standard deviation that is not negative: one, or {problem.dim}."
+        )
+    return (level / problem.frame.scale).square()

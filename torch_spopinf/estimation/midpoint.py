@@ -1,0 +1,62 @@
+"""The midpoint (Onsager-Machlup) likelihood: second order in the step, and still in closed form.
+
+The features are averaged over both ends of a transition, and the cost gains ``sum dt div f / 2``. That term is linear in
+the coefficients, so it only shifts the right-hand side.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.estimation.alternation import Restriction
+from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.estimation.regression import Regression
+from torch_spopinf.structure.monomials import feature_jacobian
+
+RUNAWAY = 10.0  # noise this many times that of a model with no drift at all marks an iteration that will not return
+
+
+class Midpoint(Regression):
+    """The divergence term damps in proportion to the noise ``Q``, which raises the residual to ``Q0 + k Q^2``.
+
+    That has a fixed point only up to ``Q = 2 Q0``. If the state forgets too much in one step there is none, the
+    likelihood has no maximum, and the noise is held at that last value.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        # The divergence is linear in the state, so the mean state decides its sum.
+        slopes = feature_jacobian(self.mean).T[:, : problem.width]
+        self.offset = self.duration / 2 * slopes * problem.frame.varies[:, None]
+        self._responses, self._ceiling = self.residuals, torch.full_like(self.power, torch.inf)
+
+    def first_covariance(self) -> Tensor:
+        """Return the least noise that any drift leaves, since a start above the fixed point can run away."""
+        cross, squares = self._responses
+        inverse = self.normal.inverse(self.power.diag(), self.problem.rows.support, correlated=False)
+        explained = (inverse(cross / self.power[:, None]) * cross).sum(1)
+        return ((squares.diagonal() - explained) / self.problem.count).clamp(min=self.noise_floor()).diag()
+
+    def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
+        super().improve(covariance, restriction, last)
+        if self._ceiling.isinf().all() and not (self.noise().diagonal() < RUNAWAY * self.power).all():
+            self._find_ceiling(restriction)
+            super().improve(self.weighting(), restriction, last)
+
+    def noise(self) -> Tensor:
+        covariance = super().noise()
+        shrink = (self._ceiling / covariance.diagonal().clamp(min=self.noise_floor())).clamp(max=1).sqrt()
+        return shrink[:, None] * covariance * shrink
+
+    @property
+    def noise_held(self) -> bool:
+        return bool((super().noise().diagonal() > self._ceiling).any())
+
+    def _find_ceiling(self, restriction: Restriction | None) -> None:
+        """Start afresh without the divergence term, to measure ``Q0``."""
+        offset, self.offset = self.offset, torch.zeros_like(self.offset)
+        self._start_from(self._responses)
+        covariance = self.first_covariance()
+        for _ in range(8):
+            super().improve(covariance, restriction, last=False)
+            covariance = self.weighting()
+        self.offset, self._ceiling = offset, 2 * covariance.diagonal()
