@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._progress import progress
+from torch_spopinf.data.gaps import FILL, missing_limit
 from torch_spopinf.errors import DataError
 
 _CHUNK_VALUES = 2**22
-_FILL_THRESHOLD = 1e20
 _POWER_PASSES = 4
 
 
@@ -18,8 +18,8 @@ def in_chunks(fields: Tensor) -> Iterator[Tensor]:
     """Yield float64 copies ``(some times, points)`` of fields ``(time, ...)``, with NaN for every missing value."""
     for block in fields.split(max(1, _CHUNK_VALUES // max(1, fields.shape[1:].numel()))):
         block = block.flatten(1).to(torch.float64, copy=True)
-        if block.numel() and not all(bound.abs() < _FILL_THRESHOLD for bound in block.aminmax()):
-            block = block.where(block.abs() < _FILL_THRESHOLD, torch.nan)
+        if block.numel() and not all(bound.abs() < FILL for bound in block.aminmax()):
+            block = block.where(block.abs() < missing_limit(block.detach().reshape(-1, 1, 1)), torch.nan)
         yield block
 
 

@@ -54,6 +54,7 @@ FORMS = {
     "header in a comment": "# " + CLEAN.replace(",", " "),
     "units": CLEAN.replace("y\n", "y\n[m],m/s\n"),
     "absent units": CLEAN.replace("y\n", "y\n-,-\n"),
+    "markdown": "| x | y |\n|---|---|\n| 1.5 | -2 |\n| 0.25 | 1200.5 |\n| -3 | 4.75 |\n",
     "excel hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "empty rows": CLEAN.replace("\n", "\n\n  \n") + ",\n,\n",
     "footer": CLEAN + "End of export\n",
@@ -119,6 +120,7 @@ def test_a_faulty_file_is_refused_with_the_place(read, content, message):
     [
         ("n,x\na,1\nb,2\nTotal,3\n", "summary", [[1], [2]]),
         ("x,share\n1,5%\n2,6%\n", "share", [[1], [2]]),
+        ("x,id\n1,A\n2,7\n3,B\n", "id", [[1], [2], [3]]),
         ("1\n\n2\n", "line 2", [[1], [2]]),
         ("1 2\n#3 4\n5 6\n", "line 2", [[1, 2], [5, 6]]),
         ("1\n-999\n2\n", "--missing", [[1], [-999], [2]]),
@@ -133,6 +135,10 @@ def test_a_guess_comes_with_a_warning(read, content, message, values):
 def test_missing_values_become_nan(read):
     series = read("x,y\n,1\n#N/A,NaN\n,\n1.E36,n/a\n-99.9,2\n3,4\n", missing=-99.9)
     np.testing.assert_array_equal(series.states, [[NAN, 1], [NAN, NAN], [NAN, NAN], [NAN, NAN], [NAN, 2], [3, 4]])
+
+
+def test_data_that_are_huge_throughout_are_not_markers(read):
+    np.testing.assert_array_equal(read("2e22\n3e22\n1e36\n5e22\n").states, [[2e22], [3e22], [NAN], [5e22]])
 
 
 @pytest.mark.parametrize(
@@ -152,6 +158,8 @@ def test_dates_become_days(read, pattern):
 
 def test_dates_across_a_change_of_zone_and_in_parts(read):
     assert read("2024-03-30T12:00+01:00,1\n2024-03-31T13:00+02:00,2\n").times.diff().tolist() == [1]
+    spaced = read("date x\n2024-01-01 00:00 1\n2024-01-01 06:00 2\n", time_column="date")
+    assert (spaced.times.diff().tolist(), spaced.names) == ([0.25], ["x"])
     assert read("2024 2 28 1.5\n2024 3 1 2.5\n", time_column=[0, 1, 2]).times.diff().tolist() == [2]
     assert read("2024-01,1.5\n2024-02,2\n2024-03,2\n", time_column=0).times.diff().tolist() == [31, 29]
 

@@ -36,11 +36,12 @@ def parse_dates(cells: Sequence[str], date_format: str | None = None) -> np.ndar
     if date_format is None:
         with suppress(ValueError):
             return np.array([_days(datetime.fromisoformat(cell)) if cell else np.nan for cell in cells])
-    formats = [date_format] if date_format else [day for day in _DAY_FORMATS if _parse(first, _with_clocks(day))]
+    clocks = ("",) if ":" not in first else _CLOCK_FORMATS
+    formats = [date_format] if date_format else [day for day in _DAY_FORMATS if _parse(first, _timed(day, clocks))]
     readings: dict[str, np.ndarray] = {}
     furthest: list[float] = []
     for day_format in formats:
-        days = _parse_until_failure(cells, [day_format] if date_format else _with_clocks(day_format))
+        days = _parse_until_failure(cells, [day_format] if date_format else _timed(day_format, _CLOCK_FORMATS))
         furthest = max(furthest, days, key=len)
         if len(days) == len(cells) and not any(np.array_equal(days, old, equal_nan=True) for old in readings.values()):
             readings[day_format] = np.array(days)
@@ -79,8 +80,8 @@ def _from_calendar(row: list[float]) -> float:
     raise DataError(f"{row} is not a date. Several time columns must be year, month, day, hour, minute, second.")
 
 
-def _with_clocks(day_format: str) -> list[str]:
-    return [f"{day_format} {clock}".strip() + zone for zone in ("", "%z", " %z") for clock in _CLOCK_FORMATS]
+def _timed(day_format: str, clocks: Sequence[str]) -> list[str]:
+    return [f"{day_format} {clock}".strip() + zone for zone in ("", "%z", " %z") for clock in clocks]
 
 
 def _parse_until_failure(cells: Sequence[str], formats: list[str]) -> list[float]:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_tensor
+from torch_spopinf.data.gaps import missing_limit
 from torch_spopinf.errors import warn
 
-_FILL_THRESHOLD = 1e20
 _CUSTOMARY = (-99, -99.9, -99.99, 999, -999, 999.9, -999.9, -999.99, 9999, -9999, -9999.9, 99999, -99999, -32768)
 _CHUNK_VALUES = 2**20
 
@@ -19,10 +20,12 @@ def mark_missing(states: np.ndarray, markers: Sequence[float]) -> np.ndarray:
         states = states.astype(np.float64)
     declared = np.array(markers).astype(states.dtype)  # -99.9 must be compared in the file's precision
     step = max(1, _CHUNK_VALUES // states[0].size)
+    sample = states[:: 1 + len(states) // max(step, 8)].reshape(-1, 1, states[0].size)
+    limit = missing_limit(as_tensor(sample, "states")).numpy().reshape(states.shape[1:])
     lowest, highest = np.full(states.shape[1:], np.nan), np.full(states.shape[1:], np.nan)
     for start in range(0, len(states), step):
         block = states[start : start + step]
-        absent = (np.abs(block) >= _FILL_THRESHOLD) | np.isin(block, declared)
+        absent = (np.abs(block) >= limit) | np.isin(block, declared)
         if absent.any():
             if not states.flags.writeable:
                 require_memory(states.nbytes, "Marking the missing values", "Store them as NaN in the file.")

@@ -45,7 +45,7 @@ def read_series(
         time_column: The column or variable of time stamps or dates; or several: year, month, day, hour...
         variables: Names or indices of the arrays to join, in a file that holds several.
         transpose: Time runs along the last axis in the file. Columns are chosen after transposing.
-        missing: Numbers that mark a missing value, beside NaN, declared fill values and 1e20 and beyond.
+        missing: Numbers that mark a missing value, beside NaN, declared fill values and markers such as 1e36.
         date_format: A `strptime` format for the time column.
         delimiter: The character between cells, or "tab", or "space" for any run of blanks.
         decimal: "." or ",".

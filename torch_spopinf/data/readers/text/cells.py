@@ -64,7 +64,7 @@ def number(cell: str, decimal: str) -> float | None:
 
 def numbers(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, int | None]:
     """Return a column's values, with NaN for text, and the position of its first text cell."""
-    joined = "\n".join(cells)
+    joined = "\n".join([cell or "nan" for cell in cells])
     if "_" not in joined and (decimal == "." or "." not in joined):  # float() would misread 1_0 and 1.000
         with suppress(ValueError):
             return np.array(joined.replace(decimal, ".").split("\n"), dtype=np.float64), None

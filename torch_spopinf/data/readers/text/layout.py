@@ -3,13 +3,14 @@
 import re
 from dataclasses import dataclass
 
+from torch_spopinf.data.readers.dates import CLOCK
 from torch_spopinf.data.readers.selection import plain
 from torch_spopinf.data.readers.text.cells import Kind, kind
 from torch_spopinf.data.readers.text.rows import WHITESPACE, Rows, split, usual_width
 from torch_spopinf.errors import DataError, warn
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|std|min|max):?", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(].*[\])]|.*[/°%].*|-?|units?|[mµnkc]?[msgAVW]|K|h?Pa|Hz|sec|min|days?|deg ?[CF]?")
+_UNIT = re.compile(r"[\[(].*[\])]|.*[/°%].*|[-=]*|units?|[mµnkc]?[msgAVW]|K|h?Pa|Hz|sec|min|days?|deg ?[CF]?")
 _HEADER_REMEDY = "Say which: header=True (--header) or header=False (--no-header)."
 
 
@@ -53,8 +54,10 @@ def _first_data_row(rows: Rows, width: int, values: list[int], header: bool | No
             break
         if Kind.TEXT in map(kind, row) and not (fits and Kind.VALUE in kinds):
             start = index + 1
+    else:
+        raise DataError("No row is numeric throughout. Check the delimiter= (--delimiter) and decimal= (--decimal).")
     named = start > 0 and len(rows[start - 1]) == width and all(rows[start - 1])
-    while start < index and set(rows[start]) <= {"", "-"}:  # an empty row, or one of absent units
+    while start < index and not "".join(rows[start]).strip("-"):  # an empty row, a rule, or absent units
         start += 1
     if header is False or named:
         return start
@@ -119,6 +122,8 @@ def _as_names(line: str, body: Rows, width: int, values: list[int]) -> list[str]
             continue
         if len(names) >= width and not any(names[width:]):
             return names[:width]
+        if len(names) == width - 1 and (clocks := [i for i, cell in enumerate(body[0]) if CLOCK.fullmatch(cell)]):
+            return [*names[: clocks[0]], "", *names[clocks[0] :]]  # one name for a date and its time of day
         if values[-1] < len(names) < width:  # the last columns are text or empty
             return names + [""] * (width - len(names))
         if len(names) == width - 1 and (body[0][0] == "1" or 0 not in values) and '"' in line:  # R's row names

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,8 @@ def read_text(
         chosen = select(columns, table.names, table.width)
     as_dates = bool(date_format) or not all(i in table.value_columns and i not in dated for i in stamps)
     numeric = chosen if as_dates else chosen + stamps
-    decimal = dialect.decimal or decimal_mark((sample[i] for i in numeric), rows.delimiter)
+    evidence = (sample[column] for column in sorted(set(numeric).intersection(table.value_columns)))
+    decimal = dialect.decimal or decimal_mark(evidence, rows.delimiter)
     values, first_text, dates = _read_columns(table, numeric, stamps if as_dates else [], decimal)
 
     keep = range(len(chosen)) if columns is not None else _numeric_columns(table, chosen, values, first_text)
@@ -94,12 +96,12 @@ def _read_columns(
         if decimal == "." and not stamps and (block := _clean_block(chunk, table.width)) is not None:
             values[start : start + step] = block[:, numeric]
             continue
-        cells = list(zip(*_even_rows(chunk, table), strict=True))
+        cells = list(chain.from_iterable(_even_rows(chunk, table)))  # a list a row would burden the garbage collector
         for position, column in enumerate(numeric):
-            values[start : start + step, position], text = numbers(cells[column], decimal)
+            values[start : start + step, position], text = numbers(cells[column :: table.width], decimal)
             if text is not None:
                 first_text.setdefault(column, start + text)
-        for parts in zip(*(cells[column] for column in stamps), strict=True):
+        for parts in zip(*(cells[column :: table.width] for column in stamps), strict=True):
             dates.append("" if any(map(is_missing, parts)) else " ".join(part.strip() for part in parts))
     return values, first_text, dates
 
@@ -139,11 +141,12 @@ def _numeric_columns(table: Table, columns: Sequence[int], values: np.ndarray, f
         unnamed_first = column == 0 and table.names is not None and not table.names[0]
         if unnamed_first and values[0, position] in (0, 1) and (np.diff(values[:, position]) == 1).all():
             continue  # the row numbers that pandas and R write
-        if not np.isnan(values[:, position]).all():
+        has_numbers = not np.isnan(values[:, position]).all()
+        if has_numbers and (column in table.value_columns or not cell):
             keep.append(position)
-        elif _NEARLY_A_NUMBER.fullmatch(cell):
+        elif has_numbers or _NEARLY_A_NUMBER.fullmatch(cell):
             warn(f"Left out column {name}, since cells such as {cell!r} are not plain numbers.")
-        elif not cell and (column < table.value_columns[-1] or (table.names and table.names[column])):
+        elif not cell and (table.names[column] if table.names else column < table.value_columns[-1]):
             warn(f"Left out column {name}, which has no values.")
     if not keep:
         raise DataError("It has no column of numbers beside the time. Check the delimiter= (--delimiter).")
