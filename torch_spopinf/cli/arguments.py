@@ -1,0 +1,159 @@
+"""The command's options. This module imports nothing heavy, so that help is immediate."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torch_spopinf import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"spopinf: error: {message}. See `{self.prog} --help`.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all four commands."""
+    parser = _Parser(
+        prog="spopinf",
+        description="Learn an energy-preserving stochastic quadratic model from a time series, and run it.",
+        epilog="Start with `spopinf demo`. `spopinf COMMAND --help` lists a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"spopinf {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_options in [
+        ("demo", "fit Lorenz-84 from generated data", _add_demo),
+        ("fit", "fit a model to data files and compare it with them", _add_fit),
+        ("simulate", "run a saved model and write its paths", _add_simulate),
+        ("show", "print a saved model, and whether it is sure to stay bounded", _add_show),
+    ]:
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        add_options(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object instead of text")
+    return parser
+
+
+def _add_demo(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=_path, default="lorenz84.safetensors", metavar="MODEL", help="default: %(default)s")
+    add("--report", type=_path, default="lorenz84.png", metavar="FIGURE", help="default: %(default)s")
+    add("--seed", type=_seed, default=0, metavar="S", help="seed of the data (default: 0)")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE [FILE ...] [--dt DT | --time-column C] --out MODEL [options]"
+    add = parser.add_argument
+    add("files", type=_path, nargs="+", metavar="FILE", help="text, .npy, .npz, .mat, HDF5 or NetCDF; one a trajectory")
+    add("--out", type=_path, required=True, metavar="MODEL", help="the model file to write")
+    add("--report", type=_path, metavar="FIGURE", help="draw the model against the data (.png, .pdf or .svg)")
+    add("--stderr", action="store_true", help="list the coefficients with their standard errors")
+    add("--seed", type=_seed, default=0, metavar="S", help="seed of every simulation (default: 0)")
+
+    data = parser.add_argument_group("data")
+    add = data.add_mutually_exclusive_group().add_argument
+    add("--dt", type=_positive, help="the time between rows")
+    add("--time-column", metavar="C", help="the column or variable of times or dates; or several: year,month,day")
+    add = data.add_argument
+    add("--columns", metavar="A,B", help="the states, by name or 0-based index, such as 1,2,9 or 1-8")
+    add("--variables", metavar="A,B", help="the arrays to use, in a file that holds several")
+    add("--transpose", action="store_true", help="time runs along the last axis")
+    add("--missing", type=_numbers, action="extend", default=[], metavar="VALUE", help="a marker of missing values")
+    add("--standardize", action="store_true", help="weigh variables of different units alike")
+    add(
+        "--rank", type=_rank, metavar="R", help="reduce fields to R POD modes, or to a share of the energy such as 0.99"
+    )
+
+    add = parser.add_argument_group("text files (detected unless given)").add_argument
+    add("--delimiter", metavar="D", help="one character, or tab, or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
+    add(
+        "--skip-rows",
+        type=_checked(int, lambda n: n >= 0, "a count"),
+        default=0,
+        metavar="N",
+        help="lines to pass over",
+    )
+    add("--date-format", metavar="F", help="such as %%d/%%m/%%Y")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+
+    add = parser.add_argument_group("model").add_argument
+    add("--constraint", choices=["energy", "none"], default="energy", help="on the quadratic term (default: energy)")
+    add(
+        "--exclude",
+        type=_triple,
+        action="append",
+        default=[],
+        metavar="I,J,K",
+        help="free a monomial of the constraint",
+    )
+    add("--screen", action="store_true", help="free the monomials that the data contradict")
+    add("--no-constant", dest="constant", action="store_false", help="infer no constant forcing")
+    add("--noise", choices=["diagonal", "full"], help="independent noise (the default), or correlated across states")
+
+    add = parser.add_argument_group("estimator").add_argument
+    add("--auto", action="store_true", help="choose the options below by simulation; recommended for real data")
+    add("--scheme", choices=["euler", "midpoint", "flow"], help="euler is the default; flow suits coarse sampling")
+    add(
+        "--ridge", type=_checked(float, lambda x: 0 <= x < math.inf, "zero or more"), help="penalty on the coefficients"
+    )
+    add("--bounded", action="store_true", help="fit the best model that is sure to stay bounded")
+    add("--sparse", action="store_true", help="drop the terms that the data do not support")
+    add(
+        "--observation-noise",
+        type=_numbers,
+        nargs="?",
+        const=True,
+        metavar="LEVEL",
+        help="correct for measurement noise: estimated, or of this standard deviation (one, or one a state)",
+    )
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=_path, metavar="MODEL", help="a model file")
+    add("--steps", type=_count, required=True, metavar="N", help="the number of steps")
+    add("--out", type=_path, required=True, metavar="FILE", help=".npy, .npz, .mat, .csv, .tsv, .txt or .dat")
+    add("--members", type=_count, metavar="K", help="run an ensemble of K paths")
+    add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
+    add("--dt", type=_positive, help="the time between outputs (default: that of the fitted record)")
+    add("--start", type=_numbers, metavar="A,B", help="the initial state (default: the record's last)")
+    add("--substeps", type=_count, metavar="N", help="parts a step (default: enough to resolve the model)")
+    add("--method", choices=["rk4", "euler"], default="rk4", help="the integrator (default: rk4)")
+    add(
+        "--fields",
+        action=argparse.BooleanOptionalAction,
+        help="write fields, not coefficients (the default for a model fitted with --rank)",
+    )
+
+
+def _add_show(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=_path, metavar="MODEL", help="a model file")
+    parser.add_argument("--equations", action="store_true", help="print every equation, however large the model")
+
+
+def _checked(convert: Callable[[str], Any], valid: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if valid(value := convert(text)):
+                return value
+        except (ValueError, RuntimeError):
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {expected}")
+
+    return parse
+
+
+_path = _checked(lambda text: Path(text).expanduser(), lambda path: True, "a path")
+_count = _checked(int, lambda n: n > 0, "a whole number above zero")
+_seed = _checked(int, lambda n: 0 <= n < 2**63, "a whole number, zero or more")
+_positive = _checked(float, lambda x: 0 < x < math.inf, "a positive number")
+_numbers = _checked(lambda text: [float(part) for part in text.split(",")], bool, "a number, or several with commas")
+_triple = _checked(lambda text: tuple(map(int, text.split(","))), lambda t: len(t) == 3, "three indices such as 1,3,5")
+_rank = _checked(
+    lambda text: int(text) if text.isdecimal() else float(text),
+    lambda rank: rank > 0 and (isinstance(rank, int) or rank < 1),
+    "a number of modes, or a fraction between 0 and 1",
+)

@@ -1,0 +1,117 @@
+"""A model in words."""
+
+from itertools import combinations_with_replacement
+from pathlib import Path
+
+import torch
+
+from torch_spopinf.cli.outcome import Outcome, counted, prose, table
+from torch_spopinf.errors import ModelFileError
+from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.result import StandardErrors
+from torch_spopinf.nn.saving import load
+from torch_spopinf.structure.constraints import EnergyConstraint
+from torch_spopinf.structure.equations import state_names
+from torch_spopinf.structure.monomials import Operators, pack
+
+_MOST_PRINTED_TERMS = 200
+
+
+def load_layer(path: Path) -> SPOpInfLayer:
+    """Load a model file that holds a plain layer."""
+    layer = load(path)
+    if not isinstance(layer, SPOpInfLayer):
+        raise ModelFileError(f"{path} holds a {type(layer).__name__}. Open it in Python with torch_spopinf.load.")
+    return layer.requires_grad_(False)
+
+
+@torch.no_grad()
+def describe_model(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool = False) -> None:
+    """Add the model's kind, its equations or their summary, its noise and its notes."""
+    names, basis = state_names(layer.names, layer.dim), layer.basis
+    operators = Operators(layer.quadratic, layer.linear, layer.constant)
+    text = f"A model of {counted(len(names), 'state')} whose quadratic term {_constraint_in_words(layer)}."
+    if basis is not None:
+        text += (
+            f" The states are the coefficients of {counted(basis.rank, 'POD mode')}, which hold "
+            f"{basis.energy_fraction:.2%} of the energy of fields of shape {basis.field_shape}."
+        )
+    outcome.add(
+        prose(text),
+        dim=len(names),
+        names=names,
+        dt=layer.dt,
+        constraint=repr(layer.constraint) if layer.constraint else None,
+        constraint_residual=float(layer.constraint_residual()),
+        basis=basis and {"field_shape": basis.field_shape, "energy_fraction": basis.energy_fraction},
+        sigma=layer.sigma,
+        noise_covariance=layer.noise_covariance,
+        **operators._asdict(),
+    )
+    terms = int(pack(operators).count_nonzero())
+    if all_equations or terms <= _MOST_PRINTED_TERMS:
+        outcome.add(layer.equations())
+    else:
+        columns = (layer.constant, layer.linear.diagonal(), layer.linear.norm(dim=1), layer.quadratic.norm(dim=(1, 2)))
+        rows = list(zip(names, *(column.tolist() for column in (*columns, layer.sigma)), strict=True))
+        outcome.add(
+            f"The equations have {terms:,} terms, which `spopinf show MODEL --equations` prints. In summary:\n"
+            + table(["state", "constant", "own linear rate", "linear norm", "quadratic norm", "noise sigma"], rows)
+        )
+    outcome.add(layer.notes, notes=layer.notes)
+
+
+@torch.no_grad()
+def describe_standard_errors(outcome: Outcome, layer: SPOpInfLayer, stderr: StandardErrors) -> None:
+    """Add every coefficient that is not fixed at zero, with its standard error."""
+    names = state_names(layer.names, layer.dim)
+    terms = [*map(" ".join, combinations_with_replacement(names, 2)), *names, "1", "noise"]
+    values, errors = (
+        torch.column_stack([pack(Operators(source.quadratic, source.linear, source.constant)), source.sigma]).tolist()
+        for source in (layer, stderr)
+    )
+    rows = [
+        (name, term, value, error)
+        for name, row, row_errors in zip(names, values, errors, strict=True)
+        for term, value, error in zip(terms, row, row_errors, strict=True)
+        if value
+    ]
+    outcome.add(
+        "Standard errors, which are too small if the residuals are correlated or terms were dropped:\n"
+        + table(["equation", "term", "estimate", "standard error"], rows),
+        stderr=stderr._asdict(),
+    )
+
+
+def describe_certificate(outcome: Outcome, layer: SPOpInfLayer) -> None:
+    """Add the trapping certificate, or what its absence means."""
+    certificate = layer.certificate()
+    if certificate is None:
+        remedy = "Fit with --bounded" if _preserves_energy(layer) else "Fit with the whole constraint and --bounded"
+        text = (
+            "No certificate of boundedness: no trapping ball was found. The model may still stay bounded, but nothing "
+            f"guarantees it: a quadratic term that preserves energy does not stop the linear term from adding more. "
+            f"{remedy} to get a certificate."
+        )
+        outcome.add(prose(text), certificate=None)
+        return
+    rate, radius = float(certificate.rate), float(certificate.radius)
+    center = ", ".join(f"{value:.4g}" for value in certificate.center.tolist())
+    text = (
+        f"Certificate of boundedness: without noise, every path approaches the trapping ball of radius {radius:.4g} "
+        f"about ({center}) at a rate of at least {rate:.4g}, and never leaves it. With noise, the mean energy stays "
+        "bounded. Distances are measured in the constraint's energy."
+    )
+    outcome.add(prose(text), certificate={"center": certificate.center, "rate": rate, "radius": radius})
+
+
+def _preserves_energy(layer: SPOpInfLayer) -> bool:
+    return isinstance(layer.constraint, EnergyConstraint) and not layer.constraint.exclude
+
+
+def _constraint_in_words(layer: SPOpInfLayer) -> str:
+    constraint = layer.constraint
+    if not isinstance(constraint, EnergyConstraint):
+        return "is unconstrained" if constraint is None else "meets a linear constraint"
+    text = "preserves energy" if constraint.weight is None else "preserves a weighted energy"
+    return f"{text} but for the monomials {', '.join(map(str, constraint.exclude))}" if constraint.exclude else text

@@ -1,0 +1,129 @@
+"""``spopinf fit``."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from torch_spopinf._files import atomic_write
+from torch_spopinf.cli.comparison import compare, describe_comparison
+from torch_spopinf.cli.description import describe_certificate, describe_model, describe_standard_errors
+from torch_spopinf.cli.inputs import Trajectories, read_trajectories
+from torch_spopinf.cli.outcome import Outcome, counted, prose
+from torch_spopinf.cli.outputs import check_output
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.errors import SPOpInfError, warn
+from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.structure.constraints import EnergyConstraint
+
+_CHOSEN_BY_AUTO = ("scheme", "ridge", "bounded", "sparse", "observation_noise", "stderr")
+
+
+def run(arguments: Namespace) -> Outcome:
+    _check_combination(arguments)
+    check_outputs(arguments, arguments.files)
+    data, outcome = read_trajectories(arguments), Outcome()
+    _describe_data(outcome, data)
+    constraint = _constraint(outcome, data, arguments)
+    # POD has already brought the variables to one scale, and its coefficients must keep their common energy.
+    standardize = arguments.standardize and data.basis is None
+    common: dict[str, Any] = {"t": data.times, "missing": "skip", "standardize": standardize}
+    model = {"constraint": constraint, "constant": arguments.constant}
+    result = None
+    if arguments.auto:
+        from torch_spopinf.tuning.autofit import autofit
+
+        layer = autofit(data.states, data.dt, noise=arguments.noise, seed=arguments.seed, **model, **common)
+    else:
+        layer = SPOpInfLayer(data.dim, noise=arguments.noise or "diagonal", **model)
+        layer.names = data.names  # for the fit's warnings and summary
+        result = layer.fit(data.states, data.dt, **_estimator(arguments), **common)
+    layer.names, layer.basis = data.names, data.basis
+
+    describe_model(outcome, layer)
+    if result is not None:
+        facts = ("converged", "iterations", "log_likelihood", "observation_sigma")
+        outcome.add(result.summary(), **{name: getattr(result, name) for name in facts})
+        if arguments.stderr:
+            try:
+                describe_standard_errors(outcome, layer, result.stderr)
+            except SPOpInfError as error:  # the model itself is sound, and must not be lost
+                warn(f"No standard errors. {error}")
+    if arguments.auto or arguments.bounded:
+        describe_certificate(outcome, layer)
+    compare_and_save(outcome, layer, data, arguments, standardize, advise=not arguments.auto)
+    return outcome
+
+
+def check_outputs(arguments: Namespace, inputs: Sequence[Path]) -> None:
+    """Raise before any work if the model or the report could not be written."""
+    check_output(arguments.out, inputs)
+    if arguments.report:
+        check_output(arguments.report, [*inputs, arguments.out], (".png", ".pdf", ".svg", ".jpg", ".jpeg"))
+
+
+def compare_and_save(
+    outcome: Outcome,
+    layer: SPOpInfLayer,
+    data: Trajectories,
+    arguments: Namespace,
+    standardize: bool = False,
+    advise: bool = True,
+) -> None:
+    """Compare the model with the data, then write the model and the report: both, or neither."""
+    comparison = compare(layer, data, standardize, arguments.seed)
+    describe_comparison(outcome, comparison, advise)
+    with ExitStack() as stack:
+        if arguments.report:
+            from torch_spopinf.cli.figure import save_report
+
+            save_report(comparison, stack.enter_context(atomic_write(arguments.report)), arguments.report.suffix)
+        layer.save(arguments.out)
+    written = f"Wrote {arguments.out} and {arguments.report}." if arguments.report else f"Wrote {arguments.out}."
+    outcome.add(written, out=arguments.out, report=arguments.report)
+
+
+def _check_combination(arguments: Namespace) -> None:
+    for name in _CHOSEN_BY_AUTO if arguments.auto else ():
+        if getattr(arguments, name) is not None and getattr(arguments, name) is not False:
+            raise SPOpInfError(f"--auto chooses the estimator itself. Leave out --{name.replace('_', '-')} or --auto.")
+    if arguments.constraint == "none" and (arguments.exclude or arguments.screen):
+        raise SPOpInfError("--exclude and --screen relax the energy constraint. Leave out --constraint none.")
+
+
+def _estimator(arguments: Namespace) -> dict[str, Any]:
+    level = arguments.observation_noise or False
+    return {
+        "scheme": arguments.scheme or "euler",
+        "ridge": arguments.ridge,
+        "bounded": arguments.bounded,
+        "sparse": arguments.sparse,
+        "observation_noise": level[0] if isinstance(level, list) and len(level) == 1 else level,
+    }
+
+
+def _describe_data(outcome: Outcome, data: Trajectories) -> None:
+    record = as_record(data.states, data.dt, data.times, missing="skip", dim=data.dim)
+    trajectories = sum(states.shape[1:-1].numel() for states in data.states)
+    text = (
+        f"Read {counted(record.count(), 'transition')} of {counted(data.dim, 'state')} in "
+        f"{counted(trajectories, 'trajectory', 'trajectories')}, "
+        f"at {'a step' if record.even else 'uneven steps with a mean'} of {record.dt:.6g}."
+    )
+    if record.skipped:
+        text += f" Skipped {counted(record.skipped, 'transition')} at missing values or gaps in time."
+    outcome.add(prose(text), transitions=record.count(), skipped=record.skipped, trajectories=trajectories)
+
+
+def _constraint(outcome: Outcome, data: Trajectories, arguments: Namespace) -> EnergyConstraint | None:
+    if arguments.constraint == "none":
+        return None
+    violated = []
+    if arguments.screen:
+        from torch_spopinf.tuning.screening import screen_constraints
+
+        violated = screen_constraints(data.states, data.dt, t=data.times, missing="skip").violated
+        found = f"{', '.join(map(str, violated))}, left free" if violated else "none"
+        outcome.add(prose(f"Monomials of the energy constraint that the data contradict: {found}."), violated=violated)
+    return EnergyConstraint(exclude=[*arguments.exclude, *violated])

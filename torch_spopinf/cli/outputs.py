@@ -1,0 +1,111 @@
+"""Checking output paths before any work, and writing simulated paths."""
+
+import csv
+import math
+import shutil
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_spopinf._files import atomic_write, check_writable
+from torch_spopinf._limits import require_memory
+from torch_spopinf.data.pod import POD
+from torch_spopinf.errors import SPOpInfError
+
+_CHUNK_VALUES = 2**20
+
+
+def check_output(path: Path, others: Sequence[Path], suffixes: Collection[str] | None = None) -> None:
+    """Raise unless `path` can be written, in a known format, without destroying another file of this command."""
+    if suffixes is not None and path.suffix.lower() not in suffixes:
+        raise SPOpInfError(f"Cannot tell the format of {path}. End its name in one of {', '.join(suffixes)}.")
+    for other in others:
+        if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+            raise SPOpInfError(f"Writing {path} would overwrite another file of this command. Choose another name.")
+    check_writable(path)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Simulated states ``(time, [members,] r)``, to be written as they are or, given a basis, as fields."""
+
+    states: Tensor
+    dt: float
+    names: list[str]
+    basis: POD | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.states.shape[:-1], *self.basis.field_shape) if self.basis else tuple(self.states.shape)
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        for states in self.states.split(max(1, _CHUNK_VALUES // math.prod(self.shape[1:]))):
+            yield (self.basis.decode(states) if self.basis else states).double().numpy()
+
+    def arrays(self) -> dict[str, Any]:
+        require_memory(24.0 * math.prod(self.shape), "This format", "Write .npy, which is written in chunks.")
+        states = np.concatenate(list(self.chunks()))
+        return {"time": self.dt * np.arange(len(states)), "fields" if self.basis else "states": states}
+
+
+def write_paths(path: Path, paths: Paths) -> None:
+    """Write `paths` atomically, in the format that the suffix names."""
+    size, free = 8 * math.prod(paths.shape), shutil.disk_usage(path.resolve().parent).free
+    if size > free:
+        raise SPOpInfError(f"{path} needs {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free. Lower --steps.")
+    with atomic_write(path) as scratch:
+        WRITERS[path.suffix.lower()](scratch, paths)
+
+
+def _write_npy(path: Path, paths: Paths) -> None:
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": paths.shape})
+        for chunk in paths.chunks():
+            file.write(chunk.astype("<f8").tobytes())
+
+
+def _write_npz(path: Path, paths: Paths) -> None:
+    with path.open("wb") as file:
+        np.savez(file, **paths.arrays())
+
+
+def _write_matlab(path: Path, paths: Paths) -> None:
+    from scipy.io import savemat
+
+    if 8 * math.prod(paths.shape) >= 2**31:
+        raise SPOpInfError("A MATLAB file of this kind holds less than 2 GB. Write .npy instead.")
+    with path.open("wb") as file:
+        savemat(file, paths.arrays(), oned_as="column")
+
+
+def _write_text(path: Path, paths: Paths, delimiter: str) -> None:
+    ensemble = paths.states.ndim == 3
+    members = paths.shape[1] if ensemble else 1
+    names = [f"point{i}" for i in range(paths.basis.mean.numel())] if paths.basis else paths.names
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+        writer.writerow(["time", *["member"] * ensemble, *map(_not_a_formula, names)])
+        rows = (row for chunk in paths.chunks() for row in chunk.reshape(-1, len(names)).tolist())
+        for index, row in enumerate(rows):
+            step, member = divmod(index, members)
+            writer.writerow([f"{step * paths.dt:.15g}", *[member] * ensemble, *row])
+
+
+def _not_a_formula(name: str) -> str:
+    """Spreadsheets evaluate a cell that begins with one of these signs, unless an apostrophe comes first."""
+    name = " ".join(name.split())
+    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+
+
+WRITERS: dict[str, Callable[[Path, Paths], None]] = {
+    ".npy": _write_npy,
+    ".npz": _write_npz,
+    ".mat": _write_matlab,
+    ".csv": partial(_write_text, delimiter=","),
+    **dict.fromkeys([".tsv", ".txt", ".dat"], partial(_write_text, delimiter="\t")),
+}
