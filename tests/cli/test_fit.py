@@ -38,6 +38,7 @@ def test_auto_says_what_it_chose_and_show_repeats_it(spopinf):
     assert notes and " ".join(notes.split()[:2]) in spopinf("show m.safetensors").out
 
 
+@pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")
 def test_standard_errors_and_screening(spopinf, lorenz):
     facts = spopinf(f"{FIT} x.npy --dt 0.01 --stderr --json").facts
     np.testing.assert_allclose(facts["stderr"]["linear"], sp.SPOpInfLayer(3).fit(lorenz, 0.01).stderr.linear)

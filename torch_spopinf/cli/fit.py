@@ -16,6 +16,7 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
+from torch_spopinf.tuning.screening import screen_constraints
 
 _CHOSEN_BY_AUTO = ("scheme", "ridge", "bounded", "sparse", "observation_noise", "stderr")
 
@@ -25,11 +26,10 @@ def run(arguments: Namespace) -> Outcome:
     check_outputs(arguments, arguments.files)
     data, outcome = read_trajectories(arguments), Outcome()
     _describe_data(outcome, data)
-    constraint = _constraint(outcome, data, arguments)
     # POD has already brought the variables to one scale, and its coefficients must keep their common energy.
     standardize = arguments.standardize and data.basis is None
     common: dict[str, Any] = {"t": data.times, "missing": "skip", "standardize": standardize}
-    model = {"constraint": constraint, "constant": arguments.constant}
+    model = {"constraint": _constraint(outcome, data, arguments, common), "constant": arguments.constant}
     result = None
     if arguments.auto:
         from torch_spopinf.tuning.autofit import autofit
@@ -116,14 +116,22 @@ def _describe_data(outcome: Outcome, data: Trajectories) -> None:
     outcome.add(prose(text), transitions=record.count(), skipped=record.skipped, trajectories=trajectories)
 
 
-def _constraint(outcome: Outcome, data: Trajectories, arguments: Namespace) -> EnergyConstraint | None:
+def _constraint(
+    outcome: Outcome, data: Trajectories, arguments: Namespace, common: dict[str, Any]
+) -> EnergyConstraint | None:
     if arguments.constraint == "none":
         return None
     violated = []
     if arguments.screen:
-        from torch_spopinf.tuning.screening import screen_constraints
-
-        violated = screen_constraints(data.states, data.dt, t=data.times, missing="skip").violated
+        violated = screen_constraints(
+            data.states,
+            data.dt,
+            constraint=EnergyConstraint(exclude=arguments.exclude),
+            constant=arguments.constant,
+            scheme="midpoint" if arguments.auto else arguments.scheme or "euler",
+            observation_noise=_estimator(arguments)["observation_noise"],
+            **common,
+        ).violated
         found = f"{', '.join(map(str, violated))}, left free" if violated else "none"
         outcome.add(prose(f"Monomials of the energy constraint that the data contradict: {found}."), violated=violated)
     return EnergyConstraint(exclude=[*arguments.exclude, *violated])
