@@ -1,8 +1,10 @@
 """The paper's two estimators, and the command line that its experiments share."""
 
 import argparse
+import statistics
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -36,7 +38,9 @@ def fit(
 ) -> sp.SPOpInfLayer:
     """Return the paper's fit: forward differences, a known forcing and Γ = 1e-8. With no constraint it is OpInf."""
     layer = sp.SPOpInfLayer(dim, constraint=constraint, constant=False, known_drift=forcing)
-    layer.fit(data, dt, **{"scheme": "euler", "ridge": 1e-8, **options})
+    with warnings.catch_warnings():  # the advice to leave the paper's estimator; its weaknesses are what we measure
+        warnings.filterwarnings("ignore", '.*(scheme="midpoint"|observation_noise=True)', sp.SPOpInfWarning)
+        layer.fit(data, dt, **{"scheme": "euler", "ridge": 1e-8, **options})
     return layer
 
 
@@ -44,6 +48,13 @@ def fit_system(system: sp.systems.System, record: Tensor, method: str = "SPOpInf
     """Fit one of the `METHODS` to one in `every` snapshots of a system's record."""
     constraint = system.constraint if method == "SPOpInf" else None
     return fit(record[::every], system.dt * every, system.dim, constraint, system.forcing)
+
+
+def simulate(model: sp.SPOpInfLayer, *arguments: Any, **options: Any) -> Tensor:
+    """Simulate without the warning about divergence, which the tables count."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*diverged", sp.SPOpInfWarning)
+        return model.simulate(*arguments, **options)
 
 
 def errors(system: sp.systems.System, model: sp.SPOpInfLayer) -> Tensor:
@@ -55,6 +66,13 @@ def beside(ours: Any, paper: Any) -> str:
     """Return our figure followed by the paper's in parentheses."""
     ours, paper = (cell if isinstance(cell, str) else number(cell) for cell in (ours, paper))
     return f"{ours} ({paper})"
+
+
+def median_and_range(values: Iterable[float]) -> str:
+    values = list(values)
+    if len(values) < 2:
+        return f"{values[0]:.2f}" if values else "–"
+    return f"{statistics.median(values):.2f} [{min(values):.2f}, {max(values):.2f}]"
 
 
 def results_folder(quick: bool) -> Path:

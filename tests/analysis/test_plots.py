@@ -43,6 +43,8 @@ def test_a_name_that_is_no_formula_is_drawn(ax, plot):
 
 
 def test_bad_input_is_refused(ax):
+    with pytest.raises(sp.SPOpInfError, match="one Matplotlib axis"):
+        analysis.plot_series(ax.figure, X)
     with pytest.raises(sp.SPOpInfError, match="no 2"):
         analysis.plot_density(ax, X, 2)
     with pytest.raises(sp.SPOpInfError, match="two-dimensional"):

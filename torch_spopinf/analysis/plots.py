@@ -76,7 +76,7 @@ def plot_joint_density(
         raise DataError(f"No state in x has both components {tuple(components)}, so there is no density to draw.")
     half = (centers[1] - centers[0]) / 2
     extent = tuple(np.stack([centers[0] - half, centers[-1] + half], axis=1).ravel())
-    ax.imshow(values.T, **{"origin": "lower", "extent": extent, "aspect": "auto", "cmap": "Blues", **style})
+    _checked(ax).imshow(values.T, **{"origin": "lower", "extent": extent, "aspect": "auto", "cmap": "Blues", **style})
     first, second = names or (None, None)
     return _label(ax, _name(first, components[0]), _name(second, components[1]))
 
@@ -91,19 +91,23 @@ def plot_field(ax: "Axes", field: Any, *, limit: float | None = None, **style: A
         raise DataError(f"field has shape {values.shape}. Pass one two-dimensional field.")
     largest = np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
     limit = largest if limit is None else as_positive(limit, "limit")
-    ax.imshow(
+    _checked(ax).imshow(
         values.T, **{"origin": "lower", "aspect": "auto", "cmap": "RdBu_r", "vmin": -limit, "vmax": limit, **style}
     )
     return ax
 
 
 def _draw(ax: "Axes", x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: str, style: dict[str, Any]) -> "Axes":
-    if not hasattr(ax, "plot"):
-        raise SPOpInfError(f"ax is a {type(ax).__name__}. Pass one Matplotlib axis first, then the data.")
     if style.get("label") is not None:
         style = {**style, "label": _plain(style["label"])}
-    ax.plot(x, y, **style)
+    _checked(ax).plot(x, y, **style)
     return _label(ax, xlabel, ylabel)
+
+
+def _checked(ax: "Axes") -> "Axes":
+    if not hasattr(ax, "imshow"):
+        raise SPOpInfError(f"ax is of type {type(ax).__name__}. Pass one Matplotlib axis, not a figure or an array.")
+    return ax
 
 
 def _label(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":

@@ -15,8 +15,14 @@ from torch_spopinf.systems.system import System
 
 # (k, wavenumbers): the coefficient in the equation of u_k of a product of modes. Mode −k is the conjugate of mode k.
 ComplexTerm = tuple[int, tuple[int, ...]]
-_INTERACTIONS = {(1, (-1, 2)): -1j, (1, (-2, 3)): -1j, (2, (1, 1)): -1j, (2, (-1, 3)): -2j, (3, (1, 2)): -3j}
-_DAMPINGS = [(k, (k,)) for k in (1, 2, 3)]
+_INTERACTIONS: dict[ComplexTerm, complex] = {
+    (1, (-1, 2)): -1j,
+    (1, (-2, 3)): -1j,
+    (2, (1, 1)): -1j,
+    (2, (-1, 3)): -2j,
+    (3, (1, 2)): -3j,
+}
+_DAMPINGS: list[ComplexTerm] = [(k, (k,)) for k in (1, 2, 3)]
 
 
 def burgers_hopf(*, damping: float = 0.5, sigma: Any = 0.5 / 2**0.5) -> System:
