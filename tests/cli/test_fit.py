@@ -34,8 +34,10 @@ def test_the_command_fits_what_the_library_fits(spopinf, lorenz, flags, model, o
 
 
 def test_auto_says_what_it_chose_and_show_repeats_it(spopinf):
-    notes = spopinf(f"{FIT} x.npy --dt 0.01 --auto --json").facts["notes"]
-    assert notes and " ".join(notes.split()[:2]) in spopinf("show m.safetensors").out
+    np.save("ou.npy", relaxation(1, 1).simulate([0.0, 0.0], 1000, 0.1, substeps=10, seed=0))
+    facts = spopinf(f"{FIT} ou.npy --dt 0.1 --auto --json").facts
+    assert facts["energy_ratio"] == pytest.approx(1, abs=0.15)
+    assert facts["notes"] and spopinf("show m.safetensors --json").facts["notes"] == facts["notes"]
 
 
 @pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")

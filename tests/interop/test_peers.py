@@ -36,7 +36,7 @@ def test_an_opinf_model_comes_in_unchanged(terms):
 
 def test_a_layer_goes_to_opinf_with_its_known_forcing_and_returns_constrained():
     layer = sp.SPOpInfLayer(4, known_drift=[1.0, 2, 3, 4])
-    layer.fit(X, 0.1, scheme="midpoint")
+    layer.fit(X.cumsum(0), 0.1, scheme="midpoint")
     model = to_opinf(layer)
     np.testing.assert_allclose(opinf_drift(model), drift(layer), atol=1e-12)
     returned = from_opinf(model)

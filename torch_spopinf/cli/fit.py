@@ -16,6 +16,7 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
+from torch_spopinf.tuning.autofit import autofit
 from torch_spopinf.tuning.screening import screen_constraints
 
 _CHOSEN_BY_AUTO = ("scheme", "ridge", "bounded", "sparse", "observation_noise", "stderr")
@@ -32,8 +33,6 @@ def run(arguments: Namespace) -> Outcome:
     model = {"constraint": _constraint(outcome, data, arguments, common), "constant": arguments.constant}
     result = None
     if arguments.auto:
-        from torch_spopinf.tuning.autofit import autofit
-
         layer = autofit(data.states, data.dt, noise=arguments.noise, seed=arguments.seed, **model, **common)
     else:
         layer = SPOpInfLayer(data.dim, noise=arguments.noise or "diagonal", **model)
