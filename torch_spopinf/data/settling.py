@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torch_spopinf._tensors import as_tensor
+from torch_spopinf.data.record import Record
 
 BLOCKS = 40
 LATEST = 28  # a transient may take up to 70% of the record
@@ -14,11 +15,26 @@ EXCESS = 4.0  # how much more the opening blocks must stray than the settled one
 def settled_start(states: Any) -> int:
     """Return the first snapshot of ``(time, r)`` or ``(time, batch, r)`` after an opening transient; 0 if it has none.
 
-    The record is cut into blocks, each described by its means and spreads. The cut is where the remaining blocks give
-    the smallest standard error (the marginal standard error rule), and it stands only if the very first block and the
-    discarded part as a whole both stray far more than the rest does. NaN entries are ignored.
+    NaN entries are ignored.
     """
     states = as_tensor(states, "states").detach()
+    start = _transient(states)
+    # The bulk of a transient hides its tail, which shows once the bulk is gone.
+    return min(start + _transient(states[start:]), len(states) * LATEST // BLOCKS) if start else 0
+
+
+def settled_part(record: Record) -> Record:
+    """Return a record without the opening transient of each run."""
+    return record.with_runs([run.cut(slice(settled_start(run.states), None)) for run in record.runs])
+
+
+def _transient(states: torch.Tensor) -> int:
+    """Return the length of the opening stretch that is unlike the rest.
+
+    The record is cut into blocks, each described by its means and spreads. The cut is where the remaining blocks give
+    the smallest standard error (the marginal standard error rule), and it stands only if the very first block and the
+    discarded part as a whole both stray far more than the rest does.
+    """
     length = len(states) // BLOCKS
     if length < 2:
         return 0

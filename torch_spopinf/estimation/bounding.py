@@ -3,6 +3,10 @@
 For a fixed centre ``c`` the condition ``X = sym J(c) + margin <= 0`` is linear in the coefficients, so the fit stays
 convex. Its dual has one unknown for each entry of ``X``, and its Hessian is the covariance of ``X``. The centre decides
 how much likelihood is lost, so it is optimised too, by Gauss-Newton steps from several starts.
+
+Far outside the data's cloud the Jacobian hangs on terms that the data hardly see, so a centre there costs little
+likelihood, and gives a ball thousands of times the data's size in which the model may roam. The centre therefore
+minimises the loss times ``1 + (d / DISTANCE)^2``, with ``d`` its distance from the mean in standard deviations.
 """
 
 import math
@@ -17,12 +21,15 @@ from torch_spopinf.estimation.alternation import Convergence, Objective, alterna
 from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.system import ConstrainedSystem
 from torch_spopinf.structure import certificate
-from torch_spopinf.structure.drift import evaluate
+from torch_spopinf.structure.drift import evaluate, symmetric
 from torch_spopinf.structure.monomials import cubic_form, feature_jacobian, unpack
 
 MOST_STATES = 40
+FEW_STATES = 12  # up to here the centre is sought from more starts
+ROUGH, EXACT = 1e-3, 1e-10  # the relative duality gap while the centre is sought, and for the step itself
 MARGIN = 1e-3  # the rate of decay demanded, as a share of the drift's typical rate
-DISTANCE = 30.0  # a centre this many standard deviations from the data costs half a nat, which keeps it finite
+DISTANCE = 10.0
+THINNEST = 0.01  # the least standard deviation that a direction counts as having, as a share of the cloud's radius
 SETTLED = 0.01  # the gain in nats, or as a share of the loss, under which the centre stays where it is
 RULED_OUT = (
     "No model with these terms has a trapping ball: the constraint or the support leaves a direction that nothing can "
@@ -78,7 +85,8 @@ class _Trial(NamedTuple):
     hessian: Tensor
     dual: Tensor
     coefficients: Tensor
-    loss: float
+    loss: float  # in nats
+    score: float  # the loss, weighted by the centre's distance
 
 
 class _Trap:
@@ -92,36 +100,43 @@ class _Trap:
         self.inverse_root = self.root.inverse()
         states = problem.frame.states(sample.states[0])
         drift, states = evaluate(unpack(objective.coefficients), states) @ self.root.T, states @ self.root.T
-        sums = torch.cat([states.sum(0), torch.stack([states.square().sum(), drift.square().sum()])])
-        count = problem.zeros() + len(states)
-        problem.record.total(sums, count)
-        self.mean, (size, speed) = sums[:-2] / count, sums[-2:] / count
-        self.radius = math.sqrt(max(float(size - self.mean.square().sum()), 1e-12))
-        self.margin = MARGIN * (math.sqrt(speed) / self.radius or 1 / problem.record.dt)
+        sums = [problem.zeros() + len(states), states.sum(0), states.T @ states, drift.square().sum()]
+        problem.record.total(*sums)
+        self.mean, products, speed = (total / sums[0] for total in sums[1:])
+        cloud = products - self.mean[:, None] * self.mean
+        radius = math.sqrt(max(float(cloud.trace()), 1e-12))
+        self.cloud = cloud + (THINNEST * radius) ** 2 * self.basis.eye
+        self.margin = MARGIN * (math.sqrt(speed) / radius or 1 / problem.record.dt)
         self.trial: _Trial | None = None
-        self.system: ConstrainedSystem | None = None
-        self.moving = True
+        self.system, self.moving = objective.system, True
 
     def __call__(self, system: ConstrainedSystem, free: Tensor) -> Tensor:
         """Return the force that takes the coefficients from `free`, the best without the bound, to the best with it."""
         fresh, self.system, self.free = system is not self.system, system, free
         if self.trial is None:
-            starts = sorted(filter(None, map(self._try, self._starts())), key=lambda trial: trial.loss)
-            trial = min(map(self._descend, starts[: 3 if len(free) <= 12 else 1]), key=lambda t: t.loss, default=None)
+            starts = sorted(filter(None, map(self._try, self._starts())), key=lambda trial: trial.score)
+            trial = min(
+                map(self._descend, starts[: 2 if len(free) <= FEW_STATES else 1]), key=lambda t: t.score, default=None
+            )
+        elif not fresh:
+            trial = self.trial
+        elif not self.moving:
+            trial = self.trial._replace(hessian=self._hessian(self.trial.center))
         else:
-            trial = self._try(self.trial.center, None if fresh else self.trial.hessian)
-            if trial is not None and fresh and self.moving:
-                before, trial = trial.loss, self._descend(trial)
-                self.moving = before - trial.loss > SETTLED * max(trial.loss, 1)
-        if trial is None:
+            trial = self._try(self.trial.center)
+            if trial is not None:
+                before, trial = trial.score, self._descend(trial)
+                self.moving = before - trial.score > SETTLED * max(trial.score, 1)
+        dual = None if trial is None else self._dual(trial.center, trial.hessian, gap=EXACT)
+        if trial is None or dual is None:
             raise ConstraintError(RULED_OUT)
         self.trial = trial
-        return -self._pull(trial.center, trial.dual)
+        return -self._pull(trial.center, dual)
 
     def _starts(self) -> list[Tensor]:
         spherical = certificate.change_variables(unpack(self.free), self.root)
         starts = [self.mean, *(certificate.central_path(spherical, reach)[-1] for reach in certificate.REACHES[:2])]
-        axes = 3 * self.radius * self.basis.eye if len(self.free) <= 12 else []
+        axes = 4 * self.cloud / self.cloud.diagonal().sqrt()[:, None] if len(self.free) <= FEW_STATES else []
         return starts + [self.mean + sign * axis for axis in axes for sign in (1, -1)]
 
     def _slopes(self, center: Tensor) -> Tensor:
@@ -135,34 +150,39 @@ class _Trap:
         """The adjoint of `_condition`."""
         return self.root.T @ self.basis.matrix(dual) @ self._slopes(center).T
 
-    def _dual(self, center: Tensor, hessian: Tensor, offset: Tensor | float = 0.0) -> Tensor | None:
+    def _dual(self, center: Tensor, hessian: Tensor, offset: Tensor | float = 0.0, gap: float = ROUGH) -> Tensor | None:
         target = self._condition(center, self.free) + self.margin * self.basis.vector(self.basis.eye) + offset
-        return semidefinite.minimize(hessian, target, self.basis, slack=self.margin / 10)
+        return semidefinite.minimize(hessian, target, self.basis, gap, slack=self.margin / 10)
 
-    def _try(self, center: Tensor, hessian: Tensor | None = None) -> _Trial | None:
-        assert self.system is not None
-        if hessian is None:
-            units = torch.ones_like(self.basis.norms).diag()
-            hessian = self._condition(center, self.system.solve(self._pull(center, units))[0])
-            hessian = (hessian + hessian.T) / 2
+    def _hessian(self, center: Tensor) -> Tensor:
+        units = torch.ones_like(self.basis.norms).diag()
+        return symmetric(self._condition(center, self.system.solve(self._pull(center, units))[0]))
+
+    def _try(self, center: Tensor) -> _Trial | None:
+        hessian = self._hessian(center)
         dual = self._dual(center, hessian)
         if dual is None:
             return None
-        remoteness = (center - self.mean).square().sum() / (DISTANCE * self.radius) ** 2
         coefficients = self.free - self.system.solve(self._pull(center, dual))[0]
-        return _Trial(center, hessian, dual, coefficients, float(dual @ hessian @ dual + remoteness) / 2)
+        loss = float(dual @ hessian @ dual) / 2
+        return _Trial(center, hessian, dual, coefficients, loss, loss * self._remoteness(center))
+
+    def _remoteness(self, center: Tensor) -> float:
+        return 1 + float((center - self.mean) @ torch.linalg.solve(self.cloud, center - self.mean)) / DISTANCE**2
 
     def _descend(self, trial: _Trial) -> _Trial:
         """Improve the centre by treating its move as further coefficients, held by a spring of adaptive stiffness."""
-        reach, prior = self.radius**2 / max(trial.loss, 1), (DISTANCE * self.radius) ** -2
-        for _ in range(40):
+        reach = 4 / max(trial.loss, 1)
+        for _ in range(25):
             quadratic = certificate.change_variables(unpack(trial.coefficients), self.root).quadratic
-            slopes, give = self.basis.vector(certificate.jacobian_slopes(quadratic)), 1 / (1 / reach + prior)
-            inwards = give * prior * (self.mean - trial.center)
-            dual = self._dual(trial.center, trial.hessian + give * slopes.T @ slopes, inwards @ slopes)
-            moved = None if dual is None else self._try(trial.center + inwards - give * slopes @ dual)
-            gain = -math.inf if moved is None else trial.loss - moved.loss
+            slopes = self.basis.vector(certificate.jacobian_slopes(quadratic))
+            prior = 2 * trial.loss / (DISTANCE**2 * self._remoteness(trial.center))
+            give = 1 / (1 / reach + prior)
+            inwards, response = give * prior * (self.mean - trial.center), give * self.cloud @ slopes
+            dual = self._dual(trial.center, trial.hessian + slopes.T @ response, inwards @ slopes)
+            moved = None if dual is None else self._try(trial.center + inwards - response @ dual)
+            gain = -math.inf if moved is None else trial.score - moved.score
             trial, reach = (moved, 4 * reach) if moved is not None and gain > 0 else (trial, reach / 6)
-            if abs(gain) < SETTLED / 10 * max(trial.loss, 1):
+            if abs(gain) < SETTLED / 3 * max(trial.score, 1):
                 break
         return trial

@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.estimation.alternation import FLOOR, Objective
-from torch_spopinf.structure.drift import jacobian, symmetric
-from torch_spopinf.structure.monomials import unpack
 
 SAMPLE = 4096
 
@@ -21,13 +19,15 @@ class Diagnostics:
 
     Attributes:
         autocorrelation: The correlation of successive residuals, or None if no transitions are successive.
-        false_damping: The energy that forward differences remove, ``dt E|f|^2``, as a share of all dissipation.
+        false_damping: The energy that forward differences remove, ``dt E|f|^2``, as a share of the turnover.
+        coarseness: How far the drift carries a state in one step, in units of the states' spread.
     """
 
     states: Tensor
     residuals: Tensor
     autocorrelation: Tensor | None
     false_damping: float
+    coarseness: float
 
     @classmethod
     def of(cls, objective: Objective) -> Self:
@@ -38,11 +38,11 @@ class Diagnostics:
         states, steps = chunk
         first, *second = (objective.innovations(*states[n : n + 2], dt) for n, dt in enumerate(steps))
         drift = (states[1] - states[0]) / (frame.scale * steps[0, :, None]) - first / steps[0, :, None].sqrt()
-        damping = _false_damping(objective, frame.states(states[0]), drift, record.dt)
+        step_effects = _step_effects(objective, frame.states(states[0]), drift, record.dt)
         noisy = objective.noise().diagonal() > 100 * FLOOR * objective.power
         first = _standardized(first) * noisy
         autocorrelation = (first * _standardized(second[0])).mean(0) if second else None
-        return cls(frame.states(states[0]), first, autocorrelation, damping)
+        return cls(frame.states(states[0]), first, autocorrelation, *step_effects)
 
     @cached_property
     def excess_kurtosis(self) -> Tensor:
@@ -101,16 +101,16 @@ def _standardized(columns: Tensor) -> Tensor:
     return centered / centered.square().mean(0).sqrt().clamp(min=1e-150)
 
 
-def _false_damping(objective: Objective, states: Tensor, drift: Tensor, dt: float) -> float:
-    """Measure ``dt E|f|^2`` against the larger of the noise's input and the mean Jacobian's dissipation.
+def _step_effects(objective: Objective, states: Tensor, drift: Tensor, dt: float) -> tuple[float, float]:
+    """Return the false damping and the coarseness.
 
-    Against the noise alone it would alarm on every forced system whose noise is a small part of its energy budget.
+    The turnover is the energy that the drift moves in and out, ``E|2 (a - mean) . f|``, which for a linear process is
+    the noise's input. The noise alone would be the wrong yardstick for a forced system, where it is a small part.
     """
     root = torch.linalg.cholesky(objective.problem.energy)
-    mean = states.mean(0)
-    slope = root.T @ jacobian(unpack(objective.coefficients), mean) @ root.T.inverse()
-    rates, directions = torch.linalg.eigh(symmetric(slope))
-    dissipation = -2 * rates.clamp(max=0) @ ((states - mean) @ root @ directions).square().mean(0)
-    turnover = torch.maximum(dissipation, (root.T @ objective.noise() @ root).trace())
-    lost = dt * ((drift - drift.mean(0)) @ root).square().sum(1).mean()
-    return float((lost / torch.maximum(turnover, lost)).nan_to_num())
+    states, drift = ((values - values.mean(0)) @ root for values in (states, drift))
+    turnover = torch.maximum(2 * (states * drift).sum(1).abs().mean(), (root.T @ objective.noise() @ root).trace())
+    lost = dt * drift.square().sum(1).mean()
+    return float((lost / torch.maximum(turnover, lost)).nan_to_num()), float(
+        (dt * drift.norm() / states.norm()).nan_to_num()
+    )

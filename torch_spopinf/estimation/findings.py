@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.estimation.normal import SINGULAR
 
-FALSE_DAMPING = 0.2
+FALSE_DAMPING = 0.15
 SCALES_WORTH_A_NOTE, SCALES_WORTH_A_WARNING = 10.0, 1e4
 
 
@@ -44,8 +44,8 @@ def warnings_for(estimate: Estimate, scale_ratio: float) -> Iterator[str]:
         yield _scales(scale_ratio)
     if options.scheme == "euler" and diagnostics.false_damping > FALSE_DAMPING:
         yield (
-            f"Forward differences add a false damping of {diagnostics.false_damping:.0%} of the model's dissipation, "
-            'so it will lose variance. Use scheme="midpoint", unless the data are Euler-Maruyama steps of this very dt.'
+            f"Forward differences add a false damping of {diagnostics.false_damping:.0%} of the energy turnover, "
+            'so the model will lose variance. Use scheme="midpoint", unless the data are Euler-Maruyama steps of dt.'
         )
     if not options.noisy_observations and diagnostics.suggests_observation_noise:
         assert diagnostics.autocorrelation is not None

@@ -11,8 +11,6 @@ from torch_spopinf.estimation.inverses import inverse_root, safe_cholesky
 from torch_spopinf.structure.drift import symmetric
 from torch_spopinf.structure.monomials import pairs
 
-GAP = 1e-11
-
 
 class SymmetricBasis:
     """An orthonormal basis of the symmetric ``(r, r)`` matrices."""
@@ -34,15 +32,17 @@ class SymmetricBasis:
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         """Return the matrix of the map ``X -> sym(left X right)``."""
         j, k = self.j, self.k
-        half = left[j][:, j] * right[k][:, k] + left[k][:, k] * right[j][:, j]
-        mixed = left[j][:, k] * right[k][:, j]
+        (left_j, right_j), (left_k, right_k) = (left[j], right[j]), (left[k], right[k])
+        half = left_j[:, j] * right_k[:, k] + left_k[:, k] * right_j[:, j]
+        mixed = left_j[:, k] * right_k[:, j]
         return self.norms[:, None] * (half + mixed + mixed.T) * self.norms
 
 
-def minimize(hessian: Tensor, target: Tensor, basis: SymmetricBasis, slack: float) -> Tensor | None:
+def minimize(hessian: Tensor, target: Tensor, basis: SymmetricBasis, tolerance: float, slack: float) -> Tensor | None:
     """Return the ``x >= 0`` that minimises ``x . hessian x / 2 - target . x``, or None if there is no minimum.
 
-    At the minimum ``hessian x - target`` is semidefinite too, to within `slack`. All are coordinates in `basis`.
+    At the minimum ``hessian x - target`` is semidefinite too, to within `slack`. All are coordinates in `basis`, and
+    `tolerance` bounds the relative duality gap.
     """
     dim = len(basis.eye)
     excess = float(torch.linalg.eigvalsh(basis.matrix(target))[-1])
@@ -58,7 +58,7 @@ def minimize(hessian: Tensor, target: Tensor, basis: SymmetricBasis, slack: floa
         residual, duality = hessian @ x - target - basis.vector(gap), float((dual * gap).sum())
         if residual.norm() < slack:
             solution = x
-            if duality < GAP * max(float(x @ target), 1.0):
+            if duality < tolerance * max(float(x @ target), 1.0):
                 break
         try:
             dual_root = inverse_root(dual)

@@ -60,7 +60,7 @@ class FitResult:
         self.observation_sigma = estimate.observation_sigma
         self.likelihood_given_up = estimate.likelihood_given_up
         self.warnings = warnings
-        self._estimate, self._scale_ratio, self._layer = estimate, scale_ratio, _clone(layer)
+        self._estimate, self._scale_ratio, self._layer = estimate, scale_ratio, clone(layer)
 
     @cached_property
     def stderr(self) -> StandardErrors:
@@ -76,7 +76,7 @@ class FitResult:
         with progress("Drawing", as_count(n, "n"), "layer") as bar:
             for _ in range(n):
                 change, stretch = posterior.deviation(generator)
-                layer, noise = _clone(self._layer), factor @ stretch
+                layer, noise = clone(self._layer), factor @ stretch
                 layer._assign(estimate.coefficients + change, noise if layer.noise == "full" else noise.diagonal())
                 layers.append(layer)
                 bar.update()
@@ -123,7 +123,7 @@ class FitResult:
         return self._estimate.posterior
 
 
-def _clone(layer: "SPOpInfLayer") -> "SPOpInfLayer":
+def clone(layer: "SPOpInfLayer") -> "SPOpInfLayer":
     """Copy a layer's parameters and buffers, sharing the parts that never change in place."""
     shared = (layer._rows, layer._declared, layer.basis, layer.known_drift if callable(layer.known_drift) else None)
     return copy.deepcopy(layer, {id(part): part for part in shared})

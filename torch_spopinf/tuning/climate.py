@@ -1,0 +1,109 @@
+"""Long-run statistics, and how far a model's are from a record's."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.settling import settled_part
+from torch_spopinf.errors import DataError, SPOpInfWarning
+from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
+
+STATES = 100_000  # the most snapshots that stand for a record
+NEGLIGIBLE = 1e-4  # a variance below this share of the whole record's is not worth matching
+
+
+class ClimateErrors(NamedTuple):
+    """A model's long-run statistics against a record's, in the norm of the conserved energy.
+
+    Attributes:
+        energy_ratio: The mean of ``|a|^2``, model over record.
+        variance_ratio: The total variance, model over record.
+        variance_error: The sum of the states' absolute errors in variance, over the total variance.
+        mean_error: The distance between the means, over the total standard deviation.
+    """
+
+    energy_ratio: float
+    variance_ratio: float
+    variance_error: float
+    mean_error: float
+
+    @property
+    def imbalance(self) -> float:
+        """The larger relative error of the two ratios; infinite for a model that diverged."""
+        ratios = (self.energy_ratio, self.variance_ratio)
+        return max(abs(math.log(ratio)) if 0 < ratio < math.inf else math.inf for ratio in ratios)
+
+    @property
+    def total(self) -> float:
+        """One number for all four."""
+        return math.hypot(self.imbalance, self.variance_error / 2, self.mean_error / 2)
+
+
+class Climate(NamedTuple):
+    """A record's settled part, in the variables ``u = a @ metric`` whose energy is ``|u|^2``, of variance 1 over all."""
+
+    settled: Record
+    states: Tensor  # (n, r): snapshots in the data's own variables, in the order of time
+    metric: Tensor
+    mean: Tensor
+    covariance: Tensor
+
+    @classmethod
+    def of(cls, record: Record, layer: SPOpInfLayer) -> Self:
+        """Without an energy to compare the states by, each is measured by its own spread."""
+        settled = settled_part(record)
+        whole, states = (_snapshots(part) for part in (record, settled))
+        if not (record.highest > record.lowest).any():
+            raise DataError("The record is constant, so it has no statistics to match. Use layer.fit.")
+        spread = whole.std(0)
+        metric = (1 / spread.where(spread > 0, 1)).diag()
+        if isinstance(layer.constraint, EnergyConstraint):
+            metric = torch.linalg.cholesky(energy_weight(layer.constraint, layer.dim, record.device))
+        metric = metric / (whole @ metric).var(0).sum().sqrt().clamp(min=1e-150)
+        return cls(settled, states, metric, *mean_and_covariance(states @ metric))
+
+    @property
+    def variance(self) -> float:
+        return float(self.covariance.trace()) + NEGLIGIBLE
+
+    def starts(self, members: int) -> Tensor:
+        """Return states spread over the settled part by the golden ratio, which resonates with no period."""
+        positions = torch.arange(members, dtype=torch.float64, device=self.states.device) * 0.6180339887498949 % 1
+        return self.states[(positions * len(self.states)).long()]
+
+    def errors(self, paths: Tensor) -> ClimateErrors:
+        """Compare states ``(..., r)`` with the record's."""
+        mean, covariance = mean_and_covariance(paths.flatten(0, -2).to(self.metric) @ self.metric)
+        variance = float(covariance.trace()) + NEGLIGIBLE
+        return ClimateErrors(
+            (variance + float(mean.square().sum())) / (self.variance + float(self.mean.square().sum())),
+            variance / self.variance,
+            float((covariance - self.covariance).diagonal().abs().sum()) / self.variance,
+            float((mean - self.mean).norm()) / math.sqrt(self.variance),
+        )
+
+
+def mean_and_covariance(states: Tensor) -> tuple[Tensor, Tensor]:
+    mean = states.mean(0)
+    return mean, (states - mean).T @ (states - mean) / max(len(states) - 1, 1)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence the warnings of trial fits and runs, whose failures are counted instead."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SPOpInfWarning)
+        yield
+
+
+def _snapshots(record: Record) -> Tensor:
+    sample = record.sample(STATES)
+    assert sample is not None
+    return sample.states[0] if len(sample.states[0]) > 1 else torch.cat(sample.states)

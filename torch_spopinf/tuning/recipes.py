@@ -1,0 +1,107 @@
+"""The ways in which `autofit` can make a model, and trying one."""
+
+import math
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.splitting import hold_out
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.integration.brownian import as_generator
+from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.result import FitResult, clone
+from torch_spopinf.tuning.calibration import ROUNDS, calibrate_to
+from torch_spopinf.tuning.climate import Climate, ClimateErrors
+from torch_spopinf.tuning.judge import Judge, Verdict
+
+CHEAP = 12  # up to this many states, a second held-out stretch is affordable
+
+
+@dataclass(frozen=True)
+class Recipe:
+    scheme: str = "midpoint"
+    shrinkage: float = 0.0
+    noise: str = "diagonal"
+    observation_noise: bool = False
+    bounded: bool = False
+    calibrated: bool = False
+    unconstrained: bool = False  # only ever a yardstick for the constraint
+
+    def __str__(self) -> str:
+        extras = {
+            f"shrinkage {self.shrinkage:g}": self.shrinkage,
+            "full noise": self.noise == "full",
+            "observation noise": self.observation_noise,
+            "bounded": self.bounded,
+            "calibrated": self.calibrated,
+            "no constraint (for comparison)": self.unconstrained,
+        }
+        return ", ".join([self.scheme, *(name for name, used in extras.items() if used)])
+
+
+class Trials:
+    """Makes models from recipes, and remembers how each did on the held-out stretches."""
+
+    def __init__(
+        self, record: Record, layer_arguments: dict[str, Any], standardize: bool, seed: int, tick: Callable[[], Any]
+    ) -> None:
+        self.record, self.arguments, self.standardize, self.seed = record, layer_arguments, standardize, seed
+        stretches = [(0.75, 1.0), (0.25, 0.5)][: 2 if record.dim <= CHEAP else 1]
+        folds = [hold_out(record, *stretch) for stretch in stretches]
+        self.folds = [(rest, held) for rest, held in folds if rest.runs and held.runs]
+        self.verdicts: dict[Recipe, Verdict] = {}
+        self.refusals: dict[Recipe, str] = {}
+        self._fits: dict[tuple[Recipe, int], SPOpInfLayer] = {}
+        first, self.first_result = self.fit(Recipe(), record)
+        self.diagnostics, self._tick = self.first_result._estimate.diagnostics, tick
+        self.climate = Climate.of(record, first)
+        self.judge = Judge(self.climate, seed)
+
+    def fit(self, recipe: Recipe, record: Record) -> tuple[SPOpInfLayer, FitResult]:
+        changes = {"constraint": None} if recipe.unconstrained else {}
+        layer = SPOpInfLayer(record.dim, noise=recipe.noise, device=record.device, **(self.arguments | changes))
+        result = layer.fit(
+            record,
+            scheme=recipe.scheme,
+            shrinkage=recipe.shrinkage,
+            observation_noise=recipe.observation_noise,
+            bounded=recipe.bounded,
+            standardize=self.standardize,
+            tol=1e-5 if record is self.record else 1e-2,
+            max_iter=60 if record is self.record else 15,
+        )
+        return layer, result
+
+    def calibrated(self, layer: SPOpInfLayer, record: Record) -> SPOpInfLayer:
+        """Return a calibrated copy: roughly on a fold, and with care on the whole record."""
+        layer, (rounds, members) = clone(layer), (ROUNDS, None) if record is self.record else (ROUNDS // 2, 128)
+        calibrate_to(layer, Climate.of(record, layer), rounds, members, as_generator(self.seed, record.device))
+        return layer
+
+    def attempt(self, recipe: Recipe) -> Verdict:
+        """Return the recipe's verdict, averaged over the stretches. A fit that refuses counts as one that diverges."""
+        if recipe not in self.verdicts:
+            try:
+                verdicts = [self.judge.verdict(self.on_fold(recipe, n), held) for n, (_, held) in enumerate(self.folds)]
+                self.verdicts[recipe] = _average(verdicts)
+            except (SPOpInfError, torch.linalg.LinAlgError) as error:
+                self.refusals[recipe] = str(error).split(". ")[0]
+                self.verdicts[recipe] = Verdict(math.inf, ClimateErrors(*[math.nan] * 4), math.inf)
+            self._tick()
+        return self.verdicts[recipe]
+
+    def on_fold(self, recipe: Recipe, n: int) -> SPOpInfLayer:
+        plain, training = replace(recipe, calibrated=False), self.folds[n][0]
+        if (plain, n) not in self._fits:
+            self._fits[plain, n] = self.fit(plain, training)[0]
+        return self.calibrated(self._fits[plain, n], training) if recipe.calibrated else self._fits[plain, n]
+
+
+def _average(verdicts: list[Verdict]) -> Verdict:
+    forecasts, climates, autocorrelations = zip(*verdicts, strict=True)
+    climate = ClimateErrors(*map(statistics.fmean, zip(*climates, strict=True)))
+    return Verdict(statistics.geometric_mean(forecasts), climate, statistics.fmean(autocorrelations))
