@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_spopinf.estimation.alternation import FLOOR, Objective
 
-SAMPLE = 4096
+SAMPLE = 2048
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,7 @@ class Diagnostics:
     @classmethod
     def of(cls, objective: Objective) -> Self:
         record, frame = objective.problem.record, objective.problem.frame
-        size = SAMPLE if record.dim <= 50 else SAMPLE // 2
-        chunk = (record.sample(size, 3) if 2 * record.count(3) >= record.count() else None) or record.sample(size)
+        chunk = (record.sample(SAMPLE, 3) if 2 * record.count(3) >= record.count() else None) or record.sample(SAMPLE)
         assert chunk is not None
         states, steps = chunk
         first, *second = (objective.innovations(*states[n : n + 2], dt) for n, dt in enumerate(steps))

@@ -1,5 +1,7 @@
 """The multipliers' equation ``G K^-1 G^T lambda = violation``, by Cholesky factorisation as in the paper."""
 
+from itertools import islice
+
 import torch
 from torch import Tensor
 
@@ -33,9 +35,12 @@ def _multiplier_matrix(inverse: Inverse, rows: Rows) -> Tensor:
     if isinstance(rows, EnergyRows) and rows.weight.ndim == 1 and inverse.separable:
         # Each coefficient feeds one row, so an equation's block of K^-1 only has to be added in the right places.
         matrix = torch.zeros(count + 1, count + 1, dtype=torch.float64, device=device)
-        for groups, weight, block in zip(rows.groups, rows.weight, inverse.blocks(), strict=True):
-            places = (groups[:, None] * (count + 1) + groups).flatten()
-            matrix.view(-1).index_add_(0, places, (weight.square() * block[: len(groups), : len(groups)]).flatten())
+        products, blocks = rows.groups.shape[1], inverse.blocks()
+        size = max(BATCH // products**2 // 16, 1)
+        for groups, weights in zip(rows.groups.split(size), rows.weight.split(size), strict=True):
+            entries = torch.stack([block[:products, :products] for block in islice(blocks, len(groups))])
+            places = groups[:, :, None] * (count + 1) + groups[:, None, :]
+            matrix.view(-1).index_add_(0, places.flatten(), entries.mul_(weights[:, None, None] ** 2).flatten())
         return matrix[:count, :count]
     matrix = torch.eye(count, dtype=torch.float64, device=device)
     for units in matrix.split(max(BATCH // rows.support.numel(), 1)) if count else ():

@@ -71,13 +71,13 @@ def _gaussian_inverse(rows: EnergyRows, noise: Tensor, spread: Tensor) -> Operat
     sorted_places = (i * dim + j) * dim + k
 
     def contract(tensor: Tensor, matrix: Tensor) -> Tensor:
-        for _ in range(3):  # each pass contracts the first mode and moves it to the back
-            tensor = tensor.unflatten(-1, (dim, dim * dim)).mT.matmul(matrix).flatten(-2)
+        for _ in range(3):  # each pass contracts the last mode and moves it to the front
+            tensor = (matrix @ tensor.unflatten(-1, (dim * dim, dim)).mT).flatten(-2)
         return tensor
 
     def precondition(residual: Tensor) -> Tensor:
         tensor = pad(residual / orderings, (0, 1)).index_select(-1, positions)
-        return contract(gains.flatten() * contract(tensor, basis), basis.T).index_select(-1, sorted_places)
+        return contract(gains.flatten() * contract(tensor, basis.T), basis).index_select(-1, sorted_places)
 
     return precondition
 

@@ -14,6 +14,8 @@ from torch_spopinf._progress import progress
 from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.structure.monomials import feature_count, pair_count
 
+SLICES = 8
+
 
 class Residuals(NamedTuple):
     """The sums that involve the residuals ``e = y - theta l``; at ``theta = 0``, the responses."""
@@ -52,9 +54,9 @@ def tabulate(problem: Problem, start: Tensor, end: Tensor, dt: Tensor, out: Tens
     table = start.new_empty(width + dim, len(start)) if out is None else out
     states, responses = table[products : width - 1], table[width:]
     # Subtracting before scaling keeps the digits of a small increment.
-    states.copy_(start.T)
-    responses.copy_(end.T).sub_(states).mul_(1 / frame.scale[:, None])
-    states.sub_(frame.center[:, None]).mul_(1 / frame.scale[:, None])
+    shrink = 1 / frame.scale[:, None]
+    torch.sub(start.T, frame.center[:, None], out=states).mul_(shrink)
+    torch.sub(end.T, start.T, out=responses).mul_(shrink)
     table[width - 1] = 1
     if midpoint:  # the mean of z_j z_k over both ends is m_j m_k + h_j h_k, with m the midpoint and h half the step
         states.add_(responses, alpha=0.5)
@@ -67,21 +69,26 @@ def tabulate(problem: Problem, start: Tensor, end: Tensor, dt: Tensor, out: Tens
     responses.mul_(1 / dt)
     if problem.known is not None:
         known = (problem.known(start) + problem.known(end)) / 2 if midpoint else problem.known(start)
-        responses.addcmul_(known.T, 1 / frame.scale[:, None], value=-1)
+        responses.addcmul_(known.T, shrink, value=-1)
     return table
 
 
 def chunk_size(problem: Problem) -> int:
     """Return how many transitions to tabulate at once: a table that fits the cache, yet feeds a long matrix product."""
     entries = 1 << 19 if problem.record.device.type == "cpu" else 1 << 24
-    return max(entries // (problem.width + problem.dim), 2048)
+    return max(entries // (problem.width + problem.dim) // SLICES * SLICES, 2048)
 
 
 def add_upper_product(sums: Tensor, table: Tensor, weight: float) -> None:
     """Add ``weight * table @ table.T`` to the upper triangle of `sums`, leaving the rest undefined.
 
-    Torch has no symmetric product, so bands of rows skip most of the lower triangle.
+    Torch has no symmetric product, so bands of rows skip most of the lower triangle. A table of few rows gives threads
+    too little to share that way, so its columns are dealt out instead.
     """
+    if len(table) <= 96 and table.is_contiguous() and table.shape[1] % SLICES == 0:
+        slices = table.view(len(table), SLICES, -1).transpose(0, 1)
+        sums.add_(torch.bmm(slices, slices.mT).sum(0), alpha=weight)
+        return
     band = max(64, len(table) // 16)
     for first in range(0, len(table), band):
         sums[first : first + band, first:].addmm_(table[first : first + band], table[first:].T, alpha=weight)

@@ -125,5 +125,10 @@ class FitResult:
 
 def clone(layer: "SPOpInfLayer") -> "SPOpInfLayer":
     """Copy a layer's parameters and buffers, sharing the parts that never change in place."""
-    shared = (layer._rows, layer._declared, layer.basis, layer.known_drift if callable(layer.known_drift) else None)
-    return copy.deepcopy(layer, {id(part): part for part in shared})
+    twin = copy.copy(layer)  # a deep copy takes a fifth of a small fit's time
+    vars(twin).update({name: part.copy() for name, part in vars(layer).items() if isinstance(part, dict | set | list)})
+    for name, parameter in layer.named_parameters(recurse=False):
+        setattr(twin, name, torch.nn.Parameter(parameter.detach().clone(), parameter.requires_grad))
+    for name, buffer in layer.named_buffers(recurse=False):
+        setattr(twin, name, buffer.clone())
+    return twin
