@@ -22,7 +22,7 @@ from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.system import ConstrainedSystem
 from torch_spopinf.structure import certificate
 from torch_spopinf.structure.drift import evaluate, symmetric
-from torch_spopinf.structure.monomials import cubic_form, feature_jacobian, unpack
+from torch_spopinf.structure.monomials import cubic_form, feature_jacobian, pair_count, unpack
 
 MOST_STATES = 40
 FEW_STATES = 12  # up to here the centre is sought from more starts
@@ -33,7 +33,7 @@ THINNEST = 0.01  # the least standard deviation that a direction counts as havin
 SETTLED = 0.01  # the gain in nats, or as a share of the loss, under which the centre stays where it is
 RULED_OUT = (
     "No model with these terms has a trapping ball: the constraint or the support leaves a direction that nothing can "
-    "damp. Allow the diagonal linear terms (leave out sparse or support), or leave out bounded."
+    "damp. Allow the diagonal linear terms in support, or leave out bounded."
 )
 
 
@@ -67,7 +67,11 @@ def bound(objective: Objective, convergence: Convergence) -> tuple[Convergence, 
 
     if certified():
         return convergence, 0.0
-    before = objective.log_likelihood()
+    before, problem = objective.log_likelihood(), objective.problem
+    if problem.options.sparse:  # a state's own damping may be too weak to detect, yet the bound needs it
+        damping = torch.zeros_like(problem.rows.support)
+        damping.diagonal(pair_count(problem.dim)).fill_(True)
+        objective.restrict(problem.on_support(problem.rows.support | damping & problem.model.support.to(damping)))
     bounded = alternate(objective, objective.weighting(), _Trap(objective))
     if not certified():
         raise ConstraintError(

@@ -8,7 +8,6 @@ midpoint scheme needs no divergence term here: that corrects a correlation which
 """
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -20,7 +19,7 @@ from torch_spopinf.estimation.alternation import Restriction
 from torch_spopinf.estimation.inverses import inverse_root
 from torch_spopinf.estimation.problem import Problem, require_finite
 from torch_spopinf.estimation.regression import Regression
-from torch_spopinf.structure.monomials import feature_count, pairs
+from torch_spopinf.structure.monomials import feature_count, features, pairs
 
 
 class InstrumentedRegression(Regression):
@@ -44,9 +43,10 @@ class InstrumentedRegression(Regression):
         problem, width = self.problem, feature_count(self.problem.dim)
         own, mixed = problem.zeros(width, width), problem.zeros(width, width + problem.dim)
         squares = problem.zeros(problem.dim, problem.dim)
-        for before, table, dt in self._tables():
-            instruments = before[:width] * dt[1]
-            own.addmm_(instruments, before[:width].T)
+        for states, dt in problem.record.chunks(moments.chunk_size(problem), length=3):
+            before, table = features(problem.frame.states(states[0])), moments.tabulate(problem, *states[1:], dt[1])
+            instruments = before.T * dt[1]
+            own.addmm_(instruments, before)
             mixed.addmm_(instruments, table.T)
             squares.addmm_(table[width:] * dt[1], table[width:].T)
         problem.record.total(own, mixed, squares)
@@ -92,19 +92,11 @@ class InstrumentedRegression(Regression):
     def _dt(self) -> Tensor:
         return self.duration / self.triples
 
-    def _tables(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        problem = self.problem
-        for states, dt in problem.record.chunks(moments.chunk_size(problem), length=3):
-            yield moments.tabulate(problem, *states[:2], dt[0]), moments.tabulate(problem, *states[1:], dt[1]), dt
-
     def _separate_noises(self) -> None:
         problem, dim = self.problem, self.problem.dim
         lag0, lag1 = problem.zeros(dim, dim), problem.zeros(dim)
-        for *tables, dt in self._tables():
-            earlier, later = (
-                step * (table[-dim:] - self.coefficients @ table[: problem.width])
-                for table, step in zip(tables, dt, strict=True)
-            )
+        for states, steps in problem.record.chunks(moments.chunk_size(problem), length=3):
+            earlier, later = (self.innovations(*states[n : n + 2], dt).T * dt.sqrt() for n, dt in enumerate(steps))
             lag0.addmm_(later, later.T)
             lag1 += (earlier * later).sum(1)
         problem.record.total(lag0, lag1)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_spopinf._tensors import as_count, as_positive, check_choice
+from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.structure.constraints import Constraint
 
@@ -41,6 +41,10 @@ class Options:
     def __post_init__(self) -> None:
         check_choice(self.scheme, "scheme", SCHEMES)
         check_choice(self.solver, "solver", ("auto", "direct", "cg"))
+        if "bool" in str(getattr(self.observation_noise, "dtype", "")):  # NumPy's True is a flag, not the level 1
+            if as_tensor(self.observation_noise, "observation_noise").numel() != 1:
+                raise SPOpInfError("observation_noise is a mask. Pass True, or levels with 0 for the exact states.")
+            object.__setattr__(self, "observation_noise", bool(self.observation_noise))
         as_positive(self.tol, "tol")
         as_count(self.max_iter, "max_iter")
         if self.shrinkage != 0:
