@@ -35,7 +35,7 @@ class Diagnostics:
         chunk = (record.sample(SAMPLE, 3) if 2 * record.count(3) >= record.count() else None) or record.sample(SAMPLE)
         assert chunk is not None
         states, steps = chunk
-        first, *second = (objective.innovations(*states[n : n + 2], dt) for n, dt in enumerate(steps))
+        first, *second = (objective.innovations(states[n], states[n + 1], dt) for n, dt in enumerate(steps))
         drift = (states[1] - states[0]) / (frame.scale * steps[0, :, None]) - first / steps[0, :, None].sqrt()
         step_effects = _step_effects(objective, frame.states(states[0]), drift, record.dt)
         noisy = objective.noise().diagonal() > 100 * FLOOR * objective.power

@@ -1,4 +1,4 @@
-"""The whole fit: choosing the likelihood, maximising it, applying the refinements, and returning to the data's units."""
+"""The whole fit: choose the likelihood, maximise it, apply the refinements, and return to the data's units."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

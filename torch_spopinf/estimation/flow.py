@@ -152,7 +152,7 @@ class Flow(Objective):
         return 0.01
 
     def _update_noise(self, covariance: Tensor) -> None:
-        """Rescale ``Q`` by the ratio of the two sides of its score equation, ``int Phi^T (u u^T - C^-1) Phi ds = 0``."""
+        """Rescale ``Q`` by the ratio of the sides of its score equation, ``int Phi^T (u u^T - C^-1) Phi ds = 0``."""
         problem, dim = self.problem, self.problem.dim
         expected, observed, cost = problem.zeros(dim, dim), problem.zeros(dim, dim), problem.zeros()
         for _, _, chunk in self._chunks(covariance):

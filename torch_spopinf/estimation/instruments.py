@@ -44,7 +44,10 @@ class InstrumentedRegression(Regression):
         own, mixed = problem.zeros(width, width), problem.zeros(width, width + problem.dim)
         squares = problem.zeros(problem.dim, problem.dim)
         for states, dt in problem.record.chunks(moments.chunk_size(problem), length=3):
-            before, table = features(problem.frame.states(states[0])), moments.tabulate(problem, *states[1:], dt[1])
+            before, table = (
+                features(problem.frame.states(states[0])),
+                moments.tabulate(problem, states[1], states[2], dt[1]),
+            )
             instruments = before.T * dt[1]
             own.addmm_(instruments, before)
             mixed.addmm_(instruments, table.T)
@@ -96,7 +99,9 @@ class InstrumentedRegression(Regression):
         problem, dim = self.problem, self.problem.dim
         lag0, lag1 = problem.zeros(dim, dim), problem.zeros(dim)
         for states, steps in problem.record.chunks(moments.chunk_size(problem), length=3):
-            earlier, later = (self.innovations(*states[n : n + 2], dt).T * dt.sqrt() for n, dt in enumerate(steps))
+            earlier, later = (
+                self.innovations(states[n], states[n + 1], dt).T * dt.sqrt() for n, dt in enumerate(steps)
+            )
             lag0.addmm_(later, later.T)
             lag1 += (earlier * later).sum(1)
         problem.record.total(lag0, lag1)

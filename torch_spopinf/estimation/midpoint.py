@@ -1,7 +1,7 @@
 """The midpoint (Onsager-Machlup) likelihood: second order in the step, and still in closed form.
 
-The features are averaged over both ends of a transition, and the cost gains ``sum dt div f / 2``. That term is linear in
-the coefficients, so it only shifts the right-hand side.
+The features are averaged over both ends of a transition, and the cost gains ``sum dt div f / 2``. That term is linear
+in the coefficients, so it only shifts the right-hand side.
 """
 
 import torch

@@ -1,7 +1,7 @@
 """One chunked pass from the transitions to the sums that a fit needs.
 
 With features ``l``, responses ``y = (a' - a) / dt - known drift`` and each transition weighted by its ``dt``, these are
-``sum dt l l^T``, ``sum dt y l^T`` and ``sum dt y y^T``. The feature matrix exists one chunk at a time, one row a feature.
+``sum dt l l^T``, ``sum dt y l^T`` and ``sum dt y y^T``. The features exist one chunk at a time, one to a row.
 """
 
 from collections.abc import Iterator
@@ -48,7 +48,7 @@ def measure_residuals(problem: Problem, coefficients: Tensor) -> Residuals:
 
 
 def tabulate(problem: Problem, start: Tensor, end: Tensor, dt: Tensor, out: Tensor | None = None) -> Tensor:
-    """Return the features above the responses of transitions ``(n, r)``, shape ``(p + r, n)``, the constant included."""
+    """Return the features above the responses of transitions ``(n, r)``, shape ``(p + r, n)``, with the constant."""
     dim, frame, midpoint = problem.dim, problem.frame, problem.options.scheme != "euler"
     products, width = pair_count(dim), feature_count(dim)
     table = start.new_empty(width + dim, len(start)) if out is None else out

@@ -26,6 +26,10 @@ EPS = torch.finfo(torch.float64).eps
 class Regression(Objective):
     """Holds the moments about the current coefficients, so that an iteration never touches the snapshots."""
 
+    residuals: moments.Residuals
+    _measured_at: Tensor  # the coefficients at which the residuals last came from the data
+    _passes_left: int
+
     def __init__(self, problem: Problem) -> None:
         self.problem, ridge = problem, stated_ridge(problem)
         gram, responses = self.accumulate()
@@ -45,7 +49,7 @@ class Regression(Objective):
         return moments.accumulate(self.problem)
 
     def first_covariance(self) -> Tensor:
-        """Return the paper's start, ``R = I``; with a dimensionless ridge, its equal weights at the data's own level."""
+        """Return the paper's start, ``R = I``; with no stated ridge, its equal weights at the data's level."""
         if self.problem.options.ridge is not None:
             return (self.duration / self.problem.count / self.problem.frame.scale.square()).diag()
         energy = self.problem.energy.diagonal()

@@ -7,9 +7,11 @@ These few operations say it outright, and LLVM lowers them to whatever vector wi
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+intrinsic: Any = extending.intrinsic  # it drops each function's first argument, which its type hints do not know
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

@@ -41,8 +41,8 @@ def autofit(
 ) -> SPOpInfLayer:
     """Return the layer whose simulations best match the record, and warn if none matches well.
 
-    It chooses the scheme, the shrinkage, the kind of noise, bounding and calibration. ``layer.notes`` says what it chose
-    and why. The arguments are those of `SPOpInfLayer` and its `fit`; `noise` is chosen too unless it is given.
+    It chooses the scheme, the shrinkage, the kind of noise, bounding and calibration. ``layer.notes`` says what it
+    chose and why. The arguments are those of `SPOpInfLayer` and its `fit`; a given `noise` is kept.
     """
     record = as_record(x, dt, t, missing=missing)
     if record.count() < FEWEST:

@@ -153,7 +153,7 @@ class _Controller:
     def act(self, states: Tensor, gain: float) -> Tensor:
         """Return the coefficients with which the ensemble ``(members, r)`` should take its next round."""
         mean, covariance = mean_and_covariance(states @ self.metric)
-        # A growth rate A changes the covariance at the rate A C + C A; C is the target, so that A is linear in the error.
+        # A growth rate A changes the covariance at the rate A C + C A; taking the target as C keeps A linear.
         values, vectors = self.spectrum
         growth = (
             vectors @ (vectors.T @ (self.covariance - covariance) @ vectors / (values[:, None] + values)) @ vectors.T

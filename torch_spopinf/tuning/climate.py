@@ -47,7 +47,7 @@ class ClimateErrors(NamedTuple):
 
 
 class Climate(NamedTuple):
-    """A record's settled part, in the variables ``u = a @ metric`` whose energy is ``|u|^2``, of variance 1 over all."""
+    """A record's settled part, in variables ``u = a @ metric`` with energy ``|u|^2`` and total variance 1."""
 
     settled: Record
     states: Tensor  # (n, r): snapshots in the data's own variables, in the order of time

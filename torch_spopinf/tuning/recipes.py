@@ -62,7 +62,7 @@ class Trials:
         self.judge = Judge(self.climate, seed)
 
     def fit(self, recipe: Recipe, record: Record) -> tuple[SPOpInfLayer, FitResult]:
-        changes = {"constraint": None} if recipe.unconstrained else {}
+        changes: dict[str, Any] = {"constraint": None} if recipe.unconstrained else {}
         layer = SPOpInfLayer(record.dim, noise=recipe.noise, device=record.device, **(self.arguments | changes))
         result = layer.fit(
             record,

@@ -25,7 +25,7 @@ class Screening:
     """The outcome of `screen_constraints`.
 
     Attributes:
-        violated: The monomials ``(i, j, k)`` whose rows the data contradict, ready for ``EnergyConstraint(exclude=...)``.
+        violated: The monomials ``(i, j, k)`` that the data contradict, ready for ``EnergyConstraint(exclude=...)``.
         scores: Every row's test statistic, which is the size of a standard normal number where the row holds.
         threshold: The score above which a row is rejected.
     """

@@ -32,7 +32,7 @@ def explain(trials: Trials, chosen: Recipe, verdict: Verdict, certified: bool) -
 
 
 def doubts(trials: Trials, final: Verdict, constrained: Verdict, free: Verdict | None) -> Iterator[str]:
-    """Yield the reasons not to trust the model. `free` is the verdict of the `constrained` fit without its constraint."""
+    """Yield the reasons not to trust the model. `free` is how the `constrained` fit did without its constraint."""
     if free is not None and not free.diverged and free.promise < constrained.promise - math.log(CONSTRAINT_COSTS):
         yield (
             "The data do not seem to preserve this energy: without the constraint, the held-out forecast error is "
