@@ -1,0 +1,176 @@
+"""The layer with a closure beside it."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.spread import mean_and_spread
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.integration.simulation import Polynomial
+from torch_spopinf.integration.stepper import Drift, Dynamics
+from torch_spopinf.nn.closures import StateDependentNoise, StateNetwork
+from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.sde import SDEModule, full_precision, in_own_dtype
+
+
+class HybridSDE(SDEModule):
+    """The Itô equation ``da = (layer(a) + closure(a)) dt + g(a) dW``.
+
+    Args:
+        layer: The quadratic model. It is shared, not copied.
+        closure: Any module from ``(..., r)`` to ``(..., r)``, or None for no closure.
+        diffusion: Such a module for the noise amplitude of each state, in place of the layer's ``sigma``. Full noise
+            keeps the layer's correlations.
+    """
+
+    saved_attributes = ("sde_type",)
+
+    def __init__(self, layer: SPOpInfLayer, closure: Callable | None, diffusion: Callable | None = None) -> None:
+        super().__init__()
+        if not isinstance(layer, SPOpInfLayer):
+            raise SPOpInfError(f"layer is a {type(layer).__name__}. Pass an SPOpInfLayer first, then the closure.")
+        for role, part in (("closure", closure), ("diffusion", diffusion)):
+            if isinstance(part, type) or not (part is None or callable(part)):
+                raise SPOpInfError(f"{role} is {part!r}. Pass an instance of a module from (..., r) to (..., r).")
+            if isinstance(part, StateNetwork) and part.dim != layer.dim:
+                raise SPOpInfError(f"{role} has dim={part.dim}, but the layer has dim={layer.dim}. Make them equal.")
+            if isinstance(part, StateNetwork) and isinstance(part, StateDependentNoise) != (role == "diffusion"):
+                raise SPOpInfError(f"A {type(part).__name__} cannot be the {role}. Pass (layer, closure, diffusion).")
+        self.dim, self.layer, self.closure, self.diffusion = layer.dim, layer, closure, diffusion
+        if isinstance(diffusion, StateNetwork) and not layer.fitted.is_meta and layer.fitted and diffusion._is_blank():
+            diffusion.size.copy_(layer.sigma.detach())
+
+    @property
+    def noise_type(self) -> str:
+        """For torchsde, whose ``"diagonal"`` would promise that each amplitude depends on its own state alone."""
+        return "additive" if self.diffusion is None else "general"
+
+    def amplitude(self, states: Tensor) -> Tensor:
+        """Return the noise amplitude of each state at states ``(..., r)``, in their shape and dtype."""
+        if self.diffusion is None:
+            return self.layer.sigma.to(states.dtype).expand_as(states)
+        return as_function(self.diffusion, states.dtype)(states)
+
+    @torch.no_grad()
+    def normalize(
+        self, x: Any, dt: Any = None, *, t: Any = None, missing: str = "raise", distributed: bool = False
+    ) -> Self:
+        """Scale the built-in networks to data, given as to `fit`, and to what the fitted layer leaves unexplained.
+
+        A network that has been normalised or trained is left as it is.
+        """
+        record = as_record(x, dt, t, missing=missing, dim=self.dim, sharded=distributed)
+        blank = [part for part in (self.closure, self.diffusion) if isinstance(part, StateNetwork) and part._is_blank()]
+        if blank:
+            mean, spread, drift, noise = typical_sizes(self.layer, record)
+            for network in blank:
+                network.normalize(mean, spread, noise if network is self.diffusion else drift)
+        return self
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        """The drift for torchsde. In Stratonovich form it loses ``sum_jk g_jk d_j g_ik / 2``, to stay the same process."""
+        if self.sde_type == "ito" or self.diffusion is None:
+            return self(y)
+        amplitude, slopes = value_and_slopes(self.amplitude, y)
+        mixing = self._mixing(y.dtype)
+        with full_precision(y.device):
+            return self(y) - (slopes * (mixing @ mixing.T) * amplitude[..., None, :]).sum(-1) / 2
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
+        return self.layer.g(t, y) if self.diffusion is None else self.amplitude(y)[..., None] * self._mixing(y.dtype)
+
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
+        return self._noise(v.dtype)(y, v)
+
+    def _dynamics(self, dtype: torch.dtype) -> Dynamics:
+        layer = drift_of(self.layer, dtype)
+        if self.closure is None:
+            return Dynamics(layer, self._noise(dtype))
+        closure = as_function(self.closure, dtype)
+        return Dynamics(lambda states: layer(states) + closure(states), self._noise(dtype))
+
+    def _noise(self, dtype: torch.dtype) -> Callable[[Tensor, Tensor], Tensor]:
+        if self.diffusion is None:
+            return self.layer._noise(dtype)
+        amplitude = as_function(self.diffusion, dtype)
+        if self.layer.noise == "diagonal":
+            return lambda states, increments: amplitude(states) * increments
+        transposed = self._mixing(dtype).T
+        return lambda states, increments: amplitude(states) * (increments @ transposed)
+
+    def _mixing(self, dtype: torch.dtype) -> Tensor:
+        """Return the lower-triangular factor ``(r, r)`` of the noise's correlation matrix."""
+        sigma = self.layer.sigma
+        identity = torch.eye(self.dim, dtype=dtype, device=sigma.device)
+        if self.layer.noise == "diagonal":
+            return identity
+        noisy = sigma[:, None] > 0
+        return (self.layer.noise_factor / sigma[:, None].where(noisy, 1)).to(dtype).where(noisy, identity)
+
+    def _polynomial(self) -> Polynomial | None:
+        bare = self.closure is None and self.diffusion is None and type(self.layer).forward is SDEModule.forward
+        return self.layer._polynomial() if bare else None
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"layer": self.layer, "closure": self.closure, "diffusion": self.diffusion}
+
+
+def drift_of(model: SDEModule, dtype: torch.dtype) -> Drift:
+    """Return a model's drift for repeated calls, without bypassing the `forward` of a user's subclass."""
+    return model._dynamics(dtype).drift if type(model).forward is SDEModule.forward else model
+
+
+def as_function(part: Callable, dtype: torch.dtype) -> Drift:
+    """Return a closure or a diffusion as a map between states of `dtype`, for repeated calls."""
+    if not isinstance(part, StateNetwork):
+        return in_own_dtype(part)
+    if type(part).forward is not StateNetwork.forward or part._forward_hooks or part._forward_pre_hooks:
+        return part
+    function = part._function(dtype)
+    return lambda states: function(states).to(dtype)
+
+
+def value_and_slopes(function: Drift, states: Tensor, directions: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return a function's values at states ``(..., r)``, and its Jacobian ``(..., r, r)``, even where autograd is off.
+
+    With `directions` ``(..., k, r)``, return their product with the Jacobian, which takes ``k`` passes and not ``r``.
+    """
+    recording = torch.is_grad_enabled()
+    if directions is None:
+        directions = torch.eye(states.shape[-1], dtype=states.dtype, device=states.device)
+    with torch.inference_mode(False), torch.enable_grad():
+        states = states if recording and states.requires_grad else states.detach().clone().requires_grad_()
+        values = function(states)
+        rows = [
+            torch.autograd.grad(
+                values, states, row.expand_as(values), retain_graph=True, create_graph=recording, materialize_grads=True
+            )[0]
+            if values.requires_grad
+            else torch.zeros_like(states)
+            for row in directions.clone().unbind(-2)
+        ]
+    return values if recording else values.detach(), torch.stack(rows, dim=-2)
+
+
+@torch.no_grad()
+def typical_sizes(layer: SPOpInfLayer, record: Record) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the states' mean and spread, and the sizes of the drift that the layer may lack and of the noise."""
+    mean, spread = mean_and_spread(record)
+    spread = spread.where(spread > 0, mean.abs().where(mean != 0, 1))
+    sums = mean.new_zeros(4, record.dim)
+    for (start, end), (dt,) in record.chunks(1 << 12):
+        drift, step = layer(start.to(layer.fitted.device)).to(start), dt[:, None].expand_as(start)
+        misfit = (end - start) / step - drift
+        sums += torch.stack([torch.ones_like(start), drift.square(), misfit.square(), misfit.square() * step]).sum(1)
+    record.total(sums)
+    drift, misfit, noise = (sums[1:] / sums[0]).sqrt()
+    # At a fine step the misfit is nearly all noise, which grows without limit as the step shrinks. A missing drift is
+    # then more like the layer's own, or like the one that holds this noise within this spread.
+    plausible = torch.maximum(drift, noise * (noise / spread))
+    return mean, spread, misfit.minimum(plausible).where(drift > 0, misfit), noise
