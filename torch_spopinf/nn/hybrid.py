@@ -72,7 +72,7 @@ class HybridSDE(SDEModule):
         return self
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
-        """The drift for torchsde. In Stratonovich form it loses ``sum_jk g_jk d_j g_ik / 2``, to stay the same process."""
+        """The drift for torchsde. The Stratonovich form of the same process loses ``sum_jk g_jk d_j g_ik / 2``."""
         if self.sde_type == "ito" or self.diffusion is None:
             return self(y)
         amplitude, slopes = value_and_slopes(self.amplitude, y)
@@ -86,6 +86,8 @@ class HybridSDE(SDEModule):
 
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
+        if self._overridden("g") or self.layer._overridden("g"):
+            return (self.g(t, y) @ v[..., None])[..., 0]
         return self._noise(v.dtype)(y, v)
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
@@ -114,7 +116,7 @@ class HybridSDE(SDEModule):
         return (self.layer.noise_factor / sigma[:, None].where(noisy, 1)).to(dtype).where(noisy, identity)
 
     def _polynomial(self) -> Polynomial | None:
-        bare = self.closure is None and self.diffusion is None and type(self.layer).forward is SDEModule.forward
+        bare = self.closure is None and self.diffusion is None and not self.layer._overridden("forward")
         return self.layer._polynomial() if bare else None
 
     def _arguments(self) -> dict[str, Any]:
@@ -123,7 +125,7 @@ class HybridSDE(SDEModule):
 
 def drift_of(model: SDEModule, dtype: torch.dtype) -> Drift:
     """Return a model's drift for repeated calls, without bypassing the `forward` of a user's subclass."""
-    return model._dynamics(dtype).drift if type(model).forward is SDEModule.forward else model
+    return model if model._overridden("forward") else model._dynamics(dtype).drift
 
 
 def as_function(part: Callable, dtype: torch.dtype) -> Drift:

@@ -1,0 +1,98 @@
+import math
+
+import pytest
+import torch
+from torch import nn
+
+import torch_spopinf as sp
+from torch_spopinf.training import EnergyScore, Likelihood, LongRunStatistics, TrajectoryDataModule, Windows
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")
+
+
+def whole(x, dt=0.01, **options):
+    return next(iter(TrajectoryDataModule(x, dt, batch_size=10**6, validation=0, **options).train_dataloader()))
+
+
+def relaxation(rate=1.0, sigma=1.0, forcing=0.0):
+    return sp.SPOpInfLayer.from_operators(torch.zeros(1, 1, 1), [[-rate]], [forcing], sigma)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "midpoint"])
+@pytest.mark.parametrize("noise", ["diagonal", "full"])
+def test_the_closed_form_fit_is_the_minimum_of_the_likelihood(x, scheme, noise):
+    t = (0.01 + 0.002 * torch.rand(len(x), dtype=torch.float64)).cumsum(0)
+    layer, closure = sp.SPOpInfLayer(3, noise=noise), lambda a: -0.9 * a**3
+    layer.refit(x, t=t, closure=closure, scheme=scheme, tol=1e-12)
+    Likelihood(scheme)(sp.HybridSDE(layer, closure), whole(x, None, t=t)).backward()
+    assert max(parameter.grad.abs().max() for parameter in layer.parameters()) < 1e-6
+
+
+@pytest.mark.parametrize("noise", ["diagonal", "full"])
+def test_the_likelihood_is_the_gaussian_density_of_a_step(x, hybrid, noise):
+    model, batch = hybrid(diffusion=True, noise=noise), whole(x)
+    model.layer.fit(x, 0.01)
+    nn.init.normal_(model.diffusion.layers[-1].weight)
+    start, end = batch.states
+    factor = model.g(0, start)
+    density = torch.distributions.MultivariateNormal(start + 0.01 * model(start), 0.01 * factor @ factor.mT)
+    torch.testing.assert_close(Likelihood()(model, batch), -density.log_prob(end).mean() / 3)
+
+
+def test_the_midpoint_likelihood_holds_the_divergence_of_the_whole_drift(x):
+    layer = sp.SPOpInfLayer.from_operators(torch.zeros(3, 3, 3), -2 * torch.eye(3), sigma=1.0, known_drift=torch.sin)
+    model, batch = sp.HybridSDE(layer, lambda a: -(a**3)), whole(x)
+    states = batch.states
+    residual = states[1] - states[0] - 0.01 * model(states).mean(0)
+    divergence = (-2 + states.cos() - 3 * states**2).mean()
+    expected = residual.square().mean() / 0.02 + math.log(2 * math.pi * 0.01) / 2 + 0.01 * divergence / 2
+    torch.testing.assert_close(Likelihood("midpoint")(model, batch), expected)
+    with torch.inference_mode():
+        torch.testing.assert_close(Likelihood("midpoint")(model, whole(x)), expected)
+
+
+def test_probes_estimate_the_divergence_in_training_only(x):
+    model, batch = sp.HybridSDE(sp.systems.lorenz84(sigma=0.5).model, lambda a: -(a**3)), whole(x)
+    exact, probed = Likelihood("midpoint")(model, batch), Likelihood("midpoint", probes=4)
+    assert 0 < abs(probed(model, batch) - exact) < 3e-4  # the whole term is 0.01
+    assert probed.eval()(model, batch) == exact
+
+
+@pytest.mark.parametrize("members", [2, 5])
+def test_the_energy_score_of_a_gaussian_forecast_is_its_crps(members):
+    dt = 0.5 + torch.rand(1, 20_000, dtype=torch.float64)
+    ends = dt.sqrt() * torch.randn_like(dt)
+    batch = Windows(torch.cat([0 * ends, ends])[..., None], dt, dt.new_zeros(1), dt.new_ones(1, 1))
+    for sigma in (0.5, 1.0, 2.0):
+        score = EnergyScore(1, members, starts=20_000, substeps=2)(relaxation(0, sigma), batch)
+        crps = dt.sqrt().mean() * (math.sqrt(2 * (1 + sigma**2)) - sigma) / math.sqrt(math.pi)
+        assert score.item() == pytest.approx(float(crps / ends.square().mean().sqrt()), rel=0.03)
+
+
+def test_the_statistics_loss_measures_the_long_run_and_not_the_horizon():
+    states = torch.randn(2, 64, 1, dtype=torch.float64)
+    batch = Windows(states, states.new_full((1, 64), 0.02), states.new_zeros(1), states.new_ones(1, 1))
+    model, loss = relaxation(1, math.sqrt(2), forcing=1), LongRunStatistics(4, 4000, method="euler")
+    with torch.no_grad():
+        values = [loss(model, batch) for _ in range(70)]
+    assert values[0] < 1 and values[-1] == pytest.approx(2, rel=0.15)  # mean and second moment are each 1 too high
+
+
+@pytest.mark.parametrize("loss", [EnergyScore(8, 2), LongRunStatistics(8, 16)])
+def test_diverged_rollouts_are_counted_and_leave_the_gradient_finite(loss):
+    layer = sp.SPOpInfLayer.from_operators([[[1.0]]], [[-1.0]], sigma=1e-3, constraint=None)
+    model = sp.HybridSDE(layer, sp.MLPClosure(1, 4), sp.StateDependentNoise(1, 4))
+    states = torch.tensor([0.1, 0.2, 0.3, 900.0], dtype=torch.float64).expand(9, -1)[..., None]
+    value = loss(model, Windows(states, states.new_full((8, 4), 0.3), states.new_zeros(1), states.new_ones(1, 1)))
+    gradients = torch.autograd.grad(
+        value, [layer.raw_linear, *model.closure.parameters(), *model.diffusion.parameters()]
+    )
+    assert value.isfinite() and all(gradient.isfinite().all() for gradient in gradients) and gradients[0].any()
+    assert loss.diverged == 2 if isinstance(loss, EnergyScore) else loss.diverged >= 4
+
+
+@pytest.mark.parametrize("loss", [Likelihood("midpoint", probes=1), EnergyScore(2), LongRunStatistics(1)])
+def test_losses_ignore_the_default_device(x, hybrid, loss):
+    model, batch = hybrid(diffusion=True, noise="full"), whole(x[:9], window=3)
+    with torch.device("meta"):
+        assert loss(model, batch).isfinite()

@@ -1,0 +1,109 @@
+"""Trajectories as a Lightning data module."""
+
+import math
+from numbers import Real
+from typing import Any
+
+from lightning.pytorch import LightningDataModule
+from torch import distributed as dist
+
+from torch_spopinf._tensors import as_count
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.training.splitting import split_by_time
+from torch_spopinf.training.windows import WindowLoader
+
+
+class TrajectoryDataModule(LightningDataModule):
+    """Serves `Windows` that never cross a gap or a trajectory's end.
+
+    Args:
+        x: Whatever `SPOpInfLayer.fit` takes, with its `dt` or `t` and its `missing`.
+        window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
+        batch_size: The most windows in a batch of one process.
+        validation: The share of the time, at the end, that is held out. It serves `validate` and `test`.
+        seed: That of the order of the windows.
+        distributed: Whether `x` is this process's shard. Otherwise all processes hold the same `x` and divide it.
+
+    Attributes:
+        record: After `setup`, the training part, which `fit`, `refit` and `normalize` take in place of ``x, dt``.
+        weight: The factor on this process's loss that makes windows count equally when shards are unequal.
+    """
+
+    record: Record
+
+    def __init__(
+        self,
+        x: Any,
+        dt: Any = None,
+        *,
+        t: Any = None,
+        missing: str = "raise",
+        window: int | None = None,
+        batch_size: int = 512,
+        validation: float = 0.1,
+        seed: int = 0,
+        distributed: bool = False,
+    ) -> None:
+        super().__init__()
+        if not isinstance(validation, Real) or not 0 <= float(validation) < 1:
+            raise SPOpInfError(f"validation is {validation!r}. Give the share to hold out: at least 0 and below 1.")
+        self.window = None if window is None else as_count(window, "window", least=2)
+        self.batch_size, self.seed = as_count(batch_size, "batch_size"), as_count(seed, "seed", least=0)
+        self.validation, self.distributed, self.weight = float(validation), distributed, 1.0
+        # A shard is checked once the process group exists, so that its faults stop every process.
+        self._source = (x, dt, t) if distributed else (as_record(x, dt, t, missing=missing),)
+        self._missing, self._consecutive = missing, getattr(x, "ndim", 3) < 3
+        self._loaders: list[WindowLoader] = []
+        self._layout: tuple[int, int, int] | None = None
+
+    def setup(self, stage: str | None = None) -> None:
+        """Split the record and index its windows."""
+        needed = getattr(self.trainer and self.trainer.lightning_module, "window", 2)
+        window = self.window or needed
+        if window < needed:
+            raise SPOpInfError(f"window is {window}, but the loss needs {needed} snapshots. Leave window out.")
+        rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        if self._layout == (window, rank, processes):
+            return
+        whole = as_record(*self._source, missing=self._missing, sharded=self.distributed)
+        self.record, held_out = split_by_time(whole, self.validation, window, self._consecutive)
+        parts = [self.record, held_out] if self.validation else [self.record]
+        self._loaders = [self._loader(part, window, rank, processes) for part in parts]
+        self._layout = window, rank, processes
+
+    def train_dataloader(self) -> WindowLoader:
+        self.setup()
+        return self._loaders[0]
+
+    def val_dataloader(self) -> WindowLoader | list[WindowLoader]:
+        self.setup()
+        return self._loaders[1] if self.validation else []
+
+    def test_dataloader(self) -> WindowLoader | list[WindowLoader]:
+        return self.val_dataloader()
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.train_dataloader().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.train_dataloader().load_state_dict(state_dict)
+
+    def _loader(self, part: Record, window: int, rank: int, processes: int) -> WindowLoader:
+        training, count = part is self.record, part.count(window)
+        counts = [(count + n) // processes for n in range(processes)]
+        if part.sharded:
+            counts = [0] * dist.get_world_size()
+            dist.all_gather_object(counts, count)
+        if not min(counts):
+            raise DataError(
+                f"The {'training' if training else 'validation'} part of x has no {window} consecutive snapshots"
+                f"{' for some process' if len(counts) > 1 else ''}. Pass more data, shorten the loss's horizon, "
+                "or change validation (0 holds nothing out)."
+            )
+        if training and part.sharded:
+            self.weight = count * len(counts) / sum(counts)
+        # Every process must take the same number of steps, or the others would wait for it for ever.
+        batches = min(math.ceil(max(counts) / self.batch_size), min(counts))
+        return WindowLoader(part, window, batches, self.seed, (0, 1) if part.sharded else (rank, processes), training)

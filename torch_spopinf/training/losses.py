@@ -1,0 +1,170 @@
+"""Losses: each maps a model and a batch of `Windows` to a number whose gradient does not depend on the data's units."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_count, check_choice
+from torch_spopinf.integration.stepper import METHODS
+from torch_spopinf.nn.hybrid import HybridSDE, value_and_slopes
+from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.portable import Portable
+from torch_spopinf.nn.sde import full_precision
+from torch_spopinf.training.rollout import rollout
+from torch_spopinf.training.windows import Windows
+
+SCHEMES = ("euler", "midpoint")
+LEAST_NOISE = 1e-12  # in standard deviations of the state over one step
+LOST_SCORE = 10.0  # the energy score of a diverged forecast; one that never moves scores about 1
+SPIN_UP = 10  # horizons that a new long run takes to forget its start
+
+
+def as_hybrid(model: HybridSDE | SPOpInfLayer) -> HybridSDE:
+    """Return a hybrid as it is, and a bare layer as a hybrid with no closure."""
+    return model if isinstance(model, HybridSDE) else HybridSDE(model, None)
+
+
+class Likelihood(Portable):
+    """The negative log-likelihood of one step, per transition and state: what `SPOpInfLayer.fit` minimises.
+
+    Args:
+        scheme: ``"euler"`` takes the drift where a step starts. ``"midpoint"`` averages it over both ends and adds
+            ``dt div f / 2``. The noise amplitude is taken at the start in both, as the Itô equation has it.
+        probes: The divergence takes one backward pass a state. Given a number, training estimates it without bias from
+            that many random probes instead.
+    """
+
+    window = 2
+
+    def __init__(self, scheme: str = "euler", *, probes: int | None = None) -> None:
+        super().__init__()
+        check_choice(scheme, "scheme", SCHEMES)
+        self.scheme, self.probes = scheme, None if probes is None else as_count(probes, "probes")
+
+    def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
+        model, states, dt = as_hybrid(model), batch.states, batch.dt[..., None]
+        if self.scheme == "euler":
+            drift, contraction = model(states[:-1]), states.new_zeros(())
+        else:
+            drifts, divergence = self._drift_and_divergence(model, batch)
+            drift, contraction = (drifts[:-1] + drifts[1:]) / 2, dt * (divergence[:-1] + divergence[1:]) / 4
+        deviation = (model.amplitude(states[:-1]).abs() * dt.sqrt()).maximum(LEAST_NOISE * batch.spread)
+        scores = (states.diff(dim=0) - drift * dt) / deviation
+        if model.layer.noise == "full":
+            mixing = model._mixing(scores.dtype)
+            pivots = mixing.diagonal().abs().clamp(min=math.sqrt(LEAST_NOISE))
+            mixing = mixing.tril(-1) + pivots.copysign(mixing.diagonal().detach()).diag()
+            with full_precision(scores.device):
+                scores = torch.linalg.solve_triangular(mixing.T, scores, upper=True, left=False)
+            deviation = deviation * pivots
+        return (scores.square() / 2 + deviation.log() + contraction).mean() + math.log(2 * math.pi) / 2
+
+    def _drift_and_divergence(self, model: HybridSDE, batch: Windows) -> tuple[Tensor, Tensor]:
+        """Return the drift at every snapshot, and terms of the same shape that sum to its divergence."""
+        if self.probes is None or not self.training:
+            drifts, slopes = value_and_slopes(model, batch.states)
+            return drifts, slopes.diagonal(dim1=-2, dim2=-1)
+        signs = batch.states.new_empty(*batch.states.shape[:-1], self.probes, model.dim).bernoulli_() * 2 - 1
+        drifts, slopes = value_and_slopes(model, batch.states, signs / batch.spread)
+        return drifts, (slopes * signs * batch.spread).mean(-2)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"scheme": self.scheme, "probes": self.probes}
+
+
+class RolloutLoss(Portable):
+    """A loss on simulated paths. `diverged` counts the rollouts that were lost while it was in training mode."""
+
+    def __init__(self, horizon: int, members: int, method: str, substeps: int) -> None:
+        super().__init__()
+        check_choice(method, "method", METHODS)
+        self.horizon, self.members = as_count(horizon, "horizon"), as_count(members, "members", least=2)
+        self.method, self.substeps, self.diverged = method, as_count(substeps, "substeps"), 0
+
+    def _rollout(self, model: HybridSDE, start: Tensor, dt: Tensor, batch: Windows) -> tuple[Tensor, Tensor]:
+        path, alive = rollout(model, start, dt, batch, self.method, self.substeps)
+        self.diverged += int((~alive[-1]).sum()) if self.training else 0
+        return path, alive
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"horizon": self.horizon, "members": self.members, "method": self.method, "substeps": self.substeps}
+
+
+class EnergyScore(RolloutLoss):
+    """The energy score ``E|X - y| - E|X - X'| / 2`` of ensemble forecasts ``X`` of the data ``y``, averaged over leads.
+
+    The score is proper and this estimate is unbiased, so it rewards the right spread, where a squared error would drive
+    the noise to zero. At each lead, a state's unit is the distance that it typically moves in that time.
+
+    Args:
+        horizon: The number of steps of the data that a forecast spans.
+        members: The size of each ensemble.
+        starts: The most windows of a batch to forecast.
+        method: As in `simulate`, with `substeps`.
+    """
+
+    def __init__(
+        self, horizon: int = 8, members: int = 4, *, starts: int = 64, method: str = "rk4", substeps: int = 1
+    ) -> None:
+        super().__init__(horizon, members, method, substeps)
+        self.starts, self.window = as_count(starts, "starts"), self.horizon + 1
+
+    def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
+        members, states = self.members, batch.states[: self.window]
+        travel = (states[1:] - states[0]).square().mean(1).sqrt()
+        unit = travel.where(travel > 0, batch.spread)[:, None, None] * math.sqrt(states.shape[-1])
+        states, dt = states[:, : self.starts], batch.dt[: self.horizon, : self.starts]
+        path, alive = self._rollout(
+            as_hybrid(model), states[0].repeat_interleave(members, 0), dt.repeat_interleave(members, 1), batch
+        )
+        errors = (path.unflatten(1, (-1, members)) - states[1:, :, None]) / unit
+        first, second = torch.triu_indices(members, members, 1, device=errors.device)
+        scores = errors.norm(dim=-1).mean(-1) - (errors[:, :, first] - errors[:, :, second]).norm(dim=-1).mean(-1) / 2
+        return scores.where(alive.unflatten(1, (-1, members)).all(-1), LOST_SCORE).mean()
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"starts": self.starts}
+
+
+class LongRunStatistics(RolloutLoss):
+    """The squared error of the model's long-run mean and covariance, in standardised states.
+
+    One ensemble runs on from each training step to the next, so it samples the model's own climate, while gradients
+    reach back only `horizon` steps and never meet the blow-up of a long chaotic path. The errors of its two halves are
+    multiplied: squaring one error would also punish sampling noise, and so variance. The value can thus dip below zero.
+
+    Args:
+        horizon: The number of steps of the data by which each call advances the ensemble.
+        members: Its size. A member that diverges starts again from the data.
+        method: As in `simulate`, with `substeps`.
+    """
+
+    window = 2
+
+    def __init__(self, horizon: int = 16, members: int = 128, *, method: str = "rk4", substeps: int = 1) -> None:
+        super().__init__(horizon, members, method, substeps)
+        self._ensemble: Tensor | None = None
+
+    def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
+        model, data, dt = as_hybrid(model), batch.states[0], batch.dt.mean().expand(self.horizon, self.members)
+        data = data[torch.arange(self.members, device=data.device) % len(data)]
+
+        def advance(states: Tensor) -> tuple[Tensor, Tensor]:
+            path, alive = self._rollout(model, states, dt, batch)
+            return path[-1].where(alive[-1, :, None], data), alive[-1]
+
+        states = data if self._ensemble is None else self._ensemble.to(data)
+        with torch.no_grad():
+            for _ in range(SPIN_UP if self._ensemble is None else 0):
+                states, _ = advance(states)
+        states, alive = advance(states)
+        if self.training:
+            self._ensemble = states.detach()
+
+        spread = batch.spread
+        target, errors = batch.covariance / spread / spread[:, None], []
+        for half in ((states - batch.mean) / spread).tensor_split(2):
+            errors.append(torch.cat([half.mean(0)[None], half.T @ half / len(half) - target]))
+        return (errors[0] * errors[1]).sum() / len(spread) + LOST_SCORE * (~alive).to(spread.dtype).mean()

@@ -1,0 +1,67 @@
+"""A weighted sum of losses, from the ways in which users name them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_spopinf._tensors import as_positive, check_choice
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.nn.hybrid import HybridSDE
+from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss
+from torch_spopinf.training.windows import Windows
+
+NAMED = {"likelihood": Likelihood, "energy_score": EnergyScore, "statistics": LongRunStatistics}
+
+
+class Objective(nn.Module):
+    """Losses by the names under which they are logged, their weights, and the scheme that the fits must share."""
+
+    def __init__(self, loss: Any, scheme: str | None) -> None:
+        super().__init__()
+        pairs = list(loss.items()) if isinstance(loss, Mapping) else [(loss, 1.0)]
+        pairs = [(term, weight) for term, weight in pairs if weight != 0]
+        if not pairs:
+            raise SPOpInfError("loss has no term with a weight above zero. Give one, such as {'likelihood': 1}.")
+        schemes = {term.scheme for term, _ in pairs if isinstance(term, Likelihood)} | {scheme} - {None}
+        if len(schemes) > 1:
+            raise SPOpInfError(f"The loss and scheme= name different schemes, {sorted(map(str, schemes))}. Name one.")
+        likelihood = Likelihood(schemes.pop() if schemes else "euler")
+        self.scheme = likelihood.scheme
+        self.terms: dict[str, tuple[Callable, float]] = {}
+        for term, weight in pairs:
+            if isinstance(term, type) or not callable(term):
+                check_choice(term, "loss, unless it is a function of the model and a batch,", NAMED)
+                term = likelihood if term == "likelihood" else NAMED[term]()
+            name = _name(term)
+            name = f"{name}_{len(self.terms)}" if name in self.terms else name
+            self.terms[name] = term, as_positive(weight, f"The weight of {name}")
+        self.parts = nn.ModuleList(term for term, _ in self.terms.values() if isinstance(term, nn.Module))
+
+    @property
+    def window(self) -> int:
+        """The number of consecutive snapshots that the losses need."""
+        return max(getattr(term, "window", 2) for term, _ in self.terms.values())
+
+    def forward(self, model: HybridSDE, batch: Windows) -> dict[str, Tensor]:
+        """Return the weighted sum under ``"loss"``, and each term of several under its name."""
+        values = {name: term(model, batch) for name, (term, _) in self.terms.items()}
+        for name, value in values.items():
+            if not isinstance(value, Tensor) or value.ndim:
+                raise SPOpInfError(f"The loss {name} must return a tensor with no axes. Take the mean over the batch.")
+        total = sum(weight * values[name] for name, (_, weight) in self.terms.items())
+        return (values if len(values) > 1 else {}) | {"loss": total}
+
+    def collect_diverged(self) -> int:
+        """Return the number of rollouts lost since the last call."""
+        count = 0
+        for part in self.parts:
+            if isinstance(part, RolloutLoss):
+                count, part.diverged = count + part.diverged, 0
+        return count
+
+
+def _name(term: Callable) -> str:
+    name = next((name for name, kind in NAMED.items() if isinstance(term, kind)), None)
+    name = name or getattr(term, "__name__", type(term).__name__).strip("<>")
+    return "own" if name == "loss" else name

@@ -1,0 +1,125 @@
+"""Making an optimizer safe for a layer whose parameters are in the data's units."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from torch_spopinf._tensors import as_positive
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.record import Record
+from torch_spopinf.nn.hybrid import typical_sizes
+from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.structure.monomials import features, pair_count
+
+PROBES = 16
+WARM_UP = 50  # steps
+NOISE_PACE = 2.0  # the relative change of sigma in a step of size 1
+
+
+class StepGuard:
+    """Hooks into any optimizer, so that its steps suit the layer's units and a bad gradient does no harm.
+
+    The optimizer sees each of the layer's parameters as a dimensionless offset from its present value. One learning
+    rate then serves the layer and the networks, and weight decay leaves the layer alone. A gradient that is not finite
+    is dropped, and any other is clipped.
+
+    Args:
+        layer: A fitted layer.
+        x: The training data and their `dt`, as `fit` takes them, or a data module's `record`.
+        clip: The largest norm of the dimensionless gradient, or None.
+
+    Attributes:
+        skipped: The number of gradients dropped.
+    """
+
+    def __init__(self, layer: SPOpInfLayer, x: Any, dt: Any = None, *, clip: float | None = 1.0) -> None:
+        self.layer, self.skipped = layer, 0
+        self.clip = math.inf if clip is None else as_positive(clip, "clip")
+        self.units = drift_units(layer, as_record(x, dt, dim=layer.dim))
+        self._bases: list[tuple[nn.Parameter, Tensor, Tensor]] = []
+
+    def attach(self, optimizer: Optimizer) -> Optimizer:
+        """Guard the steps of `optimizer`, and return it."""
+        optimizer.register_step_pre_hook(self._before_step)
+        optimizer.register_step_post_hook(lambda *_: self._leave_offsets())
+        return optimizer
+
+    def _before_step(self, optimizer: Optimizer, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict[str, Any]]:
+        parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+        sigma = NOISE_PACE * self.layer.sigma.detach()
+        units = self.units | {"raw_noise": sigma if self.layer.noise == "diagonal" else sigma[:, None]}
+        self._bases = [
+            (parameter, parameter.detach().clone(), units[name].to(parameter))
+            for name, parameter in self.layer.named_parameters(recurse=False)
+            if name in units and any(parameter is other for other in parameters)
+        ]
+        closure: Callable[[], Any] | None = args[1] if len(args) > 1 else kwargs.get("closure")
+        if closure is None:
+            self._enter_offsets(parameters)
+            return args, kwargs
+        entered = False
+
+        def guarded() -> Any:
+            nonlocal entered
+            if entered:  # a line search evaluates several times in one step
+                self._leave_offsets()
+            loss, entered = closure(), True
+            self._enter_offsets(parameters)
+            return loss
+
+        return args[:1], kwargs | {"closure": guarded}
+
+    @torch.no_grad()
+    def _enter_offsets(self, parameters: list[nn.Parameter]) -> None:
+        for parameter, base, unit in self._bases:
+            parameter.copy_(((parameter - base) / unit).where(unit > 0, 0))
+            if parameter.grad is not None:
+                parameter.grad.mul_(unit)
+        norm = nn.utils.get_total_norm([parameter.grad for parameter in parameters if parameter.grad is not None])
+        if not norm.isfinite():
+            self.skipped += 1
+            for parameter in parameters:
+                parameter.grad = None
+        elif norm > self.clip:
+            nn.utils.clip_grads_with_norm_(parameters, self.clip, norm)
+
+    @torch.no_grad()
+    def _leave_offsets(self) -> None:
+        for parameter, base, unit in self._bases:
+            parameter.mul_(unit).add_(base)
+
+
+def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
+    """Return for each coefficient the change that moves the drift by about as much as it may be wrong.
+
+    The projection carries a change into other equations, perhaps of a far smaller scale. Random probes measure that.
+    """
+    mean, spread, misfit, _ = (size.to(layer.fitted.device) for size in typical_sizes(layer, record))
+    reach = features(torch.hypot(mean, spread))[: layer.kept.shape[1]] / misfit[:, None]
+    generator = torch.Generator().manual_seed(0)
+    probes = torch.randn(PROBES, *reach.shape, generator=generator, dtype=reach.dtype, device="cpu").to(reach.device)
+    with torch.inference_mode(False), torch.enable_grad():
+        changes = torch.zeros_like(probes, requires_grad=True)
+        (leaks,) = torch.autograd.grad(layer._rows.project(changes), changes, probes * reach.nan_to_num(0, 0))
+    units = (1 / reach.maximum(leaks.abs().mean(0))).nan_to_num(0, 0)
+    products = pair_count(layer.dim)
+    return {
+        "raw_quadratic": units[:, :products] / math.sqrt(products),
+        "raw_linear": units[:, products : products + layer.dim],
+        "raw_constant": units[:, -1],
+    }
+
+
+def decay(total: float) -> Callable[[int], float]:
+    """Return the learning rate's factor at each step: a short rise, then half a cosine that ends after `total` steps.
+
+    A run with no set end decays as one over the root of the step.
+    """
+    if not 0 < total < math.inf:
+        return lambda step: min((step + 1) / WARM_UP, 1) / math.sqrt(1 + step / 200)
+    rise = min(WARM_UP, total / 10)
+    return lambda step: min((step + 1) / rise, 1) * (1 + math.cos(math.pi * min(step / total, 1))) / 2

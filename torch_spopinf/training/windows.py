@@ -1,0 +1,89 @@
+"""Cutting a record into batches of windows."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.spread import mean_and_spread
+
+
+class Windows(NamedTuple):
+    """A batch of stretches of consecutive snapshots, with the statistics of the part of the record they come from."""
+
+    states: Tensor  # (window, batch, r)
+    dt: Tensor  # (window - 1, batch)
+    mean: Tensor  # (r,)
+    covariance: Tensor  # (r, r)
+
+    @property
+    def spread(self) -> Tensor:
+        """``(r,)``: a unit for each state. It is the standard deviation, unless the state is constant."""
+        spread = self.covariance.diagonal().sqrt()
+        return spread.where(spread > 0, self.mean.abs().where(self.mean != 0, 1))
+
+
+class WindowLoader:
+    """Serves every window of a record once a pass, in random order, in `batches` batches of nearly equal size.
+
+    The order depends only on the seed and on the number of batches served, so that number is all a resumed run needs.
+
+    Args:
+        seed: That of the order, which processes that divide one record must share.
+        share: Process ``i`` of ``n`` takes every ``n``-th window: ``(i, n)``.
+        shuffle: Whether each pass has an order of its own.
+    """
+
+    def __init__(
+        self, record: Record, window: int, batches: int, seed: int, share: tuple[int, int], shuffle: bool
+    ) -> None:
+        self.batches, self.seed, self.share, self.shuffle, self.served = batches, seed, share, shuffle, 0
+        self.mean, self.covariance = mean_and_covariance(record)
+        self.lags = torch.arange(window, device=record.device)[:, None]
+        states, steps, opens = [], [], []
+        for run in record.runs:  # laid end to end, a member at a time
+            times, members = run.states.shape[:2]
+            step = self.mean.new_zeros(times, members)
+            step[:-1] = run.dt
+            states.append(run.states.transpose(0, 1).flatten(0, 1))
+            steps.append(step.T.flatten())
+            opens.append((torch.arange(times, device=record.device) <= times - window).repeat(members))
+        self.states, self.steps, self.starts = torch.cat(states), torch.cat(steps), torch.cat(opens).nonzero()[:, 0]
+
+    def __len__(self) -> int:
+        return self.batches
+
+    def __iter__(self) -> Iterator[Windows]:
+        order = None
+        self.served *= self.shuffle
+        for _ in range(self.batches):
+            number, position = divmod(self.served, self.batches)
+            if order is None or position == 0:
+                order = self._order(number)
+            self.served += 1
+            rows = order[position] + self.lags
+            yield Windows(self.states[rows].double(), self.steps[rows[:-1]], self.mean, self.covariance)
+
+    def state_dict(self) -> dict[str, int]:
+        return {"served": self.served}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.served = state["served"]
+
+    def _order(self, number: int) -> tuple[Tensor, ...]:
+        generator = torch.Generator().manual_seed((self.seed * 1_000_003 + number) % 2**63)
+        shuffled = torch.randperm(len(self.starts), generator=generator, device="cpu").to(self.starts.device)
+        rank, processes = self.share
+        return self.starts[shuffled[rank::processes]].tensor_split(self.batches)
+
+
+def mean_and_covariance(record: Record) -> tuple[Tensor, Tensor]:
+    """Return those of the states where transitions start, over all shards."""
+    mean, _ = mean_and_spread(record)
+    count, products = mean.new_tensor(record.count()), mean.new_zeros(record.dim, record.dim)
+    for (start, _), _ in record.chunks(1 << 14):
+        products += (start - mean).T @ (start - mean)
+    record.total(count, products)
+    return mean, products / count
