@@ -2,8 +2,10 @@
 
 import math
 import operator
+import reprlib
 import warnings
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,14 +37,17 @@ def as_finite(value: Any, name: str, device: torch.device | str | None = None) -
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
     """Return a whole number that is at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise SPOpInfError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
-    return operator.index(value)
+    with suppress(TypeError):
+        if not isinstance(value, bool) and operator.index(value) >= least:
+            return operator.index(value)
+    raise SPOpInfError(f"{name} is {reprlib.repr(value)}. It must be a whole number, at least {least}.")
 
 
 def as_positive(value: Any, name: str) -> float:
     """Return a finite number above zero."""
     try:
+        if isinstance(value, np.complexfloating | np.timedelta64 | np.datetime64):
+            raise TypeError  # float() would drop the imaginary part or the unit
         number = float(value)
     except (TypeError, ValueError, RuntimeError):
         raise SPOpInfError(f"{name} must be one positive number, not {type(value).__name__}.") from None

@@ -1,6 +1,7 @@
 """Wiener increments: drawing them, and handing them to torchsde."""
 
 import math
+import random
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +19,9 @@ def as_generator(seed: Seed, device: torch.device) -> torch.Generator | None:
     """Return the generator that `seed` names; None stands for torch's global one."""
     if seed is None or isinstance(seed, torch.Generator):
         return seed
-    return torch.Generator(device).manual_seed(as_count(seed, "seed", least=0) % 2**64)
+    seed = as_count(seed, "seed", least=0)
+    # The CPU generator reads only the low 32 bits, so a larger seed is mixed down to them.
+    return torch.Generator(device).manual_seed(seed if seed < 2**32 else random.Random(seed).getrandbits(32))
 
 
 def block_length(shape: torch.Size) -> int:
@@ -29,8 +32,8 @@ def block_length(shape: torch.Size) -> int:
 def normal_blocks(count: int, shape: torch.Size, seed: Seed, device: torch.device) -> Iterator[Tensor]:
     """Yield `count` standard normal draws of `shape`, in blocks ``(n, *shape)``.
 
-    They are float32, which torch draws several times as fast; the steppers widen them before any arithmetic. Torch fills
-    16 numbers at a time, so drawing whole multiples makes a shorter run the start of a longer one.
+    They are float32, which torch draws several times as fast; the steppers widen them before any arithmetic. Torch
+    fills 16 numbers at a time, so drawing whole multiples makes a shorter run the start of a longer one.
     """
     generator, length = as_generator(seed, device), block_length(shape)
     for first in range(0, count, length):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.errors import ConstraintError, SPOpInfError
-from torch_spopinf.structure.monomials import Operators, pack, triangular
+from torch_spopinf.structure.monomials import Operators, triangular
 from torch_spopinf.structure.rows import EnergyRows, Rows, relative_residual
 
 
@@ -55,19 +55,19 @@ def noise_factor(covariance: Tensor) -> Tensor:
     return size[:, None] * factor * torch.where(factor.diagonal() < 0, -1, 1)
 
 
-def checked_support(support: Any, dim: int) -> Tensor:
-    """Return the mask ``(r, p)`` for masks of the quadratic, linear and constant operators; None allows all."""
+def checked_support(support: Any, dim: int) -> Operators:
+    """Return boolean masks of the quadratic, linear and constant operators. One value stands for a whole mask."""
     if isinstance(support, Mapping) and set(support) <= set(Operators._fields):
         support = [support.get(name) for name in Operators._fields]
     if not isinstance(support, Sequence) or not 1 <= len(support) <= 3:
         raise SPOpInfError("support must be masks (quadratic, linear, constant), or a dictionary with those keys.")
     masks = []
     for name, order, mask in zip(Operators._fields, (3, 2, 1), [*support, None, None], strict=False):
-        mask = as_finite(1.0 if mask is None else mask, f"support's {name}", "cpu").abs()
+        mask = as_finite(1.0 if mask is None else mask, f"support's {name}", "cpu") != 0
         if mask.shape not in ((), (dim,) * order):
             raise SPOpInfError(f"support's {name} has shape {tuple(mask.shape)}. Give {(dim,) * order}, or None.")
-        masks.append(mask.expand((dim,) * order))
-    return pack(Operators(triangular(masks[0]), *masks[1:])) != 0
+        masks.append(mask)
+    return Operators(*masks)
 
 
 def require_constraint(rows: Rows, coefficients: Tensor, tolerance: float) -> None:

@@ -6,9 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_spopinf._tensors import as_tensor
+from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.pod import POD
+from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.simulation import Polynomial
 from torch_spopinf.integration.stepper import Dynamics
@@ -40,15 +41,17 @@ class SPOpInfLayer(QuadraticParameters):
         names: The states' names, for equations and plots.
         basis: The `POD` whose coefficients the states are, if any.
         dt: The typical step of the record that the layer was fitted to.
+        scheme: The scheme of that fit.
         initial_state: The last state of that record.
-        notes: Free text; `autofit` says here what it chose. All five are saved with the model.
+        notes: Free text; `autofit` says here what it chose. All these are saved with the model.
     """
 
     noise_type = "additive"
-    saved_attributes = ("names", "basis", "dt", "initial_state", "notes", "sde_type")
+    saved_attributes = ("names", "basis", "dt", "scheme", "initial_state", "notes", "sde_type")
     names: list[str] | None = None
     basis: POD | None = None
     dt: float | None = None
+    scheme: str | None = None
     initial_state: Tensor | None = None
     notes = ""
 
@@ -166,10 +169,16 @@ class SPOpInfLayer(QuadraticParameters):
     @torch.no_grad()
     def suggest_substeps(self, states: Any, dt: float) -> int:
         """Return the `substeps` with which `simulate` resolves steps of `dt` among states like these, ``(..., r)``."""
-        states = as_tensor(states, "states").reshape(-1, self.dim)
+        states = as_tensor(states, "states")
+        if self.dim > 1 and states.shape[-1:] != (self.dim,):
+            raise DataError(f"states has shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
+        states = states.reshape(-1, self.dim)
         states = states[:: max(len(states) // 100_000, 1)].to(self.raw_linear.device, torch.float64)
+        states = states[states.isfinite().all(1)]
+        if not len(states):
+            raise DataError("states holds no complete state. Give some that are typical of the run.")
         operators = unpack(self._whole_coefficients(torch.float64))
-        return stable_substeps(operators, self.sigma.double(), states[states.isfinite().all(1)], dt)
+        return stable_substeps(operators, self.sigma.double(), states, as_positive(dt, "dt"))
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
@@ -177,6 +186,9 @@ class SPOpInfLayer(QuadraticParameters):
 
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
+        if self._overridden("g"):
+            noise = self.g(t, y)
+            return noise * v if self.noise_type == "diagonal" else (noise @ v[..., None])[..., 0]
         return self._noise(v.dtype)(y, v)
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:

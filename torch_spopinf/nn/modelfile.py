@@ -57,8 +57,8 @@ def read(path: PathLike) -> tuple[Any, dict[str, Tensor]]:
 def _check_header(header: dict[str, str], path: PathLike) -> None:
     if header.get("format") != FORMAT:
         raise ModelFileError(f"{path} holds tensors, but not a torch_spopinf model. Give a file written by save().")
-    if header.get("version") != str(VERSION):
+    if int(header["version"]) > VERSION:
         raise ModelFileError(
-            f"{path} has format version {header.get('version')}, newer than the {VERSION} that this release reads. "
+            f"{path} has format version {header['version']}, newer than the {VERSION} that this release reads. "
             "Upgrade torch_spopinf."
         )

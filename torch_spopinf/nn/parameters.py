@@ -13,7 +13,7 @@ from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.arguments import checked_support, checked_vector
 from torch_spopinf.nn.sde import SDEModule, full_precision
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, as_constraint, constraint_rows
-from torch_spopinf.structure.monomials import Operators, feature_count, pair_count, unpack
+from torch_spopinf.structure.monomials import Operators, feature_count, pack, pair_count, unpack
 from torch_spopinf.structure.rows import Rows, relative_residual
 
 
@@ -120,8 +120,9 @@ class QuadraticParameters(SDEModule):
         """Return the projected coefficients ``(r, p)``."""
         constant = [] if self.raw_constant is None else [self.raw_constant[:, None]]
         raw = torch.cat([self.raw_quadratic, self.raw_linear, *constant], dim=1)
+        raw = raw.to(dtype or raw.dtype)
         with full_precision(raw.device):
-            return self._rows.project(raw.to(dtype or raw.dtype))
+            return raw if raw.is_meta else self._rows.project(raw)
 
     def _whole_coefficients(self, dtype: torch.dtype) -> Tensor:
         """Return them with the constant's column, and with a known vector added to it."""
@@ -153,7 +154,10 @@ class QuadraticParameters(SDEModule):
         width, device = feature_count(self.dim, self.raw_constant is not None), self.raw_linear.device
         if self._allowed is None:
             return torch.ones(self.dim, width, dtype=torch.bool, device=device)
-        return self._allowed[:, :width].to(device, copy=True)
+        quadratic, linear, constant = (
+            mask.to(device).expand((self.dim,) * order) for mask, order in zip(self._allowed, (3, 2, 1), strict=True)
+        )
+        return pack(Operators(quadratic | quadratic.mT, linear, constant))[:, :width].contiguous()
 
     def _constraint_for(self, scale: Tensor) -> Constraint:
         if isinstance(self._declared, EnergyConstraint) and not (scale == 1).all():
@@ -186,5 +190,5 @@ class QuadraticParameters(SDEModule):
             "constant": self.raw_constant is not None,
             "known_drift": self.known_drift,
             "noise": self.noise,
-            "support": None if self._allowed is None else unpack(self._allowed),
+            "support": self._allowed,
         }

@@ -4,12 +4,15 @@ A description holds only dictionaries, lists, strings, numbers, None and tensors
 both store one beside the module's `state_dict`.
 """
 
+import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import ModelFileError
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint
@@ -38,6 +41,10 @@ def describe(value: Any, role: str = "model") -> Any:
         return value
     if isinstance(value, Tensor):
         return value.detach().cpu()
+    if isinstance(value, np.ndarray) and value.ndim and value.dtype.kind == "f":
+        return as_tensor(value, role)
+    if hasattr(value, "tolist"):  # NumPy's numbers and arrays of names, and a data frame's columns
+        return describe(value.tolist(), role)
     if isinstance(value, list | tuple):
         return [describe(item, role) for item in value]
     if isinstance(value, EnergyConstraint):
@@ -79,6 +86,10 @@ def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
                 )
             return own[role]
         case kind if kind in _CLASSES:
+            for name in description["arguments"].keys() - inspect.signature(_CLASSES[kind]).parameters.keys():
+                raise ModelFileError(
+                    f"The model's {kind} has a {name}, which this version lacks. Upgrade torch_spopinf."
+                )
             module = _CLASSES[kind](**{name: rebuild(item, own) for name, item in description["arguments"].items()})
             for name in set(module.saved_attributes) & set(description["attributes"]):
                 setattr(module, name, rebuild(description["attributes"][name], own))
@@ -86,16 +97,30 @@ def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
     raise ModelFileError(f"The model holds a {description['kind']}, which this version lacks. Upgrade torch_spopinf.")
 
 
+def own_roles(description: Any) -> set[str]:
+    """Return the roles in which a description holds a user's own function or module."""
+    if isinstance(description, dict):
+        return {description["role"]} if description.get("kind") == "own" else own_roles(list(description.values()))
+    return set().union(*map(own_roles, description)) if isinstance(description, list) else set()
+
+
 def restore(description: Any, state: Mapping[str, Tensor], own: Mapping[str, Any]) -> Any:
     """Return the described module on the CPU, holding `state` in its saved dtypes."""
     with torch.device("meta"):  # costs no memory, so a description that claims a huge model is caught here
-        expected = {key: tuple(tensor.shape) for key, tensor in rebuild(description, own).state_dict().items()}
-    found = {key: tuple(tensor.shape) for key, tensor in state.items()}
+        expected = _outline(rebuild(description, own).state_dict())
+    found = _outline(state)
     for key in sorted(expected.keys() | found.keys()):
         if expected.get(key) != found.get(key):
             cause = "Pass in a module built like the saved one." if own else "The file is damaged; save it again."
-            raise ModelFileError(f"{key} should have shape {expected.get(key)} but has {found.get(key)}. {cause}")
+            raise ModelFileError(
+                f"{key} should be {expected.get(key, 'absent')} but is {found.get(key, 'absent')}. {cause}"
+            )
     with torch.device("cpu"), torch.random.fork_rng(devices=[]):  # loading must not disturb a seeded program
         module = rebuild(description, own)
     module.load_state_dict(state, assign=True)
     return module
+
+
+def _outline(state: Mapping[str, Tensor]) -> dict[str, str]:
+    """Return each entry's kind of number and its shape. The precision is free."""
+    return {key: f"{'complex' if item.is_complex() else 'real'} {tuple(item.shape)}" for key, item in state.items()}

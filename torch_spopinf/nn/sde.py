@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_spopinf._files import PathLike
 from torch_spopinf._tensors import as_tensor
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.integration import simulation
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.integration.stepper import Dynamics
@@ -39,6 +39,10 @@ class SDEModule(Portable):
     def _like(self) -> Tensor:
         """Return a tensor with the model's device and dtype."""
         return next(self.parameters())
+
+    def _overridden(self, method: str) -> bool:
+        """Whether a user's subclass replaces a method, which no shortcut may then bypass."""
+        return not getattr(type(self), method).__module__.startswith("torch_spopinf.")
 
     def forward(self, states: Any) -> Tensor:
         """Return the whole drift at states ``(..., r)``, in their dtype."""
@@ -74,13 +78,18 @@ class SDEModule(Portable):
             increments: Wiener increments ``(steps * substeps, *x0.shape)`` to use in place of random ones.
             differentiable: Whether to record gradients. That takes a torch loop, far slower than the CPU kernel.
         """
+        for name in filter(self._overridden, ("f", "g", "g_prod")):
+            raise SPOpInfError(
+                f"{type(self).__name__} overrides {name}, which only torchsde calls. Use torchsde.sdeint, "
+                "or change the drift by overriding forward and the noise with HybridSDE's diffusion."
+            )
         like = self._like()
         schedule = simulation.make_schedule(steps, dt, substeps, method)
         with torch.enable_grad() if differentiable else torch.no_grad():
             start = simulation.checked_start(x0, self.dim, like)
             dtype = torch.promote_types(start.dtype, like.dtype)
             model: simulation.Polynomial | Dynamics
-            if type(self).forward is not SDEModule.forward:  # a user's subclass must not be bypassed
+            if self._overridden("forward"):
                 model = self._dynamics(dtype)._replace(drift=self)
             else:
                 compiled = self._polynomial() if like.device.type == "cpu" and not differentiable else None
