@@ -1,7 +1,7 @@
 """The trapping ball of a drift whose quadratic term conserves ``a . W a``.
 
-About any centre ``c``, the energy of ``u = a - c`` changes at the rate ``u . W f(c) + u . W J(c) u``. If the symmetric part
-of the Jacobian is at most ``-rate`` there, the energy falls wherever ``|u| > |f(c)| / rate``.
+About any centre ``c``, the energy of ``u = a - c`` changes at the rate ``u . W f(c) + u . W J(c) u``. If the
+symmetric part of the Jacobian is at most ``-rate`` there, the energy falls wherever ``|u| > |f(c)| / rate``.
 """
 
 from typing import NamedTuple

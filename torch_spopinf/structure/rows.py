@@ -3,6 +3,7 @@
 Both kinds also hold the *support*: the coefficients that may differ from zero.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,6 +22,7 @@ class EnergyRows:
     monomials: Tensor  # (m, 3): the monomials that are constrained
     groups: Tensor  # (r, r(r+1)/2): the row that each coefficient feeds, or m for none
     sizes: Tensor  # (m,): the number of coefficients in each row
+    free: Tensor  # (r, p): the support, less the coefficients that are alone in a row and hence exactly zero
     weight: Tensor  # W: its diagonal (r,), or the matrix (r, r)
     inverse_weight: Tensor
 
@@ -32,7 +34,10 @@ class EnergyRows:
         sizes = groups.flatten().bincount(minlength=len(monomials) + 1)[:-1]
         if not sizes.all():
             return cls.build(support, monomials[sizes > 0], weight)
-        return cls(support, monomials, groups, sizes, weight, 1 / weight if weight.ndim == 1 else weight.inverse())
+        if weight.ndim == 2:
+            return cls(support, monomials, groups, sizes, support, weight, weight.inverse())
+        alone = pad(pad(sizes == 1, (0, 1))[groups], (0, support.shape[1] - len(j)))
+        return cls(support, monomials, groups, sizes, support & ~alone, weight, 1 / weight)
 
     def __len__(self) -> int:
         return len(self.monomials)
@@ -49,7 +54,7 @@ class EnergyRows:
 
     def project(self, coefficients: Tensor) -> Tensor:
         """Return coefficients that satisfy the rows, by subtracting each group's mean from ``W B``."""
-        coefficients = coefficients.where(self.support, 0)
+        coefficients = coefficients.where(self.free, 0)
         return coefficients - self._spread(self.apply(coefficients) / self.sizes, self.inverse_weight)
 
     def magnitude(self, coefficients: Tensor) -> Tensor:
@@ -72,16 +77,12 @@ class DenseRows:
     def build(cls, support: Tensor, matrix: Tensor) -> Self:
         """Return the span of `matrix` ``(m, r, p)`` on the support; rows that repeat others drop out."""
         matrix = matrix.where(support, 0).flatten(1)
-        used, touched = matrix.any(1), matrix.any(0)
-        if not used.any():
-            return cls(support, matrix[:0])
-        # Leaving the untouched columns out of the factorisation keeps their zeros exact.
-        core = matrix[used][:, touched]
-        _, values, vectors = torch.linalg.svd(core / core.abs().amax(1, keepdim=True), full_matrices=False)
-        vectors = vectors[values > values[0] * max(core.shape) * torch.finfo(core.dtype).eps]
-        basis = matrix.new_zeros(len(vectors), matrix.shape[1])
-        basis[:, touched] = vectors
-        return cls(support, basis)
+        # Factoring unrelated rows apart keeps the rounding of large coefficients out of small ones.
+        bases = [matrix[:0]]
+        for rows, columns in _linked_blocks(matrix):
+            vectors = _orthonormal_span(matrix[rows[:, None], columns])
+            bases.append(matrix.new_zeros(len(vectors), matrix.shape[1]).index_copy_(1, columns, vectors))
+        return cls(support, torch.cat(bases))
 
     def __len__(self) -> int:
         return len(self.basis)
@@ -111,6 +112,28 @@ def relative_residual(rows: Rows, coefficients: Tensor) -> Tensor:
     """Return the largest violation of a row, relative to the size of the constrained coefficients."""
     largest = pad(rows.apply(coefficients).abs(), (0, 1)).max()
     return largest / rows.magnitude(coefficients).clamp(min=torch.finfo(coefficients.dtype).tiny)
+
+
+def _linked_blocks(matrix: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the rows and the columns of each block of nonzero entries that shares neither with another."""
+    rows, columns = matrix.nonzero().T
+    labels = rows
+    while True:
+        before = labels
+        for index in (columns, rows):  # each entry takes the lowest label in its column, then in its row
+            lowest = labels.new_full((max(matrix.shape),), len(matrix)).scatter_reduce(0, index, labels, "amin")
+            labels = lowest[index]
+        if labels.equal(before):
+            break
+    for label in labels.unique():
+        yield rows[labels == label].unique(), columns[labels == label].unique()
+
+
+def _orthonormal_span(block: Tensor) -> Tensor:
+    """Return orthonormal rows with the same span; if that is everything, the identity, which leaves exact zeros."""
+    _, values, vectors = torch.linalg.svd(block / block.abs().amax(1, keepdim=True), full_matrices=False)
+    vectors = vectors[values > values[0] * max(block.shape) * torch.finfo(block.dtype).eps]
+    return vectors if len(vectors) < block.shape[1] else torch.ones_like(vectors[0]).diag()
 
 
 def _mix(weight: Tensor, equations: Tensor) -> Tensor:
