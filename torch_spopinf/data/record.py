@@ -1,5 +1,6 @@
 """Checked data: unbroken runs of states, served in chunks so that memory never grows with their length."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -101,6 +102,8 @@ class Record:
     def sample(self, size: int, length: int = 2) -> Chunk | None:
         """Return about `size` windows spread evenly over the record, or None if it has none of that length."""
         stride = max(self.count(length) // size, 1)
+        while any(math.gcd(stride, run.states.shape[1]) > 1 for run in self.runs):
+            stride += 1  # a factor shared with an ensemble's size would visit only some of its members
         parts, offset = [], 0
         for run in self.runs:
             batch = run.states.shape[1]

@@ -1,6 +1,7 @@
 """From time stamps to steps."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,8 @@ def _last_decimal(times: Tensor, step: float, float_error: float) -> float:
     size = times.abs()
     decade = 10 ** size.max().log10().floor()
     times = times[size >= decade] if (size >= decade).sum() >= 8 else times[size >= decade / 10]
-    coarsest = math.floor(math.log10(0.45 * step))
+    # Small whole steps are counts, such as the three and four days between two samples a week.
+    coarsest = math.floor(math.log10(max(min(0.45 * step, 0.1), 0.1 * step)))
     for unit in (10.0**power for power in range(coarsest, coarsest - 9, -1)):
         if (times - (times / unit).round() * unit).abs().max() <= float_error:
             return unit
@@ -88,7 +90,9 @@ def _dates_as_days(stamps: Any) -> Any:
     try:
         array = np.asarray(stamps)
         if array.dtype.kind == "O" and array.size and hasattr(array.flat[0], "toordinal"):
-            array = array.astype("datetime64[us]")
+            with warnings.catch_warnings():  # dates in a time zone become UTC, which keeps the steps between them
+                warnings.filterwarnings("ignore", ".*timezone")
+                array = array.astype("datetime64[us]")
     except ValueError:
         return stamps  # `as_tensor` says what is wrong
     if array.dtype.kind == "M":
