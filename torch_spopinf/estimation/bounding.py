@@ -39,10 +39,6 @@ RULED_OUT = (
 
 def require_conservation(problem: Problem) -> None:
     """Raise unless every model of the class conserves the energy, without which no ball can trap it."""
-    if problem.model.known_function is not None:
-        raise ConstraintError(
-            "bounded=True cannot vouch for a known drift that is a function. Give it as a vector, or leave out bounded."
-        )
     if problem.dim > MOST_STATES or problem.options.solver == "cg":
         raise SPOpInfError(
             f"bounded=True needs the direct solver and at most {MOST_STATES} states; this model has {problem.dim}. "

@@ -53,11 +53,12 @@ class Flow(Objective):
         if problem.options.solver == "cg":
             raise SPOpInfError('scheme="flow" has no matrix-free solver. Leave solver at "auto".')
         start = _closed_form(Midpoint, problem, "midpoint")
-        if start.noise_held:
+        if start.noise_held or start.normal.jitter.any():  # the divergence term pushes along what the data do not see
             start = _closed_form(Regression, problem, "euler")
         self.problem, self.coefficients, self.multipliers = problem, start.coefficients, start.multipliers
         self.ridge, self.power, self.condition = start.ridge, start.power, start.condition
-        self._jitter, self._noise, self._substeps = start.normal.jitter, start.weighting(), 4
+        self._noise, self._substeps = start.weighting(), 4
+        self._jitter = 1e6 * start.normal.jitter  # it only shortens the steps, which an inexact Jacobian needs more of
 
     def first_covariance(self) -> Tensor:
         return self._noise

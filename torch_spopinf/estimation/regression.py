@@ -19,6 +19,7 @@ from torch_spopinf.structure.rows import DenseRows
 FEW_ROWS = 600  # up to here the direct solver is the faster one
 MANY_ROWS = 12_000  # beyond this (40 states) it is too slow to be a fallback
 ILL_CONDITIONED = 1e8
+COLLAPSE = 1e-4
 DIGITS_LOST = 1e-10
 EPS = torch.finfo(torch.float64).eps
 
@@ -42,7 +43,7 @@ class Regression(Objective):
         self.normal = NormalMatrix(gram[: problem.width, : problem.width], self.ridge, self.power)
         self.condition = self.normal.condition
         self.offset = problem.zeros(problem.dim, problem.width)  # the gradient of a linear term in the cost
-        self._cg_failed = False
+        self._cg_failed = self._collapsed = False
         self._start_from(responses)
 
     def accumulate(self) -> tuple[Tensor, moments.Residuals]:
@@ -56,6 +57,8 @@ class Regression(Objective):
         return ((energy * self.power).mean() / energy).clamp(FLOOR * self.power, 1e4 * self.power).diag()
 
     def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
+        if self._is_collapsing():
+            covariance = self.first_covariance()
         self.system = self._system(covariance)
         factor = torch.linalg.cholesky(covariance)
         for _ in range(4 if last else 3 if self._ill_posed and self.system.solver.name == "direct" else 1):
@@ -104,6 +107,18 @@ class Regression(Objective):
     @property
     def _ill_posed(self) -> bool:
         return self.condition > ILL_CONDITIONED or self.problem.count < 2 * self.problem.width
+
+    def _is_collapsing(self) -> bool:
+        """Whether an equation has begun to interpolate its data, after which the weights stay as they started.
+
+        With no more transitions than terms, the likelihood grows without limit as any one noise goes to zero. Following
+        it would leave half the equations with no noise at all, and the others with all the misfit.
+        """
+        if self.problem.count > self.problem.rows.support.sum(1).max():
+            return False
+        if self.coefficients.any() and (self.noise().diagonal() < COLLAPSE * self.power).any():
+            self._collapsed = True
+        return self._collapsed
 
     def _move(self, step: Tensor) -> None:
         cross, squares = self.residuals

@@ -30,6 +30,10 @@ def fit_layer(
     closure: Callable[[Tensor], Tensor] | None = None,
 ) -> FitResult:
     """Fit on a support ``(r, p)``, conserving the energy of ``a / scale``; only then touch the layer."""
+    if options.bounded and callable(layer.known_drift):
+        raise ConstraintError(
+            "bounded=True cannot vouch for a known drift that is a function. Give it as a vector, or leave out bounded."
+        )
     scale = scale.to(layer.energy_scale)
     model = model_class(layer, support, scale, closure)
     with full_precision(record.device):
@@ -46,6 +50,7 @@ def fit_layer(
         layer.energy_scale.copy_(scale)
         layer._build_rows()
     layer.dt, layer.names, layer.notes = record.dt, record.names or layer.names, ""
+    layer.scheme = options.scheme
     layer.initial_state = record.runs[-1].states[-1, -1].to("cpu", torch.float64, copy=True)
     return FitResult(layer, fitted, record.skipped, messages, scale_ratio)
 

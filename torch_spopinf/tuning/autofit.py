@@ -103,7 +103,9 @@ def _rank_finishes(trials: Trials, fit: Recipe) -> list[Recipe]:
     good = finish(fit)
     certified = fit not in trials.refusals and trials.on_fold(fit, 0).certificate() is not None
     if not certified and (not good or trials.record.dim <= BOUNDING_STATES):
-        good |= finish(replace(fit, bounded=True))
+        # Shrinkage that was chosen only to rein in a roaming model is not needed once the bound does that.
+        roams = not good and not trials.attempt(plain := replace(fit, shrinkage=0.0)).climate.total < 1
+        good |= (roams and finish(replace(plain, bounded=True))) or finish(replace(fit, bounded=True))
     if not good:
         # The paper's scheme is the most heavily damped, so it is the likeliest to stay where the data are.
         any(finish(recipe) for recipe in [Recipe("euler", noise=fit.noise), *others[:2]])

@@ -26,7 +26,7 @@ from torch_spopinf.tuning.climate import Climate, ClimateErrors, mean_and_covari
 ROUNDS = 1200
 GAIN = 0.2  # the share of an error that the controller corrects in one round
 EASING = 4  # a firm grip also damps the ensemble's own fluctuations, which biases the result, so the gain falls
-ABSORPTION = 0.03  # the share of that correction which it keeps for good
+ABSORPTION = 0.03  # the least share of that correction which it keeps for good
 WARM_UP = 0.3  # the share of the rounds that is left out of the average
 THIN = 0.1  # directions with less than this share of the mean variance are steered gently, lest the control wind up
 MATCHED = 0.1
@@ -136,6 +136,8 @@ class _Controller:
         turning = ((layer(climate.starts(512).to(device)) @ self.metric).square().mean(0) / variances).sqrt()
         renewal = (self.metric.T @ layer.noise_factor).square().sum(1) / (2 * variances)
         self.interval = 0.5 / (float(torch.maximum(turning, renewal).max()) or 1 / climate.settled.dt)
+        # Noise and damping pull the ensemble back on their own, and the integral term must outpace them.
+        self.absorption = ABSORPTION + self.interval * float(renewal @ variances / variances.sum()) / 2
 
     def recenter(self, layer: SPOpInfLayer) -> None:
         """Move the certificate's centre to where the adjusted layer has most room.
@@ -160,7 +162,7 @@ class _Controller:
         )
         growth = growth / growth.abs().max().clamp(min=1)
         correction = gain / self.interval * self._as_coefficients(growth, self.mean - mean)
-        self.kept = self._allowed(self.kept + ABSORPTION * correction)
+        self.kept = self._allowed(self.kept + self.absorption * correction)
         return self.base + self._allowed(self.kept + correction)
 
     def _as_coefficients(self, growth: Tensor, forcing: Tensor) -> Tensor:
