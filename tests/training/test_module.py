@@ -114,6 +114,14 @@ def test_a_refit_leaves_the_best_layer_for_the_closure(x, hybrid, trainer, schem
     torch.testing.assert_close(model.layer.noise_covariance, best.noise_covariance)
 
 
+def test_the_scheme_follows_the_layers_fit_unless_it_is_named(x):
+    layer = sp.SPOpInfLayer(3)
+    assert ClosureModule(layer).objective.scheme == "euler"
+    layer.fit(x, 0.01, scheme="midpoint")
+    assert ClosureModule(layer).objective.scheme == "midpoint"
+    assert ClosureModule(layer, scheme="euler").objective.scheme == "euler"
+
+
 def test_a_lost_certificate_is_reported_and_a_bounded_refit_keeps_it(x, hybrid, trainer):
     model, data = hybrid(sp.DissipativeClosure), TrajectoryDataModule(x, 0.01)
     trainer(4).fit(ClosureModule(model, layer_mode="refit", fit_options={"bounded": True}), data)

@@ -1,7 +1,7 @@
 """Networks for what a quadratic drift with additive noise cannot hold."""
 
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -93,7 +93,7 @@ class StateNetwork(Portable):
     def _perceptron(self) -> Drift:
         """Return the map from states to the last layer's output."""
         slope = 1 / (HORIZON * self.spread)
-        shift, (first, *rest) = -self.mean * slope, self.layers
+        shift, (first, *rest) = -self.mean * slope, cast(list[nn.Linear], self.layers)
         # `linear` would transpose each weight at every step of a rollout, and again on the way back.
         entry, later = HORIZON * first.weight.T, [(layer.bias, layer.weight.T) for layer in rest]
 

@@ -49,12 +49,16 @@ class TrajectoryDataModule(LightningDataModule):
         super().__init__()
         if not isinstance(validation, Real) or not 0 <= float(validation) < 1:
             raise SPOpInfError(f"validation is {validation!r}. Give the share to hold out: at least 0 and below 1.")
-        self.window = None if window is None else as_count(window, "window", least=2)
-        self.batch_size, self.seed = as_count(batch_size, "batch_size"), as_count(seed, "seed", least=0)
-        self.validation, self.distributed, self.weight = float(validation), distributed, 1.0
+        self.window: int | None = None if window is None else as_count(window, "window", least=2)
+        self.batch_size: int = as_count(batch_size, "batch_size")
+        self.seed: int = as_count(seed, "seed", least=0)
+        self.validation: float = float(validation)
+        self.distributed: bool = distributed
+        self.weight: float = 1.0
         # A shard is checked once the process group exists, so that its faults stop every process.
-        self._source = (x, dt, t) if distributed else (as_record(x, dt, t, missing=missing),)
-        self._missing, self._consecutive = missing, getattr(x, "ndim", 3) < 3
+        self._source: tuple = (x, dt, t) if distributed else (as_record(x, dt, t, missing=missing),)
+        self._missing: str = missing
+        self._consecutive: bool = getattr(x, "ndim", 3) < 3
         self._loaders: list[WindowLoader] = []
         self._layout: tuple[int, int, int] | None = None
 

@@ -21,7 +21,7 @@ from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.losses import as_hybrid
 from torch_spopinf.training.monitoring import evaluating, measure
 from torch_spopinf.training.objective import Objective
-from torch_spopinf.training.optimization import StepGuard, decay
+from torch_spopinf.training.optimization import StepGuard, decay, holding
 from torch_spopinf.training.windows import Windows
 
 LAYER_MODES = ("gradient", "noise", "frozen", "refit")
@@ -40,7 +40,8 @@ class ClosureModule(LightningModule):
             these to their weights.
         layer_mode: ``"gradient"`` trains the layer under its projection, ``"noise"`` only its noise, and ``"frozen"``
             none of it. ``"refit"`` solves for it after each epoch, with the closure as known drift.
-        scheme: ``"euler"`` (the default) or ``"midpoint"``, for the likelihood and the closed-form fits.
+        scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and the closed-form fits. Default: ``"midpoint"`` for
+            a layer that was fitted by it or by ``"flow"``, and otherwise ``"euler"``.
         fit_options: Further keywords for those fits, such as ``{"bounded": True}``.
         learning_rate: The peak rate of the default optimizer, AdamW.
         optimizer: A function from parameters to an optimizer to use instead.
@@ -74,11 +75,11 @@ class ClosureModule(LightningModule):
         for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
             if factory is not None and not callable(factory):
                 raise SPOpInfError(f"{name} must be a function that builds one, such as functools.partial(Class, ...).")
-        self.model, self.objective, self.layer_mode = as_hybrid(model), Objective(loss, scheme), layer_mode
+        self.model, self.layer_mode = as_hybrid(model), layer_mode
+        self.objective = Objective(loss, scheme, self.model.layer.scheme)
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
         self._optimizer, self._scheduler, self.diverged = optimizer, scheduler, 0
-        self._held: list[nn.Parameter] = []
         self._units: dict[str, Tensor] = {}
         self._refit_due = False
 
@@ -98,18 +99,8 @@ class ClosureModule(LightningModule):
             return
         if self._data.record.dim != self.model.dim:
             raise DataError(f"x has {self._data.record.dim} states, but the model has dim={self.model.dim}.")
-        layer = self.model.layer
-        free = {"gradient": list(layer.parameters()), "noise": [layer.raw_noise]}.get(self.layer_mode, [])
-        self._held += [p for p in layer.parameters() if p.requires_grad and not any(p is other for other in free)]
-        for parameter in self._held:
-            parameter.requires_grad_(False)
         if not self._trained():
-            self.teardown(stage)
             raise SPOpInfError('The model has nothing to train. Add a closure, or choose layer_mode="gradient".')
-
-    def teardown(self, stage: str) -> None:
-        while self._held:
-            self._held.pop().requires_grad_(True)
 
     def configure_optimizers(self) -> Any:
         if self._optimizer is None:
@@ -142,13 +133,14 @@ class ClosureModule(LightningModule):
         self._was_bounded, self._findings = watched and layer.certificate() is not None, list[str]()
 
     def training_step(self, batch: Windows, index: int) -> Tensor:
-        values = self.objective(self.model, batch)
+        with holding(self._held()):
+            values = self.objective(self.model, batch)
         # Logging costs as much as a small step, so skip the values that no logger would write.
-        if index == 0 or (self.global_step + 1) % (self.trainer.log_every_n_steps or 1) == 0:
+        if index == 0 or (self.global_step + 1) % (getattr(self.trainer, "log_every_n_steps", 1) or 1) == 0:
             for name, value in values.items():
                 self.log(f"train_{name}", value, prog_bar=name == "loss")
         # DDP waits for a gradient from every parameter, and a loss need not touch them all.
-        untouched = sum(p.flatten()[:0].sum() for p in self._trained()) if self.trainer.world_size > 1 else 0
+        untouched = sum(p.flatten()[:0].sum() for p in self.parameters()) if self.trainer.world_size > 1 else 0
         return values["loss"] * self._data.weight + untouched
 
     def validation_step(self, batch: Windows, index: int) -> None:
@@ -240,8 +232,15 @@ class ClosureModule(LightningModule):
             )
         return data
 
+    def _held(self) -> set[nn.Parameter]:
+        layer = self.model.layer
+        if self.layer_mode == "gradient":
+            return set()
+        return set(layer.parameters()) - ({layer.raw_noise} if self.layer_mode == "noise" else set())
+
     def _trained(self) -> list[nn.Parameter]:
-        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+        held = self._held()
+        return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter not in held]
 
     def _evaluate(self, stage: str, batch: Windows) -> None:
         for name, value in self.objective(self.model, batch).items():

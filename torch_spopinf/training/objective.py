@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_positive, check_choice
@@ -17,16 +18,20 @@ NAMED = {"likelihood": Likelihood, "energy_score": EnergyScore, "statistics": Lo
 class Objective(nn.Module):
     """Losses by the names under which they are logged, their weights, and the scheme that the fits must share."""
 
-    def __init__(self, loss: Any, scheme: str | None) -> None:
+    def __init__(self, loss: Any, scheme: str | None, fitted_scheme: str | None) -> None:
         super().__init__()
         pairs = list(loss.items()) if isinstance(loss, Mapping) else [(loss, 1.0)]
         pairs = [(term, weight) for term, weight in pairs if weight != 0]
         if not pairs:
             raise SPOpInfError("loss has no term with a weight above zero. Give one, such as {'likelihood': 1}.")
-        schemes = {term.scheme for term, _ in pairs if isinstance(term, Likelihood)} | {scheme} - {None}
+        schemes = {term.scheme for term, _ in pairs if isinstance(term, Likelihood)}
+        schemes |= set() if scheme is None else {scheme}
         if len(schemes) > 1:
             raise SPOpInfError(f"The loss and scheme= name different schemes, {sorted(map(str, schemes))}. Name one.")
-        likelihood = Likelihood(schemes.pop() if schemes else "euler")
+        # Forward differences would undo a higher-order fit, so by default follow the layer's.
+        likelihood = Likelihood(
+            schemes.pop() if schemes else "euler" if fitted_scheme in (None, "euler") else "midpoint"
+        )
         self.scheme = likelihood.scheme
         self.terms: dict[str, tuple[Callable, float]] = {}
         for term, weight in pairs:
@@ -49,7 +54,7 @@ class Objective(nn.Module):
         for name, value in values.items():
             if not isinstance(value, Tensor) or value.ndim:
                 raise SPOpInfError(f"The loss {name} must return a tensor with no axes. Take the mean over the batch.")
-        total = sum(weight * values[name] for name, (_, weight) in self.terms.items())
+        total = torch.stack([weight * values[name] for name, (_, weight) in self.terms.items()]).sum()
         return (values if len(values) > 1 else {}) | {"loss": total}
 
     def collect_diverged(self) -> int:

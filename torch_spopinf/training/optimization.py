@@ -1,7 +1,8 @@
 """Making an optimizer safe for a layer whose parameters are in the data's units."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -112,6 +113,17 @@ def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
         "raw_linear": units[:, products : products + layer.dim],
         "raw_constant": units[:, -1],
     }
+
+
+@contextmanager
+def holding(parameters: Iterable[nn.Parameter]) -> Iterator[None]:
+    """Keep parameters out of the graph for a while, so that even an interrupted run leaves none frozen."""
+    held = [parameter.requires_grad_(False) for parameter in parameters if parameter.requires_grad]
+    try:
+        yield
+    finally:
+        for parameter in held:
+            parameter.requires_grad_(True)
 
 
 def decay(total: float) -> Callable[[int], float]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_spopinf.integration.stepper import METHODS
+from torch_spopinf.integration.stepper import METHODS, Drift
 from torch_spopinf.nn.hybrid import HybridSDE, drift_of
 from torch_spopinf.training.windows import Windows
 
@@ -24,6 +24,9 @@ def rollout(
     draws = torch.randn(len(dt), substeps, *start.shape, dtype=torch.float32, device=start.device)
     increments = draws * lengths.sqrt()[:, None]
 
+    def stretched(length: Tensor) -> Drift:  # in this time, every member takes a step of 1
+        return lambda states: drift(states) * length
+
     def run(alive: Tensor | None) -> Tensor:
         state, path = start, []
         for n, length in enumerate(lengths):
@@ -32,7 +35,7 @@ def rollout(
             length = length if alive is None else length * alive[n, :, None]
             for increment in increments[n]:
                 increment = increment if alive is None else increment * alive[n, :, None]
-                state = advance(lambda a, length=length: drift(a) * length, state, 1.0) + noise(state, increment)
+                state = advance(stretched(length), state, 1.0) + noise(state, increment)
             path.append(state)
         return torch.stack(path)
 
