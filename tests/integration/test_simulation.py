@@ -159,6 +159,13 @@ def test_dtypes_and_an_empty_run(differentiable):
     assert start.tolist() == [1, 1, 1]
 
 
+def test_a_layer_that_training_has_ruined_is_named():
+    layer = ref.true_layer(3)
+    layer.raw_linear.data[0, 0] = np.nan
+    with pytest.raises(sp.DataError, match="coefficients"):
+        layer.suggest_substeps(np.ones(3), 0.1)
+
+
 def test_suggested_substeps_resolve_a_fast_rotation():
     layer = sp.SPOpInfLayer.from_operators(np.zeros((2, 2, 2)), [[0, 50], [-50, 0]])
     substeps = layer.suggest_substeps([[1, 0], [np.nan, 0]], 1.0)

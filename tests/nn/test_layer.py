@@ -162,6 +162,22 @@ def test_a_float32_layer_is_fitted_in_float64():
     assert distance(flat(single), flat(fitted(ref.record(3))[0])) < 2e-7
 
 
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_a_standardised_float32_layer_in_extreme_units(unit):
+    x = ref.record(3)
+    single, result = fitted(unit * x, layer={"dtype": torch.float32}, standardize=True)
+    assert distance(single.quadratic * unit, fitted(x, standardize=True)[0].quadratic) < 1e-6
+    assert result.constraint_residual < 1e-7
+    assert not result.warnings
+
+
+def test_float32_says_when_it_cannot_hold_a_fit():
+    with pytest.warns(sp.SPOpInfWarning, match="float64 layer"):
+        fitted(ref.record(3) + 1e3, layer={"dtype": torch.float32})
+    with pytest.raises(sp.DataError, match="overflow"):
+        fitted(ref.record(3) * 1e-42, layer={"dtype": torch.float32})
+
+
 def test_a_fit_keeps_the_parameters_that_an_optimizer_holds():
     layer = sp.SPOpInfLayer(3).requires_grad_(False)
     before = list(layer.parameters())

@@ -8,17 +8,20 @@ from torch import Tensor
 
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.spread import mean_and_spread
-from torch_spopinf.errors import ConstraintError, warn
+from torch_spopinf.errors import ConstraintError, DataError, warn
 from torch_spopinf.estimation.findings import warnings_for
-from torch_spopinf.estimation.fit import estimate
+from torch_spopinf.estimation.fit import Estimate, estimate
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.nn.arguments import noise_factor
 from torch_spopinf.nn.result import FitResult
 from torch_spopinf.nn.sde import full_precision, in_own_dtype
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, energy_weight
+from torch_spopinf.structure.monomials import features
 
 if TYPE_CHECKING:
     from torch_spopinf.nn.layer import SPOpInfLayer
+
+BLURRED = 1e-3  # the share of the drift that rounding the coefficients may change without a warning
 
 
 def fit_layer(
@@ -39,7 +42,7 @@ def fit_layer(
     with full_precision(record.device):
         fitted = estimate(record, model, options)
     scale_ratio = _scale_ratio(model.constraint, record)
-    messages = list(warnings_for(fitted, scale_ratio))
+    messages = [*warnings_for(fitted, scale_ratio), *_check_storage(fitted, record, layer.raw_linear.dtype)]
     for message in messages:  # first, so that a warning turned into an error also leaves the layer alone
         warn(message)
 
@@ -82,6 +85,21 @@ def standardizing_scale(constraint: Constraint, record: Record) -> Tensor:
         )
     _, spread = mean_and_spread(record)
     return spread.where(spread > 0, 1)
+
+
+def _check_storage(fitted: Estimate, record: Record, dtype: torch.dtype) -> list[str]:
+    """Raise if the layer's dtype cannot hold the estimate, and return a warning if it blurs the drift."""
+    stored = fitted.coefficients.to(dtype)
+    if not (stored.isfinite().all() and fitted.covariance.isfinite().all()):
+        raise DataError(f"In these units the coefficients overflow {dtype}. Rescale the states or the time.")
+    sample = None if dtype == torch.float64 else record.sample(64)
+    if sample is None:
+        return []
+    terms = features(sample.states[0])[:, : stored.shape[1]].T
+    error, drift = ((part @ terms).norm(dim=1) for part in (stored - fitted.coefficients, fitted.coefficients))
+    if not (error > BLURRED * drift)[record.highest > record.lowest].any():
+        return []
+    return [f"Far from the origin, {dtype} loses the drift's digits. Subtract the mean from x, or use a float64 layer."]
 
 
 def _scale_ratio(constraint: Constraint, record: Record) -> float:

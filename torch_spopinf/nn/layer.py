@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_spopinf._tensors import as_positive, as_tensor
+from torch_spopinf._tensors import as_count, as_finite, as_positive, as_tensor
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import DataError
@@ -164,7 +164,7 @@ class SPOpInfLayer(QuadraticParameters):
         """Return the model as text, one equation a state. Terms that are exactly zero are left out."""
         extra = "known" if callable(self.known_drift) else ""
         coefficients = self._whole_coefficients(torch.float64)
-        return format_equations(coefficients, self.noise_factor, self.names, digits, extra)
+        return format_equations(coefficients, self.noise_factor, self.names, as_count(digits, "digits"), extra)
 
     @torch.no_grad()
     def suggest_substeps(self, states: Any, dt: float) -> int:
@@ -177,7 +177,7 @@ class SPOpInfLayer(QuadraticParameters):
         states = states[states.isfinite().all(1)]
         if not len(states):
             raise DataError("states holds no complete state. Give some that are typical of the run.")
-        operators = unpack(self._whole_coefficients(torch.float64))
+        operators = unpack(as_finite(self._whole_coefficients(torch.float64), "The layer's coefficients"))
         return stable_substeps(operators, self.sigma.double(), states, as_positive(dt, "dt"))
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:

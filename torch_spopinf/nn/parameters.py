@@ -11,7 +11,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.arguments import checked_support, checked_vector
-from torch_spopinf.nn.sde import SDEModule, full_precision
+from torch_spopinf.nn.sde import SDEModule
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, as_constraint, constraint_rows
 from torch_spopinf.structure.monomials import Operators, feature_count, pack, pair_count, unpack
 from torch_spopinf.structure.rows import Rows, relative_residual
@@ -120,9 +120,8 @@ class QuadraticParameters(SDEModule):
         """Return the projected coefficients ``(r, p)``."""
         constant = [] if self.raw_constant is None else [self.raw_constant[:, None]]
         raw = torch.cat([self.raw_quadratic, self.raw_linear, *constant], dim=1)
-        raw = raw.to(dtype or raw.dtype)
-        with full_precision(raw.device):
-            return raw if raw.is_meta else self._rows.project(raw)
+        # In float64, which autocast leaves alone and an energy's weight does not overflow.
+        return (raw if raw.is_meta else self._rows.project(raw.double())).to(dtype or raw.dtype)
 
     def _whole_coefficients(self, dtype: torch.dtype) -> Tensor:
         """Return them with the constant's column, and with a known vector added to it."""

@@ -1,4 +1,4 @@
-"""The rows of a constraint ``G theta = 0`` as operators on coefficients ``(..., r, p)``.
+"""The rows of a constraint ``G theta = 0`` as operators on float64 coefficients ``(..., r, p)``.
 
 Both kinds also hold the *support*: the coefficients that may differ from zero.
 """
@@ -89,11 +89,11 @@ class DenseRows:
 
     def apply(self, coefficients: Tensor) -> Tensor:
         """Return ``G theta``, shape ``(..., m)``."""
-        return coefficients.flatten(-2) @ self.basis.T.to(coefficients.dtype)
+        return coefficients.flatten(-2) @ self.basis.T
 
     def adjoint(self, multipliers: Tensor) -> Tensor:
         """Return ``G^T lambda`` for multipliers ``(..., m)``, shape ``(..., r, p)``."""
-        return (multipliers @ self.basis.to(multipliers.dtype)).unflatten(-1, self.support.shape)
+        return (multipliers @ self.basis).unflatten(-1, self.support.shape)
 
     def project(self, coefficients: Tensor) -> Tensor:
         """Return the nearest coefficients that satisfy the rows."""
@@ -137,5 +137,4 @@ def _orthonormal_span(block: Tensor) -> Tensor:
 
 
 def _mix(weight: Tensor, equations: Tensor) -> Tensor:
-    weight = weight.to(equations.dtype)
     return weight[:, None] * equations if weight.ndim == 1 else weight @ equations
