@@ -23,7 +23,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     tensor = value if isinstance(value, Tensor) else _from_array(value, name)
     if tensor.is_complex():
         raise DataError(f"{name} is complex. Stack its real and imaginary parts as separate components.")
-    return tensor
+    return tensor if tensor.layout == torch.strided else tensor.to_dense()
 
 
 def as_finite(value: Any, name: str, device: torch.device | str | None = None) -> Tensor:
@@ -69,8 +69,8 @@ def _from_array(value: Any, name: str) -> Tensor:
         return torch.stack(list(value))
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
-        array = np.asarray(value)
+            value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)  # SciPy's sparse matrices
         if array.dtype.kind in "OSU" and hasattr(value, "to_numpy"):  # a data frame with nullable columns
             array = value.to_numpy(dtype=np.float64, na_value=np.nan)
         if array.dtype.kind not in "fiubc" or value is None:

@@ -10,10 +10,12 @@ import torch
 import torch_spopinf as sp
 from tests import reference as ref
 from tests.reference import DT, distance, fitted, flat
+from torch_spopinf.data.checks import as_record
 
 pytestmark = ref.QUIET
 X = ref.record(3, 300)
 T = DT * np.arange(len(X))
+FRAME = pd.DataFrame(X, columns=["u", "v", "w"])
 
 
 def changed(values, place, value):
@@ -41,6 +43,7 @@ FORMS = {
     "data frame": pd.DataFrame,
     "nullable data frame": lambda x: pd.DataFrame(x, dtype="Float64"),
     "ensemble of one": lambda x: x[:, None],
+    "cell array": lambda x: np.array([x[:100], x[99:]], dtype=object)[None],
     "overlapping pieces": lambda x: (x[:100], torch.from_numpy(x[99:101]), pd.DataFrame(x[100:])),
 }
 
@@ -66,7 +69,7 @@ def test_forms_of_the_step(dt):
 
 
 @pytest.mark.parametrize(("dtype", "order"), [(np.float64, "C"), (np.float32, "F"), (">f4", "C")])
-def test_a_read_only_memory_map_is_never_copied_whole(tmp_path, dtype, order):
+def test_a_read_only_memory_map_is_fitted_in_place(tmp_path, dtype, order):
     x = np.asarray(ref.record(3, 300, members=500).swapaxes(0, 1).reshape(-1, 3), dtype, order)
     np.save(tmp_path / "x.npy", x)
     mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
@@ -75,13 +78,11 @@ def test_a_read_only_memory_map_is_never_copied_whole(tmp_path, dtype, order):
         layer, _ = fitted(mapped)
     assert distance(flat(layer), flat(fitted(x.astype(float))[0])) < 1e-10
     if mapped.dtype.isnative:
-        from torch_spopinf.data.checks import as_record
-
         assert as_record(mapped, DT).runs[0].states.data_ptr() == mapped.ctypes.data
 
 
 def test_column_names_become_the_states_names():
-    assert fitted(pd.DataFrame(X, columns=["u", "v", "w"]))[0].names == ["u", "v", "w"]
+    assert fitted(FRAME)[0].names == ["u", "v", "w"]
 
 
 BAD = {
@@ -102,6 +103,9 @@ BAD = {
     "complex": ({"x": X + 0j}, "complex"),
     "text": ({"x": X.astype(str)}, "numbers"),
     "text column": ({"x": pd.DataFrame(X).assign(site="north")}, "numbers"),
+    "reordered columns": ({"x": [FRAME, FRAME[["v", "u", "w"]]]}, "one order"),
+    "whole series": ({"x": sp.Series(X, T, ["u", "v", "w"])}, "series.states"),
+    "overflowing units": ({"x": 1e-170 * X}, "overflow"),
     "ragged": ({"x": [[1.0, 2.0, 3.0], [1.0, 2.0]]}, "rectangular"),
     "none": ({"x": None}, "numbers"),
     "file name": ({"x": "wake.csv"}, "numbers"),
@@ -157,7 +161,6 @@ def test_a_faulty_known_drift_is_named(known, message):
     assert not layer.fitted
 
 
-@ref.STRICT
 def test_a_warning_made_an_error_leaves_the_layer_as_it_was():
     layer = ref.true_layer(3)
     before = ref.snapshot(layer)
@@ -203,3 +206,11 @@ def test_uniformly_huge_data_are_not_taken_for_fill_values():
 def test_one_state_as_a_list_of_series():
     x = ref.record(1)[:, 0]
     assert distance(flat(fitted([x[:500], x[499:]])[0]), flat(fitted(x)[0])) < 1e-10
+
+
+def test_an_ensemble_with_time_second_gets_a_hint():
+    with pytest.warns(sp.SPOpInfWarning, match="swapaxes"):
+        fitted(ref.record(3, 300, members=4).swapaxes(0, 1))
+    from_one_start = ref.integrate(*ref.truth(3), np.ones((200, 3)), DT, 1e-3 * ref.record(3, 4, members=200))
+    with warnings.catch_warnings(action="error"):
+        as_record([ref.record(3, 4, members=200), from_one_start], DT)

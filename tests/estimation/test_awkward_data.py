@@ -84,6 +84,11 @@ def test_a_far_origin_changes_neither_the_quadratic_term_nor_the_noise(scheme, o
     assert distance(layer(x + shift), plain(x)) < 1e-8 + 1e-14 * origin**2
 
 
+def test_the_default_ridge_stays_negligible_where_the_frame_cannot_shift():
+    x, arguments = ref.record(3), {"constraint": sp.LinearConstraint(ref.energy_rows(3))}
+    assert distance(fitted(x + 300, layer=arguments)[0].quadratic, fitted(x)[0].quadratic) < 1e-6
+
+
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 @pytest.mark.parametrize("sigma", [[0, 0, 0], [1, 0, 0], [1e-7, 1e-7, 1e-7], [1, 1e-6, 1e-3]])
 def test_little_or_no_noise(sigma, solver):

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 import torch_spopinf as sp
@@ -64,7 +65,9 @@ def test_every_layout_of_linear_rows_means_the_same():
     rows = ref.energy_rows(3)
     tensors = np.stack([ref.operators(row)[0] for row in rows])
     expected = flat(scrambled(sp.SPOpInfLayer(3)))
-    for matrix in (tensors, rows, rows[..., :6], rows[..., :9].reshape(10, -1), rows.reshape(10, -1).astype(int)):
+    table = rows.reshape(10, -1)
+    sparse = scipy.sparse.csr_array(table), torch.from_numpy(table).to_sparse()
+    for matrix in (tensors, rows, rows[..., :6], rows[..., :9].reshape(10, -1), table.astype(int), *sparse):
         assert distance(flat(scrambled(sp.SPOpInfLayer(3, sp.LinearConstraint(matrix)))), expected) < 1e-14
 
 

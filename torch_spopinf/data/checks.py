@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,6 +44,10 @@ def as_record(
     check_choice(missing, "missing", ("raise", "skip"))
     if isinstance(x, Record):
         return x
+    if isinstance(x, np.ndarray) and x.dtype == object and x.size and np.ndim(x.flat[0]):  # a MATLAB cell array
+        x = list(x.flat)
+    if hasattr(x, "states") and hasattr(x, "times") and not hasattr(x, "columns"):
+        raise DataError("x is a whole Series. Pass its arrays: series.states, with dt or t=series.times.")
     sources = [_from_pairs(x, dt, t, dim)] if isinstance(x, Transitions) else _from_trajectories(x, dt, t, dim, missing)
     if len(kinds := {(source.run.states.shape[-1], str(source.run.states.device)) for source in sources}) > 1:
         raise DataError(f"The trajectories in x differ in their number of states or their device: {sorted(kinds)}.")
@@ -74,7 +79,8 @@ def _from_trajectories(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -
         states = _checked_states(item, f"x[{n}]", dim, least=2 if missing == "raise" else 0)
         own = timing[n] if one_each else timing
         if len(states) > 1:
-            sources.append(_from_array(states, *((own, None) if t is None else (None, own)), f"[{n}]"))
+            step, stamps = (own, None) if t is None else (None, own)
+            sources.append(_from_array(states, step, stamps, f"[{n}]"))
     return sources
 
 
@@ -117,6 +123,11 @@ def _checked_states(value: Any, name: str, dim: int | None, least: int) -> Tenso
 
 def _from_array(states: Tensor, dt: Any, t: Any, index: str) -> _Source:
     ndim = states.ndim
+    if ndim == 3 and _looks_batch_first(states):
+        warn(
+            f"x{index} has shape {tuple(states.shape)} and changes smoothly along its second axis, but time runs along "
+            f"the first. If it is (batch, time, r), pass x{index}.swapaxes(0, 1)."
+        )
     states = states[:, None, None] if ndim == 1 else states[:, None] if ndim == 2 else states
     step: float | Tensor
     if t is None:
@@ -133,6 +144,18 @@ def _from_array(states: Tensor, dt: Any, t: Any, index: str) -> _Source:
         return f"x{index}{[[time], [time, component], [time, member, component]][ndim - 1]}"
 
     return _Source(Run(states, step), place, f"t{index}")
+
+
+def _looks_batch_first(states: Tensor) -> bool:
+    """Whether neighbouring members are much closer than distant ones, and than successive snapshots."""
+    if states.shape[1] < max(2 * len(states), 32):
+        return False
+    corner = states[:8, :256].double()
+    neighbours, *others = (
+        (corner - corner.roll(shift, axis)).abs().nanmedian()
+        for shift, axis in ((1, 1), (corner.shape[1] // 2, 1), (1, 0))
+    )
+    return bool(3 * neighbours < torch.minimum(*others))
 
 
 def _from_pairs(pairs: Transitions, dt: Any, t: Any, dim: int | None) -> _Source:
@@ -175,8 +198,12 @@ def _mend(source: _Source, missing: str) -> list[Run]:
 
 
 def _column_names(x: Any) -> list[str] | None:
-    columns = getattr(x[0] if isinstance(x, list | tuple) else x, "columns", None)
-    return list(columns) if columns is not None and all(isinstance(name, str) for name in columns) else None
+    parts = x if isinstance(x, list | tuple) else [x]
+    first, *others = [list(part.columns) for part in parts if hasattr(part, "columns")] or [[]]
+    for columns in others:
+        if columns != first and set(columns) == set(first):
+            raise DataError(f"The trajectories order their columns as {first} and as {columns}. Give them one order.")
+    return first if first and all(isinstance(name, str) for name in first) else None
 
 
 def _shard(check: Callable[[], Record]) -> Record:
