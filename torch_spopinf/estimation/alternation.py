@@ -31,6 +31,7 @@ class Objective(ABC):
     power: Tensor  # (r,): each response's mean(dt y^2), which is what the noise variance would be with no drift
     condition: float
     observation_variance: Tensor | None = None
+    noise_settled = True  # false while a noise that is found by iteration, not in closed form, is still moving
 
     @abstractmethod
     def first_covariance(self) -> Tensor:
@@ -125,7 +126,7 @@ def alternate(objective: Objective, covariance: Tensor, restriction: Restriction
             size = (units * objective.coefficients).norm().clamp(min=1e-100)
             change = float((units * (objective.coefficients - before)).norm() / size)
             refreshed = (change < max(tolerance, 1e-4) or last) and objective.refresh()
-            if change <= tolerance and not refreshed and objective.system.solver.converged:
+            if change <= tolerance and not refreshed and objective.system.solver.converged and objective.noise_settled:
                 return Convergence(True, iteration, change)
             if refreshed:
                 accelerator = Accelerator()

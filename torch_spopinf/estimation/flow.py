@@ -87,6 +87,9 @@ class Flow(Objective):
         searching = restriction is None and step.flatten() @ normal @ step.flatten() > 1
         self.coefficients = self.coefficients + (self._step_length(step, covariance) if searching else 1.0) * step
         self._update_noise(covariance)
+        size = covariance.diagonal().sqrt()
+        moved = ((self.weighting() - covariance) / size[:, None] / size).abs().max()
+        self.noise_settled = bool(moved <= max(self.problem.options.tol, 1e-6))
 
     def noise(self) -> Tensor:
         return self._noise

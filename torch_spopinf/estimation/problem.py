@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_finite
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.frame import Frame
@@ -39,7 +40,8 @@ class Problem:
         shift = (
             support.shape[1] == feature_count(dim)
             and bool(support[:, pair_count(dim) :].all())
-            and not (isinstance(model.constraint, LinearConstraint) or options.sparse or options.ridge is not None)
+            and not (isinstance(model.constraint, LinearConstraint) or options.sparse)
+            and (options.ridge is None or not as_finite(options.ridge, "ridge").any())
         )
         energy = energy_weight(model.constraint, dim, record.device).diagonal()
         frame = Frame.around(record, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)

@@ -48,8 +48,10 @@ def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
     """
     products, duration = pair_count(problem.dim), gram[-1, -1]
     mean_squares = gram.diagonal() / duration
-    penalty = DEFAULT * mean_squares.clamp(min=1e-10)
     variance = (mean_squares[products:-1] - (gram[-1, products:-1] / duration).square()).clamp(min=0)
+    # In a frame that could not shift, most of a feature's mean square may be a mere offset, which informs nothing.
+    informative = (variance / mean_squares[products:-1]).where(problem.frame.varies, 1).min().square()
+    penalty = DEFAULT * informative.nan_to_num(1.0).clamp(min=1e-12) * mean_squares.clamp(min=1e-10)
     penalty[:products] += problem.options.shrinkage * features(variance)[:products]
     return Ridge(duration / (problem.count * power), penalty[: problem.width])
 
