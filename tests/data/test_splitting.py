@@ -10,7 +10,9 @@ def transitions(record):
     return sorted(tuple(row) for states, _ in record.chunks(1000) for row in torch.cat(states, 1).tolist())
 
 
-@pytest.mark.parametrize("shapes", [[(401, 1)], [(101, 3)], [(2, 100)], [(5, 7), (9, 1), (5, 12)], [(200, 1), (3, 8)]])
+@pytest.mark.parametrize(
+    "shapes", [[(401, 1)], [(9, 1)], [(21, 2)], [(101, 3)], [(2, 100)], [(5, 7), (9, 1), (5, 12)], [(200, 1), (3, 8)]]
+)
 @pytest.mark.parametrize("stretch", [(0.0, 0.25), (0.25, 0.5), (0.75, 1.0)])
 def test_the_two_parts_share_out_the_transitions(shapes, stretch):
     rng = np.random.default_rng(0)

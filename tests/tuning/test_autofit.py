@@ -103,11 +103,14 @@ def test_it_is_seeded_and_ignores_the_default_device():
 
 @study
 @ref.QUIET
-@pytest.mark.parametrize("name", ["9 snapshots", "40 snapshots", "constant state", "copied state", "white", "decay"])
+@pytest.mark.parametrize(
+    "name", ["9 snapshots", "two of 12", "40 snapshots", "constant state", "copied state", "white", "decay"]
+)
 def test_poor_records_give_a_finite_model(name):
     x = stationary(3)[:400]
     x = {
         "9 snapshots": x[:9],
+        "two of 12": x[:24].reshape(2, 12, 3).swapaxes(0, 1),
         "40 snapshots": x[:40],
         "constant state": x * [1, 1, 0] + [0, 0, 2],
         "copied state": x[:, [0, 1, 1]],

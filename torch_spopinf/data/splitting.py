@@ -4,6 +4,7 @@ from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.settling import settled_start
 
 LONG = 40  # a shorter run is held out whole or not at all
+SEVERAL = 4  # unless there are fewer such runs than this
 
 
 def hold_out(record: Record, begin: float, end: float) -> tuple[Record, Record]:
@@ -17,7 +18,7 @@ def hold_out(record: Record, begin: float, end: float) -> tuple[Record, Record]:
     short = sum(run.states.shape[1] for run in record.runs if len(run.states) < LONG)
     seen = 0
     for run in record.runs:
-        if len(run.states) >= LONG:
+        if len(run.states) >= LONG or short < SEVERAL:
             start = settled_start(run.states)
             first, last = (start + round(share * (len(run.states) - 1 - start)) for share in (begin, end))
             kept += [run.cut(slice(first + 1)), run.cut(slice(last, None))]
