@@ -62,6 +62,12 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
         raise SPOpInfError(f"{name} is {value!r}. Choose one of {', '.join(map(repr, choices))}.")
 
 
+def check_flag(value: Any, name: str) -> None:
+    """Raise unless `value` is true or false. A word such as "no", or a threshold, would count as true."""
+    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (False, True):
+        raise SPOpInfError(f"{name} is {value!r}. Pass True or False.")
+
+
 def _from_array(value: Any, name: str) -> Tensor:
     if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
         if len({item.shape for item in value}) > 1:

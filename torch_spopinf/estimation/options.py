@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
+from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice, check_flag
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.structure.constraints import Constraint
 
@@ -45,6 +45,8 @@ class Options:
             if as_tensor(self.observation_noise, "observation_noise").numel() != 1:
                 raise SPOpInfError("observation_noise is a mask. Pass True, or levels with 0 for the exact states.")
             object.__setattr__(self, "observation_noise", bool(self.observation_noise))
+        check_flag(self.bounded, "bounded")
+        check_flag(self.sparse, "sparse")
         as_positive(self.tol, "tol")
         as_count(self.max_iter, "max_iter")
         if self.shrinkage != 0:

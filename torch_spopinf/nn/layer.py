@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_spopinf._tensors import as_count, as_finite, as_positive, as_tensor
+from torch_spopinf._tensors import as_count, as_finite, as_positive, as_tensor, check_flag
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import DataError
@@ -127,6 +127,7 @@ class SPOpInfLayer(QuadraticParameters):
             distributed: Whether `x` is this process's shard under `torch.distributed`. All processes must call.
         """
         options = Options(scheme, ridge, shrinkage, tol, max_iter, solver, bounded, sparse, observation_noise)
+        check_flag(standardize, "standardize")
         record = as_record(x, dt, t, missing=missing, dim=self.dim, sharded=distributed)
         scale = standardizing_scale(self._declared, record) if standardize else torch.ones_like(self.energy_scale)
         return fit_layer(self, record, options, self._allowed_support(), scale)

@@ -98,7 +98,7 @@ def calibrate_to(
     def free_run() -> ClimateErrors:
         return climate.errors(run(starts[: max(members // 16, 8)], 2 * rounds)[rounds // 2 :])
 
-    substeps = trial.suggest_substeps(climate.states, controller.interval)
+    substeps = climate.substeps(trial, controller.interval)
     before, states, average = free_run(), starts, torch.zeros_like(controller.base)
     recentring = [int(WARM_UP * rounds * share) for share in (0.3, 0.6, 0.9)]
     with progress("Calibrating", rounds, "round") as bar:

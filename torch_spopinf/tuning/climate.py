@@ -16,6 +16,7 @@ from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
 
 STATES = 100_000  # the most snapshots that stand for a record
+MOST_SUBSTEPS = 64
 NEGLIGIBLE = 1e-4  # a variance below this share of the whole record's is not worth matching
 
 
@@ -77,6 +78,10 @@ class Climate(NamedTuple):
         """Return states spread over the settled part by the golden ratio, which resonates with no period."""
         positions = torch.arange(members, dtype=torch.float64, device=self.states.device) * 0.6180339887498949 % 1
         return self.states[(positions * len(self.states)).long()]
+
+    def substeps(self, layer: SPOpInfLayer, dt: float) -> int:
+        """Return the substeps for a step within the states' memory. A model that needs far more is left to diverge."""
+        return min(layer.suggest_substeps(self.states, dt), MOST_SUBSTEPS)
 
     def errors(self, paths: Tensor) -> ClimateErrors:
         """Compare states ``(..., r)`` with the record's."""

@@ -73,7 +73,7 @@ class Judge:
 
     def long_run(self, layer: SPOpInfLayer, length: int = 1) -> tuple[ClimateErrors, float]:
         """Return the errors of the climate and the autocorrelation, in a free run `length` times the usual one."""
-        substeps = layer.suggest_substeps(self.climate.states, self.dt)
+        substeps = self.climate.substeps(layer, self.dt)
         steps = length * self.steps
         paths = layer.simulate(
             self.climate.starts(16 if length == 1 else 8), steps + steps // 4, self.dt, substeps, seed=self.seed
@@ -96,7 +96,7 @@ class Judge:
         times = (windows.dt.cumsum(0) * (refinement / record.dt)).round().long().expand(-1, states.shape[1])
         starts = states[0, :, None].expand(-1, MEMBERS, -1)
         step = record.dt / refinement
-        substeps = layer.suggest_substeps(self.climate.states, step)
+        substeps = self.climate.substeps(layer, step)
         paths = layer.simulate(starts, int(times.max()), step, substeps, seed=self.seed)
         leads = [2**power - 1 for power in range(lead.bit_length())]
         forecasts = paths[times[leads], torch.arange(len(starts), device=times.device)] @ self.climate.metric
