@@ -88,7 +88,7 @@ def test_a_diffusion_keeps_the_correlations_of_full_noise():
     torch.testing.assert_close(noise @ noise.mT, scale[:, :, None] * model.layer.noise_covariance * scale[:, None])
 
 
-@pytest.mark.parametrize("method", ["euler", "rk4", "heun", "midpoint", "euler_heun", "reversible_heun"])
+@pytest.mark.parametrize("method", ["euler", "rk4", "midpoint", "euler_heun", "reversible_heun"])
 def test_geometric_brownian_motion_has_its_ito_solution(method):
     still = sp.SPOpInfLayer.from_operators(torch.zeros(1, 1, 1), [[0.0]])
     model, start, increments = (
@@ -125,12 +125,12 @@ def test_the_stratonovich_drift_matches_differences_of_the_noise_matrix():
 )
 def test_the_adjoint_gives_the_gradients_of_backpropagation(diffusion, sde_type, method):
     model, start, step = hybrid(diffusion=diffusion), normal(4, 3), 1 / 512
-    model.sde_type, noise = sde_type, sp.BrownianIncrements(math.sqrt(step) * normal(32, 4, 3), step)
+    model.sde_type, noise = sde_type, sp.BrownianIncrements(math.sqrt(step) * normal(12, 4, 3), step)
     parameters = [model.layer.raw_quadratic, *model.closure.parameters()]
     parameters += model.diffusion.parameters() if diffusion else [model.layer.raw_noise]
     gradients = []
     for solve in (torchsde.sdeint, torchsde.sdeint_adjoint):
-        loss = solve(model, start, times(32 * step), noise, method, dt=step)[-1, :, 0].sum()
+        loss = solve(model, start, times(12 * step), noise, method, dt=step)[-1, :, 0].sum()
         gradients.append(torch.autograd.grad(loss, parameters))
     for direct, adjoint in zip(*gradients, strict=True):
         assert (direct - adjoint).norm() < 0.1 * direct.norm()

@@ -78,6 +78,16 @@ def test_the_statistics_loss_measures_the_long_run_and_not_the_horizon():
     assert values[0] < 1 and values[-1] == pytest.approx(2, rel=0.15)  # mean and second moment are each 1 too high
 
 
+def test_the_long_run_is_not_slowed_by_finely_sampled_data():
+    states = torch.randn(64, 1, dtype=torch.float64) + torch.tensor([0, 1e-6])[:, None, None]
+    batch = Windows(states, states.new_full((1, 64), 1e-6), states.new_zeros(1), states.new_ones(1, 1))
+    model = relaxation(1, math.sqrt(2), forcing=1)
+    with torch.no_grad():
+        assert (
+            LongRunStatistics(32, 1000)(model, batch) > 1.5 > 0.2 > LongRunStatistics(32, 1000, dt=1e-6)(model, batch)
+        )
+
+
 @pytest.mark.parametrize("loss", [EnergyScore(8, 2), LongRunStatistics(8, 16)])
 def test_diverged_rollouts_are_counted_and_leave_the_gradient_finite(loss):
     layer = sp.SPOpInfLayer.from_operators([[[1.0]]], [[-1.0]], sigma=1e-3, constraint=None)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_spopinf._tensors import as_count, check_choice
+from torch_spopinf._tensors import as_count, as_positive, check_choice
 from torch_spopinf.integration.stepper import METHODS
 from torch_spopinf.nn.hybrid import HybridSDE, value_and_slopes
 from torch_spopinf.nn.layer import SPOpInfLayer
@@ -18,6 +18,7 @@ from torch_spopinf.training.windows import Windows
 SCHEMES = ("euler", "midpoint")
 LEAST_NOISE = 1e-12  # in standard deviations of the state over one step
 LOST_SCORE = 10.0  # the energy score of a diverged forecast; one that never moves scores about 1
+STRIDE = 0.25  # standard deviations that the fastest state may move in one step of a long run
 SPIN_UP = 10  # horizons that a new long run takes to forget its start
 
 
@@ -136,19 +137,25 @@ class LongRunStatistics(RolloutLoss):
     multiplied: squaring one error would also punish sampling noise, and so variance. The value can thus dip below zero.
 
     Args:
-        horizon: The number of steps of the data by which each call advances the ensemble.
+        horizon: The number of steps by which each call advances the ensemble.
         members: Its size. A member that diverges starts again from the data.
+        dt: The step. Default: the data's, or for RK4 on finely sampled data the longest that resolves the model. An
+            ensemble that barely moves between updates answers them late, and training then overshoots.
         method: As in `simulate`, with `substeps`.
     """
 
     window = 2
 
-    def __init__(self, horizon: int = 16, members: int = 128, *, method: str = "rk4", substeps: int = 1) -> None:
+    def __init__(
+        self, horizon: int = 16, members: int = 128, *, dt: float | None = None, method: str = "rk4", substeps: int = 1
+    ) -> None:
         super().__init__(horizon, members, method, substeps)
+        self.dt = None if dt is None else as_positive(dt, "dt")
         self._ensemble: Tensor | None = None
 
     def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
-        model, data, dt = as_hybrid(model), batch.states[0], batch.dt.mean().expand(self.horizon, self.members)
+        model, data = as_hybrid(model), batch.states[0]
+        dt = data.new_full((self.horizon, self.members), self.dt or self._step(model, batch))
         data = data[torch.arange(self.members, device=data.device) % len(data)]
 
         def advance(states: Tensor) -> tuple[Tensor, Tensor]:
@@ -168,3 +175,14 @@ class LongRunStatistics(RolloutLoss):
         for half in ((states - batch.mean) / spread).tensor_split(2):
             errors.append(torch.cat([half.mean(0)[None], half.T @ half / len(half) - target]))
         return (errors[0] * errors[1]).sum() / len(spread) + LOST_SCORE * (~alive).to(spread.dtype).mean()
+
+    def _step(self, model: HybridSDE, batch: Windows) -> float:
+        step = float(batch.dt.mean())
+        travel = float((batch.states.diff(dim=0) / batch.spread).square().mean((0, 1)).max().sqrt())
+        if self.method != "rk4" or not 0 < travel < STRIDE:
+            return step
+        longest = step * STRIDE / travel
+        return max(step, longest / model.layer.suggest_substeps(batch.states[0], longest))
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"dt": self.dt}
