@@ -1,0 +1,1 @@
+"""Hybrid models trained through LightningCLI, each experiment with its YAML file."""
