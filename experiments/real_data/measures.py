@@ -1,0 +1,96 @@
+"""Long runs and forecasts of a model, and their scores against a record."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import torch_spopinf as sp
+from experiments.real_data.records import Record
+
+RECORDS = 10  # the length of a long run, in records
+STARTS, MEMBERS = 200, 64
+
+
+def present(states: Tensor) -> Tensor:
+    """Return the snapshots ``(n, r)`` that are not in a gap."""
+    return states[states.isfinite().all(1)]
+
+
+def spaced(states: Tensor, count: int) -> Tensor:
+    """Return `count` snapshots from the first to the last."""
+    states = present(states)
+    return states[torch.linspace(0, len(states) - 1, count).long()]
+
+
+def in_range(states: Tensor, record: Record) -> Tensor:
+    """Return which states ``(..., r)`` lie within five times the record's amplitude."""
+    return states.norm(dim=-1) < 5 * record.amplitude
+
+
+def simulate(model: sp.SPOpInfLayer, record: Record, starts: Tensor, steps: int) -> Tensor:
+    substeps = model.suggest_substeps(record.states, record.dt)
+    return model.simulate(starts, steps, record.dt, substeps=substeps, seed=0)
+
+
+def long_run(model: sp.SPOpInfLayer, record: Record, members: int = 8, records: int = RECORDS) -> Tensor:
+    """Return paths ``(time, members, r)``, each `records` times the record's length, after one length of spin-up."""
+    length = len(record.states)
+    return simulate(model, record, spaced(record.settled, members), (records + 1) * length)[length + 1 :]
+
+
+def ratios(paths: Tensor, record: Record) -> tuple[float, float]:
+    """Return the mean of |a|² and the total variance, each over the record's. Both are NaN if a member diverged."""
+    states, data = paths.flatten(0, -2), present(record.settled)
+    energy = states.square().sum(1).mean() / data.square().sum(1).mean()
+    return float(energy), float(states.var(0).sum() / data.var(0).sum())
+
+
+def period(series: Tensor, dt: float) -> float:
+    """Return the mean time between upward crossings of the mean of a series ``(time,)``."""
+    series = series - series.mean()
+    steps = ((series[:-1] < 0) & (series[1:] >= 0)).nonzero()[:, 0]
+    crossings = steps + series[steps] / (series[steps] - series[steps + 1])
+    return dt * float(crossings.diff().mean())
+
+
+def autocorrelation_error(paths: Tensor, record: Record, lags: int) -> float:
+    """Return the RMS error of the autocorrelations up to `lags` steps, the states weighted by their variance."""
+    model, data = (sp.analysis.autocorrelation(states, lags)[1:] for states in (paths, record.settled))
+    weights = present(record.settled).var(0)
+    return math.sqrt((model - data).square().mean(0) @ weights / weights.sum())
+
+
+class Skill(NamedTuple):
+    """Forecast errors over those of climatology: 0 is perfect, and 1 is no skill."""
+
+    rmse: float
+    energy_score: float
+
+
+def forecast_skill(model: sp.SPOpInfLayer, record: Record) -> Skill:
+    """Score forecasts of the held-out part, `record.lead` steps ahead.
+
+    A forecast that diverges is replaced by climatology, as a forecaster would, so that it does not void the score.
+    """
+    pairs = spaced(torch.cat([record.held_out[: -record.lead], record.held_out[record.lead :]], dim=1), STARTS)
+    starts, outcomes = pairs.split(record.dim, dim=1)
+    past = record.states[len(record.states) // 2 :]  # clear of any transient
+    climatology = spaced(past, 16 * MEMBERS)
+    members = MEMBERS if model.sigma.any() else 1
+    forecasts = simulate(model, record, starts[:, None].expand(-1, members, -1), record.lead)[-1]
+    forecasts = forecasts.where(in_range(forecasts, record)[..., None], spaced(past, MEMBERS))
+    return Skill(*(score(forecasts, outcomes) / score(climatology, outcomes) for score in (rmse, energy_score)))
+
+
+def rmse(ensembles: Tensor, outcomes: Tensor) -> float:
+    """Return the RMS distance of outcomes ``(n, r)`` from the means of ensembles ``(n, members, r)``."""
+    return float((ensembles.mean(-2) - outcomes).square().sum(-1).mean().sqrt())
+
+
+def energy_score(ensembles: Tensor, outcomes: Tensor) -> float:
+    """Return the mean unbiased energy score. For a deterministic model it is the mean distance from the outcome."""
+    members = ensembles.shape[-2]
+    spread = torch.cdist(ensembles, ensembles, compute_mode="donot_use_mm_for_euclid_dist").sum((-1, -2)).mean()
+    return float((ensembles - outcomes[:, None]).norm(dim=-1).mean() - spread / (2 * members * (members - 1)))
