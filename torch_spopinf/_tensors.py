@@ -64,7 +64,7 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
 
 def check_flag(value: Any, name: str) -> None:
     """Raise unless `value` is true or false. A word such as "no", or a threshold, would count as true."""
-    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (False, True):
+    if isinstance(value, str) or getattr(value, "ndim", 0) > 0 or value not in (False, True):
         raise SPOpInfError(f"{name} is {value!r}. Pass True or False.")
 
 

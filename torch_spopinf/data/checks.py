@@ -219,5 +219,7 @@ def _shard(check: Callable[[], Record]) -> Record:
     for rank, item in enumerate(outcome):
         if isinstance(item, str):
             raise DataError(f"In process {rank}: {item}")
+    if len(dims := {len(lowest) for lowest, _ in outcome}) > 1:
+        raise DataError(f"The processes hold different numbers of states: {sorted(dims)}. Give all the same columns.")
     extents = record.lowest.new_tensor(outcome)
     return replace(record, lowest=extents[:, 0].amin(0), highest=extents[:, 1].amax(0), sharded=True)

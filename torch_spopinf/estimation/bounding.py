@@ -21,7 +21,7 @@ from torch_spopinf.estimation.alternation import Convergence, Objective, alterna
 from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.system import ConstrainedSystem
 from torch_spopinf.structure import certificate
-from torch_spopinf.structure.drift import evaluate, symmetric
+from torch_spopinf.structure.drift import drift_function, symmetric
 from torch_spopinf.structure.monomials import cubic_form, feature_jacobian, pair_count, unpack
 
 MOST_STATES = 40
@@ -99,7 +99,7 @@ class _Trap:
         self.root = torch.linalg.cholesky(problem.energy).T
         self.inverse_root = self.root.inverse()
         states = problem.frame.states(sample.states[0])
-        drift, states = evaluate(unpack(objective.coefficients), states) @ self.root.T, states @ self.root.T
+        drift, states = drift_function(unpack(objective.coefficients))(states) @ self.root.T, states @ self.root.T
         sums = [problem.zeros() + len(states), states.sum(0), states.T @ states, drift.square().sum()]
         problem.record.total(*sums)
         self.mean, products, speed = (total / sums[0] for total in sums[1:])

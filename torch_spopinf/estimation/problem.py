@@ -14,7 +14,7 @@ from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.frame import Frame
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint, constraint_rows, energy_weight
-from torch_spopinf.structure.drift import evaluate, jacobian
+from torch_spopinf.structure.drift import drift_function, jacobian
 from torch_spopinf.structure.monomials import feature_count, pair_count, unpack
 from torch_spopinf.structure.rows import Rows
 
@@ -77,10 +77,8 @@ class Problem:
 
     def drift(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the whole drift in the frame, the known part included."""
-        operators = unpack(coefficients)
-        if self.known is None:
-            return lambda states: evaluate(operators, states)
-        return lambda states: evaluate(operators, states) + self._known_in_frame(states)
+        polynomial = drift_function(unpack(coefficients))
+        return polynomial if self.known is None else lambda states: polynomial(states) + self._known_in_frame(states)
 
     def jacobian(self, coefficients: Tensor, states: Tensor) -> Tensor:
         """Return its Jacobian at states ``(n, r)``. A known function is differenced, so it need not be torch's."""

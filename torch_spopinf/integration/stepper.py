@@ -16,6 +16,7 @@ class Dynamics(NamedTuple):
 
     drift: Drift
     noise: Callable[[Tensor, Tensor], Tensor]
+    additive: bool = False  # then the noise ignores the states, and can be applied to many increments at once
 
 
 class Schedule(NamedTuple):
@@ -53,10 +54,11 @@ def run(
     advance, state, path, done = METHODS[schedule.method], start, [start], 0
     with progress("Simulating", schedule.steps, "step") as bar:
         for block in increments:
-            for increment in block:
+            for increment in dynamics.noise(start, block) if dynamics.additive else block:
                 if alive is not None:
                     state = state.where(alive[len(path), :, None], 0)
-                state = advance(dynamics.drift, state, schedule.step) + dynamics.noise(state, increment)
+                kick = increment if dynamics.additive else dynamics.noise(state, increment)
+                state = advance(dynamics.drift, state, schedule.step) + kick
                 done += 1
                 if done % schedule.substeps == 0:
                     path.append(state)

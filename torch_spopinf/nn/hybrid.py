@@ -91,11 +91,11 @@ class HybridSDE(SDEModule):
         return self._noise(v.dtype)(y, v)
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
-        layer = drift_of(self.layer, dtype)
+        layer, additive = drift_of(self.layer, dtype), self.diffusion is None
         if self.closure is None:
-            return Dynamics(layer, self._noise(dtype))
+            return Dynamics(layer, self._noise(dtype), additive)
         closure = as_function(self.closure, dtype)
-        return Dynamics(lambda states: layer(states) + closure(states), self._noise(dtype))
+        return Dynamics(lambda states: layer(states) + closure(states), self._noise(dtype), additive)
 
     def _noise(self, dtype: torch.dtype) -> Callable[[Tensor, Tensor], Tensor]:
         if self.diffusion is None:

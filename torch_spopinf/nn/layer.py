@@ -21,7 +21,7 @@ from torch_spopinf.nn.result import FitResult
 from torch_spopinf.nn.sde import full_precision, in_own_dtype
 from torch_spopinf.structure.certificate import Certificate, find_certificate
 from torch_spopinf.structure.constraints import energy_weight
-from torch_spopinf.structure.drift import evaluate
+from torch_spopinf.structure.drift import drift_function
 from torch_spopinf.structure.equations import format_equations
 from torch_spopinf.structure.monomials import pack, unpack
 
@@ -193,15 +193,15 @@ class SPOpInfLayer(QuadraticParameters):
         return self._noise(v.dtype)(y, v)
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
-        operators = unpack(self._whole_coefficients(dtype))
+        polynomial = drift_function(unpack(self._whole_coefficients(dtype)))
         known = in_own_dtype(self.known_drift) if callable(self.known_drift) else None
 
         def drift(states: Tensor) -> Tensor:
             with full_precision(states.device):
-                polynomial = evaluate(operators, states)
-            return polynomial if known is None else polynomial + known(states)
+                values = polynomial(states)
+            return values if known is None else values + known(states)
 
-        return Dynamics(drift, self._noise(dtype))
+        return Dynamics(drift, self._noise(dtype), additive=True)
 
     def _noise(self, dtype: torch.dtype) -> Callable[[Tensor, Tensor], Tensor]:
         if self.noise == "diagonal":

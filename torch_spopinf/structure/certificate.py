@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_spopinf.structure.drift import evaluate, jacobian, symmetric
+from torch_spopinf.structure.drift import drift_function, jacobian, symmetric
 from torch_spopinf.structure.monomials import Operators, cubic_form
 
 CONSERVING = 1e-12  # the relative size up to which the cubic energy rate is rounding
@@ -67,7 +67,7 @@ def _verify(operators: Operators, center: Tensor) -> Certificate | None:
     rate = -float(torch.linalg.eigvalsh(symmetric(jacobian(operators, center)))[-1])
     if not rate > 1e-13 * (operators.linear.norm() + operators.quadratic.norm() * center.norm()):
         return None
-    return Certificate(center, rate, float(evaluate(operators, center).norm()) / rate)
+    return Certificate(center, rate, float(drift_function(operators)(center).norm()) / rate)
 
 
 def central_path(operators: Operators, reach: float) -> list[Tensor]:

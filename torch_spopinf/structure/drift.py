@@ -1,19 +1,28 @@
 """Evaluating a quadratic drift and its Jacobian."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torch_spopinf.structure.monomials import Operators
 
 
-def evaluate(operators: Operators, states: Tensor) -> Tensor:
-    """Return the drift at states ``(..., r)``.
+def drift_function(operators: Operators) -> Callable[[Tensor], Tensor]:
+    """Return the drift as a map on states ``(..., r)``.
 
-    Written as ``(B a + C) a + D``, it takes few kernels and has no indexing to differentiate.
+    Written as ``(B a + C) a + D``, with the operators laid out beforehand, each call takes few kernels and has no
+    indexing to differentiate.
     """
     quadratic, linear, constant = operators
-    matrix = torch.nn.functional.linear(states, quadratic.flatten(0, 1), linear.flatten())
-    return (matrix.unflatten(-1, linear.shape) * states.unsqueeze(-2)).sum(-1) + constant
+    dim, slopes, offsets = len(linear), quadratic.flatten(0, 1).T, linear.flatten()
+
+    def drift(states: Tensor) -> Tensor:
+        if states.ndim != 2:
+            return drift(states.reshape(-1, dim)).view(states.shape)
+        return (torch.addmm(offsets, states, slopes).view(-1, dim, dim) * states.unsqueeze(1)).sum(-1) + constant
+
+    return drift
 
 
 def jacobian(operators: Operators, states: Tensor) -> Tensor:
