@@ -39,6 +39,8 @@ def race(settings: Settings, contenders: dict[str, Callable[[], Any]], rounds: i
         for name, contender in contenders.items():
             if done <= 2 or times[name][-1] < 3:
                 time.sleep(0 if settings.quick else PAUSE)
+                if done and times[name][-1] < 0.5:
+                    contender()  # the pause has put the cores to sleep and the last contender has emptied the caches
                 seconds, values[name] = timed(settings, contender)
                 times[name].append(seconds)
     return {name: Timing(first, statistics.median(warm), values[name]) for name, (first, *warm) in times.items()}

@@ -1,17 +1,19 @@
 """The multipliers' equation by preconditioned conjugate gradients, which never form its matrix."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_spopinf.estimation.inverses import Inverse
+from torch_spopinf.estimation.inverses import Inverse, KroneckerInverse
 from torch_spopinf.structure.monomials import cubic_positions
 from torch_spopinf.structure.rows import EnergyRows, Rows
 
 CHECK_EVERY = 4  # each look at the residual stalls a GPU
 MOST_STEPS = 2000
+SINGLE_RANGE = 1e-5  # the least ratio of the preconditioner's rates that float32 resolves
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -23,18 +25,35 @@ class IterativeSolver:
         noise: The noise covariance, ``(r, r)``.
         spread: The states' covariance, ``(r, r)``.
         reduction: By how much one solve shrinks the residual.
+        single: The inverse Gram matrix in float32, divided by its first entry, if that is accurate enough to steer by.
+            Every round of the fit corrects the last in float64, so the steps in between may be this rough.
     """
 
     name = "cg"
 
-    def __init__(self, inverse: Inverse, rows: Rows, noise: Tensor, spread: Tensor, reduction: float) -> None:
+    def __init__(
+        self, inverse: Inverse, rows: Rows, noise: Tensor, spread: Tensor, reduction: float, single: Tensor | None
+    ) -> None:
         self.inverse, self.rows, self.reduction = inverse, rows, reduction
-        self.precondition = _gaussian_inverse(rows, noise, spread) if isinstance(rows, EnergyRows) else torch.clone
-        self.converged, self.steps = True, 0
+        self.converged, self.dtype, self.unit = True, noise.dtype, noise.new_ones(())
+        self.precondition: Operator = torch.clone
+        if not isinstance(rows, EnergyRows):
+            return
+        basis, rates = _gaussian_modes(rows, noise, spread)
+        if single is not None and isinstance(inverse, KroneckerInverse) and rates[0] > SINGLE_RANGE * rates[-1]:
+            weight, size = rows.weight.max(), noise.max()  # float32 has too little range for the data's units
+            self.inverse = KroneckerInverse((noise / size).float(), single, correlated=True)
+            self.rows, self.dtype = replace(rows, weight=(rows.weight / weight).float()), single.dtype
+            self.unit = weight**2 * size * inverse.gram_inverse[0, 0]
+        self.precondition = _gaussian_inverse(rows, basis.to(self.dtype), (rates / rates[-1]).to(self.dtype))
 
     def __call__(self, violation: Tensor) -> Tensor:
         """Return the multipliers for violations ``(..., m)``; `converged` turns false if the steps ran out."""
-        solution, residual = torch.zeros_like(violation), violation.clone()
+        norm = violation.abs().amax(-1, keepdim=True).clamp(min=1e-300)
+        return self._iterate((violation / norm).to(self.dtype)) * (norm / self.unit)
+
+    def _iterate(self, residual: Tensor) -> Tensor:
+        solution = torch.zeros_like(residual)
         direction = self.precondition(residual)
         size = _dot(residual, direction)
         target = size * self.reduction**2
@@ -48,22 +67,26 @@ class IterativeSolver:
             preconditioned = self.precondition(residual)
             previous, size = size, _dot(residual, preconditioned)
             direction = preconditioned.addcmul_(_ratio(size, previous), direction)
-            self.steps += 1
         self.converged = False
         return solution
 
 
-def _gaussian_inverse(rows: EnergyRows, noise: Tensor, spread: Tensor) -> Operator:
-    """Return the inverse of ``G K^-1 G^T`` as it would be for Gaussian states, up to a factor. It costs ``r^4``.
-
-    Hold the multipliers as a symmetric tensor. With ``spread = L L^T`` and ``L^T W noise W L = U diag(d) U^T``, the
-    matrix is diagonal once all three modes are contracted with ``T = L U``, and its entries are ``d_i + d_j + d_k``.
-    """
+def _gaussian_modes(rows: EnergyRows, noise: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``T = L U`` and ``d``, where ``spread = L L^T`` and ``L^T W noise W L = U diag(d) U^T``."""
     weight = rows.weight.diag() if rows.weight.ndim == 1 else rows.weight
     values, vectors = torch.linalg.eigh(spread)
-    root = vectors * values.clamp(min=1e-10 * values[-1]).clamp(min=1e-30).sqrt()
+    root = vectors * (values / values[-1].clamp(min=1e-30)).clamp(min=1e-10).sqrt()
     rates, rotation = torch.linalg.eigh(root.T @ weight @ noise @ weight @ root)
-    rates, basis, dim = rates.clamp(min=1e-14 * rates[-1]), root @ rotation, len(spread)
+    return root @ rotation, rates.clamp(min=1e-14 * rates[-1])
+
+
+def _gaussian_inverse(rows: EnergyRows, basis: Tensor, rates: Tensor) -> Operator:
+    """Return the inverse of ``G K^-1 G^T`` as it would be for Gaussian states, up to a factor. It costs ``r^4``.
+
+    Hold the multipliers as a symmetric tensor. The matrix is diagonal once all three modes are contracted with ``T``,
+    and its entries are ``d_i + d_j + d_k``.
+    """
+    dim = len(basis)
     gains = 1 / (rates[:, None, None] + rates[:, None] + rates)
     positions = cubic_positions(rows.monomials, dim).flatten()
     orderings = positions.bincount(minlength=len(rows) + 1)[:-1]

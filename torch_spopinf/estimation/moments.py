@@ -15,6 +15,7 @@ from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.structure.monomials import feature_count, pair_count
 
 SLICES = 8
+COMPILED_STATES = 40
 
 
 class Residuals(NamedTuple):
@@ -27,11 +28,16 @@ class Residuals(NamedTuple):
 def accumulate(problem: Problem) -> tuple[Tensor, Residuals]:
     """Return the Gram matrix, the constant feature included, and the sums of the responses."""
     width = feature_count(problem.dim)
-    sums = problem.zeros(width + problem.dim, width + problem.dim)
-    for table, weight in _tables(problem):
-        add_upper_product(sums, table, weight)
+    if _worth_compiling(problem):
+        from torch_spopinf.estimation import compiled_moments  # numba takes a while to import
+
+        sums = compiled_moments.product_sums(problem)
+    else:
+        sums = problem.zeros(width + problem.dim, width + problem.dim)
+        for table, weight in _tables(problem):
+            add_upper_product(sums, table, weight)
+        sums.triu_().add_(sums.triu(1).T)
     problem.record.total(sums)
-    sums.triu_().add_(sums.triu(1).T)
     return sums[:width, :width], Residuals(sums[width:, : problem.width].clone(), sums[width:, width:].clone())
 
 
@@ -92,6 +98,13 @@ def add_upper_product(sums: Tensor, table: Tensor, weight: float) -> None:
     band = max(64, len(table) // 16)
     for first in range(0, len(table), band):
         sums[first : first + band, first:].addmm_(table[first : first + band], table[first:].T, alpha=weight)
+
+
+def _worth_compiling(problem: Problem) -> bool:
+    """Whether the CPU shortcut applies, its table fits the cache, and the record is long enough to repay loading it."""
+    count = problem.record.count()
+    applies = problem.record.device.type == "cpu" and problem.options.scheme == "euler"
+    return applies and problem.dim <= COMPILED_STATES and count >= 10_000 and count * problem.width**2 >= 1e8
 
 
 def _tables(problem: Problem) -> Iterator[tuple[Tensor, float]]:

@@ -43,11 +43,12 @@ class NormalMatrix:
         self._gram_inverse: Tensor | None = None
         if not failed:
             inverse = torch.cholesky_inverse(factor)
-            self.condition = largest * _largest_eigenvalue(inverse)
-            inverse.div_(root[:, None]).div_(root)
-            # The trace bounds the ridge's share of K in any direction. The solver's defect correction makes up for it.
-            if self.condition < 1e10 and self.strengths.max() * (ridge.features @ inverse.diagonal()) < NEGLIGIBLE:
-                self._gram_inverse = inverse
+            softest = _largest_eigenvalue(inverse)
+            self.condition = largest * softest
+            # This bounds the ridge's share of K in any direction. The solver's defect correction makes up for it.
+            share = self.strengths.max() * (ridge.features / diagonal).max() * softest
+            if self.condition < 1e10 and share < NEGLIGIBLE:
+                self._gram_inverse = inverse.div_(root[:, None]).div_(root)
         if not self.condition < SINGULAR:
             self.jitter = JITTER * largest * diagonal
             self.gram = gram + self.jitter.diag()
@@ -67,6 +68,14 @@ class NormalMatrix:
         equation, feature = support.nonzero().T
         normal = covariance.inverse()[equation][:, equation] * self.gram[feature][:, feature]
         return DenseInverse(normal + self.ridge.matrix[support].diag(), support)
+
+    @cached_property
+    def single_inverse(self) -> Tensor | None:
+        """``M^-1`` over its first entry, in float32, where that keeps a few digits and is large enough to save time."""
+        exact = torch.get_float32_matmul_precision() == "highest"
+        if self._gram_inverse is None or self.condition > 1e8 or len(self.gram) < 200 or not exact:
+            return None
+        return (self._gram_inverse / self._gram_inverse[0, 0]).float()
 
     @cached_property
     def _spectrum(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -33,7 +33,7 @@ class Posterior:
             return torch.randn(shape, generator=generator, dtype=scale.dtype, device=scale.device)
 
         change = self.system.inverse.colour(white(*rows.support.shape))
-        for _ in range(2):  # conditioning on the rows; the second round mops up after an iterative solve
+        for _ in range(3):  # conditioning on the rows; the later rounds mop up after an iterative solve
             change = change + self.system.solve(torch.zeros_like(change), rows.apply(change))[0]
         # Bartlett's decomposition for many transitions: off the diagonal, the variance is twice that on it.
         noise = self.sigma_error[:, None] * white(len(scale), len(scale))

@@ -61,7 +61,7 @@ class Regression(Objective):
             covariance = self.first_covariance()
         self.system = self._system(covariance)
         factor = torch.linalg.cholesky(covariance)
-        for _ in range(4 if last else 3 if self._ill_posed and self.system.solver.name == "direct" else 1):
+        for _ in range(6 if last else 3 if self._ill_posed and self.system.solver.name == "direct" else 1):
             force = torch.cholesky_solve(self.residuals.cross, factor) - self.offset
             self._move(self.constrained_step(force, restriction))
         if not self.system.solver.converged and not self._cg_failed:
@@ -147,4 +147,9 @@ class Regression(Objective):
         inverse = self.normal.inverse(covariance, rows.support, self.problem.model.correlated)
         if self._prefers_direct():
             return ConstrainedSystem(inverse, rows, DirectSolver(inverse, rows))
-        return ConstrainedSystem(inverse, rows, IterativeSolver(inverse, rows, covariance, self.spread, 1e-3))
+        # A round moves the noise by about this share of the last move, and solving far more finely would be wasted.
+        reduction = min(max(self.problem.width / self.problem.count / 3, 1e-3), 0.05)
+        single = None if self._cg_failed else self.normal.single_inverse
+        return ConstrainedSystem(
+            inverse, rows, IterativeSolver(inverse, rows, covariance, self.spread, reduction, single)
+        )

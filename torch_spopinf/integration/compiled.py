@@ -1,7 +1,7 @@
 """Running the numba kernels: cutting an ensemble into tiles and sharing them among threads."""
 
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,9 +11,10 @@ from torch_spopinf._progress import progress
 from torch_spopinf.integration import kernels
 from torch_spopinf.integration.simd import LANES
 from torch_spopinf.integration.stepper import Schedule
+from torch_spopinf.integration.threads import share
 
 TABLEAUS = {"euler": [[1.0], [0.0]], "rk4": [[1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1.0, 0.0]]}
-THREADED_WORK = 2e6  # below this many multiplications, starting threads costs more than it saves
+THREADED_WORK = 2e6  # below this many multiplications, waking threads costs more than it saves
 
 
 def run(
@@ -35,22 +36,25 @@ def run(
 
     tiles, total = -(-members // tile), schedule.steps * schedule.substeps
     threads = min(torch.get_num_threads(), tiles) if total * members * coefficients.numel() > THREADED_WORK else 1
-    bounds = [min(tiles * n // threads * tile, members) for n in range(threads + 1)]
-    done = 0
-    with ThreadPoolExecutor(threads) as pool, progress("Simulating", total, "step") as bar:
-        for block in blocks:
-            draws = block.detach().contiguous().numpy() if block.dtype == torch.float32 else _array(block)
-            # Slices of a block keep each call short, so that Ctrl-C and the progress bar stay responsive.
-            length = max(int(2e9 // (members * coefficients.numel())), 1)
-            for part in (draws[first : first + length] for first in range(0, len(draws), length)):
-                arguments = (*model, *stepping, part, done, state, path, lifetimes)
-                others = [pool.submit(kernels.advance, *arguments, *bounds[n : n + 2]) for n in range(1, threads)]
-                kernels.advance(*arguments, *bounds[:2])
-                for other in others:
-                    other.result()
-                done += len(part)
-                bar.update(len(part))
+    parts = min(tiles, 4 * threads) if threads > 1 else 1
+    bounds = [min(tiles * n // parts * tile, members) for n in range(parts + 1)]
+    # Short calls keep Ctrl-C and the progress bar responsive.
+    slices = _slices(blocks, max(int(2e9 // (members * coefficients.numel())), 1))
+    done, upcoming = 0, [next(slices, None)]
+    with progress("Simulating", total, "step") as bar:
+        while (draws := upcoming.pop()) is not None:
+            advance = partial(kernels.advance, *model, *stepping, draws, done, state, path, lifetimes)
+            steps = [partial(advance, *bounds[n : n + 2]) for n in range(parts)]
+            share(threads, [lambda: upcoming.append(next(slices, None)), *steps])  # drawing noise is a job too
+            done += len(draws)
+            bar.update(len(draws))
     return torch.from_numpy(path), torch.from_numpy(lifetimes)
+
+
+def _slices(blocks: Iterable[Tensor], length: int) -> Iterator[np.ndarray]:
+    for block in blocks:
+        draws = block.detach().contiguous().numpy() if block.dtype == torch.float32 else _array(block)
+        yield from (draws[first : first + length] for first in range(0, len(draws), length))
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -4,23 +4,13 @@ The state gains a last component that is always 1, which makes the whole drift o
 run across the equations for a single member, and across the members for a tile of eight.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numba
 import numpy as np
 from numpy import ndarray
 
-from torch_spopinf.integration.simd import LANES, load, multiply, multiply_add, splat, store
+from torch_spopinf.integration.simd import LANES, aligned, compiled, load, multiply, multiply_add, splat, store
 
 GROUP = 6  # equations summed at once for a tile: six vectors fill the registers of AVX2
-
-
-def _compiled(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return numba.njit(nogil=True)(function)
 
 
 def arrange(coefficients: ndarray, lanes: int) -> ndarray:
@@ -31,38 +21,44 @@ def arrange(coefficients: ndarray, lanes: int) -> ndarray:
     group = LANES if lanes == 1 else GROUP
     padded = np.zeros((-(-dim // group) * group, width))
     padded[:dim] = coefficients[:, columns]
-    return np.ascontiguousarray(padded.reshape(-1, group, width).transpose(0, 2, 1)).ravel()
+    terms = aligned(padded.size)
+    terms[:] = padded.reshape(-1, group, width).transpose(0, 2, 1).ravel()
+    return terms
 
 
 @numba.njit(inline="always")
 def _drift_of_member(terms: ndarray, dim: int, point: ndarray, slope: ndarray) -> None:
     at = 0
     for first in range(0, dim, LANES):
-        total = splat(0.0)
+        outer = splat(0.0)
         for j in range(dim + 1):
             inner = splat(0.0)
             for k in range(j, dim + 1):
                 inner = multiply_add(load(terms, at), splat(point[numba.uint64(k)]), inner)
                 at += LANES
-            total = multiply_add(inner, splat(point[j]), total)
-        store(slope, first, total)
+            outer = multiply_add(inner, splat(point[j]), outer)
+        store(slope, first, outer)
 
 
 @numba.njit(inline="always")
-def _drift_of_tile(terms: ndarray, dim: int, point: ndarray, slope: ndarray) -> None:
+def _drift_of_tile(terms: ndarray, dim: int, point: ndarray, products: ndarray, slope: ndarray) -> None:
     at = 0
+    for j in range(dim + 1):
+        for k in range(j, dim + 1):
+            store(products, at, multiply(load(point, j * LANES), load(point, k * LANES)))
+            at += LANES
+    count, at = at // LANES, 0
     for first in range(0, dim, GROUP):
         f0 = f1 = f2 = f3 = f4 = f5 = splat(0.0)
-        for j in range(dim + 1):
-            for k in range(j, dim + 1):
-                product = multiply(load(point, j * LANES), load(point, k * LANES))
-                f0 = multiply_add(splat(terms[numba.uint64(at)]), product, f0)
-                f1 = multiply_add(splat(terms[numba.uint64(at + 1)]), product, f1)
-                f2 = multiply_add(splat(terms[numba.uint64(at + 2)]), product, f2)
-                f3 = multiply_add(splat(terms[numba.uint64(at + 3)]), product, f3)
-                f4 = multiply_add(splat(terms[numba.uint64(at + 4)]), product, f4)
-                f5 = multiply_add(splat(terms[numba.uint64(at + 5)]), product, f5)
-                at += GROUP
+        for term in range(count):
+            product = load(products, term * LANES)
+            f0 = multiply_add(splat(terms[numba.uint64(at)]), product, f0)
+            f1 = multiply_add(splat(terms[numba.uint64(at + 1)]), product, f1)
+            f2 = multiply_add(splat(terms[numba.uint64(at + 2)]), product, f2)
+            f3 = multiply_add(splat(terms[numba.uint64(at + 3)]), product, f3)
+            f4 = multiply_add(splat(terms[numba.uint64(at + 4)]), product, f4)
+            f5 = multiply_add(splat(terms[numba.uint64(at + 5)]), product, f5)
+            at += GROUP
         store(slope, first * LANES, f0)
         store(slope, (first + 1) * LANES, f1)
         store(slope, (first + 2) * LANES, f2)
@@ -71,7 +67,7 @@ def _drift_of_tile(terms: ndarray, dim: int, point: ndarray, slope: ndarray) -> 
         store(slope, (first + 5) * LANES, f5)
 
 
-@_compiled
+@compiled
 def advance(
     terms: ndarray,
     noise: ndarray,
@@ -98,6 +94,7 @@ def advance(
     size = dim * lanes
     old, new = np.zeros(size), np.zeros(size)
     point, slope = np.ones(size + lanes), np.zeros((dim + LANES) * lanes)
+    products = np.empty((dim + 1) * (dim + 2) // 2 * lanes)
     for first in range(first_member, last_member, lanes):
         members = min(lanes, last_member - first)
         old[:] = 0.0
@@ -111,7 +108,7 @@ def advance(
                 if lanes == 1:
                     _drift_of_member(terms, dim, point, slope)
                 else:
-                    _drift_of_tile(terms, dim, point, slope)
+                    _drift_of_tile(terms, dim, point, products, slope)
                 weight, reach = weights[stage], reaches[stage]
                 for at in range(size):
                     new[at] += weight * slope[at]

@@ -4,8 +4,11 @@ LLVM's vectoriser will not hold a block of sums in registers across a loop, whic
 These few operations say it outright, and LLVM lowers them to whatever vector width the CPU has.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -29,6 +32,21 @@ _vector = _VectorType()
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
+
+
+def compiled(function: Callable[..., None]) -> Any:
+    """Compile a kernel that releases the interpreter's lock, and cache it on disk if anywhere is writable."""
+    try:
+        return numba.njit(nogil=True, cache=True)(function)
+    except RuntimeError:
+        return numba.njit(nogil=True)(function)
+
+
+def aligned(size: int) -> np.ndarray:
+    """Return zeros that start on a cache line, so that no vector straddles two."""
+    array = np.zeros(size + LANES)
+    skip = -array.ctypes.data % (8 * LANES) // 8
+    return array[skip : skip + size]
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -68,6 +86,20 @@ def splat(typing: Any, number: Any) -> Any:
 def multiply(typing: Any, left: Any, right: Any) -> Any:
     """Return ``left * right``."""
     return _vector(_vector, _vector), lambda context, builder, signature, arguments: builder.fmul(*arguments)
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, width = arguments[0], LANES
+        while width := width // 2:
+            lanes = (ir.VectorType(ir.IntType(32), width)(list(range(first, first + width))) for first in (0, width))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in lanes))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return types.float64(_vector), generate
 
 
 @intrinsic
