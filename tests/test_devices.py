@@ -28,6 +28,7 @@ FITS = {
 def generic_path(monkeypatch):
     """Switch the CPU shortcuts off, so that the CPU runs what a GPU would."""
     monkeypatch.setattr(sp.SPOpInfLayer, "_polynomial", lambda self: None)
+    monkeypatch.setattr("torch_spopinf.estimation.moments._worth_compiling", lambda problem: False)
 
 
 def assert_no_numpy(operations):
@@ -91,7 +92,9 @@ def test_the_stepper_makes_nothing_on_the_default_device():
     assert (path.shape, path.is_meta) == ((3, 2, 3), True)
 
 
-@pytest.mark.parametrize("options", [{}, {"scheme": "midpoint", "known_drift": torch.sin, "uneven": True}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"scheme": "midpoint", "known_drift": torch.sin, "uneven": True}], ids=["plain", "every branch"]
+)
 def test_more_chunks_take_no_more_synchronisations_or_memory(generic_path, options):
     x = torch.from_numpy(ref.record(6, 100, members=400))
     stamps = DT * (np.arange(101) + 0.1 * np.sin(np.arange(101)) * options.get("uneven", 0))

@@ -35,7 +35,7 @@ class IterativeSolver:
         self, inverse: Inverse, rows: Rows, noise: Tensor, spread: Tensor, reduction: float, single: Tensor | None
     ) -> None:
         self.inverse, self.rows, self.reduction = inverse, rows, reduction
-        self.converged, self.dtype, self.unit = True, noise.dtype, noise.new_ones(())
+        self.converged, self.steps, self.dtype, self.unit = True, 0, noise.dtype, noise.new_ones(())
         self.precondition: Operator = torch.clone
         if not isinstance(rows, EnergyRows):
             return
@@ -67,6 +67,7 @@ class IterativeSolver:
             preconditioned = self.precondition(residual)
             previous, size = size, _dot(residual, preconditioned)
             direction = preconditioned.addcmul_(_ratio(size, previous), direction)
+            self.steps += 1
         self.converged = False
         return solution
 

@@ -92,7 +92,7 @@ class Regression(Objective):
         drift_error = EPS * self.condition * (travel.sum() / self.coefficients.square().sum()).sqrt()
         singular = self.normal.jitter.any()  # then further passes would only wander along what the data do not see
         if not self._passes_left or not (
-            noise_error.max() > DIGITS_LOST or (drift_error > DIGITS_LOST and not singular)
+            noise_error.max() > DIGITS_LOST or (drift_error > self.problem.options.tol / 2 and not singular)
         ):
             return False
         self.residuals = moments.measure_residuals(self.problem, self.coefficients)
