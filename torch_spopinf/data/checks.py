@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_positive, as_tensor, check_choice
 from torch_spopinf.data import gaps
+from torch_spopinf.data.labels import check_index
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.times import GAP, steps_from_stamps
 from torch_spopinf.data.transitions import Transitions
@@ -66,9 +67,15 @@ def as_record(
 
 
 def _from_trajectories(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -> list[_Source]:
-    if (dt is None) == (t is None):
+    if dt is not None and t is not None:
         raise DataError("Pass either the step, dt=..., or the time stamps, t=..., and not both.")
+    if dt is None and t is None:
+        raise DataError("Pass either the step, dt=..., or the time stamps, t=... (t=x.index for a frame with dates).")
+    if getattr(getattr(dt, "dtype", None), "kind", "") == "M":
+        raise DataError("dt holds dates. Pass time stamps as t=...")
     if not _is_list_of_trajectories(x, dim):
+        if t is None:
+            check_index(x, "x")
         return [_from_array(_checked_states(x, "x", dim, least=2), dt, t, "")]
     timing, name = (dt, "dt") if t is None else (t, "t")
     one_each = isinstance(timing, list | tuple) and (t is None or any(hasattr(item, "__len__") for item in timing))
@@ -77,6 +84,8 @@ def _from_trajectories(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -
     sources = []
     for n, item in enumerate(x):
         states = _checked_states(item, f"x[{n}]", dim, least=2 if missing == "raise" else 0)
+        if t is None:
+            check_index(item, f"x[{n}]")
         own = timing[n] if one_each else timing
         if len(states) > 1:
             step, stamps = (own, None) if t is None else (None, own)

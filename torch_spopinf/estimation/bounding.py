@@ -39,10 +39,12 @@ RULED_OUT = (
 
 def require_conservation(problem: Problem) -> None:
     """Raise unless every model of the class conserves the energy, without which no ball can trap it."""
-    if problem.dim > MOST_STATES or problem.options.solver == "cg":
+    if problem.options.solver == "cg":
+        raise SPOpInfError('bounded=True needs the direct solver. Leave solver at "auto".')
+    if problem.dim > MOST_STATES:
         raise SPOpInfError(
-            f"bounded=True needs the direct solver and at most {MOST_STATES} states; this model has {problem.dim}. "
-            'Leave solver at "auto", and keep fewer states or leave out bounded.'
+            f"bounded=True handles up to {MOST_STATES} states, and this model has {problem.dim}. "
+            "Keep fewer states, or leave out bounded and check certificate()."
         )
     support = problem.rows.support
     generic = torch.arange(support.numel(), dtype=torch.float64, device=support.device).add(1).square().sin()

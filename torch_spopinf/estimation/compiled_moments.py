@@ -1,8 +1,8 @@
 """A CPU shortcut for the moment pass of the Euler scheme, in numba.
 
-With ``u = (z, 1, y)``, every feature and response is a product ``u_a u_b``. The Gram matrix then holds fourth moments, which
-do not depend on how the four indices are paired, so only the pairings ``a <= b <= c <= d`` are summed: a third of a
-triangle. The table of products exists a few hundred snapshots at a time, in the cache.
+With ``u = (z, 1, y)``, every feature and response is a product ``u_a u_b``. The Gram matrix then holds fourth moments,
+which do not depend on how the four indices are paired, so only the pairings ``a <= b <= c <= d`` are summed: a third of
+a triangle. The table of products exists a few hundred snapshots at a time, in the cache.
 """
 
 from functools import lru_cache, partial
@@ -50,11 +50,11 @@ def _plan(dim: int) -> tuple[ndarray, ndarray, ndarray]:
     factors = np.concatenate([np.stack([j, k], 1)[order], [[dim, dim + 1 + i] for i in range(dim)]])
     row = np.zeros((2 * dim + 1,) * 2, dtype=int)
     row[tuple(factors.T)] = np.arange(len(factors))
-    # Response i is 1 times u[dim + 1 + i]; sorted with another response, both would land in the right-hand pair.
+    # Sums that involve a response keep their own pairing, since the table has no product of a response with a state.
     a, b, c, d = np.sort(np.concatenate(np.broadcast_arrays(factors[:, None], factors), axis=-1)).transpose(2, 0, 1)
     own_left, own_right = np.sort(np.indices((len(factors),) * 2), axis=0)
     left, right = np.where(d > dim, own_left, row[a, b]), np.where(d > dim, own_right, row[c, d])
-    # Group the left rows by their second factor and the right ones by their first, which packs the needed pairs tightly.
+    # Group the left rows by their second factor and the right ones by their first, to pack the needed pairs tightly.
     by_second, by_first = np.lexsort(factors.T), np.lexsort(factors.T[::-1])
     left, right = np.argsort(by_second)[left], np.argsort(by_first)[right]
     size = len(factors)

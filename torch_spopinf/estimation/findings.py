@@ -30,10 +30,12 @@ def warnings_for(estimate: Estimate, scale_ratio: float) -> Iterator[str]:
             if estimate.count <= terms
             else "some terms are linearly dependent on these data, as when a state is constant or copies another"
         )
-        yield (
-            f"The model is not identified: {cause}. It fits the data, but is arbitrary away from them. "
-            "Add data, keep fewer states, or regularise with shrinkage or ridge."
+        remedy = (
+            "The penalty decides the rest, so check the model on held-out data."
+            if options.shrinkage or options.ridge is not None
+            else "It is arbitrary away from the data. Add data, keep fewer states, or regularise with shrinkage."
         )
+        yield f"The model is not identified: {cause}. {remedy}"
         return
     if estimate.noise_held:
         yield (

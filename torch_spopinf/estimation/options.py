@@ -45,6 +45,8 @@ class Options:
             if as_tensor(self.observation_noise, "observation_noise").numel() != 1:
                 raise SPOpInfError("observation_noise is a mask. Pass True, or levels with 0 for the exact states.")
             object.__setattr__(self, "observation_noise", bool(self.observation_noise))
+        if isinstance(self.observation_noise, str):
+            raise SPOpInfError("observation_noise must be True, to estimate it, or its standard deviation.")
         check_flag(self.bounded, "bounded")
         check_flag(self.sparse, "sparse")
         as_positive(self.tol, "tol")

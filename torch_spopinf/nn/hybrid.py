@@ -90,6 +90,9 @@ class HybridSDE(SDEModule):
             return (self.g(t, y) @ v[..., None])[..., 0]
         return self._noise(v.dtype)(y, v)
 
+    def _check_labels(self, states: Any) -> None:
+        self.layer._check_labels(states)
+
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
         layer, additive = drift_of(self.layer, dtype), self.diffusion is None
         if self.closure is None:

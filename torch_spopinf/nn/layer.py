@@ -1,13 +1,15 @@
 """The stochastic quadratic model as an `nn.Module`."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torch_spopinf._tensors import as_count, as_finite, as_positive, as_tensor, check_flag
+from torch_spopinf._tensors import as_count, as_finite, as_positive, as_tensor, check_choice, check_flag
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.labels import require_order
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.options import Options
@@ -40,7 +42,7 @@ class SPOpInfLayer(QuadraticParameters):
     Attributes:
         names: The states' names, for equations and plots.
         basis: The `POD` whose coefficients the states are, if any.
-        dt: The typical step of the record that the layer was fitted to.
+        dt: The mean step of the record that the layer was fitted to.
         scheme: The scheme of that fit.
         initial_state: The last state of that record.
         notes: Free text; `autofit` says here what it chose. All these are saved with the model.
@@ -143,12 +145,17 @@ class SPOpInfLayer(QuadraticParameters):
         distributed: bool = False,
         **options: Any,
     ) -> FitResult:
-        """Fit again, keeping the terms and the standardisation of the last fit.
+        """Fit again, keeping the terms, the standardisation and, unless one is given, the scheme of the last fit.
 
-        `closure` is a further known drift for this fit alone. The other arguments are those of `fit`.
+        `closure` is a further known drift for this fit alone. The other arguments are those of `fit`, but
+        for `standardize`.
         """
         record = as_record(x, dt, t, missing=missing, dim=self.dim, sharded=distributed)
-        return fit_layer(self, record, Options(**options), self.kept.bool(), self.energy_scale, closure)
+        require_order(self.names, record.names)
+        for name in options:
+            check_choice(name, "A keyword of refit", [field.name for field in fields(Options)])
+        chosen = Options(**{"scheme": self.scheme or "euler", **options})
+        return fit_layer(self, record, chosen, self.kept.bool(), self.energy_scale, closure)
 
     def certificate(self) -> Certificate | None:
         """Return a ball, in the constraint's energy, that every noise-free path enters and never leaves.
@@ -191,6 +198,9 @@ class SPOpInfLayer(QuadraticParameters):
             noise = self.g(t, y)
             return noise * v if self.noise_type == "diagonal" else (noise @ v[..., None])[..., 0]
         return self._noise(v.dtype)(y, v)
+
+    def _check_labels(self, states: Any) -> None:
+        require_order(self.names, getattr(states, "columns", getattr(states, "keys", lambda: None)()))
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
         polynomial = drift_function(unpack(self._whole_coefficients(dtype)))

@@ -36,6 +36,9 @@ class SDEModule(Portable):
         """Return the model as the compiled kernel takes it, or None if it is more than that."""
         return None
 
+    def _check_labels(self, states: Any) -> None:
+        """Raise if `states` is a data frame, or a row of one, whose labels are out of order."""
+
     def _like(self) -> Tensor:
         """Return a tensor with the model's device and dtype."""
         return next(self.parameters())
@@ -47,7 +50,9 @@ class SDEModule(Portable):
     def forward(self, states: Any) -> Tensor:
         """Return the whole drift at states ``(..., r)``, in their dtype."""
         like = self._like()
-        states = states if isinstance(states, Tensor) else as_tensor(states, "a").to(like.device)
+        if not isinstance(states, Tensor):
+            self._check_labels(states)
+            states = as_tensor(states, "a").to(like.device)
         if states.shape[-1:] != (self.dim,):
             raise DataError(f"The states have shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
         dtype = torch.promote_types(states.dtype, like.dtype)
@@ -84,6 +89,7 @@ class SDEModule(Portable):
                 "or change the drift by overriding forward and the noise with HybridSDE's diffusion."
             )
         like = self._like()
+        self._check_labels(x0)
         schedule = simulation.make_schedule(steps, dt, substeps, method)
         with torch.enable_grad() if differentiable else torch.no_grad():
             start = simulation.checked_start(x0, self.dim, like)

@@ -95,7 +95,7 @@ def _rank_finishes(trials: Trials, fit: Recipe) -> list[Recipe]:
 
     def finish(recipe: Recipe) -> bool:
         verdict = trials.attempt(recipe)
-        if recipe not in trials.refusals and not (verdict.good and verdict.climate.total < CLOSE):
+        if not verdict.diverged and not (verdict.good and verdict.climate.total < CLOSE):
             verdict = trials.attempt(replace(recipe, calibrated=True))
         return verdict.good
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.labels import require_order
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.integration.brownian import Seed, as_generator
 from torch_spopinf.nn.layer import SPOpInfLayer
@@ -59,11 +60,13 @@ def calibrate(
     Args:
         x: The record, with `dt`, `t` and `missing` as in `SPOpInfLayer.fit`.
         rounds: How often the controller acts. The sampling error falls as the root of `rounds` times `members`.
-        members: The size of the ensemble. Default: from 128 to 1024, to simulate about 200 times the record's length.
+        members: The size of the ensemble. Default: from 128 to 2048, to simulate about 400 times the record's length.
     """
     if not isinstance(layer, SPOpInfLayer) or not layer.fitted:
         raise SPOpInfError("calibrate adjusts a fitted SPOpInfLayer. Call layer.fit first, and pass that layer.")
-    climate = Climate.of(as_record(x, dt, t, missing=missing, dim=layer.dim), layer)
+    record = as_record(x, dt, t, missing=missing, dim=layer.dim)
+    require_order(layer.names, record.names)
+    climate = Climate.of(record, layer)
     rounds = as_count(rounds, "rounds", least=10)
     members = None if members is None else as_count(members, "members", least=8)
     with quietly():
@@ -89,14 +92,14 @@ def calibrate_to(
     controller = _Controller(trial, climate)
     if members is None:
         records = climate.settled.count() * climate.settled.dt / (rounds * controller.interval)
-        members = 16 * min(max(round(200 * records / 16), 8), 64)
+        members = 16 * min(max(round(400 * records / 16), 8), 128)
     starts = climate.starts(members).to(trial.raw_linear.device)
 
     def run(states: Tensor, steps: int) -> Tensor:
         return trial.simulate(states, steps, controller.interval, substeps, seed=generator)
 
     def free_run() -> ClimateErrors:
-        return climate.errors(run(starts[: max(members // 16, 8)], 2 * rounds)[rounds // 2 :])
+        return climate.errors(run(starts[: min(max(members // 16, 8), 64)], 2 * rounds)[rounds // 2 :])
 
     substeps = climate.substeps(trial, controller.interval)
     before, states, average = free_run(), starts, torch.zeros_like(controller.base)

@@ -13,7 +13,8 @@ def explain(trials: Trials, chosen: Recipe, verdict: Verdict, certified: bool) -
     """Return the choice, the final model's figures, and a table of every recipe that was tried."""
     dropped = trials.record.count() - trials.climate.settled.count()
     lines = [
-        f"autofit chose: {chosen}. It did best on held-out forecasts and long-run statistics together.",
+        f"autofit chose: {chosen}. It weighs held-out forecasts and long-run statistics; among near ties it prefers a "
+        "certificate and the scheme that the residuals call for, and it calibrates what a long run shows to be off.",
         f"In a long run its energy is {verdict.climate.energy_ratio:.2f} of the record's and its variance "
         f"{verdict.climate.variance_ratio:.2f}. It has {'a' if certified else 'no'} certificate of boundedness.",
         *([f"An opening transient of {dropped:,} transitions was fitted but not judged."] if dropped else []),

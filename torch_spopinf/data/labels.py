@@ -1,0 +1,23 @@
+"""What a data frame's labels say about its numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from torch_spopinf.errors import DataError, warn
+
+
+def check_index(x: Any, name: str) -> None:
+    """Warn if `x` is a frame, given with one step, whose dates have gaps."""
+    index: Any = getattr(x, "index", None)
+    if getattr(getattr(index, "dtype", None), "kind", "") not in ("M", "m") or len(x) < 3:
+        return
+    steps = np.asarray(index[1:] - index[:-1]).astype(np.int64)
+    if steps.max() > 1.5 * np.median(steps) or steps.min() <= 0:
+        warn(f"The dates in {name}.index are not evenly spaced, but dt treats them so. Pass t={name}.index instead.")
+
+
+def require_order(expected: list[str] | None, given: Any) -> None:
+    """Raise if the labels `given` are a model's names in another order."""
+    if expected is not None and given is not None and list(given) != expected and set(given) == set(expected):
+        raise DataError(f"The columns are {list(given)}, but the model's states are {expected}. Reorder them.")
