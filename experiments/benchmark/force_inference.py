@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-import statistics
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,39 +19,34 @@ REGIMES = {
     "coarse": (0.1, 0.0, {"scheme": "flow"}),
     "1% noise": (0.005, 0.01, {"scheme": "midpoint", "observation_noise": True}),
 }
-METHODS = ("ours", "SFI linear", "SFI parametric")
 
 
 def main(settings: Settings) -> str:
-    """Records of 250 time units, integrated at a step of 2.5e-4. Errors are means over seeds; times, the warm run's."""
-    rows = []
-    for system in (sp.systems.lorenz84(), sp.systems.lorenz96()):
-        for regime in REGIMES:
-            runs = [_compare(settings, system, regime, seed) for seed in range(settings.size(3, 1))]
-            for n, method in enumerate(METHODS):
-                quadratic, sigma, seconds = zip(*(run[n] for run in runs), strict=True)
-                errors = statistics.fmean(quadratic), statistics.fmean(sigma)
-                rows.append([system.name, regime, method, *errors, duration(min(seconds))])
-    return markdown_table(["System", "Sampling", "Method", "e_B", "e_σ", "Time"], rows)
+    """One record of 250 time units for each row, integrated at a step of 2.5e-4."""
+    systems = [sp.systems.lorenz84(), sp.systems.lorenz96()][: settings.size(2, 1)]
+    rows = [row for system in systems for regime in REGIMES for row in _compare(settings, system, regime)]
+    return markdown_table(["System", "Sampling", "Method", "e_B", "e_σ", "First call", "Second call"], rows)
 
 
-def _compare(settings: Settings, system: sp.systems.System, regime: str, seed: int) -> list[tuple[float, float, float]]:
+def _compare(settings: Settings, system: sp.systems.System, regime: str) -> Iterator[list[Any]]:
     dt, level, options = REGIMES[regime]
     length = system.transient + settings.size(250, 20)
-    x = system.sample(seed, duration=length, dt=dt, substeps=round(dt / 2.5e-4), method="rk4")
-    x = x + level * x.std(0) * torch.randn(x.shape, generator=torch.Generator().manual_seed(1000 + seed), dtype=x.dtype)
+    x = system.sample(seed=0, duration=length, dt=dt, substeps=round(dt / 2.5e-4), method="rk4")
+    x = x + level * x.std(0) * torch.randn(x.shape, generator=torch.Generator().manual_seed(1000), dtype=x.dtype)
 
     def ours() -> sp.SPOpInfLayer:
         layer = sp.SPOpInfLayer(system.dim, device=settings.device)
         layer.fit(x.to(settings.device), dt, **options)
         return layer
 
-    outcomes = []
-    for method, work in zip(METHODS, (ours, lambda: _infer(x, dt, False), lambda: _infer(x, dt, True)), strict=True):
-        seconds, model = timed(settings, work)
+    methods = {"ours": ours, "SFI, linear": lambda: _infer(x, dt, parametric=False)}
+    if regime == "coarse" and not settings.quick:  # it takes minutes, so it runs only where the linear one fails
+        methods["SFI, parametric"] = lambda: _infer(x, dt, parametric=True)
+    for method, work in methods.items():
+        first, model = timed(settings, work)
+        second = duration(timed(settings, work)[0]) if first < 30 else "–"
         errors = sp.analysis.operator_errors(model if method == "ours" else _as_layer(model, system.dim), system.model)
-        outcomes.append((errors.quadratic, errors.sigma, seconds))
-    return outcomes
+        yield [system.name, regime, method, errors.quadratic, errors.sigma, duration(first), second]
 
 
 def _infer(x: Tensor, dt: float, parametric: bool) -> Any:

@@ -60,3 +60,15 @@ def test_float32_steps_and_compiled_moments_reach_the_direct_solution(record, un
     assert result.constraint_residual < 1e-14
     for name in ("quadratic", "linear", "constant", "sigma"):
         assert (getattr(fast, name) - getattr(plain, name)).norm() < 1e-8 * getattr(plain, name).norm()
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_rough_solves_survive_a_first_guess_of_the_noise_that_is_far_off(record, unit):
+    """A stated ridge starts from the paper's R = I, whatever the units."""
+    x, layers = unit * record[::20], [sp.SPOpInfLayer(20, constant=False) for _ in range(2)]
+    results = [
+        layer.fit(x, 0.1, ridge=1e-12, solver=solver) for layer, solver in zip(layers, ("cg", "direct"), strict=True)
+    ]
+    assert results[0].converged
+    assert results[0].iterations <= results[1].iterations + 6
+    assert (layers[0].quadratic - layers[1].quadratic).norm() < 1e-7 * layers[1].quadratic.norm()

@@ -19,6 +19,7 @@ from torch_spopinf.structure.rows import DenseRows
 FEW_ROWS = 600  # up to here the direct solver is the faster one
 MANY_ROWS = 12_000  # beyond this (40 states) it is too slow to be a fallback
 ILL_CONDITIONED = 1e8
+MOST_SWEEPS = 6  # corrections with one noise covariance
 COLLAPSE = 1e-4
 DIGITS_LOST = 1e-10
 EPS = torch.finfo(torch.float64).eps
@@ -44,6 +45,7 @@ class Regression(Objective):
         self.condition = self.normal.condition
         self.offset = problem.zeros(problem.dim, problem.width)  # the gradient of a linear term in the cost
         self._cg_failed = self._collapsed = False
+        self._noise_level = problem.zeros()
         self._start_from(responses)
 
     def accumulate(self) -> tuple[Tensor, moments.Residuals]:
@@ -60,10 +62,16 @@ class Regression(Objective):
         if self._is_collapsing():
             covariance = self.first_covariance()
         self.system = self._system(covariance)
-        factor = torch.linalg.cholesky(covariance)
-        for _ in range(6 if last else 3 if self._ill_posed and self.system.solver.name == "direct" else 1):
+        factor, before = torch.linalg.cholesky(covariance), self.coefficients
+        # The multipliers scale as one over the noise. Left as they were, they could be a far worse start than none.
+        level = covariance.diagonal().log().mean().exp()
+        self.multipliers, self._noise_level = self.multipliers * (self._noise_level / level), level
+        direct = self.system.solver.name == "direct"
+        for sweep in range(1, MOST_SWEEPS + 1):
             force = torch.cholesky_solve(self.residuals.cross, factor) - self.offset
             self._move(self.constrained_step(force, restriction))
+            if not last and (sweep >= (3 if self._ill_posed else 1) if direct else self._nearly_feasible(before)):
+                break
         if not self.system.solver.converged and not self._cg_failed:
             self._cg_failed = True
             if self._prefers_direct():
@@ -107,6 +115,13 @@ class Regression(Objective):
     @property
     def _ill_posed(self) -> bool:
         return self.condition > ILL_CONDITIONED or self.problem.count < 2 * self.problem.width
+
+    def _nearly_feasible(self, before: Tensor) -> bool:
+        """Whether rough solves have come close enough to the constraint for the noise update to mean something."""
+        violation = (self.coefficients - self.problem.rows.project(self.coefficients)).norm()
+        size = self.coefficients.norm()
+        allowed = ((self.coefficients - before).norm() / 5).clamp(1e-13 * size, 0.03 * size)
+        return bool(violation <= allowed) or not self.system.solver.converged
 
     def _is_collapsing(self) -> bool:
         """Whether an equation has begun to interpolate its data, after which the weights stay as they started.
