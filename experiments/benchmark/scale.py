@@ -67,7 +67,7 @@ def moment_rate(settings: Settings) -> str:
     """The pass's time is what more snapshots add, input checks included. It counts N p (p + 1) operations."""
     size = settings.size(3000, 100)
     matrix, rows = torch.ones(size, size, dtype=torch.float64, device=settings.device), []
-    for dim, count in [(8, 20_000)] if settings.quick else [(30, 200_000), (50, 60_000)]:
+    for dim, count in [(8, 20_000)] if settings.quick else [(30, 200_000), (50, 60_000), (64, 30_000)]:
         x, width = lorenz96_record(dim, count).to(settings.device), (dim + 1) * (dim + 2) // 2
         contenders = {
             "product": lambda: matrix @ matrix,

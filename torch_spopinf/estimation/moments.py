@@ -15,7 +15,7 @@ from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.structure.monomials import feature_count, pair_count
 
 SLICES = 8
-COMPILED_STATES = 40
+COMPILED_STATES = 50
 
 
 class Residuals(NamedTuple):
