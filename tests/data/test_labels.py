@@ -37,3 +37,16 @@ def test_a_fitted_model_refuses_its_columns_in_another_order(frame):
     ):
         with pytest.raises(sp.DataError, match="Reorder"):
             call()
+
+
+def test_unequal_frames_with_their_own_dates_equal_their_pairs(frame):
+    parts = [frame.iloc[:700].tz_localize(None), frame.iloc[900::2].tz_localize(None)]
+    start, end = (
+        torch.cat([torch.tensor(part.to_numpy()[cut]) for part in parts]) for cut in (slice(-1), slice(1, None))
+    )
+    steps = [1 / 24] * (len(parts[0]) - 1) + [2 / 24] * (len(parts[1]) - 1)
+    dated, paired = sp.SPOpInfLayer(3), sp.SPOpInfLayer(3)
+    dated.fit(parts, t=[part.index for part in parts], scheme="midpoint")
+    paired.fit(sp.Transitions(start, end, steps), scheme="midpoint")
+    assert torch.allclose(dated.quadratic, paired.quadratic, rtol=0, atol=1e-9)
+    assert torch.allclose(dated.sigma, paired.sigma, rtol=1e-9)
