@@ -23,6 +23,7 @@ from torch_spopinf.estimation.system import ConstrainedSystem
 from torch_spopinf.structure import certificate
 from torch_spopinf.structure.drift import drift_function, symmetric
 from torch_spopinf.structure.monomials import cubic_form, feature_jacobian, pair_count, unpack
+from torch_spopinf.structure.rows import generic_member
 
 MOST_STATES = 40
 FEW_STATES = 12  # up to here the centre is sought from more starts
@@ -46,9 +47,7 @@ def require_conservation(problem: Problem) -> None:
             f"bounded=True handles up to {MOST_STATES} states, and this model has {problem.dim}. "
             "Keep fewer states, or leave out bounded and check certificate()."
         )
-    support = problem.rows.support
-    generic = torch.arange(support.numel(), dtype=torch.float64, device=support.device).add(1).square().sin()
-    quadratic = torch.tensordot(problem.energy, unpack(problem.rows.project(generic.view(support.shape))).quadratic, 1)
+    quadratic = torch.tensordot(problem.energy, unpack(generic_member(problem.rows)).quadratic, 1)
     if cubic_form(quadratic).abs().max() > 1e-9 * quadratic.norm() + 1e-15:
         raise ConstraintError(
             "bounded=True needs a constraint that conserves the whole energy, and this one leaves some of it free. "

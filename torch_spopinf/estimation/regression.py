@@ -66,11 +66,12 @@ class Regression(Objective):
         # The multipliers scale as one over the noise. Left as they were, they could be a far worse start than none.
         level = covariance.diagonal().log().mean().exp()
         self.multipliers, self._noise_level = self.multipliers * (self._noise_level / level), level
-        direct = self.system.solver.name == "direct"
+        direct, direct_sweeps = self.system.solver.name == "direct", 3 if self._ill_posed else 1
         for sweep in range(1, MOST_SWEEPS + 1):
             force = torch.cholesky_solve(self.residuals.cross, factor) - self.offset
             self._move(self.constrained_step(force, restriction))
-            if not last and (sweep >= (3 if self._ill_posed else 1) if direct else self._nearly_feasible(before)):
+            enough = sweep >= direct_sweeps if direct else self._nearly_feasible(before)
+            if enough and not last:
                 break
         if not self.system.solver.converged and not self._cg_failed:
             self._cg_failed = True

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_spopinf.estimation.alternation import Convergence, Objective, alternate
 from torch_spopinf.estimation.posterior import variances
 from torch_spopinf.estimation.stepwise import sweep
+from torch_spopinf.structure.rows import generic_member
 
 ONE_AT_A_TIME = 1500  # with more terms than this, their covariance is too large to update term by term
 BATCH_SHARE = 0.4
@@ -52,5 +53,4 @@ def _drop_batch(objective: Objective, threshold: float) -> Tensor:
 
 def _without_pinned(objective: Objective, support: Tensor) -> Tensor:
     """Remove the terms that the constraint holds at zero on this support: the projection erases them from anything."""
-    generic = 2 + torch.arange(support.numel(), dtype=torch.float64, device=support.device).square().sin()
-    return objective.problem.on_support(support).rows.project(generic.view(support.shape)).abs() > 1e-12
+    return generic_member(objective.problem.on_support(support).rows).abs() > 1e-12

@@ -108,6 +108,13 @@ class DenseRows:
 Rows = EnergyRows | DenseRows
 
 
+def generic_member(rows: Rows) -> Tensor:
+    """Return coefficients ``(r, p)`` of order one that satisfy the rows and, having no pattern, nothing more."""
+    support = rows.support
+    values = 2 + torch.arange(support.numel(), dtype=torch.float64, device=support.device).square().sin()
+    return rows.project(values.view(support.shape))
+
+
 def relative_residual(rows: Rows, coefficients: Tensor) -> Tensor:
     """Return the largest violation of a row, relative to the size of the constrained coefficients."""
     largest = pad(rows.apply(coefficients).abs(), (0, 1)).max()
