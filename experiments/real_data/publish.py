@@ -20,8 +20,8 @@ def refreshed(page: str, report: str) -> str:
 
 
 if __name__ == "__main__":
-    results, page = output_folder("real_data"), Path("docs", "real-data.md")
+    results, page = output_folder("real_data"), Path("docs", "results", "real-data.md")
     reports = "\n".join(path.read_text(encoding="utf-8") for path in results.glob("*.md"))
     page.write_text(refreshed(page.read_text(encoding="utf-8"), reports), encoding="utf-8")
     if (figure := results / "wake.png").exists():
-        shutil.copy(figure, page.parent / "figures")
+        shutil.copy(figure, Path("docs", "figures"))

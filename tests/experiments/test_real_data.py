@@ -14,7 +14,7 @@ from experiments.real_data import automatic, bounded, common, convergence, measu
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")
 
-PAGE = Path(__file__).parents[2] / "docs" / "real-data.md"
+PAGE = Path(__file__).parents[2] / "docs" / "results" / "real-data.md"
 
 
 @pytest.fixture

@@ -31,7 +31,7 @@ def test_a_model_file_gives_the_same_drift_and_paths(name):
 
 def test_model_files_keep_what_the_drift_does_not_show():
     sparse, full = (sp.load(RELEASE / f"{name}.safetensors") for name in ("sparse", "full"))
-    assert not sparse.support.linear.all() and sparse.constraint.weight is not None
+    assert not sparse.kept.all() and sparse.constraint.weight is not None
     assert (full.basis.field_shape, full.scheme, full.dt) == ((2, 3), "midpoint", DT)
 
 
