@@ -34,10 +34,17 @@ def seeds(quick: bool) -> range:
 
 
 def fit(
-    data: Any, dt: float | None, dim: int, constraint: Any, forcing: Tensor | None = None, **options: Any
+    data: Any,
+    dt: float | None,
+    dim: int,
+    constraint: Any,
+    forcing: Tensor | None = None,
+    *,
+    support: Any = None,
+    **options: Any,
 ) -> sp.SPOpInfLayer:
     """Return the paper's fit: forward differences, a known forcing and Γ = 1e-8. With no constraint it is OpInf."""
-    layer = sp.SPOpInfLayer(dim, constraint=constraint, constant=False, known_drift=forcing)
+    layer = sp.SPOpInfLayer(dim, constraint=constraint, constant=False, known_drift=forcing, support=support)
     with warnings.catch_warnings():  # the advice to leave the paper's estimator; its weaknesses are what we measure
         warnings.filterwarnings("ignore", '.*(scheme="midpoint"|observation_noise=True)', sp.SPOpInfWarning)
         layer.fit(data, dt, **{"scheme": "euler", "ridge": 1e-8, **options})

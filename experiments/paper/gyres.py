@@ -47,6 +47,10 @@ class Gyres:
             return torch.inf
         return self.flow.cell_area * float((self.streamfunction(mean) - self.streamfunction()).square().sum())
 
+    def error(self, mean: Tensor) -> float:
+        """Return the L² error of the mean streamfunction, which is the paper's measure."""
+        return self.squared_error(mean) ** 0.5
+
 
 def load_gyres(quick: bool = False, grid: tuple[int, int] | None = None) -> Gyres:
     """Return the reduced flow. The first call runs the full model, which resumes if it is interrupted."""

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+from scipy import signal
 from torch import Tensor
 
 import torch_spopinf as sp
 from experiments.paper import published
 from experiments.paper.common import MODEL_STYLE, TRUTH_STYLE, beside, fit_system, five_systems, run, save
-from experiments.reporting import markdown_table, new_figure
+from experiments.reporting import markdown_table, new_figure, number
 
 # The length of each member, the burn-in before it, and the longest lag drawn.
 WINDOWS = {
@@ -18,6 +19,7 @@ WINDOWS = {
     published.CDV: (4000, 200, 200),
 }
 DT = 0.05
+REGIME_NOISE = (0.02, 0.003)  # Charney–DeVore's σ in the paper, and one at which its two regimes stand apart
 
 
 def main(quick: bool = False) -> dict[str, str]:
@@ -31,10 +33,13 @@ def main(quick: bool = False) -> dict[str, str]:
         rows.append([system.name, "SPOpInf", *map(beside, ours, published.LONG_RUN[system.name])])
         rows.append(["", "truth again", *floor])
         draw_marginals(system, truth, model, quick)
-        if system.name == published.CDV:
-            draw_joint_density(truth, model, quick)
     header = ["System", "Ensemble", "Δ mean / s", "Δs / s", "Δ skewness", "Δ kurtosis", "Δτ / τ"]
-    return {"Largest error over components, against the truth": markdown_table(header, rows)}
+    regimes = {sigma: regime_ensembles(sigma, quick) for sigma in REGIME_NOISE}
+    draw_regimes(regimes, quick)
+    return {
+        "Largest error over components, against the truth": markdown_table(header, rows),
+        "Regimes of Charney–DeVore": regime_table(regimes),
+    }
 
 
 def ensemble(system: sp.systems.System, seed: int, quick: bool) -> Tensor:
@@ -55,14 +60,44 @@ def draw_marginals(system: sp.systems.System, truth: Tensor, model: Tensor, quic
     save(figure, "statistics_" + system.name.lower().replace("–", "_").replace("-", ""), quick)
 
 
-def draw_joint_density(truth: Tensor, model: Tensor, quick: bool) -> None:
-    figure, axes = new_figure(1, 2, (3.6, 3.0), sharex=True, sharey=True)
-    limits = [(float(truth[..., i].min()), float(truth[..., i].max())) for i in (0, 3)]
-    peak = float(sp.analysis.joint_density(truth, (0, 3), 40, limits)[1].max())
-    for ax, title, states in zip(axes.flat, ["truth", "SPOpInf"], [truth, model], strict=True):
-        sp.analysis.plot_joint_density(ax, states, (0, 3), bins=40, limits=limits, names=("x1", "x4"), vmax=peak)
-        ax.set_title(title)
-    figure.colorbar(axes[0, 0].images[-1], ax=axes, label="density")
+def regime_ensembles(sigma: float, quick: bool) -> tuple[Tensor, Tensor]:
+    """Return ensembles of Charney–DeVore at this noise, and of the fit to one record of it."""
+    system = sp.systems.charney_devore(sigma=sigma)
+    duration, members = (400, 2) if quick else (4200, 48)
+    fitted = replace(system, model=fit_system(system, system.sample(duration=duration if quick else None)))
+    truth, model = (
+        s.sample(seed, duration=duration, dt=0.5, members=members) for s, seed in [(system, 1), (fitted, 2)]
+    )
+    return truth, model
+
+
+def peaks(states: Tensor, component: int) -> list[float]:
+    """Return where a component's density has a peak that stands out by a twentieth of the highest."""
+    centers, density = (values[:, component] for values in sp.analysis.density(states, 40))
+    return centers[signal.find_peaks(density.numpy(), prominence=float(density.max()) / 20)[0]].tolist()
+
+
+def regime_table(regimes: dict[float, tuple[Tensor, Tensor]]) -> str:
+    rows = [
+        [str(sigma), *(", ".join(number(peak, 2) for peak in peaks(states, 3)) for states in ensembles)]
+        for sigma, ensembles in regimes.items()
+    ]
+    return markdown_table(["σ", "Peaks of x₄, truth", "Peaks of x₄, SPOpInf"], rows)
+
+
+def draw_regimes(regimes: dict[float, tuple[Tensor, Tensor]], quick: bool) -> None:
+    figure, axes = new_figure(len(regimes), 3, (3.3, 2.8), sharey="row")
+    for (*panels, marginal), (sigma, (truth, model)) in zip(axes, regimes.items(), strict=True):
+        limits = [(float(truth[..., i].min()), float(truth[..., i].max())) for i in (0, 3)]
+        peak = max(float(sp.analysis.joint_density(states, (0, 3), 50, limits)[1].max()) for states in (truth, model))
+        for ax, states, style in zip(panels, [truth, model], [TRUTH_STYLE, MODEL_STYLE], strict=True):
+            sp.analysis.plot_joint_density(ax, states, (0, 3), bins=50, limits=limits, names=("x1", "x4"), vmax=peak)
+            ax.set_title(f"{style['label']}, σ = {sigma}")
+            centers, density = sp.analysis.density(states[..., 3:4], 40)
+            marginal.plot(density, centers, **style)
+        figure.colorbar(panels[1].images[-1], ax=panels[1], label="density")
+        marginal.set(xlabel="density of x4", ylim=limits[1])
+    axes[0, 2].legend()
     save(figure, "charney_devore_joint_density", quick)
 
 

@@ -1,6 +1,8 @@
 """The quasi-geostrophic gyres: reduced models trained on 400 pairs of snapshots, judged on their mean flow."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from scipy import ndimage
@@ -12,9 +14,10 @@ from experiments.paper.common import beside, fit, median_and_range, run, save, s
 from experiments.paper.gyres import DT, Gyres, load_gyres
 from experiments.reporting import markdown_table, new_figure, number
 
-PAIRS, SUBSTEPS = 400, 10
+PAIRS, SUBSTEPS, MEMBERS = 400, 10, 20
+THRESHOLD, PASSES = 1e-3, 5  # of the dropping of small terms in the author's code
 RANKS = (5, 10, 15, 20, 25, 30)
-SUMMARY = ("Finite", "e_traj", "Squared error", "Variance ratio")
+SUMMARY = ("Finite", "e_traj", "Error of the mean", "Variance ratio")
 PAPER_PATHS, PAPER_MEANS = published.GYRES_PATH_ERROR, published.GYRES_MEAN_ERROR
 
 
@@ -30,7 +33,7 @@ def main(quick: bool = False, grid: tuple[int, int] | None = None) -> dict[str, 
         errors = [beside(problem.path_error(paths[name]), paper[rank]) for name, paper in PAPER_PATHS.items()]
         path_rows.append([rank, *errors])
         means[rank] = {name: paths[name].mean(0) for name in PAPER_MEANS}
-        errors = [beside(gyres.squared_error(means[rank][name]), paper[rank]) for name, paper in PAPER_MEANS.items()]
+        errors = [beside(gyres.error(means[rank][name]), paper[rank]) for name, paper in PAPER_MEANS.items()]
         mean_rows.append([rank, *errors, *(problem.variance_ratio(paths[name]) for name in PAPER_MEANS)])
         choice_rows.append([rank, *problem.summarise([problem.spopinf(first) for first in interleaved])])
     draw(gyres, means, quick)
@@ -39,8 +42,9 @@ def main(quick: bool = False, grid: tuple[int, int] | None = None) -> dict[str, 
     return {
         "Full model": full_model_table(gyres),
         "Trajectory error": markdown_table(["r", *PAPER_PATHS], path_rows),
-        "Squared error of the mean streamfunction": markdown_table(mean_header, mean_rows),
+        "Error of the mean streamfunction": markdown_table(mean_header, mean_rows),
         "SPOpInf on other choices of the 400 pairs: median [range]": markdown_table(["r", *SUMMARY], choice_rows),
+        "Dropping small terms at r = 5": dropping_table(Problem(gyres, 5), spread, interleaved),
         "Beyond the paper's recipe at r = 5": remedy_table(Problem(gyres, 5), spread, interleaved),
     }
 
@@ -71,6 +75,14 @@ class Problem:
     def bounded(self, first: Tensor) -> Tensor:
         return self._path(self._fit(first, "energy", bounded=True))
 
+    def thresholded(self, first: Tensor, droppable: tuple[str, ...]) -> sp.SPOpInfLayer:
+        return drop_small_terms(lambda support: self._fit(first, "energy", support=support, max_iter=20), droppable)
+
+    def finite_runs(self, model: sp.SPOpInfLayer) -> int:
+        """Count the runs that stay finite, among `MEMBERS` that differ in their noise alone."""
+        paths = simulate(model, self.reference[0].expand(MEMBERS, -1), len(self.reference) - 1, DT, SUBSTEPS, seed=1)
+        return int(paths[-1].isfinite().all(-1).sum())
+
     def path_error(self, path: Tensor) -> float:
         return float(sp.analysis.path_error(path, self.reference))
 
@@ -79,10 +91,10 @@ class Problem:
 
     def summarise(self, paths: list[Tensor]) -> list[str]:
         finite = [path for path in paths if path.isfinite().all()]
-        measures = self.path_error, lambda path: self.gyres.squared_error(path.mean(0)), self.variance_ratio
+        measures = self.path_error, lambda path: self.gyres.error(path.mean(0)), self.variance_ratio
         return [f"{len(finite)} of {len(paths)}", *(median_and_range(map(measure, finite)) for measure in measures)]
 
-    def _fit(self, first: Tensor, constraint: str | None, scale: float = 1.0, **options: float) -> sp.SPOpInfLayer:
+    def _fit(self, first: Tensor, constraint: str | None, scale: float = 1.0, **options: Any) -> sp.SPOpInfLayer:
         pairs = sp.Transitions(self.reference[first] / scale, self.reference[first + 1] / scale, DT)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", sp.SPOpInfWarning)  # so few pairs and updates are the paper's recipe
@@ -92,6 +104,33 @@ class Problem:
         steps = len(self.reference) - 1
         noise = {"seed": 2026 + self.rank} if noisy else {"increments": torch.zeros(steps * SUBSTEPS, self.rank)}
         return scale * simulate(model, self.reference[0] / scale, steps, DT, SUBSTEPS, **noise)
+
+
+def drop_small_terms(fit_on: Callable[[Any], sp.SPOpInfLayer], droppable: tuple[str, ...]) -> sp.SPOpInfLayer:
+    """Fit up to `PASSES` times, each on the support that is left without the last fit's terms below `THRESHOLD`."""
+    model, support = fit_on(None), None
+    for _ in range(PASSES - 1):
+        large = {name: getattr(model, name).abs() >= THRESHOLD for name in droppable}
+        if not large or (support and all(mask.equal(support[name]) for name, mask in large.items())):
+            break
+        support = large
+        model = fit_on((support.get("quadratic"), support.get("linear"), None))
+    return model
+
+
+def dropping_table(problem: Problem, spread: Tensor, interleaved: Tensor) -> str:
+    # The author's code spares each term that occurs in a constraint, and every quadratic term does.
+    rules = {"None": (), "Linear, as the author": ("linear",), "Linear and quadratic": ("linear", "quadratic")}
+    rows = []
+    for pairs, choices in {"The paper's": [spread], "The other choices": interleaved}.items():
+        for rule, droppable in rules.items():
+            models = [problem.thresholded(first, droppable) for first in choices]
+            counts = sorted(int(model.quadratic.count_nonzero() + model.linear.count_nonzero()) for model in models)
+            terms = counts[0] if counts[0] == counts[-1] else f"{counts[0]} to {counts[-1]}"
+            smallest = min(model.linear.detach().abs().min() for model in models)
+            finite = f"{sum(map(problem.finite_runs, models))} of {MEMBERS * len(models)}"
+            rows.append([pairs, rule, terms, smallest, finite])
+    return markdown_table(["Pairs", "Terms that may go", "Terms left", "Smallest linear term", "Finite runs"], rows)
 
 
 def remedy_table(problem: Problem, spread: Tensor, interleaved: Tensor) -> str:
@@ -108,8 +147,8 @@ def full_model_table(gyres: Gyres) -> str:
     facts = {
         "Grid": "{} × {}".format(*gyres.flow.grid),
         "Gyres": count_gyres(mean_flow),
-        "Squared norm of mean ψ": gyres.flow.cell_area * mean_flow.square().sum(),
-        "Squared error of the training mean, r = 30": gyres.squared_error(gyres.training(30).mean(0)),
+        "Norm of mean ψ": (gyres.flow.cell_area * mean_flow.square().sum()).sqrt(),
+        "Error of the training mean, r = 30": gyres.error(gyres.training(30).mean(0)),
         "RMS coefficient, r = 30": beside(gyres.training(30).square().mean().sqrt(), published.GYRES_RMS_COEFFICIENT),
     }
     return markdown_table(list(facts), [list(facts.values())])
@@ -136,7 +175,7 @@ def draw(gyres: Gyres, means: dict[int, dict[str, Tensor]], quick: bool) -> None
         for ax, (name, mean) in zip(column, models.items(), strict=True):
             finite = bool(mean.isfinite().all())
             panel(ax, gyres.streamfunction(mean) if finite else truth * torch.nan, f"{name}, r = {rank}")
-            ax.set_xlabel(number(gyres.squared_error(mean)) if finite else "diverged")
+            ax.set_xlabel(number(gyres.error(mean)) if finite else "diverged")
     figure.colorbar(axes[0, 0].images[-1], ax=axes, label="mean streamfunction", shrink=0.8, extend="both")
     save(figure, "gyres", quick)
 

@@ -7,7 +7,7 @@ import torch
 
 import torch_spopinf as sp
 from experiments import reporting
-from experiments.paper import burgers, common, gyres, published, quasi_geostrophic, robustness, sensitivity
+from experiments.paper import burgers, common, gyres, long_run, published, quasi_geostrophic, robustness, sensitivity
 
 FIGURES = {
     "recovery": 1,
@@ -49,6 +49,34 @@ def test_the_streamfunction_error_vanishes_as_modes_are_added():
     errors = [flow.squared_error(flow.coefficients[:, :rank].mean(0)) for rank in (2, 64)]
     assert errors[1] < 0.01 * errors[0]
     assert flow.squared_error(torch.full((2,), torch.nan)) == math.inf
+
+
+def test_the_papers_measure_is_a_norm():
+    flow = gyres.load_gyres(quick=True)
+    mean = flow.coefficients.mean(0)
+    assert flow.error(2001 * mean) == pytest.approx(2 * flow.error(1001 * mean), rel=1e-3)
+
+
+@pytest.mark.parametrize("droppable", [(), ("linear",), ("linear", "quadratic")])
+def test_small_terms_are_dropped_only_where_allowed(droppable):
+    system = sp.systems.lorenz84(sigma=1e-3)
+    record = system.sample()
+
+    def fit_on(support):
+        return common.fit(record, system.dt, 3, "energy", system.forcing, support=support)
+
+    model = quasi_geostrophic.drop_small_terms(fit_on, droppable)
+    for name in ("linear", "quadratic"):
+        assert (getattr(model, name) != 0).equal(getattr(system.model, name) != 0) == (name in droppable)
+    assert model.constraint_residual() < 1e-14
+
+
+@pytest.mark.study
+def test_charney_devore_and_its_fit_have_two_regimes_only_at_the_lower_noise():
+    for count, sigma in enumerate(long_run.REGIME_NOISE, start=1):
+        truth, model = (long_run.peaks(states, 3) for states in long_run.regime_ensembles(sigma, quick=False))
+        assert len(truth) == count
+        assert model == pytest.approx(truth, abs=0.05)
 
 
 def test_gyres_are_counted():
