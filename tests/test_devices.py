@@ -8,7 +8,7 @@ import torchsde
 import torch_spopinf as sp
 from tests import reference as ref
 from tests.reference import DT, distance, flat
-from torch_spopinf.estimation.iterative import IterativeSolver
+from torch_spopinf.estimation.solvers.iterative import IterativeSolver
 
 pytestmark = ref.QUIET
 FITS = {
@@ -28,7 +28,7 @@ FITS = {
 def generic_path(monkeypatch):
     """Switch the CPU shortcuts off, so that the CPU runs what a GPU would."""
     monkeypatch.setattr(sp.SPOpInfLayer, "_polynomial", lambda self: None)
-    monkeypatch.setattr("torch_spopinf.estimation.moments._worth_compiling", lambda problem: False)
+    monkeypatch.setattr("torch_spopinf.estimation.moments.sums._worth_compiling", lambda problem: False)
 
 
 def assert_no_numpy(operations):

@@ -19,9 +19,7 @@ def one_step_error(model: sp.HybridSDE, x: Tensor, dt: float) -> float:
 
 def crps(ensemble: Tensor, truth: Tensor) -> Tensor:
     """Return the fair continuous ranked probability score of an ensemble ``(members, ...)``, entry by entry."""
-    members = len(ensemble)
-    between = (ensemble[:, None] - ensemble).abs().sum((0, 1)) / (members * (members - 1))
-    return (ensemble - truth).abs().mean(0) - between / 2
+    return sp.analysis.crps(ensemble.movedim(0, -1)[..., None], truth[..., None])[..., 0]
 
 
 def forecast_scores(

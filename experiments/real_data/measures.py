@@ -42,9 +42,7 @@ def long_run(model: sp.SPOpInfLayer, record: Record, members: int = 8, records: 
 
 def ratios(paths: Tensor, record: Record) -> tuple[float, float]:
     """Return the mean of |a|² and the total variance, each over the record's. Both are NaN if a member diverged."""
-    states, data = paths.flatten(0, -2), present(record.settled)
-    energy = states.square().sum(1).mean() / data.square().sum(1).mean()
-    return float(energy), float(states.var(0).sum() / data.var(0).sum())
+    return sp.analysis.climate_errors(paths, record.settled)[:2]
 
 
 def period(series: Tensor, dt: float) -> float:
@@ -91,6 +89,4 @@ def rmse(ensembles: Tensor, outcomes: Tensor) -> float:
 
 def energy_score(ensembles: Tensor, outcomes: Tensor) -> float:
     """Return the mean unbiased energy score. For a deterministic model it is the mean distance from the outcome."""
-    members = ensembles.shape[-2]
-    spread = torch.cdist(ensembles, ensembles, compute_mode="donot_use_mm_for_euclid_dist").sum((-1, -2)).mean()
-    return float((ensembles - outcomes[:, None]).norm(dim=-1).mean() - spread / (2 * members * (members - 1)))
+    return float(sp.analysis.energy_score(ensembles, outcomes).mean())

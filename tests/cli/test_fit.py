@@ -37,6 +37,7 @@ def test_auto_says_what_it_chose_and_show_repeats_it(spopinf):
     np.save("ou.npy", relaxation(1, 1).simulate([0.0, 0.0], 1000, 0.1, substeps=10, seed=0))
     facts = spopinf(f"{FIT} ou.npy --dt 0.1 --auto --json").facts
     assert facts["energy_ratio"] == pytest.approx(1, abs=0.15)
+    assert f"its energy is {facts['energy_ratio']:.2f} of" in facts["notes"]
     assert facts["notes"] and spopinf("show m.safetensors --json").facts["notes"] == facts["notes"]
 
 
@@ -137,7 +138,7 @@ def relaxation(rate, sigma):
 def test_the_energy_ratio_leaves_out_the_transient():
     states = relaxation(1, 1).simulate([0.0, 0.0], 20_000, 0.1, substeps=10, seed=0)
     states[:4000] *= 5
-    result = comparison.compare(relaxation(2, 1), Trajectories([states], 0.1), standardize=False, seed=0)
+    result = comparison.compare(relaxation(2, 1), Trajectories([states], 0.1), seed=0)
     assert result.energy_ratio == pytest.approx(0.5, abs=0.05)  # the variance is sigma² / (2 rate)
     assert "loses energy" in figure.draw_report(result).get_suptitle()
 
@@ -145,7 +146,7 @@ def test_the_energy_ratio_leaves_out_the_transient():
 @pytest.mark.parametrize("rate", [-0.05, -5])
 def test_a_model_that_diverges_is_reported_and_drawn(tmp_path, rate):
     states = relaxation(1, 1).simulate([0.0, 0.0], 500, 0.1, seed=0)
-    result = comparison.compare(relaxation(rate, 1), Trajectories([states], 0.1), standardize=False, seed=0)
+    result = comparison.compare(relaxation(rate, 1), Trajectories([states], 0.1), seed=0)
     figure.save_report(result, tmp_path / "r.png", ".png")
     assert ("diverges" if rate == -5 else "gains energy") in result.verdict()
 

@@ -6,9 +6,11 @@ import torch
 
 import torch_spopinf as sp
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.estimation import compiled_moments, iterative, moments
+from torch_spopinf.estimation.moments import compiled as compiled_moments
+from torch_spopinf.estimation.moments import sums as moments
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.estimation.solvers import iterative
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")
 

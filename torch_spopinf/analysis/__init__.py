@@ -1,8 +1,10 @@
-"""Judging a model: long-run statistics, errors against a truth, the energy budget, and plots."""
+"""Judging a model: forecast scores, long-run statistics, errors against a truth, the energy budget, and plots."""
 
 from torch_spopinf.analysis.accuracy import operator_errors, path_error
+from torch_spopinf.analysis.climate import climate_errors
 from torch_spopinf.analysis.energy import energy_budget, energy_residual, second_moment_bound
 from torch_spopinf.analysis.plots import plot_autocorrelation, plot_density, plot_field, plot_joint_density, plot_series
+from torch_spopinf.analysis.scores import crps, energy_score
 from torch_spopinf.analysis.statistics import (
     autocorrelation,
     correlation_time,
@@ -14,10 +16,13 @@ from torch_spopinf.analysis.statistics import (
 
 __all__ = [
     "autocorrelation",
+    "climate_errors",
     "correlation_time",
+    "crps",
     "density",
     "energy_budget",
     "energy_residual",
+    "energy_score",
     "joint_density",
     "moments",
     "operator_errors",

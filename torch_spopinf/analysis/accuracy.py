@@ -1,17 +1,15 @@
 """Errors of a model's operators and paths against a known truth."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_spopinf._tensors import as_finite, as_tensor
 from torch_spopinf.errors import DataError
+from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.monomials import cubic_form
-
-if TYPE_CHECKING:
-    from torch_spopinf.nn.layer import SPOpInfLayer
 
 
 class OperatorErrors(NamedTuple):
@@ -23,7 +21,7 @@ class OperatorErrors(NamedTuple):
     sigma: float
 
 
-def operator_errors(model: "SPOpInfLayer", truth: "SPOpInfLayer") -> OperatorErrors:
+def operator_errors(model: SPOpInfLayer, truth: SPOpInfLayer) -> OperatorErrors:
     """Return the errors of `model` in the Frobenius norm, relative to `truth`.
 
     `constraint` is the largest coefficient of a·Q(a) among the cubic monomials that cancel in `truth`, divided by the

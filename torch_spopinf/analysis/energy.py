@@ -4,7 +4,7 @@ The energy is E = aᵀWa/2, where W is the weight of the model's constraint, or 
 """
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,11 +12,9 @@ from torch import Tensor
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.analysis._records import as_ensembles, pool
 from torch_spopinf.errors import DataError
+from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.monomials import cubic_form
-
-if TYPE_CHECKING:
-    from torch_spopinf.nn.layer import SPOpInfLayer
 
 _CHUNK_ENTRIES = 2**22
 
@@ -35,13 +33,13 @@ class EnergyBudget(NamedTuple):
         return sum(self)
 
 
-def energy_residual(model: "SPOpInfLayer") -> float:
+def energy_residual(model: SPOpInfLayer) -> float:
     """Return the paper's total energy residual ϱ: the largest coefficient of the cubic form aᵀW Q(a)."""
     return float(cubic_form(_weighted_quadratic(model)).abs().max())
 
 
 @torch.no_grad()
-def energy_budget(model: "SPOpInfLayer", x: Any, weight: Any = None) -> EnergyBudget:
+def energy_budget(model: SPOpInfLayer, x: Any, weight: Any = None) -> EnergyBudget:
     """Return the terms of Itô's formula for dE/dt, averaged over the complete states in `x`.
 
     A `weight`, given as a matrix or its diagonal, replaces the model's W.
@@ -63,7 +61,7 @@ def energy_budget(model: "SPOpInfLayer", x: Any, weight: Any = None) -> EnergyBu
 
 
 @torch.no_grad()
-def second_moment_bound(model: "SPOpInfLayer", center: Any = None) -> float:
+def second_moment_bound(model: SPOpInfLayer, center: Any = None) -> float:
     """Return the paper's bound on the long-run mean of |a − center|²/2: (|f(center)|²/μ + tr WΣΣᵀ) / 2μ.
 
     Norms are W's, and −μ is the largest eigenvalue of the drift's symmetrised Jacobian at `center`, by default the
@@ -83,11 +81,11 @@ def second_moment_bound(model: "SPOpInfLayer", center: Any = None) -> float:
     return float((root @ model(center)).square().sum() / rate + (metric * model.noise_covariance).sum()) / (2 * rate)
 
 
-def _weighted_quadratic(model: "SPOpInfLayer") -> Tensor:
+def _weighted_quadratic(model: SPOpInfLayer) -> Tensor:
     return torch.tensordot(_metric(model), model.quadratic.detach().double(), dims=1)
 
 
-def _metric(model: "SPOpInfLayer", weight: Any = None) -> Tensor:
+def _metric(model: SPOpInfLayer, weight: Any = None) -> Tensor:
     dim, device = model.dim, model.linear.device
     if weight is None:
         return energy_weight(model.constraint, dim, device)

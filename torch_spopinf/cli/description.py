@@ -1,6 +1,5 @@
 """A model in words."""
 
-from itertools import combinations_with_replacement
 from pathlib import Path
 
 import torch
@@ -12,7 +11,8 @@ from torch_spopinf.nn.result import StandardErrors
 from torch_spopinf.nn.saving import load
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.equations import state_names
-from torch_spopinf.structure.monomials import Operators, pack
+from torch_spopinf.structure.monomials import Operators
+from torch_spopinf.structure.terms import Terms
 
 _MOST_PRINTED_TERMS = 200
 
@@ -48,7 +48,7 @@ def describe_model(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool = 
         noise_covariance=layer.noise_covariance,
         **operators._asdict(),
     )
-    terms = int(pack(operators).count_nonzero())
+    terms = sum(int(operator.count_nonzero()) for operator in operators)
     if all_equations or terms <= _MOST_PRINTED_TERMS:
         outcome.add(layer.equations())
     else:
@@ -65,15 +65,18 @@ def describe_model(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool = 
 def describe_standard_errors(outcome: Outcome, layer: SPOpInfLayer, stderr: StandardErrors) -> None:
     """Add every coefficient that is not fixed at zero, with its standard error."""
     names = state_names(layer.names, layer.dim)
-    terms = [*map(" ".join, combinations_with_replacement(names, 2)), *names, "1", "noise"]
+    terms = Terms(layer.dim)
+    labels = [*(label or "1" for label in terms.labels(names)), "noise"]
     values, errors = (
-        torch.column_stack([pack(Operators(source.quadratic, source.linear, source.constant)), source.sigma]).tolist()
+        torch.column_stack(
+            [terms.pack(Operators(source.quadratic, source.linear, source.constant)), source.sigma]
+        ).tolist()
         for source in (layer, stderr)
     )
     rows = [
         (name, term, value, error)
         for name, row, row_errors in zip(names, values, errors, strict=True)
-        for term, value, error in zip(terms, row, row_errors, strict=True)
+        for term, value, error in zip(labels, row, row_errors, strict=True)
         if value
     ]
     outcome.add(

@@ -45,12 +45,16 @@ def draw_report(comparison: Comparison) -> Figure:
 
 def _draw_energy(ax: Axes, comparison: Comparison) -> None:
     """Draw the energy of the record and then of the model's continuation, as multiples of the data's mean."""
-    level = float(comparison.energy(comparison.data).mean()) or 1.0
+    level = float(comparison.climate.energy(comparison.climate.states).mean()) or 1.0
     length, dt = len(comparison.record), comparison.dt
-    run = comparison.run[:, int(comparison.run.isfinite().all(-1).sum(0).argmin())]  # the first to diverge, if any
-    run = run if comparison.diverged.any() else run[: 3 * length]
-    block = max(1, length // 150)
-    data, model = (_block_means(comparison.energy(states) / level, block) for states in (comparison.record, run))
+    run = comparison.run.paths[
+        :, int(comparison.run.paths.isfinite().all(-1).sum(0).argmin())
+    ]  # the first to diverge, if any
+    stride = round(comparison.run.dt / dt)
+    run = run if comparison.diverged.any() else run[: 3 * length // stride]
+    block = stride * max(1, length // 150 // stride)
+    data = _block_means(comparison.climate.energy(comparison.record) / level, block)
+    model = _block_means(comparison.climate.energy(run) / level, block // stride)
     top = 1.15 * max(float(data.nan_to_num().max()), min(float(model.nan_to_num().max()), 10.0), 1.0)
     plot_series(ax, data, block * dt, **_DATA)
     plot_series(ax, model.clamp(max=10 * top), block * dt, start=length * dt, **_MODEL)
@@ -68,23 +72,23 @@ def _draw_energy(ax: Axes, comparison: Comparison) -> None:
 def _draw_state(axes: list[Axes], comparison: Comparison, index: int, lags: int) -> None:
     series, density, correlation = axes
     name, dt = comparison.names[index][:40], comparison.dt
-    data, record = comparison.data[:, index], comparison.record[comparison.transient :, index]
-    window = min(len(record), 6 * lags)
+    data, record = comparison.climate.states[:, index], comparison.record[comparison.transient :, index]
+    window, stride = min(len(record), 6 * lags), round(comparison.run.dt / dt)
     low, high = float(data.min()), float(data.max())
     reach = max(high - low, abs(low), abs(high)) or 1.0  # how far from the data the frame follows the model
     plot_series(series, record[-window:], dt, name=name, **_DATA)
     plot_autocorrelation(correlation, record, dt, lags=lags, **_DATA)
     if comparison.diverged.all():
-        path = comparison.run[:window, 0, index]
+        path = comparison.run.paths[: window // stride + 1, 0, index]
         path = path[: 1 + int(((path >= low - reach) & (path <= high + reach)).cumprod(0).sum())]  # until it escapes
     else:
         run = comparison.settled_run[..., index : index + 1]
-        path = run[-window:, 0, 0]
-        plot_autocorrelation(correlation, run, dt, lags=lags, **_MODEL)
+        path = run[-window // stride :, 0, 0]
+        plot_autocorrelation(correlation, run, stride * dt, lags=lags // stride, **_MODEL)
         low, high = max(min(low, float(run.min())), low - reach), min(max(high, float(run.max())), high + reach)
     margin = max(0.05 * (high - low), 1e-6 * reach)
     limits = (low - margin, high + margin)
-    plot_series(series, path.clamp(low - 9 * reach, high + 9 * reach), dt, name=name, **_MODEL)
+    plot_series(series, path.clamp(low - 9 * reach, high + 9 * reach), stride * dt, name=name, **_MODEL)
     bins = min(60, max(10, round(len(data) ** 0.5)))
     plot_density(density, data, bins=bins, limits=limits, name=name, **_DATA)
     if not comparison.diverged.all():

@@ -51,7 +51,7 @@ def run(arguments: Namespace) -> Outcome:
                 warn(f"No standard errors. {error}")
     if arguments.auto or arguments.bounded:
         describe_certificate(outcome, layer)
-    compare_and_save(outcome, layer, data, arguments, standardize, advise=not arguments.auto)
+    compare_and_save(outcome, layer, data, arguments, advise=not arguments.auto)
     return outcome
 
 
@@ -63,15 +63,10 @@ def check_outputs(arguments: Namespace, inputs: Sequence[Path]) -> None:
 
 
 def compare_and_save(
-    outcome: Outcome,
-    layer: SPOpInfLayer,
-    data: Trajectories,
-    arguments: Namespace,
-    standardize: bool = False,
-    advise: bool = True,
+    outcome: Outcome, layer: SPOpInfLayer, data: Trajectories, arguments: Namespace, advise: bool = True
 ) -> None:
     """Compare the model with the data, then write the model and the report: both, or neither."""
-    comparison = compare(layer, data, standardize, arguments.seed)
+    comparison = compare(layer, data, arguments.seed)
     describe_comparison(outcome, comparison, advise)
     with ExitStack() as stack:
         if arguments.report:

@@ -1,1 +1,1 @@
-"""Getting to `Transitions`: file readers, input checks and POD."""
+"""Getting to a `Record`: file readers, input checks and POD."""

@@ -16,6 +16,10 @@ class Run(NamedTuple):
     states: Tensor  # (time, batch, r)
     dt: float | Tensor  # one step for all, or float64 (time - 1, batch)
 
+    @property
+    def transitions(self) -> int:
+        return (len(self.states) - 1) * self.states.shape[1]
+
     def cut(self, times: slice, members: slice | Tensor = slice(None)) -> "Run":
         """Return the part of the run at the given snapshots and members."""
         first, stop, _ = times.indices(len(self.states))

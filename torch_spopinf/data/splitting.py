@@ -1,34 +1,67 @@
-"""Holding out a part of a record."""
+"""Cutting a record by time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
 
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.settling import settled_start
 
-LONG = 40  # a shorter run is held out whole or not at all
+LONG = 40  # snapshots; a shorter run is held out whole or not at all
 SEVERAL = 4  # unless there are fewer such runs than this
 
 
 def hold_out(record: Record, begin: float, end: float) -> tuple[Record, Record]:
-    """Return the rest of a record, and the stretch between two fractions of its settled part.
-
-    A long run is cut in time, and its opening transient always stays in the rest. Short runs and separate pairs are
-    shared out in their order. No transition is in both parts.
-    """
-    kept: list[Run] = []
-    held: list[Run] = []
+    """Return the rest of a record, and the stretch between two fractions of its settled part."""
     short = sum(run.states.shape[1] for run in record.runs if len(run.states) < LONG)
-    seen = 0
+    return _cut(record, begin, end, LONG if short >= SEVERAL else 0, opening=settled_start)
+
+
+def hold_out_end(record: Record, fraction: float, window: int, consecutive: bool) -> tuple[Record, Record]:
+    """Return the earlier part of a record and its last `fraction`, which share no snapshot.
+
+    A run gives up its own end if that leaves a `window` on both sides. `consecutive` says that the runs are the
+    stretches of one trajectory, which has only one end.
+    """
+    smaller = min(fraction, 1 - fraction)
+    return _cut(record, 1 - fraction, 1.0, math.inf if consecutive or not smaller else window / smaller + 1, gap=1)
+
+
+def _cut(
+    record: Record, begin: float, end: float, long: float, opening: Callable[[Any], int] = lambda _: 0, gap: int = 0
+) -> tuple[Record, Record]:
+    """Return the transitions outside and inside a stretch between two fractions of the time.
+
+    A run of `long` snapshots or more is a time line of its own, counted from the end of its `opening`. The others are
+    laid end to end on one line, a member at a time. The stretch leaves out its first `gap` snapshots.
+    """
+    outside: list[Run] = []
+    inside: list[Run] = []
+
+    def cut_in_time(run: Run, first: int, last: int) -> None:
+        outside.extend([run.cut(slice(first + 1)), run.cut(slice(last, None))])
+        inside.append(run.cut(slice(first + gap * (first > 0), last + 1)))
+
+    def share_members(run: Run, first: int, last: int) -> None:
+        outside.extend([run.cut(slice(None), slice(first)), run.cut(slice(None), slice(last, None))])
+        inside.append(run.cut(slice(None), slice(first, last)))
+
+    line, passed = sum(run.transitions for run in record.runs if len(run.states) < long), 0
     for run in record.runs:
-        if len(run.states) >= LONG or short < SEVERAL:
-            start = settled_start(run.states)
-            first, last = (start + round(share * (len(run.states) - 1 - start)) for share in (begin, end))
-            kept += [run.cut(slice(first + 1)), run.cut(slice(last, None))]
-            held.append(run.cut(slice(first, last + 1)))
+        steps = len(run.states) - 1
+        if len(run.states) >= long:
+            start = opening(run.states)
+            cut_in_time(run, *(start + round(share * (steps - start)) for share in (begin, end)))
+            continue
+        first, last = (min(max(round(share * line) - passed, 0), run.transitions) for share in (begin, end))
+        passed += run.transitions
+        if first == last:
+            outside.append(run)
+        elif run.states.shape[1] == 1:
+            cut_in_time(run, first, last)
         else:
-            first, last = (max(round(share * short) - seen, 0) for share in (begin, end))
-            kept += [run.cut(slice(None), slice(first)), run.cut(slice(None), slice(last, None))]
-            held.append(run.cut(slice(None), slice(first, last)))
-            seen += run.states.shape[1]
-    return record.with_runs(kept), record.with_runs(held)
+            share_members(run, first // steps, last // steps)
+    return record.with_runs(outside), record.with_runs(inside)
 
 
 def thinned(record: Record, stride: int) -> Record:

@@ -1,1 +1,1 @@
-"""From `Transitions` to an estimate. Tensors in and out; no `nn.Module`."""
+"""From a `Record` to an estimate. Tensors in and out; no `nn.Module`. Start reading at `fit`."""

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation.alternation import FLOOR, Objective
+from torch_spopinf.estimation.likelihoods.alternation import FLOOR, Objective
 
 SAMPLE = 2048
 
@@ -75,6 +75,10 @@ class Diagnostics:
     @property
     def suggests_memory(self) -> bool:
         return self.autocorrelation is not None and bool(self.autocorrelation.max() > self.correlation_limit)
+
+    @property
+    def suggests_full_noise(self) -> bool:
+        return bool(self.cross_correlation.max() > 2 * self.correlation_limit)
 
     @property
     def heavy_tailed(self) -> bool:

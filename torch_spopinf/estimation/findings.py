@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torch_spopinf.estimation.fit import Estimate
-from torch_spopinf.estimation.normal import SINGULAR
+from torch_spopinf.estimation.solvers.normal import SINGULAR
 
 FALSE_DAMPING = 0.15
 SCALES_WORTH_A_NOTE, SCALES_WORTH_A_WARNING = 10.0, 1e4
@@ -83,8 +83,9 @@ def describe_residuals(estimate: Estimate, names: list[str], correlated: bool) -
     ):
         yield line(label, share, checks.matters(share), advice)
     if len(names) > 1 and not correlated:
-        linked = bool(checks.cross_correlation.max() > 2 * checks.correlation_limit)
-        yield line("correlation across states", checks.cross_correlation, linked, 'try noise="full"')
+        yield line(
+            "correlation across states", checks.cross_correlation, checks.suggests_full_noise, 'try noise="full"'
+        )
 
 
 def notes_for(scale_ratio: float) -> Iterator[str]:

@@ -1,24 +1,18 @@
 """The whole fit: choose the likelihood, maximise it, apply the refinements, and return to the data's units."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record
-from torch_spopinf.estimation import bounding, sparsity
-from torch_spopinf.estimation.alternation import Convergence, Objective, alternate
 from torch_spopinf.estimation.diagnostics import Diagnostics
-from torch_spopinf.estimation.flow import Flow
-from torch_spopinf.estimation.instruments import InstrumentedRegression
-from torch_spopinf.estimation.midpoint import Midpoint
+from torch_spopinf.estimation.likelihoods.alternation import Convergence
+from torch_spopinf.estimation.likelihoods.choice import maximize
 from torch_spopinf.estimation.options import ModelClass, Options
-from torch_spopinf.estimation.posterior import Posterior
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.estimation.regression import Regression
-
-LIKELIHOODS: dict[str, Callable[[Problem], Objective]] = {"euler": Regression, "midpoint": Midpoint, "flow": Flow}
+from torch_spopinf.estimation.refinements import bounding, sparsity
+from torch_spopinf.estimation.refinements.posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -71,10 +65,3 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
         posterior=Posterior(frame, objective.system, objective.sigma_error()),
         diagnostics=Diagnostics.of(objective),
     )
-
-
-def maximize(problem: Problem) -> tuple[Objective, Convergence]:
-    """Return the likelihood that the options name, at its maximum."""
-    likelihood = InstrumentedRegression if problem.options.noisy_observations else LIKELIHOODS[problem.options.scheme]
-    objective = likelihood(problem)
-    return objective, alternate(objective, objective.first_covariance())

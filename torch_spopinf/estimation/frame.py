@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record
-from torch_spopinf.structure.monomials import feature_jacobian, features, pair_count
+from torch_spopinf.structure.terms import Terms
 
 ROUNDING = 1e-14
 
@@ -16,12 +16,13 @@ ROUNDING = 1e-14
 class Frame:
     """The change of variables ``z = (a - center) / scale``. Time keeps its unit."""
 
+    terms: Terms
     center: Tensor
     scale: Tensor
     varies: Tensor  # false for a component that is constant to rounding
 
     @classmethod
-    def around(cls, record: Record, shift: bool, energy: Tensor | None) -> Self:
+    def around(cls, record: Record, terms: Terms, shift: bool, energy: Tensor | None) -> Self:
         """Return the frame of a record.
 
         Args:
@@ -36,7 +37,7 @@ class Frame:
         negligible = size <= (0 if energy is None else ROUNDING * largest)
         varies = (spread > ROUNDING * size) & ~negligible
         scale = (spread.where(varies, size) if shift else size).where(~negligible, largest.where(largest > 0, 1))
-        return cls(middle if shift else torch.zeros_like(middle), scale, varies)
+        return cls(terms, middle if shift else torch.zeros_like(middle), scale, varies)
 
     def states(self, states: Tensor) -> Tensor:
         """Return states ``(..., r)`` in the frame."""
@@ -48,8 +49,11 @@ class Frame:
 
     def restore_features(self, coefficients: Tensor) -> Tensor:
         """Rewrite polynomials in ``z``, given by their coefficients ``(..., p)``, as polynomials in ``a``."""
-        width = coefficients.shape[-1]
-        coefficients = coefficients / features(self.scale)[:width]
+        terms, origin = self.terms, -self.center
+        coefficients = coefficients / terms.features(self.scale)
         # A shift leaves the quadratic terms alone; the rest are the slope and the value at a = 0.
-        lower = torch.cat([feature_jacobian(-self.center), features(-self.center)[:, None]], dim=1)[:width]
-        return torch.cat([coefficients[..., : pair_count(len(self.scale))], coefficients @ lower], dim=-1)[..., :width]
+        return terms.join(
+            quadratic=coefficients[..., terms.quadratic],
+            linear=coefficients @ terms.slopes(origin),
+            constant=coefficients @ terms.features(origin)[:, None],
+        )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice, check_flag
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.structure.constraints import Constraint
+from torch_spopinf.structure.terms import Terms
 
 SCHEMES = ("euler", "midpoint", "flow")
 
@@ -22,6 +24,10 @@ class ModelClass:
     correlated: bool = False  # whether the noise has a full covariance
     known_vector: Tensor | None = None
     known_function: Callable[[Tensor], Tensor] | None = None
+
+    @cached_property
+    def terms(self) -> Terms:
+        return Terms.of(self.support)
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from torch_spopinf.estimation.frame import Frame
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint, constraint_rows, energy_weight
 from torch_spopinf.structure.drift import drift_function, jacobian
-from torch_spopinf.structure.monomials import feature_count, pair_count, unpack
 from torch_spopinf.structure.rows import Rows
+from torch_spopinf.structure.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -33,18 +33,18 @@ class Problem:
 
     @classmethod
     def build(cls, record: Record, model: ModelClass, options: Options) -> Self:
-        dim, support = record.dim, model.support.to(record.device)
+        dim, terms, support = record.dim, model.terms, model.support.to(record.device)
         remedy = "Keep fewer states, or reduce them with POD."
-        require_memory(6 * 8 * support.shape[1] ** 2, f"A fit of {dim} states", remedy, record.device)
+        require_memory(6 * 8 * terms.width**2, f"A fit of {dim} states", remedy, record.device)
         # A shift mixes each quadratic term into the lower ones, so these must all be free and carry no stated ridge.
         shift = (
-            support.shape[1] == feature_count(dim)
-            and bool(support[:, pair_count(dim) :].all())
+            terms.has_constant
+            and bool(support[:, terms.linear].all() & support[:, terms.constant].all())
             and not (isinstance(model.constraint, LinearConstraint) or options.sparse)
             and (options.ridge is None or not as_finite(options.ridge, "ridge").any())
         )
         energy = energy_weight(model.constraint, dim, record.device).diagonal()
-        frame = Frame.around(record, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)
+        frame = Frame.around(record, terms, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)
         totals = torch.stack([record.lowest.new_tensor(record.count()), record.sum_over_steps(torch.log)])
         record.total(totals)
         rows = constraint_rows(model.constraint, support, frame.scale)
@@ -59,9 +59,13 @@ class Problem:
         return self.record.dim
 
     @property
+    def terms(self) -> Terms:
+        return self.model.terms
+
+    @property
     def width(self) -> int:
         """The number of coefficients in one equation."""
-        return self.rows.support.shape[1]
+        return self.terms.width
 
     @property
     def energy(self) -> Tensor:
@@ -77,12 +81,12 @@ class Problem:
 
     def drift(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the whole drift in the frame, the known part included."""
-        polynomial = drift_function(unpack(coefficients))
+        polynomial = drift_function(self.terms.unpack(coefficients))
         return polynomial if self.known is None else lambda states: polynomial(states) + self._known_in_frame(states)
 
     def jacobian(self, coefficients: Tensor, states: Tensor) -> Tensor:
         """Return its Jacobian at states ``(n, r)``. A known function is differenced, so it need not be torch's."""
-        slopes = jacobian(unpack(coefficients), states)
+        slopes = jacobian(self.terms.unpack(coefficients), states)
         if self.model.known_function is None:
             return slopes
         nudges = 1e-3 * torch.ones_like(self.frame.scale).diag()  # large enough for a float32 network

@@ -50,9 +50,9 @@ def simulate(
     blocks, scale = _noise_blocks(start, schedule, seed, increments)
     limit = math.sqrt(torch.finfo(torch.promote_types(start.dtype, torch.float32)).max)  # beyond it, squares overflow
     if isinstance(model, Polynomial):
-        from torch_spopinf.integration import compiled  # numba takes a while to import
+        from torch_spopinf.integration.compiled import tiles  # numba takes a while to import
 
-        path, lifetimes = compiled.run(model.coefficients, model.noise * scale, members, schedule, blocks, limit)
+        path, lifetimes = tiles.run(model.coefficients, model.noise * scale, members, schedule, blocks, limit)
     else:
         widened = (block.to(dtype) * scale for block in blocks)
         path, lifetimes = _run_torch(model, members.to(dtype), schedule, widened, limit)

@@ -1,7 +1,6 @@
 """Between a layer and the estimator: what goes in, and how the estimate is written back."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -13,25 +12,24 @@ from torch_spopinf.estimation.findings import warnings_for
 from torch_spopinf.estimation.fit import Estimate, estimate
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.nn.arguments import noise_factor
+from torch_spopinf.nn.parameters import QuadraticParameters
 from torch_spopinf.nn.result import FitResult
 from torch_spopinf.nn.sde import full_precision, in_own_dtype
+from torch_spopinf.nn.seam import Layer
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, energy_weight
-from torch_spopinf.structure.monomials import features
-
-if TYPE_CHECKING:
-    from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.structure.terms import Terms
 
 BLURRED = 1e-3  # the share of the drift that rounding the coefficients may change without a warning
 
 
 def fit_layer(
-    layer: "SPOpInfLayer",
+    layer: Layer,
     record: Record,
     options: Options,
     support: Tensor,
     scale: Tensor,
     closure: Callable[[Tensor], Tensor] | None = None,
-) -> FitResult:
+) -> FitResult[Layer]:
     """Fit on a support ``(r, p)``, conserving the energy of ``a / scale``; only then touch the layer."""
     if options.bounded and callable(layer.known_drift):
         raise ConstraintError(
@@ -59,7 +57,7 @@ def fit_layer(
 
 
 def model_class(
-    layer: "SPOpInfLayer", support: Tensor, scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
+    layer: QuadraticParameters, support: Tensor, scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
 ) -> ModelClass:
     """Return the models that the layer can hold, as the estimator takes them."""
     parts = [in_own_dtype(part) for part in (layer.known_drift, closure) if callable(part)]
@@ -95,7 +93,7 @@ def _check_storage(fitted: Estimate, record: Record, dtype: torch.dtype) -> list
     sample = None if dtype == torch.float64 else record.sample(64)
     if sample is None:
         return []
-    terms = features(sample.states[0])[:, : stored.shape[1]].T
+    terms = Terms.of(stored).features(sample.states[0]).T
     error, drift = ((part @ terms).norm(dim=1) for part in (stored - fitted.coefficients, fitted.coefficients))
     if not (error > BLURRED * drift)[record.highest > record.lowest].any():
         return []

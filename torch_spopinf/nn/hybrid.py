@@ -94,7 +94,7 @@ class HybridSDE(SDEModule):
         self.layer._check_labels(states)
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
-        layer, additive = drift_of(self.layer, dtype), self.diffusion is None
+        layer, additive = dynamics_of(self.layer, dtype).drift, self.diffusion is None
         if self.closure is None:
             return Dynamics(layer, self._noise(dtype), additive)
         closure = as_function(self.closure, dtype)
@@ -126,9 +126,15 @@ class HybridSDE(SDEModule):
         return {"layer": self.layer, "closure": self.closure, "diffusion": self.diffusion}
 
 
-def drift_of(model: SDEModule, dtype: torch.dtype) -> Drift:
-    """Return a model's drift for repeated calls, without bypassing the `forward` of a user's subclass."""
-    return model if model._overridden("forward") else model._dynamics(dtype).drift
+def dynamics_of(model: SDEModule, dtype: torch.dtype) -> Dynamics:
+    """Return a model's equation for repeated calls, without bypassing the `forward` of a user's subclass."""
+    dynamics = model._dynamics(dtype)
+    return dynamics._replace(drift=model) if model._overridden("forward") else dynamics
+
+
+def noise_mixing(model: HybridSDE, dtype: torch.dtype) -> Tensor:
+    """Return the lower-triangular factor ``(r, r)`` of the noise's correlation matrix."""
+    return model._mixing(dtype)
 
 
 def as_function(part: Callable, dtype: torch.dtype) -> Drift:

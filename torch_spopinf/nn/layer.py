@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_spopinf._tensors import as_count, as_finite, as_positive, as_tensor, check_choice, check_flag
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.labels import require_order
-from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.simulation import Polynomial
@@ -25,7 +24,8 @@ from torch_spopinf.structure.certificate import Certificate, find_certificate
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.drift import drift_function
 from torch_spopinf.structure.equations import format_equations
-from torch_spopinf.structure.monomials import pack, unpack
+from torch_spopinf.structure.monomials import Operators
+from torch_spopinf.structure.terms import Terms
 
 
 class SPOpInfLayer(QuadraticParameters):
@@ -49,13 +49,6 @@ class SPOpInfLayer(QuadraticParameters):
     """
 
     noise_type = "additive"
-    saved_attributes = ("names", "basis", "dt", "scheme", "initial_state", "notes", "sde_type")
-    names: list[str] | None = None
-    basis: POD | None = None
-    dt: float | None = None
-    scheme: str | None = None
-    initial_state: Tensor | None = None
-    notes = ""
 
     @classmethod
     def from_operators(
@@ -80,7 +73,8 @@ class SPOpInfLayer(QuadraticParameters):
             project: Whether operators that break the constraint are projected onto it, and not refused.
         """
         operators = checked_operators(quadratic, linear, constant)
-        dim, device, coefficients = len(operators.linear), operators.linear.device, pack(operators)
+        dim, device = len(operators.linear), operators.linear.device
+        coefficients = Terms(dim).pack(operators)
         noise = checked_noise(sigma, dim)
         layer = cls(dim, constraint, True, known_drift, "full" if noise.ndim == 2 else "diagonal", device, dtype)
         if not project:
@@ -107,7 +101,7 @@ class SPOpInfLayer(QuadraticParameters):
         standardize: bool = False,
         solver: str = "auto",
         distributed: bool = False,
-    ) -> FitResult:
+    ) -> FitResult[Self]:
         """Set the drift and the noise by constrained maximum likelihood. After an error the layer is as it was.
 
         Args:
@@ -144,7 +138,7 @@ class SPOpInfLayer(QuadraticParameters):
         missing: str = "raise",
         distributed: bool = False,
         **options: Any,
-    ) -> FitResult:
+    ) -> FitResult[Self]:
         """Fit again, keeping the terms, the standardisation and, unless one is given, the scheme of the last fit.
 
         `closure` is a further known drift for this fit alone. The other arguments are those of `fit`, but
@@ -165,7 +159,7 @@ class SPOpInfLayer(QuadraticParameters):
         """
         if callable(self.known_drift):
             return None
-        operators = unpack(self._whole_coefficients(torch.float64).detach())
+        operators = Operators(*(part.detach() for part in self._whole_operators(torch.float64)))
         return find_certificate(operators, energy_weight(self.constraint, self.dim, operators.linear.device))
 
     def equations(self, digits: int = 4) -> str:
@@ -185,7 +179,9 @@ class SPOpInfLayer(QuadraticParameters):
         states = states[states.isfinite().all(1)]
         if not len(states):
             raise DataError("states holds no complete state. Give some that are typical of the run.")
-        operators = unpack(as_finite(self._whole_coefficients(torch.float64), "The layer's coefficients"))
+        operators = self._terms.whole.unpack(
+            as_finite(self._whole_coefficients(torch.float64), "The layer's coefficients")
+        )
         return stable_substeps(operators, self.sigma.double(), states, as_positive(dt, "dt"))
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
@@ -203,7 +199,7 @@ class SPOpInfLayer(QuadraticParameters):
         require_order(self.names, getattr(states, "columns", getattr(states, "keys", lambda: None)()))
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
-        polynomial = drift_function(unpack(self._whole_coefficients(dtype)))
+        polynomial = drift_function(self._whole_operators(dtype))
         known = in_own_dtype(self.known_drift) if callable(self.known_drift) else None
 
         def drift(states: Tensor) -> Tensor:

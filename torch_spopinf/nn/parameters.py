@@ -5,16 +5,17 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, check_choice
+from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.arguments import checked_support, checked_vector
 from torch_spopinf.nn.sde import SDEModule
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, as_constraint, constraint_rows
-from torch_spopinf.structure.monomials import Operators, feature_count, pack, pair_count, unpack
+from torch_spopinf.structure.monomials import Operators
 from torch_spopinf.structure.rows import Rows, relative_residual
+from torch_spopinf.structure.terms import Terms
 
 
 class QuadraticParameters(SDEModule):
@@ -23,6 +24,15 @@ class QuadraticParameters(SDEModule):
     Nothing projected is cached, so the constraint holds after any optimizer step and gradients are never stale. This is
     done by hand because a module under `torch.nn.utils.parametrize` cannot be pickled.
     """
+
+    saved_attributes = ("names", "basis", "dt", "scheme", "initial_state", "notes", "sde_type")
+
+    names: list[str] | None = None
+    basis: POD | None = None
+    dt: float | None = None
+    scheme: str | None = None
+    initial_state: Tensor | None = None
+    notes = ""
 
     known_drift: Any
     kept: Tensor  # (r, p): the support in force
@@ -54,7 +64,7 @@ class QuadraticParameters(SDEModule):
         self._declared = as_constraint(constraint, dim)
         self._allowed = None if support is None else checked_support(support, dim)
 
-        self.raw_quadratic = nn.Parameter(torch.zeros(dim, pair_count(dim), device=device, dtype=dtype))
+        self.raw_quadratic = nn.Parameter(torch.zeros(dim, Terms(dim).products, device=device, dtype=dtype))
         like = self.raw_quadratic
         self.raw_linear = nn.Parameter(like.new_zeros(dim, dim))
         self.register_parameter("raw_constant", nn.Parameter(like.new_zeros(dim)) if constant else None)
@@ -76,17 +86,17 @@ class QuadraticParameters(SDEModule):
     @property
     def quadratic(self) -> Tensor:
         """``(r, r, r)``: entry ``[i, j, k]`` multiplies ``a_j a_k`` in equation ``i``, and is zero for ``j > k``."""
-        return unpack(self._coefficients()).quadratic
+        return self._terms.unpack(self._coefficients()).quadratic
 
     @property
     def linear(self) -> Tensor:
         """``(r, r)``."""
-        return self._coefficients()[:, pair_count(self.dim) : feature_count(self.dim, False)]
+        return self._coefficients()[:, self._terms.linear]
 
     @property
     def constant(self) -> Tensor:
         """``(r,)``: the inferred forcing, without the known drift; zero if it is not inferred."""
-        return unpack(self._coefficients()).constant
+        return self._terms.unpack(self._coefficients()).constant
 
     @property
     def sigma(self) -> Tensor:
@@ -106,7 +116,7 @@ class QuadraticParameters(SDEModule):
     @property
     def support(self) -> Operators:
         """Masks of the terms that may differ from zero: ``.quadratic``, ``.linear`` and ``.constant``."""
-        return unpack(self.kept.bool())
+        return self._terms.unpack(self.kept.bool())
 
     def constraint_residual(self) -> float:
         """Return the largest violation of a constraint row, relative to the norm of the constrained coefficients."""
@@ -116,47 +126,60 @@ class QuadraticParameters(SDEModule):
         constant = self.raw_constant is not None
         return f"dim={self.dim}, constraint={self._declared!r}, constant={constant}, noise={self.noise!r}"
 
+    @property
+    def _terms(self) -> Terms:
+        return Terms(self.dim, self.raw_constant is not None)
+
+    def _raw_blocks(self) -> dict[str, Tensor]:
+        """Return a view of the parameter that holds each block of the coefficients."""
+        held = {name: getattr(self, f"raw_{name}") for name in self._terms.blocks}
+        return {name: raw if raw.ndim == 2 else raw[:, None] for name, raw in held.items() if raw is not None}
+
     def _coefficients(self, dtype: torch.dtype | None = None) -> Tensor:
         """Return the projected coefficients ``(r, p)``."""
-        constant = [] if self.raw_constant is None else [self.raw_constant[:, None]]
-        raw = torch.cat([self.raw_quadratic, self.raw_linear, *constant], dim=1)
+        raw = self._terms.join(**self._raw_blocks())
         # In float64, which autocast leaves alone and an energy's weight does not overflow.
         return (raw if raw.is_meta else self._rows.project(raw.double())).to(dtype or raw.dtype)
 
     def _whole_coefficients(self, dtype: torch.dtype) -> Tensor:
         """Return them with the constant's column, and with a known vector added to it."""
-        coefficients = self._coefficients(dtype)
-        coefficients = pad(coefficients, (0, 1)) if self.raw_constant is None else coefficients
+        coefficients, whole = self._coefficients(dtype), self._terms.whole
+        if self.raw_constant is None:
+            coefficients = whole.join(
+                **self._terms.split(coefficients) | {"constant": coefficients.new_zeros(self.dim, 1)}
+            )
         if not isinstance(self.known_drift, Tensor):
             return coefficients
-        return coefficients + pad(self.known_drift.to(dtype)[:, None], (coefficients.shape[1] - 1, 0))
+        return coefficients + whole.join(constant=self.known_drift.to(dtype)[:, None])
+
+    def _whole_operators(self, dtype: torch.dtype) -> Operators:
+        return self._terms.whole.unpack(self._whole_coefficients(dtype))
 
     @torch.no_grad()
     def _assign(self, coefficients: Tensor, noise: Tensor | None = None) -> None:
         """Overwrite the parameters in place, so that optimizers keep hold of them."""
-        products = pair_count(self.dim)
-        self.raw_quadratic.copy_(coefficients[:, :products])
-        self.raw_linear.copy_(coefficients[:, products : products + self.dim])
-        if self.raw_constant is not None:
-            self.raw_constant.copy_(coefficients[:, -1])
+        blocks = self._terms.split(coefficients)
+        for name, raw in self._raw_blocks().items():
+            raw.copy_(blocks[name])
         if noise is not None:
             self.raw_noise.copy_(noise)
         self.fitted.fill_(True)
 
     def _add_constant(self) -> None:
         """Give a layer that infers no constant one that is zero."""
+        kept = self._terms.split(self.kept)
         self.raw_constant = nn.Parameter(self.raw_linear.new_zeros(self.dim), self.raw_linear.requires_grad)
-        self.kept = pad(self.kept, (0, 1), value=True)
+        self.kept = self._terms.join(**kept | {"constant": self.kept.new_ones(self.dim, 1)})
         self._build_rows()
 
     def _allowed_support(self) -> Tensor:
-        width, device = feature_count(self.dim, self.raw_constant is not None), self.raw_linear.device
+        terms, device = self._terms, self.raw_linear.device
         if self._allowed is None:
-            return torch.ones(self.dim, width, dtype=torch.bool, device=device)
+            return torch.ones(self.dim, terms.width, dtype=torch.bool, device=device)
         quadratic, linear, constant = (
             mask.to(device).expand((self.dim,) * order) for mask, order in zip(self._allowed, (3, 2, 1), strict=True)
         )
-        return pack(Operators(quadratic | quadratic.mT, linear, constant))[:, :width].contiguous()
+        return terms.pack(Operators(quadratic | quadratic.mT, linear, constant))
 
     def _constraint_for(self, scale: Tensor) -> Constraint:
         if isinstance(self._declared, EnergyConstraint) and not (scale == 1).all():

@@ -1,8 +1,7 @@
 """What a fit reports."""
 
-import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,15 +10,13 @@ from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.estimation import findings
+from torch_spopinf.estimation.diagnostics import Diagnostics
 from torch_spopinf.estimation.fit import Estimate
-from torch_spopinf.estimation.posterior import Posterior
+from torch_spopinf.estimation.refinements.posterior import Posterior
 from torch_spopinf.integration.brownian import Seed, as_generator
 from torch_spopinf.nn.arguments import noise_factor
+from torch_spopinf.nn.seam import Layer, clone
 from torch_spopinf.structure.equations import state_names
-from torch_spopinf.structure.monomials import unpack
-
-if TYPE_CHECKING:
-    from torch_spopinf.nn.layer import SPOpInfLayer
 
 
 class StandardErrors(NamedTuple):
@@ -31,7 +28,7 @@ class StandardErrors(NamedTuple):
     sigma: Tensor
 
 
-class FitResult:
+class FitResult(Generic[Layer]):
     """The facts of one fit. Later changes to the layer do not alter them.
 
     Attributes:
@@ -47,9 +44,7 @@ class FitResult:
         warnings: The text of each warning that the fit issued.
     """
 
-    def __init__(
-        self, layer: "SPOpInfLayer", estimate: Estimate, skipped: int, warnings: list[str], scale_ratio: float
-    ) -> None:
+    def __init__(self, layer: Layer, estimate: Estimate, skipped: int, warnings: list[str], scale_ratio: float) -> None:
         self.converged, self.iterations, _ = estimate.convergence
         self.log_likelihood = estimate.log_likelihood
         self.constraint_residual = layer.constraint_residual()
@@ -66,10 +61,10 @@ class FitResult:
     def stderr(self) -> StandardErrors:
         """The standard errors, computed on first use. They assume white residuals and terms chosen beforehand."""
         sigma = self._estimate.covariance.diagonal().sqrt() * self._posterior.sigma_error
-        return StandardErrors(*unpack(self._posterior.standard_errors()), sigma)
+        return StandardErrors(*self._layer._terms.unpack(self._posterior.standard_errors()), sigma)
 
     @torch.no_grad()
-    def sample(self, n: int, seed: Seed = 0) -> list["SPOpInfLayer"]:
+    def sample(self, n: int, seed: Seed = 0) -> list[Layer]:
         """Return `n` layers drawn from the posterior, each of which satisfies the constraint."""
         estimate, posterior, layers = self._estimate, self._posterior, []
         generator, factor = as_generator(seed, estimate.coefficients.device), noise_factor(estimate.covariance)
@@ -123,12 +118,6 @@ class FitResult:
         return self._estimate.posterior
 
 
-def clone(layer: "SPOpInfLayer") -> "SPOpInfLayer":
-    """Copy a layer's parameters and buffers, sharing the parts that never change in place."""
-    twin = copy.copy(layer)  # a deep copy takes a fifth of a small fit's time
-    vars(twin).update({name: part.copy() for name, part in vars(layer).items() if isinstance(part, dict | set | list)})
-    for name, parameter in layer.named_parameters(recurse=False):
-        setattr(twin, name, torch.nn.Parameter(parameter.detach().clone(), parameter.requires_grad))
-    for name, buffer in layer.named_buffers(recurse=False):
-        setattr(twin, name, buffer.clone())
-    return twin
+def diagnostics_of(result: FitResult) -> Diagnostics:
+    """Return the statistics of a fit's residuals, which its `summary` puts into words."""
+    return result._estimate.diagnostics

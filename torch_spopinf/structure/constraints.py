@@ -15,12 +15,10 @@ from torch_spopinf.structure.drift import symmetric
 from torch_spopinf.structure.monomials import (
     cubic_monomials,
     cubic_positions,
-    feature_count,
-    features,
-    pair_count,
     pairs,
 )
 from torch_spopinf.structure.rows import DenseRows, EnergyRows, Rows
+from torch_spopinf.structure.terms import Terms
 
 
 class EnergyConstraint:
@@ -51,7 +49,7 @@ class EnergyConstraint:
         weight = scale[:, None] * energy_weight(self, dim, device) * scale
         if weight.count_nonzero() == dim:
             return EnergyRows.build(support, monomials, weight.diagonal())
-        if support[:, : pair_count(dim)].all():
+        if support[:, Terms.of(support).quadratic].all():
             return EnergyRows.build(support, monomials, weight)
         # A full weight mixes the equations, so the rows overlap on a support and need a stored basis.
         work = "A sparse support under a non-diagonal energy weight"
@@ -79,7 +77,7 @@ class LinearConstraint:
 
     def _by_equation(self, dim: int) -> Tensor:
         """Return the rows as ``(m, r, p)``, the constant's column included."""
-        matrix, widths = self.matrix, (pair_count(dim), feature_count(dim, False), feature_count(dim))
+        matrix, widths = self.matrix, [columns.stop for columns in Terms(dim).blocks.values()]
         if matrix.shape[1:] == (dim, dim, dim):
             j, k = pairs(dim, matrix.device)
             matrix = matrix[:, :, j, k]
@@ -93,7 +91,9 @@ class LinearConstraint:
         )
 
     def _rows(self, support: Tensor, scale: Tensor) -> Rows:
-        matrix = self._by_equation(len(support)).to(support.device) * scale[:, None] / features(scale)
+        matrix = (
+            self._by_equation(len(support)).to(support.device) * scale[:, None] / Terms(len(support)).features(scale)
+        )
         return DenseRows.build(support, matrix[..., : support.shape[1]])
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.structure.monomials import pair_count, pairs
+from torch_spopinf.structure.terms import Terms
 
 WIDTH = 110
 
@@ -27,13 +27,10 @@ def format_equations(
         noise: The matrix that multiplies the Wiener increments, ``(r, r)``.
         extra: The name of a further drift that has no formula, if there is one.
     """
-    dim = len(coefficients)
-    names = state_names(names, dim)
-    products = [
-        f"{names[j]}^2" if j == k else f"{names[j]} {names[k]}" for j, k in pairs(dim, coefficients.device).T.tolist()
-    ]
-    labels = [*products, *names, ""]
-    order = [len(labels) - 1, *range(pair_count(dim), len(labels) - 1), *range(pair_count(dim))]
+    terms = Terms.of(coefficients)
+    names = state_names(names, terms.dim)
+    labels = terms.labels(names)
+    order = [n for columns in reversed(terms.blocks.values()) for n in range(terms.width)[columns]]
     lines = []
     for i, (row, amplitudes) in enumerate(zip(coefficients.tolist(), noise.tolist(), strict=True)):
         drift = [_term(row[n], labels[n], digits) for n in order if row[n]]

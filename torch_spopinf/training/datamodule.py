@@ -10,8 +10,8 @@ from torch import distributed as dist
 from torch_spopinf._tensors import as_count
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.splitting import hold_out_end
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.training.splitting import split_by_time
 from torch_spopinf.training.windows import WindowLoader
 
 
@@ -72,7 +72,7 @@ class TrajectoryDataModule(LightningDataModule):
         if self._layout == (window, rank, processes):
             return
         whole = as_record(*self._source, missing=self._missing, sharded=self.distributed)
-        self.record, held_out = split_by_time(whole, self.validation, window, self._consecutive)
+        self.record, held_out = hold_out_end(whole, self.validation, window, self._consecutive)
         parts = [self.record, held_out] if self.validation else [self.record]
         self._loaders = [self._loader(part, window, rank, processes) for part in parts]
         self._layout = window, rank, processes

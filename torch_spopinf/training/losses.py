@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_positive, check_choice
+from torch_spopinf.analysis.scores import energy_score
 from torch_spopinf.integration.stepper import METHODS
-from torch_spopinf.nn.hybrid import HybridSDE, value_and_slopes
+from torch_spopinf.nn.hybrid import HybridSDE, noise_mixing, value_and_slopes
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.portable import Portable
 from torch_spopinf.nn.sde import full_precision
@@ -54,7 +55,7 @@ class Likelihood(Portable):
         deviation = (model.amplitude(states[:-1]).abs() * dt.sqrt()).maximum(LEAST_NOISE * batch.spread)
         scores = (states.diff(dim=0) - drift * dt) / deviation
         if model.layer.noise == "full":
-            mixing = model._mixing(scores.dtype)
+            mixing = noise_mixing(model, scores.dtype)
             pivots = mixing.diagonal().abs().clamp(min=math.sqrt(LEAST_NOISE))
             mixing = mixing.tril(-1) + pivots.copysign(mixing.diagonal().detach()).diag()
             with full_precision(scores.device):
@@ -121,8 +122,7 @@ class EnergyScore(RolloutLoss):
             as_hybrid(model), states[0].repeat_interleave(members, 0), dt.repeat_interleave(members, 1), batch
         )
         errors = (path.unflatten(1, (-1, members)) - states[1:, :, None]) / unit
-        first, second = torch.triu_indices(members, members, 1, device=errors.device)
-        scores = errors.norm(dim=-1).mean(-1) - (errors[:, :, first] - errors[:, :, second]).norm(dim=-1).mean(-1) / 2
+        scores = energy_score(errors, torch.zeros_like(errors[:, :, 0]))
         return scores.where(alive.unflatten(1, (-1, members)).all(-1), LOST_SCORE).mean()
 
     def _arguments(self) -> dict[str, Any]:

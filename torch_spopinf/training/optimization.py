@@ -12,9 +12,9 @@ from torch.optim import Optimizer
 from torch_spopinf._tensors import as_positive
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
+from torch_spopinf.nn import seam
 from torch_spopinf.nn.hybrid import typical_sizes
 from torch_spopinf.nn.layer import SPOpInfLayer
-from torch_spopinf.structure.monomials import features, pair_count
 
 PROBES = 16
 WARM_UP = 50  # steps
@@ -100,19 +100,16 @@ def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
     The projection carries a change into other equations, perhaps of a far smaller scale. Random probes measure that.
     """
     mean, spread, misfit, _ = (size.to(layer.fitted.device) for size in typical_sizes(layer, record))
-    reach = features(torch.hypot(mean, spread))[: layer.kept.shape[1]] / misfit[:, None]
+    terms = seam.terms(layer)
+    reach = terms.features(torch.hypot(mean, spread)) / misfit[:, None]
     generator = torch.Generator().manual_seed(0)
     probes = torch.randn(PROBES, *reach.shape, generator=generator, dtype=reach.dtype, device="cpu").to(reach.device)
     with torch.inference_mode(False), torch.enable_grad():
         changes = torch.zeros_like(probes, requires_grad=True)
-        (leaks,) = torch.autograd.grad(layer._rows.project(changes), changes, probes * reach.nan_to_num(0, 0))
-    units = (1 / reach.maximum(leaks.abs().mean(0))).nan_to_num(0, 0)
-    products = pair_count(layer.dim)
-    return {
-        "raw_quadratic": units[:, :products] / math.sqrt(products),
-        "raw_linear": units[:, products : products + layer.dim],
-        "raw_constant": units[:, -1],
-    }
+        (leaks,) = torch.autograd.grad(seam.project(layer, changes), changes, probes * reach.nan_to_num(0, 0))
+    units = terms.split((1 / reach.maximum(leaks.abs().mean(0))).nan_to_num(0, 0))
+    units["quadratic"] = units["quadratic"] / math.sqrt(terms.products)
+    return {f"raw_{name}": unit.view_as(getattr(layer, f"raw_{name}")) for name, unit in units.items() if unit.numel()}
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.integration.stepper import METHODS, Drift
-from torch_spopinf.nn.hybrid import HybridSDE, drift_of
+from torch_spopinf.nn.hybrid import HybridSDE, dynamics_of
 from torch_spopinf.training.windows import Windows
 
 REACH = 1000.0  # standard deviations from the data's mean, beyond which a member counts as diverged
@@ -19,7 +19,7 @@ def rollout(
         The state after each step, ``(steps, members, r)``, and the mask ``(steps, members)`` of those that have not
         diverged. The others are the data's mean, and no gradient passes through them.
     """
-    drift, noise, advance = drift_of(model, start.dtype), model._noise(start.dtype), METHODS[method]
+    (drift, noise, _), advance = dynamics_of(model, start.dtype), METHODS[method]
     lengths, mean = (dt / substeps).to(start.dtype)[..., None], batch.mean.to(start.dtype)
     draws = torch.randn(len(dt), substeps, *start.shape, dtype=torch.float32, device=start.device)
     increments = draws * lengths.sqrt()[:, None]

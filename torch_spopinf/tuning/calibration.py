@@ -14,15 +14,14 @@ from torch import Tensor
 
 from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count
+from torch_spopinf.analysis.climate import Climate, ClimateErrors, mean_and_covariance, require_variation
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.labels import require_order
-from torch_spopinf.errors import SPOpInfError, warn
+from torch_spopinf.errors import SPOpInfError, quietly, warn
 from torch_spopinf.integration.brownian import Seed, as_generator
+from torch_spopinf.nn import seam
 from torch_spopinf.nn.layer import SPOpInfLayer
-from torch_spopinf.nn.result import clone
 from torch_spopinf.structure.drift import jacobian, symmetric
-from torch_spopinf.structure.monomials import pair_count, unpack
-from torch_spopinf.tuning.climate import Climate, ClimateErrors, mean_and_covariance, quietly
 
 ROUNDS = 1200
 GAIN = 0.2  # the share of an error that the controller corrects in one round
@@ -66,6 +65,7 @@ def calibrate(
         raise SPOpInfError("calibrate adjusts a fitted SPOpInfLayer. Call layer.fit first, and pass that layer.")
     record = as_record(x, dt, t, missing=missing, dim=layer.dim)
     require_order(layer.names, record.names)
+    require_variation(record)
     climate = Climate.of(record, layer)
     rounds = as_count(rounds, "rounds", least=10)
     members = None if members is None else as_count(members, "members", least=8)
@@ -86,9 +86,8 @@ def calibrate_to(
     layer: SPOpInfLayer, climate: Climate, rounds: int, members: int | None, generator: torch.Generator | None
 ) -> Calibration:
     """Calibrate to statistics already taken."""
-    trial = clone(layer).double()
-    if trial.raw_constant is None:
-        trial._add_constant()
+    trial = seam.clone(layer).double()
+    seam.allow_constant(trial)
     controller = _Controller(trial, climate)
     if members is None:
         records = climate.settled.count() * climate.settled.dt / (rounds * controller.interval)
@@ -107,20 +106,19 @@ def calibrate_to(
     with progress("Calibrating", rounds, "round") as bar:
         for done in range(rounds):
             coefficients = controller.act(states, GAIN / (1 + EASING * min(done / (WARM_UP * rounds), 1)))
-            trial._assign(coefficients)
+            seam.assign(trial, coefficients)
             states = run(states, 1)[-1]
             states = states.where(controller.nearby(states)[:, None], starts)
             average += (coefficients - average) / max(done + 1 - int(WARM_UP * rounds), 1)
             if done in recentring:
                 controller.recenter(trial)
             bar.update()
-    trial._assign(average)
+    seam.assign(trial, average)
     after = free_run()
     if not after.total < (before.total if math.isfinite(before.total) else math.inf):
         return Calibration(before, before)
-    if layer.raw_constant is None:
-        layer._add_constant()
-    layer._assign(average)
+    seam.allow_constant(layer)
+    seam.assign(layer, average)
     return Calibration(before, after)
 
 
@@ -128,7 +126,7 @@ class _Controller:
     """Proportional-integral control of an ensemble's mean and covariance, through the linear and constant terms."""
 
     def __init__(self, layer: SPOpInfLayer, climate: Climate) -> None:
-        self.base, self.rows = layer._coefficients(), layer._rows
+        self.layer, self.terms, self.base = layer, seam.terms(layer), seam.coefficients(layer)
         device = self.base.device
         self.metric, self.mean, self.covariance = (part.to(device) for part in climate[2:])
         self.inverse_metric = self.metric.inverse()
@@ -148,7 +146,7 @@ class _Controller:
         Only the warm-up may: an average of models is certified if they all are about one centre.
         """
         if self.certificate is not None:
-            layer._assign(self.base + self.kept)
+            seam.assign(layer, self.base + self.kept)
             self.certificate = layer.certificate() or self.certificate
 
     def nearby(self, states: Tensor) -> Tensor:
@@ -170,16 +168,16 @@ class _Controller:
 
     def _as_coefficients(self, growth: Tensor, forcing: Tensor) -> Tensor:
         """Return the drift ``growth (u - mean) + forcing`` in the data's variables."""
-        terms = torch.cat([growth @ self.metric.T, (forcing - growth @ self.mean)[:, None]], dim=1)
-        return torch.nn.functional.pad(self.inverse_metric.T @ terms, (pair_count(len(terms)), 0))
+        blocks = {"linear": growth @ self.metric.T, "constant": (forcing - growth @ self.mean)[:, None]}
+        return self.inverse_metric.T @ self.terms.join(**blocks)
 
     def _allowed(self, change: Tensor) -> Tensor:
         """Return a change near this one that keeps the constraint, the support and the certificate's centre."""
         for _ in range(3):
-            change = self.rows.project(change)
+            change = seam.project(self.layer, change)
             if self.certificate is None:
                 return change
-            slope = jacobian(unpack(self.base + change), self.certificate.center)
+            slope = jacobian(self.terms.unpack(self.base + change), self.certificate.center)
             rates, directions = torch.linalg.eigh(symmetric(self.metric.T @ slope @ self.inverse_metric.T))
             margin = min(self.certificate.rate, 1e-3 / self.interval)
             if rates[-1] < -margin / 4:

@@ -8,14 +8,15 @@ from typing import Any
 
 import torch
 
+from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import hold_out
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.layer import SPOpInfLayer
-from torch_spopinf.nn.result import FitResult, clone
+from torch_spopinf.nn.result import FitResult, diagnostics_of
+from torch_spopinf.nn.seam import clone
 from torch_spopinf.tuning.calibration import ROUNDS, calibrate_to
-from torch_spopinf.tuning.climate import Climate, ClimateErrors
 from torch_spopinf.tuning.judge import Judge, Verdict
 
 CHEAP = 12  # up to this many states, a second held-out stretch is affordable
@@ -47,9 +48,16 @@ class Trials:
     """Makes models from recipes, and remembers how each did on the held-out stretches."""
 
     def __init__(
-        self, record: Record, layer_arguments: dict[str, Any], standardize: bool, seed: int, tick: Callable[[], Any]
+        self,
+        record: Record,
+        layer_arguments: dict[str, Any],
+        noise: str | None,
+        standardize: bool,
+        seed: int,
+        tick: Callable[[], Any],
     ) -> None:
         self.record, self.arguments, self.standardize, self.seed = record, layer_arguments, standardize, seed
+        self.noise = noise  # the kind that the user asked for, if any
         stretches = [(0.75, 1.0), (0.25, 0.5)][: 2 if record.dim <= CHEAP else 1]
         folds = [hold_out(record, *stretch) for stretch in stretches]
         self.folds = [(rest, held) for rest, held in folds if rest.runs and held.runs]
@@ -57,7 +65,7 @@ class Trials:
         self.refusals: dict[Recipe, str] = {}
         self._fits: dict[tuple[Recipe, int], SPOpInfLayer] = {}
         first, self.first_result = self.fit(Recipe(), record)
-        self.diagnostics, self._tick = self.first_result._estimate.diagnostics, tick
+        self.diagnostics, self._tick = diagnostics_of(self.first_result), tick
         self.climate = Climate.of(record, first)
         self.judge = Judge(self.climate, seed)
 
@@ -93,6 +101,10 @@ class Trials:
                 self.verdicts[recipe] = Verdict(math.inf, ClimateErrors(*[math.nan] * 4), math.inf)
             self._tick()
         return self.verdicts[recipe]
+
+    def certified(self, recipe: Recipe) -> bool:
+        """Whether a recipe that has been attempted gave a model with a certificate."""
+        return recipe not in self.refusals and self.on_fold(recipe, 0).certificate() is not None
 
     def on_fold(self, recipe: Recipe, n: int) -> SPOpInfLayer:
         plain, training = replace(recipe, calibrated=False), self.folds[n][0]

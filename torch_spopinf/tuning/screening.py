@@ -11,7 +11,7 @@ from torch_spopinf.errors import ConstraintError, DataError, SPOpInfError
 from torch_spopinf.estimation.fit import estimate
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.estimation.screening import score_rows
+from torch_spopinf.estimation.refinements.screening import score_rows
 from torch_spopinf.nn.fitting import model_class, standardizing_scale
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import constraint_rows

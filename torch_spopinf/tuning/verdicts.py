@@ -18,17 +18,15 @@ def explain(trials: Trials, chosen: Recipe, verdict: Verdict, certified: bool) -
         f"In a long run its energy is {verdict.climate.energy_ratio:.2f} of the record's and its variance "
         f"{verdict.climate.variance_ratio:.2f}. It has {'a' if certified else 'no'} certificate of boundedness.",
         *([f"An opening transient of {dropped:,} transitions was fitted but not judged."] if dropped else []),
-        "Tried (forecast: error relative to climatology; energy, variance: model over record; ACF: RMS error):",
-        f"  {'forecast':>8} {'energy':>7} {'variance':>8} {'ACF':>5}  recipe",
+        "Tried on parts of the record (forecast: error over climatology's; climate, ACF: errors of a short free run):",
+        f"  {'forecast':>8} {'climate':>8} {'ACF':>5}  recipe",
     ]
     for recipe, tried in sorted(trials.verdicts.items(), key=lambda item: item[1].score):
-        statistics = (
-            f"{tried.climate.energy_ratio:7.3g} {tried.climate.variance_ratio:8.3g} {tried.autocorrelation:5.2f}"
-        )
         if recipe in trials.refusals:
-            lines.append(f"  {'refused':>31}  {recipe}: {trials.refusals[recipe]}")
+            lines.append(f"  {'refused':>23}  {recipe}: {trials.refusals[recipe]}")
         else:
-            lines.append(f"  {tried.forecast:8.3f} {'diverged' if tried.diverged else statistics:>22}  {recipe}")
+            statistics = "diverged" if tried.diverged else f"{tried.climate.total:8.3f} {tried.autocorrelation:5.2f}"
+            lines.append(f"  {tried.forecast:8.3f} {statistics:>14}  {recipe}")
     return "\n".join(lines)
 
 

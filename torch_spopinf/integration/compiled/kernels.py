@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numpy import ndarray
 
-from torch_spopinf.integration.simd import LANES, aligned, compiled, load, multiply, multiply_add, splat, store
+from torch_spopinf.integration.compiled.simd import LANES, aligned, compiled, load, multiply, multiply_add, splat, store
 
 GROUP = 6  # equations summed at once for a tile: six vectors fill the registers of AVX2
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_spopinf.estimation.inverses import Inverse, KroneckerInverse
+from torch_spopinf.estimation.solvers.inverses import Inverse, KroneckerInverse
 from torch_spopinf.structure.monomials import cubic_positions
 from torch_spopinf.structure.rows import EnergyRows, Rows
 

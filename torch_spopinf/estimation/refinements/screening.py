@@ -11,10 +11,10 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation.direct import DirectSolver
-from torch_spopinf.estimation.fit import maximize
+from torch_spopinf.estimation.likelihoods.choice import maximize
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.estimation.stepwise import sweep
+from torch_spopinf.estimation.refinements.stepwise import sweep
+from torch_spopinf.estimation.solvers.direct import DirectSolver
 from torch_spopinf.structure.constraints import constraint_rows
 
 

@@ -14,8 +14,18 @@ from torch import Tensor
 
 from torch_spopinf._progress import progress
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.integration.simd import LANES, aligned, compiled, load, multiply, multiply_add, splat, store, total
-from torch_spopinf.integration.threads import share
+from torch_spopinf.integration.compiled.simd import (
+    LANES,
+    aligned,
+    compiled,
+    load,
+    multiply,
+    multiply_add,
+    splat,
+    store,
+    total,
+)
+from torch_spopinf.integration.compiled.threads import share
 
 BLOCK = 256  # snapshots in the table
 PITCH = BLOCK + LANES  # rows a power of two apart would compete for the same cache lines

@@ -7,7 +7,7 @@ first-order methods such as ADMM crawl.
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation.inverses import inverse_root, safe_cholesky
+from torch_spopinf.estimation.solvers.inverses import inverse_root, safe_cholesky
 from torch_spopinf.structure.drift import symmetric
 from torch_spopinf.structure.monomials import pairs
 

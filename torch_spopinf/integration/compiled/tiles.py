@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._progress import progress
-from torch_spopinf.integration import kernels
-from torch_spopinf.integration.simd import LANES
+from torch_spopinf.integration.compiled import kernels
+from torch_spopinf.integration.compiled.simd import LANES
+from torch_spopinf.integration.compiled.threads import share
 from torch_spopinf.integration.stepper import Schedule
-from torch_spopinf.integration.threads import share
 
 TABLEAUS = {"euler": [[1.0], [0.0]], "rk4": [[1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1.0, 0.0]]}
 THREADED_WORK = 2e6  # below this many multiplications, waking threads costs more than it saves

@@ -7,10 +7,9 @@ in the coefficients, so it only shifts the right-hand side.
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation.alternation import Restriction
+from torch_spopinf.estimation.likelihoods.alternation import Restriction
+from torch_spopinf.estimation.likelihoods.regression import Regression
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.estimation.regression import Regression
-from torch_spopinf.structure.monomials import feature_jacobian
 
 RUNAWAY = 10.0  # noise this many times that of a model with no drift at all marks an iteration that will not return
 
@@ -25,7 +24,7 @@ class Midpoint(Regression):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         # The divergence is linear in the state, so the mean state decides its sum.
-        slopes = feature_jacobian(self.mean).T[:, : problem.width]
+        slopes = problem.terms.slopes(self.mean).T
         self.offset = self.duration / 2 * slopes * problem.frame.varies[:, None]
         self._responses, self._ceiling = self.residuals, torch.full_like(self.power, torch.inf)
 

@@ -5,30 +5,33 @@ import math
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation import moments
-from torch_spopinf.estimation.alternation import FLOOR, Objective, Restriction
-from torch_spopinf.estimation.direct import DirectSolver
-from torch_spopinf.estimation.iterative import IterativeSolver
-from torch_spopinf.estimation.normal import NormalMatrix
+from torch_spopinf.estimation.likelihoods.alternation import FLOOR, Objective, Restriction
+from torch_spopinf.estimation.moments import sums
 from torch_spopinf.estimation.problem import Problem, require_finite
-from torch_spopinf.estimation.ridge import dimensionless_ridge, response_power, stated_ridge
-from torch_spopinf.estimation.system import ConstrainedSystem
-from torch_spopinf.structure.monomials import pair_count
+from torch_spopinf.estimation.solvers.direct import DirectSolver
+from torch_spopinf.estimation.solvers.iterative import IterativeSolver
+from torch_spopinf.estimation.solvers.normal import NormalMatrix
+from torch_spopinf.estimation.solvers.ridge import dimensionless_ridge, response_power, stated_ridge
+from torch_spopinf.estimation.solvers.system import ConstrainedSystem
 from torch_spopinf.structure.rows import DenseRows
 
 FEW_ROWS = 600  # up to here the direct solver is the faster one
 MANY_ROWS = 12_000  # beyond this (40 states) it is too slow to be a fallback
-ILL_CONDITIONED = 1e8
+ILL_CONDITIONED = 1e8  # from this condition number on, one solve keeps under half the digits
 MOST_SWEEPS = 6  # corrections with one noise covariance
-COLLAPSE = 1e-4
-DIGITS_LOST = 1e-10
+REPAIRING_SWEEPS = 3  # those that an ill-posed direct solve takes to repair its own rounding
+SLACK = 0.2  # the violation that rough solves may leave, as a share of the round's move
+LEAST_SLACK, MOST_SLACK = 1e-13, 0.03  # and as a share of the coefficients: above rounding, yet too small to mislead
+COLLAPSE = 1e-4  # an equation that leaves this share of its response unexplained is interpolating
+DIGITS_LOST = 1e-10  # the relative error of the noise from which the residuals are measured anew
+MOST_PASSES = 4  # such returns to the data, each of which costs as much as the first
 EPS = torch.finfo(torch.float64).eps
 
 
 class Regression(Objective):
     """Holds the moments about the current coefficients, so that an iteration never touches the snapshots."""
 
-    residuals: moments.Residuals
+    residuals: sums.Residuals
     _measured_at: Tensor  # the coefficients at which the residuals last came from the data
     _passes_left: int
 
@@ -36,9 +39,7 @@ class Regression(Objective):
         self.problem, ridge = problem, stated_ridge(problem)
         gram, responses = self.accumulate()
         require_finite(responses.squares)
-        linear, self.duration = slice(pair_count(problem.dim), -1), gram[-1, -1]
-        self.mean = gram[-1, linear] / self.duration
-        self.spread = gram[linear, linear] / self.duration - self.mean[:, None] * self.mean
+        self.duration, self.mean, self.spread = sums.state_statistics(problem, gram)
         self.power = response_power(responses.squares, problem.count)
         self.ridge = ridge or dimensionless_ridge(problem, gram, self.power)
         self.normal = NormalMatrix(gram[: problem.width, : problem.width], self.ridge, self.power)
@@ -48,8 +49,8 @@ class Regression(Objective):
         self._noise_level = problem.zeros()
         self._start_from(responses)
 
-    def accumulate(self) -> tuple[Tensor, moments.Residuals]:
-        return moments.accumulate(self.problem)
+    def accumulate(self) -> tuple[Tensor, sums.Residuals]:
+        return sums.accumulate(self.problem)
 
     def first_covariance(self) -> Tensor:
         """Return the paper's start, ``R = I``; with no stated ridge, its equal weights at the data's level."""
@@ -61,22 +62,9 @@ class Regression(Objective):
     def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
         if self._is_collapsing():
             covariance = self.first_covariance()
-        self.system = self._system(covariance)
-        factor, before = torch.linalg.cholesky(covariance), self.coefficients
-        # The multipliers scale as one over the noise. Left as they were, they could be a far worse start than none.
-        level = covariance.diagonal().log().mean().exp()
-        self.multipliers, self._noise_level = self.multipliers * (self._noise_level / level), level
-        direct, direct_sweeps = self.system.solver.name == "direct", 3 if self._ill_posed else 1
-        for sweep in range(1, MOST_SWEEPS + 1):
-            force = torch.cholesky_solve(self.residuals.cross, factor) - self.offset
-            self._move(self.constrained_step(force, restriction))
-            enough = sweep >= direct_sweeps if direct else self._nearly_feasible(before)
-            if enough and not last:
-                break
-        if not self.system.solver.converged and not self._cg_failed:
-            self._cg_failed = True
-            if self._prefers_direct():
-                self.improve(covariance, restriction, last)
+        self._solve(covariance, restriction, last)
+        if self._falls_back_to_direct():
+            self.improve(covariance, restriction, last)
 
     def noise(self) -> Tensor:
         covariance = self.residuals.squares / self.problem.count
@@ -90,7 +78,7 @@ class Regression(Objective):
         return -float(cost) - problem.dim * (problem.count * math.log(2 * math.pi) + problem.log_dt) / 2
 
     def innovations(self, start: Tensor, end: Tensor, dt: Tensor) -> Tensor:
-        table = moments.tabulate(self.problem, start, end, dt)
+        table = sums.tabulate(self.problem, start, end, dt)
         return ((table[-self.problem.dim :] - self.coefficients @ table[: self.problem.width]) * dt.sqrt()).T
 
     def refresh(self) -> bool:
@@ -104,24 +92,54 @@ class Regression(Objective):
             noise_error.max() > DIGITS_LOST or (drift_error > self.problem.options.tol / 2 and not singular)
         ):
             return False
-        self.residuals = moments.measure_residuals(self.problem, self.coefficients)
+        self.residuals = sums.measure_residuals(self.problem, self.coefficients)
         self._measured_at, self._passes_left = self.coefficients, max(self._passes_left - (2 if singular else 1), 0)
         return True
 
     def restrict(self, problem: Problem) -> None:
         self._move(-self.coefficients.where(~problem.rows.support, 0))
         super().restrict(problem)
-        self._passes_left = 4
+        self._passes_left = MOST_PASSES
 
     @property
     def _ill_posed(self) -> bool:
         return self.condition > ILL_CONDITIONED or self.problem.count < 2 * self.problem.width
 
+    def _solve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
+        """Correct the coefficients for one noise covariance, in as few sweeps as the next noise update needs."""
+        self.system = self._system(covariance)
+        self._rescale_multipliers(covariance)
+        factor, before = torch.linalg.cholesky(covariance), self.coefficients
+        for sweeps in range(1, MOST_SWEEPS + 1):
+            force = torch.cholesky_solve(self.residuals.cross, factor) - self.offset
+            self._move(self.constrained_step(force, restriction))
+            if not last and self._swept_enough(sweeps, before):
+                return
+
+    def _rescale_multipliers(self, covariance: Tensor) -> None:
+        """The multipliers scale as one over the noise. Left as they were, they could be a far worse start than none."""
+        level = covariance.diagonal().log().mean().exp()
+        self.multipliers = self.multipliers * (self._noise_level / level)
+        self._noise_level = level
+
+    def _swept_enough(self, sweeps: int, before: Tensor) -> bool:
+        """A direct solve is exact but for rounding; an iterative one is rough by design."""
+        if self.system.solver.name == "direct":
+            return sweeps >= (REPAIRING_SWEEPS if self._ill_posed else 1)
+        return self._nearly_feasible(before)
+
+    def _falls_back_to_direct(self) -> bool:
+        """Note the first failure of conjugate gradients, and say whether the direct solver now takes over."""
+        if self.system.solver.converged or self._cg_failed:
+            return False
+        self._cg_failed = True
+        return self._prefers_direct()
+
     def _nearly_feasible(self, before: Tensor) -> bool:
         """Whether rough solves have come close enough to the constraint for the noise update to mean something."""
         violation = (self.coefficients - self.problem.rows.project(self.coefficients)).norm()
         size = self.coefficients.norm()
-        allowed = ((self.coefficients - before).norm() / 5).clamp(1e-13 * size, 0.03 * size)
+        allowed = (SLACK * (self.coefficients - before).norm()).clamp(LEAST_SLACK * size, MOST_SLACK * size)
         return bool(violation <= allowed) or not self.system.solver.converged
 
     def _is_collapsing(self) -> bool:
@@ -141,13 +159,13 @@ class Regression(Objective):
         moved = cross - step @ self.normal.gram
         drop = step @ (cross + moved).T
         self.coefficients = self.coefficients + step
-        self.residuals = moments.Residuals(moved, squares - (drop + drop.T) / 2)
+        self.residuals = sums.Residuals(moved, squares - (drop + drop.T) / 2)
 
-    def _start_from(self, responses: moments.Residuals) -> None:
+    def _start_from(self, responses: sums.Residuals) -> None:
         """Return to zero coefficients, where the residuals are the responses."""
         self.residuals, self.multipliers = responses, self.problem.zeros(len(self.problem.rows))
         self.coefficients = self._measured_at = torch.zeros_like(responses.cross)
-        self._passes_left = 4
+        self._passes_left = MOST_PASSES
 
     def _prefers_direct(self) -> bool:
         options, rows = self.problem.options, self.problem.rows

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
-from torch_spopinf.estimation.inverses import (
+from torch_spopinf.estimation.solvers.inverses import (
     DenseInverse,
     Inverse,
     KroneckerInverse,
@@ -15,7 +15,7 @@ from torch_spopinf.estimation.inverses import (
     SupportInverse,
     inverse_root,
 )
-from torch_spopinf.estimation.ridge import Ridge
+from torch_spopinf.estimation.solvers.ridge import Ridge
 
 SINGULAR = 1e14  # the condition number from which rounding has swallowed a direction of the Gram matrix
 JITTER = 1e-14

@@ -1,17 +1,15 @@
 """Long-run statistics, and how far a model's are from a record's."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torch_spopinf.analysis._records import as_ensembles, pool
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import settled_part
-from torch_spopinf.errors import DataError, SPOpInfWarning
+from torch_spopinf.errors import DataError
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
 
@@ -61,18 +59,20 @@ class Climate(NamedTuple):
         """Without an energy to compare the states by, each is measured by its own spread."""
         settled = settled_part(record)
         whole, states = (_snapshots(part) for part in (record, settled))
-        if not (record.highest > record.lowest).any():
-            raise DataError("The record is constant, so it has no statistics to match. Use layer.fit.")
         spread = whole.std(0)
         metric = (1 / spread.where(spread > 0, 1)).diag()
         if isinstance(layer.constraint, EnergyConstraint):
             metric = torch.linalg.cholesky(energy_weight(layer.constraint, layer.dim, record.device))
-        metric = metric / (whole @ metric).var(0).sum().sqrt().clamp(min=1e-150)
+        metric = metric / (float((whole @ metric).var(0).sum().sqrt()) or 1.0)
         return cls(settled, states, metric, *mean_and_covariance(states @ metric))
 
     @property
     def variance(self) -> float:
         return float(self.covariance.trace()) + NEGLIGIBLE
+
+    def energy(self, states: Tensor) -> Tensor:
+        """Return that of states ``(..., r)``, in units of the total variance."""
+        return (states @ self.metric).square().sum(-1)
 
     def starts(self, members: int) -> Tensor:
         """Return states spread over the settled part by the golden ratio, which resonates with no period."""
@@ -85,27 +85,39 @@ class Climate(NamedTuple):
 
     def errors(self, paths: Tensor) -> ClimateErrors:
         """Compare states ``(..., r)`` with the record's."""
-        mean, covariance = mean_and_covariance(paths.flatten(0, -2).to(self.metric) @ self.metric)
-        variance = float(covariance.trace()) + NEGLIGIBLE
-        return ClimateErrors(
-            (variance + float(mean.square().sum())) / (self.variance + float(self.mean.square().sum())),
-            variance / self.variance,
-            float((covariance - self.covariance).diagonal().abs().sum()) / self.variance,
-            float((mean - self.mean).norm()) / math.sqrt(self.variance),
-        )
+        return _errors(paths.flatten(0, -2).to(self.metric) @ self.metric, self.mean, self.covariance)
+
+
+def climate_errors(paths: Any, reference: Any) -> ClimateErrors:
+    """Compare the states in `paths` with the complete ones in `reference`. All is NaN if a path has diverged."""
+    states, data = pool(as_ensembles(paths, "paths")), pool(as_ensembles(reference, "reference"))
+    if states.shape[1] != data.shape[1]:
+        raise DataError(f"paths has {states.shape[1]} components and reference {data.shape[1]}. They must match.")
+    data = data[data.isfinite().all(1)].to(states.device)
+    unit = data.var(0).sum().sqrt()
+    return _errors(states / unit, *mean_and_covariance(data / unit))
+
+
+def require_variation(record: Record) -> None:
+    """Raise if a record has no statistics to match."""
+    if not (record.highest > record.lowest).any():
+        raise DataError("The record is constant, so it has no statistics to match. Use layer.fit.")
+
+
+def _errors(states: Tensor, true_mean: Tensor, true_covariance: Tensor) -> ClimateErrors:
+    mean, covariance = mean_and_covariance(states)
+    variance, true_variance = (float(matrix.trace()) + NEGLIGIBLE for matrix in (covariance, true_covariance))
+    return ClimateErrors(
+        (variance + float(mean.square().sum())) / (true_variance + float(true_mean.square().sum())),
+        variance / true_variance,
+        float((covariance - true_covariance).diagonal().abs().sum()) / true_variance,
+        float((mean - true_mean).norm()) / math.sqrt(true_variance),
+    )
 
 
 def mean_and_covariance(states: Tensor) -> tuple[Tensor, Tensor]:
     mean = states.mean(0)
     return mean, (states - mean).T @ (states - mean) / max(len(states) - 1, 1)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Silence the warnings of trial fits and runs, whose failures are counted instead."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SPOpInfWarning)
-        yield
 
 
 def _snapshots(record: Record) -> Tensor:

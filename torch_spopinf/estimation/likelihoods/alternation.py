@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._progress import progress
-from torch_spopinf.estimation.acceleration import Accelerator
+from torch_spopinf.estimation.likelihoods.acceleration import Accelerator
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.estimation.ridge import Ridge
-from torch_spopinf.estimation.system import ConstrainedSystem
+from torch_spopinf.estimation.solvers.ridge import Ridge
+from torch_spopinf.estimation.solvers.system import ConstrainedSystem
 
 FLOOR = 1e-12  # the least share of a response's mean square that counts as noise when equations are weighted
 RESTRICTED_TOLERANCE = 1e-6  # the interior-point method behind a restriction gives no more digits

@@ -14,16 +14,15 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.estimation.alternation import Objective, Restriction, alternate
-from torch_spopinf.estimation.direct import DirectSolver
-from torch_spopinf.estimation.inverses import DenseInverse
-from torch_spopinf.estimation.midpoint import Midpoint
-from torch_spopinf.estimation.moments import add_upper_product
+from torch_spopinf.estimation.likelihoods.alternation import Objective, Restriction, alternate
+from torch_spopinf.estimation.likelihoods.midpoint import Midpoint
+from torch_spopinf.estimation.likelihoods.regression import Regression
+from torch_spopinf.estimation.moments.sums import add_upper_product
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.estimation.regression import Regression
-from torch_spopinf.estimation.system import ConstrainedSystem
+from torch_spopinf.estimation.solvers.direct import DirectSolver
+from torch_spopinf.estimation.solvers.inverses import DenseInverse
+from torch_spopinf.estimation.solvers.system import ConstrainedSystem
 from torch_spopinf.integration.stepper import rk4
-from torch_spopinf.structure.monomials import features
 
 MOST_STATES = 16
 TURN = 0.25  # the most that the fastest mode may turn in one substep
@@ -68,7 +67,7 @@ class Flow(Objective):
         rows, kept = self.problem.rows, self.problem.rows.support.flatten()
         normal, force = self.problem.zeros(len(kept), len(kept)), self.problem.zeros(len(kept))
         for _, _, chunk in self._chunks(covariance):
-            regressors = features(chunk.nodes)[..., : self.problem.width] * chunk.weights[..., None]
+            regressors = self.problem.terms.features(chunk.nodes) * chunk.weights[..., None]
             design = torch.einsum("snij,snf->nijf", chunk.propagators, regressors).reshape(-1, len(kept))
             add_upper_product(normal, design.T, 1.0)
             force += chunk.residuals.flatten() @ design

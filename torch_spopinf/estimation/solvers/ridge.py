@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.estimation.moments.sums import state_statistics
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.structure.monomials import features, pair_count
 
 DEFAULT = 1e-8
 
@@ -37,7 +37,7 @@ def stated_ridge(problem: Problem) -> Ridge | None:
             f"quadratic, linear and constant term, in that order. It has shape {tuple(ridge.shape)} and minimum "
             f"{ridge.min().item() if ridge.numel() else None}."
         )
-    return Ridge(scale.square(), ridge / features(scale)[: problem.width].square())
+    return Ridge(scale.square(), ridge / problem.terms.features(scale).square())
 
 
 def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
@@ -46,13 +46,14 @@ def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
     `gram` includes the constant feature, and `power` ``(r,)`` is each response's ``mean(dt y^2)``. The shrinkage falls
     on the quadratic terms alone, measured by the states' variances, so it does not depend on the origin.
     """
-    products, duration = pair_count(problem.dim), gram[-1, -1]
+    terms = problem.terms
+    duration, _, covariance = state_statistics(problem, gram)
     mean_squares = gram.diagonal() / duration
-    variance = (mean_squares[products:-1] - (gram[-1, products:-1] / duration).square()).clamp(min=0)
+    variance = covariance.diagonal().clamp(min=0)
     # In a frame that could not shift, most of a feature's mean square may be a mere offset, which informs nothing.
-    informative = (variance / mean_squares[products:-1]).where(problem.frame.varies, 1).min().square()
+    informative = (variance / mean_squares[terms.linear]).where(problem.frame.varies, 1).min().square()
     penalty = DEFAULT * informative.nan_to_num(1.0).clamp(min=1e-12) * mean_squares.clamp(min=1e-10)
-    penalty[:products] += problem.options.shrinkage * features(variance)[:products]
+    penalty[terms.quadratic] += problem.options.shrinkage * terms.features(variance)[terms.quadratic]
     return Ridge(duration / (problem.count * power), penalty[: problem.width])
 
 

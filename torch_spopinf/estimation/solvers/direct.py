@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
-from torch_spopinf.estimation.inverses import Inverse, safe_cholesky
+from torch_spopinf.estimation.solvers.inverses import Inverse, safe_cholesky
 from torch_spopinf.structure.rows import EnergyRows, Rows
 
 BATCH = 1 << 22  # coefficients handled at a time where many right-hand sides are solved

@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.errors import ConstraintError, SPOpInfError
-from torch_spopinf.estimation import semidefinite
-from torch_spopinf.estimation.alternation import Convergence, Objective, alternate
+from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.estimation.system import ConstrainedSystem
+from torch_spopinf.estimation.refinements import semidefinite
+from torch_spopinf.estimation.solvers.system import ConstrainedSystem
 from torch_spopinf.structure import certificate
 from torch_spopinf.structure.drift import drift_function, symmetric
-from torch_spopinf.structure.monomials import cubic_form, feature_jacobian, pair_count, unpack
+from torch_spopinf.structure.monomials import cubic_form
 from torch_spopinf.structure.rows import generic_member
 
 MOST_STATES = 40
@@ -47,7 +47,7 @@ def require_conservation(problem: Problem) -> None:
             f"bounded=True handles up to {MOST_STATES} states, and this model has {problem.dim}. "
             "Keep fewer states, or leave out bounded and check certificate()."
         )
-    quadratic = torch.tensordot(problem.energy, unpack(generic_member(problem.rows)).quadratic, 1)
+    quadratic = torch.tensordot(problem.energy, problem.terms.unpack(generic_member(problem.rows)).quadratic, 1)
     if cubic_form(quadratic).abs().max() > 1e-9 * quadratic.norm() + 1e-15:
         raise ConstraintError(
             "bounded=True needs a constraint that conserves the whole energy, and this one leaves some of it free. "
@@ -59,7 +59,7 @@ def bound(objective: Objective, convergence: Convergence) -> tuple[Convergence, 
     """Move a finished fit to the best one with a certificate, and return the log-likelihood given up."""
 
     def certified() -> bool:
-        operators = unpack(objective.problem.rows.project(objective.coefficients))
+        operators = objective.problem.terms.unpack(objective.problem.rows.project(objective.coefficients))
         return certificate.find_certificate(operators, objective.problem.energy) is not None
 
     if certified():
@@ -67,7 +67,7 @@ def bound(objective: Objective, convergence: Convergence) -> tuple[Convergence, 
     before, problem = objective.log_likelihood(), objective.problem
     if problem.options.sparse:  # a state's own damping may be too weak to detect, yet the bound needs it
         damping = torch.zeros_like(problem.rows.support)
-        damping.diagonal(pair_count(problem.dim)).fill_(True)
+        damping[:, problem.terms.linear].diagonal().fill_(True)
         objective.restrict(problem.on_support(problem.rows.support | damping & problem.model.support.to(damping)))
     bounded = alternate(objective, objective.weighting(), _Trap(objective))
     if not certified():
@@ -96,11 +96,14 @@ class _Trap:
     def __init__(self, objective: Objective) -> None:
         problem, sample = objective.problem, objective.problem.record.sample(1024)
         assert sample is not None
-        self.width, self.basis = problem.width, semidefinite.SymmetricBasis(problem.dim, problem.record.device)
+        self.terms, self.basis = problem.terms, semidefinite.SymmetricBasis(problem.dim, problem.record.device)
         self.root = torch.linalg.cholesky(problem.energy).T
         self.inverse_root = self.root.inverse()
         states = problem.frame.states(sample.states[0])
-        drift, states = drift_function(unpack(objective.coefficients))(states) @ self.root.T, states @ self.root.T
+        drift, states = (
+            drift_function(self.terms.unpack(objective.coefficients))(states) @ self.root.T,
+            states @ self.root.T,
+        )
         sums = [problem.zeros() + len(states), states.sum(0), states.T @ states, drift.square().sum()]
         problem.record.total(*sums)
         self.mean, products, speed = (total / sums[0] for total in sums[1:])
@@ -135,13 +138,13 @@ class _Trap:
         return -self._pull(trial.center, dual)
 
     def _starts(self) -> list[Tensor]:
-        spherical = certificate.change_variables(unpack(self.free), self.root)
+        spherical = certificate.change_variables(self.terms.unpack(self.free), self.root)
         starts = [self.mean, *(certificate.central_path(spherical, reach)[-1] for reach in certificate.REACHES[:2])]
         axes = 4 * self.cloud / self.cloud.diagonal().sqrt()[:, None] if len(self.free) <= FEW_STATES else []
         return starts + [self.mean + sign * axis for axis in axes for sign in (1, -1)]
 
     def _slopes(self, center: Tensor) -> Tensor:
-        return feature_jacobian(self.inverse_root @ center)[: self.width] @ self.inverse_root
+        return self.terms.slopes(self.inverse_root @ center) @ self.inverse_root
 
     def _condition(self, center: Tensor, coefficients: Tensor) -> Tensor:
         """Return the coordinates of ``sym J(center)`` for coefficients ``(..., r, p)``."""
@@ -175,7 +178,7 @@ class _Trap:
         """Improve the centre by treating its move as further coefficients, held by a spring of adaptive stiffness."""
         reach = 4 / max(trial.loss, 1)
         for _ in range(25):
-            quadratic = certificate.change_variables(unpack(trial.coefficients), self.root).quadratic
+            quadratic = certificate.change_variables(self.terms.unpack(trial.coefficients), self.root).quadratic
             slopes = self.basis.vector(certificate.jacobian_slopes(quadratic))
             prior = 2 * trial.loss / (DISTANCE**2 * self._remoteness(trial.center))
             give = 1 / (1 / reach + prior)

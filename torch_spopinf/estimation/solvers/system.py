@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_spopinf.estimation.direct import DirectSolver
-from torch_spopinf.estimation.inverses import Inverse
-from torch_spopinf.estimation.iterative import IterativeSolver
+from torch_spopinf.estimation.solvers.direct import DirectSolver
+from torch_spopinf.estimation.solvers.inverses import Inverse
+from torch_spopinf.estimation.solvers.iterative import IterativeSolver
 from torch_spopinf.structure.rows import Rows
 
 

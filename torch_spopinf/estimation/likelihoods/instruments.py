@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.estimation import moments
-from torch_spopinf.estimation.alternation import Restriction
-from torch_spopinf.estimation.inverses import inverse_root
+from torch_spopinf.estimation.likelihoods.alternation import Restriction
+from torch_spopinf.estimation.likelihoods.regression import Regression
+from torch_spopinf.estimation.moments.sums import Residuals, chunk_size, tabulate
 from torch_spopinf.estimation.problem import Problem, require_finite
-from torch_spopinf.estimation.regression import Regression
-from torch_spopinf.structure.monomials import feature_count, features, pairs
+from torch_spopinf.estimation.solvers.inverses import inverse_root
+from torch_spopinf.structure.monomials import pairs
 
 
 class InstrumentedRegression(Regression):
@@ -39,14 +39,14 @@ class InstrumentedRegression(Regression):
         self.triples = float(triples)
         super().__init__(problem)
 
-    def accumulate(self) -> tuple[Tensor, moments.Residuals]:
-        problem, width = self.problem, feature_count(self.problem.dim)
+    def accumulate(self) -> tuple[Tensor, Residuals]:
+        problem, width = self.problem, self.problem.terms.whole.width
         own, mixed = problem.zeros(width, width), problem.zeros(width, width + problem.dim)
         squares = problem.zeros(problem.dim, problem.dim)
-        for states, dt in problem.record.chunks(moments.chunk_size(problem), length=3):
+        for states, dt in problem.record.chunks(chunk_size(problem), length=3):
             before, table = (
-                features(problem.frame.states(states[0])),
-                moments.tabulate(problem, states[1], states[2], dt[1]),
+                problem.terms.whole.features(problem.frame.states(states[0])),
+                tabulate(problem, states[1], states[2], dt[1]),
             )
             instruments = before.T * dt[1]
             own.addmm_(instruments, before)
@@ -56,7 +56,7 @@ class InstrumentedRegression(Regression):
         require_finite(squares)
         predicted = inverse_root(own + (1e-13 * own.diagonal().clamp(min=1e-10 * own[-1, -1])).diag()).T @ mixed
         sums = predicted.T @ predicted[:, :width]
-        return sums[:width], moments.Residuals(sums[width:, : problem.width], squares)
+        return sums[:width], Residuals(sums[width:, : problem.width], squares)
 
     def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
         super().improve(covariance, restriction, last)
@@ -70,10 +70,11 @@ class InstrumentedRegression(Regression):
 
     def estimate(self) -> Tensor:
         """A noisy square exceeds the true one by the noise's variance, which a free constant has absorbed."""
-        dim, coefficients = self.problem.dim, self.coefficients.clone()
-        if self.problem.width == feature_count(dim):
-            j, k = pairs(dim, coefficients.device)
-            coefficients[:, -1] += coefficients[:, : len(j)][:, j == k] @ self.observation_variance
+        terms, coefficients = self.problem.terms, self.coefficients.clone()
+        if terms.has_constant:
+            j, k = pairs(terms.dim, coefficients.device)
+            squares = coefficients[:, terms.quadratic][:, j == k]
+            coefficients[:, terms.constant] += squares @ self.observation_variance[:, None]
         return coefficients
 
     def log_likelihood(self) -> float:
@@ -98,7 +99,7 @@ class InstrumentedRegression(Regression):
     def _separate_noises(self) -> None:
         problem, dim = self.problem, self.problem.dim
         lag0, lag1 = problem.zeros(dim, dim), problem.zeros(dim)
-        for states, steps in problem.record.chunks(moments.chunk_size(problem), length=3):
+        for states, steps in problem.record.chunks(chunk_size(problem), length=3):
             earlier, later = (
                 self.innovations(states[n], states[n + 1], dt).T * dt.sqrt() for n, dt in enumerate(steps)
             )

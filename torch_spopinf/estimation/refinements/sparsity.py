@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation.alternation import Convergence, Objective, alternate
-from torch_spopinf.estimation.posterior import variances
-from torch_spopinf.estimation.stepwise import sweep
+from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
+from torch_spopinf.estimation.refinements.posterior import variances
+from torch_spopinf.estimation.refinements.stepwise import sweep
 from torch_spopinf.structure.rows import generic_member
 
 ONE_AT_A_TIME = 1500  # with more terms than this, their covariance is too large to update term by term

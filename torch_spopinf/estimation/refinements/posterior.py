@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation.direct import BATCH, DirectSolver
 from torch_spopinf.estimation.frame import Frame
-from torch_spopinf.estimation.system import ConstrainedSystem
+from torch_spopinf.estimation.solvers.direct import BATCH, DirectSolver
+from torch_spopinf.estimation.solvers.system import ConstrainedSystem
 
 BY_DRAWS = "Take the spread of result.sample(n) instead, which needs no such matrix."
 

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torch_spopinf._progress import progress
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.structure.monomials import feature_count, pair_count
 
 SLICES = 8
 COMPILED_STATES = 50
@@ -27,11 +26,11 @@ class Residuals(NamedTuple):
 
 def accumulate(problem: Problem) -> tuple[Tensor, Residuals]:
     """Return the Gram matrix, the constant feature included, and the sums of the responses."""
-    width = feature_count(problem.dim)
+    width = problem.terms.whole.width
     if _worth_compiling(problem):
-        from torch_spopinf.estimation import compiled_moments  # numba takes a while to import
+        from torch_spopinf.estimation.moments import compiled  # numba takes a while to import
 
-        sums = compiled_moments.product_sums(problem)
+        sums = compiled.product_sums(problem)
     else:
         sums = problem.zeros(width + problem.dim, width + problem.dim)
         for table, weight in _tables(problem):
@@ -39,6 +38,14 @@ def accumulate(problem: Problem) -> tuple[Tensor, Residuals]:
         sums.triu_().add_(sums.triu(1).T)
     problem.record.total(sums)
     return sums[:width, :width], Residuals(sums[width:, : problem.width].clone(), sums[width:, width:].clone())
+
+
+def state_statistics(problem: Problem, gram: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the record's duration, and the mean and covariance of its states, from the whole Gram matrix."""
+    terms = problem.terms.whole
+    duration = gram[terms.constant, terms.constant].squeeze()
+    mean = gram[terms.constant, terms.linear][0] / duration
+    return duration, mean, gram[terms.linear, terms.linear] / duration - mean[:, None] * mean
 
 
 def measure_residuals(problem: Problem, coefficients: Tensor) -> Residuals:
@@ -56,17 +63,17 @@ def measure_residuals(problem: Problem, coefficients: Tensor) -> Residuals:
 def tabulate(problem: Problem, start: Tensor, end: Tensor, dt: Tensor, out: Tensor | None = None) -> Tensor:
     """Return the features above the responses of transitions ``(n, r)``, shape ``(p + r, n)``, with the constant."""
     dim, frame, midpoint = problem.dim, problem.frame, problem.options.scheme != "euler"
-    products, width = pair_count(dim), feature_count(dim)
-    table = start.new_empty(width + dim, len(start)) if out is None else out
-    states, responses = table[products : width - 1], table[width:]
+    terms = problem.terms.whole
+    table = start.new_empty(terms.width + dim, len(start)) if out is None else out
+    states, responses = table[terms.linear], table[terms.width :]
     # Subtracting before scaling keeps the digits of a small increment.
     shrink = 1 / frame.scale[:, None]
     torch.sub(start.T, frame.center[:, None], out=states).mul_(shrink)
     torch.sub(end.T, start.T, out=responses).mul_(shrink)
-    table[width - 1] = 1
+    table[terms.constant] = 1
     if midpoint:  # the mean of z_j z_k over both ends is m_j m_k + h_j h_k, with m the midpoint and h half the step
         states.add_(responses, alpha=0.5)
-    first = 0
+    first = terms.quadratic.start
     for j in range(dim):
         block = torch.mul(states[j], states[j:], out=table[first : first + dim - j])
         if midpoint:
@@ -109,7 +116,7 @@ def _worth_compiling(problem: Problem) -> bool:
 
 def _tables(problem: Problem) -> Iterator[tuple[Tensor, float]]:
     """Yield each chunk's table, in one reused buffer, and the weight that its products still need."""
-    record, rows = problem.record, feature_count(problem.dim) + problem.dim
+    record, rows = problem.record, problem.terms.whole.width + problem.dim
     size = min(chunk_size(problem), record.count())
     buffer = record.lowest.new_empty(rows * size)
     with progress("Moments", record.count(), "snapshot") as bar:

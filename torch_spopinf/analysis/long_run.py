@@ -1,0 +1,98 @@
+"""The long-run comparison: a free run of a model beside the settled part of a record."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.analysis.climate import Climate, ClimateErrors
+from torch_spopinf.analysis.statistics import autocorrelation
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.splitting import thinned
+from torch_spopinf.errors import quietly
+from torch_spopinf.nn.layer import SPOpInfLayer
+
+LAGS = 32  # autocorrelations reach this many strides, or about eight times the states' memory
+FEWEST_STEPS, MOST_STEPS = 1000, 4000  # of a trial run, which is otherwise as long as the record
+SPIN_UP = 4  # a run is preceded by this fraction of its length, in which it forgets its start
+TRIAL_MEMBERS, FINAL_MEMBERS = 16, 8
+FEW_STATES = 12  # up to here the final run can afford the longer of its two lengths
+LONGER, SHORTER = 12, 3  # in trial runs
+MOST_OPERATIONS = 2e10  # for one member of the final run, which keeps a large model to some seconds
+
+
+class LongRun(NamedTuple):
+    """A free run, and how it differs from the record.
+
+    Attributes:
+        paths: ``(time, members, r)`` every `dt`. The first `spin_up` snapshots are not compared.
+        autocorrelation: The root-mean-square error of the autocorrelations, the states weighted by their variance.
+    """
+
+    paths: Tensor
+    dt: float
+    spin_up: int
+    errors: ClimateErrors
+    autocorrelation: float
+
+
+class LongRuns:
+    """Gives every model the same starts and the same noise, so that their differences are their own.
+
+    Attributes:
+        stride: The record's steps between two snapshots of a run: about a quarter of the time in which the states lose
+            half their correlation.
+        lags: The number of strides that the autocorrelations reach.
+    """
+
+    def __init__(self, climate: Climate, seed: int) -> None:
+        self.climate, self.seed = climate, seed
+        settled = climate.settled
+        longest = max(len(run.states) for run in settled.runs)
+        self.stride = 1
+        while 8 * self.stride * LAGS < longest and self._correlation(thinned(settled, 8 * self.stride)) > 0.5:
+            self.stride *= 2
+        self.lags = max(min(LAGS, longest // (4 * self.stride)), 1)
+        record = thinned(settled, self.stride)
+        self.dt, self.steps = record.dt, min(max(record.count(), FEWEST_STEPS), MOST_STEPS)
+        self.target = self._record_autocorrelation(record)
+
+    def trial(self, model: SPOpInfLayer) -> LongRun:
+        """Return a run that is long enough to rank candidates."""
+        return self._run(model, self.steps, TRIAL_MEMBERS)
+
+    def final(self, model: SPOpInfLayer) -> LongRun:
+        """Return the run whose figures are reported to the user."""
+        steps = self.steps * (LONGER if model.dim <= FEW_STATES else SHORTER)
+        affordable = int(MOST_OPERATIONS / (2 * model.dim**3 * self.climate.substeps(model, self.dt)))
+        return self._run(model, min(steps, max(affordable, SPIN_UP * LAGS)), FINAL_MEMBERS)
+
+    def _run(self, model: SPOpInfLayer, steps: int, members: int) -> LongRun:
+        climate, spin_up = self.climate, steps // SPIN_UP
+        substeps = climate.substeps(model, self.dt)
+        with quietly():  # the errors tell of a divergence
+            paths = model.simulate(climate.starts(members), spin_up + steps, self.dt, substeps, seed=self.seed)
+        settled = paths[spin_up + 1 :]
+        errors = climate.errors(settled)
+        misfit = self._autocorrelation_error(settled) if math.isfinite(errors.total) else math.inf
+        return LongRun(paths, self.dt, spin_up + 1, errors, misfit)
+
+    def _autocorrelation_error(self, paths: Tensor) -> float:
+        curves = autocorrelation(paths[: self.steps].to(self.target) @ self.climate.metric, self.lags).nan_to_num(1.0)
+        weights = self.climate.covariance.diagonal() / self.climate.variance
+        return math.sqrt((curves - self.target)[1:].square().mean(0) @ weights)
+
+    def _correlation(self, record: Record) -> float:
+        sample = record.sample(2048)
+        if sample is None:
+            return 0.0
+        start, end = (states @ self.climate.metric for states in sample.states)
+        return 1 - float((end - start).square().sum(1).mean()) / (2 * self.climate.variance)
+
+    def _record_autocorrelation(self, record: Record) -> Tensor:
+        windows = record.sample(max(2**21 // (self.lags * record.dim), 1024), self.lags + 1)
+        assert windows is not None
+        states = torch.stack(windows.states) @ self.climate.metric - self.climate.mean
+        power = states.square().mean(1)
+        return ((states[0] * states).mean(1) / (power[0] * power).sqrt()).nan_to_num(1.0)

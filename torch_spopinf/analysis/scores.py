@@ -1,0 +1,44 @@
+"""Proper scores of ensemble forecasts. Lower is better, and only the right spread earns the lowest score."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_tensor
+from torch_spopinf.errors import DataError
+
+
+def energy_score(ensembles: Any, outcomes: Any) -> Tensor:
+    """Return ``E|X - y| - E|X - X'| / 2`` for ensembles ``X`` ``(..., members, r)`` and outcomes ``y`` ``(..., r)``.
+
+    The estimate is the fair one, whose mean does not depend on the number of members. One member scores its distance
+    from the outcome. The result ``(...)`` is differentiable.
+    """
+    ensembles, outcomes = _checked(ensembles, outcomes)
+    members = ensembles.shape[-2]
+    # Distances from inner products would cancel for a narrow ensemble far from the origin.
+    spread = torch.cdist(ensembles, ensembles, compute_mode="donot_use_mm_for_euclid_dist").sum((-1, -2))
+    return (ensembles - outcomes[..., None, :]).norm(dim=-1).mean(-1) - spread / (2 * members * max(members - 1, 1))
+
+
+def crps(ensembles: Any, outcomes: Any) -> Tensor:
+    """Return the continuous ranked probability score ``(..., r)``: the `energy_score` of each state on its own."""
+    ensembles, outcomes = _checked(ensembles, outcomes)
+    members = ensembles.shape[-2]
+    errors = (ensembles - outcomes[..., None, :]).sort(dim=-2).values
+    # Among the sorted members, number i exceeds i others and falls short of the rest.
+    excess = 2 * torch.arange(members, dtype=errors.dtype, device=errors.device) - (members - 1)
+    return errors.abs().mean(-2) - (excess[:, None] * errors).sum(-2) / (members * max(members - 1, 1))
+
+
+def _checked(ensembles: Any, outcomes: Any) -> tuple[Tensor, Tensor]:
+    ensembles, outcomes = as_tensor(ensembles, "ensembles"), as_tensor(outcomes, "outcomes")
+    batches = zip(reversed(ensembles.shape[:-2]), reversed(outcomes.shape[:-1]), strict=False)
+    matching = all(ours == theirs or 1 in (ours, theirs) for ours, theirs in batches)
+    if ensembles.ndim < 2 or ensembles.shape[-1:] != outcomes.shape[-1:] or not matching or not ensembles.shape[-2]:
+        raise DataError(
+            f"ensembles has shape {tuple(ensembles.shape)} and outcomes {tuple(outcomes.shape)}. "
+            "Give (..., members, r) and (..., r)."
+        )
+    return ensembles if ensembles.is_floating_point() else ensembles.double(), outcomes.to(ensembles.device)

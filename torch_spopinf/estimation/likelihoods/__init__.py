@@ -1,0 +1,1 @@
+"""One likelihood a file, and the loop that maximises any of them."""

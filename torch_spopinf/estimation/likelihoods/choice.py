@@ -1,0 +1,19 @@
+"""Which likelihood a fit's options name."""
+
+from collections.abc import Callable
+
+from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
+from torch_spopinf.estimation.likelihoods.flow import Flow
+from torch_spopinf.estimation.likelihoods.instruments import InstrumentedRegression
+from torch_spopinf.estimation.likelihoods.midpoint import Midpoint
+from torch_spopinf.estimation.likelihoods.regression import Regression
+from torch_spopinf.estimation.problem import Problem
+
+LIKELIHOODS: dict[str, Callable[[Problem], Objective]] = {"euler": Regression, "midpoint": Midpoint, "flow": Flow}
+
+
+def maximize(problem: Problem) -> tuple[Objective, Convergence]:
+    """Return the likelihood that the options name, at its maximum."""
+    likelihood = InstrumentedRegression if problem.options.noisy_observations else LIKELIHOODS[problem.options.scheme]
+    objective = likelihood(problem)
+    return objective, alternate(objective, objective.first_covariance())

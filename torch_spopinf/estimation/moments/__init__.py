@@ -1,0 +1,1 @@
+"""The pass over the data, and its compiled shortcut."""

@@ -1,0 +1,1 @@
+"""The penalised, constrained linear solve behind each update of the coefficients."""

@@ -1,0 +1,1 @@
+"""The CPU kernels, and what only they need. Importing a kernel loads numba."""
