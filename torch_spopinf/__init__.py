@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torch_spopinf import interop as interop
     from torch_spopinf import systems as systems
     from torch_spopinf import training as training
+    from torch_spopinf.analysis.verification import verify as verify
     from torch_spopinf.data.pod import POD as POD
     from torch_spopinf.data.readers import Series as Series
     from torch_spopinf.data.readers import read_series as read_series
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from torch_spopinf.nn.closures import StateDependentNoise as StateDependentNoise
     from torch_spopinf.nn.hybrid import HybridSDE as HybridSDE
     from torch_spopinf.nn.layer import SPOpInfLayer as SPOpInfLayer
+    from torch_spopinf.nn.memory import MemoryModel as MemoryModel
     from torch_spopinf.nn.result import FitResult as FitResult
     from torch_spopinf.nn.saving import load as load
     from torch_spopinf.structure.constraints import EnergyConstraint as EnergyConstraint
@@ -38,6 +40,7 @@ __version__ = "0.1.0"
 
 _SUBPACKAGES = ("analysis", "interop", "systems", "training")
 _EXPORTS = {
+    "analysis.verification": ("verify",),
     "data.pod": ("POD",),
     "data.readers": ("Series", "read_series"),
     "data.transitions": ("Transitions",),
@@ -47,6 +50,7 @@ _EXPORTS = {
     "nn.closures": ("DissipativeClosure", "MLPClosure", "StateDependentNoise"),
     "nn.hybrid": ("HybridSDE",),
     "nn.layer": ("SPOpInfLayer",),
+    "nn.memory": ("MemoryModel",),
     "nn.result": ("FitResult",),
     "nn.saving": ("load",),
     "structure.constraints": ("EnergyConstraint", "LinearConstraint"),

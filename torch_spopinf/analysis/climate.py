@@ -10,7 +10,10 @@ from torch_spopinf.analysis._records import as_ensembles, pool
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import settled_part
 from torch_spopinf.errors import DataError
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.nn.layer import layer_of
+from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.sde import SDEModule
 from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
 
 STATES = 100_000  # the most snapshots that stand for a record
@@ -55,10 +58,10 @@ class Climate(NamedTuple):
     covariance: Tensor
 
     @classmethod
-    def of(cls, record: Record, layer: SPOpInfLayer) -> Self:
+    def of(cls, record: Record, model: Model) -> Self:
         """Without an energy to compare the states by, each is measured by its own spread."""
-        settled = settled_part(record)
-        whole, states = (_snapshots(part) for part in (record, settled))
+        settled, layer = settled_part(record), layer_of(model)
+        whole, states = (snapshots(part) for part in (record, settled))
         spread = whole.std(0)
         metric = (1 / spread.where(spread > 0, 1)).diag()
         if isinstance(layer.constraint, EnergyConstraint):
@@ -75,13 +78,27 @@ class Climate(NamedTuple):
         return (states @ self.metric).square().sum(-1)
 
     def starts(self, members: int) -> Tensor:
-        """Return states spread over the settled part by the golden ratio, which resonates with no period."""
-        positions = torch.arange(members, dtype=torch.float64, device=self.states.device) * 0.6180339887498949 % 1
-        return self.states[(positions * len(self.states)).long()]
+        """Return states from all over the settled part."""
+        return _scattered(self.states, members)
 
-    def substeps(self, layer: SPOpInfLayer, dt: float) -> int:
+    def substeps(self, model: Model, dt: float) -> int:
         """Return the substeps for a step within the states' memory. A model that needs far more is left to diverge."""
-        return min(layer.suggest_substeps(self.states, dt), MOST_SUBSTEPS)
+        return min(model.suggest_substeps(self.states, dt), MOST_SUBSTEPS)
+
+    def free_run(self, model: Model, members: int, steps: int, stride: int, seed: Seed) -> Tensor:
+        """Return paths ``(steps + 1, members, r)`` from the settled part, at `stride` times the record's step."""
+        dt = stride * self.settled.dt
+        if isinstance(model, SDEModule):
+            return model.simulate(self.starts(members), steps, dt, self.substeps(model, dt), seed=seed)
+        history = self.histories(members, model.history_length)
+        return model.forecast(history, steps * stride, 1, seed=seed, every=stride)[:, :, 0]
+
+    def histories(self, members: int, length: int) -> Tensor:
+        """Return stretches ``(length, members, r)`` from all over the settled part; at rest, if it has none so long."""
+        windows = self.settled.sample(16 * members, length)
+        if windows is None:
+            return self.starts(members).expand(length, -1, -1)
+        return _scattered(torch.stack(windows.states, dim=1), members).transpose(0, 1)
 
     def errors(self, paths: Tensor) -> ClimateErrors:
         """Compare states ``(..., r)`` with the record's."""
@@ -104,6 +121,12 @@ def require_variation(record: Record) -> None:
         raise DataError("The record is constant, so it has no statistics to match. Use layer.fit.")
 
 
+def _scattered(items: Tensor, count: int) -> Tensor:
+    """Pick by the golden ratio, which resonates with no period."""
+    positions = torch.arange(count, dtype=torch.float64, device=items.device) * 0.6180339887498949 % 1
+    return items[(positions * len(items)).long()]
+
+
 def _errors(states: Tensor, true_mean: Tensor, true_covariance: Tensor) -> ClimateErrors:
     mean, covariance = mean_and_covariance(states)
     variance, true_variance = (float(matrix.trace()) + NEGLIGIBLE for matrix in (covariance, true_covariance))
@@ -120,7 +143,8 @@ def mean_and_covariance(states: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (states - mean).T @ (states - mean) / max(len(states) - 1, 1)
 
 
-def _snapshots(record: Record) -> Tensor:
+def snapshots(record: Record) -> Tensor:
+    """Return states ``(n, r)`` that stand for a record."""
     sample = record.sample(STATES)
     assert sample is not None
     return sample.states[0] if len(sample.states[0]) > 1 else torch.cat(sample.states)

@@ -11,7 +11,7 @@ from torch_spopinf.analysis.statistics import autocorrelation
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import thinned
 from torch_spopinf.errors import quietly
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.model import Model
 
 LAGS = 32  # autocorrelations reach this many strides, or about eight times the states' memory
 FEWEST_STEPS, MOST_STEPS = 1000, 4000  # of a trial run, which is otherwise as long as the record
@@ -58,21 +58,20 @@ class LongRuns:
         self.dt, self.steps = record.dt, min(max(record.count(), FEWEST_STEPS), MOST_STEPS)
         self.target = self._record_autocorrelation(record)
 
-    def trial(self, model: SPOpInfLayer) -> LongRun:
+    def trial(self, model: Model) -> LongRun:
         """Return a run that is long enough to rank candidates."""
         return self._run(model, self.steps, TRIAL_MEMBERS)
 
-    def final(self, model: SPOpInfLayer) -> LongRun:
+    def final(self, model: Model) -> LongRun:
         """Return the run whose figures are reported to the user."""
         steps = self.steps * (LONGER if model.dim <= FEW_STATES else SHORTER)
         affordable = int(MOST_OPERATIONS / (2 * model.dim**3 * self.climate.substeps(model, self.dt)))
         return self._run(model, min(steps, max(affordable, SPIN_UP * LAGS)), FINAL_MEMBERS)
 
-    def _run(self, model: SPOpInfLayer, steps: int, members: int) -> LongRun:
+    def _run(self, model: Model, steps: int, members: int) -> LongRun:
         climate, spin_up = self.climate, steps // SPIN_UP
-        substeps = climate.substeps(model, self.dt)
         with quietly():  # the errors tell of a divergence
-            paths = model.simulate(climate.starts(members), spin_up + steps, self.dt, substeps, seed=self.seed)
+            paths = climate.free_run(model, members, spin_up + steps, self.stride, self.seed)
         settled = paths[spin_up + 1 :]
         errors = climate.errors(settled)
         misfit = self._autocorrelation_error(settled) if math.isfinite(errors.total) else math.inf

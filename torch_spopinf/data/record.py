@@ -84,6 +84,23 @@ class Record:
         for tensor in local if self.sharded else ():
             torch.distributed.all_reduce(tensor)
 
+    def gather(self, local: Tensor) -> Tensor:
+        """Return a tensor from each of the processes that share the record, stacked along a new first axis."""
+        if not self.sharded:
+            return local[None]
+        stack = local.new_zeros(torch.distributed.get_world_size(), *local.shape)
+        stack[torch.distributed.get_rank()] = local
+        self.total(stack)
+        return stack
+
+    def stretches(self, size: int, length: int) -> Iterator[Tensor]:
+        """Yield float64 states ``(time, batch, r)`` that hold every window of `length` once, about `size` each."""
+        for run in self.runs:
+            rows = max(size // run.states.shape[1], length)
+            for first in range(0, len(run.states) - length + 1, rows):
+                for members in run.states[first : first + rows + length - 1].split(max(size // length, 1), dim=1):
+                    yield members.double()
+
     def chunks(self, size: int, length: int = 2) -> Iterator[Chunk]:
         """Yield every window of `length` snapshots once, at most `size` at a time. Short runs share a chunk."""
         waiting: list[Chunk] = []

@@ -16,3 +16,13 @@ def mean_and_spread(record: Record) -> tuple[Tensor, Tensor]:
     record.total(sums)
     offset, mean_square = sums[1:] / sums[0]
     return middle + offset, (mean_square - offset.square()).clamp(min=0).sqrt()
+
+
+def mean_and_covariance(record: Record) -> tuple[Tensor, Tensor]:
+    """Return those of the states where transitions start, over all shards."""
+    mean, _ = mean_and_spread(record)
+    count, products = mean.new_tensor(record.count()), mean.new_zeros(record.dim, record.dim)
+    for (start, _), _ in record.chunks(1 << 14):
+        products += (start - mean).T @ (start - mean)
+    record.total(count, products)
+    return mean, products / count

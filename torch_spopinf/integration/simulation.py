@@ -1,7 +1,8 @@
 """One simulation: checking its arguments, choosing the stepper, and reporting members that diverge."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,9 +11,11 @@ from torch import Tensor
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
 from torch_spopinf.errors import DataError, SPOpInfError, warn
-from torch_spopinf.integration import stepper
+from torch_spopinf.integration import memory, stepper
 from torch_spopinf.integration.brownian import Seed, block_length, normal_blocks
+from torch_spopinf.integration.memory import Past, Recursion
 from torch_spopinf.integration.stepper import Dynamics, Schedule
+from torch_spopinf.structure.memory import Memory
 
 
 class Polynomial(NamedTuple):
@@ -20,6 +23,14 @@ class Polynomial(NamedTuple):
 
     coefficients: Tensor  # (r, p), the constant included
     noise: Tensor  # amplitudes (r,), or the matrix (r, r) that multiplies the increments
+
+
+class PolynomialRecursion(NamedTuple):
+    """A memory on a quadratic base, whose flow takes `parts` RK4 steps: what the other kernel can run."""
+
+    coefficients: Tensor
+    parts: int
+    memory: Memory
 
 
 def make_schedule(steps: Any, dt: Any, substeps: Any, method: Any) -> Schedule:
@@ -43,19 +54,44 @@ def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
 def simulate(
     model: Dynamics | Polynomial, start: Tensor, schedule: Schedule, seed: Seed, increments: Any, dtype: torch.dtype
 ) -> Tensor:
-    """Return the path ``(steps + 1, *start.shape)`` in the dtype of `start`, computed in `dtype` or better."""
-    size = 8 * (schedule.steps + 1) * start.numel()
-    require_memory(size, "This path", "Store fewer steps by raising dt and substeps together.", start.device)
+    """Return an SDE's path ``(steps + 1, *start.shape)`` in the dtype of `start`, computed in `dtype` or better."""
     members = start.reshape(-1, start.shape[-1])
-    blocks, scale = _noise_blocks(start, schedule, seed, increments)
-    limit = math.sqrt(torch.finfo(torch.promote_types(start.dtype, torch.float32)).max)  # beyond it, squares overflow
+    blocks, scale, limit = _prepare(start, schedule, seed, increments)
     if isinstance(model, Polynomial):
         from torch_spopinf.integration.compiled import tiles  # numba takes a while to import
 
-        path, lifetimes = tiles.run(model.coefficients, model.noise * scale, members, schedule, blocks, limit)
+        outcome = tiles.run(model.coefficients, model.noise * scale, members, schedule, blocks, limit)
     else:
         widened = (block.to(dtype) * scale for block in blocks)
-        path, lifetimes = _run_torch(model, members.to(dtype), schedule, widened, limit)
+        outcome = _run_torch(partial(stepper.run, model, members.to(dtype), schedule), widened, limit)
+    return _finish(*outcome, start, schedule)
+
+
+def simulate_with_memory(
+    model: Recursion | PolynomialRecursion, past: Past, start: Tensor, schedule: Schedule, seed: Seed, increments: Any
+) -> Tensor:
+    """The same for a model with memory, whose `past` ends in `start`. It keeps every `substeps`-th step."""
+    blocks, scale, limit = _prepare(start, schedule, seed, increments)
+    if isinstance(model, PolynomialRecursion):
+        from torch_spopinf.integration.compiled import tiles
+
+        scaled = model.memory._replace(noise=model.memory.noise * scale)
+        outcome = tiles.run_with_memory(model.coefficients, model.parts, scaled, past, schedule, blocks, limit)
+    else:
+        widened = (block.to(past.states.dtype) * scale for block in blocks)
+        outcome = _run_torch(partial(memory.run, model, past, schedule), widened, limit)
+    return _finish(*outcome, start, schedule)
+
+
+def _prepare(start: Tensor, schedule: Schedule, seed: Seed, increments: Any) -> tuple[Iterable[Tensor], float, float]:
+    """Return the noise's blocks and their factor, and the size from which a state has diverged."""
+    size = 8 * (schedule.steps + 1) * start.numel()
+    require_memory(size, "This path", "Store fewer steps by raising dt and substeps together.", start.device)
+    limit = math.sqrt(torch.finfo(torch.promote_types(start.dtype, torch.float32)).max)  # beyond it, squares overflow
+    return *_noise_blocks(start, schedule, seed, increments), limit
+
+
+def _finish(path: Tensor, lifetimes: Tensor, start: Tensor, schedule: Schedule) -> Tensor:
     _report_divergence(lifetimes, schedule)
     return path.to(start.dtype).view(-1, *start.shape)
 
@@ -78,15 +114,13 @@ def _noise_blocks(start: Tensor, schedule: Schedule, seed: Seed, increments: Any
     return increments.to(start.device).reshape(count, *shape).split(block_length(shape)), 1.0
 
 
-def _run_torch(
-    dynamics: Dynamics, start: Tensor, schedule: Schedule, blocks: Iterable[Tensor], limit: float
-) -> tuple[Tensor, Tensor]:
+def _run_torch(run: Callable[..., Tensor], blocks: Iterable[Tensor], limit: float) -> tuple[Tensor, Tensor]:
     blocks = list(blocks) if torch.is_grad_enabled() else blocks
-    path = stepper.run(dynamics, start, schedule, blocks)
+    path = run(blocks)
     alive = (path.detach().abs() < limit).all(-1).cummin(0).values
     if not alive[-1].all():
         if path.requires_grad:  # zero times an overflow is NaN, so the lost members must never enter the graph
-            path = stepper.run(dynamics, start, schedule, blocks, alive)
+            path = run(blocks, alive)
         path = path.where(alive[..., None], torch.nan)
     return path, alive.sum(0)
 

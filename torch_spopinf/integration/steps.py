@@ -1,12 +1,10 @@
 """Choosing a step that resolves a model."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
-
-from torch_spopinf.structure.drift import jacobian
-from torch_spopinf.structure.monomials import Operators
 
 TURN = 0.35  # the most that the fastest mode may turn or decay in one RK4 step, at a typical state
 LEEWAY = 3  # how many times that is allowed at the most extreme state, where only stability matters
@@ -14,14 +12,14 @@ RENEWAL = 0.02  # adding noise after the drift inflates a variance by about this
 MOST = 1000
 
 
-def stable_substeps(operators: Operators, sigma: Tensor, states: Tensor, dt: float) -> int:
+def stable_substeps(jacobian: Callable[[Tensor], Tensor], sigma: Tensor, states: Tensor, dt: float) -> int:
     """Return in how many parts RK4-plus-noise should take a step `dt` among states ``(n, r)``."""
     extremes = torch.cat([states.argmin(0), states.argmax(0)])
     probes = torch.cat([states[:: max(len(states) // 16, 1)], states[extremes[:: max(len(extremes) // 16, 1)]]])
-    slopes = jacobian(operators, probes)
+    slopes = jacobian(probes)
     rates = torch.linalg.eigvals(slopes).abs().amax(1)
     fastest = torch.maximum(rates.median(), rates.max() / LEEWAY)
     variance = states.var(0, correction=0)
-    renewal = (sigma.square() / (2 * variance)).where(variance > 0, 0)
+    renewal = (sigma.square() / (2 * variance)).nan_to_num(0, math.inf)  # of a lone state, only the decay is known
     renewal = renewal.clamp(max=slopes.diagonal(dim1=1, dim2=2).abs().mean(0)).max()  # no faster than a state decays
     return min(max(math.ceil(dt * max(float(fastest) / TURN, float(renewal) / RENEWAL)), 1), MOST)

@@ -14,7 +14,10 @@ from torch_spopinf.integration.simulation import Polynomial
 from torch_spopinf.integration.stepper import Drift, Dynamics
 from torch_spopinf.nn.closures import StateDependentNoise, StateNetwork
 from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.model import of_layer
 from torch_spopinf.nn.sde import SDEModule, full_precision, in_own_dtype
+
+NUDGE = 1e-3  # of a state's size: a difference that a float32 network resolves
 
 
 class HybridSDE(SDEModule):
@@ -28,6 +31,7 @@ class HybridSDE(SDEModule):
     """
 
     saved_attributes = ("sde_type",)
+    names, basis, dt, initial_state, notes = map(of_layer, ("names", "basis", "dt", "initial_state", "notes"))
 
     def __init__(self, layer: SPOpInfLayer, closure: Callable | None, diffusion: Callable | None = None) -> None:
         super().__init__()
@@ -90,8 +94,19 @@ class HybridSDE(SDEModule):
             return (self.g(t, y) @ v[..., None])[..., 0]
         return self._noise(v.dtype)(y, v)
 
-    def _check_labels(self, states: Any) -> None:
-        self.layer._check_labels(states)
+    def _jacobian(self, states: Tensor) -> Tensor:
+        """The closure is differenced, so it need not be written in torch."""
+        slopes = self.layer._jacobian(states)
+        if self.closure is None:
+            return slopes
+        sizes = states.abs().amax(0)
+        nudges = (NUDGE * sizes.where(sizes > 0, 1)).diag()
+        points = torch.stack([states[:, None] + nudges, states[:, None] - nudges])
+        ahead, behind = as_function(self.closure, states.dtype)(points.flatten(0, 2)).view(points.shape)
+        return slopes + ((ahead - behind).mT / (2 * nudges.diagonal())).nan_to_num(0, 0, 0)
+
+    def _typical_amplitude(self, states: Tensor) -> Tensor:
+        return self.amplitude(states[:: max(len(states) // 256, 1)]).square().mean(0).sqrt()
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
         layer, additive = dynamics_of(self.layer, dtype).drift, self.diffusion is None

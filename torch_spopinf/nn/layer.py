@@ -2,27 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
-from torch_spopinf._tensors import as_count, as_finite, as_positive, as_tensor, check_choice, check_flag
+from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice, check_flag
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.labels import require_order
-from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.simulation import Polynomial
 from torch_spopinf.integration.stepper import Dynamics
-from torch_spopinf.integration.steps import stable_substeps
 from torch_spopinf.nn.arguments import checked_noise, checked_operators, require_constraint
 from torch_spopinf.nn.fitting import fit_layer, standardizing_scale
+from torch_spopinf.nn.model import Model
 from torch_spopinf.nn.parameters import QuadraticParameters
 from torch_spopinf.nn.result import FitResult
 from torch_spopinf.nn.sde import full_precision, in_own_dtype
 from torch_spopinf.structure.certificate import Certificate, find_certificate
 from torch_spopinf.structure.constraints import energy_weight
-from torch_spopinf.structure.drift import drift_function
+from torch_spopinf.structure.drift import drift_function, jacobian
 from torch_spopinf.structure.equations import format_equations
 from torch_spopinf.structure.monomials import Operators
 from torch_spopinf.structure.terms import Terms
@@ -168,21 +167,12 @@ class SPOpInfLayer(QuadraticParameters):
         coefficients = self._whole_coefficients(torch.float64)
         return format_equations(coefficients, self.noise_factor, self.names, as_count(digits, "digits"), extra)
 
-    @torch.no_grad()
-    def suggest_substeps(self, states: Any, dt: float) -> int:
-        """Return the `substeps` with which `simulate` resolves steps of `dt` among states like these, ``(..., r)``."""
-        states = as_tensor(states, "states")
-        if self.dim > 1 and states.shape[-1:] != (self.dim,):
-            raise DataError(f"states has shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
-        states = states.reshape(-1, self.dim)
-        states = states[:: max(len(states) // 100_000, 1)].to(self.raw_linear.device, torch.float64)
-        states = states[states.isfinite().all(1)]
-        if not len(states):
-            raise DataError("states holds no complete state. Give some that are typical of the run.")
-        operators = self._terms.whole.unpack(
-            as_finite(self._whole_coefficients(torch.float64), "The layer's coefficients")
-        )
-        return stable_substeps(operators, self.sigma.double(), states, as_positive(dt, "dt"))
+    def _jacobian(self, states: Tensor) -> Tensor:
+        coefficients = as_finite(self._whole_coefficients(torch.float64), "The layer's coefficients")
+        return jacobian(self._terms.whole.unpack(coefficients), states)
+
+    def _typical_amplitude(self, states: Tensor) -> Tensor:
+        return self.sigma.double()
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
@@ -194,9 +184,6 @@ class SPOpInfLayer(QuadraticParameters):
             noise = self.g(t, y)
             return noise * v if self.noise_type == "diagonal" else (noise @ v[..., None])[..., 0]
         return self._noise(v.dtype)(y, v)
-
-    def _check_labels(self, states: Any) -> None:
-        require_order(self.names, getattr(states, "columns", getattr(states, "keys", lambda: None)()))
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
         polynomial = drift_function(self._whole_operators(dtype))
@@ -221,3 +208,8 @@ class SPOpInfLayer(QuadraticParameters):
             return None
         noise = self.sigma if self.noise == "diagonal" else self.noise_factor
         return Polynomial(self._whole_coefficients(torch.float64), noise.double())
+
+
+def layer_of(model: Model) -> SPOpInfLayer:
+    """Return the layer at the heart of any model."""
+    return model if isinstance(model, SPOpInfLayer) else cast(SPOpInfLayer, model.layer)

@@ -8,24 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_spopinf._files import PathLike
-from torch_spopinf._tensors import as_tensor
+from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.integration import simulation
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.integration.stepper import Dynamics
-from torch_spopinf.nn import modelfile
-from torch_spopinf.nn.portable import Portable
+from torch_spopinf.integration.steps import stable_substeps
+from torch_spopinf.nn.model import Model, Outlook
 
 
-class SDEModule(Portable):
+class SDEModule(Model):
     """A stochastic differential equation ``da = f(a) dt + g(a) dW`` on ``dim`` states.
 
     Attributes:
         sde_type: ``"ito"``, or ``"stratonovich"`` for the torchsde methods that insist on it. The process is the same.
     """
 
-    dim: int
     sde_type = "ito"
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
@@ -36,12 +34,17 @@ class SDEModule(Portable):
         """Return the model as the compiled kernel takes it, or None if it is more than that."""
         return None
 
-    def _check_labels(self, states: Any) -> None:
-        """Raise if `states` is a data frame, or a row of one, whose labels are out of order."""
+    def _compiled(self) -> simulation.Polynomial | None:
+        """Return that form only if the kernel may stand in for the model."""
+        return self._polynomial() if self._like().device.type == "cpu" and not self._overridden("forward") else None
 
-    def _like(self) -> Tensor:
-        """Return a tensor with the model's device and dtype."""
-        return next(self.parameters())
+    def _jacobian(self, states: Tensor) -> Tensor:
+        """Return the drift's Jacobian at float64 states ``(n, r)``, closely enough to choose a step by."""
+        raise NotImplementedError
+
+    def _typical_amplitude(self, states: Tensor) -> Tensor:
+        """Return each state's noise amplitude among float64 states ``(n, r)``."""
+        raise NotImplementedError
 
     def _overridden(self, method: str) -> bool:
         """Whether a user's subclass replaces a method, which no shortcut may then bypass."""
@@ -98,13 +101,27 @@ class SDEModule(Portable):
             if self._overridden("forward"):
                 model = self._dynamics(dtype)._replace(drift=self)
             else:
-                compiled = self._polynomial() if like.device.type == "cpu" and not differentiable else None
-                model = compiled or self._dynamics(dtype)
+                model = (None if differentiable else self._compiled()) or self._dynamics(dtype)
             return simulation.simulate(model, start, schedule, seed, increments, dtype)
 
-    def save(self, path: PathLike) -> None:
-        """Write the model to one safetensors file, which `load` reads."""
-        modelfile.write(self, path)
+    @torch.no_grad()
+    def suggest_substeps(self, states: Any, dt: float) -> int:
+        """Return the `substeps` with which `simulate` resolves steps of `dt` among states like these, ``(..., r)``."""
+        states = as_tensor(states, "states")
+        if self.dim > 1 and states.shape[-1:] != (self.dim,):
+            raise DataError(f"states has shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
+        states = states.reshape(-1, self.dim)
+        states = states[:: max(len(states) // 100_000, 1)].to(self._like().device, torch.float64)
+        states = states[states.isfinite().all(1)]
+        if not len(states):
+            raise DataError("states holds no complete state. Give some that are typical of the run.")
+        return stable_substeps(self._jacobian, self._typical_amplitude(states), states, as_positive(dt, "dt"))
+
+    def _forecast(self, history: Tensor, outlook: Outlook) -> Tensor:
+        steps, members, dt, substeps, every, seed, differentiable = outlook
+        start = history[-1, ..., None, :].expand(*history.shape[1:-1], members, self.dim)
+        substeps = self.suggest_substeps(history[-1], every * dt) if substeps is None else every * substeps
+        return self.simulate(start, steps // every, every * dt, substeps, seed=seed, differentiable=differentiable)
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift, as torchsde asks for it."""

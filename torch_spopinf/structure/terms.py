@@ -4,7 +4,6 @@ A drift on ``r`` states is a matrix of *coefficients*, one row an equation, that
 ``[a_j a_k for j <= k, a_1 ... a_r, 1]``. A model without a constant lacks the last column. Nothing else counts columns.
 """
 
-from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -13,12 +12,22 @@ from torch import Tensor
 from torch_spopinf.structure.monomials import Operators, pair_count, pairs
 
 
-@dataclass(frozen=True)
 class Terms:
-    """The terms of each equation of a drift on `dim` states."""
+    """The terms of each equation of a drift on `dim` states.
 
-    dim: int
-    has_constant: bool = True
+    Attributes:
+        blocks: The columns of each kind of term, in order, also as attributes. A kind that the drift lacks has none.
+        products: The number of quadratic terms in one equation.
+        width: The number of all terms in one equation, ``p``.
+    """
+
+    def __init__(self, dim: int, has_constant: bool = True) -> None:
+        self.dim, self.has_constant, self.products = dim, has_constant, pair_count(dim)
+        self.blocks: dict[str, slice] = {}
+        self.width = 0
+        self.quadratic = self._add_block("quadratic", self.products)
+        self.linear = self._add_block("linear", dim)
+        self.constant = self._add_block("constant", int(has_constant))
 
     @classmethod
     def of(cls, coefficients: Tensor) -> Self:
@@ -27,40 +36,9 @@ class Terms:
         return cls(dim, width == cls(dim).width)
 
     @property
-    def blocks(self) -> dict[str, slice]:
-        """The columns of each kind of term, in order. A kind that the drift lacks has none."""
-        sizes = {"quadratic": self.products, "linear": self.dim, "constant": int(self.has_constant)}
-        blocks, first = {}, 0
-        for name, size in sizes.items():
-            blocks[name], first = slice(first, first + size), first + size
-        return blocks
-
-    @property
-    def quadratic(self) -> slice:
-        return self.blocks["quadratic"]
-
-    @property
-    def linear(self) -> slice:
-        return self.blocks["linear"]
-
-    @property
-    def constant(self) -> slice:
-        return self.blocks["constant"]
-
-    @property
-    def products(self) -> int:
-        """The number of quadratic terms in one equation."""
-        return pair_count(self.dim)
-
-    @property
-    def width(self) -> int:
-        """The number of all terms in one equation, ``p``."""
-        return self.constant.stop
-
-    @property
-    def whole(self) -> Self:
+    def whole(self) -> "Terms":
         """The same terms with a constant. It comes last, so the others keep their columns."""
-        return replace(self, has_constant=True)
+        return self if self.has_constant else Terms(self.dim)
 
     def split(self, values: Tensor) -> dict[str, Tensor]:
         """Return views of the blocks of values ``(..., p)``, by name."""
@@ -101,8 +79,13 @@ class Terms:
 
     def unpack(self, coefficients: Tensor) -> Operators:
         """Return the operators held in coefficients ``(r, p)``; the constant is zero where there is none."""
-        dim, blocks = self.dim, self.split(coefficients)
+        dim = self.dim
         j, k = pairs(dim, coefficients.device)
-        quadratic = coefficients.new_zeros(dim, dim * dim).index_copy(1, j * dim + k, blocks["quadratic"])
-        constant = blocks["constant"][:, 0] if self.has_constant else coefficients.new_zeros(dim)
-        return Operators(quadratic.view(dim, dim, dim), blocks["linear"], constant)
+        quadratic = coefficients.new_zeros(dim, dim * dim).index_copy(1, j * dim + k, coefficients[:, self.quadratic])
+        constant = coefficients[:, self.constant.start] if self.has_constant else coefficients.new_zeros(dim)
+        return Operators(quadratic.view(dim, dim, dim), coefficients[:, self.linear], constant)
+
+    def _add_block(self, name: str, size: int) -> slice:
+        self.blocks[name] = slice(self.width, self.width + size)
+        self.width += size
+        return self.blocks[name]

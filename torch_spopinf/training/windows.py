@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record
-from torch_spopinf.data.spread import mean_and_spread
+from torch_spopinf.data.spread import mean_and_covariance
 
 
 class Windows(NamedTuple):
@@ -77,13 +77,3 @@ class WindowLoader:
         shuffled = torch.randperm(len(self.starts), generator=generator, device="cpu").to(self.starts.device)
         rank, processes = self.share
         return self.starts[shuffled[rank::processes]].tensor_split(self.batches)
-
-
-def mean_and_covariance(record: Record) -> tuple[Tensor, Tensor]:
-    """Return those of the states where transitions start, over all shards."""
-    mean, _ = mean_and_spread(record)
-    count, products = mean.new_tensor(record.count()), mean.new_zeros(record.dim, record.dim)
-    for (start, _), _ in record.chunks(1 << 14):
-        products += (start - mean).T @ (start - mean)
-    record.total(count, products)
-    return mean, products / count

@@ -1,100 +1,34 @@
-"""The compiled CPU stepper.
-
-The state gains a last component that is always 1, which makes the whole drift one quadratic form. Vector instructions
-run across the equations for a single member, and across the members for a tile of eight.
-"""
+"""The compiled steppers. Each takes a range of an ensemble's members through a block of noise, in place."""
 
 import numba
 import numpy as np
 from numpy import ndarray
 
-from torch_spopinf.integration.compiled.simd import LANES, aligned, compiled, load, multiply, multiply_add, splat, store
-
-GROUP = 6  # equations summed at once for a tile: six vectors fill the registers of AVX2
-
-
-def arrange(coefficients: ndarray, lanes: int) -> ndarray:
-    """Return coefficients ``(r, p)`` in the order that the kernel reads them: by equation group, term, equation."""
-    dim, width = coefficients.shape
-    _, k = np.triu_indices(dim + 1)
-    columns = np.argsort(np.argsort(k == dim, kind="stable"))  # a_j times the final 1 is a linear term
-    group = LANES if lanes == 1 else GROUP
-    padded = np.zeros((-(-dim // group) * group, width))
-    padded[:dim] = coefficients[:, columns]
-    terms = aligned(padded.size)
-    terms[:] = padded.reshape(-1, group, width).transpose(0, 2, 1).ravel()
-    return terms
-
-
-@numba.njit(inline="always")
-def _drift_of_member(terms: ndarray, dim: int, point: ndarray, slope: ndarray) -> None:
-    at = 0
-    for first in range(0, dim, LANES):
-        outer = splat(0.0)
-        for j in range(dim + 1):
-            inner = splat(0.0)
-            for k in range(j, dim + 1):
-                inner = multiply_add(load(terms, at), splat(point[numba.uint64(k)]), inner)
-                at += LANES
-            outer = multiply_add(inner, splat(point[j]), outer)
-        store(slope, first, outer)
-
-
-@numba.njit(inline="always")
-def _drift_of_tile(terms: ndarray, dim: int, point: ndarray, products: ndarray, slope: ndarray) -> None:
-    at = 0
-    for j in range(dim + 1):
-        for k in range(j, dim + 1):
-            store(products, at, multiply(load(point, j * LANES), load(point, k * LANES)))
-            at += LANES
-    count, at = at // LANES, 0
-    for first in range(0, dim, GROUP):
-        f0 = f1 = f2 = f3 = f4 = f5 = splat(0.0)
-        for term in range(count):
-            product = load(products, term * LANES)
-            f0 = multiply_add(splat(terms[numba.uint64(at)]), product, f0)
-            f1 = multiply_add(splat(terms[numba.uint64(at + 1)]), product, f1)
-            f2 = multiply_add(splat(terms[numba.uint64(at + 2)]), product, f2)
-            f3 = multiply_add(splat(terms[numba.uint64(at + 3)]), product, f3)
-            f4 = multiply_add(splat(terms[numba.uint64(at + 4)]), product, f4)
-            f5 = multiply_add(splat(terms[numba.uint64(at + 5)]), product, f5)
-            at += GROUP
-        store(slope, first * LANES, f0)
-        store(slope, (first + 1) * LANES, f1)
-        store(slope, (first + 2) * LANES, f2)
-        store(slope, (first + 3) * LANES, f3)
-        store(slope, (first + 4) * LANES, f4)
-        store(slope, (first + 5) * LANES, f5)
+from torch_spopinf.integration.compiled.pieces import advance_drift, drift_workspace, transform
+from torch_spopinf.integration.compiled.simd import LANES, compiled
+from torch_spopinf.structure.memory import FADED
 
 
 @compiled
 def advance(
     terms: ndarray,
+    tableau: ndarray,
     noise: ndarray,
     correlated: bool,
-    weights: ndarray,
-    reaches: ndarray,
+    states: ndarray,
+    lanes: int,
     substeps: int,
     limit: float,
-    lanes: int,
-    draws: ndarray,
-    done: int,
-    states: ndarray,
     path: ndarray,
     lifetimes: ndarray,
+    draws: ndarray,
+    done: int,
     first_member: int,
     last_member: int,
 ) -> None:
-    """Take one substep for each of `draws` ``(n, members, r)``, `done` substeps into the run, `lanes` members at once.
-
-    Runge-Kutta stage ``s`` adds ``weights[s]`` times its slope to the new state, and the next stage starts
-    ``reaches[s]`` times that slope from the old one. `states`, `path` and `lifetimes` are updated in place.
-    """
+    """Take one substep of an SDE for each of `draws` ``(n, members, r)``, `done` substeps into the run."""
     dim = states.shape[1]
-    size = dim * lanes
-    old, new = np.zeros(size), np.zeros(size)
-    point, slope = np.ones(size + lanes), np.zeros((dim + LANES) * lanes)
-    products = np.empty((dim + 1) * (dim + 2) // 2 * lanes)
+    old, new, work = np.zeros(dim * lanes), np.zeros(dim * lanes), drift_workspace(dim, lanes)
     for first in range(first_member, last_member, lanes):
         members = min(lanes, last_member - first)
         old[:] = 0.0
@@ -102,17 +36,7 @@ def advance(
             old[i * lanes + lane] = states[first + lane, i]
         step, phase = divmod(done, substeps)
         for n in range(len(draws)):
-            for at in range(size):
-                new[at] = point[at] = old[at]
-            for stage in range(len(weights)):
-                if lanes == 1:
-                    _drift_of_member(terms, dim, point, slope)
-                else:
-                    _drift_of_tile(terms, dim, point, products, slope)
-                weight, reach = weights[stage], reaches[stage]
-                for at in range(size):
-                    new[at] += weight * slope[at]
-                    point[at] = old[at] + reach * slope[at]
+            advance_drift(terms, tableau, dim, lanes, old, new, work)
             phase += 1
             if phase == substeps:
                 step, phase = step + 1, 0
@@ -134,3 +58,76 @@ def advance(
                         old[i * lanes + lane] = path[step, member, i] = np.nan
         for lane, i in np.ndindex(members, dim):
             states[first + lane, i] = old[i * lanes + lane]
+
+
+@compiled
+def remember(
+    terms: ndarray,
+    tableau: ndarray,
+    parts: int,
+    lags: ndarray,
+    center: ndarray,
+    weights: ndarray,
+    noise: ndarray,
+    whitening: ndarray,
+    cap: ndarray,
+    pasts: ndarray,
+    lanes: int,
+    substeps: int,
+    limit: float,
+    path: ndarray,
+    lifetimes: ndarray,
+    draws: ndarray,
+    done: int,
+    first_member: int,
+    last_member: int,
+) -> None:
+    """Take one step with memory for each of `draws`, with the base's flow in `parts`.
+
+    `pasts` ``(tiles, 2, depth, r * lanes)`` holds rings of states and residuals: step ``n`` is at ``n % depth``.
+    """
+    dim, depth, count = len(center), pasts.shape[2], len(lags)
+    size, width = dim * lanes, 1 + (1 + 2 * count) * dim
+    old, new, white, work = np.zeros(size), np.zeros(size), np.zeros(size), drift_workspace(dim, lanes)
+    room = size + LANES * lanes
+    term, kick, radial = np.zeros(room), np.zeros(room), np.zeros(room)
+    regressors, centers = np.ones(width * lanes), np.repeat(center, lanes)
+    for first in range(first_member, last_member, lanes):
+        members = min(lanes, last_member - first)
+        states, residuals = pasts[first // lanes, 0], pasts[first // lanes, 1]
+        for n in range(len(draws)):
+            now = (done + n) % depth
+            for at in range(size):
+                new[at] = states[now, at]
+                regressors[lanes + at] = new[at] - centers[at]
+            for k in range(count):
+                then, ahead, behind = (now + depth - lags[k]) % depth, lanes + (1 + k) * size, count * size
+                for at in range(size):
+                    regressors[numba.uint64(ahead + at)] = states[then, at] - centers[at]
+                    regressors[numba.uint64(ahead + behind + at)] = residuals[then, at]
+            for _ in range(parts):
+                for at in range(size):
+                    old[at] = new[at]
+                advance_drift(terms, tableau, dim, lanes, old, new, work)
+            for lane, i in np.ndindex(members, dim):
+                white[i * lanes + lane] = draws[n, first + lane, i]
+            transform(weights, dim, width, lanes, regressors, term)
+            transform(noise, dim, dim, lanes, white, kick)
+            transform(whitening, dim, dim, lanes, regressors[lanes:], radial)
+            step, phase = divmod(done + n + 1, substeps)
+            for lane in range(members):
+                square, finite = 0.0, True
+                for i in range(dim):
+                    square += radial[i * lanes + lane] ** 2
+                presence = min(max((FADED - np.sqrt(square)) / (FADED - 1), 0.0), 1.0)
+                for i in range(dim):
+                    at = i * lanes + lane
+                    residuals[now, at] = presence * min(max(term[at], -cap[i]), cap[i]) + kick[at]
+                    states[(now + 1) % depth, at] = value = new[at] + residuals[now, at]
+                    if phase == 0:
+                        path[step, first + lane, i] = value
+                        finite &= abs(value) < limit
+                if not finite:
+                    lifetimes[first + lane] = min(lifetimes[first + lane], step)
+                    for i in range(dim):
+                        states[(now + 1) % depth, i * lanes + lane] = path[step, first + lane, i] = np.nan

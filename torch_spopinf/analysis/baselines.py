@@ -1,0 +1,35 @@
+"""The forecasters that a model is scored beside. Each maps histories ``(time, starts, r)`` to an ensemble a lead."""
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.estimation.memory.autoregression import Autoregression
+from torch_spopinf.nn.arguments import noise_factor
+
+
+def climatology(states: Tensor, history: Tensor, leads: list[int], members: int, generator: torch.Generator) -> Tensor:
+    """Draw each start's members at random from `states` ``(n, r)``."""
+    chosen = torch.randint(len(states), (history.shape[1], members), generator=generator, device=states.device)
+    return states[chosen].expand(len(leads), -1, -1, -1)
+
+
+def persistence(history: Tensor, leads: list[int]) -> Tensor:
+    """Keep the last state, as an ensemble of one."""
+    return history[-1, :, None].expand(len(leads), -1, -1, -1)
+
+
+def autoregression(
+    model: Autoregression, history: Tensor, leads: list[int], members: int, generator: torch.Generator
+) -> Tensor:
+    """Run a VAR with Gaussian noise."""
+    order, dim, _ = model.weights.shape
+    weights, noise = model.weights.mT.flatten(0, 1), noise_factor(model.covariance).T
+    past = (history[-order:] - model.center).flip(0).transpose(0, 1).flatten(1).repeat_interleave(members, 0)
+    reached = {}
+    for step in range(1, max(leads) + 1):
+        draws = torch.randn(len(past), dim, generator=generator, dtype=torch.float32, device=past.device)
+        state = torch.addmm(model.constant, past, weights) + draws.to(past.dtype) @ noise
+        past = torch.cat([state, past[:, :-dim]], dim=1)
+        if step in leads:
+            reached[step] = state + model.center
+    return torch.stack([reached[lead] for lead in leads]).unflatten(1, (-1, members))

@@ -1,0 +1,74 @@
+"""Forecasts of a record's own past: where they start, and what came true."""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.analysis.climate import snapshots
+from torch_spopinf.analysis.skill import Cases
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import DataError, quietly
+from torch_spopinf.nn.model import Model
+
+MOST_BLOCKS = 20
+BLOCK = 3  # longest leads in a block, so that the forecasts of one block hardly overlap those of the next
+FORGOTTEN = 0.1  # the correlation at which the default leads end
+FEWEST_LEADS = 8  # steps that they reach in any case, if the record allows
+LONGEST_SHARE = 8  # and they stay within this fraction of a trajectory
+STORED = 1 << 24  # numbers in the paths of the starts that are forecast at once
+
+
+class Hindcasts(NamedTuple):
+    """Starts in the order of time, each with its past and its outcomes."""
+
+    history: Tensor  # (time, starts, r)
+    leads: list[int]
+    dt: float
+    cases: Cases
+
+    @classmethod
+    def of(cls, record: Record, leads: list[int] | None, starts: int, history: int) -> Self:
+        """Spread at most `starts` over an evenly spaced record."""
+        leads = leads or default_leads(record)
+        windows = record.sample(starts, length := history + max(leads))
+        if windows is None:
+            raise DataError(
+                f"x is too short: a forecast takes {history} snapshots of history and {max(leads)} more to verify, "
+                f"and its longest unbroken stretch has {max(len(run.states) for run in record.runs)}. "
+                "Shorten the leads, or pass more data."
+            )
+        found = len(windows.states[0])
+        chosen = torch.linspace(0, found - 1, min(starts, found), device=record.device).round().long()
+        states, data = torch.stack(windows.states)[:, chosen], snapshots(record)
+        blocks = min(max(record.count(length) // (BLOCK * max(leads)), 2), MOST_BLOCKS, len(chosen))
+        cases = Cases(states[[history - 1 + lead for lead in leads]], data.mean(0), data.std(0), blocks)
+        return cls(states[:history], leads, record.dt, cases)
+
+    def forecast(self, model: Model, members: int, seed: int) -> Tensor:
+        """Return a model's ensembles ``(leads, starts, members, r)``."""
+        steps, every = max(self.leads), math.gcd(*self.leads)
+        rows = [lead // every for lead in self.leads]
+        generator = torch.Generator(next(model.parameters()).device).manual_seed(seed)
+        with quietly():  # lost members are counted
+            parts = [
+                model.forecast(part, steps, members, dt=self.dt, seed=generator, every=every)[rows]
+                for part in self.history.split(max(STORED // (steps // every * members * model.dim), 1), dim=1)
+            ]
+        return torch.cat(parts, dim=1).to(self.history)
+
+
+def default_leads(record: Record) -> list[int]:
+    """Return up to six doubling leads, which end where the record has lost its correlation."""
+    longest, lead = max(len(run.states) for run in record.runs), 1
+    while 2 * lead * LONGEST_SHARE <= longest and (lead < FEWEST_LEADS or _correlation(record, lead) > FORGOTTEN):
+        lead *= 2
+    return [lead >> halvings for halvings in range(5, -1, -1) if lead >> halvings]
+
+
+def _correlation(record: Record, lead: int) -> float:
+    windows = record.sample(512, lead + 1)
+    assert windows is not None
+    start, end = (states - states.mean(0) for states in (windows.states[0], windows.states[-1]))
+    return float((start * end).sum() / (start.norm() * end.norm()))

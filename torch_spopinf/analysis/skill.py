@@ -1,0 +1,120 @@
+"""The scores of one forecaster over many starts, with their sampling errors."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torch_spopinf.analysis.scores import crps, energy_score
+
+LOST = 100.0  # standard deviations from the mean, beyond which a member has diverged
+PENALTY = 10.0  # the error that it is charged, in standard deviations
+
+
+class Cases(NamedTuple):
+    """What was to be forecast."""
+
+    outcomes: Tensor  # (leads, starts, r)
+    mean: Tensor  # (r,): the record's
+    spread: Tensor
+    blocks: int  # stretches of consecutive starts that are long enough to count as independent
+
+
+class Measures(NamedTuple):
+    """The scores of `Skill`, or their standard errors."""
+
+    energy_score: Tensor
+    crps: Tensor
+    rmse: Tensor
+    correlation: Tensor
+    spread: Tensor
+    spread_ratio: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Skill:
+    """Scores by lead, in the data's units.
+
+    Attributes:
+        energy_score: ``(leads,)``: the error of the whole ensemble in all states together.
+        crps: ``(leads, r)``: the same for each state alone.
+        rmse: ``(leads, r)``: the error of the ensemble's mean.
+        correlation: ``(leads, r)``: that of the ensemble's mean with the outcome.
+        spread: ``(leads, r)``: the `rmse` that the ensemble expects of itself.
+        spread_ratio: ``(leads,)``: spread over error in all states together. It is 1 for an honest ensemble.
+        ranks: ``(leads, r, members + 1)``: how often the outcome exceeded so many members. It is flat for one.
+        diverged: ``(leads,)``: the share of members lost. Each is charged an error of ten standard deviations.
+        stderr: The standard error of each of the first six, from leaving out one block of starts at a time.
+    """
+
+    energy_score: Tensor
+    crps: Tensor
+    rmse: Tensor
+    correlation: Tensor
+    spread: Tensor
+    spread_ratio: Tensor
+    ranks: Tensor = field(repr=False)
+    diverged: Tensor
+    stderr: Measures = field(repr=False)
+    _replicates: Tensor = field(repr=False)  # (blocks, leads): the energy score without each block
+
+    @classmethod
+    def of(cls, ensembles: Tensor, cases: Cases) -> "Skill":
+        """Score ensembles ``(leads, starts, members, r)``."""
+        ensembles, lost = _with_stand_ins(ensembles, cases)
+        terms = _terms(ensembles, lost, cases).transpose(0, 1)
+        blocks = terms.tensor_split(cases.blocks)
+        replicates = _measures(torch.stack([(terms.sum(0) - b.sum(0)) / (len(terms) - len(b)) for b in blocks]))
+        errors = Measures(*map(_jackknife, replicates))
+        return cls(*_measures(terms.mean(0)), _ranks(ensembles, cases), lost.mean(1), errors, replicates.energy_score)
+
+    def over(self, other: "Skill") -> tuple[Tensor, Tensor]:
+        """Return the energy score over another's from the same starts, and that ratio's standard error, by lead."""
+        return self.energy_score / other.energy_score, _jackknife(self._replicates / other._replicates)
+
+
+def mean_energy_score(ensembles: Tensor, cases: Cases) -> Tensor:
+    """Return `Skill.energy_score` alone, for where the rest would be wasted."""
+    return _charged_energy_score(*_with_stand_ins(ensembles, cases), cases).mean(1)
+
+
+def _with_stand_ins(ensembles: Tensor, cases: Cases) -> tuple[Tensor, Tensor]:
+    """Replace each lost member by a distant state, and return the share lost from each start too."""
+    kept = (ensembles - cases.mean).norm(dim=-1) <= LOST * cases.spread.norm()
+    return ensembles.where(kept[..., None], cases.mean + PENALTY * cases.spread), (~kept).double().mean(-1)
+
+
+def _charged_energy_score(ensembles: Tensor, lost: Tensor, cases: Cases) -> Tensor:
+    """A fair score takes a lone outlier for spread and hardly notices it, so the lost members are charged apart."""
+    return energy_score(ensembles, cases.outcomes) + PENALTY * cases.spread.norm() * lost
+
+
+def _terms(ensembles: Tensor, lost: Tensor, cases: Cases) -> Tensor:
+    """Return the terms ``(leads, starts, 9, r)`` whose means over the starts give all the scores."""
+    members = ensembles.shape[-2]
+    forecast, outcome = ensembles.mean(-2) - cases.mean, cases.outcomes - cases.mean
+    # The mean of a finite ensemble has its own sampling error, which this factor adds to the variance.
+    variance = ensembles.var(-2) * (1 + 1 / members) if members > 1 else torch.zeros_like(forecast)
+    energy = _charged_energy_score(ensembles, lost, cases)[..., None].expand_as(forecast)
+    marginal = crps(ensembles, cases.outcomes) + PENALTY * cases.spread * lost[..., None]
+    moments = [forecast, outcome, forecast.square(), outcome.square(), forecast * outcome]
+    return torch.stack([energy, marginal, (forecast - outcome).square(), variance, *moments], dim=-2)
+
+
+def _measures(means: Tensor) -> Measures:
+    energy, marginal, error, variance, forecast, outcome, forecast_square, outcome_square, product = means.unbind(-2)
+    sizes = (forecast_square - forecast.square()) * (outcome_square - outcome.square())
+    correlation = (product - forecast * outcome) / sizes.sqrt()
+    ratio = (variance.sum(-1) / error.sum(-1)).sqrt()
+    return Measures(energy[..., 0], marginal, error.sqrt(), correlation, variance.sqrt(), ratio)
+
+
+def _ranks(ensembles: Tensor, cases: Cases) -> Tensor:
+    below = (ensembles < cases.outcomes[..., None, :]).sum(-2)
+    return one_hot(below, ensembles.shape[-2] + 1).sum(1)
+
+
+def _jackknife(replicates: Tensor) -> Tensor:
+    return ((len(replicates) - 1) * (replicates - replicates.mean(0)).square().mean(0)).sqrt()

@@ -1,0 +1,151 @@
+"""Scoring a model's ensemble forecasts of a record, beside those of the simplest rivals."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_count
+from torch_spopinf.analysis import baselines
+from torch_spopinf.analysis.climate import require_variation, snapshots
+from torch_spopinf.analysis.hindcasts import Hindcasts
+from torch_spopinf.analysis.skill import Skill
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.labels import require_order
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.regular import at_one_step
+from torch_spopinf.errors import SPOpInfError, warn
+from torch_spopinf.estimation.memory.autoregression import fit_autoregression
+from torch_spopinf.integration.brownian import as_generator
+from torch_spopinf.nn.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Verification(Skill):
+    """The model's `Skill`, and the same for its rivals.
+
+    Attributes:
+        leads: In steps of `dt`.
+        starts: The number of forecasts.
+        baselines: The `Skill` of ``"climatology"``, ``"persistence"`` and ``"var"``, from the same starts.
+        var_order: The number of past states that the VAR uses.
+        trained: Whether the baselines had a training record. If not, they have seen the outcomes.
+    """
+
+    leads: list[int]
+    dt: float
+    starts: int
+    baselines: dict[str, Skill] = field(repr=False)
+    var_order: int
+    trained: bool
+
+    def summary(self) -> str:
+        """Return the scores as a table, one line a lead."""
+        ratio, error = self.over(self.baselines["var"])
+        columns = {
+            "lead": [str(lead) for lead in self.leads],
+            "energy score": _cells(self.energy_score, self.stderr.energy_score),
+            "over VAR": _cells(ratio, error),
+            **{f"over {name}": _cells(self.over(self.baselines[name])[0]) for name in ("climatology", "persistence")},
+            "CRPS": _cells(self.crps.mean(1)),
+            "RMSE": _cells(self.rmse.square().mean(1).sqrt()),
+            "correlation": _cells(self.correlation.nanmean(1)),
+            "spread/error": _cells(self.spread_ratio),
+        }
+        padded = [
+            [cell.rjust(max(map(len, [name, *cells]))) for cell in [name, *cells]] for name, cells in columns.items()
+        ]
+        source = "the training record" if self.trained else "this same record, which flatters them"
+        lines = [
+            f"{self.starts} forecasts of {self.ranks.shape[-1] - 1} members, with leads in steps of {self.dt:.6g}.",
+            *("  " + "  ".join(row) for row in zip(*padded, strict=True)),
+            "A ratio under 1 favours the model; ± is one standard error. CRPS, RMSE and correlation pool the states.",
+            f"The VAR, of order {self.var_order}, and climatology were fitted to {source}.",
+        ]
+        if self.diverged.any():
+            lines.append(f"Up to {self.diverged.max():.1%} of the members diverged, and count against the model.")
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+
+@torch.no_grad()
+def verify(
+    model: Model,
+    x: Any,
+    dt: Any = None,
+    leads: Iterable[int] | None = None,
+    members: int = 16,
+    starts: int = 200,
+    *,
+    t: Any = None,
+    training: Any = None,
+    history: int = 1,
+    missing: str = "skip",
+    seed: int = 0,
+) -> Verification:
+    """Score ensemble forecasts from starts spread over a record. None reaches across a gap or a trajectory's end.
+
+    Args:
+        x: A record that the model has not seen, with `dt` or `t` and `missing` as in `SPOpInfLayer.fit`. Without
+            either, its step is the model's.
+        leads: In steps. Default: a few, up to where the record has forgotten its start.
+        starts: The most forecasts to make.
+        training: What the model was fitted to, at the same step. The baselines come from it, or else from `x`.
+        history: The fewest snapshots before the first start. Models that are given the longest `history_length` among
+            them are scored on the same starts.
+    """
+    if not isinstance(model, Model):
+        raise SPOpInfError(f"model is a {type(model).__name__}. Pass a layer, a hybrid or a memory model first.")
+    members, starts, seed = as_count(members, "members"), as_count(starts, "starts"), as_count(seed, "seed", least=0)
+    record = _checked(model, x, model.dt if dt is None and t is None and not hasattr(x, "dt") else dt, t, missing)
+    require_variation(record)
+    past = record if training is None else _checked(model, training, record.dt, None, missing)
+    rival = fit_autoregression(past)
+    history = max(as_count(history, "history"), model.history_length, len(rival.weights))
+    trial = Hindcasts.of(record, None if leads is None else _checked_leads(leads), starts, history)
+    size = 8 * trial.cases.outcomes.numel() * members * (members / record.dim + 4)
+    require_memory(size, "This verification", "Use fewer starts or members.", record.device)
+
+    generator = as_generator(seed, record.device)
+    assert generator is not None
+    rivals = {
+        "climatology": baselines.climatology(snapshots(past), trial.history, trial.leads, members, generator),
+        "persistence": baselines.persistence(trial.history, trial.leads),
+        "var": baselines.autoregression(rival, trial.history, trial.leads, members, generator),
+    }
+    skill = Skill.of(trial.forecast(model, members, seed), trial.cases)
+    if skill.diverged.any():
+        warn(f"{skill.diverged.max():.1%} of the members diverged, and count against the model. Try bounded=True.")
+    return Verification(
+        **{item.name: getattr(skill, item.name) for item in fields(Skill)},
+        leads=trial.leads,
+        dt=record.dt,
+        starts=trial.history.shape[1],
+        baselines={name: Skill.of(ensembles, trial.cases) for name, ensembles in rivals.items()},
+        var_order=len(rival.weights),
+        trained=training is not None,
+    )
+
+
+def _checked(model: Model, x: Any, dt: Any, t: Any, missing: str) -> Record:
+    record = as_record(x, dt, t, missing=missing, dim=model.dim)
+    require_order(model.names, record.names)
+    return at_one_step(record, "verify")
+
+
+def _checked_leads(leads: Any) -> list[int]:
+    given = list(leads) if isinstance(leads, Iterable) else [leads]
+    if not given:
+        raise SPOpInfError("leads is empty. Give the numbers of steps to look ahead, such as [1, 3, 6].")
+    return [as_count(lead, "A lead, which counts steps,") for lead in given]
+
+
+def _cells(values: Tensor, errors: Tensor | None = None) -> list[str]:
+    if errors is None:
+        return [f"{value:#.3g}" for value in values.tolist()]
+    return [f"{value:#.3g} ± {error:.2g}" for value, error in zip(values.tolist(), errors.tolist(), strict=True)]

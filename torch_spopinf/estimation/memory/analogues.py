@@ -1,0 +1,49 @@
+"""A plausible past for a state that comes without one.
+
+A memory's weights are large and cancel on a true past, so a made-up one, such as a state at rest, would give a kick
+that a lightly damped model never forgets. A stretch of the record that ends nearby is moved to end at the state.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.data.record import Record
+from torch_spopinf.estimation.memory.factors import ridge_solutions
+
+KEPT = 32  # stretches
+SAMPLE = 2048  # stretches from which the slopes are found
+RIDGE = 1e-6  # a state far off the data's thin directions must not get a wild past
+
+
+class Analogues(NamedTuple):
+    stretches: Tensor  # (time, KEPT, r): the last is the record's end
+    slopes: Tensor  # (time, r, r): how each earlier state changes with the last, by regression
+
+    @classmethod
+    def of(cls, record: Record, length: int) -> Self:
+        """Take stretches of `length` snapshots. Those of a sharded record come from the first shard that has any."""
+        sample, dim = record.sample(SAMPLE, length), record.dim
+        stretches, slopes = record.lowest.new_zeros(length, KEPT, dim), record.lowest.new_zeros(length, dim, dim)
+        if sample is not None:
+            states = torch.stack(sample.states)
+            stretches = states[:, torch.linspace(0, states.shape[1] - 1, KEPT, device=record.device).long()]
+            stretches[:, -1] = next(run.states[-length:, -1] for run in record.runs[::-1] if len(run.states) >= length)
+            slopes = _slopes(states - states.mean(1, keepdim=True))
+        first = int(record.gather(stretches.new_tensor(sample is not None)).argmax())
+        return cls(record.gather(stretches)[first], record.gather(slopes)[first])
+
+    def history(self, states: Tensor) -> Tensor:
+        """Return a past ``(time, members, r)`` that ends at `states` ``(members, r)``."""
+        ends = self.stretches[-1]
+        spread = ends.std(0)
+        spread = spread.where(spread > 0, 1)
+        nearest = ((states.detach()[:, None] - ends) / spread).square().sum(-1).argmin(1)
+        past = self.stretches[:-1, nearest] + (states - ends[nearest]) @ self.slopes[:-1]
+        return torch.cat([past, states[None]])
+
+
+def _slopes(anomalies: Tensor) -> Tensor:
+    weights = ridge_solutions(anomalies[-1], anomalies.transpose(0, 1).flatten(1), anomalies.new_tensor([RIDGE]))[0]
+    return weights.unflatten(1, (len(anomalies), -1)).transpose(0, 1)

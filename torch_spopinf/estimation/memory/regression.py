@@ -1,0 +1,146 @@
+"""The memory of a base model's residuals, by ridge regression. Cross-validation chooses the lags and the ridge."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.spread import mean_and_covariance
+from torch_spopinf.errors import DataError
+from torch_spopinf.estimation.memory.factors import ROWS, factor_in_folds, log_volume, merge, ridge_solutions
+from torch_spopinf.structure.memory import Guard, Lags
+
+FOLDS = 4
+RIDGES = (1e-16, 1e-13, 1e-11, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)  # shares of the diagonal
+LADDER = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64)  # a memory has the first few of these lags
+KEPT = 0.8  # the share of the transitions that must still have a full past at the longest lag
+ROWS_A_TERM = 3  # with fewer, no ridge makes a lag worth its terms
+WIDEST = 1500  # regressors, beyond which the factors take minutes
+WORTHWHILE = 0.004  # the least gain in nats, for each state and step, that further lags must bring
+CHANCE = 4.0  # and the least in all, below which they may have won by luck
+CAP = 1.5  # the term's limit, in largest residuals
+ROUNDING = 1e-13  # errors below this share of a state's spread are all equally exact
+THINNEST = 1e-8  # the least variance that a direction of the standardised data counts as having
+
+
+class MemoryEstimate(NamedTuple):
+    """A fitted memory."""
+
+    lags: Lags
+    ridge: float
+    weights: Tensor  # (r, width)
+    covariance: Tensor  # (r, r): of what is left in one step
+    center: Tensor
+    guard: Guard
+    loss: float  # of held-out steps, in nats for each state and step, up to a constant
+
+
+@dataclass(frozen=True)
+class MemoryProblem:
+    """One pass over a record, from which any memory within the `widest` lags is fitted."""
+
+    widest: Lags
+    center: Tensor
+    spread: Tensor
+    factors: Tensor  # (folds, width + r, width + r): of the regressors and then the residual
+    count: int
+    guard: Guard
+
+    @classmethod
+    def of(cls, record: Record, flow: Callable[[Tensor], Tensor], lags: tuple[int, ...] | None) -> "MemoryProblem":
+        """Pass over an evenly spaced record. With `lags` None, take as many as it can support."""
+        widest = _supported_lags(record) if lags is None else Lags(record.dim, lags)
+        count = _windows(record, widest)
+        if count < FOLDS:
+            raise DataError(
+                f"x is too short: it has {count} stretches of the {widest.reach + 2} consecutive snapshots that this "
+                "memory takes. Pass longer trajectories, or fewer lags."
+            )
+        center, covariance = mean_and_covariance(record)
+        spread = covariance.diagonal().sqrt()
+        spread = spread.where(spread > 0, 1)
+        values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
+        whitening = vectors / spread[:, None] / values.clamp(min=THINNEST).sqrt()
+        largest = center.new_zeros(1 + record.dim)  # the radius, and each residual
+
+        def tables() -> Iterator[Tensor]:
+            for states in record.stretches(ROWS, widest.reach + 2):
+                offsets, residuals = states - center, states[1:] - flow(states[:-1])
+                sizes = torch.cat([(offsets @ whitening).norm(dim=-1).amax()[None], residuals.abs().amax((0, 1))])
+                torch.maximum(largest, sizes, out=largest)
+                yield _table(widest, offsets[:-1], residuals)
+
+        factors = factor_in_folds(record, tables(), record.count(widest.reach + 2), widest.width + record.dim, FOLDS)
+        largest = record.gather(largest).amax(0)
+        if not largest.isfinite().all():
+            raise DataError("The base model overflows within one step of these data. Fit it to them first.")
+        guard = Guard(whitening / largest[0].clamp(min=1), CAP * largest[1:])
+        return cls(widest, center, spread, factors, count, guard)
+
+    def estimate(self, lags: Lags, ridge: float | None = None) -> MemoryEstimate:
+        """Fit a memory, by default with the ridge that predicts held-out steps best."""
+        ridges = self.center.new_tensor(RIDGES if ridge is None else [ridge])
+        squares = self.center.new_zeros(len(ridges), lags.dim, lags.dim)
+        for held, rest in zip(self.factors, self._complements, strict=True):
+            errors = self._errors(held, lags, self._solve(rest, lags, ridges))
+            squares += errors.mT @ errors
+        losses = log_volume(squares, self.count * (ROUNDING * self.spread) ** 2) / (2 * lags.dim)
+        best = int(losses.argmin())
+        weights = self._solve(self._whole, lags, ridges[best : best + 1])[0].T
+        covariance, loss = squares[best] / self.count, float(losses[best])
+        return MemoryEstimate(lags, float(ridges[best]), weights, covariance, self.center, self.guard, loss)
+
+    def ladder(self) -> list[MemoryEstimate]:
+        """Return the memories with no lag, one lag and so on that each predict clearly better than the one before."""
+        kept = [self.estimate(Lags(self.widest.dim, ()))]
+        margin = max(WORTHWHILE, CHANCE / (self.count * self.widest.dim))
+        for number in range(1, len(self.widest.steps) + 1):
+            longer = self.estimate(Lags(self.widest.dim, self.widest.steps[:number]))
+            if longer.loss < kept[-1].loss - margin:
+                kept.append(longer)
+        return kept
+
+    @cached_property
+    def _whole(self) -> Tensor:
+        return merge(self.factors)
+
+    @cached_property
+    def _complements(self) -> list[Tensor]:
+        return [merge([*self.factors[:n], *self.factors[n + 1 :]]) for n in range(FOLDS)]
+
+    def _solve(self, factor: Tensor, lags: Lags, ridges: Tensor) -> Tensor:
+        return ridge_solutions(factor[:, lags.columns_in(self.widest)], factor[:, -lags.dim :], ridges)
+
+    def _errors(self, factor: Tensor, lags: Lags, weights: Tensor) -> Tensor:
+        return factor[:, -lags.dim :] - factor[:, lags.columns_in(self.widest)] @ weights
+
+
+def _table(lags: Lags, offsets: Tensor, residuals: Tensor) -> Tensor:
+    """Return the regressors beside the residual, for each step of ``(time, batch, r)`` that has a full past."""
+
+    def back(series: Tensor, lag: int) -> Tensor:
+        return series[lags.reach - lag : len(series) - lag].flatten(0, 1)
+
+    states = [back(offsets, lag) for lag in (0, *lags.steps)]
+    regressors = lags.join(torch.ones_like(states[0][:, :1]), states, [back(residuals, lag) for lag in lags.steps])
+    return torch.cat([regressors, back(residuals, 0)], dim=1)
+
+
+def _supported_lags(record: Record) -> Lags:
+    lags = Lags(record.dim, ())
+    transitions = _windows(record, lags)
+    for lag in LADDER:
+        longer = Lags(record.dim, (*lags.steps, lag))
+        if longer.width > WIDEST or _windows(record, longer) < max(KEPT * transitions, ROWS_A_TERM * longer.width):
+            break
+        lags = longer
+    return lags
+
+
+def _windows(record: Record, lags: Lags) -> int:
+    """Return the number of steps with a full past, in all shards."""
+    return int(record.gather(record.lowest.new_tensor(record.count(lags.reach + 2))).sum())

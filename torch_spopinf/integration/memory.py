@@ -1,0 +1,78 @@
+"""The torch stepper of a model with memory."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._progress import progress
+from torch_spopinf.integration.stepper import Drift, Schedule
+from torch_spopinf.structure.memory import Memory
+
+Corrector = Callable[[Sequence[Tensor], Sequence[Tensor], Any], tuple[Tensor, Tensor, Any]]
+"""From the past states and residuals and a state of its own, gives a change of the term, the log of a factor on the
+noise, and its next state."""
+
+
+class Past(NamedTuple):
+    """All that the next step depends on."""
+
+    states: Tensor  # (time, members, r): the last is the present
+    residuals: Tensor  # (time - 1, members, r)
+    hidden: Any = None  # a corrector's own state
+
+
+class Recursion(NamedTuple):
+    """A base's noise-free flow over one step, its memory, and a network on top."""
+
+    flow: Drift
+    memory: Memory
+    corrector: Corrector | None = None
+
+
+def run(
+    recursion: Recursion, past: Past, schedule: Schedule, increments: Iterable[Tensor], alive: Tensor | None = None
+) -> Tensor:
+    """Return every `substeps`-th state, ``(steps + 1, members, r)``, under blocks of Wiener increments.
+
+    `alive`, a mask ``(steps + 1, members)``, holds a member at the centre in the steps whose end it does not reach.
+    """
+    flow, memory, corrector = recursion
+    states, residuals = deque(past.states, len(past.states)), deque(past.residuals, len(past.residuals))
+    hidden, path, done = past.hidden, [states[-1]], 0
+    with progress("Simulating", schedule.steps, "step") as bar:
+        for block in increments:
+            for kick in block @ memory.noise.T:
+                if alive is not None:
+                    states[-1] = states[-1].where(alive[len(path), :, None], memory.center)
+                term, log_scale = linear_term(memory, states, residuals), None
+                if corrector is not None:
+                    change, log_scale, hidden = corrector(states, residuals, hidden)
+                    term = term + change
+                residual = _guarded(memory, states[-1], term, kick, log_scale)
+                residuals.append(residual if alive is None else residual.where(alive[len(path), :, None], 0))
+                states.append(flow(states[-1]) + residual)
+                done += 1
+                if done % schedule.substeps == 0:
+                    path.append(states[-1])
+                    bar.update()
+    return torch.stack(path)
+
+
+def linear_term(memory: Memory, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
+    """Return the memory's term after past states and residuals ``(members, r)``, before any guard."""
+    lags = memory.lags
+    past = torch.cat([states[-1 - lag] for lag in (0, *lags.steps)], dim=-1) - memory.center.repeat(1 + len(lags.steps))
+    regressors = lags.join(torch.ones_like(past[:, :1]), [past], [residuals[-lag] for lag in lags.steps])
+    return regressors @ memory.weights.T
+
+
+def _guarded(memory: Memory, state: Tensor, term: Tensor, kick: Tensor, log_scale: Tensor | None) -> Tensor:
+    """Return the residual: the term and the noise, with what was learned about both fading away from the data."""
+    if memory.guard is not None:
+        presence = memory.guard.presence(state - memory.center)
+        term = presence * term.clamp(-memory.guard.cap, memory.guard.cap)
+        log_scale = None if log_scale is None else presence * log_scale
+    return term + (kick if log_scale is None else kick * log_scale.exp())

@@ -1,0 +1,52 @@
+"""A base model's noise-free flow over one step of a record."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import quietly
+from torch_spopinf.integration.stepper import Drift, rk4
+from torch_spopinf.integration.steps import stable_substeps
+from torch_spopinf.nn.hybrid import dynamics_of
+from torch_spopinf.nn.sde import SDEModule
+
+PROBES = 4096  # states from which the flow's substeps are chosen
+
+
+class Flow(NamedTuple):
+    """The flow of `base` over `dt`, in `parts` RK4 steps."""
+
+    base: SDEModule
+    dt: float
+    parts: int
+
+    @classmethod
+    def resolving(cls, base: SDEModule, record: Record) -> Self:
+        """Return the flow over a record's step, in as many parts as any shard needs."""
+        sample = record.sample(PROBES)
+        assert sample is not None
+        states = sample.states[0].to(base._like().device)
+        parts = stable_substeps(base._jacobian, torch.zeros_like(states[0]), states, record.dt)
+        return cls(base, record.dt, int(record.gather(record.lowest.new_tensor(parts)).max()))
+
+    def __call__(self, states: Tensor) -> Tensor:
+        """Return where states ``(..., r)`` of any device go, by the base's fastest stepper."""
+        if not states.numel():
+            return states
+        still, recording = states.new_zeros(()).expand(self.parts, *states.shape), torch.is_grad_enabled()
+        with quietly():  # an overflow shows as NaN
+            path = self.base.simulate(states, 1, self.dt, self.parts, increments=still, differentiable=recording)
+        return path[1].to(states)
+
+    def unchecked(self, dtype: torch.dtype) -> Drift:
+        """Return the same map for the many calls of a run."""
+        drift = dynamics_of(self.base, dtype).drift
+
+        def flow(states: Tensor) -> Tensor:
+            for _ in range(self.parts):
+                states = rk4(drift, states, self.dt / self.parts)
+            return states
+
+        return flow

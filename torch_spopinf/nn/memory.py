@@ -1,0 +1,274 @@
+"""A layer or a hybrid with a memory of its own errors."""
+
+from collections.abc import Iterable
+from typing import Any, NoReturn, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf._tensors import as_count, as_positive, check_flag
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.labels import require_order
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.regular import at_one_step
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.estimation.memory.analogues import KEPT, Analogues
+from torch_spopinf.estimation.memory.regression import MemoryEstimate, MemoryProblem
+from torch_spopinf.integration import simulation
+from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.integration.memory import Past, Recursion
+from torch_spopinf.integration.stepper import Schedule
+from torch_spopinf.nn.arguments import noise_factor
+from torch_spopinf.nn.flows import Flow
+from torch_spopinf.nn.hybrid import HybridSDE
+from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
+from torch_spopinf.nn.model import Model, Outlook, of_layer
+from torch_spopinf.nn.sde import full_precision
+from torch_spopinf.structure.memory import Guard, Lags, Memory
+
+SAME_STEP = 0.01  # a step this close to the record's is that step, rounded
+
+
+class MemoryModel(Model):
+    """``a[n+1] = flow(a[n]) + term + noise``: a base model's noise-free step, corrected from the recent past.
+
+    The term is linear in the present state, and in the states and the base's errors at the `lags`. The noise has a full
+    covariance, and replaces the base's. With a linear base, lags 1 to p make a vector autoregression of order p + 1.
+
+    Args:
+        base: A layer or a hybrid. It is shared, not copied, and the memory must be fitted again if it changes.
+        lags: The steps to look back, such as ``[1, 2, 4]``, or ``p`` for 1 to p. None lets `fit` choose.
+    """
+
+    saved_attributes = ("notes", "chooses_lags")
+    names, basis = map(of_layer, ("names", "basis"))
+    notes = ""
+
+    center: Tensor
+    whitening: Tensor
+    cap: Tensor
+    analogues: Tensor
+    analogue_slopes: Tensor
+
+    def __init__(
+        self, base: SPOpInfLayer | HybridSDE, lags: int | Iterable[int] | None = None, network: Any = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(base, SPOpInfLayer | HybridSDE):
+            raise SPOpInfError(f"base is a {type(base).__name__}. Pass an SPOpInfLayer or a HybridSDE.")
+        self.dim, self.base, self.network = base.dim, base, network
+        self.chooses_lags, self.dt, self.guarded, self._parts = lags is None, None, True, 1
+        like = self.layer.raw_linear
+        self.raw_noise = nn.Parameter(like.new_zeros(self.dim, self.dim))
+        for name, shape in (("center", [self.dim]), ("whitening", [self.dim] * 2), ("cap", [self.dim])):
+            self.register_buffer(name, like.new_zeros(shape))
+        self._make_room(() if lags is None else _checked_lags(lags))
+
+    @property
+    def layer(self) -> SPOpInfLayer:
+        """The quadratic model in the base."""
+        return layer_of(self.base)
+
+    @property
+    def lags(self) -> tuple[int, ...]:
+        """The steps that the memory looks back."""
+        return self._lags.steps
+
+    @property
+    def history_length(self) -> int:
+        return self._lags.reach + 1
+
+    @property
+    def initial_state(self) -> Tensor | None:  # type: ignore[override]
+        """The last state of the record. `simulate` continues from it with the record's own past."""
+        return None if self.dt is None else self.analogues[-1, -1].clone()
+
+    @property
+    def state_weights(self) -> Tensor:
+        """``(1 + len(lags), r, r)``: the term's matrices on the present state, and on the state at each lag."""
+        return self._lags.split(self.weights)[1]
+
+    @property
+    def residual_weights(self) -> Tensor:
+        """``(len(lags), r, r)``: those on the base's error in the step that began at each lag."""
+        return self._lags.split(self.weights)[2]
+
+    @property
+    def noise_covariance(self) -> Tensor:
+        """``(r, r)``: the noise's covariance per unit time."""
+        return self.raw_noise.tril() @ self.raw_noise.tril().T
+
+    @torch.no_grad()
+    def fit(
+        self,
+        x: Any,
+        dt: Any = None,
+        *,
+        t: Any = None,
+        missing: str = "raise",
+        ridge: float | None = None,
+        guard: bool | None = None,
+        distributed: bool = False,
+    ) -> Self:
+        """Fit the memory in closed form, after the base's layer if that is unfitted. Return the model.
+
+        Args:
+            x: An evenly spaced record, with `dt`, `t`, `missing` and `distributed` as in `SPOpInfLayer.fit`.
+            ridge: The penalty, as a share of each regressor's sum of squares. Default: chosen on held-out steps.
+            guard: Whether the term is capped, and fades away from the data. Default: unless the base is linear.
+        """
+        record = at_one_step(as_record(x, dt, t, missing=missing, dim=self.dim, sharded=distributed), "A memory")
+        require_order(self.names, record.names)
+        check_flag(guard or False, "guard")
+        ridge = ridge if ridge in (None, 0) else as_positive(ridge, "ridge")
+        if not self.layer.fitted:
+            self.layer.fit(record, scheme="midpoint")
+        flow = Flow.resolving(self.base, record)
+        problem = MemoryProblem.of(record, flow, None if self.chooses_lags else self.lags)
+        lags = problem.ladder()[-1].lags if self.chooses_lags else problem.widest
+        adopt(self, record, flow, problem.estimate(lags, ridge), guard)
+        return self
+
+    def simulate(
+        self,
+        x0: Any,
+        steps: int,
+        dt: float | None = None,
+        substeps: int = 1,
+        method: str = "rk4",
+        seed: Seed = None,
+        increments: Any = None,
+        differentiable: bool = False,
+    ) -> Tensor:
+        """Return paths ``(steps + 1, *x0.shape)`` from states alone, with the arguments of `SPOpInfLayer.simulate`.
+
+        Each state is given the past of a similar state in the record. If the true past is known, use `forecast`.
+        """
+        self._require_own_stepping(dt, substeps, method)
+        self._check_labels(x0)
+        with torch.set_grad_enabled(differentiable):
+            start = simulation.checked_start(x0, self.dim, self._like())
+            history = Analogues(self.analogues, self.analogue_slopes).history(
+                start.reshape(-1, self.dim).to(self.center)
+            )
+            return self._run(self._past(history), start, as_count(steps, "steps", least=0), 1, seed, increments)
+
+    def suggest_substeps(self, states: Any, dt: float) -> int:
+        """Return 1: the model has its own step, within which it resolves the base."""
+        self._require_own_stepping(dt)
+        return 1
+
+    def forward(self, *arguments: Any) -> NoReturn:
+        """Refuse: the next state depends on the past, so there is no drift."""
+        self._refuse_as_sde()
+
+    @property
+    def noise_type(self) -> NoReturn:
+        """Refuse: this is the first thing that torchsde asks for."""
+        self._refuse_as_sde()
+
+    def extra_repr(self) -> str:
+        return f"lags={self.lags}, dt={self.dt}"
+
+    def get_extra_state(self) -> Tensor:
+        """The plain numbers travel in the `state_dict` as a tensor that no change of dtype rounds."""
+        numbers = [self.dt or 0.0, self._parts, self.guarded, *self.lags]
+        return torch.tensor(numbers, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        dt, parts, guarded = state[:3].tolist()
+        self.dt, self._parts, self.guarded = dt or None, as_count(int(parts), "substeps"), bool(guarded)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        if (numbers := state.get(f"{prefix}_extra_state")) is not None:
+            self._make_room(_checked_lags(numbers[3:].long().tolist()))
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _make_room(self, lags: tuple[int, ...]) -> None:
+        """Give the tensors the shapes for these lags. Those that have them already stay, for an optimizer's sake."""
+        if hasattr(self, "_lags") and lags == self.lags:
+            return
+        self._lags, like = Lags(self.dim, lags), self.raw_noise
+        self.weights = nn.Parameter(like.new_zeros(self.dim, self._lags.width))
+        self.register_buffer("analogues", like.new_zeros(self._lags.reach + 1, KEPT, self.dim))
+        self.register_buffer("analogue_slopes", like.new_zeros(self._lags.reach + 1, self.dim, self.dim))
+
+    def _forecast(self, history: Tensor, outlook: Outlook) -> Tensor:
+        steps, members, dt, substeps, every, seed, _ = outlook
+        self._require_own_stepping(dt, substeps or 1)
+        start = history[-1, ..., None, :].expand(*history.shape[1:-1], members, self.dim)
+        past = self._past(history.reshape(len(history), -1, self.dim).to(self.center), members)
+        return self._run(past, start, steps // every, every, seed, None)
+
+    def _past(self, history: Tensor, members: int = 1) -> Past:
+        """Return what the next step needs from a history ``(time, n, r)``, for `members` copies of each."""
+        residuals = history[1:] - self._flow(history[:-1])
+        return Past(*(part.repeat_interleave(members, dim=1) for part in (history, residuals)))
+
+    def _run(self, past: Past, start: Tensor, steps: int, every: int, seed: Seed, increments: Any) -> Tensor:
+        guard = Guard(self.whitening, self.cap) if self.guarded else None
+        memory = Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard)
+        polynomial = None if torch.is_grad_enabled() else self.base._compiled()
+        model: Recursion | simulation.PolynomialRecursion
+        if polynomial is None:
+            model = Recursion(self._flow.unchecked(self.center.dtype), memory)
+        else:
+            model = simulation.PolynomialRecursion(polynomial.coefficients, self._parts, memory)
+        with full_precision(start.device):
+            return simulation.simulate_with_memory(
+                model, past, start, Schedule(steps, every, self._flow.dt, "rk4"), seed, increments
+            )
+
+    @property
+    def _flow(self) -> Flow:
+        if self.dt is None:
+            raise SPOpInfError("The memory has not been fitted. Call fit(x, dt) first.")
+        return Flow(self.base, self.dt, self._parts)
+
+    def _require_own_stepping(self, dt: float | None, substeps: int = 1, method: str = "rk4") -> None:
+        step = self._flow.dt
+        if dt is not None and abs(as_positive(dt, "dt") / step - 1) > SAME_STEP:
+            raise SPOpInfError(
+                f"dt is {dt:g}, but a memory steps only at the step of its record, {step:.6g}. Use that step and thin "
+                "the result, or fit the memory to a record at the step that you want."
+            )
+        if (substeps, method) != (1, "rk4"):
+            raise SPOpInfError("A memory integrates its base as it did in the fit. Leave out substeps and method.")
+
+    def _refuse_as_sde(self) -> NoReturn:
+        raise SPOpInfError(
+            "A MemoryModel is not an SDE, since its next step depends on the past: it has no drift, and torchsde "
+            "cannot integrate it. Use its forecast or simulate, or take its base."
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"base": self.base, "lags": self.lags, "network": self.network}
+
+
+@torch.no_grad()
+def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstimate, guard: bool | None) -> None:
+    """Make a model hold a memory that was fitted to `record` on its base's `flow`."""
+    analogues = Analogues.of(record, estimate.lags.reach + 1)
+    model._make_room(estimate.lags.steps)
+    model.dt, model._parts = flow.dt, flow.parts
+    model.guarded = not is_linear(model.base) if guard is None else guard
+    model.weights.copy_(estimate.weights)
+    model.raw_noise.copy_(noise_factor(estimate.covariance / flow.dt))
+    model.center.copy_(estimate.center)
+    model.whitening.copy_(estimate.guard.whitening)
+    model.cap.copy_(estimate.guard.cap)
+    model.analogues.copy_(analogues.stretches)
+    model.analogue_slopes.copy_(analogues.slopes)
+
+
+def is_linear(base: SPOpInfLayer | HybridSDE) -> bool:
+    """Whether a base's drift is known to be linear."""
+    return isinstance(base, SPOpInfLayer) and not (
+        base.quadratic.any() or callable(base.known_drift) or base._overridden("forward")
+    )
+
+
+def _checked_lags(lags: Any) -> tuple[int, ...]:
+    if isinstance(lags, Iterable) and not isinstance(lags, str):
+        return tuple(sorted({as_count(lag, "A lag, which counts steps,") for lag in lags}))
+    return tuple(range(1, as_count(lags, "lags", least=0) + 1))

@@ -1,0 +1,88 @@
+"""The algebra of a memory: a linear correction of a base model's step, from past states and residuals.
+
+With the base's noise-free flow ``Phi`` over one step, the residuals are ``e[n] = a[n + 1] - Phi(a[n])``. The memory's
+*term* predicts ``e[n]`` from the regressors ``[1, a[n] - center, a[n - lag] - center ..., e[n - lag] ...]``.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+FADED = 1.2  # the term fades to nothing between the data's largest Mahalanobis radius and this many times it
+
+
+class Lags(NamedTuple):
+    """How far back a memory on `dim` states looks, and where the weights of each regressor sit."""
+
+    dim: int
+    steps: tuple[int, ...]  # rising, from 1 up
+
+    @property
+    def reach(self) -> int:
+        return max(self.steps, default=0)
+
+    @property
+    def states(self) -> slice:
+        """The columns of the present state, and then of one earlier state a lag. The constant's comes before them."""
+        return slice(1, 1 + (1 + len(self.steps)) * self.dim)
+
+    @property
+    def residuals(self) -> slice:
+        return slice(self.states.stop, self.states.stop + len(self.steps) * self.dim)
+
+    @property
+    def width(self) -> int:
+        return self.residuals.stop
+
+    def join(self, constant: Tensor, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
+        """Return regressors or weights ``(..., width)`` from a column ``(..., 1)`` and blocks ``(..., r)``."""
+        return torch.cat([constant, *states, *residuals], dim=-1)
+
+    def split(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the constant ``(r, 1)`` and the blocks ``(n, r, r)`` of weights ``(r, width)``. Undoes `join`."""
+        blocks = weights[:, 1:].unflatten(1, (-1, self.dim)).transpose(0, 1)
+        return weights[:, :1], blocks[: 1 + len(self.steps)], blocks[1 + len(self.steps) :]
+
+    def columns_in(self, wider: "Lags") -> list[int]:
+        """Return where each regressor sits among those of a memory that has all these lags and more."""
+        places = [wider.steps.index(lag) for lag in self.steps]
+        firsts = [wider.states.start + self.dim * (place + 1) for place in [-1, *places]]
+        firsts += [wider.residuals.start + self.dim * place for place in places]
+        return [0, *(first + i for first in firsts for i in range(self.dim))]
+
+
+class Guard(NamedTuple):
+    """What keeps the term from acting far from the data, where nothing supports it."""
+
+    whitening: Tensor  # (r, r): the data have ``|(a - center) @ whitening| <= 1``
+    cap: Tensor  # (r,): the largest size of the term
+
+    def presence(self, offsets: Tensor) -> Tensor:
+        """Return the share ``(..., 1)`` of the term that acts at ``a - center``."""
+        radius = (offsets @ self.whitening).norm(dim=-1, keepdim=True)
+        return ((FADED - radius) / (FADED - 1)).clamp(0, 1)
+
+
+class Memory(NamedTuple):
+    """``a[n + 1] = Phi(a[n]) + term + noise @ dW``."""
+
+    lags: Lags
+    center: Tensor  # (r,)
+    weights: Tensor  # (r, width)
+    noise: Tensor  # (r, r), lower-triangular
+    guard: Guard | None
+
+
+def growth_factor(lags: Lags, weights: Tensor, propagator: Tensor) -> float:
+    """Return the spectral radius of an unguarded memory on a linear base, whose flow has the matrix `propagator`."""
+    _, on_states, on_residuals = lags.split(weights)
+    blocks = weights.new_zeros(lags.reach + 1, lags.dim, lags.dim)
+    blocks[0] = propagator + on_states[0]
+    for lag, state, residual in zip(lags.steps, on_states[1:], on_residuals, strict=True):
+        blocks[lag - 1] += residual
+        blocks[lag] += state - residual @ propagator
+    size = blocks.shape[0] * lags.dim
+    shift = torch.eye(size - lags.dim, size, dtype=weights.dtype, device=weights.device)
+    return float(torch.linalg.eigvals(torch.cat([blocks.transpose(0, 1).flatten(1), shift])).abs().max())
