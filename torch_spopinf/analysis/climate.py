@@ -18,6 +18,7 @@ from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
 
 STATES = 100_000  # the most snapshots that stand for a record
 MOST_SUBSTEPS = 64
+HOPELESS = 1e100  # an error that counts as divergence, since its square would soon overflow
 NEGLIGIBLE = 1e-4  # a variance below this share of the whole record's is not worth matching
 
 
@@ -45,7 +46,8 @@ class ClimateErrors(NamedTuple):
     @property
     def total(self) -> float:
         """One number for all four."""
-        return math.hypot(self.imbalance, self.variance_error / 2, self.mean_error / 2)
+        total = math.hypot(self.imbalance, self.variance_error / 2, self.mean_error / 2)
+        return total if total < HOPELESS else math.inf
 
 
 class Climate(NamedTuple):
@@ -73,6 +75,12 @@ class Climate(NamedTuple):
     def variance(self) -> float:
         return float(self.covariance.trace()) + NEGLIGIBLE
 
+    def to(self, device: torch.device) -> Self:
+        """Return the statistics on another device. The record stays where it is."""
+        return type(self)(
+            self.settled, *(part.to(device) for part in (self.states, self.metric, self.mean, self.covariance))
+        )
+
     def energy(self, states: Tensor) -> Tensor:
         """Return that of states ``(..., r)``, in units of the total variance."""
         return (states @ self.metric).square().sum(-1)
@@ -83,6 +91,8 @@ class Climate(NamedTuple):
 
     def substeps(self, model: Model, dt: float) -> int:
         """Return the substeps for a step within the states' memory. A model that needs far more is left to diverge."""
+        if not isinstance(model, SDEModule):
+            return round(dt / self.settled.dt)
         return min(model.suggest_substeps(self.states, dt), MOST_SUBSTEPS)
 
     def free_run(self, model: Model, members: int, steps: int, stride: int, seed: Seed) -> Tensor:
@@ -98,7 +108,7 @@ class Climate(NamedTuple):
         windows = self.settled.sample(16 * members, length)
         if windows is None:
             return self.starts(members).expand(length, -1, -1)
-        return _scattered(torch.stack(windows.states, dim=1), members).transpose(0, 1)
+        return _scattered(torch.stack(windows.states, dim=1), members).transpose(0, 1).to(self.states)
 
     def errors(self, paths: Tensor) -> ClimateErrors:
         """Compare states ``(..., r)`` with the record's."""

@@ -21,6 +21,12 @@ class Cases(NamedTuple):
     spread: Tensor
     blocks: int  # stretches of consecutive starts that are long enough to count as independent
 
+    def in_variables(self, metric: Tensor) -> "Cases":
+        """Return the cases for the states ``a @ metric``."""
+        return Cases(
+            self.outcomes @ metric, self.mean @ metric, (self.spread[:, None] * metric).norm(dim=0), self.blocks
+        )
+
 
 class Measures(NamedTuple):
     """The scores of `Skill`, or their standard errors."""
@@ -58,7 +64,7 @@ class Skill:
     ranks: Tensor = field(repr=False)
     diverged: Tensor
     stderr: Measures = field(repr=False)
-    _replicates: Tensor = field(repr=False)  # (blocks, leads): the energy score without each block
+    replicates: Tensor = field(repr=False)  # (blocks, leads): the energy score without each block
 
     @classmethod
     def of(cls, ensembles: Tensor, cases: Cases) -> "Skill":
@@ -67,17 +73,17 @@ class Skill:
         terms = _terms(ensembles, lost, cases).transpose(0, 1)
         blocks = terms.tensor_split(cases.blocks)
         replicates = _measures(torch.stack([(terms.sum(0) - b.sum(0)) / (len(terms) - len(b)) for b in blocks]))
-        errors = Measures(*map(_jackknife, replicates))
+        errors = Measures(*map(jackknife, replicates))
         return cls(*_measures(terms.mean(0)), _ranks(ensembles, cases), lost.mean(1), errors, replicates.energy_score)
 
     def over(self, other: "Skill") -> tuple[Tensor, Tensor]:
         """Return the energy score over another's from the same starts, and that ratio's standard error, by lead."""
-        return self.energy_score / other.energy_score, _jackknife(self._replicates / other._replicates)
+        return self.energy_score / other.energy_score, jackknife(self.replicates / other.replicates)
 
 
-def mean_energy_score(ensembles: Tensor, cases: Cases) -> Tensor:
-    """Return `Skill.energy_score` alone, for where the rest would be wasted."""
-    return _charged_energy_score(*_with_stand_ins(ensembles, cases), cases).mean(1)
+def energy_scores(ensembles: Tensor, cases: Cases) -> Tensor:
+    """Return the energy score of each forecast, ``(leads, starts)``, with lost members charged as in `Skill`."""
+    return _charged_energy_score(*_with_stand_ins(ensembles, cases), cases)
 
 
 def _with_stand_ins(ensembles: Tensor, cases: Cases) -> tuple[Tensor, Tensor]:
@@ -116,5 +122,6 @@ def _ranks(ensembles: Tensor, cases: Cases) -> Tensor:
     return one_hot(below, ensembles.shape[-2] + 1).sum(1)
 
 
-def _jackknife(replicates: Tensor) -> Tensor:
+def jackknife(replicates: Tensor) -> Tensor:
+    """Return the standard error of an estimate, from its values with each block of the data left out in turn."""
     return ((len(replicates) - 1) * (replicates - replicates.mean(0)).square().mean(0)).sqrt()

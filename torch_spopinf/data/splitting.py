@@ -5,16 +5,25 @@ from collections.abc import Callable
 from typing import Any
 
 from torch_spopinf.data.record import Record, Run
-from torch_spopinf.data.settling import settled_start
+from torch_spopinf.data.settling import settled_part, settled_start
 
 LONG = 40  # snapshots; a shorter run is held out whole or not at all
 SEVERAL = 4  # unless there are fewer such runs than this
 
 
-def hold_out(record: Record, begin: float, end: float) -> tuple[Record, Record]:
-    """Return the rest of a record, and the stretch between two fractions of its settled part."""
+def hold_out(
+    record: Record, begin: float, end: float, lead_in: int = 0, transient: bool = True
+) -> tuple[Record, Record]:
+    """Return the rest of a record, and the stretch between two fractions of its settled part.
+
+    The stretch also gets up to `lead_in` snapshots from before it, as the history of forecasts. `transient` says
+    whether the rest keeps the record's opening transient.
+    """
     short = sum(run.states.shape[1] for run in record.runs if len(run.states) < LONG)
-    return _cut(record, begin, end, LONG if short >= SEVERAL else 0, opening=settled_start)
+    long = LONG if short >= SEVERAL else 0
+    if not transient:
+        return _cut(settled_part(record), begin, end, long, gap=-lead_in)
+    return _cut(record, begin, end, long, opening=settled_start, gap=-lead_in)
 
 
 def hold_out_end(record: Record, fraction: float, window: int, consecutive: bool) -> tuple[Record, Record]:
@@ -33,14 +42,14 @@ def _cut(
     """Return the transitions outside and inside a stretch between two fractions of the time.
 
     A run of `long` snapshots or more is a time line of its own, counted from the end of its `opening`. The others are
-    laid end to end on one line, a member at a time. The stretch leaves out its first `gap` snapshots.
+    laid end to end on one line, a member at a time. The stretch starts `gap` snapshots late.
     """
     outside: list[Run] = []
     inside: list[Run] = []
 
     def cut_in_time(run: Run, first: int, last: int) -> None:
         outside.extend([run.cut(slice(first + 1)), run.cut(slice(last, None))])
-        inside.append(run.cut(slice(first + gap * (first > 0), last + 1)))
+        inside.append(run.cut(slice(max(first + gap, 0) if first else 0, last + 1)))
 
     def share_members(run: Run, first: int, last: int) -> None:
         outside.extend([run.cut(slice(None), slice(first)), run.cut(slice(None), slice(last, None))])
@@ -66,6 +75,9 @@ def _cut(
 
 def thinned(record: Record, stride: int) -> Record:
     """Return every `stride`-th snapshot of a record."""
+
+    if stride == 1:
+        return record
 
     def thin(run: Run) -> Run:
         states = run.states[::stride]

@@ -21,7 +21,18 @@ class Past(NamedTuple):
 
     states: Tensor  # (time, members, r): the last is the present
     residuals: Tensor  # (time - 1, members, r)
-    hidden: Any = None  # a corrector's own state
+    hidden: Any = None  # a corrector's own state: None, or a tensor (members, ...)
+
+    def where(self, kept: Tensor, other: "Past") -> "Past":
+        """Return this past for the members in the mask `kept`, and the `other` for the rest."""
+        hidden = (
+            None
+            if self.hidden is None
+            else self.hidden.where(kept.view(-1, *[1] * (self.hidden.ndim - 1)), other.hidden)
+        )
+        return Past(
+            self.states.where(kept[:, None], other.states), self.residuals.where(kept[:, None], other.residuals), hidden
+        )
 
 
 class Recursion(NamedTuple):
@@ -34,10 +45,10 @@ class Recursion(NamedTuple):
 
 def run(
     recursion: Recursion, past: Past, schedule: Schedule, increments: Iterable[Tensor], alive: Tensor | None = None
-) -> Tensor:
-    """Return every `substeps`-th state, ``(steps + 1, members, r)``, under blocks of Wiener increments.
+) -> tuple[Tensor, Past]:
+    """Return every `substeps`-th state ``(steps + 1, members, r)`` under blocks of increments, and the last past.
 
-    `alive`, a mask ``(steps + 1, members)``, holds a member at the centre in the steps whose end it does not reach.
+    `alive`, a mask ``(steps + 1, members)``, holds a member at the centre in the steps that it does not survive.
     """
     flow, memory, corrector = recursion
     states, residuals = deque(past.states, len(past.states)), deque(past.residuals, len(past.residuals))
@@ -58,7 +69,8 @@ def run(
                 if done % schedule.substeps == 0:
                     path.append(states[-1])
                     bar.update()
-    return torch.stack(path)
+    last = torch.stack([*states, *residuals])
+    return torch.stack(path), Past(last[: len(states)], last[len(states) :], hidden)
 
 
 def linear_term(memory: Memory, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:

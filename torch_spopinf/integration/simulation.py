@@ -69,18 +69,29 @@ def simulate(
 
 def simulate_with_memory(
     model: Recursion | PolynomialRecursion, past: Past, start: Tensor, schedule: Schedule, seed: Seed, increments: Any
-) -> Tensor:
-    """The same for a model with memory, whose `past` ends in `start`. It keeps every `substeps`-th step."""
+) -> tuple[Tensor, Past]:
+    """The same for a model with memory whose `past` ends in `start`, with the past that it leaves.
+
+    It keeps every `substeps`-th step.
+    """
     blocks, scale, limit = _prepare(start, schedule, seed, increments)
     if isinstance(model, PolynomialRecursion):
         from torch_spopinf.integration.compiled import tiles
 
         scaled = model.memory._replace(noise=model.memory.noise * scale)
-        outcome = tiles.run_with_memory(model.coefficients, model.parts, scaled, past, schedule, blocks, limit)
-    else:
-        widened = (block.to(past.states.dtype) * scale for block in blocks)
-        outcome = _run_torch(partial(memory.run, model, past, schedule), widened, limit)
-    return _finish(*outcome, start, schedule)
+        path, lives, left = tiles.run_with_memory(
+            model.coefficients, model.parts, scaled, past, schedule, blocks, limit
+        )
+        return _finish(path, lives, start, schedule), left
+    ends = []
+
+    def run(*arguments: Any) -> Tensor:
+        path, end = memory.run(model, past, schedule, *arguments)
+        ends.append(end)
+        return path
+
+    widened = (block.to(past.states.dtype) * scale for block in blocks)
+    return _finish(*_run_torch(run, widened, limit), start, schedule), ends[-1]
 
 
 def _prepare(start: Tensor, schedule: Schedule, seed: Seed, increments: Any) -> tuple[Iterable[Tensor], float, float]:

@@ -1,6 +1,7 @@
 """A base model's noise-free flow over one step of a record."""
 
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -15,7 +16,8 @@ from torch_spopinf.nn.sde import SDEModule
 PROBES = 4096  # states from which the flow's substeps are chosen
 
 
-class Flow(NamedTuple):
+@dataclass(frozen=True)
+class Flow:
     """The flow of `base` over `dt`, in `parts` RK4 steps."""
 
     base: SDEModule

@@ -19,6 +19,7 @@ from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.integration.memory import Past, Recursion
 from torch_spopinf.integration.stepper import Schedule
 from torch_spopinf.nn.arguments import noise_factor
+from torch_spopinf.nn.boundedness import Boundedness, is_linear, with_guard, without_guard
 from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.hybrid import HybridSDE
 from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
@@ -125,7 +126,7 @@ class MemoryModel(Model):
             self.layer.fit(record, scheme="midpoint")
         flow = Flow.resolving(self.base, record)
         problem = MemoryProblem.of(record, flow, None if self.chooses_lags else self.lags)
-        lags = problem.ladder()[-1].lags if self.chooses_lags else problem.widest
+        lags = problem.best_lags() if self.chooses_lags else problem.widest
         adopt(self, record, flow, problem.estimate(lags, ridge), guard)
         return self
 
@@ -151,12 +152,18 @@ class MemoryModel(Model):
             history = Analogues(self.analogues, self.analogue_slopes).history(
                 start.reshape(-1, self.dim).to(self.center)
             )
-            return self._run(self._past(history), start, as_count(steps, "steps", least=0), 1, seed, increments)
+            return self._run(self._past(history), start, as_count(steps, "steps", least=0), 1, seed, increments)[0]
 
     def suggest_substeps(self, states: Any, dt: float) -> int:
         """Return 1: the model has its own step, within which it resolves the base."""
         self._require_own_stepping(dt)
         return 1
+
+    @torch.no_grad()
+    def boundedness(self) -> Boundedness:
+        """Return whether the model is provably bounded, with the reason. One that is not may still stay bounded."""
+        flow = self._flow
+        return with_guard(self.base) if self.guarded else without_guard(flow, self._lags, self.weights)
 
     def forward(self, *arguments: Any) -> NoReturn:
         """Refuse: the next state depends on the past, so there is no drift."""
@@ -198,14 +205,16 @@ class MemoryModel(Model):
         self._require_own_stepping(dt, substeps or 1)
         start = history[-1, ..., None, :].expand(*history.shape[1:-1], members, self.dim)
         past = self._past(history.reshape(len(history), -1, self.dim).to(self.center), members)
-        return self._run(past, start, steps // every, every, seed, None)
+        return self._run(past, start, steps // every, every, seed, None)[0]
 
     def _past(self, history: Tensor, members: int = 1) -> Past:
         """Return what the next step needs from a history ``(time, n, r)``, for `members` copies of each."""
         residuals = history[1:] - self._flow(history[:-1])
         return Past(*(part.repeat_interleave(members, dim=1) for part in (history, residuals)))
 
-    def _run(self, past: Past, start: Tensor, steps: int, every: int, seed: Seed, increments: Any) -> Tensor:
+    def _run(
+        self, past: Past, start: Tensor, steps: int, every: int, seed: Seed, increments: Any
+    ) -> tuple[Tensor, Past]:
         guard = Guard(self.whitening, self.cap) if self.guarded else None
         memory = Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard)
         polynomial = None if torch.is_grad_enabled() else self.base._compiled()
@@ -261,11 +270,14 @@ def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstima
     model.analogue_slopes.copy_(analogues.slopes)
 
 
-def is_linear(base: SPOpInfLayer | HybridSDE) -> bool:
-    """Whether a base's drift is known to be linear."""
-    return isinstance(base, SPOpInfLayer) and not (
-        base.quadratic.any() or callable(base.known_drift) or base._overridden("forward")
-    )
+def past_of(model: MemoryModel, history: Tensor, members: int = 1) -> Past:
+    """Return what the next step needs from a history ``(history_length, n, r)``, for `members` copies of each."""
+    return model._past(history.to(model.center), members)
+
+
+def advance(model: MemoryModel, past: Past, steps: int, seed: Seed) -> tuple[Tensor, Past]:
+    """Return the path ``(steps + 1, members, r)`` from a past, and the past to carry on from."""
+    return model._run(past, past.states[-1], steps, 1, seed, None)
 
 
 def _checked_lags(lags: Any) -> tuple[int, ...]:

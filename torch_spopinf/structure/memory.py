@@ -36,6 +36,9 @@ class Lags(NamedTuple):
     def width(self) -> int:
         return self.residuals.stop
 
+    def first(self, number: int) -> "Lags":
+        return Lags(self.dim, self.steps[:number])
+
     def join(self, constant: Tensor, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
         """Return regressors or weights ``(..., width)`` from a column ``(..., 1)`` and blocks ``(..., r)``."""
         return torch.cat([constant, *states, *residuals], dim=-1)
@@ -73,6 +76,28 @@ class Memory(NamedTuple):
     weights: Tensor  # (r, width)
     noise: Tensor  # (r, r), lower-triangular
     guard: Guard | None
+
+
+def nudged(lags: Lags, weights: Tensor, nudge: Tensor) -> Tensor:
+    """Return the weights of a memory whose every step also moves the state by ``nudge @ [1, a - center]``.
+
+    Merely adding that to the term would not do: the memory would take each nudge for a trend, and on a smooth record
+    amplify it a thousandfold. So the past moves along with the state, and the residuals leave the nudges out.
+    """
+    _, on_states, on_residuals = lags.split(weights)
+    places = (0, *lags.steps)
+    gains = torch.zeros_like(on_states)  # how the term responds to the nudge of the step that began at each place
+    gains[0].fill_diagonal_(1)
+    gains[1:] -= on_residuals
+    for k in range(1, len(places)):
+        # Every state from this lag back has missed the nudges since the lag before, which are interpolated.
+        missed, span = on_states[k:].sum(0), places[k] - places[k - 1]
+        gains[k] += missed * (span + 1) / 2
+        gains[k - 1] += missed * (span - 1) / 2
+    changes = gains @ nudge
+    return weights + lags.join(
+        changes[..., :1].sum(0), changes[..., 1:].unbind(), torch.zeros_like(on_residuals).unbind()
+    )
 
 
 def growth_factor(lags: Lags, weights: Tensor, propagator: Tensor) -> float:

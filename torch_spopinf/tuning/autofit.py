@@ -9,10 +9,14 @@ from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.analysis.climate import require_variation
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.errors import DataError, quietly, warn
-from torch_spopinf.nn.layer import SPOpInfLayer
-from torch_spopinf.tuning import search, verdicts
-from torch_spopinf.tuning.recipes import Trials
+from torch_spopinf.data.regular import at_one_step
+from torch_spopinf.errors import DataError, SPOpInfError, quietly, warn
+from torch_spopinf.nn.model import Model
+from torch_spopinf.tuning.layers import search, verdicts
+from torch_spopinf.tuning.layers.recipes import Trials
+from torch_spopinf.tuning.memory import verdicts as memory_verdicts
+from torch_spopinf.tuning.memory.plans import MemoryTrials
+from torch_spopinf.tuning.memory.search import best_model
 
 FEWEST = 8  # transitions, of which a quarter is held out
 
@@ -30,11 +34,15 @@ def autofit(
     noise: str | None = None,
     standardize: bool = False,
     seed: int = 0,
-) -> SPOpInfLayer:
-    """Return the layer whose simulations best match the record, and warn if none matches well.
+    closure: str | None = None,
+) -> Any:
+    """Return the model whose simulations best match the record, and warn if none matches well.
 
-    It chooses the scheme, the shrinkage, the kind of noise, bounding and calibration. ``layer.notes`` says what it
-    chose and why. The arguments are those of `SPOpInfLayer` and its `fit`; a given `noise` is kept.
+    It chooses the scheme, the shrinkage, the kind of noise, bounding and calibration. The model's ``notes`` say what it
+    chose and why. The other arguments are those of `SPOpInfLayer` and its `fit`; a given `noise` is kept.
+
+    Args:
+        closure: None for a layer. ``"memory"`` for a `MemoryModel`, from a plain VAR to the full quadratic with memory.
     """
     record = as_record(x, dt, t, missing=missing)
     if record.count() < FEWEST:
@@ -42,14 +50,34 @@ def autofit(
     require_variation(record)
     if noise is not None:
         check_choice(noise, "noise", ("diagonal", "full"))
+    if closure is not None:
+        check_choice(closure, "closure", ("memory",))
+        if noise == "diagonal":
+            raise SPOpInfError('The noise of a memory has a full covariance. Leave out noise="diagonal".')
+        record = at_one_step(record, "A memory")
     arguments = {"constraint": constraint, "constant": constant, "known_drift": known_drift}
     with quietly(), progress("Trying models", unit="model") as bar:
         trials = Trials(record, arguments, noise, standardize, as_count(seed, "seed", least=0), bar.update)
-        fit = search.best_fit(trials)
-        layer, recipe, verdict = search.best_layer(trials, fit)
-        free = trials.attempt(replace(fit, unconstrained=True)) if constraint is not None else None
-    layer.notes = verdicts.explain(trials, recipe, verdict, certified=layer.certificate() is not None)
-    for doubt in verdicts.doubts(trials, verdict, trials.attempt(fit), free):
-        layer.notes += f"\nWarning: {doubt}"
+        model, doubts = SEARCHES[closure](trials)
+    for doubt in doubts:
+        model.notes += f"\nWarning: {doubt}"
         warn(doubt)
-    return layer
+    return model
+
+
+def _layer(trials: Trials) -> tuple[Model, list[str]]:
+    fit = search.best_fit(trials)
+    layer, recipe, verdict = search.best_layer(trials, fit)
+    free = None if trials.arguments["constraint"] is None else trials.attempt(replace(fit, unconstrained=True))
+    layer.notes = verdicts.explain(trials, recipe, verdict, certified=layer.certificate() is not None)
+    return layer, list(verdicts.doubts(trials, verdict, trials.attempt(fit), free))
+
+
+def _memory(layers: Trials) -> tuple[Model, list[str]]:
+    trials = MemoryTrials(layers)
+    made = best_model(trials)
+    made.model.notes = memory_verdicts.explain(trials, made)
+    return made.model, list(memory_verdicts.doubts(made))
+
+
+SEARCHES = {None: _layer, "memory": _memory}  # each returns the model, and the reasons not to trust it

@@ -43,17 +43,27 @@ def ridge_solutions(design: Tensor, responses: Tensor, ridges: Tensor) -> Tensor
 
     Each ridge is a share of the Gram matrix's diagonal.
     """
-    sizes = design.norm(dim=0)
-    sizes = sizes.where(sizes > 0, 1)
+    sizes = _sizes(design)
     left, values, right = torch.linalg.svd(design / sizes, full_matrices=False)
     gains = (values / (values.square() + ridges[:, None])).where(values > DEPENDENT * values[0], 0)
     return right.T @ (gains[..., None] * (left.T @ responses)) / sizes[:, None]
+
+
+def freedom_used(design: Tensor, ridge: float) -> float:
+    """Return the effective number of weights in one equation of that regression."""
+    values = torch.linalg.svdvals(design / _sizes(design))
+    return float((values.square() / (values.square() + ridge)).where(values > DEPENDENT * values[0], 0).sum())
 
 
 def log_volume(squares: Tensor, floor: Tensor) -> Tensor:
     """Return the log-determinant of products ``(..., r, r)``, in units of a `floor` ``(r,)`` that is added to them."""
     root = floor.sqrt()
     return torch.linalg.eigvalsh(squares / root[:, None] / root).clamp(min=0).log1p().sum(-1)
+
+
+def _sizes(design: Tensor) -> Tensor:
+    sizes = design.norm(dim=0)
+    return sizes.where(sizes > 0, 1)
 
 
 def _dealt(tables: Iterable[Tensor], bounds: list[int]) -> Iterator[tuple[int, Tensor]]:

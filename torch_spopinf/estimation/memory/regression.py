@@ -11,7 +11,14 @@ from torch import Tensor
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.spread import mean_and_covariance
 from torch_spopinf.errors import DataError
-from torch_spopinf.estimation.memory.factors import ROWS, factor_in_folds, log_volume, merge, ridge_solutions
+from torch_spopinf.estimation.memory.factors import (
+    ROWS,
+    factor_in_folds,
+    freedom_used,
+    log_volume,
+    merge,
+    ridge_solutions,
+)
 from torch_spopinf.structure.memory import Guard, Lags
 
 FOLDS = 4
@@ -22,6 +29,7 @@ ROWS_A_TERM = 3  # with fewer, no ridge makes a lag worth its terms
 WIDEST = 1500  # regressors, beyond which the factors take minutes
 WORTHWHILE = 0.004  # the least gain in nats, for each state and step, that further lags must bring
 CHANCE = 4.0  # and the least in all, below which they may have won by luck
+PATIENCE = 5  # lags in a row that bring no gain, after which the longer ones are not tried
 CAP = 1.5  # the term's limit, in largest residuals
 ROUNDING = 1e-13  # errors below this share of a state's spread are all equally exact
 THINNEST = 1e-8  # the least variance that a direction of the standardised data counts as having
@@ -36,7 +44,6 @@ class MemoryEstimate(NamedTuple):
     covariance: Tensor  # (r, r): of what is left in one step
     center: Tensor
     guard: Guard
-    loss: float  # of held-out steps, in nats for each state and step, up to a constant
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class MemoryProblem:
     @classmethod
     def of(cls, record: Record, flow: Callable[[Tensor], Tensor], lags: tuple[int, ...] | None) -> "MemoryProblem":
         """Pass over an evenly spaced record. With `lags` None, take as many as it can support."""
-        widest = _supported_lags(record) if lags is None else Lags(record.dim, lags)
+        widest = supported_lags(record) if lags is None else Lags(record.dim, lags)
         count = _windows(record, widest)
         if count < FOLDS:
             raise DataError(
@@ -83,26 +90,33 @@ class MemoryProblem:
 
     def estimate(self, lags: Lags, ridge: float | None = None) -> MemoryEstimate:
         """Fit a memory, by default with the ridge that predicts held-out steps best."""
-        ridges = self.center.new_tensor(RIDGES if ridge is None else [ridge])
+        ridge = self._validate(lags)[1] if ridge is None else ridge
+        weights = self._solve(self._whole, lags, self.center.new_tensor([ridge]))[0]
+        errors = self._errors(self._whole, lags, weights)
+        used = freedom_used(self._whole[:, lags.columns_in(self.widest)], ridge)
+        covariance = errors.T @ errors / max(self.count - used, 1)
+        return MemoryEstimate(lags, ridge, weights.T, covariance, self.center, self.guard)
+
+    def best_lags(self) -> Lags:
+        """Take further lags while they predict held-out steps clearly better."""
+        margin = max(WORTHWHILE, CHANCE / (self.count * self.widest.dim))
+        best, lowest = self.widest.first(0), self._validate(self.widest.first(0))[0]
+        for number in range(1, len(self.widest.steps) + 1):
+            if number > len(best.steps) + PATIENCE:
+                break
+            if (loss := self._validate(self.widest.first(number))[0]) < lowest - margin:
+                best, lowest = self.widest.first(number), loss
+        return best
+
+    def _validate(self, lags: Lags) -> tuple[float, float]:
+        """Return the least loss on held-out steps, in nats for each state and step, and the ridge that has it."""
+        ridges = self.center.new_tensor(RIDGES)
         squares = self.center.new_zeros(len(ridges), lags.dim, lags.dim)
         for held, rest in zip(self.factors, self._complements, strict=True):
             errors = self._errors(held, lags, self._solve(rest, lags, ridges))
             squares += errors.mT @ errors
         losses = log_volume(squares, self.count * (ROUNDING * self.spread) ** 2) / (2 * lags.dim)
-        best = int(losses.argmin())
-        weights = self._solve(self._whole, lags, ridges[best : best + 1])[0].T
-        covariance, loss = squares[best] / self.count, float(losses[best])
-        return MemoryEstimate(lags, float(ridges[best]), weights, covariance, self.center, self.guard, loss)
-
-    def ladder(self) -> list[MemoryEstimate]:
-        """Return the memories with no lag, one lag and so on that each predict clearly better than the one before."""
-        kept = [self.estimate(Lags(self.widest.dim, ()))]
-        margin = max(WORTHWHILE, CHANCE / (self.count * self.widest.dim))
-        for number in range(1, len(self.widest.steps) + 1):
-            longer = self.estimate(Lags(self.widest.dim, self.widest.steps[:number]))
-            if longer.loss < kept[-1].loss - margin:
-                kept.append(longer)
-        return kept
+        return float(losses.min()), RIDGES[int(losses.argmin())]
 
     @cached_property
     def _whole(self) -> Tensor:
@@ -130,7 +144,8 @@ def _table(lags: Lags, offsets: Tensor, residuals: Tensor) -> Tensor:
     return torch.cat([regressors, back(residuals, 0)], dim=1)
 
 
-def _supported_lags(record: Record) -> Lags:
+def supported_lags(record: Record) -> Lags:
+    """Return as much of the ladder as a record has the data for."""
     lags = Lags(record.dim, ())
     transitions = _windows(record, lags)
     for lag in LADDER:

@@ -38,16 +38,17 @@ def run_with_memory(
     schedule: Schedule,
     blocks: Iterable[Tensor],
     limit: float,
-) -> tuple[Tensor, Tensor]:
-    """The same for a memory on a quadratic base, whose flow takes `parts` RK4 steps."""
+) -> tuple[Tensor, Tensor, Past]:
+    """The same for a memory on a quadratic base whose flow takes `parts` RK4 steps, with the past that it leaves."""
     lanes, dim = _lanes(past.states[-1]), memory.lags.dim
     whitening, cap = map(_array, memory.guard) if memory.guard else (np.zeros((dim, dim)), np.full(dim, np.inf))
     flow = arrange_drift(_array(coefficients), lanes), schedule.step / parts * np.array(TABLEAUS["rk4"]), parts
     matrices = (arrange(matrix, lanes) for matrix in (_array(memory.weights), _array(memory.noise), whitening.T))
-    lags = np.array(memory.lags.steps, dtype=np.int64)
-    kernel = partial(kernels.remember, *flow, lags, _array(memory.center), *matrices, cap, _rings(past, lanes))
+    lags, rings = np.array(memory.lags.steps, dtype=np.int64), _rings(past, lanes)
+    kernel = partial(kernels.remember, *flow, lags, _array(memory.center), *matrices, cap, rings)
     cost = parts * coefficients.numel() + memory.weights.numel()
-    return _share_out(kernel, cost, past.states[-1], schedule, blocks, limit)
+    path, lifetimes = _share_out(kernel, cost, past.states[-1], schedule, blocks, limit)
+    return path, lifetimes, _past(rings, schedule.steps * schedule.substeps, past.states.shape)
 
 
 def _lanes(start: Tensor) -> int:
@@ -62,6 +63,14 @@ def _rings(past: Past, lanes: int) -> np.ndarray:
     rings[0, :, :members], rings[1, :-1, :members] = _array(past.states), _array(past.residuals)
     tiled = np.roll(rings, 1, axis=1).reshape(2, depth, -1, lanes, dim).transpose(2, 0, 1, 4, 3)
     return np.ascontiguousarray(tiled).reshape(-1, 2, depth, dim * lanes)
+
+
+def _past(rings: np.ndarray, steps: int, shape: torch.Size) -> Past:
+    """Undo `_rings`, after so many steps."""
+    depth, members, dim = shape
+    ordered = np.roll(rings, -1 - steps, axis=2).reshape(len(rings), 2, depth, dim, -1).transpose(1, 2, 0, 4, 3)
+    states, residuals = torch.from_numpy(ordered.reshape(2, depth, -1, dim)[:, :, :members])
+    return Past(states, residuals[:-1])
 
 
 def _share_out(

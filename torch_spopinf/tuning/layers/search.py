@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from torch_spopinf.errors import DataError
 from torch_spopinf.nn.layer import SPOpInfLayer
-from torch_spopinf.tuning.candidates import MARGIN, changes, finishes
-from torch_spopinf.tuning.judge import Verdict
-from torch_spopinf.tuning.recipes import Recipe, Trials
+from torch_spopinf.tuning.layers.candidates import MARGIN, changes, finishes
+from torch_spopinf.tuning.layers.judge import Verdict
+from torch_spopinf.tuning.layers.recipes import Recipe, Trials
 
 CLOSE = 0.03  # an error in the energy or the variance that is not worth calibrating away
 PREFERENCE = 3 * MARGIN  # what a certificate is worth, and having won the narrow contests among the fits

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from torch_spopinf.tuning.judge import Verdict
-from torch_spopinf.tuning.recipes import Recipe, Trials
+from torch_spopinf.tuning.layers.judge import Verdict
+from torch_spopinf.tuning.layers.recipes import Recipe, Trials
 
 CONSTRAINT_COSTS = 1.5  # forecasts this many times worse than without the constraint put it in doubt
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch_spopinf.structure.terms import Terms
-from torch_spopinf.tuning.recipes import Recipe, Trials
+from torch_spopinf.tuning.layers.recipes import Recipe, Trials
 
 MARGIN = 0.01  # by how much a more elaborate recipe must win, or one that the residuals call for may lose
 SHRINKAGES = (1, 10, 100, 1000)  # each says that the quadratic terms explain one over that of the increments' variance
@@ -38,7 +38,7 @@ def changes(dim: int) -> list[Change]:
     return [
         Change({"observation_noise": True}, -2 * MARGIN, when=_residuals_alternate),
         *(Change({"shrinkage": float(factor * Terms(dim).products)}) for factor in SHRINKAGES),
-        Change({"scheme": "flow"}, -MARGIN, when=_flow_is_worthwhile),
+        Change({"scheme": "flow"}, -MARGIN, when=flow_is_worthwhile),
         Change({"shrinkage": 0.0}, -MARGIN, when=_shrinkage_may_have_stood_in_for_flow),
         Change({"scheme": "euler"}),
         Change({"noise": "full"}, 0.0, when=_residuals_are_linked),
@@ -64,7 +64,7 @@ def _residuals_are_linked(trials: Trials, best: Recipe) -> bool:
     return trials.noise is None and trials.diagnostics.suggests_full_noise
 
 
-def _flow_is_worthwhile(trials: Trials, best: Recipe) -> bool:
+def flow_is_worthwhile(trials: Trials, best: Recipe) -> bool:
     record, checks = trials.record, trials.diagnostics
     work = record.count() * record.dim * (record.dim * Terms(record.dim).width) ** 2
     budget = FLOW_WORK if checks.coarseness > COARSE else FINE_FLOW_WORK

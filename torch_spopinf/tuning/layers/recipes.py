@@ -10,14 +10,14 @@ import torch
 
 from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.data.record import Record
-from torch_spopinf.data.splitting import hold_out
+from torch_spopinf.data.splitting import hold_out, thinned
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.result import FitResult, diagnostics_of
 from torch_spopinf.nn.seam import clone
 from torch_spopinf.tuning.calibration import ROUNDS, calibrate_to
-from torch_spopinf.tuning.judge import Judge, Verdict
+from torch_spopinf.tuning.layers.judge import Judge, Verdict
 
 CHEAP = 12  # up to this many states, a second held-out stretch is affordable
 
@@ -30,6 +30,8 @@ class Recipe:
     observation_noise: bool = False
     bounded: bool = False
     calibrated: bool = False
+    linear: bool = False  # only ever the base of a memory
+    stride: int = 1  # likewise: the record's steps in each transition that is fitted
     unconstrained: bool = False  # only ever a yardstick for the constraint
 
     def __str__(self) -> str:
@@ -37,6 +39,8 @@ class Recipe:
             f"shrinkage {self.shrinkage:g}": self.shrinkage,
             "full noise": self.noise == "full",
             "observation noise": self.observation_noise,
+            "linear": self.linear,
+            f"over {self.stride} steps": self.stride > 1,
             "bounded": self.bounded,
             "calibrated": self.calibrated,
             "no constraint (for comparison)": self.unconstrained,
@@ -58,6 +62,7 @@ class Trials:
     ) -> None:
         self.record, self.arguments, self.standardize, self.seed = record, layer_arguments, standardize, seed
         self.noise = noise  # the kind that the user asked for, if any
+        self.tick = tick
         stretches = [(0.75, 1.0), (0.25, 0.5)][: 2 if record.dim <= CHEAP else 1]
         folds = [hold_out(record, *stretch) for stretch in stretches]
         self.folds = [(rest, held) for rest, held in folds if rest.runs and held.runs]
@@ -65,15 +70,16 @@ class Trials:
         self.refusals: dict[Recipe, str] = {}
         self._fits: dict[tuple[Recipe, int], SPOpInfLayer] = {}
         first, self.first_result = self.fit(Recipe(), record)
-        self.diagnostics, self._tick = diagnostics_of(self.first_result), tick
+        self.diagnostics = diagnostics_of(self.first_result)
         self.climate = Climate.of(record, first)
         self.judge = Judge(self.climate, seed)
 
     def fit(self, recipe: Recipe, record: Record) -> tuple[SPOpInfLayer, FitResult]:
         changes: dict[str, Any] = {"constraint": None} if recipe.unconstrained else {}
+        changes |= {"support": {"quadratic": False}} if recipe.linear else {}
         layer = SPOpInfLayer(record.dim, noise=recipe.noise, device=record.device, **(self.arguments | changes))
         result = layer.fit(
-            record,
+            thinned(record, recipe.stride),
             scheme=recipe.scheme,
             shrinkage=recipe.shrinkage,
             observation_noise=recipe.observation_noise,
@@ -99,7 +105,7 @@ class Trials:
             except (SPOpInfError, torch.linalg.LinAlgError) as error:
                 self.refusals[recipe] = str(error).split(". ")[0]
                 self.verdicts[recipe] = Verdict(math.inf, ClimateErrors(*[math.nan] * 4), math.inf)
-            self._tick()
+            self.tick()
         return self.verdicts[recipe]
 
     def certified(self, recipe: Recipe) -> bool:

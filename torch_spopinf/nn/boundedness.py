@@ -1,0 +1,47 @@
+"""What can be proved about the long run of a model with memory."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.nn.closures import DissipativeClosure, MLPClosure
+from torch_spopinf.nn.flows import Flow
+from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
+from torch_spopinf.nn.sde import SDEModule
+from torch_spopinf.structure.memory import Lags, growth_factor
+
+
+class Boundedness(NamedTuple):
+    """Whether a model's long run is sure to have a finite variance, and why or why not."""
+
+    bounded: bool
+    reason: str
+
+
+def with_guard(base: SDEModule) -> Boundedness:
+    """A capped term is a bounded forcing, which the damping of a certified base outgrows. So is a built-in closure."""
+    closure = getattr(base, "closure", None)
+    if base._overridden("forward") or not (closure is None or type(closure) in (MLPClosure, DissipativeClosure)):
+        return Boundedness(False, "Not provably bounded: nothing can be proved about a drift of your own.")
+    if layer_of(base).certificate() is None:
+        return Boundedness(False, "Not provably bounded: its base has no trapping ball, which bounded=True gives.")
+    return Boundedness(True, "Provably bounded: its base has a trapping ball, and the memory's term is capped.")
+
+
+def without_guard(flow: Flow, lags: Lags, weights: Tensor) -> Boundedness:
+    """On a linear base the whole model is linear, and its modes decide."""
+    if not is_linear(flow.base):
+        return Boundedness(False, "Not provably bounded: its base is not linear, and its memory has no guard.")
+    images = flow(torch.eye(lags.dim + 1, lags.dim, dtype=torch.float64, device=weights.device))  # the last is of zero
+    growth = growth_factor(lags, weights.double(), (images[:-1] - images[-1]).T)
+    if growth < 1:
+        return Boundedness(True, f"Provably bounded: it is linear, and its slowest mode loses {1 - growth:.2g} a step.")
+    return Boundedness(False, f"Not bounded: it is linear, and one of its modes gains {growth - 1:.2g} a step.")
+
+
+def is_linear(base: SDEModule) -> bool:
+    """Whether a base's drift is known to be linear."""
+    if not isinstance(base, SPOpInfLayer) or callable(base.known_drift) or base._overridden("forward"):
+        return False
+    return not base.quadratic.any()

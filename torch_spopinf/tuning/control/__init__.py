@@ -1,0 +1,1 @@
+"""The feedback loop behind `calibrate`: a controller, and the models that it steers."""

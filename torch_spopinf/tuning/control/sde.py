@@ -1,0 +1,83 @@
+"""Steering a layer or a hybrid, through the layer's linear and constant terms."""
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.analysis.climate import Climate
+from torch_spopinf.nn import seam
+from torch_spopinf.nn.hybrid import HybridSDE
+from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
+from torch_spopinf.structure.drift import jacobian, symmetric
+from torch_spopinf.tuning.control.controller import as_control, nearby, thin_variances
+
+MARGIN = 1e-3  # the rate of decay that the certificate keeps, in one over a round
+ATTEMPTS = 3  # alternations between the constraint and the certificate
+
+
+class SDEPlant:
+    """The constraint, the support and any certificate are kept."""
+
+    def __init__(self, original: SPOpInfLayer | HybridSDE, climate: Climate) -> None:
+        self.original, self.climate = original, climate
+        self.layer = seam.clone(layer_of(original)).double()
+        seam.allow_constant(self.layer)
+        self.model: SPOpInfLayer | HybridSDE = self.layer
+        if isinstance(original, HybridSDE):
+            self.model = HybridSDE(self.layer, original.closure, original.diffusion)
+        self.terms, self.base = seam.terms(self.layer), seam.coefficients(self.layer)
+        self.certificate = self.layer.certificate()
+
+        states, variances = climate.starts(512), climate.covariance.diagonal() + thin_variances(climate)
+        turning = ((self.model(states) @ climate.metric).square().mean(0) / variances).sqrt()
+        noise = self.model.g(states.new_zeros(()), states)
+        renewal = (climate.metric.T @ noise).square().sum(2).mean(0) / (2 * variances)
+        self.interval = 0.5 / (float(torch.maximum(turning, renewal).max()) or 1 / climate.settled.dt)
+        self.forgetting = self.interval * float(renewal @ variances / variances.sum())
+        self.substeps = climate.substeps(self.model, self.interval)
+
+    def allowed(self, control: Tensor) -> Tensor | None:
+        for _ in range(ATTEMPTS):
+            blocks = self.terms.split(seam.project(self.layer, self._as_coefficients(control)))
+            control = torch.cat([blocks["constant"], blocks["linear"]], dim=1)
+            if (excess := self._excess_growth(control)) is None:
+                return control
+            control = control - as_control(self.climate, excess, torch.zeros_like(self.climate.mean))
+        return None
+
+    def steer(self, control: Tensor) -> None:
+        seam.assign(self.layer, self.base + self._as_coefficients(control))
+
+    def start(self, members: int) -> Tensor:
+        self.states = self.starts = self.climate.starts(members)
+        return self.states
+
+    def advance(self, generator: torch.Generator | None) -> Tensor:
+        states = self.model.simulate(self.states, 1, self.interval, self.substeps, seed=generator)[-1]
+        self.states = states.where(nearby(self.climate, states)[:, None], self.starts)
+        return self.states
+
+    def free_run(self, members: int, rounds: int, generator: torch.Generator | None) -> Tensor:
+        return self.model.simulate(self.climate.starts(members), rounds, self.interval, self.substeps, seed=generator)
+
+    def recenter(self, control: Tensor) -> None:
+        """Move the certificate's centre to where the adjusted layer has most room."""
+        if self.certificate is not None:
+            self.steer(control)
+            self.certificate = self.layer.certificate() or self.certificate
+
+    def commit(self, control: Tensor) -> None:
+        seam.allow_constant(layer_of(self.original))
+        seam.assign(layer_of(self.original), self.base + self._as_coefficients(control))
+
+    def _as_coefficients(self, control: Tensor) -> Tensor:
+        return self.terms.join(constant=control[:, :1], linear=control[:, 1:])
+
+    def _excess_growth(self, control: Tensor) -> Tensor | None:
+        """Return the growth that has to go for the certificate to hold about its centre, or None if it holds."""
+        if self.certificate is None:
+            return None
+        metric = self.climate.metric
+        slope = jacobian(self.terms.unpack(self.base), self.certificate.center) + control[:, 1:]
+        rates, directions = torch.linalg.eigh(symmetric(metric.T @ slope @ metric.inverse().T))
+        margin = min(self.certificate.rate, MARGIN / self.interval)
+        return None if rates[-1] < -margin / 4 else (directions * (rates + margin / 2).clamp(min=0)) @ directions.T

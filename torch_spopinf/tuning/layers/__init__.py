@@ -1,0 +1,1 @@
+"""`autofit`'s search for a layer."""

@@ -1,0 +1,85 @@
+"""The search for a model with memory: rank plans by their forecasts, then make the best that keeps the climate."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+
+from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.tuning.memory.candidates import VARIATIONS, starts, with_honest_spread
+from torch_spopinf.tuning.memory.plans import MemoryTrials, Plan
+from torch_spopinf.tuning.memory.remedies import REMEDIES, Made
+
+MARGIN = 0.002  # in the log of the energy score: by how much a variation must win
+HONESTY = 0.01  # and by how much an honest spread may lose
+LUCK = 1.0  # standard errors by which the best of many plans may beat the VAR by chance
+SETTLED = 0.03  # the merit that a finished model may lack, against the promise of one that is not yet made
+MOST_REMEDIES = 6  # each takes as long as many plans; after these, only the VAR is still finished
+
+
+def best_model(trials: MemoryTrials) -> Made:
+    """Return the model that best combines forecasts and the long run."""
+    for plan in starts(trials):
+        _improve(trials, plan)
+    if trials.autoregression(settled=False) not in trials.scores:
+        raise DataError(f"No memory could be fitted to these data. {next(iter(trials.refusals.values()))}.")
+    return min(_finalists(trials), key=lambda made: made.merit)
+
+
+def _finalists(trials: MemoryTrials) -> list[Made]:
+    """Finish the plans in the order of their promise, until none that is left could win or time is up."""
+    rival, finalists = trials.autoregression(settled=False), list[Made]()
+    for plan in sorted(trials.scores, key=lambda plan: _promise(trials, plan)):
+        beaten = any(made.merit <= _promise(trials, plan) + SETTLED for made in finalists)
+        spent = sum(bool(made.remedies) for made in finalists) >= MOST_REMEDIES
+        if not beaten and (plan == rival or not spent):
+            finalists += _finishes(trials, _rescaled(trials, plan))
+    return finalists
+
+
+def _improve(trials: MemoryTrials, best: Plan) -> None:
+    for variations in VARIATIONS:
+        if not math.isfinite(trials.attempt(best)):
+            return
+        challenger = min(variations(trials, best), key=trials.attempt, default=best)
+        if trials.attempt(challenger) < trials.attempt(best) - MARGIN:
+            best = challenger
+
+
+def _rescaled(trials: MemoryTrials, plan: Plan) -> Plan:
+    """The score hardly notices a spread that is a tenth off, but users do, so a tie goes to the honest one."""
+    honest = with_honest_spread(trials, plan)
+    return honest if trials.attempt(honest) < trials.attempt(plan) + HONESTY else plan
+
+
+def _promise(trials: MemoryTrials, plan: Plan) -> float:
+    """Return the merit that a plan has if its climate is right."""
+    ours, rival = trials.scores[plan], trials.scores[trials.autoregression(settled=False)]
+    lead = ours.score - rival.score
+    return lead + LUCK * ours.doubt(rival)
+
+
+def _finishes(trials: MemoryTrials, plan: Plan) -> Iterator[Made]:
+    """Yield the plan's model of the whole record, and then each remedy that the last one's long run calls for."""
+    made = _made(trials, plan)
+    yield made
+    for is_called_for, remedy in REMEDIES:
+        if is_called_for(made):
+            try:
+                made = _judged(trials, remedy(trials, made), made)
+            except (SPOpInfError, torch.linalg.LinAlgError):  # such as a constraint that rules out a bound
+                continue
+            yield made
+
+
+def _made(trials: MemoryTrials, plan: Plan) -> Made:
+    lead = trials.scores[plan].score - trials.scores[trials.autoregression(settled=False)].score
+    model = trials.sources[plan.settled].make(plan)
+    return Made(model, plan, (), lead, _promise(trials, plan) - lead, trials.layers.judge.runs.final(model).errors)
+
+
+def _judged(trials: MemoryTrials, remedied: Made, origin: Made) -> Made:
+    """Both models have seen the held-out stretches, so only the change in their forecasts of those counts."""
+    before, after = (trials.forecasts([made.model] * len(trials.folds)).score for made in (origin, remedied))
+    climate = trials.layers.judge.runs.final(remedied.model).errors
+    return remedied._replace(forecast=origin.forecast + after - before, climate=climate)
