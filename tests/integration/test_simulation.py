@@ -42,7 +42,8 @@ def test_a_plain_run_takes_the_compiled_kernel(monkeypatch):
     from torch_spopinf.integration import stepper
 
     monkeypatch.delattr(stepper, "run")
-    assert ref.true_layer(3).simulate(torch.ones(3, requires_grad=True), 3, 0.1).isfinite().all()
+    with pytest.warns(sp.SPOpInfWarning, match="differentiable=True"):
+        assert ref.true_layer(3).simulate(torch.ones(3, requires_grad=True), 3, 0.1).isfinite().all()
 
 
 @STEPPERS

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._tensors import as_positive, as_tensor, check_choice
+from torch_spopinf._tracing import is_transformed, wants_gradient
 from torch_spopinf.data import gaps
 from torch_spopinf.data.labels import check_index
 from torch_spopinf.data.record import Record, Run
@@ -49,6 +50,7 @@ def as_record(
         x = list(x.flat)
     if hasattr(x, "states") and hasattr(x, "times") and not hasattr(x, "columns"):
         raise DataError("x is a whole Series. Pass its arrays: series.states, with dt or t=series.times.")
+    _refuse_gradient([x.start, x.end] if isinstance(x, Transitions) else x)
     sources = [_from_pairs(x, dt, t, dim)] if isinstance(x, Transitions) else _from_trajectories(x, dt, t, dim, missing)
     if len(kinds := {(source.run.states.shape[-1], str(source.run.states.device)) for source in sources}) > 1:
         raise DataError(f"The trajectories in x differ in their number of states or their device: {sorted(kinds)}.")
@@ -64,6 +66,17 @@ def as_record(
     lows, highs = (torch.stack(side) for side in zip(*extents, strict=True))
     record = Record(runs, lows.amin(0), highs.amax(0), names=_column_names(x))
     return replace(record, skipped=sum(source.run.states[1:, :, 0].numel() for source in sources) - record.count())
+
+
+def _refuse_gradient(x: Any) -> None:
+    """Say so if the caller expects a derivative through data, which are only ever read."""
+    if is_transformed(x):
+        raise DataError("x cannot be differentiated or mapped over here. Fit outside the transform, on plain tensors.")
+    if wants_gradient(x):
+        warn(
+            "x requires a gradient, but it is read as fixed data, so none will reach whatever computed it. "
+            "Pass x.detach(), and train an encoder on a loss that calls the fitted model."
+        )
 
 
 def _from_trajectories(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -> list[_Source]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
+from torch_spopinf._tracing import plain
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.integration import memory, stepper
 from torch_spopinf.integration.brownian import Seed, block_length, normal_blocks
@@ -46,8 +47,8 @@ def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
     start = start.reshape(1) if start.ndim == 0 and dim == 1 else start
     if start.shape[-1:] != (dim,) or not start.numel():
         raise DataError(f"x0 has shape {tuple(start.shape)}, but the model has dim={dim}. Give (r,) or (members, r).")
-    if not start.isfinite().all():
-        raise DataError(f"x0{(~start.isfinite()).nonzero()[0].tolist()} is not finite. Start from a complete state.")
+    if not (finite := plain(start.isfinite())).all():
+        raise DataError(f"x0{(~finite).nonzero()[0].tolist()} is not finite. Start from a complete state.")
     return start.to(like.device, start.dtype if start.is_floating_point() else like.dtype)
 
 
@@ -103,7 +104,7 @@ def _prepare(start: Tensor, schedule: Schedule, seed: Seed, increments: Any) -> 
 
 
 def _finish(path: Tensor, lifetimes: Tensor, start: Tensor, schedule: Schedule) -> Tensor:
-    _report_divergence(lifetimes, schedule)
+    _report_divergence(plain(lifetimes).flatten(), schedule)
     return path.to(start.dtype).view(-1, *start.shape)
 
 
@@ -120,7 +121,7 @@ def _noise_blocks(start: Tensor, schedule: Schedule, seed: Seed, increments: Any
             f"increments has shape {tuple(increments.shape)}. Give (steps * substeps, *x0.shape), "
             f"which is {(count, *start.shape)}."
         )
-    if not increments.sum(dtype=torch.promote_types(increments.dtype, torch.float32)).isfinite():
+    if not plain(increments.sum(dtype=torch.promote_types(increments.dtype, torch.float32)).isfinite()).all():
         raise DataError("increments holds NaN or infinity. Every Wiener increment must be finite.")
     return increments.to(start.device).reshape(count, *shape).split(block_length(shape)), 1.0
 
@@ -129,7 +130,7 @@ def _run_torch(run: Callable[..., Tensor], blocks: Iterable[Tensor], limit: floa
     blocks = list(blocks) if torch.is_grad_enabled() else blocks
     path = run(blocks)
     alive = (path.detach().abs() < limit).all(-1).cummin(0).values
-    if not alive[-1].all():
+    if not plain(alive[-1]).all():
         if path.requires_grad:  # zero times an overflow is NaN, so the lost members must never enter the graph
             path = run(blocks, alive)
         path = path.where(alive[..., None], torch.nan)

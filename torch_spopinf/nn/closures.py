@@ -159,17 +159,13 @@ class DissipativeClosure(StateNetwork):
             self._skew = float(torch.linalg.cond(unit[:, None] * energy.weight * unit).sqrt())
 
     def _function(self, dtype: torch.dtype) -> Drift:
-        perceptron, size, center, weight = self._perceptron(), self.size, self.center, self.weight
-        extent = torch.hypot(self.mean - center, self.spread)
-        extent = extent if weight is None else extent * weight.diagonal().sqrt()
-        core = CORE * extent.max()
+        perceptron, size, center, core = self._perceptron(), self.size, self.center, self._core()
         # Leaning inward by the worst rounding of a dot product keeps the inequality true in floating point.
         lean = self._skew * (self.dim + 8) * max(torch.finfo(dtype).eps, torch.finfo(center.dtype).eps)
 
         def closure(states: Tensor) -> Tensor:
             free, offset = perceptron(states) * size, (states - center) / core
-            with full_precision(states.device):
-                normal = offset if weight is None else offset @ weight.to(offset.dtype)
+            normal = self._weighted(offset)
             energy, powers = (offset * normal).sum(-1, keepdim=True), free * normal
             if self.conservative:
                 removed = powers.sum(-1, keepdim=True)
@@ -179,6 +175,16 @@ class DissipativeClosure(StateNetwork):
             return free * (energy / softened) - offset * (removed / softened)
 
         return closure
+
+    def _core(self) -> Tensor:
+        extent = torch.hypot(self.mean - self.center, self.spread)
+        return CORE * (extent if self.weight is None else extent * self.weight.diagonal().sqrt()).max()
+
+    def _weighted(self, vectors: Tensor) -> Tensor:
+        if self.weight is None:
+            return vectors
+        with full_precision(vectors.device):
+            return vectors @ self.weight.to(vectors.dtype)
 
     def _arguments(self) -> dict[str, Any]:
         energy = {"center": self.center, "weight": self.weight, "conservative": self.conservative}

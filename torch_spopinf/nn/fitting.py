@@ -12,9 +12,10 @@ from torch_spopinf.estimation.findings import warnings_for
 from torch_spopinf.estimation.fit import Estimate, estimate
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.nn.arguments import noise_factor
+from torch_spopinf.nn.calling import evaluating, in_own_dtype
 from torch_spopinf.nn.parameters import QuadraticParameters
 from torch_spopinf.nn.result import FitResult
-from torch_spopinf.nn.sde import full_precision, in_own_dtype
+from torch_spopinf.nn.sde import full_precision
 from torch_spopinf.nn.seam import Layer
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, energy_weight
 from torch_spopinf.structure.terms import Terms
@@ -63,7 +64,8 @@ def model_class(
     parts = [in_own_dtype(part) for part in (layer.known_drift, closure) if callable(part)]
 
     def known_function(states: Tensor) -> Tensor:
-        return torch.stack([part(states.to(scale.device)) for part in parts]).sum(0).to(states.device)
+        with evaluating(layer.known_drift, closure):
+            return torch.stack([part(states.to(scale.device)) for part in parts]).sum(0).to(states.device)
 
     return ModelClass(
         constraint=layer._constraint_for(scale),

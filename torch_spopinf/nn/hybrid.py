@@ -12,10 +12,11 @@ from torch_spopinf.data.spread import mean_and_spread
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.integration.simulation import Polynomial
 from torch_spopinf.integration.stepper import Drift, Dynamics
+from torch_spopinf.nn.calling import evaluating, in_own_dtype
 from torch_spopinf.nn.closures import StateDependentNoise, StateNetwork
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.model import of_layer
-from torch_spopinf.nn.sde import SDEModule, full_precision, in_own_dtype
+from torch_spopinf.nn.sde import SDEModule, full_precision
 
 NUDGE = 1e-3  # of a state's size: a difference that a float32 network resolves
 
@@ -25,7 +26,7 @@ class HybridSDE(SDEModule):
 
     Args:
         layer: The quadratic model. It is shared, not copied.
-        closure: Any module from ``(..., r)`` to ``(..., r)``, or None for no closure.
+        closure: Any module that maps rows of states ``(n, r)`` to ``(n, r)``, each on its own; or None for no closure.
         diffusion: Such a module for the noise amplitude of each state, in place of the layer's ``sigma``. Full noise
             keeps the layer's correlations.
     """
@@ -102,8 +103,12 @@ class HybridSDE(SDEModule):
         sizes = states.abs().amax(0)
         nudges = (NUDGE * sizes.where(sizes > 0, 1)).diag()
         points = torch.stack([states[:, None] + nudges, states[:, None] - nudges])
-        ahead, behind = as_function(self.closure, states.dtype)(points.flatten(0, 2)).view(points.shape)
+        with evaluating(self.closure):
+            ahead, behind = as_function(self.closure, states.dtype)(points.flatten(0, 2)).view(points.shape)
         return slopes + ((ahead - behind).mT / (2 * nudges.diagonal())).nan_to_num(0, 0, 0)
+
+    def _own_parts(self) -> list[Any]:
+        return [self.layer.known_drift, self.closure, self.diffusion]
 
     def _typical_amplitude(self, states: Tensor) -> Tensor:
         return self.amplitude(states[:: max(len(states) // 256, 1)]).square().mean(0).sqrt()
@@ -156,10 +161,15 @@ def as_function(part: Callable, dtype: torch.dtype) -> Drift:
     """Return a closure or a diffusion as a map between states of `dtype`, for repeated calls."""
     if not isinstance(part, StateNetwork):
         return in_own_dtype(part)
-    if type(part).forward is not StateNetwork.forward or part._forward_hooks or part._forward_pre_hooks:
-        return part
+    if not is_plain(part):
+        return lambda states: part(states.reshape(-1, part.dim)).reshape(states.shape)
     function = part._function(dtype)
     return lambda states: function(states).to(dtype)
+
+
+def is_plain(network: Any) -> bool:
+    """Whether a built-in network has no hook and no `forward` of a user's, which a shortcut would bypass."""
+    return type(network).forward is StateNetwork.forward and not (network._forward_hooks or network._forward_pre_hooks)
 
 
 def value_and_slopes(function: Drift, states: Tensor, directions: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -191,7 +201,8 @@ def typical_sizes(layer: SPOpInfLayer, record: Record) -> tuple[Tensor, Tensor, 
     spread = spread.where(spread > 0, mean.abs().where(mean != 0, 1))
     sums = mean.new_zeros(4, record.dim)
     for (start, end), (dt,) in record.chunks(1 << 12):
-        drift, step = layer(start.to(layer.fitted.device)).to(start), dt[:, None].expand_as(start)
+        with evaluating(layer):
+            drift, step = layer(start.to(layer.fitted.device)).to(start), dt[:, None].expand_as(start)
         misfit = (end - start) / step - drift
         sums += torch.stack([torch.ones_like(start), drift.square(), misfit.square(), misfit.square() * step]).sum(1)
     record.total(sums)

@@ -14,11 +14,12 @@ from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.simulation import Polynomial
 from torch_spopinf.integration.stepper import Dynamics
 from torch_spopinf.nn.arguments import checked_noise, checked_operators, require_constraint
+from torch_spopinf.nn.calling import in_own_dtype
 from torch_spopinf.nn.fitting import fit_layer, standardizing_scale
 from torch_spopinf.nn.model import Model
 from torch_spopinf.nn.parameters import QuadraticParameters
 from torch_spopinf.nn.result import FitResult
-from torch_spopinf.nn.sde import full_precision, in_own_dtype
+from torch_spopinf.nn.sde import full_precision
 from torch_spopinf.structure.certificate import Certificate, find_certificate
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.drift import drift_function, jacobian
@@ -170,6 +171,9 @@ class SPOpInfLayer(QuadraticParameters):
     def _jacobian(self, states: Tensor) -> Tensor:
         coefficients = as_finite(self._whole_coefficients(torch.float64), "The layer's coefficients")
         return jacobian(self._terms.whole.unpack(coefficients), states)
+
+    def _own_parts(self) -> list[Any]:
+        return [self.known_drift]
 
     def _typical_amplitude(self, states: Tensor) -> Tensor:
         return self.sigma.double()

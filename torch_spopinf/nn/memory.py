@@ -147,7 +147,7 @@ class MemoryModel(Model):
         """
         self._require_own_stepping(dt, substeps, method)
         self._check_labels(x0)
-        with torch.set_grad_enabled(differentiable):
+        with self._running(differentiable, x0=x0, increments=increments):
             start = simulation.checked_start(x0, self.dim, self._like())
             history = Analogues(self.analogues, self.analogue_slopes).history(
                 start.reshape(-1, self.dim).to(self.center)

@@ -1,12 +1,10 @@
 """What the layer and the hybrid model share: being called, simulated, saved and integrated by torchsde."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
-from itertools import chain
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.errors import DataError, SPOpInfError
@@ -14,6 +12,7 @@ from torch_spopinf.integration import simulation
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.integration.stepper import Dynamics
 from torch_spopinf.integration.steps import stable_substeps
+from torch_spopinf.nn.calling import evaluating
 from torch_spopinf.nn.model import Model, Outlook
 
 
@@ -85,6 +84,7 @@ class SDEModule(Model):
             seed: A number or a `torch.Generator`. Default: torch's global generator.
             increments: Wiener increments ``(steps * substeps, *x0.shape)`` to use in place of random ones.
             differentiable: Whether to record gradients. That takes a torch loop, far slower than the CPU kernel.
+                Without it, an `x0` that requires a gradient gets a warning.
         """
         for name in filter(self._overridden, ("f", "g", "g_prod")):
             raise SPOpInfError(
@@ -94,20 +94,21 @@ class SDEModule(Model):
         like = self._like()
         self._check_labels(x0)
         schedule = simulation.make_schedule(steps, dt, substeps, method)
-        with torch.enable_grad() if differentiable else torch.no_grad():
+        with self._running(differentiable, x0=x0, increments=increments) as recording:
             start = simulation.checked_start(x0, self.dim, like)
+            self._check_parts(start)
             dtype = torch.promote_types(start.dtype, like.dtype)
             model: simulation.Polynomial | Dynamics
             if self._overridden("forward"):
                 model = self._dynamics(dtype)._replace(drift=self)
             else:
-                model = (None if differentiable else self._compiled()) or self._dynamics(dtype)
+                model = (None if recording else self._compiled()) or self._dynamics(dtype)
             return simulation.simulate(model, start, schedule, seed, increments, dtype)
 
     @torch.no_grad()
     def suggest_substeps(self, states: Any, dt: float) -> int:
         """Return the `substeps` with which `simulate` resolves steps of `dt` among states like these, ``(..., r)``."""
-        states = as_tensor(states, "states")
+        states = as_tensor(states, "states").detach()
         if self.dim > 1 and states.shape[-1:] != (self.dim,):
             raise DataError(f"states has shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
         states = states.reshape(-1, self.dim)
@@ -115,7 +116,8 @@ class SDEModule(Model):
         states = states[states.isfinite().all(1)]
         if not len(states):
             raise DataError("states holds no complete state. Give some that are typical of the run.")
-        return stable_substeps(self._jacobian, self._typical_amplitude(states), states, as_positive(dt, "dt"))
+        with evaluating(self):
+            return stable_substeps(self._jacobian, self._typical_amplitude(states), states, as_positive(dt, "dt"))
 
     def _forecast(self, history: Tensor, outlook: Outlook) -> Tensor:
         steps, members, dt, substeps, every, seed, differentiable = outlook
@@ -126,20 +128,6 @@ class SDEModule(Model):
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift, as torchsde asks for it."""
         return self(y)
-
-
-def in_own_dtype(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Wrap a module so that it is fed in the dtype of its weights and answers in that of the states."""
-    tensors = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else iter(())
-    dtype = next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), None)
-
-    def call(states: Tensor) -> Tensor:
-        values = as_tensor(function(states.to(dtype or states.dtype)), "A drift function's value")
-        if values.shape != states.shape:
-            raise DataError(f"{function} maps shape {tuple(states.shape)} to {tuple(values.shape)}. It must keep it.")
-        return values.to(states.dtype)
-
-    return call
 
 
 def full_precision(device: torch.device) -> Any:

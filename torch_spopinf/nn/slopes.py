@@ -1,0 +1,118 @@
+"""The diagonal of a drift's Jacobian, which sums to its divergence: in closed form for every built-in part."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear
+
+from torch_spopinf.nn.closures import HORIZON, DissipativeClosure, MLPClosure, StateNetwork
+from torch_spopinf.nn.hybrid import HybridSDE, as_function, is_plain, value_and_slopes
+from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.sde import full_precision
+from torch_spopinf.structure.drift import drift_function
+
+Sloped = tuple[Tensor, Tensor]  # values f_i and slopes d f_i / d a_i, each (n, r)
+
+
+def drift_and_slopes(model: HybridSDE, states: Tensor, differentiate: Callable = value_and_slopes) -> Sloped:
+    """Return the drift at states ``(..., r)``, and each equation's slope in its own state, both in that shape.
+
+    Only a user's own code is handed to `differentiate`, which works like `value_and_slopes`.
+    """
+    rows = states.reshape(-1, model.dim)
+
+    def by_autograd(function: Callable) -> Sloped:
+        values, jacobian = differentiate(function, rows)
+        return values, jacobian.diagonal(dim1=-2, dim2=-1)
+
+    def of_part(part: Callable) -> Sloped:
+        if type(part) in _CLOSED_FORMS and is_plain(part):
+            return _CLOSED_FORMS[type(part)](part, rows)
+        return by_autograd(as_function(part, rows.dtype))
+
+    if model._overridden("forward") or model.layer._overridden("forward"):
+        parts = [by_autograd(model)]
+    else:
+        others = filter(callable, (model.layer.known_drift, model.closure))
+        parts = [_of_polynomial(model.layer, rows), *map(of_part, others)]
+    values, slopes = (
+        sum(terms[1:], terms[0]).to(states.dtype).reshape(states.shape) for terms in zip(*parts, strict=True)
+    )
+    return values, slopes
+
+
+def _of_polynomial(layer: SPOpInfLayer, rows: Tensor) -> Sloped:
+    """``d f_i / d a_i = C_ii + sum_k (B_iik + B_iki) a_k``."""
+    operators = layer._whole_operators(rows.dtype)
+    rates = (operators.quadratic + operators.quadratic.mT).diagonal(dim1=0, dim2=1)
+    with full_precision(rows.device):
+        return drift_function(operators)(rows), torch.addmm(operators.linear.diagonal(), rows, rates)
+
+
+class _Pass(NamedTuple):
+    """A perceptron's values at rows, and the factors of its Jacobian there: ``size W_L D_L ... W_1 D_1 W_0 entry``."""
+
+    values: Tensor  # (n, r)
+    size: Tensor  # (r,)
+    weights: list[Tensor]
+    gains: list[Tensor]  # the diagonals D, each (n, width)
+    entry: Tensor  # (n, r): the slope of the standardisation
+
+    @classmethod
+    def of(cls, network: StateNetwork, rows: Tensor) -> "_Pass":
+        first, *rest = layers = cast(list[nn.Linear], list(network.layers))
+        scaled = ((rows - network.mean) / (HORIZON * network.spread)).to(first.weight.dtype).tanh()
+        values, gains = linear(HORIZON * scaled, first.weight, first.bias), []
+        for layer in rest:
+            gate = values.sigmoid()
+            active = values * gate
+            gains.append(torch.addcmul(gate, active, 1 - gate))  # the slope of SiLU
+            values = linear(active, layer.weight, layer.bias)
+        entry = (1 - scaled.square()) / network.spread
+        return cls(values * network.size, network.size, [layer.weight for layer in layers], gains, entry)
+
+    def diagonal(self) -> Tensor:
+        """Return the Jacobian's diagonal ``(n, r)``."""
+        first, *middle, last = self.weights
+        if not middle:
+            return self.gains[0] @ (first * last.T) * self.entry * self.size
+        # Folding the weights together first leaves one product with the rows, where r tangents would take several.
+        folded = first.T[:, None] * middle[0]
+        if len(middle) == 1:
+            tangents = linear(self.gains[0], (folded * last[..., None]).flatten(0, 1)).unflatten(1, last.shape)
+        else:
+            tangents = linear(self.gains[0], folded.flatten(0, 1)).unflatten(1, last.shape)
+            for gain, weight in zip(self.gains[1:-1], middle[1:], strict=True):
+                tangents = linear(tangents * gain[:, None], weight)
+            tangents = tangents * last
+        return (self.gains[-1][:, None] @ tangents.mT)[:, 0] * self.entry * self.size
+
+    def pull_back(self, directions: Tensor) -> Tensor:
+        """Return ``directions @ Jacobian`` for one direction a row, ``(n, r)``."""
+        directions = (directions * self.size).to(self.weights[0].dtype)
+        for gain, weight in zip(reversed(self.gains), reversed(self.weights[1:]), strict=True):
+            directions = directions @ weight * gain
+        return directions @ self.weights[0] * self.entry
+
+
+def _of_perceptron(closure: MLPClosure, rows: Tensor) -> Sloped:
+    free = _Pass.of(closure, rows)
+    return free.values, free.diagonal()
+
+
+def _of_dissipative(closure: DissipativeClosure, rows: Tensor) -> Sloped:
+    """The quotient rule on ``tau = (v E - u R) / (E + 1)``, where ``E = u.Wu`` and ``R`` is what goes of ``v.Wu``."""
+    free, core = _Pass.of(closure, rows), closure._core()
+    offset = (rows - closure.center) / core
+    normal, weighted = closure._weighted(offset), closure._weighted(free.values)
+    energy, power = (offset * normal).sum(-1, keepdim=True), (free.values * normal).sum(-1, keepdim=True)
+    removing = (power > 0) | closure.conservative
+    removed, removed_slopes = power * removing, (free.pull_back(normal) + weighted / core) * removing
+    values = (free.values * energy - offset * removed) / (energy + 1)
+    slopes = free.diagonal() * energy + (free.values - values) * 2 * normal / core
+    return values, (slopes - removed / core - offset * removed_slopes) / (energy + 1)
+
+
+_CLOSED_FORMS: dict[type, Callable[..., Sloped]] = {MLPClosure: _of_perceptron, DissipativeClosure: _of_dissipative}
