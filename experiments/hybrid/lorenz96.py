@@ -37,7 +37,9 @@ def widen_noise(model: sp.HybridSDE, data: TwoScaleData, steps: int) -> None:
     """Train the noise alone on rollouts. The missing term has memory, so one step understates what it adds up to."""
     for parameter in model.parameters():
         parameter.requires_grad_(parameter is model.layer.raw_noise)
-    module = ClosureModule(model, EnergyScore(horizon=20, starts=16), layer_mode="noise", learning_rate=0.1)
+    module = ClosureModule(
+        model, EnergyScore(horizon=20, starts=16), layer_mode="noise", learning_rate=0.1, compare=False
+    )
     quiet = {"enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
     Trainer(max_steps=steps, logger=False, **quiet).fit(module, TrajectoryDataModule(data.x, data.dt, validation=0))
 

@@ -2,6 +2,8 @@
 seed_everything: 0
 model:
   loss: {class_path: torch_spopinf.training.Likelihood, init_args: {scheme: midpoint, probes: 1}}
+  keep: last  # the experiment scores the model itself
+  compare: false
 data: {duration: 200, dt: 0.005, batch_size: 256}
 trainer:
   max_steps: 2000

@@ -55,8 +55,8 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(x, hybrid, trainer, 
     unbroken, resumed = hybrid(diffusion=True), hybrid(diffusion=True)
     keeper = ModelCheckpoint(".", "{step}", every_n_train_steps=2, save_top_k=-1)
     run = trainer(11, callbacks=keeper, enable_checkpointing=True)
-    run.fit(ClosureModule(unbroken, layer_mode=mode), TrajectoryDataModule(x, 0.01))
-    module = ClosureModule(resumed, layer_mode=mode)
+    run.fit(ClosureModule(unbroken, layer_mode=mode, keep="last"), TrajectoryDataModule(x, 0.01))
+    module = ClosureModule(resumed, layer_mode=mode, keep="last")
     trainer(11).fit(module, TrajectoryDataModule(x, 0.01), ckpt_path=f"step={stop}.ckpt", weights_only=True)
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), atol=0, rtol=0)
     assert resumed.layer.dt == 0.01
@@ -64,7 +64,7 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(x, hybrid, trainer, 
 
 def test_training_on_other_data_starts_from_the_trained_function(x, hybrid, trainer):
     model = hybrid(diffusion=True)
-    trainer().fit(ClosureModule(model), TrajectoryDataModule(x, 0.01))
+    trainer().fit(ClosureModule(model, keep="last"), TrajectoryDataModule(x, 0.01))
     before = copy.deepcopy(model)
     trainer(1).fit(ClosureModule(model, learning_rate=1e-12), TrajectoryDataModule(2 * x + 1, 0.01))
     torch.testing.assert_close((model(x), model.amplitude(x)), (before(x), before.amplitude(x)))

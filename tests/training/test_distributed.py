@@ -73,7 +73,7 @@ def trained(options, data, seed):
     }
     strategy = DDPStrategy(cluster_environment=LightningEnvironment())
     trainer = Trainer(max_epochs=2, accelerator="cpu", devices=2, strategy=strategy, callbacks=watcher, **plain)
-    trainer.fit(ClosureModule(model, **options), data)
+    trainer.fit(ClosureModule(model, **{"keep": "last"} | options), data)
     return {"state": model.state_dict(), "metrics": dict(trainer.callback_metrics), "starts": torch.cat(starts)}
 
 
@@ -93,6 +93,7 @@ def work(folder, rank):
     for name, options in TRAININGS.items():
         found[name] = trained(options, TrajectoryDataModule(x, DT, batch_size=256), seed=rank)
     found["sharded"] = trained({"layer_mode": "refit"}, TrajectoryDataModule(shard, DT, distributed=True), seed=rank)
+    found["ruined"] = trained({"keep": "best", "learning_rate": 30}, TrajectoryDataModule(x, DT), seed=rank)
     found["bad shard"] = refusal(lambda: fitted("default", x * torch.nan if rank else x, DT, distributed=True))
     found["short shard"] = refusal(
         lambda: trained({}, TrajectoryDataModule(x[:4] if rank else x, DT, distributed=True), 0)
@@ -106,6 +107,7 @@ def found(tmp_path_factory):
     folder = tmp_path_factory.mktemp("processes")
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "MASTER_ADDR": "127.0.0.1"}
     common = os.environ | loopback | {"OMP_NUM_THREADS": "1", "MASTER_PORT": "0"}  # they meet through a file
+    common["PYTHONPATH"] = str(Path(sp.__file__).parents[1])
     command = [sys.executable, __file__, str(folder)]
     processes = [subprocess.Popen(command, env=common | {"LOCAL_RANK": str(rank)}, cwd=folder) for rank in range(2)]
     try:
@@ -132,6 +134,13 @@ def test_ddp_trains_one_model_with_each_loss(found, name):
     assert first["state"]["closure.layers.2.weight"].any()
     assert first["metrics"]["val_loss"] == second["metrics"]["val_loss"]
     assert first["metrics"]["constraint_residual"] < 1e-14 and first["metrics"]["skipped_steps"] == 0
+
+
+def test_the_processes_agree_on_the_best_weights_and_on_the_comparison(found):
+    first, second = (process["ruined"] for process in found)
+    torch.testing.assert_close(first["state"], second["state"], atol=0, rtol=0)
+    assert first["metrics"]["kept_step"] == 0 and not first["state"]["closure.layers.2.weight"].any()
+    assert found[0]["sharded"]["metrics"]["variance_ratio"] == found[1]["sharded"]["metrics"]["variance_ratio"]
 
 
 def test_the_processes_divide_each_epoch_between_them(found):

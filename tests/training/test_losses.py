@@ -106,3 +106,22 @@ def test_losses_ignore_the_default_device(x, hybrid, loss):
     model, batch = hybrid(diffusion=True, noise="full"), whole(x[:9], window=3)
     with torch.device("meta"):
         assert loss(model, batch).isfinite()
+
+
+def test_the_midpoint_loss_does_not_pay_for_damping_that_the_noise_absorbs():
+    batch = whole(torch.randn(2000, 1, dtype=torch.float64), 1.0)
+    losses = [Likelihood("midpoint")(relaxation(rate, (2 + rate**2 / 2) ** 0.5), batch) for rate in (0.5, 2, 20, 2000)]
+    assert min(losses) == losses[1]  # the rate at which a midpoint step is white noise
+
+
+@pytest.mark.parametrize("probes", [None, 2])
+def test_the_midpoint_loss_is_bounded_for_a_closure_of_any_steepness(probes):
+    batch = whole(torch.randint(-3, 4, (200, 1)).double(), 1.0)
+    steep = sp.HybridSDE(relaxation(0, 3.0), lambda a: -1e9 * (a - a.round()))  # zero at every snapshot
+    assert Likelihood("midpoint", probes=probes)(steep, batch) > Likelihood()(steep, batch) - 1
+
+
+def test_the_statistics_loss_does_not_reward_halves_that_err_in_opposite_ways():
+    states = torch.tensor([0.0, 0, 30, 30], dtype=torch.float64).expand(2, -1)[..., None]
+    batch = Windows(states, states.new_ones(1, 4), states.new_zeros(1), states.new_ones(1, 1))
+    assert LongRunStatistics(1, 4)(relaxation(0, 0.0), batch) >= -1

@@ -41,7 +41,7 @@ def test_the_defaults_learn_what_the_layer_lacks(trainer, closure):
     model = sp.HybridSDE(sp.SPOpInfLayer(3), closure(3))
     model.layer.fit(x, 0.01)
     before = misfit(model, x)
-    trainer(150).fit(ClosureModule(model), TrajectoryDataModule(x, 0.01))
+    trainer(150).fit(ClosureModule(model, compare=False), TrajectoryDataModule(x, 0.01))
     assert misfit(model, x) < 0.6 * before
 
 
@@ -51,7 +51,8 @@ def test_training_does_not_depend_on_the_units_of_state_and_time(x, hybrid, trai
     for unit, second in [(1, 1), (torch.tensor([1e-12, 1, 1e9], dtype=torch.float64), 1e7)]:
         torch.manual_seed(0)
         model = hybrid(diffusion=True, noise="full")
-        module = ClosureModule(model, copy.deepcopy(EVERY_LOSS), scheme=scheme, fit_options={"standardize": True})
+        options = {"fit_options": {"standardize": True}, "keep": "last"}
+        module = ClosureModule(model, copy.deepcopy(EVERY_LOSS), scheme=scheme, **options)
         trainer().fit(module, TrajectoryDataModule(x * unit, 0.01 * second))
         states = x[0] * unit
         parts = (model.layer(states) * second, model.closure(states) * second, model.amplitude(states) * second**0.5)
@@ -63,7 +64,7 @@ def test_steps_in_a_large_state_do_not_leak_into_a_small_one(hybrid, trainer):
     units = torch.tensor([1e-4, 1, 1e4], dtype=torch.float64)
     calm = sp.SPOpInfLayer.from_operators(torch.zeros(3, 3, 3), -torch.eye(3), sigma=units)
     x, model = calm.simulate(units.expand(20, -1), 200, 0.05, method="euler", seed=0), hybrid()
-    trainer(20).fit(ClosureModule(model), TrajectoryDataModule(x, 0.05))
+    trainer(20).fit(ClosureModule(model, keep="last"), TrajectoryDataModule(x, 0.05))
     assert ((model(x) - calm(x)).std((0, 1)) < 0.5 * x.std((0, 1))).all()
 
 
@@ -71,7 +72,10 @@ def test_constant_states_and_noise_free_data_train_to_finite_weights(hybrid, tra
     x = sp.systems.dyad(sigma=0.0).model.simulate(torch.randn(10, 2, dtype=torch.float64), 60, 0.05, method="euler")
     model = hybrid(sp.DissipativeClosure, noise="full")
     run = trainer()
-    run.fit(ClosureModule(model, copy.deepcopy(EVERY_LOSS)), TrajectoryDataModule(nn.functional.pad(x, (0, 1)), 0.05))
+    run.fit(
+        ClosureModule(model, copy.deepcopy(EVERY_LOSS), keep="last"),
+        TrajectoryDataModule(nn.functional.pad(x, (0, 1)), 0.05),
+    )
     assert run.callback_metrics["skipped_steps"] == 0 and run.callback_metrics["val_loss"].isfinite()
     assert model.layer.sigma.max() < 1e-3
 
@@ -87,7 +91,7 @@ def test_the_constraint_and_the_dropped_terms_hold_at_every_step(x, hybrid, trai
         values = (layer.quadratic, layer.linear, layer.constant)
         seen.append((layer.constraint_residual(), any(v[mask].any() for v, mask in zip(values, dropped, strict=True))))
 
-    module = ClosureModule(model, layer_mode=mode, scheme=scheme, learning_rate=0.1)
+    module = ClosureModule(model, layer_mode=mode, scheme=scheme, learning_rate=0.1, keep="last")
     watcher = LambdaCallback(on_train_batch_end=watch, on_train_end=watch)
     trainer(9, callbacks=watcher).fit(module, TrajectoryDataModule(x, 0.01))
     assert dropped[1].any() and not layer.linear.equal(start) and len(seen) == 10
@@ -99,7 +103,7 @@ def test_a_held_layer_stays_as_it_is_and_is_released_afterwards(x, hybrid, train
     model = hybrid()
     model.layer.fit(x, 0.01)
     before = copy.deepcopy(model.layer.state_dict())
-    trainer().fit(ClosureModule(model, layer_mode=mode), TrajectoryDataModule(x, 0.01))
+    trainer().fit(ClosureModule(model, layer_mode=mode, keep="last"), TrajectoryDataModule(x, 0.01))
     assert {key for key, tensor in model.layer.state_dict().items() if not tensor.equal(before[key])} == moved
     assert model.closure(x).any() and all(parameter.requires_grad for parameter in model.parameters())
 
@@ -107,7 +111,7 @@ def test_a_held_layer_stays_as_it_is_and_is_released_afterwards(x, hybrid, train
 @pytest.mark.parametrize("scheme", ["euler", "midpoint"])
 def test_a_refit_leaves_the_best_layer_for_the_closure(x, hybrid, trainer, scheme):
     model, data = hybrid(noise="full"), TrajectoryDataModule(x, 0.01)
-    trainer().fit(ClosureModule(model, Likelihood(scheme), layer_mode="refit"), data)
+    trainer().fit(ClosureModule(model, Likelihood(scheme), layer_mode="refit", keep="last"), data)
     best = sp.SPOpInfLayer(3, noise="full", known_drift=model.closure)
     best.fit(x[:181], 0.01, scheme=scheme)
     torch.testing.assert_close(model(x), best(x), atol=1e-5, rtol=0)
@@ -143,7 +147,7 @@ def test_the_statistics_loss_corrects_the_climate(trainer):
 def test_the_logs_hold_the_loss_and_the_physics(x, hybrid, trainer):
     model, data = hybrid(), TrajectoryDataModule(x, 0.01)
     run = trainer(logger=CSVLogger("."), log_every_n_steps=2)
-    run.fit(ClosureModule(model, {"likelihood": 1, "energy_score": 2}), data)
+    run.fit(ClosureModule(model, {"likelihood": 1, "energy_score": 2}, keep="last"), data)
     with Path("lightning_logs/version_0/metrics.csv").open() as file:
         last = {name: float(value) for row in csv.DictReader(file) for name, value in row.items() if value}
     assert last["train_loss"] == pytest.approx(last["train_likelihood"] + 2 * last["train_energy_score"], abs=1e-5)
@@ -155,7 +159,8 @@ def test_the_logs_hold_the_loss_and_the_physics(x, hybrid, trainer):
 @pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
 def test_other_precisions_keep_the_constraint_and_evaluate_without_autograd(x, hybrid, trainer, precision):
     model, data = hybrid(sp.DissipativeClosure, True, noise="full"), TrajectoryDataModule(x[:60].float(), 0.01)
-    module, run = ClosureModule(model, copy.deepcopy(EVERY_LOSS), scheme="midpoint"), trainer(2, precision=precision)
+    module = ClosureModule(model, copy.deepcopy(EVERY_LOSS), scheme="midpoint", keep="last")
+    run = trainer(2, precision=precision)
     run.fit(module, data)
     assert model.layer.constraint_residual() < 1e-14 and model.closure(x).any()
     (validated,), (tested,) = run.validate(module, data, verbose=False), run.test(module, data, verbose=False)
@@ -165,7 +170,7 @@ def test_other_precisions_keep_the_constraint_and_evaluate_without_autograd(x, h
 def test_divergence_is_counted_and_reported(x, hybrid, trainer):
     model = hybrid()
     model.layer.fit(x, 0.01)
-    module = ClosureModule(model, "energy_score")
+    module = ClosureModule(model, "energy_score", keep="last", compare=False)
     with pytest.warns(sp.SPOpInfWarning, match="rollouts diverged"):
         trainer(2).fit(module, TrajectoryDataModule(x, 5.0))  # far too long a step for this model
     assert module.diverged > 0 and all(parameter.isfinite().all() for parameter in model.parameters())
@@ -175,7 +180,7 @@ def test_a_gradient_that_is_not_finite_changes_no_weight(x, hybrid, trainer):
     model = hybrid()
     model.layer.fit(x, 0.01)
     before = copy.deepcopy(model.normalize(x, 0.01).state_dict())
-    module = ClosureModule(model, lambda model, batch: model(batch.states).sum() * torch.nan)
+    module = ClosureModule(model, lambda model, batch: model(batch.states).sum() * torch.nan, keep="last")
     with pytest.warns(sp.SPOpInfWarning, match="6 steps were skipped"):
         trainer().fit(module, TrajectoryDataModule(x, 0.01))
     assert same(before, model.state_dict())
@@ -194,7 +199,7 @@ def test_a_closure_and_an_optimizer_of_ones_own(x, trainer, options):
     (batch,) = data.train_dataloader()
     model.layer.fit(data.record)
     before = Likelihood()(model, batch)
-    trainer(4).fit(ClosureModule(model, **options), data)
+    trainer(4).fit(ClosureModule(model, keep="last", **options), data)
     assert Likelihood()(model, batch) < before
 
 
@@ -234,6 +239,7 @@ def test_a_lightning_module_of_ones_own_uses_the_same_pieces(x, hybrid, trainer)
         ({"loss": Likelihood("midpoint"), "scheme": "euler"}, "different schemes"),
         ({"scheme": "flow"}, "midpoint"),
         ({"layer_mode": "free"}, "refit"),
+        ({"keep": "first"}, "best"),
         ({"fit_options": {"scheme": "flow"}}, "fit_options"),
         ({"optimizer": "adam"}, "function"),
         ({"loss": lambda model, batch: model(batch.states)}, "no axes"),

@@ -3,16 +3,22 @@
 import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import count
 from typing import Any, NoReturn
 
 import torch
-from torch import Tensor
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import Tensor, nn
 
 from torch_spopinf.errors import ModelFileError
-from torch_spopinf.nn.portable import rebuild
+from torch_spopinf.nn.layer import layer_of
+from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.portable import Portable, describe, rebuild, restore
 
 KEY, VERSION = "torch_spopinf", 1
 MODEL_ROLES = ("model", "layer", "closure", "diffusion", "known_drift")
+SAME_LOSS = 1e-6  # relative: Lightning keeps its scores in float32
 
 
 def read(path: Any) -> dict[str, Any]:
@@ -44,6 +50,54 @@ def our_entry(checkpoint: Any) -> dict[str, Any]:
 def under(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return the part of a state dictionary that belongs to one submodule."""
     return {key.removeprefix(prefix): tensor for key, tensor in state.items() if key.startswith(prefix)}
+
+
+def attributes(model: Model) -> dict[str, Any]:
+    """Return what a model's `state_dict` leaves out, such as its step and scheme, in plain values."""
+    layer = layer_of(model)
+    return {name: describe(getattr(layer, name), name) for name in layer.saved_attributes}
+
+
+def set_attributes(model: Model, values: dict[str, Any]) -> None:
+    """Undo `attributes`."""
+    layer = layer_of(model)
+    for name in set(layer.saved_attributes) & set(values):
+        setattr(layer, name, rebuild(values[name], {}))
+
+
+def fixed_buffers(module: nn.Module) -> dict[str, Tensor]:
+    """Return the buffers of this package's modules: masks, flags and scales, which training never moves."""
+    owners = [(name, part) for name, part in module.named_modules() if isinstance(part, Portable)]
+    return {key: buffer for name, part in owners for key, buffer in part.named_buffers(name, recurse=False)}
+
+
+def restore_model(description: Any, state: Mapping[str, Tensor], own: Mapping[str, Any], strict: bool) -> Any:
+    """Return the described model. Unless `strict`, it keeps its own weights where `state` has none."""
+    if not strict:
+        with torch.random.fork_rng(devices=[]):
+            state = {key: state.get(key, fresh) for key, fresh in rebuild(description, own).state_dict().items()}
+    return restore(description, state, own)
+
+
+def save_as_best(trainer: Trainer, loss: float) -> None:
+    """Save the module, whose validation loss is `loss`, and point the trainer's ``best_model_path`` at the file."""
+    keeper = trainer.checkpoint_callback
+    if not isinstance(keeper, ModelCheckpoint) or not _has_none_better(keeper, loss):
+        return
+    suffixes = (f"-v{version}" if version else "" for version in count())
+    names = (f"best-of-{trainer.global_step}-steps{suffix}" for suffix in suffixes)
+    paths = (f"{keeper.dirpath}/{name}{keeper.FILE_EXTENSION}" for name in names)
+    keeper.best_model_path = next(path for path in paths if not keeper.file_exists(path, trainer))
+    if keeper.monitor is not None:
+        keeper.best_model_score = torch.tensor(loss)
+    trainer.save_checkpoint(keeper.best_model_path, keeper.save_weights_only)
+
+
+def _has_none_better(keeper: ModelCheckpoint, loss: float) -> bool:
+    """Whether a callback calls the latest file best, or has missed this loss. One with its own measure decides."""
+    if keeper.save_top_k == 0 or keeper.monitor not in (None, "val_loss"):
+        return False
+    return keeper.best_model_score is None or loss + SAME_LOSS * abs(loss) < float(keeper.best_model_score)
 
 
 def training_parts(entry: dict[str, Any]) -> dict[str, Any]:

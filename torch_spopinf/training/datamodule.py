@@ -11,7 +11,8 @@ from torch_spopinf._tensors import as_count
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import hold_out_end
-from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.errors import DataError, SPOpInfError, warn
+from torch_spopinf.training.monitoring import publish
 from torch_spopinf.training.windows import WindowLoader
 
 
@@ -22,7 +23,9 @@ class TrajectoryDataModule(LightningDataModule):
         x: Whatever `SPOpInfLayer.fit` takes, with its `dt` or `t` and its `missing`.
         window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
         batch_size: The most windows in a batch of one process.
-        validation: The share of the time, at the end, that is held out. It serves `validate` and `test`.
+        validation: The share of the time, at the end, that is held out.
+        test: A separate record at the step `dt`, which `test` and `predict` take whole. Without one they take the
+            held-out part, or all of `x` if `validation` is 0.
         seed: That of the order of the windows.
         distributed: Whether `x` is this process's shard. Otherwise all processes hold the same `x` and divide it.
 
@@ -32,6 +35,7 @@ class TrajectoryDataModule(LightningDataModule):
     """
 
     record: Record
+    _held_out: Record | None
 
     def __init__(
         self,
@@ -43,6 +47,7 @@ class TrajectoryDataModule(LightningDataModule):
         window: int | None = None,
         batch_size: int = 512,
         validation: float = 0.1,
+        test: Any = None,
         seed: int = 0,
         distributed: bool = False,
     ) -> None:
@@ -57,10 +62,19 @@ class TrajectoryDataModule(LightningDataModule):
         self.weight: float = 1.0
         # A shard is checked once the process group exists, so that its faults stop every process.
         self._source: tuple = (x, dt, t) if distributed else (as_record(x, dt, t, missing=missing),)
+        if test is not None and dt is None and not hasattr(test, "dt"):
+            raise DataError(
+                "test takes its step from dt, and x has none. Give that record a data module of its own: "
+                "trainer.test(module, TrajectoryDataModule(test, t=..., validation=0))."
+            )
+        self._test: Record | None = (
+            None if test is None else as_record(test, None if hasattr(test, "dt") else dt, missing=missing)
+        )
         self._missing: str = missing
         self._consecutive: bool = getattr(x, "ndim", 3) < 3
         self._loaders: list[WindowLoader] = []
-        self._layout: tuple[int, int, int] | None = None
+        self._layout: tuple[int, int, int, int] | None = None
+        self._publish_settings()
 
     def setup(self, stage: str | None = None) -> None:
         """Split the record and index its windows."""
@@ -69,13 +83,15 @@ class TrajectoryDataModule(LightningDataModule):
         if window < needed:
             raise SPOpInfError(f"window is {window}, but the loss needs {needed} snapshots. Leave window out.")
         rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        if self._layout == (window, rank, processes):
+        if self._layout == (window, rank, processes, self.batch_size):
             return
         whole = as_record(*self._source, missing=self._missing, sharded=self.distributed)
         self.record, held_out = hold_out_end(whole, self.validation, window, self._consecutive)
-        parts = [self.record, held_out] if self.validation else [self.record]
-        self._loaders = [self._loader(part, window, rank, processes) for part in parts]
-        self._layout = window, rank, processes
+        self._held_out = held_out if self.validation else None
+        parts = {"training": self.record} | ({"validation": held_out} if self.validation else {})
+        self._loaders = [self._loader(part, role, window, rank, processes) for role, part in parts.items()]
+        self._layout = window, rank, processes, self.batch_size
+        self._publish_settings()
 
     def train_dataloader(self) -> WindowLoader:
         self.setup()
@@ -85,8 +101,17 @@ class TrajectoryDataModule(LightningDataModule):
         self.setup()
         return self._loaders[1] if self.validation else []
 
-    def test_dataloader(self) -> WindowLoader | list[WindowLoader]:
-        return self.val_dataloader()
+    def test_dataloader(self) -> WindowLoader:
+        trained_on = self.train_dataloader().served > 0
+        if self._test is None and (self.validation or trained_on):
+            warn(
+                f"There is no test record, so this scores the {'validation' if self.validation else 'training'} part, "
+                "by which the weights are chosen. Pass test=... to the data module."
+            )
+        return self._final_loader("test")
+
+    def predict_dataloader(self) -> WindowLoader:
+        return self._final_loader("prediction")
 
     def state_dict(self) -> dict[str, Any]:
         return self.train_dataloader().state_dict()
@@ -94,15 +119,23 @@ class TrajectoryDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.train_dataloader().load_state_dict(state_dict)
 
-    def _loader(self, part: Record, window: int, rank: int, processes: int) -> WindowLoader:
-        training, count = part is self.record, part.count(window)
+    def _publish_settings(self) -> None:
+        publish(self, {name: getattr(self, name) for name in ("window", "batch_size", "validation", "seed")})
+
+    def _final_loader(self, role: str) -> WindowLoader:
+        self.setup()
+        assert self._layout is not None
+        return self._loader(self._test or self._held_out or self.record, role, *self._layout[:3])
+
+    def _loader(self, part: Record, role: str, window: int, rank: int, processes: int) -> WindowLoader:
+        training, count = role == "training", part.count(window)
         counts = [(count + n) // processes for n in range(processes)]
         if part.sharded:
             counts = [0] * dist.get_world_size()
             dist.all_gather_object(counts, count)
         if not min(counts):
             raise DataError(
-                f"The {'training' if training else 'validation'} part of x has no {window} consecutive snapshots"
+                f"The {role} part of x has no {window} consecutive snapshots"
                 f"{' for some process' if len(counts) > 1 else ''}. Pass more data, shorten the loss's horizon, "
                 "or change validation (0 holds nothing out)."
             )
@@ -110,4 +143,5 @@ class TrajectoryDataModule(LightningDataModule):
             self.weight = count * len(counts) / sum(counts)
         # Every process must take the same number of steps, or the others would wait for it for ever.
         batches = min(math.ceil(max(counts) / self.batch_size), min(counts))
-        return WindowLoader(part, window, batches, self.seed, (0, 1) if part.sharded else (rank, processes), training)
+        share = (0, 1) if part.sharded else (rank, processes)
+        return WindowLoader(part, window, batches, self.seed, share, training, in_order=role == "prediction")

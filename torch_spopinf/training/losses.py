@@ -13,11 +13,15 @@ from torch_spopinf.nn.hybrid import HybridSDE, noise_mixing, value_and_slopes
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.portable import Portable
 from torch_spopinf.nn.sde import full_precision
+from torch_spopinf.nn.slopes import drift_and_slopes
 from torch_spopinf.training.rollout import rollout
 from torch_spopinf.training.windows import Windows
 
 SCHEMES = ("euler", "midpoint")
 LEAST_NOISE = 1e-12  # in standard deviations of the state over one step
+GENTLE = 0.25  # up to this damping ``-dt J_ii / 2``, the divergence stands in well for the log-determinant
+FORGETFUL = 1.0  # at this damping a midpoint step forgets the state altogether, so more explains nothing
+DEEPEST_DIP = 1.0  # sampling noise seldom takes the statistics loss this far below zero
 LOST_SCORE = 10.0  # the energy score of a diverged forecast; one that never moves scores about 1
 STRIDE = 0.25  # standard deviations that the fastest state may move in one step of a long run
 SPIN_UP = 10  # horizons that a new long run takes to forget its start
@@ -34,8 +38,9 @@ class Likelihood(Portable):
     Args:
         scheme: ``"euler"`` takes the drift where a step starts. ``"midpoint"`` averages it over both ends and adds
             ``dt div f / 2``. The noise amplitude is taken at the start in both, as the Itô equation has it.
-        probes: The divergence takes one backward pass a state. Given a number, training estimates it without bias from
-            that many random probes instead.
+            The reward for strong damping levels off, so that the loss is bounded below.
+        probes: The divergence of built-in parts is in closed form, and that of your own takes one backward pass a
+            state. Given a number, training estimates the whole from that many random probes instead.
     """
 
     window = 2
@@ -51,7 +56,8 @@ class Likelihood(Portable):
             drift, contraction = model(states[:-1]), states.new_zeros(())
         else:
             drifts, divergence = self._drift_and_divergence(model, batch)
-            drift, contraction = (drifts[:-1] + drifts[1:]) / 2, dt * (divergence[:-1] + divergence[1:]) / 4
+            drift = (drifts[:-1] + drifts[1:]) / 2
+            contraction = _levelled(dt * (divergence[:-1] + divergence[1:]) / 4)
         deviation = (model.amplitude(states[:-1]).abs() * dt.sqrt()).maximum(LEAST_NOISE * batch.spread)
         scores = (states.diff(dim=0) - drift * dt) / deviation
         if model.layer.noise == "full":
@@ -66,14 +72,30 @@ class Likelihood(Portable):
     def _drift_and_divergence(self, model: HybridSDE, batch: Windows) -> tuple[Tensor, Tensor]:
         """Return the drift at every snapshot, and terms of the same shape that sum to its divergence."""
         if self.probes is None or not self.training:
-            drifts, slopes = value_and_slopes(model, batch.states)
-            return drifts, slopes.diagonal(dim1=-2, dim2=-1)
+            return drift_and_slopes(model, batch.states, _eager_slopes)
         signs = batch.states.new_empty(*batch.states.shape[:-1], self.probes, model.dim).bernoulli_() * 2 - 1
-        drifts, slopes = value_and_slopes(model, batch.states, signs / batch.spread)
+        drifts, slopes = _eager_slopes(model, batch.states, signs / batch.spread)
         return drifts, (slopes * signs * batch.spread).mean(-2)
 
     def _arguments(self) -> dict[str, Any]:
         return {"scheme": self.scheme, "probes": self.probes}
+
+
+def _levelled(contraction: Tensor) -> Tensor:
+    """Return each state's term ``c = dt J_ii / 2`` of the midpoint likelihood, bounded below.
+
+    It is the first order of ``-log(1 - c)``. Taken at its word, it pays without limit for damping, which the noise then
+    grows to match. So beyond `GENTLE` it follows the logarithm, and beyond `FORGETFUL` it is flat.
+    """
+    strong = (-contraction).clamp(GENTLE, FORGETFUL)
+    return contraction.clamp(min=-GENTLE) - ((1 + strong) / (1 + GENTLE)).log()
+
+
+@torch.compiler.disable
+def _eager_slopes(*arguments: Any) -> tuple[Tensor, Tensor]:
+    """Call `value_and_slopes` outside `torch.compile`, whose graphs cannot be differentiated twice."""
+    with torch.compiler.set_stance("force_eager"):
+        return value_and_slopes(*arguments)
 
 
 class RolloutLoss(Portable):
@@ -134,7 +156,8 @@ class LongRunStatistics(RolloutLoss):
 
     One ensemble runs on from each training step to the next, so it samples the model's own climate, while gradients
     reach back only `horizon` steps and never meet the blow-up of a long chaotic path. The errors of its two halves are
-    multiplied: squaring one error would also punish sampling noise, and so variance. The value can thus dip below zero.
+    multiplied: squaring one error would also punish sampling noise, and so variance. The value can thus dip below zero,
+    though not below -1. In evaluation mode a new ensemble starts from the data, so that all models are scored alike.
 
     Args:
         horizon: The number of steps by which each call advances the ensemble.
@@ -162,9 +185,10 @@ class LongRunStatistics(RolloutLoss):
             path, alive = self._rollout(model, states, dt, batch)
             return path[-1].where(alive[-1, :, None], data), alive[-1]
 
-        states = data if self._ensemble is None else self._ensemble.to(data)
+        running = self._ensemble if self.training else None
+        states = data if running is None else running.to(data)
         with torch.no_grad():
-            for _ in range(SPIN_UP if self._ensemble is None else 0):
+            for _ in range(SPIN_UP if running is None else 0):
                 states, _ = advance(states)
         states, alive = advance(states)
         if self.training:
@@ -174,7 +198,9 @@ class LongRunStatistics(RolloutLoss):
         target, errors = batch.covariance / spread / spread[:, None], []
         for half in ((states - batch.mean) / spread).tensor_split(2):
             errors.append(torch.cat([half.mean(0)[None], half.T @ half / len(half) - target]))
-        return (errors[0] * errors[1]).sum() / len(spread) + LOST_SCORE * (~alive).to(spread.dtype).mean()
+        product = (errors[0] * errors[1]).sum() / len(spread)
+        # Halves that err in opposite ways would be rewarded without limit, so a deep dip is reflected.
+        return product.maximum(-2 * DEEPEST_DIP - product) + LOST_SCORE * (~alive).to(spread.dtype).mean()
 
     def _step(self, model: HybridSDE, batch: Windows) -> float:
         step = float(batch.dt.mean())

@@ -1,37 +1,37 @@
 """The Lightning module that trains a hybrid model."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor, nn
-from torch.optim import AdamW
-from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LambdaLR
 
-from torch_spopinf._tensors import as_positive, as_tensor, check_choice
-from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, SPOpInfWarning, warn
+from torch_spopinf._tensors import as_positive, as_tensor, check_choice, check_flag
+from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, quietly, warn
+from torch_spopinf.nn.calling import evaluating
 from torch_spopinf.nn.closures import DissipativeClosure
 from torch_spopinf.nn.hybrid import HybridSDE, as_function
 from torch_spopinf.nn.layer import SPOpInfLayer
-from torch_spopinf.nn.portable import describe, own_roles, rebuild, restore
+from torch_spopinf.nn.portable import describe, own_roles
 from torch_spopinf.training import checkpoints
 from torch_spopinf.training.datamodule import TrajectoryDataModule
+from torch_spopinf.training.evaluation import Tally, forecast_windows, seeded, validation_loss
 from torch_spopinf.training.losses import as_hybrid
-from torch_spopinf.training.monitoring import evaluating, measure
+from torch_spopinf.training.monitoring import hyperparameters, measure, publish, report
 from torch_spopinf.training.objective import Objective
-from torch_spopinf.training.optimization import StepGuard, decay, holding
+from torch_spopinf.training.optimization import StepGuard, decay, default_optimizer, holding, pace
+from torch_spopinf.training.persistence import ModelModule
+from torch_spopinf.training.safeguard import Safeguard, Snapshot
 from torch_spopinf.training.windows import Windows
 
 LAYER_MODES = ("gradient", "noise", "frozen", "refit")
 FIRST_FIT_OPTIONS = ("sparse", "standardize")  # a refit keeps what these chose
 FIT_OPTIONS = ("ridge", "shrinkage", "tol", "max_iter", "solver", "bounded", *FIRST_FIT_OPTIONS)
-DECAY = 500.0  # the weight decay at one transition a state; like a prior, it fades as one over their number
-MOST_DECAY = 1.5
 
 
-class ClosureModule(LightningModule):
+class ClosureModule(ModelModule):
     """Trains a `HybridSDE` on a `TrajectoryDataModule`, after fitting an unfitted layer and normalising new networks.
 
     Args:
@@ -46,12 +46,21 @@ class ClosureModule(LightningModule):
         learning_rate: The peak rate of the default optimizer, AdamW.
         optimizer: A function from parameters to an optimizer to use instead.
         scheduler: A function from the optimizer to a scheduler that is stepped after every batch, in place of the
-            cosine decay. `ReduceLROnPlateau` is stepped after every epoch, on ``val_loss``.
+            cosine decay. `ReduceLROnPlateau` is stepped after every validation, on ``val_loss``.
         clip: The largest norm of the dimensionless gradient, or None.
+        keep: ``"best"`` ends on the weights with the least validation loss, which may be the untrained ones.
+            ``"last"`` ends on the last, as does a run without validation.
+        compare: Whether to compare forecasts and a long run with the starting model's at the end, log the figures, and
+            warn if either got worse.
 
     Attributes:
         diverged: The number of training rollouts that have diverged.
     """
+
+    model: HybridSDE
+    _safeguard: Safeguard | None  # None outside a run, and in a tuner's trials
+    _resumed: dict[str, Any] | None  # the safeguard's state in a checkpoint
+    _candidate: Snapshot | None  # the weights under validation
 
     def __init__(
         self,
@@ -65,9 +74,13 @@ class ClosureModule(LightningModule):
         optimizer: Callable | None = None,
         scheduler: Callable | None = None,
         clip: float | None = 1.0,
+        keep: str = "best",
+        compare: bool = True,
     ) -> None:
         super().__init__()
         check_choice(layer_mode, "layer_mode", LAYER_MODES)
+        check_choice(keep, "keep", ("best", "last"))
+        check_flag(compare, "compare")
         self.fit_options = dict(fit_options or {})
         for name, value in self.fit_options.items():
             check_choice(name, "A key of fit_options", FIT_OPTIONS)
@@ -80,8 +93,10 @@ class ClosureModule(LightningModule):
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
         self._optimizer, self._scheduler, self.diverged = optimizer, scheduler, 0
+        self.keep, self.compare = keep, bool(compare)
         self._units: dict[str, Tensor] = {}
-        self._refit_due = False
+        self._forget_run()
+        self._publish_settings()
 
     @property
     def window(self) -> int:
@@ -97,6 +112,8 @@ class ClosureModule(LightningModule):
             raise SPOpInfError('Half-precision weights cannot hold the constraint. Use precision="bf16-mixed".')
         if stage != "fit":
             return
+        self._forget_run()
+        self._publish_settings()
         if self._data.record.dim != self.model.dim:
             raise DataError(f"x has {self._data.record.dim} states, but the model has dim={self.model.dim}.")
         if not self._trained():
@@ -104,50 +121,68 @@ class ClosureModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         if self._optimizer is None:
-            count = self._data.record.lowest.new_tensor(self._data.record.count())
-            self._data.record.total(count)
-            shrinkage = min(DECAY * self.model.dim / float(count), MOST_DECAY)
-            optimizer = AdamW(self._trained(), self.learning_rate, betas=(0.9, 0.99), weight_decay=shrinkage)
+            optimizer = default_optimizer(self._trained(), self.learning_rate, self._data.record)
         else:
             optimizer = self._optimizer(self._trained())
         if self._scheduler is None:
             scheduler = LambdaLR(optimizer, decay(self.trainer.estimated_stepping_batches))
         else:
             scheduler = self._scheduler(optimizer)
-        pace = {"monitor": "val_loss"} if isinstance(scheduler, ReduceLROnPlateau) else {"interval": "step"}
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **pace}}
+        timing = pace(scheduler, self.trainer, self._validates)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **timing}}
 
     def on_fit_start(self) -> None:
-        """Prepare the model. A checkpoint has been restored by now, so what it had prepared is not done again."""
-        layer, record = self.model.layer, self._data.record
-        if not layer.fitted:
-            layer.fit(record, scheme=self.objective.scheme, **self.fit_options)
-        self.model.normalize(record)
-        self._guard = StepGuard(layer, record, clip=self.clip)
-        if self.trainer.ckpt_path and self._units:
-            self._guard.units = self._units
-        self._units = self._guard.units
-        for optimizer in self.trainer.optimizers:
-            self._guard.attach(optimizer)
+        """A checkpoint has been restored by now, so what it had prepared is not done again."""
+        self._prepare_training()
+        score = self._validation_loss if self._validates else None
+        self._safeguard = Safeguard(self, self.model, score, self._resumed)
         watched = self.layer_mode in ("gradient", "refit") and isinstance(self.model.closure, DissipativeClosure)
-        self._was_bounded, self._findings = watched and layer.certificate() is not None, list[str]()
+        self._was_bounded = watched and self.model.layer.certificate() is not None
+
+    def on_train_start(self) -> None:
+        if self._safeguard is None:  # a tuner's trial, which comes before `on_fit_start` and is undone afterwards
+            self._prepare_training()
+
+    def on_validation_start(self) -> None:
+        if self._is_blank() and isinstance(getattr(self.trainer, "datamodule", None), TrajectoryDataModule):
+            with torch.inference_mode(False), torch.no_grad():
+                self._prepare_model()
+        self._require_fitted()
+
+    def on_test_start(self) -> None:
+        self._require_fitted()
+
+    def on_predict_start(self) -> None:
+        self._require_fitted()
 
     def training_step(self, batch: Windows, index: int) -> Tensor:
         with holding(self._held()):
             values = self.objective(self.model, batch)
-        # Logging costs as much as a small step, so skip the values that no logger would write.
-        if index == 0 or (self.global_step + 1) % (getattr(self.trainer, "log_every_n_steps", 1) or 1) == 0:
-            for name, value in values.items():
-                self.log(f"train_{name}", value, prog_bar=name == "loss")
+        self._log_training(values, index)
+        loss = values["loss"] if self._safeguard else self._trial_loss(values["loss"])
         # DDP waits for a gradient from every parameter, and a loss need not touch them all.
         untouched = sum(p.flatten()[:0].sum() for p in self.parameters()) if self.trainer.world_size > 1 else 0
-        return values["loss"] * self._data.weight + untouched
+        return loss * self._data.weight + untouched
+
+    def on_validation_epoch_start(self) -> None:
+        # Now, since a callback that swaps in averaged weights has swapped them out again before the epoch's end.
+        choosing = self.trainer.state.fn == TrainerFn.FITTING and not self.trainer.sanity_checking
+        self._candidate = self._safeguard.snapshot() if self._safeguard and choosing else None
+        self._tally = Tally()
 
     def validation_step(self, batch: Windows, index: int) -> None:
-        self._evaluate("val", batch)
+        self._tally.add(self._evaluate("val", batch, index), batch)
+
+    def on_validation_epoch_end(self) -> None:
+        if self._safeguard and self._candidate:
+            self._safeguard.offer(self._candidate, self._tally.mean(self.trainer))
 
     def test_step(self, batch: Windows, index: int) -> None:
-        self._evaluate("test", batch)
+        self._evaluate("test", batch, index)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """Return ensemble forecasts across a batch of `Windows`, and the drift at a batch of plain states."""
+        return forecast_windows(self.model, batch) if isinstance(batch, Windows) else self(batch)
 
     def optimizer_step(self, epoch: int, batch_idx: int, *arguments: Any, **keywords: Any) -> None:
         super().optimizer_step(epoch, batch_idx, *arguments, **keywords)
@@ -164,57 +199,66 @@ class ClosureModule(LightningModule):
         self.log_dict(measure(self.model, self._data.record) | counts, sync_dist=True)
 
     def on_train_end(self) -> None:
-        if self.diverged or self._guard.skipped:
-            self._findings.append(
-                f"In training, {self.diverged} rollouts diverged and were left out of the gradient, and "
-                f"{self._guard.skipped} steps were skipped because theirs was not finite. Raise the loss's substeps, "
-                "shorten its horizon or lower the learning rate."
-            )
-        if self._was_bounded and self.model.layer.certificate() is None:
-            self._findings.append(
-                "The layer lost its certificate in training, so the hybrid may be unbounded. To keep it, choose "
-                'layer_mode="noise", or "refit" with fit_options={"bounded": True}.'
-            )
-        for message in self._findings if self.trainer.is_global_zero else ():
+        if self._safeguard is None:
+            return
+        in_earnest = not getattr(self.trainer, "fast_dev_run", False)
+        records = (self._data.record, self._data._held_out) if self.compare and in_earnest else None
+        metrics, losses = self._safeguard.finish(self.keep, records)
+        report(self.trainer, metrics | measure(self.model, self._data.record))
+        if self.keep == "best" and self._validates and in_earnest:
+            checkpoints.save_as_best(self.trainer, self._safeguard.best_loss)
+        self._safeguard = None
+        for message in [*self._findings, *self._mishaps(), *losses] if self.trainer.is_global_zero else ():
             warn(message)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        layer = self.model.layer
-        settings = {"layer_mode": self.layer_mode, "scheme": self.objective.scheme, "fit_options": self.fit_options}
+        super().on_save_checkpoint(checkpoint)
         checkpoint[checkpoints.KEY] = {
             "version": checkpoints.VERSION,
             "model": describe(self.model),
-            "attributes": {name: describe(getattr(layer, name), name) for name in layer.saved_attributes},
-            "settings": settings | {"learning_rate": self.learning_rate, "clip": self.clip},
+            "attributes": checkpoints.attributes(self.model),
+            "settings": self._settings(),
             "loss": describe(list(self.objective.terms.values()), "loss"),
             "optimizer": describe(self._optimizer, "optimizer"),
             "scheduler": describe(self._scheduler, "scheduler"),
             "units": self._units,
             "diverged": self.diverged,
+            "run": self._safeguard and self._safeguard.state_dict(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        entry, layer = checkpoints.our_entry(checkpoint), self.model.layer
-        self._units, self.diverged = entry["units"], entry["diverged"]
-        for name in set(layer.saved_attributes) & set(entry["attributes"]):
-            setattr(layer, name, rebuild(entry["attributes"][name], {}))
+        entry = checkpoints.our_entry(checkpoint)
+        self._units, self.diverged, self._resumed = entry["units"], entry["diverged"], entry.get("run")
+        checkpoints.set_attributes(self.model, entry["attributes"])
+        resuming = self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
+        if resuming and self._resumed and self._resumed["last"]:  # the optimizer's state belongs to the last weights
+            checkpoint["state_dict"] = self._resumed["last"]["state"]
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: Any, map_location: Any = None, *, weights_only: bool | None = True, **own: Any
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        *,
+        weights_only: bool | None = True,
+        strict: bool | None = True,
+        **own: Any,
     ) -> Self:
         """Return the module that wrote a checkpoint, on the CPU or on the device `map_location`.
 
         No code is stored or unpickled, whatever `weights_only` says. Pass back the parts that were your own, as for
         `load`: ``closure=``, ``diffusion=``, ``known_drift=``, ``layer=`` or ``model=``. Other keywords replace the
-        constructor's. Your own ``loss=``, ``optimizer=`` and ``scheduler=`` are needed only to train on.
+        constructor's. Your own ``loss=``, ``optimizer=`` and ``scheduler=`` are needed only to train on. With
+        ``strict=False``, your own parts may have weights that the checkpoint lacks, or lack some that it has.
         """
         checkpoint = checkpoints.read(checkpoint_path)
         entry = checkpoints.our_entry(checkpoint)
         with checkpoints.reporting_damage(checkpoint_path):
             state = checkpoint["state_dict"]
             parts = {role: own.pop(role) for role in own_roles(entry["model"]) if role in own}
-            model = restore(entry["model"], checkpoints.under("model.", state), parts)
+            model = checkpoints.restore_model(
+                entry["model"], checkpoints.under("model.", state), parts, strict is not False
+            )
             settings = entry["settings"] | checkpoints.training_parts(entry)
         for role in own.keys() & checkpoints.MODEL_ROLES:
             raise ModelFileError(f"The checkpoint's model has no {role} of your own to put back. Leave out {role}=...")
@@ -232,6 +276,60 @@ class ClosureModule(LightningModule):
             )
         return data
 
+    @property
+    def _validates(self) -> bool:
+        return self._data._held_out is not None and self.trainer.enable_validation
+
+    def _settings(self) -> dict[str, Any]:
+        names = ("layer_mode", "fit_options", "learning_rate", "clip", "keep", "compare")
+        return {"scheme": self.objective.scheme} | {name: getattr(self, name) for name in names}
+
+    def _publish_settings(self) -> None:
+        publish(self, hyperparameters(self.model, self.objective, self._settings()))
+
+    def _forget_run(self) -> None:
+        self._safeguard = self._resumed = self._candidate = None
+        self._tally = Tally()
+        self._first_loss: Tensor | None = None
+        self._findings: list[str] = []
+        self._guarded = self._refit_due = False
+
+    def _is_blank(self) -> bool:
+        return not (self.model.layer.fitted or self.model.layer.linear.any())
+
+    def _require_fitted(self) -> None:
+        if self._is_blank():
+            raise SPOpInfError("The layer has not been fitted. Call trainer.fit or layer.fit first, or pass ckpt_path.")
+
+    def _prepare_model(self) -> None:
+        if not self.model.layer.fitted:
+            self.model.layer.fit(self._data.record, scheme=self.objective.scheme, **self.fit_options)
+        self.model.normalize(self._data.record)
+
+    def _prepare_training(self) -> None:
+        self._prepare_model()
+        if self._guarded:
+            return
+        self._guard, self._guarded = StepGuard(self.model.layer, self._data.record, clip=self.clip), True
+        if self.trainer.ckpt_path and self._units:
+            self._guard.units = self._units
+        self._units = self._guard.units
+        for optimizer in self.trainer.optimizers:
+            self._guard.attach(optimizer)
+
+    def _mishaps(self) -> Iterator[str]:
+        if self.diverged or self._guard.skipped:
+            yield (
+                f"In training, {self.diverged} rollouts diverged and were left out of the gradient, and "
+                f"{self._guard.skipped} steps were skipped because theirs was not finite. Raise the loss's substeps, "
+                "shorten its horizon or lower the learning rate."
+            )
+        if self._was_bounded and self.model.layer.certificate() is None:
+            yield (
+                "The layer lost its certificate in training, so the hybrid may be unbounded. To keep it, choose "
+                'layer_mode="noise", or "refit" with fit_options={"bounded": True}.'
+            )
+
     def _held(self) -> set[nn.Parameter]:
         layer = self.model.layer
         if self.layer_mode == "gradient":
@@ -242,16 +340,39 @@ class ClosureModule(LightningModule):
         held = self._held()
         return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter not in held]
 
-    def _evaluate(self, stage: str, batch: Windows) -> None:
-        for name, value in self.objective(self.model, batch).items():
+    @torch.compiler.disable  # it cannot trace Lightning's `log`
+    def _log_training(self, values: dict[str, Tensor], index: int) -> None:
+        # Logging costs as much as a small step, so skip the values that no logger would write.
+        if index == 0 or (self.global_step + 1) % (getattr(self.trainer, "log_every_n_steps", 1) or 1) == 0:
+            for name, value in values.items():
+                self.log(f"train_{name}", value, prog_bar=name == "loss")
+
+    def _trial_loss(self, loss: Tensor) -> Tensor:
+        """Return a positive value with the loss's gradient, since `lr_find` takes any negative loss for divergence."""
+        if not self.objective.may_be_negative:
+            return loss
+        self._first_loss = loss.detach() if self._first_loss is None else self._first_loss
+        return (loss.detach() - self._first_loss).exp() + (loss - loss.detach())
+
+    def _scores(self, batch: Windows, index: int) -> dict[str, Tensor]:
+        with seeded(index * self.trainer.world_size + self.global_rank, self.device):
+            return self.objective(self.model, batch)
+
+    @torch.compiler.disable
+    def _evaluate(self, stage: str, batch: Windows, index: int) -> Tensor:
+        values = self._scores(batch, index)
+        for name, value in values.items():
             self.log(f"{stage}_{name}", value, prog_bar=name == "loss", batch_size=batch.dt.shape[1], sync_dist=True)
+        return values["loss"]
+
+    def _validation_loss(self) -> float:
+        return validation_loss(self, self._data.val_dataloader(), lambda *batch: self._scores(*batch)["loss"])
 
     def _refit(self) -> None:
         if not self._refit_due:
             return
         options = {name: value for name, value in self.fit_options.items() if name not in FIRST_FIT_OPTIONS}
         closure = None if self.model.closure is None else as_function(self.model.closure, torch.float64)
-        with evaluating(self.model), warnings.catch_warnings():
-            warnings.simplefilter("ignore", SPOpInfWarning)  # only the last refit's matter; they are given at the end
+        with evaluating(self.model), quietly():  # only the last refit's warnings matter; they are given at the end
             result = self.model.layer.refit(self._data.record, closure=closure, scheme=self.objective.scheme, **options)
         self._findings, self._refit_due = list(result.warnings), False

@@ -48,6 +48,11 @@ class Objective(nn.Module):
         """The number of consecutive snapshots that the losses need."""
         return max(getattr(term, "window", 2) for term, _ in self.terms.values())
 
+    @property
+    def may_be_negative(self) -> bool:
+        """Whether a built-in term can fall below zero."""
+        return any(isinstance(term, Likelihood | LongRunStatistics) for term, _ in self.terms.values())
+
     def forward(self, model: HybridSDE, batch: Windows) -> dict[str, Tensor]:
         """Return the weighted sum under ``"loss"``, and each term of several under its name."""
         values = {name: term(model, batch) for name, (term, _) in self.terms.items()}

@@ -6,8 +6,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch.optim import AdamW, Optimizer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torch_spopinf._tensors import as_positive
 from torch_spopinf.data.checks import as_record
@@ -19,6 +21,8 @@ from torch_spopinf.nn.layer import SPOpInfLayer
 PROBES = 16
 WARM_UP = 50  # steps
 NOISE_PACE = 2.0  # the relative change of sigma in a step of size 1
+DECAY = 500.0  # the weight decay at one transition a state; like a prior, it fades as one over their number
+MOST_DECAY = 1.5
 
 
 class StepGuard:
@@ -60,7 +64,8 @@ class StepGuard:
         ]
         closure: Callable[[], Any] | None = args[1] if len(args) > 1 else kwargs.get("closure")
         if closure is None:
-            self._enter_offsets(parameters)
+            self._enter_offsets()
+            self._tame_gradient(optimizer, parameters)
             return args, kwargs
         entered = False
 
@@ -69,20 +74,26 @@ class StepGuard:
             if entered:  # a line search evaluates several times in one step
                 self._leave_offsets()
             loss, entered = closure(), True
-            self._enter_offsets(parameters)
+            self._enter_offsets()
+            self._tame_gradient(optimizer, parameters)
             return loss
 
         return args[:1], kwargs | {"closure": guarded}
 
     @torch.no_grad()
-    def _enter_offsets(self, parameters: list[nn.Parameter]) -> None:
+    def _enter_offsets(self) -> None:
         for parameter, base, unit in self._bases:
             parameter.copy_(((parameter - base) / unit).where(unit > 0, 0))
             if parameter.grad is not None:
                 parameter.grad.mul_(unit)
-        norm = nn.utils.get_total_norm([parameter.grad for parameter in parameters if parameter.grad is not None])
+
+    @torch.no_grad()
+    def _tame_gradient(self, optimizer: Optimizer, parameters: list[nn.Parameter]) -> None:
+        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+        scaled = _unscale(optimizer, gradients)
+        norm = nn.utils.get_total_norm(gradients)
         if not norm.isfinite():
-            self.skipped += 1
+            self.skipped += not scaled  # a scaler overflows on purpose, to find its scale
             for parameter in parameters:
                 parameter.grad = None
         elif norm > self.clip:
@@ -92,6 +103,17 @@ class StepGuard:
     def _leave_offsets(self) -> None:
         for parameter, base, unit in self._bases:
             parameter.mul_(unit).add_(base)
+
+
+def _unscale(optimizer: Any, gradients: list[Tensor]) -> bool:
+    """Divide out the loss's scale, which a `GradScaler` leaves to a fused optimizer. Return whether there was one."""
+    scale = getattr(optimizer, "grad_scale", None)
+    if scale is None:
+        return False
+    for gradient in gradients:
+        gradient.div_(scale.to(gradient.device))
+    optimizer.grad_scale = None
+    return True
 
 
 def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
@@ -121,6 +143,24 @@ def holding(parameters: Iterable[nn.Parameter]) -> Iterator[None]:
     finally:
         for parameter in held:
             parameter.requires_grad_(True)
+
+
+def default_optimizer(parameters: list[nn.Parameter], learning_rate: float, record: Record) -> Optimizer:
+    """Return AdamW, with a weight decay that suits the amount of data."""
+    count = record.lowest.new_tensor(record.count())
+    record.total(count)
+    shrinkage = min(DECAY * record.dim / float(count), MOST_DECAY)
+    return AdamW(parameters, learning_rate, betas=(0.9, 0.99), weight_decay=shrinkage)
+
+
+def pace(scheduler: Any, trainer: Trainer, validates: bool) -> dict[str, Any]:
+    """Return when Lightning is to step a scheduler: after each batch, or on a plateau after each validation."""
+    if not isinstance(scheduler, ReduceLROnPlateau):
+        return {"interval": "step"}
+    if not validates:
+        return {"monitor": "train_loss"}
+    epochs = trainer.check_val_every_n_epoch  # None if validation goes by steps, and so may miss the first epochs
+    return {"monitor": "val_loss", "frequency": epochs or 1, "strict": epochs is not None}
 
 
 def decay(total: float) -> Callable[[int], float]:

@@ -34,11 +34,20 @@ class WindowLoader:
         seed: That of the order, which processes that divide one record must share.
         share: Process ``i`` of ``n`` takes every ``n``-th window: ``(i, n)``.
         shuffle: Whether each pass has an order of its own.
+        in_order: Whether the windows come in the order of time instead.
     """
 
     def __init__(
-        self, record: Record, window: int, batches: int, seed: int, share: tuple[int, int], shuffle: bool
+        self,
+        record: Record,
+        window: int,
+        batches: int,
+        seed: int,
+        share: tuple[int, int],
+        shuffle: bool,
+        in_order: bool = False,
     ) -> None:
+        self.in_order = in_order
         self.batches, self.seed, self.share, self.shuffle, self.served = batches, seed, share, shuffle, 0
         self.mean, self.covariance = mean_and_covariance(record)
         self.lags = torch.arange(window, device=record.device)[:, None]
@@ -51,6 +60,11 @@ class WindowLoader:
             steps.append(step.T.flatten())
             opens.append((torch.arange(times, device=record.device) <= times - window).repeat(members))
         self.states, self.steps, self.starts = torch.cat(states), torch.cat(steps), torch.cat(opens).nonzero()[:, 0]
+
+    @property
+    def dataset(self) -> Tensor:
+        """One entry a window, by which Lightning's search for a batch size knows where to stop."""
+        return self.starts
 
     def __len__(self) -> int:
         return self.batches
@@ -75,5 +89,5 @@ class WindowLoader:
     def _order(self, number: int) -> tuple[Tensor, ...]:
         generator = torch.Generator().manual_seed((self.seed * 1_000_003 + number) % 2**63)
         shuffled = torch.randperm(len(self.starts), generator=generator, device="cpu").to(self.starts.device)
-        rank, processes = self.share
-        return self.starts[shuffled[rank::processes]].tensor_split(self.batches)
+        starts, (rank, processes) = self.starts if self.in_order else self.starts[shuffled], self.share
+        return starts[rank::processes].tensor_split(self.batches)

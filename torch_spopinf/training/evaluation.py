@@ -1,0 +1,67 @@
+"""Scoring weights on validation data, so that any two scores can be compared."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+
+from torch_spopinf.errors import DataError
+from torch_spopinf.nn.calling import evaluating
+from torch_spopinf.nn.model import Model
+from torch_spopinf.training.windows import Windows
+
+UNEVEN = 0.1  # steps that differ from their mean by more than calendar months do
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Give rollouts the same noise whenever they are scored, and leave the global generators as they were."""
+    devices = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(devices, device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.get_device_module(device).manual_seed(seed)
+        yield
+
+
+class Tally:
+    """The mean of a loss over the windows of all batches and processes."""
+
+    def __init__(self) -> None:
+        self.total, self.windows = 0.0, 0
+
+    def add(self, loss: Tensor, batch: Windows) -> None:
+        self.total += float(loss) * batch.dt.shape[1]
+        self.windows += batch.dt.shape[1]
+
+    def mean(self, trainer: Trainer) -> float:
+        """Return it, or infinity if it is not finite. All processes must call."""
+        local = torch.tensor([self.total, self.windows], dtype=torch.float64, device=trainer.strategy.root_device)
+        total, windows = trainer.strategy.reduce(local, reduce_op="sum").tolist()
+        return total / windows if windows and math.isfinite(total) else math.inf
+
+
+@torch.no_grad()
+def validation_loss(module: LightningModule, loader: Any, score: Callable[[Windows, int], Tensor]) -> float:
+    """Return what the trainer's validation would, at a moment when it runs none and without calling its hooks."""
+    trainer, tally = module.trainer, Tally()
+    limit = trainer.limit_val_batches
+    batches = limit if isinstance(limit, int) else int(limit * len(loader))
+    with evaluating(module), trainer.precision_plugin.val_step_context():
+        for index, batch in enumerate(islice(loader, batches)):
+            batch = trainer.strategy.batch_to_device(batch)
+            tally.add(score(batch, index), batch)
+    return tally.mean(trainer)
+
+
+def forecast_windows(model: Model, batch: Windows) -> Tensor:
+    """Return ensembles ``(steps + 1, batch, members, r)`` that run from the start of each window to its end."""
+    dt, past = float(batch.dt.mean()), model.history_length
+    if (batch.dt / dt - 1).abs().max() > UNEVEN:
+        raise DataError("predict needs an evenly spaced record. Interpolate it to one step, or use model.forecast.")
+    return model.forecast(batch.states[:past], len(batch.states) - past, dt=dt)
