@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_spopinf._limits import require_memory
-from torch_spopinf.data.readers.dates import numeric_times, parse_dates
+from torch_spopinf.data.readers.dates import Stamps, as_dates, numeric_times, parse_dates
 from torch_spopinf.data.readers.formats import Variable
 from torch_spopinf.data.readers.selection import Selection, as_keys, chosen_names, listing, plain, select
 from torch_spopinf.errors import DataError, warn
@@ -20,7 +20,7 @@ class Arrays:
     """The NumPy form of a `Series`."""
 
     states: np.ndarray
-    times: np.ndarray | None
+    times: Stamps | None
     names: list[str] | None
     variable_sizes: list[int] | None = None
 
@@ -137,23 +137,25 @@ def _join(chosen: list[Variable], transpose: bool) -> Arrays:
     return Arrays(np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1), None, names, sizes)
 
 
-def _stated_times(clocks: list[Variable], shape: tuple[int, ...], date_format: str | None) -> np.ndarray:
+def _stated_times(clocks: list[Variable], shape: tuple[int, ...], date_format: str | None) -> Stamps:
     for clock in clocks:
         if math.prod(clock.shape) != shape[0] or max(clock.shape, default=1) != shape[0]:
             hint = f"Try {_TRANSPOSE}" if math.prod(clock.shape) == shape[-1] else "Choose another time variable"
             raise DataError(f"{_catalogue([clock])} does not match the first axis of the states {shape}. {hint}.")
     stamps = np.column_stack([_load(clock).ravel() for clock in clocks])
-    if stamps.dtype.kind in "Mm":
-        elapsed = stamps[:, 0].astype("M8[us]") - np.datetime64(0, "us") if stamps.dtype.kind == "M" else stamps[:, 0]
-        return elapsed / np.timedelta64(1, "D")
+    if stamps.dtype.kind == "M":
+        return as_dates((stamps[:, 0].astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D"))
+    if stamps.dtype.kind == "m":
+        return Stamps(stamps[:, 0] / np.timedelta64(1, "D"), "days")
     if stamps.dtype.kind in "OSU":
         return parse_dates([" ".join(row) for row in stamps.astype(str)], date_format)
     if stamps.dtype.kind not in "fiu":
         raise DataError(f"The time has type {stamps.dtype}. Choose real numbers or dates.")
-    return numeric_times(stamps.astype(np.float64))
+    times = numeric_times(stamps.astype(np.float64))
+    return times if times.unit else Stamps(times.values, clocks[0].time_unit, clocks[0].epoch)
 
 
-def _evident_times(others: list[Variable], shape: tuple[int, ...], date_format: str | None) -> np.ndarray | None:
+def _evident_times(others: list[Variable], shape: tuple[int, ...], date_format: str | None) -> Stamps | None:
     """Return the file's own time stamps, where exactly one variable is evidently that."""
     clocks = [variable for variable in others if _may_be_time(variable)]
     matching = [clock for clock in clocks if math.prod(clock.shape) == shape[0]]

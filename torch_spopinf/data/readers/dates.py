@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,8 +30,27 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FLAG = "date_format='%d/%m/%Y' (--date-format %d/%m/%Y)"
 
 
-def parse_dates(cells: Sequence[str], date_format: str | None = None) -> np.ndarray:
-    """Return the days of dates that share one format, with NaN for empty cells. The format must be beyond doubt."""
+class Stamps(NamedTuple):
+    """Times ``(time,)``, with their unit and the date at time zero where those are known."""
+
+    values: np.ndarray
+    unit: str | None = None
+    epoch: datetime | None = None
+
+
+def as_dates(days: np.ndarray) -> Stamps:
+    """Return days since 1970 as stamps that know it."""
+    return Stamps(days, "days", _EPOCH.replace(tzinfo=None))
+
+
+def parse_dates(cells: Sequence[str], date_format: str | None = None) -> Stamps:
+    """Read dates that share one format, with NaN for empty cells. Times of day alone are in days, but are no dates."""
+    days = _parse_days(cells, date_format)
+    return Stamps(days, "days") if CLOCK.fullmatch(next(filter(None, cells), "")) else as_dates(days)
+
+
+def _parse_days(cells: Sequence[str], date_format: str | None) -> np.ndarray:
+    """The format must be beyond doubt."""
     cells = [cell.removesuffix("UTC").strip() for cell in cells]
     first = next(filter(None, cells), "")
     if date_format is None:
@@ -56,19 +76,19 @@ def parse_dates(cells: Sequence[str], date_format: str | None = None) -> np.ndar
     return next(iter(ordered.values()))
 
 
-def numeric_times(parts: np.ndarray) -> np.ndarray:
+def numeric_times(parts: np.ndarray) -> Stamps:
     """Return times ``(time,)`` from columns ``(time, k)``: plain stamps, yyyymmdd, or year, month, day, hour..."""
     known = ~np.isnan(parts).any(axis=1)
     times = np.full(len(parts), np.nan)
     if parts.shape[1] > 1:
         times[known] = [_from_calendar(row) for row in parts[known].tolist()]
-        return times
+        return as_dates(times)
     stamps = parts[known, 0]
     for units in ([1e4, 1e2, 1], [1e2, 1]):  # yyyymmdd and yyyymm would otherwise jump at each new year
         if len(stamps) and (stamps == stamps.round()).all() and (abs(stamps / units[0] - 2000) < 400).all():
             with suppress(DataError):
                 return numeric_times(parts // units % [1e4, 1e2, 1e2][: len(units)])
-    return parts[:, 0]
+    return Stamps(parts[:, 0])
 
 
 def _from_calendar(row: list[float]) -> float:

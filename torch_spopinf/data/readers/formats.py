@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from torch_spopinf._limits import require_memory
+from torch_spopinf.data.readers.selection import plain
 from torch_spopinf.errors import DataError
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -32,6 +34,8 @@ class Variable:
     auxiliary: bool = False  # a coordinate, text or date: never the state unless it is asked for
     time_axis: int | None = None  # where the file declares one
     is_time: bool = False
+    time_unit: str | None = None  # of a time, as loaded
+    epoch: datetime | None = None  # the date at which a time is zero
 
 
 Lister = Callable[[Path, ExitStack], Iterator[Variable]]
@@ -189,12 +193,40 @@ def _netcdf(path: Path, stack: ExitStack) -> Iterator[Variable]:
             auxiliary=not numeric or variable.name in described or variable.dimensions == (variable.name,),
             time_axis=next((i for i, name in enumerate(variable.dimensions) if name in time_dimensions), None),
             is_time=is_time,
+            time_unit=_cf_unit(variable) if is_time else None,
+            epoch=_cf_epoch(variable) if is_time else None,
         )
 
 
 def _is_cf_time(variable: Any) -> bool:
     declared = " since " in str(getattr(variable, "units", "")) or str(getattr(variable, "axis", "")) == "T"
     return declared and variable.ndim == 1
+
+
+def _cf_unit(variable: Any) -> str | None:
+    """Return the unit that a time has once it is loaded."""
+    unit, since, _ = str(getattr(variable, "units", "")).lower().partition(" since ")
+    if not since:
+        return plain(unit) or None
+    plural = unit.strip().removesuffix("s") + "s"
+    return "days" if plural in _PER_DAY else plain(plural)
+
+
+def _cf_epoch(variable: Any) -> datetime | None:
+    """Return the date from which a time counts days, or None if its calendar is not the civil one."""
+    if _cf_unit(variable) != "days":
+        return None
+    try:
+        zero = import_module("netCDF4").num2date(
+            0,
+            variable.units,
+            getattr(variable, "calendar", "standard"),
+            only_use_cftime_datetimes=False,
+            only_use_python_datetimes=True,
+        )
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        return None
+    return datetime.combine(zero.date(), zero.time())
 
 
 def _load_netcdf(variable: Any, is_time: bool) -> np.ndarray:

@@ -78,8 +78,10 @@ def read_series(
     except Exception as error:  # each library has errors of its own for a broken file
         raise DataError(f"Cannot read {file}: it is truncated or damaged ({type(error).__name__}: {error}).") from error
     states = as_tensor(mark_missing(arrays.states, markers), "states")
-    times = None if arrays.times is None else as_tensor(np.array(arrays.times, dtype=np.float64), "times")
-    return Series(states, times, arrays.names, arrays.variable_sizes)
+    if arrays.times is None:
+        return Series(states, None, arrays.names, arrays.variable_sizes)
+    times = as_tensor(np.array(arrays.times.values, dtype=np.float64), "times")
+    return Series(states, times, arrays.names, arrays.variable_sizes, arrays.times.unit, arrays.times.epoch)
 
 
 def _checked_dialect(

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_spopinf.data.readers.dates import CLOCK, DATE, numeric_times, parse_dates
+from torch_spopinf.data.readers.dates import CLOCK, DATE, Stamps, numeric_times, parse_dates
 from torch_spopinf.data.readers.selection import Selection, chosen_names, label, select
 from torch_spopinf.data.readers.text.cells import Kind, decimal_mark, is_missing, is_number, kind, numbers
 from torch_spopinf.data.readers.text.decoding import read_lines
@@ -39,7 +39,7 @@ def read_text(
     transpose: bool,
     dialect: Dialect,
     date_format: str | None,
-) -> tuple[np.ndarray, np.ndarray | None, list[str] | None]:
+) -> tuple[np.ndarray, Stamps | None, list[str] | None]:
     """Return the states ``(time, r)``, times and names of a delimited text file."""
     lines, guessed_encoding = read_lines(path, dialect.encoding)
     rows = find_rows(lines, dialect.skip_rows, dialect.delimiter, dialect.decimal)
@@ -78,8 +78,8 @@ def read_text(
     if times is None:
         _warn_of_hidden_gaps(table, lines)
     else:  # time stamps show any gap, so rows of bare separators say nothing
-        filled = ~(np.isnan(times) & np.isnan(states).all(axis=1))
-        states, times = states[filled], times[filled]
+        filled = ~(np.isnan(times.values) & np.isnan(states).all(axis=1))
+        states, times = states[filled], times._replace(values=times.values[filled])
     return states, times, names
 
 
