@@ -3,8 +3,16 @@
 from torch_spopinf.analysis.accuracy import operator_errors, path_error
 from torch_spopinf.analysis.climate import climate_errors
 from torch_spopinf.analysis.energy import energy_budget, energy_residual, second_moment_bound
-from torch_spopinf.analysis.plots import plot_autocorrelation, plot_density, plot_field, plot_joint_density, plot_series
+from torch_spopinf.analysis.plots import (
+    plot_autocorrelation,
+    plot_density,
+    plot_field,
+    plot_joint_density,
+    plot_series,
+    plot_spectrum,
+)
 from torch_spopinf.analysis.scores import crps, energy_score
+from torch_spopinf.analysis.spectra import spectrum
 from torch_spopinf.analysis.statistics import (
     autocorrelation,
     correlation_time,
@@ -32,6 +40,8 @@ __all__ = [
     "plot_field",
     "plot_joint_density",
     "plot_series",
+    "plot_spectrum",
     "second_moment_bound",
+    "spectrum",
     "statistic_errors",
 ]

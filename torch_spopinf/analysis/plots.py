@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_positive, as_tensor
 from torch_spopinf.analysis._records import as_ensembles
+from torch_spopinf.analysis.spectra import spectrum
 from torch_spopinf.analysis.statistics import autocorrelation, density, joint_density
 from torch_spopinf.errors import DataError, SPOpInfError
 
@@ -60,6 +61,24 @@ def plot_autocorrelation(
     return _draw(ax, times, curve, "lag", f"autocorrelation of {_name(name, component)}", style)
 
 
+def plot_spectrum(
+    ax: "Axes",
+    x: Any,
+    dt: float = 1.0,
+    component: int = 0,
+    *,
+    length: int | None = None,
+    name: str | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draw the `spectrum` of one component on logarithmic axes, without the two end bins, which are half as wide."""
+    frequencies, power = (_numpy(part[1:-1]) for part in spectrum(as_ensembles(x, components=[component]), dt, length))
+    _draw(ax, frequencies, np.where(power > 0, power, np.nan), "frequency", f"power of {_name(name, component)}", style)
+    if (power > 0).any():
+        ax.set(xscale="log", yscale="log")
+    return ax
+
+
 def plot_joint_density(
     ax: "Axes",
     x: Any,
@@ -99,7 +118,7 @@ def plot_field(ax: "Axes", field: Any, *, limit: float | None = None, **style: A
 
 def _draw(ax: "Axes", x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: str, style: dict[str, Any]) -> "Axes":
     if style.get("label") is not None:
-        style = {**style, "label": _plain(style["label"])}
+        style = {**style, "label": plain_text(style["label"])}
     _checked(ax).plot(x, y, **style)
     return _label(ax, xlabel, ylabel)
 
@@ -111,12 +130,12 @@ def _checked(ax: "Axes") -> "Axes":
 
 
 def _label(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
-    ax.set_xlabel(_plain(xlabel))
-    ax.set_ylabel(_plain(ylabel))
+    ax.set_xlabel(plain_text(xlabel))
+    ax.set_ylabel(plain_text(ylabel))
     return ax
 
 
-def _plain(text: Any) -> str:
+def plain_text(text: Any) -> str:
     """Escape dollar signs: Matplotlib would read a column called "$ in, $ out" as a formula, and may fail on it."""
     return str(text).replace("$", r"\$")
 

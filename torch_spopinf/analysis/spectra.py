@@ -1,0 +1,38 @@
+"""Power spectra."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_count, as_positive
+from torch_spopinf.analysis._records import as_ensembles, pool
+
+SEGMENTS = 4  # in the longest trajectory, by default: with their overlaps, seven periodograms to average
+SHORTEST, LONGEST = 16, 1024  # snapshots in a default segment: a curve needs some points, and gains nothing from more
+
+
+def spectrum(x: Any, dt: float = 1.0, length: int | None = None) -> tuple[Tensor, Tensor]:
+    """Return the frequencies ``(n,)``, in cycles per unit time, and each component's power density ``(n, r)``.
+
+    The estimate is Welch's, about the pooled mean, and its integral is the variance. It averages half-overlapping
+    segments of `length` snapshots under a Hann window. Only complete segments count; without one, it is NaN.
+    """
+    ensembles, dt = as_ensembles(x), as_positive(dt, "dt")
+    length = segment_length(max(map(len, ensembles))) if length is None else as_count(length, "length", least=2)
+    mean = pool(ensembles).nanmean(0)
+    window = torch.hann_window(length, dtype=mean.dtype, device=mean.device)
+    frequencies = torch.fft.rfftfreq(length, dt, dtype=mean.dtype, device=mean.device)
+    power, count = mean.new_zeros(len(frequencies), len(mean)), torch.zeros_like(mean)
+    for ensemble in (ensemble for ensemble in ensembles if len(ensemble) >= length):
+        segments = (ensemble - mean).unfold(0, length, length - length // 2).flatten(0, 1)
+        complete = segments.isfinite().all(-1)
+        power += torch.fft.rfft(segments.where(complete[..., None], 0) * window).abs().square().sum(0).T
+        count += complete.sum(0)
+    power[1 : (length + 1) // 2] *= 2  # these stand for their negative frequencies too
+    return frequencies, dt * power / (count * window.square().sum())
+
+
+def segment_length(snapshots: int) -> int:
+    """Return the default length of a segment, for trajectories of up to so many snapshots."""
+    return max(min(max(snapshots // SEGMENTS, SHORTEST), LONGEST, snapshots), 2)
