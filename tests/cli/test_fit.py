@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import torch_spopinf as sp
-from torch_spopinf.cli import comparison, figure
+from torch_spopinf.cli import comparison
+from torch_spopinf.cli.figures import report
 from torch_spopinf.cli.inputs import Trajectories
 
 FIT = "fit --out m.safetensors"
@@ -92,6 +93,7 @@ def test_fields_go_through_a_basis_and_come_back(spopinf, lorenz):
         ("x.csv --time-column x", "backwards"),
         ("x.csv x.npy --dt 1", "--columns"),
         ("x.npy --dt 1 --auto --sparse", "--sparse"),
+        ("x.npy --dt 1 --closure memory --sparse", "Leave out --sparse or --closure"),
         ("x.npy --dt 1 --exclude 0,1,3", "0-based"),
         ("x.npy --dt 1 --rank 4", "at most 3"),
         ("absent.csv --dt 1 --report nowhere/r.png", "Cannot write"),
@@ -110,7 +112,7 @@ def test_an_interruption_leaves_both_outputs_whole(spopinf, monkeypatch):
         path.write_text("half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(figure, "save_report", interrupt)
+    monkeypatch.setattr(report, "save_report", interrupt)
     for name in ("m.safetensors", "r.png"):
         Path(name).write_text("precious")
     before = {path: path.read_bytes() for path in Path().iterdir()}
@@ -140,15 +142,46 @@ def test_the_energy_ratio_leaves_out_the_transient():
     states[:4000] *= 5
     result = comparison.compare(relaxation(2, 1), Trajectories([states], 0.1), seed=0)
     assert result.energy_ratio == pytest.approx(0.5, abs=0.05)  # the variance is sigma² / (2 rate)
-    assert "loses energy" in figure.draw_report(result).get_suptitle()
+    assert "loses energy" in report.draw_report(result).get_suptitle()
 
 
 @pytest.mark.parametrize("rate", [-0.05, -5])
 def test_a_model_that_diverges_is_reported_and_drawn(tmp_path, rate):
     states = relaxation(1, 1).simulate([0.0, 0.0], 500, 0.1, seed=0)
     result = comparison.compare(relaxation(rate, 1), Trajectories([states], 0.1), seed=0)
-    figure.save_report(result, tmp_path / "r.png", ".png")
+    report.save_report(result, tmp_path / "r.png", ".png")
     assert ("diverges" if rate == -5 else "gains energy") in result.verdict()
+
+
+def test_a_small_state_that_is_far_off_is_named_and_drawn():
+    def model(sigma):
+        layer = sp.SPOpInfLayer.from_operators(np.zeros((7, 7, 7)), -np.eye(7), sigma=[1] * 6 + [sigma])
+        layer.dt = 0.5
+        return layer
+
+    states = model(0.001).simulate([0.0] * 7, 1000, 0.5, substeps=10, seed=0)
+    result = comparison.compare(model(0.05), Trajectories([states], 0.5, time_unit="ms"), seed=0)
+    assert result.faithful and result.astray == [6] and "spread of a6" in result.caveat()
+    axes = report.draw_report(result).axes
+    assert any(ax.get_title().startswith("a6") for ax in axes)
+    assert [ax.get_xlabel() for ax in axes if "in-sample" in ax.get_title()] == ["lead (ms)"]
+
+
+def test_an_uneven_record_with_a_constant_state_is_drawn(spopinf, lorenz):
+    rows = np.sort(np.random.default_rng(0).choice(60, 20, replace=False))
+    np.savetxt("uneven.txt", np.column_stack([0.01 * rows, lorenz[rows, 0], np.ones(20)]))
+    spopinf(f"{FIT} uneven.txt --time-column 0 --report r.png")
+
+
+def test_a_closure_is_passed_to_autofit(spopinf, monkeypatch):
+    def autofit(x, dt, t, closure, **_):
+        assert closure == "memory"
+        return sp.MemoryModel(sp.SPOpInfLayer(3), 2).fit(x, dt, t=t)
+
+    monkeypatch.setattr("torch_spopinf.cli.fit.autofit", autofit)
+    facts = spopinf(f"{FIT} x.csv --time-column t --closure memory --json").facts
+    assert (facts["lags"], sp.load("m.safetensors").names) == ([1, 2], ["x", "y", "z"])
+    assert facts["boundedness"]["reason"]
 
 
 ENSO = "Nino34,WWV,NPMM,SPMM,IOB,IOD,SIOD,TNA,ATL3,SASD"

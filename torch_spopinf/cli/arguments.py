@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 
 from torch_spopinf import __version__
 
+_MODELS_STEP = "the time between rows, in the model's unit (default: the model's step)"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -15,7 +17,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Return the parser of all four commands."""
+    """Return the parser of all the commands."""
     parser = _Parser(
         prog="spopinf",
         description="Learn an energy-preserving stochastic quadratic model from a time series, and run it.",
@@ -26,6 +28,8 @@ def build_parser() -> argparse.ArgumentParser:
     for name, summary, add_options in [
         ("demo", "fit Lorenz-84 from generated data", _add_demo),
         ("fit", "fit a model to data files and compare it with them", _add_fit),
+        ("forecast", "continue a data file with an ensemble of a saved model", _add_forecast),
+        ("verify", "score a saved model's forecasts of a data file, beside simple rivals", _add_verify),
         ("simulate", "run a saved model and write its paths", _add_simulate),
         ("show", "print a saved model, and whether it is sure to stay bounded", _add_show),
     ]:
@@ -51,19 +55,27 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--stderr", action="store_true", help="list the coefficients with their standard errors")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of every simulation (default: 0)")
 
+    add = _add_reading(parser, "the time between rows").add_argument
+    add("--standardize", action="store_true", help="weigh variables of different units alike")
+    add(
+        "--rank", type=_rank, metavar="R", help="reduce fields to R POD modes, or to a share of the energy such as 0.99"
+    )
+    _add_model(parser)
+    _add_estimator(parser)
+
+
+def _add_reading(parser: argparse.ArgumentParser, step_help: str) -> Any:
+    """Add the flags of every command that reads data files, and return their main group."""
     data = parser.add_argument_group("data")
     add = data.add_mutually_exclusive_group().add_argument
-    add("--dt", type=_positive, help="the time between rows")
+    add("--dt", type=_positive, help=step_help)
     add("--time-column", metavar="C", help="the column or variable of times or dates; or several: year,month,day")
     add = data.add_argument
     add("--columns", metavar="A,B", help="the states, by name or 0-based index, such as 1,2,9 or 1-8")
     add("--variables", metavar="A,B", help="the arrays to use, in a file that holds several")
     add("--transpose", action="store_true", help="time runs along the last axis")
     add("--missing", type=_numbers, action="extend", default=[], metavar="VALUE", help="a marker of missing values")
-    add("--standardize", action="store_true", help="weigh variables of different units alike")
-    add(
-        "--rank", type=_rank, metavar="R", help="reduce fields to R POD modes, or to a share of the energy such as 0.99"
-    )
+    add("--time-unit", metavar="NAME", help="the unit of time in figures, such as s, where the file names none")
 
     add = parser.add_argument_group("text files (detected unless given)").add_argument
     add("--delimiter", metavar="D", help="one character, or tab, or space")
@@ -78,7 +90,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--date-format", metavar="F", help="such as %%d/%%m/%%Y")
     add("--encoding", metavar="NAME", help="such as cp1251")
+    return data
 
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--constraint", choices=["energy", "none"], default="energy", help="on the quadratic term (default: energy)")
     add(
@@ -92,7 +107,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--screen", action="store_true", help="free the monomials that the data contradict")
     add("--no-constant", dest="constant", action="store_false", help="infer no constant forcing")
     add("--noise", choices=["diagonal", "full"], help="independent noise (the default), or correlated across states")
+    add("--closure", choices=["memory", "neural"], help="add a memory of the past, or a network too; implies --auto")
 
+
+def _add_estimator(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("estimator").add_argument
     add("--auto", action="store_true", help="choose the options below by simulation; recommended for real data")
     add("--scheme", choices=["euler", "midpoint", "flow"], help="euler is the default; flow suits coarse sampling")
@@ -111,6 +129,34 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_forecast(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL FILE --steps N --out FILE [options]"
+    add = parser.add_argument
+    add("model", type=_path, metavar="MODEL", help="a model file")
+    add("file", type=_path, metavar="FILE", help="the record to continue")
+    add("--steps", type=_count, required=True, metavar="N", help="the number of steps")
+    add("--out", type=_path, required=True, metavar="FILE", help=".npy, .npz, .mat, .csv, .tsv, .txt or .dat")
+    add("--report", type=_path, metavar="FIGURE", help="draw a fan chart (.png, .pdf or .svg)")
+    add("--members", type=_count, default=50, metavar="K", help="the size of the ensemble (default: %(default)s)")
+    add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
+    _add_fields(parser)
+    _add_reading(parser, _MODELS_STEP)
+
+
+def _add_verify(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL FILE [--leads 1,3,6] [options]"
+    add = parser.add_argument
+    add("model", type=_path, metavar="MODEL", help="a model file")
+    add("file", type=_path, metavar="FILE", help="a record that the model has not seen")
+    add("--leads", type=_counts, metavar="A,B", help="in steps (default: a few, until the record forgets its start)")
+    add("--training", type=_path, metavar="FILE", help="the record to fit the rivals to (default: FILE itself)")
+    add("--report", type=_path, metavar="FIGURE", help="draw the scores (.png, .pdf or .svg)")
+    add("--members", type=_count, default=16, metavar="K", help="the size of each ensemble (default: %(default)s)")
+    add("--starts", type=_count, default=200, metavar="N", help="the most forecasts to make (default: %(default)s)")
+    add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
+    _add_reading(parser, _MODELS_STEP)
+
+
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=_path, metavar="MODEL", help="a model file")
@@ -122,7 +168,11 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--start", type=_numbers, metavar="A,B", help="the initial state (default: the record's last)")
     add("--substeps", type=_count, metavar="N", help="parts a step (default: enough to resolve the model)")
     add("--method", choices=["rk4", "euler"], default="rk4", help="the integrator (default: rk4)")
-    add(
+    _add_fields(parser)
+
+
+def _add_fields(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--fields",
         action=argparse.BooleanOptionalAction,
         help="write fields, not coefficients (the default for a model fitted with --rank)",
@@ -151,6 +201,9 @@ _count = _checked(int, lambda n: n > 0, "a whole number above zero")
 _seed = _checked(int, lambda n: 0 <= n < 2**63, "a whole number, zero or more")
 _positive = _checked(float, lambda x: 0 < x < math.inf, "a positive number")
 _numbers = _checked(lambda text: [float(part) for part in text.split(",")], bool, "a number, or several with commas")
+_counts = _checked(
+    lambda text: sorted(set(map(int, text.split(",")))), lambda n: n[0] > 0, "a list of steps above zero, such as 1,3,6"
+)
 _triple = _checked(lambda text: tuple(map(int, text.split(","))), lambda t: len(t) == 3, "three indices such as 1,3,5")
 _rank = _checked(
     lambda text: int(text) if text.isdecimal() else float(text),

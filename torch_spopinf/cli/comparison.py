@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,15 +10,17 @@ from torch import Tensor
 from torch_spopinf.analysis import moments
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.analysis.long_run import LongRun, LongRuns
+from torch_spopinf.analysis.misfits import Misfits
 from torch_spopinf.cli.inputs import Trajectories
-from torch_spopinf.cli.outcome import Outcome, prose, table
+from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.settling import settled_start
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.model import Model
 from torch_spopinf.structure.equations import state_names
 
 _MOST_VALUES = 1_000_000  # of the record that are drawn
 _TOLERANCE = 0.15
+_MOST_NAMED = 3  # states in one sentence
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,9 @@ class Comparison:
     transient: int  # the steps of `record` before it has settled
     climate: Climate
     run: LongRun
+    model: Model
+    seed: int
+    time_unit: str | None
 
     @property
     def diverged(self) -> Tensor:
@@ -53,12 +59,32 @@ class Comparison:
         ratios = (self.energy_ratio, self.variance_ratio)
         return not self.diverged.any() and not any(abs(ratio - 1) > _TOLERANCE for ratio in ratios)
 
+    @cached_property
+    def misfits(self) -> Misfits | None:
+        """State by state; None if no member stayed finite."""
+        return None if self.diverged.all() else Misfits.of(self.settled_run, self.climate.states)
+
+    @property
+    def astray(self) -> list[int]:
+        """The states that are far off, the worst first. The energy does not show them if they are small."""
+        return [] if self.misfits is None else self.misfits.astray()
+
+    def caveat(self, most: int = _MOST_NAMED) -> str:
+        """Return a sentence that names the states which are far off, or nothing."""
+        if self.misfits is None or not self.astray:
+            return ""
+        faults = [_fault(self.names[index], self.misfits, index) for index in self.astray[:most]]
+        more = len(self.astray) - len(faults)
+        rest = f"; {counted(more, 'more state is', 'more states are')} far off" if more else ""
+        return f"Worst off: {'; '.join(faults)}{rest}."
+
     def verdict(self) -> str:
         """Return the one sentence that a reader must not miss."""
         if self.diverged.any():
             first = int(self.run.paths.isfinite().all(-1).sum(0).min()) * self.run.dt
             count = int(self.diverged.sum())
-            return f"The model diverges in {count} of {len(self.diverged)} runs, first after a time of {first:.4g}."
+            time = f"{first:.4g} {self.time_unit}" if self.time_unit else f"a time of {first:.4g}"
+            return f"The model diverges in {count} of {len(self.diverged)} runs, first after {time}."
         if not math.isfinite(self.variance_ratio):
             return "The settled data do not vary, so there is no energy of fluctuations to compare."
         shares = f"{_share(self.energy_ratio)} the data's energy and {_share(self.variance_ratio)} their variance"
@@ -68,12 +94,13 @@ class Comparison:
         return f"The model {'loses' if ratio < 1 else 'gains'} energy: it holds {shares}."
 
 
-def compare(layer: SPOpInfLayer, trajectories: Trajectories, seed: int) -> Comparison:
+def compare(model: Model, trajectories: Trajectories, seed: int) -> Comparison:
     """Make the same long run that `autofit` ends with, so that both report the same figures."""
-    climate = Climate.of(as_record(trajectories.states, trajectories.dt, trajectories.times, missing="skip"), layer)
-    dt = float(layer.dt or 1.0)
-    run = LongRuns(climate, seed).final(layer)
-    return Comparison(state_names(layer.names, layer.dim), dt, *_longest(trajectories, dt), climate, run)
+    climate = Climate.of(as_record(trajectories.states, trajectories.dt, trajectories.times, missing="skip"), model)
+    dt = float(model.dt or 1.0)
+    run = LongRuns(climate, seed).final(model)
+    names = state_names(model.names, model.dim)
+    return Comparison(names, dt, *_longest(trajectories, dt), climate, run, model, seed, trajectories.time_unit)
 
 
 def _longest(trajectories: Trajectories, dt: float) -> tuple[Tensor, int]:
@@ -101,16 +128,17 @@ def describe_comparison(outcome: Outcome, comparison: Comparison, advise: bool) 
             f"{runs} runs of {steps:,} steps against {against}:\n"
             + table(["state", *(f"{s} {n}" for n, s in keys)], list(zip(comparison.names, *columns, strict=True)))
         )
-    text = comparison.verdict()
+    text = f"{comparison.verdict()} {comparison.caveat()}".strip()
     if math.isfinite(comparison.energy_ratio):
         text = f"Energy ratio, model over data: {comparison.energy_ratio:.3g}. {text}"
-    if advise and not comparison.faithful:
+    if advise and (comparison.astray or not comparison.faithful):
         text += " Try --auto, which chooses an estimator by such simulations."
     outcome.add(
         prose(text),
         energy_ratio=comparison.energy_ratio,
         variance_ratio=comparison.variance_ratio,
         diverged=int(comparison.diverged.sum()),
+        worst_states=[comparison.names[index] for index in comparison.astray],
         statistics={"data": data, "model": model, "runs": runs, "steps": steps},
     )
 
@@ -126,5 +154,13 @@ def _on_even_steps(states: Tensor, times: Tensor, dt: float, transient: int) -> 
     return record, int(places[transient])
 
 
+def _fault(name: str, misfits: Misfits, index: int) -> str:
+    if misfits.spread_is_astray(index):
+        return f"the spread of {name} is {_share(float(misfits.spread_ratio[index]))} the data's"
+    return f"the mean of {name} is off by {abs(float(misfits.mean_shift[index])):.3g} times the data's spread"
+
+
 def _share(ratio: float) -> str:
+    if 0 < ratio < 0.01:  # which would round to 0%
+        return f"{ratio:.2g} times"
     return f"{ratio:.0%} of" if ratio < 3 else f"{ratio:.3g} times"

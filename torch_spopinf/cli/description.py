@@ -6,7 +6,9 @@ import torch
 
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.errors import ModelFileError
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.hybrid import HybridSDE
+from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
+from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.result import StandardErrors
 from torch_spopinf.nn.saving import load
 from torch_spopinf.structure.constraints import EnergyConstraint
@@ -16,18 +18,57 @@ from torch_spopinf.structure.terms import Terms
 
 _MOST_PRINTED_TERMS = 200
 
+Runnable = SPOpInfLayer | HybridSDE | MemoryModel
 
-def load_layer(path: Path) -> SPOpInfLayer:
-    """Load a model file that holds a plain layer."""
-    layer = load(path)
-    if not isinstance(layer, SPOpInfLayer):
-        raise ModelFileError(f"{path} holds a {type(layer).__name__}. Open it in Python with torch_spopinf.load.")
-    return layer.requires_grad_(False)
+
+def load_model(path: Path) -> Runnable:
+    """Load a model that is made of built-in parts."""
+    in_python = "Open it in Python with torch_spopinf.load."
+    try:
+        model = load(path)
+    except ModelFileError as error:
+        cause, keyword_remedy, _ = str(error).partition(" Pass it back in")
+        if keyword_remedy:
+            raise ModelFileError(f"{path}: {cause} {in_python}") from None
+        raise
+    if not isinstance(model, Runnable):
+        raise ModelFileError(f"{path} holds a {type(model).__name__}. {in_python}")
+    return model.requires_grad_(False).eval()
 
 
 @torch.no_grad()
-def describe_model(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool = False) -> None:
-    """Add the model's kind, its equations or their summary, its noise and its notes."""
+def describe_model(outcome: Outcome, model: Runnable, all_equations: bool = False) -> None:
+    """Add the model's layer, whatever is wrapped around that, and its notes."""
+    _describe_layer(outcome, layer_of(model), all_equations)
+    base = model.base if isinstance(model, MemoryModel) else model
+    if isinstance(base, HybridSDE):
+        _describe_hybrid(outcome, base)
+    if isinstance(model, MemoryModel):
+        _describe_memory(outcome, model)
+    outcome.add(model.notes, kind=type(model).__name__, dt=model.dt, notes=model.notes)
+
+
+def _describe_hybrid(outcome: Outcome, hybrid: HybridSDE) -> None:
+    closure, diffusion = (None if part is None else type(part).__name__ for part in (hybrid.closure, hybrid.diffusion))
+    sentences = [f"A network ({closure}) adds to this drift."] if closure else []
+    sentences += [f"A network ({diffusion}) sets the size of the noise."] if diffusion else []
+    outcome.add(prose(" ".join(sentences)), closure=closure, diffusion=diffusion)
+
+
+def _describe_memory(outcome: Outcome, memory: MemoryModel) -> None:
+    lags = ", ".join(map(str, memory.lags))
+    past = f" and from the states and errors at lags of {lags} steps" if lags else " alone, with no lags"
+    network = "" if memory.network is None else ", in part by a network"
+    sigma = memory.noise_covariance.diagonal().sqrt()
+    text = (
+        f"A memory corrects each step of these equations from the present state{past}{network}. Its own noise "
+        f"replaces theirs, with a sigma of {', '.join(f'{value:.3g}' for value in sigma.tolist())}."
+    )
+    outcome.add(prose(text), lags=memory.lags, sigma=sigma, noise_covariance=memory.noise_covariance)
+
+
+def _describe_layer(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool) -> None:
+    """Add the layer's kind, its equations or their summary, and its noise."""
     names, basis = state_names(layer.names, layer.dim), layer.basis
     operators = Operators(layer.quadratic, layer.linear, layer.constant)
     text = f"A model of {counted(len(names), 'state')} whose quadratic term {_constraint_in_words(layer)}."
@@ -40,7 +81,6 @@ def describe_model(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool = 
         prose(text),
         dim=len(names),
         names=names,
-        dt=layer.dt,
         constraint=repr(layer.constraint) if layer.constraint else None,
         constraint_residual=float(layer.constraint_residual()),
         basis=basis and {"field_shape": basis.field_shape, "energy_fraction": basis.energy_fraction},
@@ -58,7 +98,6 @@ def describe_model(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool = 
             f"The equations have {terms:,} terms, which `spopinf show MODEL --equations` prints. In summary:\n"
             + table(["state", "constant", "own linear rate", "linear norm", "quadratic norm", "noise sigma"], rows)
         )
-    outcome.add(layer.notes, notes=layer.notes)
 
 
 @torch.no_grad()
@@ -86,7 +125,19 @@ def describe_standard_errors(outcome: Outcome, layer: SPOpInfLayer, stderr: Stan
     )
 
 
-def describe_certificate(outcome: Outcome, layer: SPOpInfLayer) -> None:
+def describe_certificate(outcome: Outcome, model: Runnable) -> None:
+    """Add whether the model is sure to stay bounded. A layer's certificate does not cover what is added to it."""
+    if isinstance(model, MemoryModel):
+        bounded, reason = model.boundedness()
+        outcome.add(prose(reason), certificate=None, boundedness={"bounded": bounded, "reason": reason})
+    elif isinstance(model, HybridSDE) and (model.closure is not None or model.diffusion is not None):
+        text = "No certificate of boundedness: the search for a trapping ball covers the equations, not the networks."
+        outcome.add(prose(text), certificate=None)
+    else:
+        _describe_trapping_ball(outcome, layer_of(model))
+
+
+def _describe_trapping_ball(outcome: Outcome, layer: SPOpInfLayer) -> None:
     """Add the trapping certificate, or what its absence means."""
     certificate = layer.certificate()
     if certificate is None:

@@ -8,10 +8,10 @@ from typing import Any
 
 from torch_spopinf._files import atomic_write
 from torch_spopinf.cli.comparison import compare, describe_comparison
-from torch_spopinf.cli.description import describe_certificate, describe_model, describe_standard_errors
+from torch_spopinf.cli.description import Runnable, describe_certificate, describe_model, describe_standard_errors
 from torch_spopinf.cli.inputs import Trajectories, read_trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose
-from torch_spopinf.cli.outputs import check_output
+from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.nn.layer import SPOpInfLayer
@@ -23,6 +23,7 @@ _CHOSEN_BY_AUTO = ("scheme", "ridge", "bounded", "sparse", "observation_noise", 
 
 
 def run(arguments: Namespace) -> Outcome:
+    arguments.auto = arguments.auto or arguments.closure is not None
     _check_combination(arguments)
     check_outputs(arguments, arguments.files)
     data, outcome = read_trajectories(arguments), Outcome()
@@ -30,17 +31,19 @@ def run(arguments: Namespace) -> Outcome:
     # POD has already brought the variables to one scale, and its coefficients must keep their common energy.
     standardize = arguments.standardize and data.basis is None
     common: dict[str, Any] = {"t": data.times, "missing": "skip", "standardize": standardize}
-    model = {"constraint": _constraint(outcome, data, arguments, common), "constant": arguments.constant}
+    form = {"constraint": _constraint(outcome, data, arguments, common), "constant": arguments.constant}
     result = None
+    model: Runnable
     if arguments.auto:
-        layer = autofit(data.states, data.dt, noise=arguments.noise, seed=arguments.seed, **model, **common)
+        form |= {"closure": arguments.closure} if arguments.closure else {}
+        model = autofit(data.states, data.dt, noise=arguments.noise, seed=arguments.seed, **form, **common)
     else:
-        layer = SPOpInfLayer(data.dim, noise=arguments.noise or "diagonal", **model)
+        model = layer = SPOpInfLayer(data.dim, noise=arguments.noise or "diagonal", **form)
         layer.names = data.names  # for the fit's warnings and summary
         result = layer.fit(data.states, data.dt, **_estimator(arguments), **common)
-    layer.names, layer.basis = data.names, data.basis
+    model.names, model.basis = data.names, data.basis
 
-    describe_model(outcome, layer)
+    describe_model(outcome, model)
     if result is not None:
         facts = ("converged", "iterations", "log_likelihood", "observation_sigma")
         outcome.add(result.summary(), **{name: getattr(result, name) for name in facts})
@@ -50,8 +53,8 @@ def run(arguments: Namespace) -> Outcome:
             except SPOpInfError as error:  # the model itself is sound, and must not be lost
                 warn(f"No standard errors. {error}")
     if arguments.auto or arguments.bounded:
-        describe_certificate(outcome, layer)
-    compare_and_save(outcome, layer, data, arguments, advise=not arguments.auto)
+        describe_certificate(outcome, model)
+    compare_and_save(outcome, model, data, arguments, advise=not arguments.auto)
     return outcome
 
 
@@ -59,29 +62,30 @@ def check_outputs(arguments: Namespace, inputs: Sequence[Path]) -> None:
     """Raise before any work if the model or the report could not be written."""
     check_output(arguments.out, inputs)
     if arguments.report:
-        check_output(arguments.report, [*inputs, arguments.out], (".png", ".pdf", ".svg", ".jpg", ".jpeg"))
+        check_output(arguments.report, [*inputs, arguments.out], FIGURE_SUFFIXES)
 
 
 def compare_and_save(
-    outcome: Outcome, layer: SPOpInfLayer, data: Trajectories, arguments: Namespace, advise: bool = True
+    outcome: Outcome, model: Runnable, data: Trajectories, arguments: Namespace, advise: bool = True
 ) -> None:
     """Compare the model with the data, then write the model and the report: both, or neither."""
-    comparison = compare(layer, data, arguments.seed)
+    comparison = compare(model, data, arguments.seed)
     describe_comparison(outcome, comparison, advise)
     with ExitStack() as stack:
         if arguments.report:
-            from torch_spopinf.cli.figure import save_report
+            from torch_spopinf.cli.figures.report import save_report
 
             save_report(comparison, stack.enter_context(atomic_write(arguments.report)), arguments.report.suffix)
-        layer.save(arguments.out)
+        model.save(arguments.out)
     written = f"Wrote {arguments.out} and {arguments.report}." if arguments.report else f"Wrote {arguments.out}."
     outcome.add(written, out=arguments.out, report=arguments.report)
 
 
 def _check_combination(arguments: Namespace) -> None:
+    flag = "--closure" if arguments.closure else "--auto"
     for name in _CHOSEN_BY_AUTO if arguments.auto else ():
         if getattr(arguments, name) is not None and getattr(arguments, name) is not False:
-            raise SPOpInfError(f"--auto chooses the estimator itself. Leave out --{name.replace('_', '-')} or --auto.")
+            raise SPOpInfError(f"{flag} chooses the estimator itself. Leave out --{name.replace('_', '-')} or {flag}.")
     if arguments.constraint == "none" and (arguments.exclude or arguments.screen):
         raise SPOpInfError("--exclude and --screen relax the energy constraint. Leave out --constraint none.")
 

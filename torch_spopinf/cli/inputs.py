@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,23 +27,29 @@ class Trajectories:
     times: list[Tensor] | None = None
     names: list[str] | None = None
     basis: POD | None = None
+    time_unit: str | None = None
 
     @property
     def dim(self) -> int:
         return self.states[0].shape[-1]
 
 
+def reader_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the flags for reading as keywords of `read_series`."""
+    return {name: getattr(arguments, name) for name in _READER_OPTIONS.split()}
+
+
 def read_trajectories(arguments: Namespace) -> Trajectories:
     """Read, check and, with ``--rank``, reduce the files."""
-    options = {name: getattr(arguments, name) for name in _READER_OPTIONS.split()}
-    records = [read_series(path, **options) for path in arguments.files]
+    records = [read_series(path, **reader_options(arguments)) for path in arguments.files]
     for path, series in zip(arguments.files, records, strict=True):
         _check_alike(series, records[0], f"{path} and {arguments.files[0]}", arguments.rank is not None)
         if arguments.rank is None:
             _check_shape(series, sum(record.states.shape[:-1].numel() for record in records), str(path))
         _check_timing(series, arguments.dt, str(path))
     times = None if arguments.dt else [series.times for series in records if series.times is not None]
-    data = Trajectories([series.states for series in records], arguments.dt, times, records[0].names)
+    unit = (None if arguments.dt else records[0].time_unit) or arguments.time_unit
+    data = Trajectories([series.states for series in records], arguments.dt, times, records[0].names, time_unit=unit)
     return data if arguments.rank is None else _reduce(data, arguments, records[0].variable_sizes)
 
 
@@ -69,7 +76,7 @@ def _check_shape(series: Series, snapshots: int, file: str) -> None:
 
 
 def _check_timing(series: Series, dt: float | None, file: str) -> None:
-    clock = _clock_column(series) if series.times is None else None
+    clock = clock_column(series) if series.times is None else None
     if series.times is None and dt is None:
         column = "C" if clock is None else clock
         raise DataError(f"{file} does not say its time step. Give --dt DT, or --time-column {column}.")
@@ -81,7 +88,7 @@ def _check_timing(series: Series, dt: float | None, file: str) -> None:
             warn(f"--dt overrides the time stamps of {file}, which have gaps or are uneven. Leave it out to use them.")
 
 
-def _clock_column(series: Series) -> str | None:
+def clock_column(series: Series) -> str | None:
     """Return the name or index of a column that looks like time."""
     if series.states.ndim != 2 or len(series.states) < 4:
         return None

@@ -3,6 +3,7 @@
 import csv
 import math
 import shutil
+from argparse import Namespace
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,8 +17,10 @@ from torch_spopinf._files import atomic_write, check_writable
 from torch_spopinf._limits import require_memory
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.nn.model import Model
 
 _CHUNK_VALUES = 2**20
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def check_output(path: Path, others: Sequence[Path], suffixes: Collection[str] | None = None) -> None:
@@ -30,14 +33,22 @@ def check_output(path: Path, others: Sequence[Path], suffixes: Collection[str] |
     check_writable(path)
 
 
+def output_basis(model: Model, arguments: Namespace) -> POD | None:
+    """Return the basis with which states are to be written as fields, if they are."""
+    if arguments.fields and model.basis is None:
+        raise SPOpInfError(f"{arguments.model} has no basis to make fields with. Fit it with --rank.")
+    return None if arguments.fields is False else model.basis
+
+
 @dataclass(frozen=True)
 class Paths:
     """Simulated states ``(time, [members,] r)``, to be written as they are or, given a basis, as fields."""
 
     states: Tensor
-    dt: float
+    times: np.ndarray
     names: list[str]
     basis: POD | None
+    dates: list[str] | None = None  # the same times in ISO 8601
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -50,7 +61,11 @@ class Paths:
     def arrays(self) -> dict[str, Any]:
         require_memory(24.0 * math.prod(self.shape), "This format", "Write .npy, which is written in chunks.")
         states = np.concatenate(list(self.chunks()))
-        return {"time": self.dt * np.arange(len(states)), "fields" if self.basis else "states": states}
+        dates = {"date": np.array(self.dates)} if self.dates else {}
+        return {"time": self.times, **dates, "fields" if self.basis else "states": states}
+
+    def stamp(self, step: int) -> str:
+        return self.dates[step] if self.dates else f"{self.times[step]:.15g}"
 
 
 def write_paths(path: Path, paths: Paths) -> None:
@@ -93,7 +108,7 @@ def _write_text(path: Path, paths: Paths, delimiter: str) -> None:
         rows = (row for chunk in paths.chunks() for row in chunk.reshape(-1, len(names)).tolist())
         for index, row in enumerate(rows):
             step, member = divmod(index, members)
-            writer.writerow([f"{step * paths.dt:.15g}", *[member] * ensemble, *row])
+            writer.writerow([paths.stamp(step), *[member] * ensemble, *row])
 
 
 def _not_a_formula(name: str) -> str:

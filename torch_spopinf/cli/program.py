@@ -23,6 +23,11 @@ _AS_FLAGS = [
     (r"\bconstraint=None", "--constraint none"),
     (r"\b(sp\.)?autofit\b(\(\))?", "--auto"),
     (r"\b(sp\.)?screen_constraints\b(\(\))?", "--screen"),
+    (r"""\bclosure=["'](memory|neural)["']""", r"--closure \1"),
+    (r"\bLeave out substeps and method\b", "Leave out --substeps and --method"),
+    (r"\bShorten the leads\b", "Shorten --leads"),
+    (r"\bfewer starts or members\b", "fewer --starts or --members"),
+    (r"^x (is|has)\b", r"The record \1"),
 ]
 
 

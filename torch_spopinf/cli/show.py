@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
-from torch_spopinf.cli.description import describe_certificate, describe_model, load_layer
+from torch_spopinf.cli.description import describe_certificate, describe_model, load_model
 from torch_spopinf.cli.outcome import Outcome
 
 
 def run(arguments: Namespace) -> Outcome:
-    layer, outcome = load_layer(arguments.model), Outcome()
-    describe_model(outcome, layer, arguments.equations)
-    describe_certificate(outcome, layer)
+    model, outcome = load_model(arguments.model), Outcome()
+    describe_model(outcome, model, arguments.equations)
+    describe_certificate(outcome, model)
     return outcome

@@ -1,0 +1,99 @@
+"""``spopinf forecast``."""
+
+from argparse import Namespace
+from contextlib import ExitStack
+
+import numpy as np
+
+from torch_spopinf._files import atomic_write
+from torch_spopinf._limits import require_memory
+from torch_spopinf.analysis import moments
+from torch_spopinf.cli.description import load_model
+from torch_spopinf.cli.observations import Observations, read_observations
+from torch_spopinf.cli.outcome import Outcome, counted, prose, table
+from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, WRITERS, Paths, check_output, output_basis, write_paths
+from torch_spopinf.errors import DataError, warn
+from torch_spopinf.nn.model import Model
+from torch_spopinf.structure.equations import state_names
+
+_PRINTED_TIMES, _PRINTED_STATES = 6, 5  # a table that a terminal holds; the file has the rest
+
+
+def run(arguments: Namespace) -> Outcome:
+    inputs = [arguments.model, arguments.file]
+    check_output(arguments.out, inputs, WRITERS)
+    if arguments.report:
+        check_output(arguments.report, [*inputs, arguments.out], FIGURE_SUFFIXES)
+    model = load_model(arguments.model)
+    basis = output_basis(model, arguments)
+    size = 8.0 * (arguments.steps + 1) * arguments.members * model.dim
+    require_memory(size, "This forecast", "Lower --steps or --members.")
+    past = read_observations(model, arguments.file, arguments)
+    start = _starting_row(model, past)
+
+    history = past.states[start + 1 - model.history_length : start + 1].double()
+    states = model.forecast(history, arguments.steps, arguments.members, dt=past.dt, seed=arguments.seed)
+    times = past.timeline.continued(start, arguments.steps, past.step)
+    paths = Paths(states, times, state_names(model.names, model.dim), basis, past.timeline.as_text(times))
+    with ExitStack() as stack:  # both files, or neither
+        if arguments.report:
+            from torch_spopinf.cli.figures.fan import save_fan
+
+            save_fan(past, start, paths, stack.enter_context(atomic_write(arguments.report)), arguments.report.suffix)
+        write_paths(arguments.out, paths)
+    return _describe(paths, past, start, arguments)
+
+
+def _starting_row(model: Model, past: Observations) -> int:
+    if past.states.ndim > 2:
+        raise DataError(
+            f"{past.path} has shape {tuple(past.states.shape)}, which is {past.states.shape[1]} trajectories. "
+            "A forecast continues one: save it as a file of its own."
+        )
+    start = past.last_start(model.history_length)
+    if unused := len(past.states) - 1 - start:
+        warn(
+            f"The end of {past.path} has missing values or gaps, and the model starts from "
+            f"{counted(model.history_length, 'complete snapshot')}. The forecast and its --steps therefore begin "
+            f"{counted(unused, 'row')} before the end."
+        )
+    return start
+
+
+def _describe(paths: Paths, past: Observations, start: int, arguments: Namespace) -> Outcome:
+    outcome = Outcome()
+    diverged = int(paths.states[-1].isnan().any(-1).sum())
+    lost = f" Of these, {diverged:,} diverged and are left out below." if diverged else ""
+    text = (
+        f"Continued {past.path} from {paths.stamp(0)} to {paths.stamp(-1)}, in {counted(arguments.steps, 'step')} with "
+        f"{counted(arguments.members, 'member')}.{lost} Mean ± standard deviation:"
+    )
+    outcome.add(
+        f"{prose(text)}\n{_summary(paths)}",
+        dt=past.dt,
+        names=paths.names,
+        time=paths.times,
+        dates=paths.dates,
+        unused_rows=len(past.states) - 1 - start,
+        diverged=diverged,
+    )
+    figure = f", and a fan chart to {arguments.report}" if arguments.report else ""
+    outcome.add(
+        f"Wrote {'fields' if paths.basis else 'states'} of shape {paths.shape} to {arguments.out}{figure}.",
+        out=arguments.out,
+        report=arguments.report,
+        shape=paths.shape,
+    )
+    return outcome
+
+
+def _summary(paths: Paths) -> str:
+    """Return a table of the ensemble at a few times, for the leading states."""
+    steps = np.unique(np.linspace(1, len(paths.states) - 1, _PRINTED_TIMES).round().astype(int))
+    rows = []
+    for step in steps.tolist():
+        mean, spread, *_ = moments(paths.states[step, :, :_PRINTED_STATES])
+        rows.append([paths.stamp(step), *(f"{m:.4g} ± {s:.2g}" for m, s in zip(mean, spread, strict=True))])
+    hidden = len(paths.names) - _PRINTED_STATES
+    more = f"\n  and {counted(hidden, 'more state')}" if hidden > 0 else ""
+    return table(["time", *paths.names[:_PRINTED_STATES]], rows) + more

@@ -1,0 +1,81 @@
+"""Reading a data file as the states of a model that exists already."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch_spopinf.cli.inputs import clock_column
+from torch_spopinf.cli.outcome import counted
+from torch_spopinf.data.readers import Series, read_series
+from torch_spopinf.data.readers.selection import listing
+from torch_spopinf.errors import DataError, quietly, warn
+from torch_spopinf.nn.model import Model
+
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+
+
+def read_states(model: Model, path: Path, options: dict[str, Any]) -> Series:
+    """Return a file's series with the model's states in the model's order. Fields become their coefficients."""
+    series = read_series(path, **options | _evident_options(model, path, options))
+    if model.basis is not None and series.states.shape[1:] == model.basis.field_shape:
+        return replace(series, states=model.basis.encode(series.states), names=None)
+    series = _in_order(series, model.names, path)
+    if series.states.ndim > 3 or series.states.shape[-1] != model.dim:
+        raise _wrong_shape(model, series, path)
+    return series
+
+
+def _evident_options(model: Model, path: Path, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the columns and the time column where the user gave none, and the model and the file make them plain."""
+    if options["columns"] is not None or options["variables"] is not None:
+        return {}
+    by_name = {"columns": model.names} if model.names else {}
+    try:
+        with quietly():  # of columns that may not be needed
+            whole = read_series(path, **options)
+    except DataError:  # such as a file of several variables, among which the names choose
+        return by_name
+    found = by_name if set(model.names or ()) <= set(whole.names or ()) else {}
+    width = model.dim if model.basis is None else model.basis.mean.numel()
+    if whole.times is None and whole.states.ndim == 2 and whole.states.shape[1] > width:
+        return found | {"time_column": _time_columns(whole, model.names or [])}
+    return found
+
+
+def _time_columns(series: Series, states: list[str]) -> list[str] | None:
+    """Return the columns named year, month and so on, or one named time, or else one that rises evenly."""
+    spare = {name.casefold(): name for name in series.names or () if name not in states}
+    parts = next((n for n, part in enumerate(_CALENDAR) if part not in spare), len(_CALENDAR))
+    if parts > 1:
+        return [spare[part] for part in _CALENDAR[:parts]]
+    if named := [spare[name] for name in ("time", "t") if spare.get(name, "T") != "T"]:  # T is as often a temperature
+        return named[:1]
+    clock = clock_column(series)
+    return None if clock is None or clock in states else [clock]
+
+
+def _in_order(series: Series, names: list[str] | None, path: Path) -> Series:
+    if not names or not series.names or series.names == names:
+        return series
+    if set(names) <= set(series.names):
+        return replace(series, states=series.states[..., [series.names.index(name) for name in names]], names=names)
+    misplaced = any(ours != theirs and theirs in names for ours, theirs in zip(names, series.names, strict=False))
+    if misplaced or len(names) != len(series.names):
+        absent = [name for name in names if name not in series.names]
+        raise DataError(
+            f"{path} has no column {listing(absent)}; it has {listing(series.names)}. "
+            f"Choose the model's {listing(names)} with --columns, in that order."
+        )
+    warn(f"The columns {listing(series.names)} of {path} were taken, in that order, for the model's {listing(names)}.")
+    return series
+
+
+def _wrong_shape(model: Model, series: Series, path: Path) -> DataError:
+    shape, wanted = tuple(series.states.shape), counted(model.dim, "state")
+    snapshot = (model.dim,) if model.basis is None else model.basis.field_shape
+    if model.basis is not None:
+        wanted = f"fields of shape {snapshot}, or their {counted(model.dim, 'coefficient')}"
+    remedy = (
+        "Add --transpose" if shape[:-1] == snapshot else "Give --columns, --variables or --time-column, as for the fit"
+    )
+    return DataError(f"{path} has shape {shape}, but the model takes {wanted}. {remedy}.")

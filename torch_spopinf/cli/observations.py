@@ -1,0 +1,117 @@
+"""A data file on a model's clock: how long its steps are, and where a forecast can start."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_spopinf.cli.inputs import reader_options
+from torch_spopinf.cli.matching import read_states
+from torch_spopinf.cli.outcome import counted
+from torch_spopinf.cli.timeline import Timeline
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.record import Record, Run
+from torch_spopinf.data.regular import SKIPPED, at_one_step
+from torch_spopinf.errors import DataError, warn
+from torch_spopinf.nn.memory import MemoryModel
+from torch_spopinf.nn.model import Model
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A model's states ``(time, r)`` or ``(time, members, r)``, as a file holds them."""
+
+    path: Path
+    states: Tensor
+    timeline: Timeline
+    dt: float  # a step, in the model's time
+    step: float  # the same, in the timeline's
+    even: bool  # whether the rows are a step apart, but for gaps
+
+    def record(self) -> Record:
+        """Return the unbroken stretches, at one step."""
+        if not self.even:
+            raise DataError(
+                f"The times in {self.path} are uneven, but leads are counted in steps. Interpolate the record to one "
+                "step, or give --dt to treat its rows as evenly spaced."
+            )
+        record = at_one_step(as_record(self.states, t=self.timeline.evened(), missing="skip"), str(self.path))
+        return record.with_runs([Run(run.states, self.dt) for run in record.runs])
+
+    def last_start(self, length: int) -> int:
+        """Return the last row that ends `length` complete snapshots with no gap in time."""
+        times = self.timeline.evened()
+        complete = self.states.isfinite().all(-1) & times.isfinite()
+        follows = torch.cat([complete.new_zeros(1), complete[:-1] & (times.diff() < SKIPPED * self.step)])
+        rows = torch.arange(len(times))
+        stretches = (rows - rows.where(~follows, 0).cummax(0).values + 1) * complete
+        if stretches.max() < length:
+            raise DataError(
+                f"A forecast needs {counted(length, 'complete snapshot')} in a row, and the longest such stretch in "
+                f"{self.path} has {int(stretches.max())}. Give more of the past, or fill in what is missing."
+            )
+        return int((stretches >= length).nonzero()[-1])
+
+
+def read_observations(model: Model, path: Path, arguments: Namespace) -> Observations:
+    """Read a file for a model. Without stamps or ``--dt``, its rows are one step of the model apart."""
+    series = read_states(model, path, reader_options(arguments))
+    if series.times is not None:
+        timeline = Timeline(series.times.numpy(), series.time_unit or arguments.time_unit, series.epoch)
+        step = _even_step(timeline, path, strict=arguments.dt is None)
+        if step is not None:
+            dt = arguments.dt or _step_in_model_time(model, timeline, step, path)
+            return Observations(path, series.states, timeline, dt, step, even=True)
+        if arguments.dt is None:
+            return _at_uneven_times(model, path, series.states, timeline)
+        if len(series.states) == 1:
+            return Observations(path, series.states, timeline, arguments.dt, arguments.dt, even=True)
+        warn(f"--dt overrides the time stamps of {path}, which are uneven. Time is counted from its first row.")
+    dt = arguments.dt or _own_step(model, path)
+    timeline = Timeline(dt * np.arange(len(series.states)), arguments.time_unit)
+    return Observations(path, series.states, timeline, dt, dt, even=True)
+
+
+def _even_step(timeline: Timeline, path: Path, strict: bool) -> float | None:
+    """Return the step of stamps that are even but for gaps. If `strict`, stamps that do not rise are an error."""
+    times = timeline.evened()
+    if strict and (times[times.isfinite()].diff() <= 0).any():
+        raise DataError(f"Time repeats or runs backwards in {path}. Sort its rows, or give --dt to ignore its stamps.")
+    try:
+        return at_one_step(as_record(torch.zeros(len(times), 1), t=times, missing="skip"), str(path)).dt
+    except DataError:
+        return None
+
+
+def _at_uneven_times(model: Model, path: Path, states: Tensor, timeline: Timeline) -> Observations:
+    if model.history_length > 1 and len(states) > 1:
+        raise DataError(
+            f"The times in {path} are uneven, but a memory needs an evenly spaced past. Interpolate the record to the "
+            "model's step, or give --dt to treat its rows as evenly spaced."
+        )
+    dt = _own_step(model, path)
+    return Observations(path, states, timeline, dt, dt, even=False)
+
+
+def _step_in_model_time(model: Model, timeline: Timeline, step: float, path: Path) -> float:
+    """Numbers are in the unit of the fit. Dates need not be, since a fit with ``--dt`` may count months or years."""
+    if model.dt is None or 1 / SKIPPED < step / model.dt < SKIPPED:  # the model's is a mean, which gaps lengthen
+        return step
+    unit = timeline.unit or "time units"
+    steps = f"The rows of {path} are {step:.6g} {unit} apart, and the model's step is {model.dt:.6g}."
+    if timeline.epoch is not None:
+        warn(f"{steps} Each row is taken as one such step. If the model counts days, give --dt {step:.6g}.")
+        return model.dt
+    if isinstance(model, MemoryModel):
+        raise DataError(f"{steps} A memory takes no other. If only the units differ, give --dt {model.dt:.6g}.")
+    warn(f"{steps} The file's is used. If only the units differ, give --dt {model.dt:.6g}.")
+    return step
+
+
+def _own_step(model: Model, path: Path) -> float:
+    if model.dt is None:
+        raise DataError(f"Neither the model nor {path} has a time step. Give --dt DT, or --time-column C.")
+    return model.dt

@@ -1,0 +1,83 @@
+"""``spopinf verify``."""
+
+from argparse import Namespace
+from typing import Any
+
+import torch
+
+from torch_spopinf._files import atomic_write
+from torch_spopinf.analysis.skill import Measures, Skill
+from torch_spopinf.analysis.verification import verify
+from torch_spopinf.cli.description import load_model
+from torch_spopinf.cli.observations import Observations, read_observations
+from torch_spopinf.cli.outcome import Outcome, prose
+from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import DataError
+from torch_spopinf.nn.memory import SAME_STEP
+from torch_spopinf.nn.model import Model
+from torch_spopinf.structure.equations import state_names
+
+
+def run(arguments: Namespace) -> Outcome:
+    if arguments.report:
+        inputs = [path for path in (arguments.model, arguments.file, arguments.training) if path]
+        check_output(arguments.report, inputs, FIGURE_SUFFIXES)
+    model = load_model(arguments.model)
+    data = read_observations(model, arguments.file, arguments)
+    scores = verify(
+        model,
+        data.record(),
+        leads=arguments.leads,
+        members=arguments.members,
+        starts=arguments.starts,
+        training=_training_record(model, data, arguments),
+        seed=arguments.seed,
+    )
+    outcome, in_sample = Outcome(), _holds_end_of_fit(model, data)
+    outcome.add(
+        scores.summary(),
+        **{name: getattr(scores, name) for name in ("leads", "dt", "starts", "var_order", "trained")},
+        names=state_names(model.names, model.dim),
+        members=arguments.members,
+        **_facts(scores),
+        baselines={name: _facts(skill) for name, skill in scores.baselines.items()},
+        in_sample=in_sample,
+        report=arguments.report,
+    )
+    if in_sample:
+        text = f"{data.path} holds the last state that the model was fitted to, so these scores are in-sample, at least"
+        outcome.add(prose(f"{text} in part. For a fair test, verify on a record that the fit has not seen."))
+    elif not scores.trained:
+        outcome.add("For a fair comparison, give the record that the model was fitted to as --training FILE.")
+    if arguments.report:
+        from torch_spopinf.cli.figures.scores import save_scores
+
+        with atomic_write(arguments.report) as scratch:
+            save_scores(scores, data, in_sample, scratch, arguments.report.suffix)
+        outcome.add(f"Wrote {arguments.report}.")
+    return outcome
+
+
+def _training_record(model: Model, data: Observations, arguments: Namespace) -> Record | None:
+    if arguments.training is None:
+        return None
+    training = read_observations(model, arguments.training, arguments)
+    if abs(training.dt / data.dt - 1) > SAME_STEP:
+        raise DataError(
+            f"{training.path} has a step of {training.dt:.6g} and {data.path} one of {data.dt:.6g}. "
+            "The rivals need the same step in both: thin the finer record, or leave out --training."
+        )
+    return training.record()
+
+
+def _holds_end_of_fit(model: Model, data: Observations) -> bool:
+    """Whether the state that the model remembers from its fit is in the file, other than as the first row."""
+    if model.initial_state is None:
+        return False
+    return bool(torch.isclose(data.states[1:].double(), model.initial_state.double(), rtol=1e-9, atol=0).all(-1).any())
+
+
+def _facts(skill: Skill) -> dict[str, Any]:
+    scores = {name: getattr(skill, name) for name in (*Measures._fields, "ranks", "diverged")}
+    return scores | {"stderr": skill.stderr._asdict()}
