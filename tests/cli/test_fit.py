@@ -173,14 +173,17 @@ def test_an_uneven_record_with_a_constant_state_is_drawn(spopinf, lorenz):
     spopinf(f"{FIT} uneven.txt --time-column 0 --report r.png")
 
 
-def test_a_closure_is_passed_to_autofit(spopinf, monkeypatch):
+def test_a_closure_is_passed_to_autofit(spopinf, lorenz, monkeypatch):
     def autofit(x, dt, t, closure, **_):
         assert closure == "memory"
-        return sp.MemoryModel(sp.SPOpInfLayer(3), 2).fit(x, dt, t=t)
+        return sp.MemoryModel(sp.SPOpInfLayer(1), 0).fit(x, dt, t=t)
 
     monkeypatch.setattr("torch_spopinf.cli.fit.autofit", autofit)
-    facts = spopinf(f"{FIT} x.csv --time-column t --closure memory --json").facts
-    assert (facts["lags"], sp.load("m.safetensors").names) == ([1, 2], ["x", "y", "z"])
+    months = np.datetime64("1990-01") + np.arange(300)
+    rows = "".join(f"{month},{x}\n" for month, x in zip(months, lorenz[::5, 0], strict=False))
+    Path("index.csv").write_text(f"date,x\n{rows}")
+    facts = spopinf(f"{FIT} index.csv --closure memory --json").facts
+    assert (facts["lags"], sp.load("m.safetensors").names) == ([], ["x"])
     assert facts["boundedness"]["reason"]
 
 

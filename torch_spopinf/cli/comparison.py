@@ -14,7 +14,9 @@ from torch_spopinf.analysis.misfits import Misfits
 from torch_spopinf.cli.inputs import Trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.settling import settled_start
+from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.model import Model
 from torch_spopinf.structure.equations import state_names
 
@@ -96,7 +98,8 @@ class Comparison:
 
 def compare(model: Model, trajectories: Trajectories, seed: int) -> Comparison:
     """Make the same long run that `autofit` ends with, so that both report the same figures."""
-    climate = Climate.of(as_record(trajectories.states, trajectories.dt, trajectories.times, missing="skip"), model)
+    record = as_record(trajectories.states, trajectories.dt, trajectories.times, missing="skip")
+    climate = Climate.of(at_one_step(record, "A memory") if isinstance(model, MemoryModel) else record, model)
     dt = float(model.dt or 1.0)
     run = LongRuns(climate, seed).final(model)
     names = state_names(model.names, model.dim)

@@ -129,7 +129,8 @@ def describe_certificate(outcome: Outcome, model: Runnable) -> None:
     """Add whether the model is sure to stay bounded. A layer's certificate does not cover what is added to it."""
     if isinstance(model, MemoryModel):
         bounded, reason = model.boundedness()
-        outcome.add(prose(reason), certificate=None, boundedness={"bounded": bounded, "reason": reason})
+        text = "" if reason in model.notes else prose(reason)  # autofit's notes have said it already
+        outcome.add(text, certificate=None, boundedness={"bounded": bounded, "reason": reason})
     elif isinstance(model, HybridSDE) and (model.closure is not None or model.diffusion is not None):
         text = "No certificate of boundedness: the search for a trapping ball covers the equations, not the networks."
         outcome.add(prose(text), certificate=None)

@@ -27,6 +27,7 @@ _AS_FLAGS = [
     (r"\bLeave out substeps and method\b", "Leave out --substeps and --method"),
     (r"\bShorten the leads\b", "Shorten --leads"),
     (r"\bfewer starts or members\b", "fewer --starts or --members"),
+    (r"\b([Uu])se layer\.fit\.", r"\1se fit without --auto and --closure."),
     (r"^x (is|has)\b", r"The record \1"),
 ]
 

@@ -38,7 +38,9 @@ def draw_report(comparison: Comparison) -> Figure:
     grid = figure.add_gridspec(1, 2, width_ratios=[1.6, max(len(shown), 2.5)], wspace=0.03)
     left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     unit, basis = TimeUnit.of(comparison.time_unit, comparison.dt), comparison.model.basis
-    panels = left.subfigures(2 if basis is None else 3, 1, height_ratios=None if basis is None else [1.3, 1, 1])
+    heights = [1.0, 1.0] if basis is None else [1.3, 1.0, 1.0]
+    rows = left.add_gridspec(len(heights), 1, height_ratios=heights)
+    panels = [left.add_subfigure(rows[row]) for row in range(len(heights))]
     _draw_skill(panels[0].subplots(), comparison, unit)
     _draw_energy(panels[1].subplots(), comparison, unit)
     if basis is not None:
