@@ -36,3 +36,13 @@ def test_a_hook_is_not_bypassed():
     model, states = sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3, 4)), torch.ones(2, 3).double()
     model.closure.register_forward_hook(lambda _, inputs, output: output - 2 * inputs[0])
     assert (drift_and_slopes(model, states)[1] == -2).all()
+
+
+@pytest.mark.parametrize("kind", [sp.MLPClosure, sp.DissipativeClosure])
+def test_probes_estimate_the_slopes_without_bias(kind):
+    torch.manual_seed(0)
+    model = sp.HybridSDE(sp.SPOpInfLayer(3), kind(3, 5).normalize(0, [0.01, 1, 100], [0.01, 1, 100]))
+    torch.nn.init.normal_(model.closure.layers[-1].weight)
+    states = torch.randn(4, 3).double() * model.closure.spread
+    (_, exact), (_, probed) = (drift_and_slopes(model, states, None, probes) for probes in (None, 10_000))
+    assert 0 < (probed - exact).norm() < 0.05 * exact.norm()

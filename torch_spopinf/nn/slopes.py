@@ -16,10 +16,13 @@ from torch_spopinf.structure.drift import drift_function
 Sloped = tuple[Tensor, Tensor]  # values f_i and slopes d f_i / d a_i, each (n, r)
 
 
-def drift_and_slopes(model: HybridSDE, states: Tensor, differentiate: Callable = value_and_slopes) -> Sloped:
+def drift_and_slopes(
+    model: HybridSDE, states: Tensor, differentiate: Callable = value_and_slopes, probes: int | None = None
+) -> Sloped:
     """Return the drift at states ``(..., r)``, and each equation's slope in its own state, both in that shape.
 
-    Only a user's own code is handed to `differentiate`, which works like `value_and_slopes`.
+    Only a user's own code is handed to `differentiate`, which works like `value_and_slopes`. With `probes`, a
+    built-in network's slopes are estimated without bias from that many random directions, which is cheaper.
     """
     rows = states.reshape(-1, model.dim)
 
@@ -28,8 +31,8 @@ def drift_and_slopes(model: HybridSDE, states: Tensor, differentiate: Callable =
         return values, jacobian.diagonal(dim1=-2, dim2=-1)
 
     def of_part(part: Callable) -> Sloped:
-        if type(part) in _CLOSED_FORMS and is_plain(part):
-            return _CLOSED_FORMS[type(part)](part, rows)
+        if _has_closed_form(part):
+            return _CLOSED_FORMS[type(part)](part, rows, probes)
         return by_autograd(as_function(part, rows.dtype))
 
     if model._overridden("forward") or model.layer._overridden("forward"):
@@ -41,6 +44,16 @@ def drift_and_slopes(model: HybridSDE, states: Tensor, differentiate: Callable =
         sum(terms[1:], terms[0]).to(states.dtype).reshape(states.shape) for terms in zip(*parts, strict=True)
     )
     return values, slopes
+
+
+def is_built_in(model: HybridSDE) -> bool:
+    """Whether every part of the drift has a closed form."""
+    own = model._overridden("forward") or model.layer._overridden("forward") or callable(model.layer.known_drift)
+    return not own and (model.closure is None or _has_closed_form(model.closure))
+
+
+def _has_closed_form(part: Callable) -> bool:
+    return type(part) in _CLOSED_FORMS and is_plain(part)
 
 
 def _of_polynomial(layer: SPOpInfLayer, rows: Tensor) -> Sloped:
@@ -73,8 +86,14 @@ class _Pass(NamedTuple):
         entry = (1 - scaled.square()) / network.spread
         return cls(values * network.size, network.size, [layer.weight for layer in layers], gains, entry)
 
+    def slopes(self, probes: int | None, spread: Tensor) -> Tensor:
+        """Return the Jacobian's diagonal ``(n, r)``, or Hutchinson's estimate of it in standardised states."""
+        if probes is None:
+            return self.diagonal()
+        signs = self.entry.new_empty(probes, *self.entry.shape).bernoulli_() * 2 - 1
+        return (self.pull_back(signs / spread) * signs * spread).mean(0)
+
     def diagonal(self) -> Tensor:
-        """Return the Jacobian's diagonal ``(n, r)``."""
         first, *middle, last = self.weights
         if not middle:
             return self.gains[0] @ (first * last.T) * self.entry * self.size
@@ -90,19 +109,19 @@ class _Pass(NamedTuple):
         return (self.gains[-1][:, None] @ tangents.mT)[:, 0] * self.entry * self.size
 
     def pull_back(self, directions: Tensor) -> Tensor:
-        """Return ``directions @ Jacobian`` for one direction a row, ``(n, r)``."""
+        """Return ``directions @ Jacobian`` for directions ``(..., n, r)``."""
         directions = (directions * self.size).to(self.weights[0].dtype)
         for gain, weight in zip(reversed(self.gains), reversed(self.weights[1:]), strict=True):
             directions = directions @ weight * gain
         return directions @ self.weights[0] * self.entry
 
 
-def _of_perceptron(closure: MLPClosure, rows: Tensor) -> Sloped:
+def _of_perceptron(closure: MLPClosure, rows: Tensor, probes: int | None) -> Sloped:
     free = _Pass.of(closure, rows)
-    return free.values, free.diagonal()
+    return free.values, free.slopes(probes, closure.spread)
 
 
-def _of_dissipative(closure: DissipativeClosure, rows: Tensor) -> Sloped:
+def _of_dissipative(closure: DissipativeClosure, rows: Tensor, probes: int | None) -> Sloped:
     """The quotient rule on ``tau = (v E - u R) / (E + 1)``, where ``E = u.Wu`` and ``R`` is what goes of ``v.Wu``."""
     free, core = _Pass.of(closure, rows), closure._core()
     offset = (rows - closure.center) / core
@@ -111,7 +130,7 @@ def _of_dissipative(closure: DissipativeClosure, rows: Tensor) -> Sloped:
     removing = (power > 0) | closure.conservative
     removed, removed_slopes = power * removing, (free.pull_back(normal) + weighted / core) * removing
     values = (free.values * energy - offset * removed) / (energy + 1)
-    slopes = free.diagonal() * energy + (free.values - values) * 2 * normal / core
+    slopes = free.slopes(probes, closure.spread) * energy + (free.values - values) * 2 * normal / core
     return values, (slopes - removed / core - offset * removed_slopes) / (energy + 1)
 
 

@@ -13,7 +13,7 @@ from torch_spopinf.nn.hybrid import HybridSDE, noise_mixing, value_and_slopes
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.portable import Portable
 from torch_spopinf.nn.sde import full_precision
-from torch_spopinf.nn.slopes import drift_and_slopes
+from torch_spopinf.nn.slopes import drift_and_slopes, is_built_in
 from torch_spopinf.training.rollout import rollout
 from torch_spopinf.training.windows import Windows
 
@@ -40,7 +40,7 @@ class Likelihood(Portable):
             ``dt div f / 2``. The noise amplitude is taken at the start in both, as the Itô equation has it.
             The reward for strong damping levels off, so that the loss is bounded below.
         probes: The divergence of built-in parts is in closed form, and that of your own takes one backward pass a
-            state. Given a number, training estimates the whole from that many random probes instead.
+            state. Given a number, training estimates it from that many random probes instead.
     """
 
     window = 2
@@ -71,9 +71,10 @@ class Likelihood(Portable):
 
     def _drift_and_divergence(self, model: HybridSDE, batch: Windows) -> tuple[Tensor, Tensor]:
         """Return the drift at every snapshot, and terms of the same shape that sum to its divergence."""
-        if self.probes is None or not self.training:
-            return drift_and_slopes(model, batch.states, _eager_slopes)
-        signs = batch.states.new_empty(*batch.states.shape[:-1], self.probes, model.dim).bernoulli_() * 2 - 1
+        probes = self.probes if self.training else None
+        if probes is None or is_built_in(model):
+            return drift_and_slopes(model, batch.states, _eager_slopes, probes)
+        signs = batch.states.new_empty(*batch.states.shape[:-1], probes, model.dim).bernoulli_() * 2 - 1
         drifts, slopes = _eager_slopes(model, batch.states, signs / batch.spread)
         return drifts, (slopes * signs * batch.spread).mean(-2)
 
