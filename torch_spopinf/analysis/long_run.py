@@ -16,9 +16,12 @@ from torch_spopinf.nn.model import Model
 LAGS = 32  # autocorrelations reach this many strides, or about eight times the states' memory
 FEWEST_STEPS, MOST_STEPS = 1000, 4000  # of a trial run, which is otherwise as long as the record
 SPIN_UP = 4  # a run is preceded by this fraction of its length, in which it forgets its start
-TRIAL_MEMBERS, FINAL_MEMBERS = 16, 8
+TRIAL_MEMBERS = 16
+FEWEST_MEMBERS, MOST_MEMBERS = 8, 64  # of the final run: the more, the rarer the excursions that it meets
+AMPLE_OPERATIONS = 2e9  # it has as many as fit into this, about half a second
 FEW_STATES = 12  # up to here the final run can afford the longer of its two lengths
 LONGER, SHORTER = 12, 3  # in trial runs
+STEP_OVERHEAD = 300  # what a substep costs a small model beside its multiplications
 MOST_OPERATIONS = 2e10  # for one member of the final run, which keeps a large model to some seconds
 
 
@@ -28,6 +31,8 @@ class LongRun(NamedTuple):
     Attributes:
         paths: ``(time, members, r)`` every `dt`. The first `spin_up` snapshots are not compared.
         autocorrelation: The root-mean-square error of the autocorrelations, the states weighted by their variance.
+        unsteadiness: The standard deviation of the members' variances, over the record's variance. Rare excursions
+            show here, even if the pooled variance happens to be right.
     """
 
     paths: Tensor
@@ -35,6 +40,7 @@ class LongRun(NamedTuple):
     spin_up: int
     errors: ClimateErrors
     autocorrelation: float
+    unsteadiness: float
 
 
 class LongRuns:
@@ -65,8 +71,10 @@ class LongRuns:
     def final(self, model: Model) -> LongRun:
         """Return the run whose figures are reported to the user."""
         steps = self.steps * (LONGER if model.dim <= FEW_STATES else SHORTER)
-        affordable = int(MOST_OPERATIONS / (2 * model.dim**3 * self.climate.substeps(model, self.dt)))
-        return self._run(model, min(steps, max(affordable, SPIN_UP * LAGS)), FINAL_MEMBERS)
+        cost = (2 * model.dim**3 + STEP_OVERHEAD) * self.climate.substeps(model, self.dt)
+        steps = min(steps, max(int(MOST_OPERATIONS / cost), SPIN_UP * LAGS))
+        tiles = int(AMPLE_OPERATIONS / (steps * cost * FEWEST_MEMBERS))
+        return self._run(model, steps, min(max(tiles, 1) * FEWEST_MEMBERS, MOST_MEMBERS))
 
     def _run(self, model: Model, steps: int, members: int) -> LongRun:
         climate, spin_up = self.climate, steps // SPIN_UP
@@ -75,7 +83,8 @@ class LongRuns:
         settled = paths[spin_up + 1 :]
         errors = climate.errors(settled)
         misfit = self._autocorrelation_error(settled) if math.isfinite(errors.total) else math.inf
-        return LongRun(paths, self.dt, spin_up + 1, errors, misfit)
+        variances = (settled.to(climate.metric) @ climate.metric - climate.mean).square().sum(-1).mean(0)
+        return LongRun(paths, self.dt, spin_up + 1, errors, misfit, float(variances.std()) / climate.variance)
 
     def _autocorrelation_error(self, paths: Tensor) -> float:
         curves = autocorrelation(paths[: self.steps].to(self.target) @ self.climate.metric, self.lags).nan_to_num(1.0)

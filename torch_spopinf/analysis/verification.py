@@ -60,7 +60,7 @@ class Verification(Skill):
         ]
         source = "the training record" if self.trained else "this same record, which flatters them"
         lines = [
-            f"{self.starts} forecasts of {self.ranks.shape[-1] - 1} members, with leads in steps of {self.dt:.6g}.",
+            f"Starts: {self.starts}. Members: {self.ranks.shape[-1] - 1}. Leads are in steps of {self.dt:.6g}.",
             *("  " + "  ".join(row) for row in zip(*padded, strict=True)),
             "A ratio under 1 favours the model; ± is one standard error. CRPS, RMSE and correlation pool the states.",
             f"The VAR, of order {self.var_order}, and climatology were fitted to {source}.",
@@ -146,6 +146,6 @@ def _checked_leads(leads: Any) -> list[int]:
 
 
 def _cells(values: Tensor, errors: Tensor | None = None) -> list[str]:
-    if errors is None:
+    if errors is None or not errors.isfinite().all():
         return [f"{value:#.3g}" for value in values.tolist()]
     return [f"{value:#.3g} ± {error:.2g}" for value, error in zip(values.tolist(), errors.tolist(), strict=True)]

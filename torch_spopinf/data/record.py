@@ -140,10 +140,10 @@ class Record:
 
 def _windows(run: Run, length: int) -> Chunk:
     states, times = run.states.double(), len(run.states) - length + 1
-    if isinstance(run.dt, Tensor):
+    if isinstance(run.dt, Tensor) and length > 1:
         dt = torch.stack([run.dt[lag : lag + times].flatten() for lag in range(length - 1)])
     else:
-        dt = states.new_full((length - 1, 1), run.dt)
+        dt = states.new_full((length - 1, 1), run.dt if isinstance(run.dt, float) else 0.0)
     return Chunk(tuple(states[lag : lag + times].flatten(0, 1) for lag in range(length)), dt)
 
 

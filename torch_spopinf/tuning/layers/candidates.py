@@ -38,6 +38,7 @@ def changes(dim: int) -> list[Change]:
     return [
         Change({"observation_noise": True}, -2 * MARGIN, when=_residuals_alternate),
         *(Change({"shrinkage": float(factor * Terms(dim).products)}) for factor in SHRINKAGES),
+        Change({"linear": True, "shrinkage": 0.0}),  # on a cycle the quadratic terms copy each other, and fit noise
         Change({"scheme": "flow"}, -MARGIN, when=flow_is_worthwhile),
         Change({"shrinkage": 0.0}, -MARGIN, when=_shrinkage_may_have_stood_in_for_flow),
         Change({"scheme": "euler"}),
@@ -51,6 +52,7 @@ def finishes(fit: Recipe, runners_up: list[Recipe]) -> list[Finish]:
         Finish(fit, when=_none_is_good),
         Finish(replace(fit, shrinkage=0.0, bounded=True), when=_shrinkage_only_reins_in),
         Finish(replace(fit, bounded=True), when=_bound_is_worthwhile),
+        Finish(Recipe(noise=fit.noise, linear=True), when=_none_is_good),  # calibration can give it any variance
         Finish(Recipe("euler", noise=fit.noise), when=_none_is_good),  # the most damped, so the least likely to roam
         *(Finish(recipe, when=_none_is_good) for recipe in runners_up[:2]),
     ]

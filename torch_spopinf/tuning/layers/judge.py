@@ -15,6 +15,7 @@ from torch_spopinf.nn.layer import SPOpInfLayer
 STARTS, MEMBERS = 96, 8
 PERFECT = 1e-3  # forecasts better than this share of the climatological error all count as exact
 GOOD_BALANCE, GOOD_AUTOCORRELATION = 0.08, 0.35
+STEADY = 0.1  # runs of a dozen records each that differ by more than this have excursions that the record lacks
 DIVERGED = 100.0
 
 
@@ -29,6 +30,7 @@ class Verdict(NamedTuple):
     forecast: float
     climate: ClimateErrors
     autocorrelation: float
+    unsteadiness: float = 0.0  # the `LongRun`'s; only a final run is long enough to tell
 
     @property
     def diverged(self) -> bool:
@@ -37,7 +39,12 @@ class Verdict(NamedTuple):
     @property
     def good(self) -> bool:
         balanced = self.climate.imbalance < GOOD_BALANCE and self.climate.total < 3 * GOOD_BALANCE
-        return balanced and self.autocorrelation < GOOD_AUTOCORRELATION and self.forecast < 1.05
+        return (
+            balanced
+            and self.unsteadiness < STEADY
+            and self.autocorrelation < GOOD_AUTOCORRELATION
+            and self.forecast < 1.05
+        )
 
     @property
     def promise(self) -> float:
@@ -48,7 +55,9 @@ class Verdict(NamedTuple):
     @property
     def score(self) -> float:
         """Lower is better. Small errors in the statistics hardly count, and no forecast makes up for large ones."""
-        statistics = 10 * self.climate.total**2 + 5 * self.autocorrelation**2 + (not self.good)
+        statistics = (
+            10 * self.climate.total**2 + min(self.unsteadiness, 1) + 5 * self.autocorrelation**2 + (not self.good)
+        )
         return math.log(self.forecast) + (DIVERGED if self.diverged else min(statistics, DIVERGED / 2))
 
 
@@ -65,7 +74,7 @@ class Judge:
     def final_verdict(self, layer: SPOpInfLayer, forecast: float) -> Verdict:
         """The model has seen the held-out data by now, so its `forecast` stands as it was measured without them."""
         run = self.runs.final(layer)
-        return Verdict(forecast, run.errors, run.autocorrelation)
+        return Verdict(forecast, run.errors, run.autocorrelation, run.unsteadiness)
 
     def forecast(self, layer: SPOpInfLayer, held_out: Record) -> float:
         """Return the forecasts' score at leads of 1, 2, 4, ... strides, relative to the climatology's."""

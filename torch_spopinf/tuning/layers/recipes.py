@@ -13,12 +13,15 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import hold_out, thinned
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.integration.brownian import as_generator
+from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.result import FitResult, diagnostics_of
 from torch_spopinf.nn.seam import clone
 from torch_spopinf.tuning.calibration import ROUNDS, calibrate_to
 from torch_spopinf.tuning.layers.judge import Judge, Verdict
 
+STIFF = 16  # RK4 steps in one of the record's: the fastest mode then turns full circle between two snapshots
+REFUSALS = (SPOpInfError, torch.linalg.LinAlgError)  # how a fit says that it does not suit the data
 CHEAP = 12  # up to this many states, a second held-out stretch is affordable
 
 
@@ -30,8 +33,8 @@ class Recipe:
     observation_noise: bool = False
     bounded: bool = False
     calibrated: bool = False
-    linear: bool = False  # only ever the base of a memory
-    stride: int = 1  # likewise: the record's steps in each transition that is fitted
+    linear: bool = False
+    stride: int = 1  # the record's steps in each transition that is fitted; above 1 only for a memory's base
     unconstrained: bool = False  # only ever a yardstick for the constraint
 
     def __str__(self) -> str:
@@ -90,6 +93,13 @@ class Trials:
         )
         return layer, result
 
+    def resolvable_fit(self, recipe: Recipe, record: Record) -> SPOpInfLayer:
+        """Refuse a layer with modes that the record could not have shown. They are noise, and take minutes to run."""
+        layer, _ = self.fit(recipe, record)
+        if Flow.resolving(layer, record).parts > STIFF:
+            raise SPOpInfError("It has modes far faster than the record's step. Add shrinkage.")
+        return layer
+
     def calibrated(self, layer: SPOpInfLayer, record: Record) -> SPOpInfLayer:
         """Return a calibrated copy: roughly on a fold, and with care on the whole record."""
         layer, (rounds, members) = clone(layer), (ROUNDS, None) if record is self.record else (ROUNDS // 2, 128)
@@ -102,7 +112,7 @@ class Trials:
             try:
                 verdicts = [self.judge.verdict(self.on_fold(recipe, n), held) for n, (_, held) in enumerate(self.folds)]
                 self.verdicts[recipe] = _average(verdicts)
-            except (SPOpInfError, torch.linalg.LinAlgError) as error:
+            except REFUSALS as error:
                 self.refusals[recipe] = str(error).split(". ")[0]
                 self.verdicts[recipe] = Verdict(math.inf, ClimateErrors(*[math.nan] * 4), math.inf)
             self.tick()
@@ -115,11 +125,11 @@ class Trials:
     def on_fold(self, recipe: Recipe, n: int) -> SPOpInfLayer:
         plain, training = replace(recipe, calibrated=False), self.folds[n][0]
         if (plain, n) not in self._fits:
-            self._fits[plain, n] = self.fit(plain, training)[0]
+            self._fits[plain, n] = self.resolvable_fit(plain, training)
         return self.calibrated(self._fits[plain, n], training) if recipe.calibrated else self._fits[plain, n]
 
 
 def _average(verdicts: list[Verdict]) -> Verdict:
-    forecasts, climates, autocorrelations = zip(*verdicts, strict=True)
+    forecasts, climates, autocorrelations, _ = zip(*verdicts, strict=True)
     climate = ClimateErrors(*map(statistics.fmean, zip(*climates, strict=True)))
     return Verdict(statistics.geometric_mean(forecasts), climate, statistics.fmean(autocorrelations))

@@ -78,7 +78,7 @@ def _make(trials: Trials, recipe: Recipe) -> Made | None:
         return Made(layer, replace(recipe, calibrated=calibrated), verdict)
 
     try:
-        layer, _ = trials.fit(recipe, trials.record)
+        layer = trials.resolvable_fit(recipe, trials.record)
     except ValueError as error:
         trials.refusals[recipe] = str(error).split(". ")[0]
         return None

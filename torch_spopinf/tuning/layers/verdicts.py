@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from torch_spopinf.tuning.layers.judge import Verdict
+from torch_spopinf.tuning.layers.judge import STEADY, Verdict
 from torch_spopinf.tuning.layers.recipes import Recipe, Trials
 
 CONSTRAINT_COSTS = 1.5  # forecasts this many times worse than without the constraint put it in doubt
@@ -40,6 +40,11 @@ def doubts(trials: Trials, final: Verdict, constrained: Verdict, free: Verdict |
         )
     if final.diverged:
         yield "No candidate is good: even the best one diverges. Add data, or keep fewer states."
+    elif final.unsteadiness >= STEADY:
+        yield (
+            f"The long run is unsteady: its variance differs by {final.unsteadiness:.0%} of the record's from one run "
+            "to the next. Average over many runs, or add data."
+        )
     elif not final.good:
         yield (
             f"No candidate is good. The best has {final.climate.energy_ratio:.2f} of the record's energy and "

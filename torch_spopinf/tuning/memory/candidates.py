@@ -44,7 +44,7 @@ def _flow_scheme(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:
 
 def _other_lags(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:
     """Where no lag helps to predict the next step, the residuals are white, and a lag could win only by chance."""
-    if not trials.sources[plan.settled].make(replace(plan, lags=None)).lags:
+    if plan not in trials.scores or not trials.sources[plan.settled].make(replace(plan, lags=None)).lags:
         return []
     return [replace(plan, lags=trials.ladder[:count], ridge=None) for count in LAG_COUNTS]
 

@@ -4,18 +4,16 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
-import torch
-
 from torch_spopinf.analysis.hindcasts import Hindcasts
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import hold_out
-from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.estimation.memory.regression import MemoryProblem, supported_lags
 from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.memory import MemoryModel, adopt
-from torch_spopinf.tuning.layers.recipes import CHEAP, Recipe, Trials
+from torch_spopinf.tuning.layers.recipes import CHEAP, REFUSALS, Recipe, Trials
 from torch_spopinf.tuning.memory.forecasts import Forecasts
 
 QUARTERS = ((0.75, 1.0), (0.25, 0.5), (0.5, 0.75), (0.0, 0.25))  # held out in turn; a large model takes the first two
@@ -65,7 +63,7 @@ class Source:
 
     def _problem(self, base: Recipe, lags: tuple[int, ...] | None) -> MemoryProblem:
         if base not in self._flows:
-            self._flows[base] = Flow.resolving(self.layers.fit(base, self.record)[0], self.record)
+            self._flows[base] = Flow.resolving(self.layers.resolvable_fit(base, self.record), self.record)
         if (base, lags) not in self._problems:
             self._problems[base, lags] = MemoryProblem.of(self.record, self._flows[base], lags)
         return self._problems[base, lags]
@@ -104,7 +102,7 @@ class MemoryTrials:
         if plan not in self.scores and plan not in self.refusals:
             try:
                 self.scores[plan] = self.forecasts([fold.sources[plan.settled].make(plan) for fold in self.folds])
-            except (SPOpInfError, torch.linalg.LinAlgError) as error:
+            except REFUSALS as error:
                 self.refusals[plan] = str(error).split(". ")[0]
             self.layers.tick()
         return self.scores[plan].score if plan in self.scores else math.inf

@@ -1,11 +1,10 @@
 """The search for a model with memory: rank plans by their forecasts, then make the best that keeps the climate."""
 
-import math
 from collections.abc import Iterator
+from contextlib import suppress
 
-import torch
-
-from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.errors import DataError
+from torch_spopinf.tuning.layers.recipes import REFUSALS
 from torch_spopinf.tuning.memory.candidates import VARIATIONS, starts, with_honest_spread
 from torch_spopinf.tuning.memory.plans import MemoryTrials, Plan
 from torch_spopinf.tuning.memory.remedies import REMEDIES, Made
@@ -20,6 +19,7 @@ MOST_REMEDIES = 6  # each takes as long as many plans; after these, only the VAR
 def best_model(trials: MemoryTrials) -> Made:
     """Return the model that best combines forecasts and the long run."""
     for plan in starts(trials):
+        trials.attempt(plan)
         _improve(trials, plan)
     if trials.autoregression(settled=False) not in trials.scores:
         raise DataError(f"No memory could be fitted to these data. {next(iter(trials.refusals.values()))}.")
@@ -39,8 +39,6 @@ def _finalists(trials: MemoryTrials) -> list[Made]:
 
 def _improve(trials: MemoryTrials, best: Plan) -> None:
     for variations in VARIATIONS:
-        if not math.isfinite(trials.attempt(best)):
-            return
         challenger = min(variations(trials, best), key=trials.attempt, default=best)
         if trials.attempt(challenger) < trials.attempt(best) - MARGIN:
             best = challenger
@@ -61,15 +59,12 @@ def _promise(trials: MemoryTrials, plan: Plan) -> float:
 
 def _finishes(trials: MemoryTrials, plan: Plan) -> Iterator[Made]:
     """Yield the plan's model of the whole record, and then each remedy that the last one's long run calls for."""
-    made = _made(trials, plan)
-    yield made
-    for is_called_for, remedy in REMEDIES:
-        if is_called_for(made):
-            try:
-                made = _judged(trials, remedy(trials, made), made)
-            except (SPOpInfError, torch.linalg.LinAlgError):  # such as a constraint that rules out a bound
-                continue
-            yield made
+    with suppress(*REFUSALS):
+        yield (made := _made(trials, plan))
+        for is_called_for, remedy in REMEDIES:
+            with suppress(*REFUSALS):  # such as a constraint that rules out a bound
+                if is_called_for(made):
+                    yield (made := _judged(trials, remedy(trials, made), made))
 
 
 def _made(trials: MemoryTrials, plan: Plan) -> Made:
