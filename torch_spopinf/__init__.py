@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from torch_spopinf.nn.hybrid import HybridSDE as HybridSDE
     from torch_spopinf.nn.layer import SPOpInfLayer as SPOpInfLayer
     from torch_spopinf.nn.memory import MemoryModel as MemoryModel
+    from torch_spopinf.nn.memory_networks import MemoryGRU as MemoryGRU
+    from torch_spopinf.nn.memory_networks import MemoryMLP as MemoryMLP
+    from torch_spopinf.nn.memory_networks import MemoryRing as MemoryRing
     from torch_spopinf.nn.result import FitResult as FitResult
     from torch_spopinf.nn.saving import load as load
     from torch_spopinf.structure.constraints import EnergyConstraint as EnergyConstraint
@@ -51,6 +54,7 @@ _EXPORTS = {
     "nn.hybrid": ("HybridSDE",),
     "nn.layer": ("SPOpInfLayer",),
     "nn.memory": ("MemoryModel",),
+    "nn.memory_networks": ("MemoryGRU", "MemoryMLP", "MemoryRing"),
     "nn.result": ("FitResult",),
     "nn.saving": ("load",),
     "structure.constraints": ("EnergyConstraint", "LinearConstraint"),

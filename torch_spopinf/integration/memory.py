@@ -23,12 +23,24 @@ class Past(NamedTuple):
     residuals: Tensor  # (time - 1, members, r)
     hidden: Any = None  # a corrector's own state: None, or a tensor (members, ...)
 
+    def repeated(self, copies: int) -> "Past":
+        """Return the past with each member `copies` times in a row."""
+        hidden = None if self.hidden is None else self.hidden.repeat_interleave(copies, 0)
+        return Past(self.states.repeat_interleave(copies, 1), self.residuals.repeat_interleave(copies, 1), hidden)
+
+    def detached(self) -> "Past":
+        return Past(
+            self.states.detach(), self.residuals.detach(), None if self.hidden is None else self.hidden.detach()
+        )
+
     def where(self, kept: Tensor, other: "Past") -> "Past":
         """Return this past for the members in the mask `kept`, and the `other` for the rest."""
         hidden = (
             None
             if self.hidden is None
-            else self.hidden.where(kept.view(-1, *[1] * (self.hidden.ndim - 1)), other.hidden)
+            else self.hidden.where(
+                kept.view(-1, *[1] * (self.hidden.ndim - 1)), 0 if other.hidden is None else other.hidden
+            )
         )
         return Past(
             self.states.where(kept[:, None], other.states), self.residuals.where(kept[:, None], other.residuals), hidden

@@ -69,13 +69,20 @@ def simulate(
 
 
 def simulate_with_memory(
-    model: Recursion | PolynomialRecursion, past: Past, start: Tensor, schedule: Schedule, seed: Seed, increments: Any
+    model: Recursion | PolynomialRecursion,
+    past: Past,
+    start: Tensor,
+    schedule: Schedule,
+    seed: Seed,
+    increments: Any,
+    limit: float | None,
 ) -> tuple[Tensor, Past]:
     """The same for a model with memory whose `past` ends in `start`, with the past that it leaves.
 
     It keeps every `substeps`-th step.
     """
-    blocks, scale, limit = _prepare(start, schedule, seed, increments)
+    blocks, scale, overflow = _prepare(start, schedule, seed, increments)
+    limit = limit or overflow
     if isinstance(model, PolynomialRecursion):
         from torch_spopinf.integration.compiled import tiles
 

@@ -20,11 +20,13 @@ from torch_spopinf.integration.memory import Past, Recursion
 from torch_spopinf.integration.stepper import Schedule
 from torch_spopinf.nn.arguments import noise_factor
 from torch_spopinf.nn.boundedness import Boundedness, is_linear, with_guard, without_guard
+from torch_spopinf.nn.corrector import Corrector, channel_sizes, check_network, warm_up
 from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.hybrid import HybridSDE
 from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
 from torch_spopinf.nn.model import Model, Outlook, of_layer
 from torch_spopinf.nn.sde import full_precision
+from torch_spopinf.structure.features import CHANNELS, RESIDUALS
 from torch_spopinf.structure.memory import Guard, Lags, Memory
 
 SAME_STEP = 0.01  # a step this close to the record's is that step, rounded
@@ -39,6 +41,8 @@ class MemoryModel(Model):
     Args:
         base: A layer or a hybrid. It is shared, not copied, and the memory must be fitted again if it changes.
         lags: The steps to look back, such as ``[1, 2, 4]``, or ``p`` for 1 to p. None lets `fit` choose.
+        network: A `MemoryMLP`, `MemoryRing`, `MemoryGRU` or your own, which corrects the term and scales the noise.
+            `training.ClosureModule` trains it.
     """
 
     saved_attributes = ("notes", "chooses_lags")
@@ -48,6 +52,7 @@ class MemoryModel(Model):
     center: Tensor
     whitening: Tensor
     cap: Tensor
+    channel_sizes: Tensor
     analogues: Tensor
     analogue_slopes: Tensor
 
@@ -57,12 +62,14 @@ class MemoryModel(Model):
         super().__init__()
         if not isinstance(base, SPOpInfLayer | HybridSDE):
             raise SPOpInfError(f"base is a {type(base).__name__}. Pass an SPOpInfLayer or a HybridSDE.")
+        check_network(network, base.dim)
         self.dim, self.base, self.network = base.dim, base, network
         self.chooses_lags, self.dt, self.guarded, self._parts = lags is None, None, True, 1
         like = self.layer.raw_linear
         self.raw_noise = nn.Parameter(like.new_zeros(self.dim, self.dim))
         for name, shape in (("center", [self.dim]), ("whitening", [self.dim] * 2), ("cap", [self.dim])):
             self.register_buffer(name, like.new_zeros(shape))
+        self.register_buffer("channel_sizes", like.new_ones(CHANNELS, self.dim))
         self._make_room(() if lags is None else _checked_lags(lags))
 
     @property
@@ -77,7 +84,7 @@ class MemoryModel(Model):
 
     @property
     def history_length(self) -> int:
-        return self._lags.reach + 1
+        return 1 + max(self._lags.reach, 0 if self.network is None else RESIDUALS + warm_up(self.network))
 
     @property
     def initial_state(self) -> Tensor | None:  # type: ignore[override]
@@ -149,9 +156,8 @@ class MemoryModel(Model):
         self._check_labels(x0)
         with self._running(differentiable, x0=x0, increments=increments):
             start = simulation.checked_start(x0, self.dim, self._like())
-            history = Analogues(self.analogues, self.analogue_slopes).history(
-                start.reshape(-1, self.dim).to(self.center)
-            )
+            analogues = Analogues(self.analogues, self.analogue_slopes)
+            history = analogues.history(start.reshape(-1, self.dim).to(self.center), self.history_length)
             return self._run(self._past(history), start, as_count(steps, "steps", least=0), 1, seed, increments)[0]
 
     def suggest_substeps(self, states: Any, dt: float) -> int:
@@ -197,8 +203,8 @@ class MemoryModel(Model):
             return
         self._lags, like = Lags(self.dim, lags), self.raw_noise
         self.weights = nn.Parameter(like.new_zeros(self.dim, self._lags.width))
-        self.register_buffer("analogues", like.new_zeros(self._lags.reach + 1, KEPT, self.dim))
-        self.register_buffer("analogue_slopes", like.new_zeros(self._lags.reach + 1, self.dim, self.dim))
+        self.register_buffer("analogues", like.new_zeros(_remembered(self._lags), KEPT, self.dim))
+        self.register_buffer("analogue_slopes", like.new_zeros(_remembered(self._lags), self.dim, self.dim))
 
     def _forecast(self, history: Tensor, outlook: Outlook) -> Tensor:
         steps, members, dt, substeps, every, seed, _ = outlook
@@ -210,22 +216,30 @@ class MemoryModel(Model):
     def _past(self, history: Tensor, members: int = 1) -> Past:
         """Return what the next step needs from a history ``(time, n, r)``, for `members` copies of each."""
         residuals = history[1:] - self._flow(history[:-1])
-        return Past(*(part.repeat_interleave(members, dim=1) for part in (history, residuals)))
+        corrector = self._corrector()
+        hidden = None if corrector is None else corrector.warmed_up(history, residuals)
+        return Past(history, residuals, hidden).repeated(members)
+
+    def _corrector(self) -> Corrector | None:
+        if self.network is None:
+            return None
+        unit = self.raw_noise.tril().norm(dim=1) * self._flow.dt**0.5
+        return Corrector(self.network, self.center, self.channel_sizes, unit)
 
     def _run(
-        self, past: Past, start: Tensor, steps: int, every: int, seed: Seed, increments: Any
+        self, past: Past, start: Tensor, steps: int, every: int, seed: Seed, increments: Any, limit: float | None = None
     ) -> tuple[Tensor, Past]:
         guard = Guard(self.whitening, self.cap) if self.guarded else None
         memory = Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard)
-        polynomial = None if torch.is_grad_enabled() else self.base._compiled()
+        polynomial = None if torch.is_grad_enabled() or self.network is not None else self.base._compiled()
         model: Recursion | simulation.PolynomialRecursion
         if polynomial is None:
-            model = Recursion(self._flow.unchecked(self.center.dtype), memory)
+            model = Recursion(self._flow.unchecked(self.center.dtype), memory, self._corrector())
         else:
             model = simulation.PolynomialRecursion(polynomial.coefficients, self._parts, memory)
         with full_precision(start.device):
             return simulation.simulate_with_memory(
-                model, past, start, Schedule(steps, every, self._flow.dt, "rk4"), seed, increments
+                model, past, start, Schedule(steps, every, self._flow.dt, "rk4"), seed, increments, limit
             )
 
     @property
@@ -257,7 +271,7 @@ class MemoryModel(Model):
 @torch.no_grad()
 def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstimate, guard: bool | None) -> None:
     """Make a model hold a memory that was fitted to `record` on its base's `flow`."""
-    analogues = Analogues.of(record, estimate.lags.reach + 1)
+    analogues = Analogues.of(record, _remembered(estimate.lags))
     model._make_room(estimate.lags.steps)
     model.dt, model._parts = flow.dt, flow.parts
     model.guarded = not is_linear(model.base) if guard is None else guard
@@ -266,6 +280,7 @@ def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstima
     model.center.copy_(estimate.center)
     model.whitening.copy_(estimate.guard.whitening)
     model.cap.copy_(estimate.guard.cap)
+    model.channel_sizes.copy_(channel_sizes(record, flow, estimate.center))
     model.analogues.copy_(analogues.stretches)
     model.analogue_slopes.copy_(analogues.slopes)
 
@@ -275,9 +290,17 @@ def past_of(model: MemoryModel, history: Tensor, members: int = 1) -> Past:
     return model._past(history.to(model.center), members)
 
 
-def advance(model: MemoryModel, past: Past, steps: int, seed: Seed) -> tuple[Tensor, Past]:
-    """Return the path ``(steps + 1, members, r)`` from a past, and the past to carry on from."""
-    return model._run(past, past.states[-1], steps, 1, seed, None)
+def advance(model: MemoryModel, past: Past, steps: int, seed: Seed, limit: float | None = None) -> tuple[Tensor, Past]:
+    """Return the path ``(steps + 1, members, r)`` from a past, and the past to carry on from.
+
+    A member is lost once a state exceeds `limit` in size. Default: once its square would overflow.
+    """
+    return model._run(past, past.states[-1], steps, 1, seed, None, limit)
+
+
+def _remembered(lags: Lags) -> int:
+    """Return the length of the analogues, which have room for a network that is added later."""
+    return 1 + max(lags.reach, RESIDUALS)
 
 
 def _checked_lags(lags: Any) -> tuple[int, ...]:

@@ -4,15 +4,16 @@ from typing import Any
 
 from torch_spopinf._files import PathLike
 from torch_spopinf.errors import ModelFileError
-from torch_spopinf.nn import hybrid, layer, memory, modelfile  # noqa: F401 (importing a class makes it loadable)
+from torch_spopinf.nn import hybrid, layer, memory, memory_networks, modelfile  # noqa: F401 (importing a class makes it loadable)
 from torch_spopinf.nn.portable import own_roles, restore
 
 
 def load(path: PathLike, **own: Any) -> Any:
     """Return the model that `save` wrote, on the CPU.
 
-    Code is never stored, so pass back what was your own: ``known_drift=``, ``closure=`` or ``diffusion=``, or
-    ``model=`` or ``layer=`` for an instance of your own subclass. A module passed in receives its saved weights.
+    Code is never stored, so pass back what was your own: ``known_drift=``, ``closure=``, ``diffusion=`` or
+    ``network=``, or ``model=``, ``base=`` or ``layer=`` for an instance of your own subclass.
+    A module passed in receives its saved weights.
     """
     try:
         description, state = modelfile.read(path)

@@ -17,7 +17,7 @@ from torch_spopinf.nn.model import Model
 from torch_spopinf.nn.portable import Portable, describe, rebuild, restore
 
 KEY, VERSION = "torch_spopinf", 1
-MODEL_ROLES = ("model", "layer", "closure", "diffusion", "known_drift")
+MODEL_ROLES = ("model", "layer", "base", "network", "closure", "diffusion", "known_drift")
 SAME_LOSS = 1e-6  # relative: Lightning keeps its scores in float32
 
 

@@ -14,8 +14,9 @@ from torch_spopinf.nn.calling import evaluating
 from torch_spopinf.nn.closures import DissipativeClosure
 from torch_spopinf.nn.hybrid import HybridSDE, as_function
 from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.portable import describe, own_roles
-from torch_spopinf.training import checkpoints
+from torch_spopinf.training import checkpoints, memory
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.evaluation import Tally, forecast_windows, seeded, validation_loss
 from torch_spopinf.training.losses import as_hybrid
@@ -31,11 +32,19 @@ FIRST_FIT_OPTIONS = ("sparse", "standardize")  # a refit keeps what these chose
 FIT_OPTIONS = ("ridge", "shrinkage", "tol", "max_iter", "solver", "bounded", *FIRST_FIT_OPTIONS)
 
 
+class _Unnamed(str):
+    """The default loss, which is the likelihood unless the model is a memory."""
+
+
+UNNAMED = _Unnamed("likelihood")
+
+
 class ClosureModule(ModelModule):
     """Trains a `HybridSDE` on a `TrajectoryDataModule`, after fitting an unfitted layer and normalising new networks.
 
     Args:
-        model: The hybrid, which is trained in place. A bare layer is taken as a hybrid with no closure.
+        model: The hybrid, which is trained in place. A bare layer is taken as a hybrid with no closure. Of a
+            `MemoryModel` only the network is trained, by default on forecasts with the climate held.
         loss: ``"likelihood"``, ``"energy_score"``, ``"statistics"``, any ``loss(model, batch)``, or a dictionary from
             these to their weights.
         layer_mode: ``"gradient"`` trains the layer under its projection, ``"noise"`` only its noise, and ``"frozen"``
@@ -57,15 +66,15 @@ class ClosureModule(ModelModule):
         diverged: The number of training rollouts that have diverged.
     """
 
-    model: HybridSDE
+    model: Any  # a HybridSDE or a MemoryModel
     _safeguard: Safeguard | None  # None outside a run, and in a tuner's trials
     _resumed: dict[str, Any] | None  # the safeguard's state in a checkpoint
     _candidate: Snapshot | None  # the weights under validation
 
     def __init__(
         self,
-        model: HybridSDE | SPOpInfLayer,
-        loss: Any = "likelihood",
+        model: HybridSDE | SPOpInfLayer | MemoryModel,
+        loss: Any = UNNAMED,
         *,
         layer_mode: str = "gradient",
         scheme: str | None = None,
@@ -88,7 +97,11 @@ class ClosureModule(ModelModule):
         for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
             if factory is not None and not callable(factory):
                 raise SPOpInfError(f"{name} must be a function that builds one, such as functools.partial(Class, ...).")
-        self.model, self.layer_mode = as_hybrid(model), layer_mode
+        self._remembers, self._chooses_horizon = isinstance(model, MemoryModel), loss is UNNAMED
+        self.model, self.layer_mode = model if isinstance(model, MemoryModel) else as_hybrid(model), layer_mode
+        if self._remembers:
+            memory.check_layer_mode(layer_mode)
+            loss, scheme = memory.default_loss() if loss is UNNAMED else memory.memory_loss(loss), scheme or "midpoint"
         self.objective = Objective(loss, scheme, self.model.layer.scheme)
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
@@ -101,7 +114,7 @@ class ClosureModule(ModelModule):
     @property
     def window(self) -> int:
         """The number of consecutive snapshots that the loss needs."""
-        return self.objective.window
+        return self.objective.window + self.model.history_length - 1
 
     def forward(self, states: Any) -> Tensor:
         """Return the model's drift."""
@@ -116,8 +129,12 @@ class ClosureModule(ModelModule):
         self._publish_settings()
         if self._data.record.dim != self.model.dim:
             raise DataError(f"x has {self._data.record.dim} states, but the model has dim={self.model.dim}.")
+        if self._remembers:
+            self._prepare_memory()
         if not self._trained():
-            raise SPOpInfError('The model has nothing to train. Add a closure, or choose layer_mode="gradient".')
+            raise SPOpInfError(
+                'The model has nothing to train. Add a closure or a network, or choose layer_mode="gradient".'
+            )
 
     def configure_optimizers(self) -> Any:
         if self._optimizer is None:
@@ -136,7 +153,9 @@ class ClosureModule(ModelModule):
         self._prepare_training()
         score = self._validation_loss if self._validates else None
         self._safeguard = Safeguard(self, self.model, score, self._resumed)
-        watched = self.layer_mode in ("gradient", "refit") and isinstance(self.model.closure, DissipativeClosure)
+        watched = self.layer_mode in ("gradient", "refit") and isinstance(
+            getattr(self.model, "closure", None), DissipativeClosure
+        )
         self._was_bounded = watched and self.model.layer.certificate() is not None
 
     def on_train_start(self) -> None:
@@ -301,7 +320,17 @@ class ClosureModule(ModelModule):
         if self._is_blank():
             raise SPOpInfError("The layer has not been fitted. Call trainer.fit or layer.fit first, or pass ckpt_path.")
 
+    def _prepare_memory(self) -> None:
+        """This comes early, since the lags and the horizon decide the length of the windows."""
+        self._prepare_model()
+        if self._chooses_horizon:
+            horizon = memory.default_horizon(self.model, self._data.record)
+            self.objective = Objective(memory.default_loss(horizon), self.objective.scheme, None)
+        self._data.setup()
+
     def _prepare_model(self) -> None:
+        if self._remembers:
+            return memory.prepare(self.model, self._data.record, self.objective.scheme, self.fit_options)
         if not self.model.layer.fitted:
             self.model.layer.fit(self._data.record, scheme=self.objective.scheme, **self.fit_options)
         self.model.normalize(self._data.record)
@@ -331,6 +360,8 @@ class ClosureModule(ModelModule):
             )
 
     def _held(self) -> set[nn.Parameter]:
+        if self._remembers:
+            return memory.closed_form_parameters(self.model)
         layer = self.model.layer
         if self.layer_mode == "gradient":
             return set()

@@ -9,14 +9,17 @@ from lightning.pytorch import Trainer
 from torch_spopinf.data.record import Record
 from torch_spopinf.nn.calling import evaluating
 from torch_spopinf.nn.hybrid import HybridSDE
+from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.model import Model
 from torch_spopinf.nn.portable import describe
 from torch_spopinf.training.objective import Objective
 
 
 @torch.no_grad()
-def measure(model: HybridSDE, record: Record) -> dict[str, float]:
+def measure(model: HybridSDE | MemoryModel, record: Record) -> dict[str, float]:
     """Return the mean noise amplitude, the constraint's residual and the closure's share of the drift on a record."""
+    if isinstance(model, MemoryModel):  # only its network changes, which has no drift
+        return {"constraint_residual": model.layer.constraint_residual()}
     sample = record.sample(1024)
     assert sample is not None
     states = sample.states[0].to(model.layer.fitted.device)

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_positive, check_choice
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.nn.hybrid import HybridSDE
+from torch_spopinf.nn.model import Model
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss
+from torch_spopinf.training.memory_losses import MemoryForecasts, MemoryLoss, MemoryStatistics
 from torch_spopinf.training.windows import Windows
 
 NAMED = {"likelihood": Likelihood, "energy_score": EnergyScore, "statistics": LongRunStatistics}
@@ -51,9 +52,9 @@ class Objective(nn.Module):
     @property
     def may_be_negative(self) -> bool:
         """Whether a built-in term can fall below zero."""
-        return any(isinstance(term, Likelihood | LongRunStatistics) for term, _ in self.terms.values())
+        return any(isinstance(term, Likelihood | LongRunStatistics | MemoryLoss) for term, _ in self.terms.values())
 
-    def forward(self, model: HybridSDE, batch: Windows) -> dict[str, Tensor]:
+    def forward(self, model: Model, batch: Windows) -> dict[str, Tensor]:
         """Return the weighted sum under ``"loss"``, and each term of several under its name."""
         values = {name: term(model, batch) for name, (term, _) in self.terms.items()}
         for name, value in values.items():
@@ -72,6 +73,7 @@ class Objective(nn.Module):
 
 
 def _name(term: Callable) -> str:
-    name = next((name for name, kind in NAMED.items() if isinstance(term, kind)), None)
+    kinds = [*NAMED.items(), ("energy_score", MemoryForecasts), ("statistics", MemoryStatistics)]
+    name = next((name for name, kind in kinds if isinstance(term, kind)), None)
     name = name or getattr(term, "__name__", type(term).__name__).strip("<>")
     return "own" if name == "loss" else name

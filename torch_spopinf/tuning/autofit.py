@@ -14,6 +14,7 @@ from torch_spopinf.errors import DataError, SPOpInfError, quietly, warn
 from torch_spopinf.nn.model import Model
 from torch_spopinf.tuning.layers import search, verdicts
 from torch_spopinf.tuning.layers.recipes import Trials
+from torch_spopinf.tuning.memory import neural
 from torch_spopinf.tuning.memory import verdicts as memory_verdicts
 from torch_spopinf.tuning.memory.plans import MemoryTrials
 from torch_spopinf.tuning.memory.search import best_model
@@ -43,6 +44,8 @@ def autofit(
 
     Args:
         closure: None for a layer. ``"memory"`` for a `MemoryModel`, from a plain VAR to the full quadratic with memory.
+            ``"neural"`` for the same with a network, if that forecasts better and the climate holds. Its training logs
+            go to ``lightning_logs/``.
     """
     record = as_record(x, dt, t, missing=missing)
     if record.count() < FEWEST:
@@ -51,7 +54,7 @@ def autofit(
     if noise is not None:
         check_choice(noise, "noise", ("diagonal", "full"))
     if closure is not None:
-        check_choice(closure, "closure", ("memory",))
+        check_choice(closure, "closure", ("memory", "neural"))
         if noise == "diagonal":
             raise SPOpInfError('The noise of a memory has a full covariance. Leave out noise="diagonal".')
         record = at_one_step(record, "A memory")
@@ -80,4 +83,14 @@ def _memory(layers: Trials) -> tuple[Model, list[str]]:
     return made.model, list(memory_verdicts.doubts(made))
 
 
-SEARCHES = {None: _layer, "memory": _memory}  # each returns the model, and the reasons not to trust it
+def _neural(layers: Trials) -> tuple[Model, list[str]]:
+    trials = MemoryTrials(layers)
+    linear = best_model(trials)
+    attempts = list(neural.attempts(trials, linear))
+    made = attempts[-1].made or linear
+    made.model.notes = memory_verdicts.explain(trials, made, [attempt.account for attempt in attempts])
+    return made.model, list(memory_verdicts.doubts(made))
+
+
+# Each returns the model, and the reasons not to trust it.
+SEARCHES = {None: _layer, "memory": _memory, "neural": _neural}

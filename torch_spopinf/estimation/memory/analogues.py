@@ -23,25 +23,31 @@ class Analogues(NamedTuple):
 
     @classmethod
     def of(cls, record: Record, length: int) -> Self:
-        """Take stretches of `length` snapshots. Those of a sharded record come from the first shard that has any."""
-        sample, dim = record.sample(SAMPLE, length), record.dim
-        stretches, slopes = record.lowest.new_zeros(length, KEPT, dim), record.lowest.new_zeros(length, dim, dim)
-        if sample is not None:
-            states = torch.stack(sample.states)
-            stretches = states[:, torch.linspace(0, states.shape[1] - 1, KEPT, device=record.device).long()]
-            stretches[:, -1] = next(run.states[-length:, -1] for run in record.runs[::-1] if len(run.states) >= length)
-            slopes = _slopes(states - states.mean(1, keepdim=True))
-        first = int(record.gather(stretches.new_tensor(sample is not None)).argmax())
-        return cls(record.gather(stretches)[first], record.gather(slopes)[first])
+        """Take stretches of `length` snapshots, or the longest there are. Shards all take those of one of them."""
+        found = min(length, max(len(run.states) for run in record.runs))
+        sample = record.sample(SAMPLE, found)
+        assert sample is not None
+        states = torch.stack(sample.states)
+        stretches = states[:, torch.linspace(0, states.shape[1] - 1, KEPT, device=record.device).long()]
+        stretches[:, -1] = next(run.states[-found:, -1] for run in record.runs[::-1] if len(run.states) >= found)
+        parts = stretches, _slopes(states - states.mean(1, keepdim=True))
+        shard = int(record.gather(stretches.new_tensor(found)).argmax())
+        return cls(*(record.gather(_padded(part, length))[shard] for part in parts))
 
-    def history(self, states: Tensor) -> Tensor:
-        """Return a past ``(time, members, r)`` that ends at `states` ``(members, r)``."""
+    def history(self, states: Tensor, length: int) -> Tensor:
+        """Return a past ``(length, members, r)`` that ends at `states` ``(members, r)``."""
         ends = self.stretches[-1]
         spread = ends.std(0)
         spread = spread.where(spread > 0, 1)
         nearest = ((states.detach()[:, None] - ends) / spread).square().sum(-1).argmin(1)
         past = self.stretches[:-1, nearest] + (states - ends[nearest]) @ self.slopes[:-1]
-        return torch.cat([past, states[None]])
+        history = torch.cat([past, states[None]])
+        return _padded(history, length)
+
+
+def _padded(history: Tensor, length: int) -> Tensor:
+    """Return the end of a history, at rest before it began. Only a network ever looks back that far."""
+    return torch.cat([history[:1].expand(max(length - len(history), 0), -1, -1), history[-length:]])
 
 
 def _slopes(anomalies: Tensor) -> Tensor:

@@ -76,9 +76,11 @@ def _roams(made: Made) -> bool:
     return not made.climate.total < ROAMING
 
 
-# When each is called for, and the remedy, from the one that costs the forecasts least.
-REMEDIES: list[tuple[Callable[[Made], bool], Callable[[MemoryTrials, Made], Made]]] = [
-    (_base_lets_it_roam, _bound_the_base),
+Remedy = tuple[Callable[[Made], bool], Callable[[MemoryTrials, Made], Made]]  # when it is called for, and what it does
+
+# In order, from the one that costs the forecasts least.
+CALIBRATIONS: list[Remedy] = [
     (_is_off_balance, partial(_calibrate, uniform=True)),
     (_is_still_off, partial(_calibrate, uniform=False)),
 ]
+REMEDIES: list[Remedy] = [(_base_lets_it_roam, _bound_the_base), *CALIBRATIONS]

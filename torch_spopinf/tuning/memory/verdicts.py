@@ -1,7 +1,7 @@
 """What the search for a memory chose and why, in words."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from torch_spopinf.tuning.layers.judge import GOOD_BALANCE
 from torch_spopinf.tuning.memory.plans import MemoryTrials, describe_lags
@@ -11,18 +11,19 @@ SHOWN = 8  # plans in the table
 BEHIND = 1.03  # an energy score this many times the VAR's is worth a warning
 
 
-def explain(trials: MemoryTrials, made: Made) -> str:
-    """Return the choice, the final model's figures, and a table of the best plans."""
+def explain(trials: MemoryTrials, made: Made, accounts: Sequence[str] = ()) -> str:
+    """Return the choice, the final model's figures, the `accounts` of any networks, and a table of the best plans."""
     model, rival = made.model, trials.autoregression(settled=False)
     dropped = trials.layers.record.count() - trials.layers.climate.settled.count()
     lines = [
-        f"autofit chose: {', '.join([str(made.plan), *made.remedies])}. The model has "
-        f"{describe_lags(model.lags)}. It weighs held-out forecasts and the long run, and leaves the VAR only for a "
-        "gain that is not luck.",
+        f"autofit chose: {', '.join([str(made.plan), *made.remedies])}. The model has {describe_lags(model.lags)}.",
+        "It weighs held-out forecasts and the long run, and leaves the VAR only for a gain that is not luck.",
+        *accounts,
         f"On held-out stretches its energy score is {math.exp(made.forecast):.3g} of the VAR's, at leads of "
         f"{', '.join(map(str, trials.leads))} steps.",
-        f"In a long run its energy is {made.climate.energy_ratio:.2f} of the record's and its variance "
-        f"{made.climate.variance_ratio:.2f}. {model.boundedness().reason}",
+        f"In a long run its energy is {_ratio(made.climate.energy_ratio)} of the record's and its variance "
+        f"{_ratio(made.climate.variance_ratio)}.",
+        model.boundedness().reason,
         *([f"An opening transient of {dropped:,} transitions was not judged."] if dropped else []),
         f"The best of {len(trials.scores)} plans (forecast: energy score over the VAR's; spread: over the error):",
         f"  {'forecast':>8} {'spread':>6}  plan",
@@ -44,3 +45,7 @@ def doubts(made: Made) -> Iterator[str]:
         )
     if math.exp(made.forecast) > BEHIND:
         yield f"To keep the climate, the model forecasts {math.exp(made.forecast) - 1:.0%} worse than a VAR."
+
+
+def _ratio(value: float) -> str:
+    return f"{value:.2f}" if value < 100 else f"{value:.2g}"

@@ -1,0 +1,92 @@
+"""Between a memory and its network: standardising what the network sees, and checking and scaling what it answers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf._tensors import as_count
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.nn.closures import StateNetwork
+from torch_spopinf.nn.flows import Flow
+from torch_spopinf.structure.features import (
+    CHANGE_LIMIT,
+    CHANNELS,
+    FEATURE_LIMIT,
+    LOG_SCALE_LIMIT,
+    RESIDUALS,
+    channels,
+    levelled,
+)
+
+SAMPLE = 4096  # steps from which the features' sizes are taken
+CONTRACT = "A memory's network maps features (n, 5, r) and its hidden state to an output (n, 2, r) and the next one."
+
+
+class Corrector:
+    """A network as the stepper calls it.
+
+    Args:
+        sizes: The root mean square of each channel, ``(5, r)``.
+        unit: The standard deviation of one step's noise, ``(r,)``.
+    """
+
+    def __init__(self, network: nn.Module, center: Tensor, sizes: Tensor, unit: Tensor) -> None:
+        self.network, self.center, self.sizes, self.unit = network, center, sizes, unit
+        self.dtype = next((weight.dtype for weight in network.parameters()), center.dtype)
+
+    def __call__(
+        self, states: Sequence[Tensor], residuals: Sequence[Tensor], hidden: Any
+    ) -> tuple[Tensor, Tensor, Any]:
+        features = levelled(channels(states, residuals, self.center) / self.sizes, FEATURE_LIMIT)
+        output, hidden = _checked_answer(self.network(features.to(self.dtype), hidden), features)
+        change, log_scale = output.to(features.dtype).unbind(1)
+        return self.unit * levelled(change, CHANGE_LIMIT), levelled(log_scale, LOG_SCALE_LIMIT), hidden
+
+    def warmed_up(self, states: Tensor, residuals: Tensor) -> Any:
+        """Return the hidden state after the steps of a history that come before the present one."""
+        hidden = None
+        for back in range(warm_up(self.network), 0, -1):
+            *_, hidden = self(states[:-back].unbind(), residuals[:-back].unbind(), hidden)
+        return hidden
+
+
+def check_network(network: Any, dim: int) -> None:
+    """Raise unless `network` is None or can serve a memory of `dim` states."""
+    if network is not None and not isinstance(network, nn.Module):
+        raise SPOpInfError(f"network is {network!r}. Pass an instance of a module, such as MemoryMLP({dim}).")
+    if isinstance(network, StateNetwork | nn.RNNBase | nn.Sequential):
+        raise SPOpInfError(f"A {type(network).__name__} cannot be the network. {CONTRACT} Try MemoryMLP({dim}).")
+    if (its := getattr(network, "dim", dim)) != dim:
+        raise SPOpInfError(f"network has dim={its}, but the base has dim={dim}. Make them equal.")
+
+
+def warm_up(network: nn.Module) -> int:
+    return as_count(getattr(network, "warm_up", 0), "The network's warm_up", least=0)
+
+
+def channel_sizes(record: Record, flow: Flow, center: Tensor) -> Tensor:
+    """Return the root mean square ``(5, r)`` of each channel over all shards, or 1 where it is zero or unknown."""
+    sample, squares, count = (
+        record.sample(SAMPLE, RESIDUALS + 1),
+        center.new_zeros(CHANNELS, record.dim),
+        center.new_zeros(()),
+    )
+    if sample is not None:
+        states = torch.stack(sample.states)
+        squares += channels(sample.states, (states[1:] - flow(states[:-1])).unbind(), center).square().sum(0)
+        count += states.shape[1]
+    record.total(squares, count)
+    return (squares / count).sqrt().where(squares > 0, 1)
+
+
+def _checked_answer(answer: Any, features: Tensor) -> tuple[Tensor, Any]:
+    output, hidden = answer if isinstance(answer, tuple) and len(answer) == 2 else (None, None)
+    shape = (len(features), 2, features.shape[2])
+    if not isinstance(output, Tensor) or output.shape != shape:
+        raise SPOpInfError(f"The network did not return an output of shape {shape} and a hidden state. {CONTRACT}")
+    if hidden is not None and (not isinstance(hidden, Tensor) or hidden.shape[:1] != features.shape[:1]):
+        raise SPOpInfError("The network's hidden state must be None, or one tensor with the members on its first axis.")
+    return output, hidden

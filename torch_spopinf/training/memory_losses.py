@@ -1,0 +1,100 @@
+"""What the network of a `MemoryModel` is trained on: its forecasts, with its climate held.
+
+The likelihood of one step misleads here. A network can gain over a nat a state and step by it, and forecast worse.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_count
+from torch_spopinf.analysis.scores import energy_score
+from torch_spopinf.errors import DataError, quietly
+from torch_spopinf.integration.memory import Past
+from torch_spopinf.nn.memory import MemoryModel, advance, past_of
+from torch_spopinf.training.losses import DEEPEST_DIP, LOST_SCORE, SPIN_UP, RolloutLoss
+from torch_spopinf.training.rollout import REACH
+from torch_spopinf.training.windows import Windows
+
+LEADS = 4  # the horizon, half of it, and so on
+EXACT = 1e-9  # in standard deviations: a score that cannot be bettered, which bounds its logarithm
+
+
+class MemoryLoss(RolloutLoss):
+    """A loss on paths from the histories at the start of a batch's windows."""
+
+    def __init__(self, horizon: int, members: int) -> None:
+        super().__init__(horizon, members, "rk4", 1)
+
+    def _advance(self, model: MemoryModel, past: Past, batch: Windows) -> tuple[Tensor, Tensor, Past]:
+        """Return the path ``(horizon, members, r)``, the mask of its states that are not lost, and the last past."""
+        limit = float((batch.mean.abs() + REACH * batch.spread).max())
+        with quietly():  # lost members are counted
+            path, past = advance(model, past, self.horizon, seed=None, limit=limit)
+        alive = path[1:].isfinite().all(-1)
+        self.diverged += int((~alive[-1]).sum()) if self.training else 0
+        return path[1:].where(alive[..., None], batch.mean), alive, past
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"horizon": self.horizon, "members": self.members}
+
+
+class MemoryForecasts(MemoryLoss):
+    """The mean over four leads, up to `horizon`, of the log of the energy score of standardised states."""
+
+    def __init__(self, horizon: int = 8, members: int = 4, *, starts: int = 96) -> None:
+        super().__init__(horizon, members)
+        self.starts = as_count(starts, "starts")
+
+    @property
+    def window(self) -> int:
+        return self.horizon + 1
+
+    def forward(self, model: MemoryModel, batch: Windows) -> Tensor:
+        length, states = model.history_length, batch.states[:, : self.starts]
+        if len(states) < length + self.horizon:
+            raise DataError(f"The windows have {len(states)} snapshots. Give window={length + self.horizon}.")
+        path, alive, _ = self._advance(model, past_of(model, states[:length], self.members), batch)
+        steps = sorted({math.ceil(self.horizon / 2**halvings) - 1 for halvings in range(LEADS)})
+        ensembles, outcomes = path[steps].unflatten(1, (-1, self.members)), states[length:][steps]
+        scores = energy_score(ensembles / batch.spread, outcomes / batch.spread) / math.sqrt(model.dim)
+        scores = scores.where(alive[steps].unflatten(1, (-1, self.members)).all(-1), LOST_SCORE)
+        return (scores.mean(1).clamp(min=0) + EXACT).log().mean()
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"starts": self.starts}
+
+
+class MemoryStatistics(MemoryLoss):
+    """The squared error of the long-run means and variances, from a running ensemble as in `LongRunStatistics`.
+
+    It steers the training only. In validation it is zero, since its noise would drown the differences in forecasts.
+    """
+
+    window = 2
+
+    def __init__(self, horizon: int = 8, members: int = 128) -> None:
+        super().__init__(horizon, members)
+        self._ensemble: Past | None = None
+
+    def forward(self, model: MemoryModel, batch: Windows) -> Tensor:
+        if not self.training:
+            return batch.mean.new_zeros(())
+        chosen = torch.arange(self.members, device=batch.states.device) % batch.states.shape[1]
+        with torch.no_grad():
+            fresh = past_of(model, batch.states[: model.history_length, chosen])
+            for _ in range(SPIN_UP if self._ensemble is None else 0):
+                self._run_on(model, fresh, batch)
+        path, alive = self._run_on(model, fresh, batch)
+        halves = ((path[-1] - batch.mean) / batch.spread).tensor_split(2)
+        varies = batch.covariance.diagonal() / batch.spread.square()
+        first, second = (torch.cat([half.mean(0), half.square().mean(0) - varies]) for half in halves)
+        product = first @ second / model.dim
+        return product.maximum(-2 * DEEPEST_DIP - product) + LOST_SCORE * (~alive[-1]).to(product.dtype).mean()
+
+    def _run_on(self, model: MemoryModel, fresh: Past, batch: Windows) -> tuple[Tensor, Tensor]:
+        path, alive, past = self._advance(model, fresh if self._ensemble is None else self._ensemble, batch)
+        self._ensemble = past.detached().where(alive[-1], fresh)
+        return path, alive
