@@ -25,6 +25,7 @@ def path(tmp_path):
 def rewrite(path, arguments=None, tensors=None, **header):
     with safe_open(path, "pt") as file:
         metadata = file.metadata()
+    del metadata["checksum"]  # as in an older file, so that the checks behind it are reached
     model = json.loads(metadata["model"])
     model["arguments"] |= arguments or {}
     kept = {key: value.clone() for key, value in (load_file(path) | (tensors or {})).items() if value is not None}

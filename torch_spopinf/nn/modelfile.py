@@ -9,6 +9,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
+from torch_spopinf._checksum import checksum, verify_checksum
 from torch_spopinf._files import PathLike, atomic_write
 from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.portable import describe
@@ -28,9 +29,10 @@ def write(module: nn.Module, path: PathLike) -> None:
     copies = {
         key: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, tensor in tensors.items()
     }
+    header = {"format": FORMAT, "version": str(VERSION), "model": description} | checksum(copies, description)
     with atomic_write(path) as scratch:
         try:
-            save_file(copies, scratch, metadata={"format": FORMAT, "version": str(VERSION), "model": description})
+            save_file(copies, scratch, metadata=header)
         except SafetensorError as error:
             raise ModelFileError(f"Cannot write {path}: {error}. Check the space left on the disk.") from None
 
@@ -48,6 +50,7 @@ def read(path: PathLike) -> tuple[Any, dict[str, Tensor]]:
         raise ModelFileError(
             f"{path} is truncated, or is not a safetensors model file ({error}). Give a file written by save()."
         ) from None
+    verify_checksum(path, header, tensors, header["model"])
     description = json.loads(
         header["model"], object_hook=lambda item: tensors[item["tensor"]] if "tensor" in item else item
     )
