@@ -25,7 +25,7 @@ def test_text_says_whether_its_times_are_dates(tmp_path, stamps, unit, epoch):
     [
         ("hours since 2000-01-01 06:00", "standard", "days", datetime(2000, 1, 1, 6)),
         ("days since 2000-01-01", "360_day", "days", None),
-        ("months since 2000-01-01", "standard", "months", None),
+        ("months since 2000-01-01", "standard", "days", None),
     ],
 )
 def test_netcdf_has_dates_only_in_the_civil_calendar(tmp_path, units, calendar, unit, epoch):

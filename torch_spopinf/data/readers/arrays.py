@@ -1,68 +1,68 @@
 """From a file's named arrays to states, times and names."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from torch_spopinf._limits import require_memory
-from torch_spopinf.data.readers.dates import Stamps, as_dates, numeric_times, parse_dates
+from torch_spopinf.data.grid import Coordinate, Grid, Quantity, descriptive
+from torch_spopinf.data.readers.cf import civil_clock, declared_times, is_time_name
+from torch_spopinf.data.readers.dates import Stamps, numeric_times, stamps_of
 from torch_spopinf.data.readers.formats import Variable
+from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import Selection, as_keys, chosen_names, listing, plain, select
+from torch_spopinf.data.readers.series import Arrays
 from torch_spopinf.errors import DataError, warn
 
-_TIME_NAMES = ("time", "times", "t", "tt", "ts", "tspan", "date", "dates")
 _TRANSPOSE = "transpose=True (--transpose)"
+_ROUND_OFF = 1e-6  # of the real part's range: what Fourier transforms leave, even in single precision
 
 
-@dataclass(frozen=True)
-class Arrays:
-    """The NumPy form of a `Series`."""
-
-    states: np.ndarray
-    times: Stamps | None
-    names: list[str] | None
-    variable_sizes: list[int] | None = None
-
-
-def read_arrays(
-    stored: list[Variable],
-    variables: Selection | None,
-    columns: Selection | None,
-    time_column: Selection | None,
-    transpose: bool,
-    date_format: str | None,
-) -> Arrays:
-    """Join the chosen variables, time first. `time_column` names a variable, or else columns of the result."""
-    names = [plain(variable.name) for variable in stored]
-    if variables is None and columns is not None and _names_any(columns, names):
+def read_arrays(stored: list[Variable], request: Request) -> Arrays:
+    """Join the chosen variables, time first. The time and the member are variables, or else columns of the result."""
+    variables, columns = request.variables, request.columns
+    if variables is None and _named(columns, stored):
         variables, columns = columns, None
-    clocks = None
-    if time_column is not None and _names_any(time_column, names):
-        clocks, time_column = [stored[i] for i in select(time_column, names, len(names), "variable")], None
-    chosen = _choose(stored, variables, clocks)
-    arrays = _join(chosen, transpose)
-    if time_column is not None:
-        times = None
-    elif clocks:
-        times = _stated_times(clocks, arrays.states.shape, date_format)
-    else:
-        times = _evident_times([v for v in stored if v not in chosen], arrays.states.shape, date_format)
-    if columns is None and time_column is None:
-        return Arrays(arrays.states, times, arrays.names, arrays.variable_sizes)
+    clocks, labels = _named(request.time_column, stored), _named(request.member_column, stored)
+    chosen = _choose(stored, variables, clocks + labels)
+    arrays = _join(chosen, request.transpose)
+    if clocks:
+        arrays = replace(arrays, times=_stated_times(clocks, arrays.states.shape, request.date_format))
+    elif request.time_column is None:
+        arrays = replace(arrays, times=_evident_times(stored, chosen, arrays.states.shape, request.date_format))
+    if labels:
+        arrays = replace(arrays, members=_beside_states(labels[:1], arrays.states.shape)[:, 0].astype(str))
+    time_column, member_column = None if clocks else request.time_column, None if labels else request.member_column
+    if columns is None and time_column is None and member_column is None:
+        return replace(arrays, grid=_grid(stored, chosen, arrays))
+    return _split_columns(arrays, columns, time_column, member_column)
 
+
+def _split_columns(
+    arrays: Arrays, columns: Selection | None, time_column: Selection | None, member_column: Selection | None
+) -> Arrays:
     width = arrays.states.shape[-1]
-    stamps = [] if time_column is None else select(time_column, arrays.names, width)
-    if stamps and arrays.states.ndim > 2:
-        raise DataError(f"An array of shape {arrays.states.shape} has no time column. Name a time variable instead.")
-    if stamps:
-        times = numeric_times(arrays.states[:, stamps].astype(np.float64))
-    keep = [i for i in range(width) if i not in stamps] if columns is None else select(columns, arrays.names, width)
+    stamps, labels = ([] if key is None else select(key, arrays.names, width) for key in (time_column, member_column))
+    if (stamps or labels) and arrays.states.ndim > 2:
+        raise DataError(f"An array of shape {arrays.states.shape} has no such column. Name a variable instead.")
+    times = numeric_times(arrays.states[:, stamps]) if stamps else arrays.times
+    members = np.array(arrays.states[:, labels[0]]) if labels else arrays.members
+    spare = [i for i in range(width) if i not in stamps + labels]
+    keep = spare if columns is None else select(columns, arrays.names, width)
     if not keep:
         raise DataError("It has no column of numbers beside the time.")
     adjacent = keep == list(range(keep[0], keep[-1] + 1))  # a slice leaves a mapped file mapped
     states = arrays.states[..., keep[0] : keep[-1] + 1] if adjacent else arrays.states[..., keep]
-    return Arrays(states, times, chosen_names(arrays.names, keep))
+    return Arrays(states, times, chosen_names(arrays.names, keep), members=members)
+
+
+def _named(selection: Selection | None, stored: list[Variable]) -> list[Variable]:
+    """Return the variables that a selection means, or none if it names none and so means columns."""
+    names = [plain(variable.name) for variable in stored]
+    if selection is None or not _names_any(selection, names):
+        return []
+    return [stored[i] for i in select(selection, names, len(names), "variable")]
 
 
 def _names_any(selection: Selection, names: list[str]) -> bool:
@@ -70,7 +70,7 @@ def _names_any(selection: Selection, names: list[str]) -> bool:
     return any(name.casefold() in words for name in names)
 
 
-def _choose(stored: list[Variable], variables: Selection | None, clocks: list[Variable] | None) -> list[Variable]:
+def _choose(stored: list[Variable], variables: Selection | None, taken: list[Variable]) -> list[Variable]:
     if not stored:
         raise DataError("It holds no array of numbers. Pickled objects, cell arrays and tables are never opened.")
     if variables is not None:
@@ -78,13 +78,13 @@ def _choose(stored: list[Variable], variables: Selection | None, clocks: list[Va
             return [stored[i] for i in select(variables, [plain(v.name) for v in stored], len(stored), "variable")]
         except DataError as error:
             raise DataError(f"{str(error).split(' Choose from')[0]} It holds {_catalogue(stored)}.") from None
-    candidates = [v for v in stored if math.prod(v.shape) > 1 and not v.auxiliary and v not in (clocks or [])]
+    candidates = [v for v in stored if math.prod(v.shape) > 1 and not v.auxiliary and v not in taken]
     candidates = [v for v in candidates if not _may_be_time(v)] or candidates
     if len(candidates) == 1 or len(stored) == 1:
         return candidates or stored
     series = [plain(v.name) for v in candidates if v.shape == candidates[0].shape and v.time_axis is not None]
-    example = f"--variables {','.join(series)}" if 1 < len(series) <= 30 else "--variables"
-    raise DataError(f"It holds {_catalogue(stored)}. Choose among them with variables= ({example}).")
+    example = f" {','.join(series)}" if 1 < len(series) <= 30 else ""
+    raise DataError(f"It holds {_catalogue(stored)}. Choose among them with variables= (--variables{example}).")
 
 
 def _catalogue(stored: list[Variable]) -> str:
@@ -93,8 +93,7 @@ def _catalogue(stored: list[Variable]) -> str:
 
 def _may_be_time(variable: Variable) -> bool:
     name = variable.name.replace("/", ".").rpartition(".")[2]
-    named = name != "T" and name.lower() in _TIME_NAMES  # T is as often a temperature
-    return variable.is_time or (named and sum(length > 1 for length in variable.shape) == 1)
+    return variable.is_time or (is_time_name(name) and sum(length > 1 for length in variable.shape) == 1)
 
 
 def _load(variable: Variable) -> np.ndarray:
@@ -108,7 +107,7 @@ def _time_first(variable: Variable, transpose: bool) -> np.ndarray:
     """Load a variable as ``(time, ...)``, with at least two axes."""
     values, name = _load(variable), plain(variable.name) or "The array"
     if values.dtype.kind == "c" or values.dtype.names == ("real", "imag"):
-        raise DataError(f"{name} is complex. Save its real and imaginary parts as separate variables.")
+        values = _real_part(values, name)
     if values.dtype.kind not in "fiub" or values.size == 0 or values.ndim == 0:
         raise DataError(f"{name} has type {values.dtype} and shape {values.shape}. Choose a series of numbers.")
     if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape and variable.time_axis is None):
@@ -116,6 +115,16 @@ def _time_first(variable: Variable, transpose: bool) -> np.ndarray:
     if transpose and variable.time_axis not in (None, values.ndim - 1):
         raise DataError(f"The file declares time as axis {variable.time_axis} of {name}. Leave out {_TRANSPOSE}.")
     return np.moveaxis(values, -1 if transpose else variable.time_axis or 0, 0)
+
+
+def _real_part(values: np.ndarray, name: str) -> np.ndarray:
+    real, imaginary = (values["real"], values["imag"]) if values.dtype.names else (values.real, values.imag)
+    known = np.isfinite(real)
+    largest = np.abs(imaginary[known]).max(initial=0)
+    if not known.any() or not largest <= _ROUND_OFF * np.ptp(real[known]):
+        raise DataError(f"{name} is complex. Save its real and imaginary parts as separate variables.")
+    warn(f"{name} is complex, but its imaginary part is round-off ({largest:.1e} at most). Took the real part.")
+    return np.ascontiguousarray(real)
 
 
 def _join(chosen: list[Variable], transpose: bool) -> Arrays:
@@ -137,32 +146,80 @@ def _join(chosen: list[Variable], transpose: bool) -> Arrays:
     return Arrays(np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1), None, names, sizes)
 
 
+def _beside_states(vectors: list[Variable], shape: tuple[int, ...]) -> np.ndarray:
+    """Load variables that have one value a snapshot, as ``(time, k)``."""
+    for vector in vectors:
+        if math.prod(vector.shape) != shape[0] or max(vector.shape, default=1) != shape[0]:
+            hint = f"Try {_TRANSPOSE}" if math.prod(vector.shape) == shape[-1] else "Choose another variable"
+            raise DataError(f"{_catalogue([vector])} does not match the first axis of the states {shape}. {hint}.")
+    return np.column_stack([_load(vector).ravel() for vector in vectors])
+
+
 def _stated_times(clocks: list[Variable], shape: tuple[int, ...], date_format: str | None) -> Stamps:
-    for clock in clocks:
-        if math.prod(clock.shape) != shape[0] or max(clock.shape, default=1) != shape[0]:
-            hint = f"Try {_TRANSPOSE}" if math.prod(clock.shape) == shape[-1] else "Choose another time variable"
-            raise DataError(f"{_catalogue([clock])} does not match the first axis of the states {shape}. {hint}.")
-    stamps = np.column_stack([_load(clock).ravel() for clock in clocks])
-    if stamps.dtype.kind == "M":
-        return as_dates((stamps[:, 0].astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D"))
-    if stamps.dtype.kind == "m":
-        return Stamps(stamps[:, 0] / np.timedelta64(1, "D"), "days")
-    if stamps.dtype.kind in "OSU":
-        return parse_dates([" ".join(row) for row in stamps.astype(str)], date_format)
-    if stamps.dtype.kind not in "fiu":
-        raise DataError(f"The time has type {stamps.dtype}. Choose real numbers or dates.")
-    times = numeric_times(stamps.astype(np.float64))
-    return times if times.unit else Stamps(times.values, clocks[0].time_unit, clocks[0].epoch)
+    stamps = _beside_states(clocks, shape)
+    if len(clocks) == 1 and stamps.dtype.kind in "fiu":
+        return declared_times(stamps[:, 0], clocks[0].attributes)
+    return stamps_of(stamps, date_format)
 
 
-def _evident_times(others: list[Variable], shape: tuple[int, ...], date_format: str | None) -> Stamps | None:
+def _evident_times(
+    stored: list[Variable], chosen: list[Variable], shape: tuple[int, ...], date_format: str | None
+) -> Stamps | None:
     """Return the file's own time stamps, where exactly one variable is evidently that."""
-    clocks = [variable for variable in others if _may_be_time(variable)]
-    matching = [clock for clock in clocks if math.prod(clock.shape) == shape[0]]
-    if len(matching) > 1:
-        matching = [clock for clock in matching if clock.name.lower() == "time"]
-    if len(matching) == 1:
-        return _stated_times(matching, shape, date_format)
+    clocks = [variable for variable in stored if variable not in chosen and _may_be_time(variable)]
+    found = {clock.name: clock for variable in chosen if (clock := _clock_of(variable, clocks, shape[0]))}
+    if found:
+        first, *others = (_stated_times([clock], shape, date_format) for clock in found.values())
+        if not all(np.array_equal(first.values, other.values, equal_nan=True) for other in others):
+            raise DataError(f"{_catalogue(chosen)} are at different times: {listing(list(found))}. Choose fewer.")
+        return first
     if across := [clock for clock in clocks if math.prod(clock.shape) == shape[-1] != shape[0]]:
         warn(f"{_catalogue(across)} matches the last axis of the states {shape}. If that is time, use {_TRANSPOSE}.")
     return None
+
+
+def _clock_of(variable: Variable, clocks: list[Variable], length: int) -> Variable | None:
+    """A clock on the variable's own dimension is its time. The coordinate of another dimension never is."""
+    matching = [clock for clock in clocks if math.prod(clock.shape) == length]
+    own = [clock for clock in matching if set(clock.dimensions) & set(variable.dimensions)]
+    matching = own or [clock for clock in matching if not _is_coordinate(clock)]
+    if len(matching) > 1:
+        matching = [clock for clock in matching if _is_coordinate(clock)] or [
+            clock for clock in matching if clock.name.lower() == "time"
+        ]
+    return matching[0] if len(matching) == 1 else None
+
+
+def _is_coordinate(variable: Variable) -> bool:
+    return variable.dimensions == (_short_name(variable),)
+
+
+def _short_name(variable: Variable) -> str:
+    return variable.name.rpartition("/")[2]
+
+
+def _grid(stored: list[Variable], chosen: list[Variable], arrays: Arrays) -> Grid | None:
+    """Return the names and coordinates of the chosen variables, if the file says which of their axes is time."""
+    if any(variable.time_axis is None for variable in chosen):
+        return None
+    quantities = []
+    for variable in chosen:
+        axes = [axis for axis in range(len(variable.shape)) if axis != variable.time_axis]
+        dimensions, shape = [variable.dimensions[axis] for axis in axes], [variable.shape[axis] for axis in axes]
+        quantities.append(
+            Quantity(variable.name.replace("/", "_"), dimensions, shape, descriptive(variable.attributes))
+        )
+    lengths = {axis for quantity in quantities for axis in zip(quantity.dimensions, quantity.shape, strict=True)}
+    coordinates = {}
+    for axis in stored:
+        spans = axis.dimensions and lengths.issuperset(zip(axis.dimensions, axis.shape, strict=True))
+        if axis.auxiliary and spans and (values := _load(axis)).dtype.kind in "fiu":
+            name = _short_name(axis)
+            coordinates[name] = Coordinate(name, list(axis.dimensions), values.tolist(), descriptive(axis.attributes))
+    return Grid(quantities, list(coordinates.values()), *_clock_and_end(arrays.times))
+
+
+def _clock_and_end(times: Stamps | None) -> tuple[dict[str, str], float]:
+    if times is None or np.isnan(times.values).all():
+        return {}, 0.0
+    return times.clock or civil_clock(times.epoch), float(np.nanmax(times.values))

@@ -27,6 +27,7 @@ _DAY_FORMATS = (
 )
 _CLOCK_FORMATS = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%H:%M:%S,%f", "%I:%M %p", "%I:%M:%S %p")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_COARSE = 0.005  # stamps rounded by less than this share of a step harm no fit, and stay as they are
 _FLAG = "date_format='%d/%m/%Y' (--date-format %d/%m/%Y)"
 
 
@@ -36,11 +37,56 @@ class Stamps(NamedTuple):
     values: np.ndarray
     unit: str | None = None
     epoch: datetime | None = None
+    clock: dict[str, str] | None = None  # CF's units and calendar for these values, where the file declared its own
+
+
+class StampError(DataError):
+    """A stamp that cannot be read. Whoever knows the file's lines says where `row` is."""
+
+    def __init__(self, message: str, row: int) -> None:
+        super().__init__(message)
+        self.row = row
 
 
 def as_dates(days: np.ndarray) -> Stamps:
     """Return days since 1970 as stamps that know it."""
     return Stamps(days, "days", _EPOCH.replace(tzinfo=None))
+
+
+def stamps_of(columns: np.ndarray, date_format: str | None) -> Stamps:
+    """Return the times in typed columns ``(time, k)``: dates, durations, text or numbers."""
+    if columns.dtype.kind == "M":
+        return as_dates((columns[:, 0].astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D"))
+    if columns.dtype.kind == "m":
+        return Stamps(columns[:, 0] / np.timedelta64(1, "D"), "days")
+    if columns.dtype.kind in "OSU":
+        return parse_dates([" ".join(row) for row in columns.astype(str)], date_format)
+    if columns.dtype.kind not in "fiu":
+        raise DataError(f"The time has type {columns.dtype}. Choose real numbers or dates.")
+    return numeric_times(columns)
+
+
+def widened(stamps: np.ndarray) -> np.ndarray:
+    """Return stamps ``(time,)`` in float64; those in float32, on the even grid that they were rounded from, if any.
+
+    Once they are wide, nothing tells their rounding from uneven steps.
+    """
+    wide = stamps.astype(np.float64)
+    known = np.isfinite(wide)
+    steps = np.diff(wide[known])
+    if stamps.dtype.kind != "f" or stamps.itemsize >= 8 or len(steps) < 2 or steps.min() <= 0:
+        return wide
+    resolution = float(np.spacing(np.abs(stamps[known]).max()))
+    usual = np.quantile(steps, 0.5, method="lower")
+    step = steps[np.abs(steps - usual) <= resolution].mean()
+    if resolution < _COARSE * step or np.ptp(steps) == 0:
+        return wide
+    index = np.concatenate([[0], np.cumsum(np.maximum(np.round(steps / step), 1))])
+    elapsed = wide[known] - wide[known][0]
+    even = np.polyval(np.polyfit(index, elapsed, 1), index)
+    if np.abs(even - elapsed).max() <= resolution:
+        wide[known] = wide[known][0] + even
+    return wide
 
 
 def parse_dates(cells: Sequence[str], date_format: str | None = None) -> Stamps:
@@ -67,7 +113,8 @@ def _parse_days(cells: Sequence[str], date_format: str | None) -> np.ndarray:
             readings[day_format] = np.array(days)
     if not readings:
         failed = cells[len(furthest)] or first
-        raise DataError(f"Cannot read the time {failed!r}. Correct it, or give its format, as in {_FLAG}.")
+        message = f"Cannot read the time {failed!r}. Correct it, or give its format, as in {_FLAG}."
+        raise StampError(message, cells.index(failed))
     ordered = {key: days for key, days in readings.items() if not (np.diff(days) < 0).any()} or readings
     if len(ordered) > 1:
         raise DataError(
@@ -78,26 +125,28 @@ def _parse_days(cells: Sequence[str], date_format: str | None) -> np.ndarray:
 
 def numeric_times(parts: np.ndarray) -> Stamps:
     """Return times ``(time,)`` from columns ``(time, k)``: plain stamps, yyyymmdd, or year, month, day, hour..."""
+    stored, parts = parts, parts.astype(np.float64)
     known = ~np.isnan(parts).any(axis=1)
     times = np.full(len(parts), np.nan)
     if parts.shape[1] > 1:
-        times[known] = [_from_calendar(row) for row in parts[known].tolist()]
+        times[known] = [_from_calendar(parts[row].tolist(), row) for row in np.flatnonzero(known).tolist()]
         return as_dates(times)
     stamps = parts[known, 0]
     for units in ([1e4, 1e2, 1], [1e2, 1]):  # yyyymmdd and yyyymm would otherwise jump at each new year
         if len(stamps) and (stamps == stamps.round()).all() and (abs(stamps / units[0] - 2000) < 400).all():
             with suppress(DataError):
                 return numeric_times(parts // units % [1e4, 1e2, 1e2][: len(units)])
-    return Stamps(parts[:, 0])
+    return Stamps(widened(stored[:, 0]))
 
 
-def _from_calendar(row: list[float]) -> float:
+def _from_calendar(row: list[float], index: int) -> float:
     year, month, day, hour, minute, second = (*row, *(1, 1, 1, 0, 0, 0)[len(row) :])[:6]
     with suppress(ValueError, OverflowError):
         if len(row) <= 6 and year % 1 == month % 1 == day % 1 == 0:
             clock = timedelta(hours=hour, minutes=minute, seconds=second)
             return _days(datetime(int(year), int(month), int(day)) + clock)
-    raise DataError(f"{row} is not a date. Several time columns must be year, month, day, hour, minute, second.")
+    message = f"{row} is not a date. Several time columns must be year, month, day, hour, minute, second."
+    raise StampError(message, index)
 
 
 def _timed(day_format: str, clocks: Sequence[str]) -> list[str]:

@@ -2,28 +2,25 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from datetime import datetime
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from torch_spopinf._limits import require_memory
-from torch_spopinf.data.readers.selection import plain
-from torch_spopinf.errors import DataError
+from torch_spopinf.data.readers.cf import declares_time, is_time_name
+from torch_spopinf.data.readers.extras import import_extra
+from torch_spopinf.errors import DataError, warn
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
-_PER_DAY = {"milliseconds": 864e5, "microseconds": 864e8, "nanoseconds": 864e11, "seconds": 86400.0, "minutes": 1440.0}
-_PER_DAY |= {"hours": 24.0}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variable:
     """An array in an open file."""
 
@@ -34,8 +31,8 @@ class Variable:
     auxiliary: bool = False  # a coordinate, text or date: never the state unless it is asked for
     time_axis: int | None = None  # where the file declares one
     is_time: bool = False
-    time_unit: str | None = None  # of a time, as loaded
-    epoch: datetime | None = None  # the date at which a time is zero
+    dimensions: tuple[str, ...] = ()  # their names, where the format has them
+    attributes: Mapping[str, Any] = field(default_factory=dict)
 
 
 Lister = Callable[[Path, ExitStack], Iterator[Variable]]
@@ -58,17 +55,15 @@ def find_format(path: Path) -> Lister | None:
         return _hdf5
     if head.startswith(b"MATLAB") and b"MAT-file" in head[:40]:
         return _matlab
-    if suffix in (".xlsx", ".xls", ".ods"):
-        raise DataError("It is a spreadsheet workbook. Save the sheet as CSV.")
     if head.startswith(b"PK\x03\x04"):
         return _npz
-    if head.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ")):
-        raise DataError("It is compressed. Unpack it first.")
+    if head.startswith(b"#!TDV"):
+        raise DataError("It is a binary Tecplot file. Save it in Tecplot's ASCII format.")
     if head[0] == 0x80 and head[1:2] in b"\x02\x03\x04\x05":
         raise DataError("It is a pickle, which is never opened since it can run code. Save it with numpy.save.")
     if suffix == ".mat" and 0 in head[:4]:  # version 4 has no signature
         return _matlab
-    if suffix in (".npy", ".npz", ".nc", ".h5", ".hdf5"):
+    if suffix in (".npy", ".npz", ".nc", ".h5", ".hdf5", ".parquet"):
         raise DataError(f"It does not begin as a {suffix} file does. It is damaged or has the wrong name.")
     return None
 
@@ -114,34 +109,53 @@ def _fields(variable: Variable, dtype: np.dtype) -> Iterator[Variable]:
     """Yield a plain array as it is, and a structured one field by field."""
     if dtype.names is None:
         yield replace(variable, auxiliary=variable.auxiliary or dtype.kind not in "fiubc")
-    for field in dtype.names or ():
-        load = partial(lambda name: variable.load()[name], field)
-        part = Variable(f"{variable.name}.{field}".lstrip("."), variable.shape + dtype[field].shape, load)
-        yield from _fields(part, dtype[field].base)
+    for name in dtype.names or ():
+        load = partial(lambda key: variable.load()[key], name)
+        part = Variable(f"{variable.name}.{name}".lstrip("."), variable.shape + dtype[name].shape, load)
+        yield from _fields(part, dtype[name].base)
 
 
 def _matlab(path: Path, _: ExitStack) -> Iterator[Variable]:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
+    from scipy.io.matlab import MatlabOpaque
 
     def load(name: str) -> np.ndarray:
         return loadmat(path, variable_names=[name], appendmat=False)[name]
 
     def members(name: str, value: Any) -> Iterator[Variable]:
+        if isinstance(value, MatlabOpaque):  # its numbers only point into MATLAB's own store
+            return
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-            for field in value.dtype.names:
-                yield from members(f"{name}.{field}", value[field].item())
+            for key in value.dtype.names:
+                yield from members(f"{name}.{key}", value[key].item())
         elif isinstance(value, np.ndarray) and value.dtype.kind in "fiubc":
             yield Variable(name, value.shape, lambda: value)
 
-    for name, shape, matlab_class in whosmat(path, appendmat=False):
+    for name, shape, matlab_class in _matlab_contents(path):
         if matlab_class == "struct" and shape == (1, 1):
             yield from members(name, load(name))
         elif matlab_class.startswith(_MATLAB_NUMBERS) and not name.startswith("__"):
             yield Variable(name, shape, partial(load, name))
 
 
+def _matlab_contents(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """Return each variable's name, shape and class. SciPy cannot list an object, which has no shape."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
+
+    with suppress(TypeError):
+        return whosmat(path, appendmat=False)
+    require_memory(2.0 * path.stat().st_size, f"Reading {path.name}", "Save the arrays alone.")
+    contents = []
+    with path.open("rb") as file:
+        for _, single in varmats_from_mat(file):
+            with suppress(TypeError):
+                contents += whosmat(single)
+    warn(f"Passed over the strings, datetimes or tables in {path.name}. To use one, save it as an array of numbers.")
+    return contents
+
+
 def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
-    h5py = _import_extra("h5py", "hdf5")
+    h5py = import_extra("h5py", "hdf5")
     file = stack.enter_context(h5py.File(path, "r"))
     if "_NCProperties" in file.attrs:
         yield from _netcdf(path, stack)
@@ -154,7 +168,10 @@ def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
             continue
         matlab_class = np.asarray(dataset.attrs.get("MATLAB_class", "")).astype(str).item()
         if not matlab_class:
-            yield from _fields(Variable(name, dataset.shape, partial(_unpack, dataset)), dataset.dtype)
+            attributes = {key: dataset.attrs[key] for key in ("units", "calendar", "axis") if key in dataset.attrs}
+            is_time = dataset.ndim == 1 and declares_time(attributes)
+            variable = Variable(name, dataset.shape, partial(_unpack, dataset), is_time=is_time, attributes=attributes)
+            yield from _fields(variable, dataset.dtype)
         elif matlab_class.startswith(_MATLAB_NUMBERS) and "MATLAB_empty" not in dataset.attrs:
             # MATLAB stores its axes in reverse.
             yield Variable(name.replace("/", "."), dataset.shape[::-1], partial(lambda data: data[()].T, dataset))
@@ -174,14 +191,15 @@ def _unpack(dataset: Any) -> np.ndarray:
 
 
 def _netcdf(path: Path, stack: ExitStack) -> Iterator[Variable]:
-    groups = [stack.enter_context(_import_extra("netCDF4", "netcdf").Dataset(path.resolve()))]
+    groups = [stack.enter_context(import_extra("netCDF4", "netcdf").Dataset(path.resolve()))]
     if groups[0].data_model.startswith("NETCDF3"):
         _check_classic_length(path, groups[0])
     for group in groups:
         groups.extend(group.groups.values())
     variables = [variable for group in groups for variable in group.variables.values()]
-    clocks = [variable for variable in variables if _is_cf_time(variable)]
-    time_dimensions = {clock.dimensions[0] for clock in clocks} or {"time"}
+    clocks = [variable for variable in variables if variable.ndim == 1 and declares_time(variable.__dict__)]
+    time_dimensions = {clock.dimensions[0] for clock in clocks}
+    time_dimensions |= {name for group in groups for name in group.dimensions if _is_time_dimension(name)}
     described = " ".join(str(getattr(v, key, "")) for v in variables for key in ("coordinates", "bounds")).split()
     for variable in variables:
         is_time = any(variable is clock for clock in clocks)
@@ -189,53 +207,24 @@ def _netcdf(path: Path, stack: ExitStack) -> Iterator[Variable]:
         yield Variable(
             f"{variable.group().path}/{variable.name}".lstrip("/"),
             variable.shape,
-            partial(_load_netcdf, variable, is_time),
+            partial(_load_netcdf, variable),
             auxiliary=not numeric or variable.name in described or variable.dimensions == (variable.name,),
             time_axis=next((i for i, name in enumerate(variable.dimensions) if name in time_dimensions), None),
             is_time=is_time,
-            time_unit=_cf_unit(variable) if is_time else None,
-            epoch=_cf_epoch(variable) if is_time else None,
+            dimensions=variable.dimensions,
+            attributes=variable.__dict__,
         )
 
 
-def _is_cf_time(variable: Any) -> bool:
-    declared = " since " in str(getattr(variable, "units", "")) or str(getattr(variable, "axis", "")) == "T"
-    return declared and variable.ndim == 1
+def _is_time_dimension(name: str) -> bool:
+    return name.lower().startswith("time") and is_time_name(name)
 
 
-def _cf_unit(variable: Any) -> str | None:
-    """Return the unit that a time has once it is loaded."""
-    unit, since, _ = str(getattr(variable, "units", "")).lower().partition(" since ")
-    if not since:
-        return plain(unit) or None
-    plural = unit.strip().removesuffix("s") + "s"
-    return "days" if plural in _PER_DAY else plain(plural)
-
-
-def _cf_epoch(variable: Any) -> datetime | None:
-    """Return the date from which a time counts days, or None if its calendar is not the civil one."""
-    if _cf_unit(variable) != "days":
-        return None
-    try:
-        zero = import_module("netCDF4").num2date(
-            0,
-            variable.units,
-            getattr(variable, "calendar", "standard"),
-            only_use_cftime_datetimes=False,
-            only_use_python_datetimes=True,
-        )
-    except (ValueError, TypeError, AttributeError, OverflowError):
-        return None
-    return datetime.combine(zero.date(), zero.time())
-
-
-def _load_netcdf(variable: Any, is_time: bool) -> np.ndarray:
+def _load_netcdf(variable: Any) -> np.ndarray:
     values = variable[...]
     if np.ma.is_masked(values):
         values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
-    unit, since, _ = str(getattr(variable, "units", "")).lower().partition(" since ")
-    per_day = _PER_DAY.get(unit.strip().removesuffix("s") + "s") if is_time and since else None
-    return np.asarray(values, dtype=np.float64) / per_day if per_day else np.asarray(values)
+    return np.asarray(values)
 
 
 def _check_classic_length(path: Path, dataset: Any) -> None:
@@ -247,10 +236,3 @@ def _check_classic_length(path: Path, dataset: Any) -> None:
     if dataset.data_model != "NETCDF3_64BIT_DATA":  # SciPy knows the exact offsets, but not this variant
         with path.open("rb") as file:
             netcdf_file(file, mmap=True).close()
-
-
-def _import_extra(module: str, extra: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise DataError(f"Reading it needs {module}. Install it with: pip install 'torch_spopinf[{extra}]'") from None

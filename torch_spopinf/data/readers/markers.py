@@ -37,13 +37,22 @@ def mark_missing(states: np.ndarray, markers: Sequence[float]) -> np.ndarray:
     return states
 
 
+def evident_markers(column: np.ndarray) -> list[float]:
+    """Return the customary markers in a column that lie far from its other values."""
+    measured = column[~np.isin(column, _CUSTOMARY)]
+    return [marker for marker in _CUSTOMARY if marker in column and _stands_apart(marker, measured)]
+
+
+def _stands_apart(marker: float, column: np.ndarray) -> bool:
+    others = column[(column != marker) & ~np.isnan(column)]
+    return len(others) > 0 and bool(np.abs(others - marker).min() > np.ptp(others))
+
+
 def _warn_of_undeclared(states: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> None:
     """Warn if a column's extreme is a customary marker that lies far from its other values."""
     for marker in np.array(_CUSTOMARY, dtype=states.dtype):
         for place in np.argwhere((lowest if marker < 0 else highest) == marker)[:8]:
-            column = states[:, *place]
-            others = column[(column != marker) & ~np.isnan(column)]
-            if len(others) and np.abs(others - marker).min() > np.ptp(others):
+            if _stands_apart(marker, states[:, *place]):
                 text = f"{marker:g}"
                 warn(f"{text} looks like a marker of missing data. If so, give missing={text} (--missing={text}).")
                 return

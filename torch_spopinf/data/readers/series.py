@@ -1,9 +1,47 @@
 """What a reader returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
+
+from torch_spopinf.data.grid import Grid
+from torch_spopinf.data.readers.dates import Stamps
+
+
+class Places(NamedTuple):
+    """Where each snapshot stands in its file, for messages. All count from 1."""
+
+    unit: str = "snapshot"
+    numbers: Sequence[int] | np.ndarray | None = None
+
+    def of(self, row: int) -> str:
+        return f"{self.unit} {row + 1 if self.numbers is None else self.numbers[row]}"
+
+    def take(self, rows: np.ndarray) -> "Places":
+        return Places(self.unit, rows + 1 if self.numbers is None else np.asarray(self.numbers)[rows])
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """The NumPy form of a `Series`, before it is split into its members."""
+
+    states: np.ndarray
+    times: Stamps | None
+    names: list[str] | None
+    variable_sizes: list[int] | None = None
+    grid: Grid | None = None
+    places: Places = field(default_factory=Places)
+    members: np.ndarray | None = None  # the label of each row's trajectory
+
+    def take(self, rows: np.ndarray) -> "Arrays":
+        """Return the rows with these indices."""
+        times = None if self.times is None else self.times._replace(values=self.times.values[rows])
+        members = None if self.members is None else self.members[rows]
+        return replace(self, states=self.states[rows], times=times, places=self.places.take(rows), members=members)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +55,8 @@ class Series:
         variable_sizes: Where several variables were joined, the number of values that each adds to a snapshot.
         time_unit: The unit of `times`, such as ``"days"``, or None if the file does not say.
         epoch: Where the times are dates, the date at time zero, in UTC. Otherwise None.
+        grid: The dimensions and coordinates of a NetCDF file's variables, ready for ``POD.fit(grid=...)``; or None.
+        places: ``places.of(row)`` names a row's place in the file, such as ``"line 12"``.
     """
 
     states: Tensor
@@ -25,3 +65,5 @@ class Series:
     variable_sizes: list[int] | None = None
     time_unit: str | None = None
     epoch: datetime | None = None
+    grid: Grid | None = None
+    places: Places = field(default=Places(), repr=False)

@@ -3,10 +3,13 @@
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
 from torch_spopinf.data.readers.dates import CLOCK
+from torch_spopinf.data.readers.request import WHITESPACE
 from torch_spopinf.data.readers.selection import plain
 from torch_spopinf.data.readers.text.cells import Kind, kind
-from torch_spopinf.data.readers.text.rows import WHITESPACE, Rows, split, usual_width
+from torch_spopinf.data.readers.text.rows import Rows, split, usual_width
 from torch_spopinf.errors import DataError, warn
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|std|min|max):?", re.IGNORECASE)
@@ -22,6 +25,8 @@ class Table:
     width: int
     value_columns: list[int]
     names: list[str] | None
+    clock: int | None = None  # the column of times, where the format says which
+    zones: np.ndarray | None = None  # a label for each row, where the format divides them
 
 
 def find_table(rows: Rows, lines: list[str], header: bool | None) -> Table:

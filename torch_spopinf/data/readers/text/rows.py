@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from torch_spopinf.data.readers.request import WHITESPACE
 from torch_spopinf.data.readers.text.cells import SPREADSHEET_ERRORS, Kind, is_number, kind
 from torch_spopinf.errors import DataError
 
-WHITESPACE = " "
 _COMMENT_MARKS = ("#", "%", "!", "//", "```")
 _WORD = re.compile(r'"[^"]*"|\S+')
 _TRAILING_COMMENT = re.compile(r'\s+#\s[^",;\t|]*$')

@@ -3,84 +3,104 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 
-from torch_spopinf.data.readers.dates import CLOCK, DATE, Stamps, numeric_times, parse_dates
-from torch_spopinf.data.readers.selection import Selection, chosen_names, label, select
+from torch_spopinf.data.readers.dates import CLOCK, DATE, StampError, Stamps, numeric_times, parse_dates
+from torch_spopinf.data.readers.members import member_index, members_clock
+from torch_spopinf.data.readers.request import Request
+from torch_spopinf.data.readers.selection import chosen_names, label, select
+from torch_spopinf.data.readers.series import Arrays, Places
 from torch_spopinf.data.readers.text.cells import Kind, decimal_mark, is_missing, is_number, kind, numbers
-from torch_spopinf.data.readers.text.decoding import read_lines
-from torch_spopinf.data.readers.text.layout import Table, find_table
-from torch_spopinf.data.readers.text.rows import Rows, find_rows, split
+from torch_spopinf.data.readers.text.layout import Table
+from torch_spopinf.data.readers.text.rows import Rows, split
+from torch_spopinf.data.readers.text.serial_dates import as_serial_dates, find_numbered_dates
 from torch_spopinf.errors import DataError, warn
 
 _CHUNK_CELLS = 200_000
 _NEARLY_A_NUMBER = re.compile(r"[-+(<>~$€£ ]*[.,]?\d.*")
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """What the user said about a text file. Whatever is None is detected."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    encoding: str | None = None
-    skip_rows: int = 0
-
-
-def read_text(
-    path: Path,
-    columns: Selection | None,
-    time_column: Selection | None,
-    transpose: bool,
-    dialect: Dialect,
-    date_format: str | None,
-) -> tuple[np.ndarray, Stamps | None, list[str] | None]:
-    """Return the states ``(time, r)``, times and names of a delimited text file."""
-    lines, guessed_encoding = read_lines(path, dialect.encoding)
-    rows = find_rows(lines, dialect.skip_rows, dialect.delimiter, dialect.decimal)
-    table = find_table(*((rows.transposed(), []) if transpose else (rows, lines)), dialect.header)
+def read_table(table: Table, lines: list[str], request: Request) -> Arrays:
+    """Return the states ``(time, r)``, times and names of a table. `lines` are all its file's."""
     sample = list(zip(*(row for row in table.rows.sample() if len(row) == table.width), strict=True))
     sample = sample or [()] * table.width
     dated = [i for i in table.value_columns if any(DATE.fullmatch(cell) and not is_number(cell) for cell in sample[i])]
+    member = member_index(request, table.names, table.width)
+    asked = [] if request.chosen_columns is None else select(request.chosen_columns, table.names, table.width)
+    stamps = _time_columns(table, sample, dated, asked, member, request)
+    chosen = asked or sorted(set(range(table.width)) - {*stamps, *dated, member})
 
-    stamps = dated[:1] if time_column is None else select(time_column, table.names, table.width)
-    if len(stamps) == 1 and stamps[0] in dated and stamps[0] + 1 in dated:
-        stamps += [stamps[0] + 1] if any(map(CLOCK.fullmatch, sample[stamps[0] + 1])) else []
-    if columns is None:
-        chosen = sorted(set(range(table.width)) - {*stamps, *dated})
-    else:
-        chosen = select(columns, table.names, table.width)
-    as_dates = bool(date_format) or not all(i in table.value_columns and i not in dated for i in stamps)
+    as_dates = bool(request.date_format) or not all(i in table.value_columns and i not in dated for i in stamps)
     numeric = chosen if as_dates else chosen + stamps
     evidence = (sample[column] for column in sorted(set(numeric).intersection(table.value_columns)))
-    decimal = dialect.decimal or decimal_mark(evidence, rows.delimiter)
+    decimal = request.decimal or decimal_mark(evidence, table.rows.delimiter)
     values, first_text, dates = _read_columns(table, numeric, stamps if as_dates else [], decimal)
 
-    keep = range(len(chosen)) if columns is not None else _numeric_columns(table, chosen, values, first_text)
+    keep = range(len(chosen)) if asked else _numeric_columns(table, chosen, values, first_text)
     for position in [*keep, *range(len(chosen), len(numeric))]:
         if numeric[position] in first_text:
             raise _not_a_number(table, numeric[position], first_text[numeric[position]])
-    times = None
-    if stamps and not as_dates:
-        times = numeric_times(values[:, len(chosen) :])
-    elif stamps:
-        with suppress(*([DataError] if time_column is None else [])):  # dates that nobody asked for are just text
-            times = parse_dates(dates, date_format)
-    states, names = values.take(keep, axis=1), chosen_names(table.names, [chosen[position] for position in keep])
-
-    if guessed_encoding and not "".join(names or []).isascii():
-        warn(f"{path.name} is not UTF-8, so its names were read as cp1252. If wrong, name its encoding= (--encoding).")
+    times = _times(table, stamps, dates if as_dates else values[:, len(chosen) :], request) if stamps else None
+    arrays = Arrays(
+        values.take(keep, axis=1),
+        times,
+        chosen_names(table.names, [chosen[position] for position in keep]),
+        places=Places(table.rows.unit, table.rows.line_numbers),
+        members=_zones_as_members(table, times) if member is None else _labels(table, member),
+    )
     if times is None:
         _warn_of_hidden_gaps(table, lines)
-    else:  # time stamps show any gap, so rows of bare separators say nothing
-        filled = ~(np.isnan(times.values) & np.isnan(states).all(axis=1))
-        states, times = states[filled], times._replace(values=times.values[filled])
-    return states, times, names
+        return arrays
+    empty = np.isnan(times.values) & np.isnan(arrays.states).all(axis=1)
+    return arrays.take(np.flatnonzero(~empty)) if empty.any() else arrays  # the stamps show any gap
+
+
+def _time_columns(
+    table: Table,
+    sample: Sequence[Sequence[str]],
+    dated: list[int],
+    asked: list[int],
+    member: int | None,
+    request: Request,
+) -> list[int]:
+    """Return the columns that the user names as the time, or else those that evidently are."""
+    if request.time_column is not None:
+        stamps = select(request.time_column, table.names, table.width)
+    elif dates := [column for column in dated if column != member]:
+        stamps = dates[:1]
+    else:
+        declared = [table.clock] if table.clock is not None else [] if member is None else members_clock(table.names)
+        spare = [column for column in table.value_columns if column not in asked]
+        stamps = [column for column in declared if column in spare] or find_numbered_dates(table.names, sample, spare)
+    if len(stamps) == 1 and stamps[0] in dated and stamps[0] + 1 in dated:
+        stamps += [stamps[0] + 1] if any(map(CLOCK.fullmatch, sample[stamps[0] + 1])) else []
+    return stamps
+
+
+def _times(table: Table, stamps: list[int], cells: list[str] | np.ndarray, request: Request) -> Stamps | None:
+    try:
+        if isinstance(cells, np.ndarray):
+            return as_serial_dates(numeric_times(cells), table.names[stamps[0]] if table.names else "")
+        return parse_dates(cells, request.date_format)
+    except DataError as error:
+        if request.time_column is None:  # dates that nobody asked for are just text
+            return None
+        place = f"{table.rows.place(error.row)}: " if isinstance(error, StampError) else ""
+        raise DataError(f"{place}{error}") from None
+
+
+def _labels(table: Table, column: int) -> np.ndarray:
+    return np.array([row[column].strip() for row in _even_rows(table.rows, table)])
+
+
+def _zones_as_members(table: Table, times: Stamps | None) -> np.ndarray | None:
+    """Zones are separate trajectories, unless each starts later than the one before."""
+    if table.zones is None or times is None:
+        return table.zones
+    starts = times.values[np.unique(table.zones, return_index=True)[1]]
+    return None if (np.diff(starts) > 0).all() else table.zones
 
 
 def _read_columns(

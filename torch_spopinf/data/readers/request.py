@@ -1,0 +1,56 @@
+"""What the user asked of a reader."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch_spopinf._tensors import as_count, as_tensor, check_choice
+from torch_spopinf.data.readers.selection import Selection
+from torch_spopinf.errors import SPOpInfError
+
+WHITESPACE = " "
+LAYOUTS = ("auto", "table", "months")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}
+
+
+@dataclass
+class Request:
+    """The keywords of `read_series`, checked. Whatever is None is detected."""
+
+    columns: Selection | None = None
+    time_column: Selection | None = None
+    variables: Selection | None = None
+    transpose: bool = False
+    missing: float | Sequence[float] = ()
+    date_format: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    encoding: str | None = None
+    skip_rows: int = 0
+    member_column: int | str | None = None
+    sheet: int | str | None = None
+    layout: str = "auto"
+    find_members: bool = False  # take a column named "member" as the member column
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None:
+            self.delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+            if not isinstance(self.delimiter, str) or len(self.delimiter) != 1 or self.delimiter in '"\r\n':
+                raise SPOpInfError(f"delimiter is {self.delimiter!r}. Give one character, 'tab' or 'space'.")
+        if self.decimal is not None:
+            check_choice(self.decimal, "decimal", (".", ","))
+        if self.header is not None and not isinstance(self.header, bool):
+            raise SPOpInfError(f"header is {self.header!r}. Give True or False, and pass over lines with skip_rows.")
+        check_choice(self.layout, "layout", LAYOUTS)
+        self.skip_rows = as_count(self.skip_rows, "skip_rows", least=0)
+        self.markers: list[float] = as_tensor(self.missing, "missing").flatten().tolist()
+
+    @property
+    def describes_text(self) -> bool:
+        given = (self.delimiter, self.decimal, self.header, self.encoding)
+        return any(option is not None for option in given) or self.skip_rows > 0 or self.layout == "months"
+
+    @property
+    def chosen_columns(self) -> Selection | None:
+        """The states of a table, whose variables are its columns."""
+        return self.variables if self.columns is None else self.columns

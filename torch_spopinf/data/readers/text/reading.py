@@ -1,0 +1,53 @@
+"""From a text file or a sheet to arrays: by a format's own reader if one knows it, and otherwise as a plain table."""
+
+from pathlib import Path
+
+from torch_spopinf.data.readers.request import WHITESPACE, Request
+from torch_spopinf.data.readers.series import Arrays
+from torch_spopinf.data.readers.text.decoding import read_lines
+from torch_spopinf.data.readers.text.fixed_width import parted
+from torch_spopinf.data.readers.text.layout import Table, find_table
+from torch_spopinf.data.readers.text.months import find_months
+from torch_spopinf.data.readers.text.openfoam import find_openfoam
+from torch_spopinf.data.readers.text.rows import Rows, find_rows
+from torch_spopinf.data.readers.text.table import read_table
+from torch_spopinf.data.readers.text.tecplot import find_tecplot
+from torch_spopinf.data.readers.text.workbook import sheet_lines
+from torch_spopinf.errors import DataError, warn
+
+
+def read_text(path: Path, request: Request) -> Arrays:
+    """Read a text file, which may be compressed."""
+    lines, guessed_encoding = read_lines(path, request.encoding)
+    if table := _solver_table(lines, request):
+        arrays = read_table(table, lines, request)
+    else:
+        lines = parted(lines) if request.delimiter in (None, WHITESPACE) else lines
+        arrays = _read_rows(find_rows(lines, request.skip_rows, request.delimiter, request.decimal), lines, request)
+    if guessed_encoding and not "".join(arrays.names or []).isascii():
+        warn(f"{path.name} is not UTF-8, so its names were read as cp1252. If wrong, name its encoding= (--encoding).")
+    return arrays
+
+
+def read_workbook(path: Path, request: Request) -> Arrays:
+    """Read one sheet of a workbook."""
+    if request.encoding is not None:
+        raise DataError("A workbook declares its own encoding. Leave out encoding= (--encoding).")
+    lines = sheet_lines(path, request)
+    delimiter = "\t" if any("\t" in line for line in lines) else request.delimiter  # one column may hold pasted text
+    rows = find_rows(lines, request.skip_rows, delimiter, request.decimal)
+    return _read_rows(Rows(rows.lines, rows.line_numbers, rows.delimiter, "row"), lines, request)
+
+
+def _solver_table(lines: list[str], request: Request) -> Table | None:
+    """Options that say where a table's cells lie mean that the user wants it read as a plain one."""
+    if request.layout != "auto" or request.transpose or request.skip_rows or request.header is not None:
+        return None
+    return find_openfoam(lines) or find_tecplot(lines)
+
+
+def _read_rows(rows: Rows, lines: list[str], request: Request) -> Arrays:
+    if request.transpose:
+        return read_table(find_table(rows.transposed(), [], request.header), lines, request)
+    monthly = None if request.layout == "table" else find_months(rows, lines, request)
+    return monthly or read_table(find_table(rows, lines, request.header), lines, request)
