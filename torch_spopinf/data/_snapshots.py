@@ -12,6 +12,7 @@ from torch_spopinf.errors import DataError
 
 _CHUNK_VALUES = 2**22
 _POWER_PASSES = 4
+_FEW_SNAPSHOTS = 0.1  # the share that may be skipped before points are given up in their place
 
 
 def in_chunks(fields: Tensor) -> Iterator[Tensor]:
@@ -29,21 +30,25 @@ class SnapshotMatrix:
     A point that is missing in every snapshot, such as land in an ocean field, has a NaN mean and is zero in Y.
     """
 
-    def __init__(self, snapshots: Tensor, center: bool, skip_incomplete: bool) -> None:
+    def __init__(self, snapshots: Tensor, center: bool, missing: str) -> None:
         self.snapshots = snapshots
         self.points = snapshots.shape[1:].numel()
         self.factor = torch.ones(self.points, dtype=torch.float64, device=snapshots.device)
-        self.masked = torch.ones_like(self.factor, dtype=torch.bool)
+        absences = torch.zeros_like(self.factor, dtype=torch.int64)
         gaps = []
         for block in in_chunks(snapshots):
             absent = block.isnan()
-            self.masked &= absent.all(0)
+            absences += absent.sum(0)
             gaps.append(absent.sum(1))
+        self.masked = absences == len(snapshots)
         self.complete = torch.cat(gaps) == self.masked.sum()
+        if missing == "mask" and self.complete.double().mean() < 1 - _FEW_SNAPSHOTS:
+            self.masked, self.complete = _most_values(snapshots, absences)
+        self.given_up = self.masked & (absences < len(snapshots))
         self.count = int(self.complete.sum())
         if self.masked.all() or self.count == 0:
             raise DataError("No snapshot is complete. Fill the missing values, or mask those points at all times.")
-        if self.count < len(snapshots) and not skip_incomplete:
+        if self.count < len(snapshots) and missing == "raise":
             raise DataError(
                 f"snapshots[{int((~self.complete).nonzero()[0])}] holds NaN, infinity or a fill value at a point that "
                 "other snapshots have. Pass missing='skip' to leave out such snapshots."
@@ -52,6 +57,7 @@ class SnapshotMatrix:
         if center:
             # Summing departures from one snapshot makes the mean of a constant point exact.
             self.mean = next(in_chunks(snapshots[int(self.complete.nonzero()[0])][None]))[0]
+            self.mean = self.mean.masked_fill(self.masked, torch.nan)
             self.mean = self.mean + sum(block.sum(0) for block in self) / self.count
 
     def __iter__(self) -> Iterator[Tensor]:
@@ -98,6 +104,21 @@ class SnapshotMatrix:
                     bar.update(len(block))
                 subspace = _orthonormal(image, metric)
         return subspace
+
+
+def _most_values(snapshots: Tensor, absences: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the points to mask and the snapshots that are then complete, such that the most values remain.
+
+    The points that are missing most often go first. Once those missing k times or more are masked, a snapshot is
+    complete if each point that it lacks is one of them.
+    """
+    always = len(snapshots)
+    rarest = torch.cat([absences.where(block.isnan(), always).amin(1) for block in in_chunks(snapshots)])
+    limits = torch.cat([absences[absences > 0], absences.new_tensor([always])]).unique()
+    points = torch.searchsorted(absences.sort().values, limits)
+    complete = always - torch.searchsorted(rarest.sort().values, limits)
+    limit = limits[(points * complete).argmax()]
+    return absences >= limit, rarest >= limit
 
 
 def weighted(rows: Tensor, metric: Tensor | None) -> Tensor:

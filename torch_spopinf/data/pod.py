@@ -2,22 +2,30 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from torch_spopinf._checksum import checksum, verify_checksum
 from torch_spopinf._files import PathLike, atomic_write
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice
 from torch_spopinf.data._snapshots import SnapshotMatrix, in_chunks, weighted
+from torch_spopinf.data.grid import Grid
+from torch_spopinf.data.xarrays import grid_of, is_data_array, time_first
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
 
 _FILE_HEADER = {"format": "torch_spopinf.POD", "version": "1"}
 _EXACT_OPERATIONS = 5e9  # a few seconds of SVD
+_ROUNDED_ZERO = 1e-6  # of the largest weight: cos(90°) in float32 is -4e-8
+_NAMED_POINTS = 3  # in a warning
+_TENSORS = ("modes", "mean", "dual_modes", "singular_values", "total_energy")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +38,7 @@ class POD:
         dual_modes: ``(rank, *field_shape)``, the modes times the inner product's weights.
         singular_values: ``(rank,)``, descending.
         total_energy: ``()``, the sum of all squared singular values, kept or not.
+        grid: The dimensions and coordinates of the fields, or None if their source gave none.
     """
 
     modes: Tensor
@@ -37,6 +46,7 @@ class POD:
     dual_modes: Tensor
     singular_values: Tensor
     total_energy: Tensor
+    grid: Grid | None = None
 
     @classmethod
     def fit(
@@ -50,28 +60,37 @@ class POD:
         method: str = "auto",
         missing: str = "raise",
         seed: int = 0,
+        grid: Grid | None = None,
     ) -> Self:
         """Find the leading modes of `snapshots`, shape ``(time, *field_shape)``, which are read in chunks.
 
         Args:
             rank: The number of modes, or a fraction in (0, 1): the fewest modes that hold that much of the energy.
             weights: The inner product: weights that broadcast to a field, one for each point of the flattened
-                field, or a dense or sparse mass matrix ``(points, points)``.
+                field, or a dense or sparse mass matrix ``(points, points)``. "area" weighs a latitude-longitude
+                grid by its cells' areas.
             center: Subtract the time mean first.
             variables: The number of equal variables stacked in a field, or the number of points in each.
                 Each is then divided by its own root mean square, so that its units do not matter.
             method: "exact", "randomized", or "auto" for exact wherever that is cheap.
-            missing: "skip" leaves out the snapshots that lack a point which others have.
+            missing: "skip" leaves out the snapshots that lack a point which others have. "mask" does too, but where
+                that would cost over a tenth of them, it leaves out the points that are often missing.
             seed: Seed of the randomized method.
+            grid: A `Series`'s grid, to keep with the basis. An xarray `DataArray` brings its own.
         """
         check_choice(method, "method", ("auto", "exact", "randomized"))
-        check_choice(missing, "missing", ("raise", "skip"))
+        check_choice(missing, "missing", ("raise", "skip", "mask"))
+        snapshots = time_first(snapshots)
+        grid = grid or grid_of(snapshots)
         data = as_tensor(snapshots, "snapshots").detach()
         if data.ndim < 2 or data.numel() == 0:
             raise DataError(f"snapshots has shape {tuple(data.shape)}. Pass (time, ...) with one field a row.")
         shape = data.shape[1:]
-        root_weights, metric = _inner_product(weights, shape, data.device)
-        matrix = SnapshotMatrix(data, center, skip_incomplete=missing == "skip")
+        if grid is not None and grid.points != shape.numel():
+            raise DataError(f"{grid} has {grid.points} points, and a snapshot {shape.numel()}. Give its own grid.")
+        root_weights, metric = _inner_product(_plain_weights(weights, snapshots, grid), shape, data.device)
+        matrix = SnapshotMatrix(data, center, missing)
+        _warn_of_points_given_up(matrix, grid)
         rank = _checked_rank(rank, matrix)
         matrix.factor = matrix.factor * root_weights
         if variables is not None:
@@ -87,7 +106,7 @@ class POD:
         modes = (vectors / matrix.factor).where((matrix.factor > 0) & ~matrix.masked, 0.0)
         dual_modes = (weighted(vectors, metric) * matrix.factor).where(~matrix.masked, 0.0)
         modes, dual_modes = (rows.reshape(-1, *shape).contiguous() for rows in (modes, dual_modes))
-        return cls(modes, matrix.mean.reshape(shape), dual_modes, values, total)
+        return cls(modes, matrix.mean.reshape(shape), dual_modes, values, total, grid)
 
     @property
     def rank(self) -> int:
@@ -106,7 +125,7 @@ class POD:
 
     def encode(self, fields: Any) -> Tensor:
         """Return float64 coefficients ``(..., rank)`` of fields ``(..., *field_shape)``; NaN for incomplete fields."""
-        fields = as_tensor(fields, "fields")
+        fields = as_tensor(self._in_own_order(fields), "fields")
         if fields.shape[-self.mean.ndim :] != self.field_shape:
             raise DataError(f"fields has shape {tuple(fields.shape)}, but must end in {self.field_shape}.")
         mean, dual = self.mean.flatten().to(fields.device), self.dual_modes.flatten(1).to(fields.device)
@@ -114,6 +133,13 @@ class POD:
         chunks = in_chunks(fields.reshape(-1, *self.field_shape))
         coefficients = torch.cat([(block - mean).masked_fill_(masked, 0.0) @ dual.T for block in chunks])
         return coefficients.reshape(*fields.shape[: -self.mean.ndim], self.rank)
+
+    def _in_own_order(self, fields: Any) -> Any:
+        """Return a `DataArray` with its time first, and the basis's dimensions last."""
+        fields = time_first(fields)
+        dimensions = self.grid.quantities[0].dimensions if self.grid else []
+        labelled = is_data_array(fields) and set(dimensions) <= set(fields.dims)
+        return fields.transpose(..., *dimensions) if labelled else fields
 
     def decode(self, a: Any) -> Tensor:
         """Return the float64 fields ``(..., *field_shape)`` of coefficients ``(..., rank)``."""
@@ -125,13 +151,18 @@ class POD:
 
     def state_dict(self) -> dict[str, Tensor]:
         """Return the tensors that `from_state_dict` rebuilds the basis from."""
-        return dict(vars(self))
+        state = {name: getattr(self, name) for name in _TENSORS}
+        if self.grid is not None:
+            state["grid"] = torch.frombuffer(bytearray(self.grid.to_json().encode()), dtype=torch.uint8)
+        return state
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> Self:
         """Rebuild a basis from `state_dict`, checking that its tensors belong together."""
-        if set(state) != set(cls.__dataclass_fields__):
-            raise ModelFileError(f"A POD basis holds {sorted(cls.__dataclass_fields__)}, not {sorted(state)}.")
+        state = dict(state)
+        described = state.pop("grid", None)
+        if set(state) != set(_TENSORS):
+            raise ModelFileError(f"A POD basis holds {sorted(_TENSORS)}, not {sorted(state)}.")
         shape = state["modes"].shape
         if len(shape) < 2 or 0 in shape:
             raise ModelFileError(f"The POD basis is damaged: its modes have shape {tuple(shape)}. Fit it again.")
@@ -141,12 +172,14 @@ class POD:
                 raise ModelFileError(f"The POD basis is damaged: {name} does not match its modes. Fit it again.")
             if not (~tensor.double().isinf() if name == "mean" else tensor.double().isfinite()).all():
                 raise ModelFileError(f"The POD basis is damaged: {name} is not finite. Fit it again.")
-        return cls(**{name: tensor.to(torch.float64, copy=True).contiguous() for name, tensor in state.items()})
+        tensors = {name: tensor.to(torch.float64, copy=True).contiguous() for name, tensor in state.items()}
+        return cls(**tensors, grid=None if described is None else _stored_grid(described, shape[1:].numel()))
 
     def save(self, path: PathLike) -> None:
         """Write the basis to one safetensors file, atomically."""
+        tensors = {name: tensor.cpu() for name, tensor in self.state_dict().items()}
         with atomic_write(path) as scratch:
-            save_file({name: tensor.cpu() for name, tensor in self.state_dict().items()}, scratch, _FILE_HEADER)
+            save_file(tensors, scratch, _FILE_HEADER | checksum(tensors))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -158,12 +191,50 @@ class POD:
                     raise ModelFileError(f"{path} is not a POD basis. A model's basis is load(path).basis.")
                 if header.get("version") != _FILE_HEADER["version"]:
                     raise ModelFileError(f"{path} has format version {header.get('version')}. Upgrade torch_spopinf.")
-                return cls.from_state_dict({name: file.get_tensor(name) for name in names})
+                tensors = {name: file.get_tensor(name) for name in names}
+                verify_checksum(path, header, tensors)
+                return cls.from_state_dict(tensors)
         except (OSError, SafetensorError) as error:
             raise ModelFileError(f"Cannot read {path}: it is absent, truncated or foreign ({error}).") from None
 
     def __repr__(self) -> str:
         return f"POD(rank={self.rank}, field_shape={self.field_shape}, energy_fraction={self.energy_fraction:.4g})"
+
+
+def _stored_grid(described: Tensor, points: int) -> Grid:
+    with suppress(ValueError, TypeError):
+        grid = Grid.from_json(described.cpu().numpy().tobytes())
+        if grid.points == points:
+            return grid
+    raise ModelFileError("The POD basis is damaged: its grid does not match its modes. Fit it again.")
+
+
+def _warn_of_points_given_up(matrix: SnapshotMatrix, grid: Grid | None) -> None:
+    points = matrix.given_up.nonzero()[:, 0].tolist()
+    if not points:
+        return
+    shape = matrix.snapshots.shape[1:]
+    places = [
+        grid.place(point) if grid else f"index {list(map(int, np.unravel_index(point, shape)))}"
+        for point in points[:_NAMED_POINTS]
+    ]
+    more = f" and {len(points) - len(places):,} more" if len(points) > len(places) else ""
+    warn(
+        f"Left out the points that are missing part of the time: {', '.join(places)}{more}. "
+        f"That leaves {matrix.count:,} of {len(matrix.snapshots):,} snapshots complete. To keep such a point, fill it."
+    )
+
+
+def _plain_weights(weights: Any, snapshots: Any, grid: Grid | None) -> Any:
+    """Return the numbers that "area" stands for, and a `DataArray` of weights laid out as one snapshot."""
+    if is_data_array(weights) and is_data_array(snapshots) and set(weights.dims) <= set(snapshots.dims[1:]):
+        return weights.broadcast_like(snapshots[0]).transpose(*snapshots.dims[1:])
+    if not isinstance(weights, str):
+        return weights
+    check_choice(weights, "weights", ("area",))
+    if grid is None:
+        raise DataError('weights="area" needs coordinates. Pass a DataArray, or grid=series.grid of a NetCDF file.')
+    return grid.area_weights()
 
 
 def _checked_rank(rank: Any, matrix: SnapshotMatrix) -> int | float:
@@ -203,9 +274,9 @@ def _inner_product(weights: Any, shape: torch.Size, device: torch.device) -> tup
             f"weights has shape {tuple(weights.shape)}. Give one weight a point, shape {tuple(shape)}, "
             f"or a mass matrix, shape {(points, points)}."
         )
-    if (weights < 0).any():
+    if (weights < -_ROUNDED_ZERO * weights.max()).any():
         raise DataError(f"weights holds {float(weights.min()):.3g}. No weight may be negative.")
-    return (weights.expand(shape) if fits else weights).flatten().sqrt(), None
+    return (weights.expand(shape) if fits else weights).flatten().clamp(min=0).sqrt(), None
 
 
 def _variable_scales(matrix: SnapshotMatrix, metric: Tensor | None, variables: int | Sequence[int]) -> Tensor:

@@ -1,0 +1,47 @@
+"""Features of a record that mislead a fit, though no value is missing."""
+
+import torch
+from torch import Tensor
+
+START_UP = 20  # a solver's start-up lasts at most this many rows
+RINGING = 3  # the steps after a spike that may still feel it
+SPIKE = 10.0  # noise does not make one step this many times the largest of all later ones
+LEAST_SETTLED = 30  # with fewer later steps, their largest says little
+MOST_STACKED = 8  # variables in one field
+OTHER_UNIT = 100.0  # a variable this much smaller than another holds 1e-4 of the energy, which no usual rank keeps
+SAMPLE = 2**20  # values looked at
+
+
+def start_up_rows(states: Tensor) -> int:
+    """Return how many opening rows of ``(time, ...)`` end in a jump far beyond any that follows; 0 if none does."""
+    head = states[: max(SAMPLE // states[0].numel(), 2 * LEAST_SETTLED)].flatten(1).double()
+    steps = head.diff(dim=0).abs().nan_to_num(0.0)
+    for row in reversed(range(min(START_UP, len(steps) - RINGING - LEAST_SETTLED))):
+        later = steps[row + 1 + RINGING :].amax(0)
+        if ((steps[row] > SPIKE * later) & (later > 0)).any():
+            return row + 1
+    return 0
+
+
+def stacked_variables(snapshots: Tensor) -> int:
+    """Return the number of equal parts of a field of which one varies far less than another throughout; else 1."""
+    sample = snapshots[:: 1 + len(snapshots) // max(SAMPLE // snapshots[0].numel(), 16)].flatten(1).double()
+    spread = (sample - sample.nanmean(0)).abs().nanmean(0)
+    for count in range(2, MOST_STACKED + 1):
+        if len(spread) % count == 0:
+            parts = spread.view(count, -1)
+            largest, typical = parts.nan_to_num(0.0).amax(1), parts.nanmedian(1).values.nan_to_num(0.0)
+            if ((largest > 0) & (OTHER_UNIT * largest < typical.max())).any():
+                return count
+    return 1
+
+
+def constant_states(trajectories: list[Tensor]) -> list[int]:
+    """Return the states of trajectories ``(time, ..., r)`` that hold one value throughout."""
+    first = trajectories[0].flatten(0, -2)[0]
+    same = torch.ones_like(first, dtype=torch.bool)
+    for block in (block for states in trajectories for block in states.split(max(SAMPLE // states[0].numel(), 1))):
+        same &= (block.flatten(0, -2) == first).all(0)
+        if not same.any():
+            break
+    return same.nonzero()[:, 0].tolist()
