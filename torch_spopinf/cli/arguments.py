@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from torch_spopinf import __version__
 
+_PATH_FORMATS = ".npy, .npz, .mat, .nc, .csv, .tsv, .txt or .dat"
 _MODELS_STEP = "the time between rows, in the model's unit (default: the model's step)"
 
 
@@ -49,17 +50,28 @@ def _add_demo(parser: argparse.ArgumentParser) -> None:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FILE [FILE ...] [--dt DT | --time-column C] --out MODEL [options]"
     add = parser.add_argument
-    add("files", type=_path, nargs="+", metavar="FILE", help="text, .npy, .npz, .mat, HDF5 or NetCDF; one a trajectory")
+    add(
+        "files",
+        type=_path,
+        nargs="+",
+        metavar="FILE",
+        help="text, .xlsx, Parquet, .npy, .npz, .mat, HDF5 or NetCDF; one a trajectory",
+    )
     add("--out", type=_path, required=True, metavar="MODEL", help="the model file to write")
     add("--report", type=_path, metavar="FIGURE", help="draw the model against the data (.png, .pdf or .svg)")
     add("--stderr", action="store_true", help="list the coefficients with their standard errors")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of every simulation (default: 0)")
 
     add = _add_reading(parser, "the time between rows").add_argument
+    add("--discard", type=_whole, default=0, metavar="N", help="drop each trajectory's first N snapshots")
     add("--standardize", action="store_true", help="weigh variables of different units alike")
     add(
         "--rank", type=_rank, metavar="R", help="reduce fields to R POD modes, or to a share of the energy such as 0.99"
     )
+    add(
+        "--stacked", type=_sizes, metavar="K", help="a field stacks K equal variables, or some of sizes A,B; scale each"
+    )
+    add("--area-weights", action="store_true", help="weigh a latitude-longitude field by the areas of its cells")
     _add_model(parser)
     _add_estimator(parser)
 
@@ -73,6 +85,8 @@ def _add_reading(parser: argparse.ArgumentParser, step_help: str) -> Any:
     add = data.add_argument
     add("--columns", metavar="A,B", help="the states, by name or 0-based index, such as 1,2,9 or 1-8")
     add("--variables", metavar="A,B", help="the arrays to use, in a file that holds several")
+    add("--member-column", metavar="C", help="the column that names each row's trajectory (default: one named member)")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or 0-based index")
     add("--transpose", action="store_true", help="time runs along the last axis")
     add("--missing", type=_numbers, action="extend", default=[], metavar="VALUE", help="a marker of missing values")
     add("--time-unit", metavar="NAME", help="the unit of time in figures, such as s, where the file names none")
@@ -81,13 +95,8 @@ def _add_reading(parser: argparse.ArgumentParser, step_help: str) -> Any:
     add("--delimiter", metavar="D", help="one character, or tab, or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
-    add(
-        "--skip-rows",
-        type=_checked(int, lambda n: n >= 0, "a count"),
-        default=0,
-        metavar="N",
-        help="lines to pass over",
-    )
+    add("--skip-rows", type=_whole, default=0, metavar="N", help="lines to pass over")
+    add("--layout", choices=["auto", "table", "months"], default="auto", help="plain columns, or a year's months a row")
     add("--date-format", metavar="F", help="such as %%d/%%m/%%Y")
     add("--encoding", metavar="NAME", help="such as cp1251")
     return data
@@ -114,9 +123,10 @@ def _add_estimator(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("estimator").add_argument
     add("--auto", action="store_true", help="choose the options below by simulation; recommended for real data")
     add("--scheme", choices=["euler", "midpoint", "flow"], help="euler is the default; flow suits coarse sampling")
-    add(
-        "--ridge", type=_checked(float, lambda x: 0 <= x < math.inf, "zero or more"), help="penalty on the coefficients"
-    )
+    add("--ridge", type=_not_negative, help="penalty on the coefficients, in the data's units")
+    add("--shrinkage", type=_not_negative, metavar="X", help="penalty on the quadratic terms, worth X transitions")
+    add("--max-iter", type=_count, metavar="N", help="the most rounds of the fit")
+    add("--solver", choices=["auto", "direct", "cg"], help="for the constraint's equations (default: auto)")
     add("--bounded", action="store_true", help="fit the best model that is sure to stay bounded")
     add("--sparse", action="store_true", help="drop the terms that the data do not support")
     add(
@@ -135,7 +145,7 @@ def _add_forecast(parser: argparse.ArgumentParser) -> None:
     add("model", type=_path, metavar="MODEL", help="a model file")
     add("file", type=_path, metavar="FILE", help="the record to continue")
     add("--steps", type=_count, required=True, metavar="N", help="the number of steps")
-    add("--out", type=_path, required=True, metavar="FILE", help=".npy, .npz, .mat, .csv, .tsv, .txt or .dat")
+    add("--out", type=_path, required=True, metavar="FILE", help=_PATH_FORMATS)
     add("--report", type=_path, metavar="FIGURE", help="draw a fan chart (.png, .pdf or .svg)")
     add("--members", type=_count, default=50, metavar="K", help="the size of the ensemble (default: %(default)s)")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
@@ -161,7 +171,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=_path, metavar="MODEL", help="a model file")
     add("--steps", type=_count, required=True, metavar="N", help="the number of steps")
-    add("--out", type=_path, required=True, metavar="FILE", help=".npy, .npz, .mat, .csv, .tsv, .txt or .dat")
+    add("--out", type=_path, required=True, metavar="FILE", help=_PATH_FORMATS)
     add("--members", type=_count, metavar="K", help="run an ensemble of K paths")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
     add("--dt", type=_positive, help="the time between outputs (default: that of the fitted record)")
@@ -198,6 +208,9 @@ def _checked(convert: Callable[[str], Any], valid: Callable[[Any], bool], expect
 
 _path = _checked(lambda text: Path(text).expanduser(), lambda path: True, "a path")
 _count = _checked(int, lambda n: n > 0, "a whole number above zero")
+_whole = _checked(int, lambda n: n >= 0, "a count")
+_not_negative = _checked(float, lambda x: 0 <= x < math.inf, "zero or more")
+_sizes = _checked(lambda text: list(map(int, text.split(","))), lambda n: min(n) > 0, "a count, or sizes such as 20,30")
 _seed = _checked(int, lambda n: 0 <= n < 2**63, "a whole number, zero or more")
 _positive = _checked(float, lambda x: 0 < x < math.inf, "a positive number")
 _numbers = _checked(lambda text: [float(part) for part in text.split(",")], bool, "a number, or several with commas")

@@ -13,13 +13,14 @@ from torch_spopinf.cli.inputs import Trajectories, read_trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.errors import SPOpInfError, warn
+from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.tuning.autofit import autofit
 from torch_spopinf.tuning.screening import screen_constraints
 
-_CHOSEN_BY_AUTO = ("scheme", "ridge", "bounded", "sparse", "observation_noise", "stderr")
+_PASSED_IF_GIVEN = ("ridge", "shrinkage", "max_iter", "solver")
+_CHOSEN_BY_AUTO = ("scheme", *_PASSED_IF_GIVEN, "bounded", "sparse", "observation_noise", "stderr")
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -40,6 +41,7 @@ def run(arguments: Namespace) -> Outcome:
     else:
         model = layer = SPOpInfLayer(data.dim, noise=arguments.noise or "diagonal", **form)
         layer.names = data.names  # for the fit's warnings and summary
+        _check_length(layer, outcome.facts["transitions"], arguments)
         result = layer.fit(data.states, data.dt, **_estimator(arguments), **common)
     model.names, model.basis = data.names, data.basis
 
@@ -88,13 +90,29 @@ def _check_combination(arguments: Namespace) -> None:
             raise SPOpInfError(f"{flag} chooses the estimator itself. Leave out --{name.replace('_', '-')} or {flag}.")
     if arguments.constraint == "none" and (arguments.exclude or arguments.screen):
         raise SPOpInfError("--exclude and --screen relax the energy constraint. Leave out --constraint none.")
+    if arguments.rank is None and (arguments.stacked or arguments.area_weights):
+        raise SPOpInfError("--stacked and --area-weights say how fields are reduced. Add --rank R.")
+
+
+def _check_length(layer: SPOpInfLayer, transitions: int, arguments: Namespace) -> None:
+    """Speak before a fit that the data cannot determine, since those are also the slowest."""
+    terms = int(layer.kept.sum(1).max())
+    if transitions > terms or arguments.ridge is not None or arguments.shrinkage:
+        return
+    message = (
+        f"{transitions} transitions are too few for {terms} terms an equation. "
+        "Add data, keep fewer states with --rank or --columns, or regularise with --shrinkage 10 or --auto."
+    )
+    if arguments.scheme == "midpoint" and not (arguments.bounded or arguments.sparse):  # it then has no maximum
+        raise DataError(message)
+    warn(message)
 
 
 def _estimator(arguments: Namespace) -> dict[str, Any]:
     level = arguments.observation_noise or False
     return {
         "scheme": arguments.scheme or "euler",
-        "ridge": arguments.ridge,
+        **{name: getattr(arguments, name) for name in _PASSED_IF_GIVEN if getattr(arguments, name) is not None},
         "bounded": arguments.bounded,
         "sparse": arguments.sparse,
         "observation_noise": level[0] if isinstance(level, list) and len(level) == 1 else level,

@@ -34,7 +34,8 @@ def run(arguments: Namespace) -> Outcome:
     history = past.states[start + 1 - model.history_length : start + 1].double()
     states = model.forecast(history, arguments.steps, arguments.members, dt=past.dt, seed=arguments.seed)
     times = past.timeline.continued(start, arguments.steps, past.step)
-    paths = Paths(states, times, state_names(model.names, model.dim), basis, past.timeline.as_text(times))
+    names, dates = state_names(model.names, model.dim), past.timeline.as_text(times)
+    paths = Paths(states, times, names, basis, dates, past.timeline.clock)
     with ExitStack() as stack:  # both files, or neither
         if arguments.report:
             from torch_spopinf.cli.figures.fan import save_fan

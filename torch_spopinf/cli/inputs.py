@@ -2,19 +2,28 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
+from torch_spopinf.cli.outcome import counted
+from torch_spopinf.data.oddities import constant_states, stacked_variables, start_up_rows
 from torch_spopinf.data.pod import POD
-from torch_spopinf.data.readers import Series, read_series
+from torch_spopinf.data.readers import Series
+from torch_spopinf.data.readers.members import stack_members
+from torch_spopinf.data.readers.reading import read_members
+from torch_spopinf.data.readers.request import Request
+from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.errors import DataError, warn
 
 MOST_STATES = 200
 _READER_OPTIONS = (
-    "columns time_column variables transpose missing date_format delimiter decimal header encoding skip_rows"
+    "columns time_column variables transpose missing date_format delimiter decimal header encoding skip_rows "
+    "member_column sheet layout"
 )
 
 
@@ -39,18 +48,70 @@ def reader_options(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in _READER_OPTIONS.split()}
 
 
+def read_file(path: Path, options: dict[str, Any]) -> Series:
+    """Read a file as one array, in which any members lie side by side."""
+    return stack_members(read_members(path, Request(**options, find_members=True)))
+
+
 def read_trajectories(arguments: Namespace) -> Trajectories:
     """Read, check and, with ``--rank``, reduce the files."""
-    records = [read_series(path, **reader_options(arguments)) for path in arguments.files]
-    for path, series in zip(arguments.files, records, strict=True):
+    request = Request(**reader_options(arguments), find_members=True)
+    sources = [(path, series) for path in arguments.files for series in read_members(path, request)]
+    records = [_after_start_up(series, arguments.discard, path) for path, series in sources]
+    snapshots = sum(record.states.shape[:-1].numel() for record in records)
+    for (path, _), series in zip(sources, records, strict=True):
         _check_alike(series, records[0], f"{path} and {arguments.files[0]}", arguments.rank is not None)
         if arguments.rank is None:
-            _check_shape(series, sum(record.states.shape[:-1].numel() for record in records), str(path))
+            _check_shape(series, snapshots, str(path))
         _check_timing(series, arguments.dt, str(path))
+        _warn_of_start_up(series, arguments.discard, path)
     times = None if arguments.dt else [series.times for series in records if series.times is not None]
     unit = (None if arguments.dt else records[0].time_unit) or arguments.time_unit
     data = Trajectories([series.states for series in records], arguments.dt, times, records[0].names, time_unit=unit)
-    return data if arguments.rank is None else _reduce(data, arguments, records[0].variable_sizes)
+    if arguments.rank is not None:
+        return _reduce(data, arguments, records[0], records[-1])
+    _warn_of_constants(data)
+    return data
+
+
+def _after_start_up(series: Series, discard: int, path: Path) -> Series:
+    if not discard:
+        return series
+    if discard >= len(series.states):
+        raise DataError(f"A trajectory in {path} has only {counted(len(series.states), 'snapshot')}. Lower --discard.")
+    times = None if series.times is None else series.times[discard:]
+    places = series.places.take(np.arange(discard, len(series.states)))
+    return replace(series, states=series.states[discard:], times=times, places=places)
+
+
+def _warn_of_start_up(series: Series, discarded: int, path: Path) -> None:
+    if rows := start_up_rows(series.states):
+        warn(
+            f"{path} jumps after {series.places.of(rows - 1)} by far more than it ever does again, as in a solver's "
+            f"start-up. That one step can decide the whole fit. Drop it with --discard {discarded + rows}."
+        )
+
+
+def _warn_of_constants(data: Trajectories) -> None:
+    if constant := constant_states(data.states):
+        names = listing([data.names[state] if data.names else str(state) for state in constant])
+        warn(
+            f"These columns never change, so they cannot be told from a forcing: {names}. Choose others with --columns."
+        )
+
+
+def require_rising_time(series: Series, file: str) -> None:
+    """Raise at the first stamp that is not later than the one before."""
+    if series.times is None:
+        return
+    rows = series.times.isfinite().nonzero()[:, 0]
+    for stalled in (series.times[rows].diff() <= 0).nonzero()[:1, 0].tolist():
+        before, after = rows[stalled : stalled + 2].tolist()
+        fault = "repeats" if series.times[after] == series.times[before] else "runs backwards"
+        raise DataError(
+            f"Time {fault} at {series.places.of(after)} of {file}. Sort the rows, name a column that tells "
+            "trajectories apart with --member-column, or give --dt in place of the stamps."
+        )
 
 
 def _check_alike(series: Series, first: Series, files: str, fields: bool) -> None:
@@ -80,6 +141,8 @@ def _check_timing(series: Series, dt: float | None, file: str) -> None:
     if series.times is None and dt is None:
         column = "C" if clock is None else clock
         raise DataError(f"{file} does not say its time step. Give --dt DT, or --time-column {column}.")
+    if dt is None:
+        require_rising_time(series, file)
     if clock is not None:
         warn(f"Column {clock} of {file} rises evenly, as time does, but is fitted as a state. See --time-column.")
     if series.times is not None and dt is not None and len(steps := series.times.diff()):
@@ -99,15 +162,48 @@ def clock_column(series: Series) -> str | None:
     return None
 
 
-def _reduce(data: Trajectories, arguments: Namespace, variable_sizes: list[int] | None) -> Trajectories:
+def _scaled_variables(snapshots: Tensor, arguments: Namespace, series: Series) -> int | list[int] | None:
+    """Return the variables of a field that are to be brought to one scale, as `POD.fit` takes them."""
+    if sizes := arguments.stacked:
+        points = snapshots[0].numel()
+        if points % sizes[0] if len(sizes) == 1 else sum(sizes) != points:
+            raise DataError(
+                f"--stacked does not divide the {points:,} values of a snapshot. Give a count, or all sizes."
+            )
+        return sizes[0] if len(sizes) == 1 else sizes
+    named = series.variable_sizes or (len(series.names) if series.names else None)  # each column of a table is one
+    if named and arguments.standardize:
+        return named
+    if (count := stacked_variables(snapshots)) > 1:
+        remedy = "--standardize" if named else f"--stacked {count}"
+        warn(
+            "A part of each snapshot varies far less than the rest, and the modes will all but ignore it. "
+            f"If it is a variable in other units, give {remedy}."
+        )
+    elif arguments.standardize:
+        warn("--standardize does nothing to a field of one variable. If it stacks several, give --stacked K.")
+    return None
+
+
+def _reduce(data: Trajectories, arguments: Namespace, first: Series, last: Series) -> Trajectories:
     snapshots = data.states[0]
     if len(data.states) > 1:
         require_memory(sum(x.nbytes for x in data.states), "Joining the fields", "Save them as one .npy file.")
         snapshots = torch.cat(data.states)
-    variables = None
-    if arguments.standardize:  # without named variables, each column of a table is one
-        variables = variable_sizes or (len(data.names) if data.names else None)
-    basis = POD.fit(snapshots, arguments.rank, variables=variables, missing="skip", seed=arguments.seed)
+    grid = last.grid and first.grid and replace(first.grid, clock=last.grid.clock, end=last.grid.end)
+    if grid and arguments.dt:  # the model's time is then not the file's
+        grid = replace(grid, clock={}, end=0.0)
+    if arguments.area_weights and grid is None:
+        raise DataError("--area-weights needs a NetCDF field with a time and a latitude, read whole. Leave it out.")
+    basis = POD.fit(
+        snapshots,
+        arguments.rank,
+        "area" if arguments.area_weights else None,
+        variables=_scaled_variables(snapshots, arguments, first),
+        missing="mask",
+        seed=arguments.seed,
+        grid=grid,
+    )
     if basis.rank > MOST_STATES:
         raise DataError(f"That takes {basis.rank} modes, and at most {MOST_STATES} can be fitted. Lower --rank.")
     return replace(data, states=[basis.encode(x) for x in data.states], names=None, basis=basis)

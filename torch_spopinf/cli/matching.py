@@ -4,9 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torch_spopinf.cli.inputs import clock_column
+from torch_spopinf.cli.inputs import clock_column, read_file
 from torch_spopinf.cli.outcome import counted
-from torch_spopinf.data.readers import Series, read_series
+from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.errors import DataError, quietly, warn
 from torch_spopinf.nn.model import Model
@@ -16,7 +16,7 @@ _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 def read_states(model: Model, path: Path, options: dict[str, Any]) -> Series:
     """Return a file's series with the model's states in the model's order. Fields become their coefficients."""
-    series = read_series(path, **options | _evident_options(model, path, options))
+    series = read_file(path, options | _evident_options(model, path, options))
     if model.basis is not None and series.states.shape[1:] == model.basis.field_shape:
         return replace(series, states=model.basis.encode(series.states), names=None)
     series = _in_order(series, model.names, path)
@@ -32,7 +32,7 @@ def _evident_options(model: Model, path: Path, options: dict[str, Any]) -> dict[
     by_name = {"columns": model.names} if model.names else {}
     try:
         with quietly():  # of columns that may not be needed
-            whole = read_series(path, **options)
+            whole = read_file(path, options)
     except DataError:  # such as a file of several variables, among which the names choose
         return by_name
     found = by_name if set(model.names or ()) <= set(whole.names or ()) else {}

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_spopinf.cli.inputs import reader_options
+from torch_spopinf.cli.inputs import reader_options, require_rising_time
 from torch_spopinf.cli.matching import read_states
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.readers.cf import civil_clock
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.regular import SKIPPED, at_one_step
 from torch_spopinf.errors import DataError, warn
@@ -60,8 +61,11 @@ def read_observations(model: Model, path: Path, arguments: Namespace) -> Observa
     """Read a file for a model. Without stamps or ``--dt``, its rows are one step of the model apart."""
     series = read_states(model, path, reader_options(arguments))
     if series.times is not None:
-        timeline = Timeline(series.times.numpy(), series.time_unit or arguments.time_unit, series.epoch)
-        step = _even_step(timeline, path, strict=arguments.dt is None)
+        if arguments.dt is None:
+            require_rising_time(series, str(path))
+        clock = series.grid.clock if series.grid else civil_clock(series.epoch)
+        timeline = Timeline(series.times.numpy(), series.time_unit or arguments.time_unit, series.epoch, clock)
+        step = _even_step(timeline, path)
         if step is not None:
             dt = arguments.dt or _step_in_model_time(model, timeline, step, path)
             return Observations(path, series.states, timeline, dt, step, even=True)
@@ -75,11 +79,9 @@ def read_observations(model: Model, path: Path, arguments: Namespace) -> Observa
     return Observations(path, series.states, timeline, dt, dt, even=True)
 
 
-def _even_step(timeline: Timeline, path: Path, strict: bool) -> float | None:
-    """Return the step of stamps that are even but for gaps. If `strict`, stamps that do not rise are an error."""
+def _even_step(timeline: Timeline, path: Path) -> float | None:
+    """Return the step of stamps that are even but for gaps."""
     times = timeline.evened()
-    if strict and (times[times.isfinite()].diff() <= 0).any():
-        raise DataError(f"Time repeats or runs backwards in {path}. Sort its rows, or give --dt to ignore its stamps.")
     try:
         return at_one_step(as_record(torch.zeros(len(times), 1), t=times, missing="skip"), str(path)).dt
     except DataError:

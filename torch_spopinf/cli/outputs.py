@@ -5,7 +5,7 @@ import math
 import shutil
 from argparse import Namespace
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,10 @@ from torch import Tensor
 
 from torch_spopinf._files import atomic_write, check_writable
 from torch_spopinf._limits import require_memory
+from torch_spopinf.cli.netcdf import write_netcdf
+from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.data.pod import POD
+from torch_spopinf.data.readers.extras import import_extra
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.model import Model
 
@@ -30,6 +33,8 @@ def check_output(path: Path, others: Sequence[Path], suffixes: Collection[str] |
     for other in others:
         if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
             raise SPOpInfError(f"Writing {path} would overwrite another file of this command. Choose another name.")
+    if suffixes is not None and path.suffix.lower() == ".nc":
+        import_extra("netCDF4", "netcdf")
     check_writable(path)
 
 
@@ -49,6 +54,7 @@ class Paths:
     names: list[str]
     basis: POD | None
     dates: list[str] | None = None  # the same times in ISO 8601
+    clock: dict[str, str] | None = None  # CF's units and calendar of the times
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,6 +104,16 @@ def _write_matlab(path: Path, paths: Paths) -> None:
         savemat(file, paths.arrays(), oned_as="column")
 
 
+def _write_netcdf(path: Path, paths: Paths) -> None:
+    members = paths.states.shape[1] if paths.states.ndim == 3 else None
+    if paths.basis is None:
+        grid = Grid([Quantity(name, [], [], {}) for name in paths.names], [])
+    else:
+        shape = list(paths.basis.field_shape)
+        grid = paths.basis.grid or Grid([Quantity("fields", [f"axis{i}" for i in range(len(shape))], shape, {})], [])
+    write_netcdf(path, replace(grid, clock=paths.clock or {}), paths.times, members, paths.chunks())
+
+
 def _write_text(path: Path, paths: Paths, delimiter: str) -> None:
     ensemble = paths.states.ndim == 3
     members = paths.shape[1] if ensemble else 1
@@ -121,6 +137,7 @@ WRITERS: dict[str, Callable[[Path, Paths], None]] = {
     ".npy": _write_npy,
     ".npz": _write_npz,
     ".mat": _write_matlab,
+    ".nc": _write_netcdf,
     ".csv": partial(_write_text, delimiter=","),
     **dict.fromkeys([".tsv", ".txt", ".dat"], partial(_write_text, delimiter="\t")),
 }

@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -32,6 +33,8 @@ def run(arguments: Namespace) -> Outcome:
     start = start.expand(arguments.members, -1) if arguments.members else start
     states = model.simulate(start, arguments.steps, dt, substeps, arguments.method, seed=arguments.seed)
     paths = Paths(states, dt * np.arange(len(states)), state_names(model.names, model.dim), basis)
+    if arguments.out.suffix.lower() == ".nc" and model.basis and model.basis.grid:  # go on in the source's own time
+        paths = replace(paths, times=model.basis.grid.end + paths.times, clock=model.basis.grid.clock)
     write_paths(arguments.out, paths)
 
     outcome = Outcome()

@@ -21,6 +21,7 @@ class Timeline:
     times: np.ndarray
     unit: str | None = None
     epoch: datetime | None = None
+    clock: dict[str, str] | None = None  # CF's units and calendar
 
     @cached_property
     def months(self) -> int:
