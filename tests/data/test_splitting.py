@@ -7,7 +7,7 @@ from torch_spopinf.data.splitting import hold_out, thinned
 
 
 def transitions(record):
-    return sorted(tuple(row) for states, _ in record.chunks(1000) for row in torch.cat(states, 1).tolist())
+    return sorted(tuple(row) for states, *_ in record.chunks(1000) for row in torch.cat(states, 1).tolist())
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_spopinf.estimation.memory.autoregression import Autoregression
 from torch_spopinf.nn.arguments import noise_factor
+from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 
 def climatology(states: Tensor, history: Tensor, leads: list[int], members: int, generator: torch.Generator) -> Tensor:
@@ -19,17 +20,30 @@ def persistence(history: Tensor, leads: list[int]) -> Tensor:
 
 
 def autoregression(
-    model: Autoregression, history: Tensor, leads: list[int], members: int, generator: torch.Generator
+    model: Autoregression,
+    history: Tensor,
+    leads: list[int],
+    members: int,
+    generator: torch.Generator,
+    drive: Drive = NO_DRIVE,
 ) -> Tensor:
-    """Run a VAR with Gaussian noise."""
+    """Run a VAR with Gaussian noise. The `drive` starts with the history."""
     order, dim, _ = model.weights.shape
     weights, noise = model.weights.mT.flatten(0, 1), noise_factor(model.covariance).T
     past = (history[-order:] - model.center).flip(0).transpose(0, 1).flatten(1).repeat_interleave(members, 0)
-    reached = {}
+    reached, signals = {}, model.signals.over_steps(drive)
     for step in range(1, max(leads) + 1):
         draws = torch.randn(len(past), dim, generator=generator, dtype=torch.float32, device=past.device)
         state = torch.addmm(model.constant, past, weights) + draws.to(past.dtype) @ noise
+        if signals is not None:
+            state += _forcing(model, signals[: len(history) + step - 1]).repeat_interleave(members, 0)
         past = torch.cat([state, past[:, :-dim]], dim=1)
         if step in leads:
             reached[step] = state + model.center
     return torch.stack([reached[lead] for lead in leads]).unflatten(1, (-1, members))
+
+
+def _forcing(model: Autoregression, signals: Tensor) -> Tensor:
+    """Return what the signals ``(time, starts, k)`` add to the last of their steps."""
+    inputs, waves = signals[-len(model.gains) :].flip(0).tensor_split([model.signals.inputs], dim=-1)
+    return (inputs @ model.gains.mT).sum(0) + waves[0] @ model.season.T

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.analysis._records import as_ensembles, pool
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.monomials import cubic_form
@@ -44,6 +44,7 @@ def energy_budget(model: SPOpInfLayer, x: Any, weight: Any = None) -> EnergyBudg
 
     A `weight`, given as a matrix or its diagonal, replaces the model's W.
     """
+    _require_autonomous(model, "energy_budget")
     quadratic, linear = model.quadratic.double(), model.linear.double()
     states = pool(as_ensembles(x)).to(linear.device)
     if states.shape[1] != len(linear):
@@ -67,6 +68,7 @@ def second_moment_bound(model: SPOpInfLayer, center: Any = None) -> float:
     Norms are W's, and −μ is the largest eigenvalue of the drift's symmetrised Jacobian at `center`, by default the
     origin. The bound is infinite unless μ > 0, the quadratic term preserves E, and any known drift is a constant.
     """
+    _require_autonomous(model, "second_moment_bound")
     quadratic, linear = model.quadratic.double(), model.linear.double()
     center = linear.new_zeros(len(linear)) if center is None else as_finite(center, "center", linear.device)
     if center.shape != linear.shape[:1]:
@@ -79,6 +81,13 @@ def second_moment_bound(model: SPOpInfLayer, center: Any = None) -> float:
     if rate <= 0 or energy_residual(model) > rounding or callable(model.known_drift):
         return math.inf
     return float((root @ model(center)).square().sum() / rate + (metric * model.noise_covariance).sum()) / (2 * rate)
+
+
+def _require_autonomous(model: SPOpInfLayer, name: str) -> None:
+    if model.signals:
+        raise SPOpInfError(
+            f"{name} is for a model without inputs or seasons. Pass model.frozen(u, t), which holds them fixed."
+        )
 
 
 def _weighted_quadratic(model: SPOpInfLayer) -> Tensor:

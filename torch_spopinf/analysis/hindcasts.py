@@ -11,6 +11,7 @@ from torch_spopinf.analysis.skill import Cases
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import DataError, quietly
 from torch_spopinf.nn.model import Model
+from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 MOST_BLOCKS = 20
 BLOCK = 3  # longest leads in a block, so that the forecasts of one block hardly overlap those of the next
@@ -27,6 +28,7 @@ class Hindcasts(NamedTuple):
     leads: list[int]
     dt: float
     cases: Cases
+    drive: Drive = NO_DRIVE  # from the first row of the history to the longest lead
 
     @classmethod
     def of(cls, record: Record, leads: list[int] | None, starts: int, history: int) -> Self:
@@ -44,18 +46,22 @@ class Hindcasts(NamedTuple):
         states, data = torch.stack(windows.states)[:, chosen], snapshots(record)
         blocks = min(max(record.count(length) // (BLOCK * max(leads)), 2), MOST_BLOCKS, len(chosen))
         cases = Cases(states[[history - 1 + lead for lead in leads]], data.mean(0), data.std(0), blocks)
-        return cls(states[:history], leads, record.dt, cases)
+        return cls(states[:history], leads, record.dt, cases, windows.drive.map(lambda part: part[:, chosen]))
 
     def forecast(self, model: Model, members: int, seed: int) -> Tensor:
         """Return a model's ensembles ``(leads, starts, members, r)``."""
         steps, every = max(self.leads), math.gcd(*self.leads)
         rows = [lead // every for lead in self.leads]
         generator = torch.Generator(next(model.parameters()).device).manual_seed(seed)
+        size = max(STORED // (steps // every * members * model.dim), 1)
+
+        def ensembles(first: int) -> Tensor:
+            history = self.history[:, first : first + size]
+            driven = self.drive.map(lambda part: part[:, first : first + size]).from_start()
+            return model.forecast(history, steps, members, dt=self.dt, seed=generator, every=every, **driven)[rows]
+
         with quietly():  # lost members are counted
-            parts = [
-                model.forecast(part, steps, members, dt=self.dt, seed=generator, every=every)[rows]
-                for part in self.history.split(max(STORED // (steps // every * members * model.dim), 1), dim=1)
-            ]
+            parts = [ensembles(first) for first in range(0, self.history.shape[1], size)]
         return torch.cat(parts, dim=1).to(self.history)
 
 

@@ -13,14 +13,12 @@ from torch_spopinf.analysis import baselines
 from torch_spopinf.analysis.climate import require_variation, snapshots
 from torch_spopinf.analysis.hindcasts import Hindcasts
 from torch_spopinf.analysis.skill import Skill
-from torch_spopinf.data.checks import as_record
-from torch_spopinf.data.labels import require_order
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.integration.brownian import as_generator
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.model import Model, record_for, warn_of_new_inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +81,11 @@ def verify(
     starts: int = 200,
     *,
     t: Any = None,
+    u: Any = None,
+    t0: Any = 0.0,
     training: Any = None,
+    training_u: Any = None,
+    training_t0: Any = 0.0,
     history: int = 1,
     missing: str = "skip",
     seed: int = 0,
@@ -93,19 +95,26 @@ def verify(
     Args:
         x: A record that the model has not seen, with `dt` or `t` and `missing` as in `SPOpInfLayer.fit`. Without
             either, its step is the model's.
+        u: Its inputs, and `t0` the time of its first row, as in a fit. Every forecast is given the true inputs.
         leads: In steps. Default: a few, up to where the record has forgotten its start.
         starts: The most forecasts to make.
         training: What the model was fitted to, at the same step. The baselines come from it, or else from `x`.
+            The VAR is forced by the model's inputs and season, so this takes `training_u` and `training_t0`.
         history: The fewest snapshots before the first start. Models that are given the longest `history_length` among
             them are scored on the same starts.
     """
     if not isinstance(model, Model):
         raise SPOpInfError(f"model is a {type(model).__name__}. Pass a layer, a hybrid or a memory model first.")
     members, starts, seed = as_count(members, "members"), as_count(starts, "starts"), as_count(seed, "seed", least=0)
-    record = _checked(model, x, model.dt if dt is None and t is None and not hasattr(x, "dt") else dt, t, missing)
+    record = _checked(
+        model, x, model.dt if dt is None and t is None and not hasattr(x, "dt") else dt, t, u, t0, missing
+    )
+    warn_of_new_inputs(model, record)
     require_variation(record)
-    past = record if training is None else _checked(model, training, record.dt, None, missing)
-    rival = fit_autoregression(past)
+    if training is not None and model.inputs and training_u is None and not isinstance(training, Record):
+        raise SPOpInfError("The baselines need the inputs of the training record too. Pass training_u=...")
+    past = record if training is None else _checked(model, training, record.dt, None, training_u, training_t0, missing)
+    rival = fit_autoregression(past, model.signals)
     history = max(as_count(history, "history"), model.history_length, len(rival.weights))
     trial = Hindcasts.of(record, None if leads is None else _checked_leads(leads), starts, history)
     size = 8 * trial.cases.outcomes.numel() * members * (members / record.dim + 4)
@@ -116,7 +125,7 @@ def verify(
     rivals = {
         "climatology": baselines.climatology(snapshots(past), trial.history, trial.leads, members, generator),
         "persistence": baselines.persistence(trial.history, trial.leads),
-        "var": baselines.autoregression(rival, trial.history, trial.leads, members, generator),
+        "var": baselines.autoregression(rival, trial.history, trial.leads, members, generator, trial.drive),
     }
     skill = Skill.of(trial.forecast(model, members, seed), trial.cases)
     if skill.diverged.any():
@@ -132,10 +141,8 @@ def verify(
     )
 
 
-def _checked(model: Model, x: Any, dt: Any, t: Any, missing: str) -> Record:
-    record = as_record(x, dt, t, missing=missing, dim=model.dim)
-    require_order(model.names, record.names)
-    return at_one_step(record, "verify")
+def _checked(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str) -> Record:
+    return at_one_step(record_for(model, x, dt, t, u, t0, missing), "verify")
 
 
 def _checked_leads(leads: Any) -> list[int]:

@@ -1,6 +1,8 @@
 """A model in words."""
 
+from operator import attrgetter
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -9,12 +11,12 @@ from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.hybrid import HybridSDE
 from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
 from torch_spopinf.nn.memory import MemoryModel
-from torch_spopinf.nn.result import StandardErrors
+from torch_spopinf.nn.result import DrivenStandardErrors, StandardErrors
 from torch_spopinf.nn.saving import load
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.equations import state_names
 from torch_spopinf.structure.monomials import Operators
-from torch_spopinf.structure.terms import Terms
+from torch_spopinf.structure.terms import DrivenOperators, Terms
 
 _MOST_PRINTED_TERMS = 200
 
@@ -101,17 +103,20 @@ def _describe_layer(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool) 
 
 
 @torch.no_grad()
-def describe_standard_errors(outcome: Outcome, layer: SPOpInfLayer, stderr: StandardErrors) -> None:
+def describe_standard_errors(
+    outcome: Outcome, layer: SPOpInfLayer, stderr: StandardErrors | DrivenStandardErrors
+) -> None:
     """Add every coefficient that is not fixed at zero, with its standard error."""
     names = state_names(layer.names, layer.dim)
-    terms = Terms(layer.dim)
-    labels = [*(label or "1" for label in terms.labels(names)), "noise"]
-    values, errors = (
-        torch.column_stack(
-            [terms.pack(Operators(source.quadratic, source.linear, source.constant)), source.sigma]
-        ).tolist()
-        for source in (layer, stderr)
-    )
+    terms = Terms(layer.dim, True, layer.signals)
+    labels = [*(label or "1" for label in terms.labels(names, layer.input_names)), "noise"]
+
+    def columns(source: Any) -> list[list[float]]:
+        driven = DrivenOperators(*attrgetter(*DrivenOperators._fields)(source)) if layer.signals else None
+        coefficients = terms.pack(Operators(source.quadratic, source.linear, source.constant), driven)
+        return torch.column_stack([coefficients, source.sigma]).tolist()
+
+    values, errors = columns(layer), columns(stderr)
     rows = [
         (name, term, value, error)
         for name, row, row_errors in zip(names, values, errors, strict=True)

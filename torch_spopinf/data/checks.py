@@ -10,12 +10,13 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_positive, as_tensor, check_choice
 from torch_spopinf._tracing import is_transformed, wants_gradient
-from torch_spopinf.data import gaps
+from torch_spopinf.data import drives, gaps
 from torch_spopinf.data.labels import check_index
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.times import GAP, steps_from_stamps
 from torch_spopinf.data.transitions import Transitions
 from torch_spopinf.errors import DataError, SPOpInfError, warn
+from torch_spopinf.structure.signals import Drive, Signals
 
 SKIP = 'Repair it, or pass missing="skip" to drop the transitions that it touches.'
 
@@ -26,10 +27,21 @@ class _Source(NamedTuple):
     run: Run
     place: Callable[[int, int, int], str]
     stamps: str
+    number: int | None = None  # its place in a list of trajectories
+    times: Any = None  # its time stamps
 
 
 def as_record(
-    x: Any, dt: Any = None, t: Any = None, *, missing: str = "raise", dim: int | None = None, sharded: bool = False
+    x: Any,
+    dt: Any = None,
+    t: Any = None,
+    *,
+    missing: str = "raise",
+    dim: int | None = None,
+    sharded: bool = False,
+    u: Any = None,
+    t0: Any = None,
+    signals: Signals | None = None,
 ) -> Record:
     """Check trajectories and their timing.
 
@@ -40,12 +52,15 @@ def as_record(
         missing: ``"raise"``, or ``"skip"`` to drop the transitions that touch a NaN or a fill value.
         dim: The number of states expected, if known.
         sharded: Whether `x` is this process's share of data spread over `torch.distributed`.
+        u: The inputs beside `x`; for a list, a list of them.
+        t0: The time of the first row, or one a trajectory. With None the record keeps no times.
+        signals: Those of the model that the record is for, if known. Times are then kept only for a season.
     """
     if sharded:
-        return _shard(lambda: as_record(x, dt, t, missing=missing, dim=dim))
+        return _shard(lambda: as_record(x, dt, t, missing=missing, dim=dim, u=u, t0=t0, signals=signals))
     check_choice(missing, "missing", ("raise", "skip"))
     if isinstance(x, Record):
-        return x
+        return _suited(x, u, signals)
     if isinstance(x, np.ndarray) and x.dtype == object and x.size and np.ndim(x.flat[0]):  # a MATLAB cell array
         x = list(x.flat)
     if hasattr(x, "states") and hasattr(x, "times") and not hasattr(x, "columns"):
@@ -54,28 +69,103 @@ def as_record(
     sources = [_from_pairs(x, dt, t, dim)] if isinstance(x, Transitions) else _from_trajectories(x, dt, t, dim, missing)
     if len(kinds := {(source.run.states.shape[-1], str(source.run.states.device)) for source in sources}) > 1:
         raise DataError(f"The trajectories in x differ in their number of states or their device: {sorted(kinds)}.")
+    if signals is not None:
+        drives.require_inputs(u is not None, signals.inputs)
+        t0 = None if signals.period is None else 0.0 if t0 is None else t0
+    if u is not None or t0 is not None:
+        sources = _with_drives(sources, x, u, t0, signals.inputs if signals else None, missing)
     runs, extents = [], []
     for source in sources:
         low, high = gaps.extent(source.run.states)
         timed = not isinstance(source.run.dt, Tensor) or source.run.dt.isfinite().all()
-        parts = [source.run] if timed and (torch.maximum(-low, high) < gaps.FILL).all() else _mend(source, missing)
+        driven = source.run.drive.inputs is None or not source.run.drive.inputs.isnan().any()
+        whole = timed and driven and (torch.maximum(-low, high) < gaps.FILL).all()
+        parts = [source.run] if whole else _mend(source, missing)
         runs += parts
         extents += [(low, high) if part is source.run else gaps.extent(part.states) for part in parts]
     if not runs:
         raise DataError("x has no two consecutive snapshots without a missing value. Leave out the empty columns.")
     lows, highs = (torch.stack(side) for side in zip(*extents, strict=True))
     record = Record(runs, lows.amin(0), highs.amax(0), names=_column_names(x))
+    if u is not None:
+        record = replace(record, input_range=_input_range(runs), input_names=_column_names(u))
     return replace(record, skipped=sum(source.run.states[1:, :, 0].numel() for source in sources) - record.count())
 
 
-def _refuse_gradient(x: Any) -> None:
+def _suited(record: Record, u: Any, signals: Signals | None) -> Record:
+    """Return a record that was checked before, if it holds what a model's signals need."""
+    if u is not None:
+        raise DataError("x is a record, which carries its own inputs. Leave out u.")
+    if signals is None:
+        return record
+    drives.require_inputs(record.inputs > 0, signals.inputs)
+    if record.inputs != signals.inputs:
+        raise DataError(f"u has {record.inputs} columns, but the model has inputs={signals.inputs}. Make them equal.")
+    if signals.period is not None and record.runs[0].drive.times is None:
+        raise DataError("The model has a season, but the record keeps no times. Pass x with dt and t0, or with t.")
+    return record
+
+
+def _with_drives(sources: list[_Source], x: Any, u: Any, t0: Any, count: int | None, missing: str) -> list[_Source]:
+    """Give each trajectory its inputs and its times."""
+    _refuse_gradient(u, "u")
+    driven = []
+    for source in sources:
+        states, step, _ = source.run
+        inputs = times = None
+        if u is not None:
+            inputs = _recorded_inputs(*_own(u, "u", source, x), source, isinstance(x, Transitions), count, missing)
+            count = inputs.shape[-1]
+        if t0 is not None:
+            starts = list(t0) if source.number is not None and getattr(t0, "ndim", 0) == 1 else t0
+            start, name = _own(starts, "t0", source, x)
+            times = drives.record_times(states, step, source.times, start, name.removeprefix("t0"))
+        driven.append(source._replace(run=Run(states, step, Drive(inputs, times))))
+    return driven
+
+
+def _own(values: Any, name: str, source: _Source, x: Any) -> tuple[Any, str]:
+    """Return a trajectory's entry in a list beside a list, and its name. Anything else is shared by all."""
+    if source.number is None or not isinstance(values, list | tuple):
+        return values, name
+    if len(values) != len(x):
+        raise DataError(f"x holds {len(x)} trajectories but {name} holds {len(values)}. Give one {name} a trajectory.")
+    return values[source.number], f"{name}[{source.number}]"
+
+
+def _recorded_inputs(u: Any, name: str, source: _Source, paired: bool, count: int | None, missing: str) -> Tensor:
+    """Return the inputs ``(time, batch, m)`` of a trajectory, with NaN where one is missing and may be skipped."""
+    states = source.run.states
+    inputs = as_tensor(u, name).detach().to(states.device)
+    inputs = drives.without_fill_values(inputs if inputs.is_floating_point() else inputs.double())
+    if missing == "raise":
+        drives.require_finite_inputs(inputs, name, SKIP)
+    rows, batch = states.shape[:2]
+    if paired:
+        return drives.shaped_inputs(inputs, name, batch, (), count, f"there are {batch} pairs").expand(rows, -1, -1)
+    return drives.shaped_inputs(inputs, name, rows, (batch,), count, f"its trajectory has {rows} snapshots")
+
+
+def _input_range(runs: list[Run]) -> Tensor:
+    extents = torch.stack([torch.stack(gaps.extent(run.drive.inputs)) for run in runs if run.drive.inputs is not None])
+    return _widest(extents)
+
+
+def _widest(ranges: Tensor) -> Tensor:
+    """Return the range ``(2, m)`` that holds all of ``(n, 2, m)``."""
+    return torch.stack([ranges[:, 0].amin(0), ranges[:, 1].amax(0)])
+
+
+def _refuse_gradient(x: Any, name: str = "x") -> None:
     """Say so if the caller expects a derivative through data, which are only ever read."""
     if is_transformed(x):
-        raise DataError("x cannot be differentiated or mapped over here. Fit outside the transform, on plain tensors.")
+        raise DataError(
+            f"{name} cannot be differentiated or mapped over here. Fit outside the transform, on plain tensors."
+        )
     if wants_gradient(x):
         warn(
-            "x requires a gradient, but it is read as fixed data, so none will reach whatever computed it. "
-            "Pass x.detach(), and train an encoder on a loss that calls the fitted model."
+            f"{name} requires a gradient, but it is read as fixed data, so none will reach whatever computed it. "
+            f"Pass {name}.detach(), and train an encoder on a loss that calls the fitted model."
         )
 
 
@@ -102,7 +192,7 @@ def _from_trajectories(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -
         own = timing[n] if one_each else timing
         if len(states) > 1:
             step, stamps = (own, None) if t is None else (None, own)
-            sources.append(_from_array(states, step, stamps, f"[{n}]"))
+            sources.append(_from_array(states, step, stamps, f"[{n}]")._replace(number=n))
     return sources
 
 
@@ -165,7 +255,7 @@ def _from_array(states: Tensor, dt: Any, t: Any, index: str) -> _Source:
     def place(time: int, member: int, component: int) -> str:
         return f"x{index}{[[time], [time, component], [time, member, component]][ndim - 1]}"
 
-    return _Source(Run(states, step), place, f"t{index}")
+    return _Source(Run(states, step), place, f"t{index}", times=t)
 
 
 def _looks_batch_first(states: Tensor) -> bool:
@@ -197,7 +287,7 @@ def _from_pairs(pairs: Transitions, dt: Any, t: Any, dim: int | None) -> _Source
 
 def _mend(source: _Source, missing: str) -> list[Run]:
     """Return the usable stretches of a run that has missing values or breaks, or raise at the first missing value."""
-    states, dt = source.run
+    states, dt, (inputs, _) = source.run
     limit = gaps.missing_limit(states)
     present = gaps.present(states, limit)
     if missing == "raise" and not present.all():
@@ -206,6 +296,7 @@ def _mend(source: _Source, missing: str) -> list[Run]:
         value = states[time, member, component]
         fault = f"{value:g}, a fill value for missing data" if value.isfinite() else "NaN" if value.isnan() else value
         raise DataError(f"{source.place(time, member, component)} is {fault}. {SKIP}")
+    present = present if inputs is None else present & ~inputs.isnan().any(-1)
     usable = present[:-1] & present[1:]
     if isinstance(dt, Tensor):
         if missing == "raise" and dt.isnan().any():
@@ -235,13 +326,18 @@ def _shard(check: Callable[[], Record]) -> Record:
     outcome: list[Any] = [None] * torch.distributed.get_world_size()
     try:
         record = check()
-        torch.distributed.all_gather_object(outcome, (record.lowest.tolist(), record.highest.tolist()))
+        torch.distributed.all_gather_object(outcome, (record.lowest.tolist(), record.highest.tolist(), record.inputs))
     except SPOpInfError as error:
         torch.distributed.all_gather_object(outcome, str(error))
     for rank, item in enumerate(outcome):
         if isinstance(item, str):
             raise DataError(f"In process {rank}: {item}")
-    if len(dims := {len(lowest) for lowest, _ in outcome}) > 1:
+    if len(dims := {len(lowest) for lowest, *_ in outcome}) > 1:
         raise DataError(f"The processes hold different numbers of states: {sorted(dims)}. Give all the same columns.")
-    extents = record.lowest.new_tensor(outcome)
-    return replace(record, lowest=extents[:, 0].amin(0), highest=extents[:, 1].amax(0), sharded=True)
+    if len(counts := {inputs for *_, inputs in outcome}) > 1:
+        raise DataError(f"The processes hold different numbers of inputs: {sorted(counts)}. Give all the same columns.")
+    lowest, highest = _widest(record.lowest.new_tensor([extent for *extent, _ in outcome]))
+    record = replace(record, lowest=lowest, highest=highest, sharded=True)
+    if record.input_range is None:
+        return record
+    return replace(record, input_range=_widest(record.gather(record.input_range)))

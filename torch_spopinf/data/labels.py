@@ -17,7 +17,7 @@ def check_index(x: Any, name: str) -> None:
         warn(f"The dates in {name}.index are not evenly spaced, but dt treats them so. Pass t={name}.index instead.")
 
 
-def require_order(expected: list[str] | None, given: Any) -> None:
+def require_order(expected: list[str] | None, given: Any, kind: str = "states") -> None:
     """Raise if the labels `given` are a model's names in another order."""
     if expected is not None and given is not None and list(given) != expected and set(given) == set(expected):
-        raise DataError(f"The columns are {list(given)}, but the model's states are {expected}. Reorder them.")
+        raise DataError(f"The columns are {list(given)}, but the model's {kind} are {expected}. Reorder them.")

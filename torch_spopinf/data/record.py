@@ -9,12 +9,15 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torch_spopinf.structure.signals import NO_DRIVE, Drive
+
 
 class Run(NamedTuple):
     """Trajectories of one length with no gap. The states are a view of the user's array, in its own dtype."""
 
     states: Tensor  # (time, batch, r)
     dt: float | Tensor  # one step for all, or float64 (time - 1, batch)
+    drive: Drive = NO_DRIVE
 
     @property
     def transitions(self) -> int:
@@ -24,7 +27,7 @@ class Run(NamedTuple):
         """Return the part of the run at the given snapshots and members."""
         first, stop, _ = times.indices(len(self.states))
         dt = self.dt[first : max(first, stop - 1), members] if isinstance(self.dt, Tensor) else self.dt
-        return Run(self.states[first:stop, members], dt)
+        return Run(self.states[first:stop, members], dt, self.drive.map(lambda part: part[first:stop, members]))
 
 
 class Chunk(NamedTuple):
@@ -32,6 +35,7 @@ class Chunk(NamedTuple):
 
     states: tuple[Tensor, ...]  # one float64 (n, r) for each position in the window
     dt: Tensor  # the steps between the positions, (length - 1, n); or (length - 1, 1) where all windows share them
+    drive: Drive = NO_DRIVE  # at each position: (length, n, ...)
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Record:
     skipped: int = 0  # the transitions dropped at gaps
     names: list[str] | None = None
     sharded: bool = False  # whether other processes of `torch.distributed` hold the rest
+    input_range: Tensor | None = None  # (2, m): the lowest and the highest value of each input
+    input_names: list[str] | None = None
 
     @property
     def dim(self) -> int:
@@ -52,6 +58,10 @@ class Record:
     @property
     def device(self) -> torch.device:
         return self.lowest.device
+
+    @property
+    def inputs(self) -> int:
+        return 0 if self.input_range is None else self.input_range.shape[1]
 
     def count(self, length: int = 2) -> int:
         """Return the number of windows of `length` snapshots in this process; by default, of transitions."""
@@ -70,7 +80,7 @@ class Record:
     def sum_over_steps(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Return the sum of ``function(dt)`` over this process's transitions."""
         total = self.lowest.new_zeros(())
-        for states, dt in self.runs:
+        for states, dt, _ in self.runs:
             repeats = 1 if isinstance(dt, Tensor) else (len(states) - 1) * states.shape[1]
             total += repeats * function(torch.as_tensor(dt, dtype=total.dtype, device=self.device)).sum()
         return total
@@ -95,11 +105,16 @@ class Record:
 
     def stretches(self, size: int, length: int) -> Iterator[Tensor]:
         """Yield float64 states ``(time, batch, r)`` that hold every window of `length` once, about `size` each."""
+        return (piece.states.double() for piece in self.pieces(size, length))
+
+    def pieces(self, size: int, length: int) -> Iterator[Run]:
+        """Yield those `stretches` as runs, with their inputs and times."""
+        batch = max(size // length, 1)
         for run in self.runs:
             rows = max(size // run.states.shape[1], length)
             for first in range(0, len(run.states) - length + 1, rows):
-                for members in run.states[first : first + rows + length - 1].split(max(size // length, 1), dim=1):
-                    yield members.double()
+                for member in range(0, run.states.shape[1], batch):
+                    yield run.cut(slice(first, first + rows + length - 1), slice(member, member + batch))
 
     def chunks(self, size: int, length: int = 2) -> Iterator[Chunk]:
         """Yield every window of `length` snapshots once, at most `size` at a time. Short runs share a chunk."""
@@ -131,11 +146,17 @@ class Record:
             windows = max(len(run.states) - length + 1, 0) * batch
             if offset < windows:
                 chosen = torch.arange(offset, windows, stride, device=self.device)
-                times = chosen // batch + torch.arange(length, device=self.device)[:, None]
-                dt = run.dt[times[:-1], chosen % batch] if isinstance(run.dt, Tensor) else run.dt
-                parts.append(_windows(Run(run.states[times, chosen % batch], dt), length))
+                parts.append(_windows(_picked(run, chosen, length), length))
             offset = (offset - windows) % stride
         return _join(parts) if parts else None
+
+
+def _picked(run: Run, chosen: Tensor, length: int) -> Run:
+    """Return the windows with the numbers `chosen`, counted a time at a time, as the members of a short run."""
+    batch = run.states.shape[1]
+    times, members = chosen // batch + torch.arange(length, device=chosen.device)[:, None], chosen % batch
+    dt = run.dt[times[:-1], members] if isinstance(run.dt, Tensor) else run.dt
+    return Run(run.states[times, members], dt, run.drive.map(lambda part: part[times, members]))
 
 
 def _windows(run: Run, length: int) -> Chunk:
@@ -144,11 +165,16 @@ def _windows(run: Run, length: int) -> Chunk:
         dt = torch.stack([run.dt[lag : lag + times].flatten() for lag in range(length - 1)])
     else:
         dt = states.new_full((length - 1, 1), run.dt if isinstance(run.dt, float) else 0.0)
-    return Chunk(tuple(states[lag : lag + times].flatten(0, 1) for lag in range(length)), dt)
+
+    def positions(values: Tensor) -> tuple[Tensor, ...]:
+        return tuple(values[lag : lag + times].flatten(0, 1) for lag in range(length))
+
+    return Chunk(positions(states), dt, run.drive.map(lambda part: torch.stack(positions(part)).double()))
 
 
 def _join(chunks: list[Chunk]) -> Chunk:
     if len(chunks) == 1:
         return chunks[0]
     states = tuple(torch.cat(position) for position in zip(*(chunk.states for chunk in chunks), strict=True))
-    return Chunk(states, torch.cat([chunk.dt.expand(-1, len(chunk.states[0])) for chunk in chunks], dim=1))
+    dt = torch.cat([chunk.dt.expand(-1, len(chunk.states[0])) for chunk in chunks], dim=1)
+    return Chunk(states, dt, Drive.join([chunk.drive for chunk in chunks]))

@@ -30,7 +30,7 @@ def at_one_step(record: Record, purpose: str) -> Record:
             f"{purpose} needs an evenly spaced record, but the steps run from {every.min():.4g} to {every.max():.4g}. "
             "Interpolate the record to one step, or mark missing snapshots by rows of NaN."
         )
-    parts = [gaps.split(Run(run.states, step), dt < longest) for run, dt in zip(record.runs, steps, strict=True)]
+    parts = [gaps.split(run._replace(dt=step), dt < longest) for run, dt in zip(record.runs, steps, strict=True)]
     return record.with_runs([run for part in parts for run in part])
 
 

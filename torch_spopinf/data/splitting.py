@@ -4,8 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.settling import settled_part, settled_start
+from torch_spopinf.structure.signals import Drive
 
 LONG = 40  # snapshots; a shorter run is held out whole or not at all
 SEVERAL = 4  # unless there are fewer such runs than this
@@ -74,16 +78,23 @@ def _cut(
 
 
 def thinned(record: Record, stride: int) -> Record:
-    """Return every `stride`-th snapshot of a record."""
+    """Return every `stride`-th snapshot of a record. Each input becomes its mean over the longer step."""
 
     if stride == 1:
         return record
 
     def thin(run: Run) -> Run:
-        states = run.states[::stride]
+        states, (inputs, times) = run.states[::stride], run.drive
+        drive = Drive(None if inputs is None else _means(inputs, stride), None if times is None else times[::stride])
         if isinstance(run.dt, float):
-            return Run(states, run.dt * stride)
+            return Run(states, run.dt * stride, drive)
         steps = run.dt[: (len(states) - 1) * stride]
-        return Run(states, steps.reshape(len(states) - 1, stride, steps.shape[1]).sum(1))
+        return Run(states, steps.reshape(len(states) - 1, stride, steps.shape[1]).sum(1), drive)
 
     return record.with_runs([thin(run) for run in record.runs])
+
+
+def _means(inputs: Tensor, stride: int) -> Tensor:
+    """The last snapshot starts no step, and keeps its own value."""
+    steps = (len(inputs) - 1) // stride
+    return torch.cat([inputs[: steps * stride].unflatten(0, (steps, stride)).mean(1), inputs[steps * stride][None]])

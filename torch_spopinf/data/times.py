@@ -84,7 +84,13 @@ def _last_decimal(times: Tensor, step: float, float_error: float) -> float:
     return 0.0
 
 
-def _dates_as_days(stamps: Any) -> Any:
+def calendar_times(stamps: Any) -> Any:
+    """Return dates as days from the start of 1970, which fixes the phase of a season; other times as they are."""
+    return _dates_as_days(stamps, origin=np.datetime64("1970-01-01"))
+
+
+def _dates_as_days(stamps: Any, origin: np.datetime64 | None = None) -> Any:
+    """Without an `origin` they count from the first, which keeps most digits."""
     if isinstance(stamps, Tensor | np.ma.MaskedArray):
         return stamps
     try:
@@ -97,5 +103,7 @@ def _dates_as_days(stamps: Any) -> Any:
         return stamps  # `as_tensor` says what is wrong
     if array.dtype.kind == "M":
         array = array.astype("datetime64[D]") if np.datetime_data(array.dtype)[0] in ("Y", "M") else array
+        if origin is not None:
+            return (array - origin) / np.timedelta64(1, "D")
         array = array - array[~np.isnat(array)].flat[0] if not np.isnat(array).all() else array - array
     return array / np.timedelta64(1, "D") if array.dtype.kind == "m" else stamps

@@ -34,8 +34,8 @@ class Diagnostics:
         record, frame = objective.problem.record, objective.problem.frame
         chunk = (record.sample(SAMPLE, 3) if 2 * record.count(3) >= record.count() else None) or record.sample(SAMPLE)
         assert chunk is not None
-        states, steps = chunk
-        first, *second = (objective.innovations(states[n], states[n + 1], dt) for n, dt in enumerate(steps))
+        states, steps, _ = chunk
+        first, *second = map(objective.innovations, objective.problem.steps(chunk))
         drift = (states[1] - states[0]) / (frame.scale * steps[0, :, None]) - first / steps[0, :, None].sqrt()
         step_effects = _step_effects(objective, frame.states(states[0]), drift, record.dt)
         noisy = objective.noise().diagonal() > 100 * FLOOR * objective.power

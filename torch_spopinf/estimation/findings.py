@@ -11,7 +11,7 @@ FALSE_DAMPING = 0.15
 SCALES_WORTH_A_NOTE, SCALES_WORTH_A_WARNING = 10.0, 1e4
 
 
-def warnings_for(estimate: Estimate, scale_ratio: float) -> Iterator[str]:
+def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]) -> Iterator[str]:
     """Yield what a user must hear even without reading the summary.
 
     `scale_ratio` is the largest spread of a state over the smallest, as the conserved energy weighs them.
@@ -23,6 +23,13 @@ def warnings_for(estimate: Estimate, scale_ratio: float) -> Iterator[str]:
             f"{convergence.change:.1e}. Raise max_iter, or regularise with shrinkage or ridge"
             + (', or pass solver="direct".' if estimate.solver == "cg" else ".")
         )
+    if estimate.redundant:
+        yield (
+            f"The terms of {', '.join(signal_names[n] for n in estimate.redundant)} are not identified: on these data "
+            "each is constant, or collinear with the other inputs, the season or the states. The model holds only "
+            "where that stays so. Vary each input on its own, or leave out such inputs and harmonics."
+        )
+        return
     if not is_identified(estimate):
         terms = int(estimate.support.sum(1).max())
         cause = (
@@ -32,7 +39,7 @@ def warnings_for(estimate: Estimate, scale_ratio: float) -> Iterator[str]:
         )
         remedy = (
             "The penalty decides the rest, so check the model on held-out data."
-            if options.shrinkage or options.ridge is not None
+            if options.shrinks or options.ridge is not None
             else "It is arbitrary away from the data. Add data, keep fewer states, or regularise with shrinkage."
         )
         yield f"The model is not identified: {cause}. {remedy}"
@@ -59,7 +66,8 @@ def warnings_for(estimate: Estimate, scale_ratio: float) -> Iterator[str]:
 
 def is_identified(estimate: Estimate) -> bool:
     """Whether the data alone determine the coefficients."""
-    return estimate.count > estimate.support.sum(1).max().item() and estimate.condition < SINGULAR
+    enough = estimate.count > estimate.support.sum(1).max().item()
+    return enough and estimate.condition < SINGULAR and not estimate.redundant
 
 
 def describe_residuals(estimate: Estimate, names: list[str], correlated: bool) -> Iterator[str]:

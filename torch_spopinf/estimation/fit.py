@@ -13,6 +13,7 @@ from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.refinements import bounding, sparsity
 from torch_spopinf.estimation.refinements.posterior import Posterior
+from torch_spopinf.estimation.refinements.seasons import seasonal_noise
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Estimate:
 
     coefficients: Tensor  # (r, p)
     covariance: Tensor  # (r, r): Sigma Sigma^T
+    seasonal_noise: Tensor  # (r, 2h): each row of Sigma is multiplied by exp(seasonal_noise @ waves)
     support: Tensor
     observation_sigma: Tensor | None
     options: Options
@@ -28,6 +30,7 @@ class Estimate:
     solver: str
     count: int
     condition: float
+    redundant: list[int]  # the signals whose terms the data do not identify
     noise_held: bool
     log_likelihood: float
     likelihood_given_up: float | None  # by a bounded fit
@@ -48,10 +51,13 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
     if options.bounded:
         convergence, given_up = bounding.bound(objective, convergence)
 
+    season = seasonal_noise(objective)
     frame, rows, observed = problem.frame, objective.problem.rows, objective.observation_variance
+    amplitude = frame.scale * season.level
     return Estimate(
         coefficients=frame.restore(rows.project(objective.estimate())),
-        covariance=frame.scale[:, None] * objective.noise() * frame.scale,
+        covariance=amplitude[:, None] * objective.noise() * amplitude,
+        seasonal_noise=season.weights,
         support=rows.support,
         observation_sigma=None if observed is None else frame.scale * observed.sqrt(),
         options=options,
@@ -59,8 +65,9 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
         solver=objective.system.solver.name,
         count=problem.count,
         condition=objective.condition,
+        redundant=objective.redundant,
         noise_held=objective.noise_held,
-        log_likelihood=objective.log_likelihood() - problem.count * float(frame.scale.log().sum()),
+        log_likelihood=objective.log_likelihood() + season.gain - problem.count * float(frame.scale.log().sum()),
         likelihood_given_up=given_up,
         posterior=Posterior(frame, objective.system, objective.sigma_error()),
         diagnostics=Diagnostics.of(objective),

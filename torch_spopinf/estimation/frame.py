@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.spread import mean_and_spread
+from torch_spopinf.structure.signals import Signals
 from torch_spopinf.structure.terms import Terms
 
 ROUNDING = 1e-14
@@ -14,12 +16,14 @@ ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Frame:
-    """The change of variables ``z = (a - center) / scale``. Time keeps its unit."""
+    """The change of variables ``z = (a - center) / scale``, and the like for the signals. Time keeps its unit."""
 
     terms: Terms
     center: Tensor
     scale: Tensor
     varies: Tensor  # false for a component that is constant to rounding
+    signal_center: Tensor  # (k,)
+    signal_scale: Tensor
 
     @classmethod
     def around(cls, record: Record, terms: Terms, shift: bool, energy: Tensor | None) -> Self:
@@ -37,11 +41,23 @@ class Frame:
         negligible = size <= (0 if energy is None else ROUNDING * largest)
         varies = (spread > ROUNDING * size) & ~negligible
         scale = (spread.where(varies, size) if shift else size).where(~negligible, largest.where(largest > 0, 1))
-        return cls(terms, middle if shift else torch.zeros_like(middle), scale, varies)
+        if shift and terms.signals:  # a signal's forcing, which shrinkage may act on, is then that on the mean state
+            middle = mean_and_spread(record)[0].where(varies, middle)
+        center = middle if shift else torch.zeros_like(middle)
+        return cls(terms, center, scale, varies, *_signal_frame(record, terms.signals, shift))
 
     def states(self, states: Tensor) -> Tensor:
         """Return states ``(..., r)`` in the frame."""
         return (states - self.center) / self.scale
+
+    def signals(self, signals: Tensor | None) -> Tensor | None:
+        """Return signals ``(..., k)`` in the frame."""
+        return None if signals is None else (signals - self.signal_center) / self.signal_scale
+
+    @property
+    def units(self) -> Tensor:
+        """``(p,)``: the size in the data's units of a feature that is 1 in the frame."""
+        return self.terms.features(self.scale, self.signal_scale)
 
     def restore(self, coefficients: Tensor) -> Tensor:
         """Return coefficients ``(..., r, p)`` of the frame in the data's variables."""
@@ -49,11 +65,29 @@ class Frame:
 
     def restore_features(self, coefficients: Tensor) -> Tensor:
         """Rewrite polynomials in ``z``, given by their coefficients ``(..., p)``, as polynomials in ``a``."""
-        terms, origin = self.terms, -self.center
-        coefficients = coefficients / terms.features(self.scale)
-        # A shift leaves the quadratic terms alone; the rest are the slope and the value at a = 0.
-        return terms.join(
-            quadratic=coefficients[..., terms.quadratic],
-            linear=coefficients @ terms.slopes(origin),
-            constant=coefficients @ terms.features(origin)[:, None],
-        )
+        terms, origin, signal_origin = self.terms, -self.center, -self.signal_center
+        coefficients = coefficients / self.units
+        # A shift leaves the products alone; the rest are the slopes and the value at a = 0, w = 0.
+        restored = coefficients.clone()
+        restored[..., terms.linear] = coefficients @ terms.slopes(origin, signal_origin)
+        if terms.has_constant:
+            restored[..., terms.constant] = coefficients @ terms.features(origin, signal_origin)[:, None]
+        if terms.signals:
+            each = torch.ones_like(signal_origin).diag()
+            slopes = terms.driven_features(origin.expand(len(each), -1), each)
+            restored[..., terms.forcing] = coefficients[..., terms.driven] @ slopes.T
+        return restored
+
+
+def _signal_frame(record: Record, signals: Signals, shift: bool) -> tuple[Tensor, Tensor]:
+    """Return the centre and the scale that bring the inputs into [-1, 1], where the waves already are."""
+    center = record.lowest.new_zeros(signals.count)
+    scale = torch.ones_like(center)
+    if signals.inputs:
+        assert record.input_range is not None
+        lowest, highest = record.input_range
+        middle, spread = highest / 2 + lowest / 2, highest / 2 - lowest / 2
+        size = middle.abs() + spread
+        unit = spread.where(spread > ROUNDING * size, size) if shift else size
+        center[: signals.inputs], scale[: signals.inputs] = middle * shift, unit.where(unit > 0, 1)
+    return center, scale

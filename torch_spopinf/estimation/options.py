@@ -3,16 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice, check_flag
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.structure.constraints import Constraint
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 from torch_spopinf.structure.terms import Terms
 
 SCHEMES = ("euler", "midpoint", "flow")
+
+
+class Shrinkage(NamedTuple):
+    """The shrinkage of a kind of signal: of its products with the states, and of its forcing."""
+
+    products: float = 0.0
+    forcing: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -23,11 +32,12 @@ class ModelClass:
     support: Tensor  # (r, p), boolean; without its last column, the constant is not inferred
     correlated: bool = False  # whether the noise has a full covariance
     known_vector: Tensor | None = None
-    known_function: Callable[[Tensor], Tensor] | None = None
+    known_function: Callable[..., Tensor] | None = None  # of the states and, if there are any, the signals
+    signals: Signals = NO_SIGNALS
 
     @cached_property
     def terms(self) -> Terms:
-        return Terms.of(self.support)
+        return Terms.of(self.support, self.signals)
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,9 @@ class Options:
     bounded: bool = False
     sparse: bool = False
     observation_noise: Any = False
+    input_shrinkage: Any = 0.0
+    seasonal_shrinkage: Any = 0.0
+    input_range: Any = None
 
     def __post_init__(self) -> None:
         check_choice(self.scheme, "scheme", SCHEMES)
@@ -59,8 +72,12 @@ class Options:
         as_count(self.max_iter, "max_iter")
         if self.shrinkage != 0:
             as_positive(self.shrinkage, "shrinkage")
-            if self.ridge is not None:
-                raise SPOpInfError("ridge and shrinkage both set the penalty on the coefficients. Pass one of them.")
+        for name in ("input_shrinkage", "seasonal_shrinkage"):
+            object.__setattr__(self, name, _as_shrinkage(getattr(self, name), name))
+        if self.shrinks and self.ridge is not None:
+            raise SPOpInfError("ridge and shrinkage both set the penalty on the coefficients. Pass one of them.")
+        if self.input_range is not None and not self.bounded:
+            raise SPOpInfError("input_range says over which inputs a bound holds. Pass bounded=True, or leave it out.")
         if self.scheme == "flow" and self.noisy_observations:
             raise SPOpInfError(
                 'scheme="flow" does not combine with observation_noise, which needs finely sampled data. '
@@ -68,5 +85,23 @@ class Options:
             )
 
     @property
+    def shrinks(self) -> bool:
+        return bool(self.shrinkage) or any(self.input_shrinkage) or any(self.seasonal_shrinkage)
+
+    def require_terms(self, signals: Signals) -> None:
+        """Raise if an option is for signals that the model lacks."""
+        if not signals.inputs and (any(self.input_shrinkage) or self.input_range is not None):
+            raise SPOpInfError("input_shrinkage and input_range need a layer with inputs. Leave them out.")
+        if not signals.harmonics and any(self.seasonal_shrinkage):
+            raise SPOpInfError("seasonal_shrinkage needs a layer with a period. Leave it out.")
+
+    @property
     def noisy_observations(self) -> bool:
         return self.observation_noise is not False and self.observation_noise is not None
+
+
+def _as_shrinkage(value: Any, name: str) -> Shrinkage:
+    parts = value if isinstance(value, list | tuple) else (value, value)
+    if len(parts) != 2:
+        raise SPOpInfError(f"{name} is {value!r}. Give one number, or two: for the products and for the forcing.")
+    return Shrinkage(*(0.0 if isinstance(part, Real) and part == 0 else as_positive(part, name) for part in parts))

@@ -2,21 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_finite
-from torch_spopinf.data.record import Record
+from torch_spopinf.data.drives import checked_range
+from torch_spopinf.data.record import Chunk, Record
 from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.frame import Frame
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint, constraint_rows, energy_weight
-from torch_spopinf.structure.drift import drift_function, jacobian
+from torch_spopinf.structure.drift import driven_drift, jacobian
 from torch_spopinf.structure.rows import Rows
+from torch_spopinf.structure.signals import each_step, holding
 from torch_spopinf.structure.terms import Terms
+
+
+class Step(NamedTuple):
+    """Transitions, in the data's units."""
+
+    start: Tensor  # (n, r)
+    end: Tensor
+    dt: Tensor  # (n,), or (1,) for all
+    signals: Tensor | None = None  # (n, k)
 
 
 @dataclass(frozen=True)
@@ -36,10 +47,11 @@ class Problem:
         dim, terms, support = record.dim, model.terms, model.support.to(record.device)
         remedy = "Keep fewer states, or reduce them with POD."
         require_memory(6 * 8 * terms.width**2, f"A fit of {dim} states", remedy, record.device)
+        options.require_terms(model.signals)
         # A shift mixes each quadratic term into the lower ones, so these must all be free and carry no stated ridge.
         shift = (
             terms.has_constant
-            and bool(support[:, terms.linear].all() & support[:, terms.constant].all())
+            and all(support[:, columns].all() for columns in (terms.linear, terms.forcing, terms.constant))
             and not (isinstance(model.constraint, LinearConstraint) or options.sparse)
             and (options.ridge is None or not as_finite(options.ridge, "ridge").any())
         )
@@ -47,12 +59,12 @@ class Problem:
         frame = Frame.around(record, terms, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)
         totals = torch.stack([record.lowest.new_tensor(record.count()), record.sum_over_steps(torch.log)])
         record.total(totals)
-        rows = constraint_rows(model.constraint, support, frame.scale)
+        rows = constraint_rows(model.constraint, support, frame.scale, model.signals)
         return cls(record, model, options, frame, rows, int(totals[0]), float(totals[1]))
 
     def on_support(self, support: Tensor) -> Self:
         """Return the same problem with the coefficients outside `support` held at zero."""
-        return replace(self, rows=constraint_rows(self.model.constraint, support, self.frame.scale))
+        return replace(self, rows=constraint_rows(self.model.constraint, support, self.frame.scale, self.model.signals))
 
     @property
     def dim(self) -> int:
@@ -75,34 +87,53 @@ class Problem:
         return weight / weight.max()
 
     @property
-    def known(self) -> Callable[[Tensor], Tensor] | None:
-        """The known drift in the data's variables, if there is one."""
+    def input_range(self) -> Tensor:
+        """``(2, m)``: the inputs over which a bound is to hold, in the frame."""
+        inputs, given = self.model.signals.inputs, self.options.input_range
+        limits = self.record.input_range if given is None else checked_range(given, inputs, self.record.device)
+        if limits is None:
+            return self.zeros(2, 0)
+        return (limits - self.frame.signal_center[:inputs]) / self.frame.signal_scale[:inputs]
+
+    @property
+    def known(self) -> Callable[..., Tensor] | None:
+        """The known drift of states and signals in the data's variables, if there is one."""
         return None if self.model.known_vector is None and self.model.known_function is None else self._known
 
-    def drift(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return the whole drift in the frame, the known part included."""
-        polynomial = drift_function(self.terms.unpack(coefficients))
-        return polynomial if self.known is None else lambda states: polynomial(states) + self._known_in_frame(states)
+    def steps(self, chunk: Chunk) -> list[Step]:
+        """Return the transitions between each two successive positions of a chunk's windows."""
+        states, signals = chunk.states, each_step(self.model.signals.over_steps(chunk.drive), len(chunk.dt))
+        return [Step(states[n], states[n + 1], dt, signals[n]) for n, dt in enumerate(chunk.dt)]
 
-    def jacobian(self, coefficients: Tensor, states: Tensor) -> Tensor:
+    def drift(self, coefficients: Tensor, signals: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        """Return the whole drift in the frame, the known part included. The `signals` are in the data's units."""
+        polynomial = holding(driven_drift(self.terms, coefficients), self.frame.signals(signals))
+        if self.known is None:
+            return polynomial
+        return lambda states: polynomial(states) + self._known_in_frame(states, signals)
+
+    def jacobian(self, coefficients: Tensor, states: Tensor, signals: Tensor | None = None) -> Tensor:
         """Return its Jacobian at states ``(n, r)``. A known function is differenced, so it need not be torch's."""
-        slopes = jacobian(self.terms.unpack(coefficients), states)
+        slopes = jacobian(self.terms.frozen(coefficients, self.frame.signals(signals)), states)
         if self.model.known_function is None:
             return slopes
         nudges = 1e-3 * torch.ones_like(self.frame.scale).diag()  # large enough for a float32 network
-        columns = [self._known_in_frame(states + nudge) - self._known_in_frame(states - nudge) for nudge in nudges]
+        columns = [
+            self._known_in_frame(states + nudge, signals) - self._known_in_frame(states - nudge, signals)
+            for nudge in nudges
+        ]
         return slopes + torch.stack(columns, dim=-1) / 2e-3
 
     def zeros(self, *shape: int) -> Tensor:
         return self.frame.scale.new_zeros(shape)
 
-    def _known_in_frame(self, states: Tensor) -> Tensor:
-        return self._known(self.frame.center + self.frame.scale * states) / self.frame.scale
+    def _known_in_frame(self, states: Tensor, signals: Tensor | None) -> Tensor:
+        return self._known(self.frame.center + self.frame.scale * states, signals) / self.frame.scale
 
-    def _known(self, states: Tensor) -> Tensor:
+    def _known(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         vector, function = self.model.known_vector, self.model.known_function
         drift = (self.zeros(self.dim) if vector is None else vector.to(states)).expand_as(states)
-        return drift if function is None else drift + function(states)
+        return drift if function is None else drift + holding(function, signals)(states)
 
 
 def require_finite(sums: Tensor) -> None:

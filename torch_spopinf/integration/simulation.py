@@ -1,7 +1,7 @@
 """One simulation: checking its arguments, choosing the stepper, and reporting members that diverge."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,8 +22,9 @@ from torch_spopinf.structure.memory import Memory
 class Polynomial(NamedTuple):
     """A quadratic drift with additive noise: what the compiled kernel can run."""
 
-    coefficients: Tensor  # (r, p), the constant included
+    coefficients: Tensor  # (r, p), the constant included; with signals, `Terms.with_signals_as_states`
     noise: Tensor  # amplitudes (r,), or the matrix (r, r) that multiplies the increments
+    seasonal_noise: Tensor | None = None  # (r, 2h): the noise of each state is multiplied by exp(this @ waves)
 
 
 class PolynomialRecursion(NamedTuple):
@@ -61,7 +62,11 @@ def simulate(
     if isinstance(model, Polynomial):
         from torch_spopinf.integration.compiled import tiles  # numba takes a while to import
 
-        outcome = tiles.run(model.coefficients, model.noise * scale, members, schedule, blocks, limit)
+        noise = model.noise * scale
+        if schedule.course is not None:
+            blocks = _kicks_and_signals(model._replace(noise=noise), schedule, blocks)
+            noise = noise.new_ones(len(noise))
+        outcome = tiles.run(model.coefficients, noise, members, schedule, blocks, limit)
     else:
         widened = (block.to(dtype) * scale for block in blocks)
         outcome = _run_torch(partial(stepper.run, model, members.to(dtype), schedule), widened, limit)
@@ -100,6 +105,21 @@ def simulate_with_memory(
 
     widened = (block.to(past.states.dtype) * scale for block in blocks)
     return _finish(*_run_torch(run, widened, limit), start, schedule), ends[-1]
+
+
+def _kicks_and_signals(model: Polynomial, schedule: Schedule, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
+    """Yield blocks ``(n, members, r + k)``: the finished noise of each substep, and the signals that hold in it."""
+    # The kernel's threads may draw these, and they do not share the caller's mode of autograd.
+    noise, seasonal = (None if part is None else part.detach() for part in (model.noise, model.seasonal_noise))
+    done = 0
+    for block in blocks:
+        signals = schedule.signals(done, len(block))
+        assert signals is not None and noise is not None
+        kicks = block.double() * noise if noise.ndim == 1 else block.double() @ noise.T
+        if seasonal is not None:
+            kicks = kicks * (signals[..., -seasonal.shape[1] :] @ seasonal.T).exp()
+        done += len(block)
+        yield torch.cat([kicks, signals], dim=-1)
 
 
 def _prepare(start: Tensor, schedule: Schedule, seed: Seed, increments: Any) -> tuple[Iterable[Tensor], float, float]:

@@ -7,15 +7,20 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._progress import progress
+from torch_spopinf.integration.course import Course
+from torch_spopinf.structure.signals import each_step, holding
 
-Drift = Callable[[Tensor], Tensor]
+Drift = Callable[..., Tensor]
 
 
 class Dynamics(NamedTuple):
-    """An Itô equation ``da = drift(a) dt + noise(a, dW)`` on states ``(members, r)``."""
+    """An Itô equation ``da = drift(a) dt + noise(a, dW)`` on states ``(members, r)``.
+
+    If the model has signals, both functions take them as a last argument, ``(members, k)``.
+    """
 
     drift: Drift
-    noise: Callable[[Tensor, Tensor], Tensor]
+    noise: Callable[..., Tensor]
     additive: bool = False  # then the noise ignores the states, and can be applied to many increments at once
 
 
@@ -26,6 +31,11 @@ class Schedule(NamedTuple):
     substeps: int
     step: float  # the length of one substep
     method: str
+    course: Course | None = None
+
+    def signals(self, first: int, count: int) -> Tensor | None:
+        """Return those ``(count, members, k)`` of the substeps from number `first` on; None if there are none."""
+        return None if self.course is None else self.course.over(first, count, self.step)
 
 
 def euler(drift: Drift, state: Tensor, step: float) -> Tensor:
@@ -54,11 +64,13 @@ def run(
     advance, state, path, done = METHODS[schedule.method], start, [start], 0
     with progress("Simulating", schedule.steps, "step") as bar:
         for block in increments:
-            for increment in dynamics.noise(start, block) if dynamics.additive else block:
+            signals = schedule.signals(done, len(block))
+            block = holding(dynamics.noise, signals)(start, block) if dynamics.additive else block
+            for increment, held in zip(block, each_step(signals, len(block)), strict=True):
                 if alive is not None:
                     state = state.where(alive[len(path), :, None], 0)
-                kick = increment if dynamics.additive else dynamics.noise(state, increment)
-                state = advance(dynamics.drift, state, schedule.step) + kick
+                kick = increment if dynamics.additive else holding(dynamics.noise, held)(state, increment)
+                state = advance(holding(dynamics.drift, held), state, schedule.step) + kick
                 done += 1
                 if done % schedule.substeps == 0:
                     path.append(state)

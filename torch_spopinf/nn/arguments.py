@@ -1,6 +1,7 @@
 """Checking the operators, noise and support that users hand to a layer."""
 
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -8,8 +9,11 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.errors import ConstraintError, SPOpInfError
+from torch_spopinf.nn.driving import checked_signals
 from torch_spopinf.structure.monomials import Operators, triangular
 from torch_spopinf.structure.rows import EnergyRows, Rows, relative_residual
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals
+from torch_spopinf.structure.terms import DrivenOperators
 
 
 def checked_operators(quadratic: Any, linear: Any, constant: Any) -> Operators:
@@ -55,19 +59,57 @@ def noise_factor(covariance: Tensor) -> Tensor:
     return size[:, None] * factor * torch.where(factor.diagonal() < 0, -1, 1)
 
 
-def checked_support(support: Any, dim: int) -> Operators:
-    """Return boolean masks of the quadratic, linear and constant operators. One value stands for a whole mask."""
-    if isinstance(support, Mapping) and set(support) <= set(Operators._fields):
-        support = [support.get(name) for name in Operators._fields]
-    if not isinstance(support, Sequence) or not 1 <= len(support) <= 3:
-        raise SPOpInfError("support must be masks (quadratic, linear, constant), or a dictionary with those keys.")
+def checked_support(support: Any, dim: int, signals: Signals = NO_SIGNALS) -> tuple[Tensor, ...]:
+    """Return boolean masks of the `Operators`, and with signals of the `DrivenOperators` too.
+
+    One value stands for a whole mask.
+    """
+    shapes = operator_shapes(dim, signals)
+    if isinstance(support, Mapping) and set(support) <= set(shapes):
+        support = [support.get(name) for name in shapes]
+    if not isinstance(support, Sequence) or not 1 <= len(support) <= len(shapes):
+        raise SPOpInfError(f"support must be masks ({', '.join(shapes)}), or a dictionary with those keys.")
     masks = []
-    for name, order, mask in zip(Operators._fields, (3, 2, 1), [*support, None, None], strict=False):
+    for (name, shape), mask in zip_longest(shapes.items(), support):
         mask = as_finite(1.0 if mask is None else mask, f"support's {name}", "cpu") != 0
-        if mask.shape not in ((), (dim,) * order):
-            raise SPOpInfError(f"support's {name} has shape {tuple(mask.shape)}. Give {(dim,) * order}, or None.")
+        if mask.shape not in ((), shape):
+            raise SPOpInfError(f"support's {name} has shape {tuple(mask.shape)}. Give {shape}, or None.")
         masks.append(mask)
-    return Operators(*masks)
+    return tuple(masks)
+
+
+def operator_shapes(dim: int, signals: Signals) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each operator that a layer with these signals has, by its name."""
+    shapes = dict(zip(Operators._fields, [(dim,) * order for order in (3, 2, 1)], strict=True))
+    driven = [(dim, signals.inputs), (signals.inputs, dim, dim), (dim, signals.waves), (signals.waves, dim, dim)]
+    return shapes | dict(zip(DrivenOperators._fields, driven, strict=True)) if signals else shapes
+
+
+def checked_driving(given: dict[str, Any], period: Any, like: Tensor) -> tuple[Signals, dict[str, Tensor]]:
+    """Return the signals that the `DrivenOperators` and ``seasonal_noise`` imply, and them all, with zeros for None."""
+    found = {name: as_finite(value, name, like.device) for name, value in given.items() if value is not None}
+    if "input_operator" in found and found["input_operator"].ndim == 1:
+        found["input_operator"] = found["input_operator"][:, None]
+
+    def count(matrices: str, *columns: str) -> int:
+        sizes = [
+            found[name].shape[:1] if name == matrices else found[name].shape[-1:]
+            for name in (matrices, *columns)
+            if name in found
+        ]
+        return sizes[0].numel() if sizes else 0
+
+    inputs = count("bilinear_operator", "input_operator")
+    waves = count("seasonal_linear", "seasonal_forcing", "seasonal_noise")
+    if (period is None) != (not waves) or waves % 2:
+        raise SPOpInfError(
+            "A season takes a period, and operators for a cosine and a sine of each harmonic. Give both."
+        )
+    signals = checked_signals(inputs, "bilinear_operator" in found, period, waves // 2 or 1)
+    shapes = operator_shapes(len(like), signals) | {"seasonal_noise": (len(like), waves)}
+    for name in (name for name, value in found.items() if value.shape != shapes.get(name)):
+        raise SPOpInfError(f"{name} has shape {tuple(found[name].shape)}. Give {shapes.get(name)}.")
+    return signals, {name: found.get(name, like.new_zeros(shapes[name])) for name in given if name in shapes}
 
 
 def require_constraint(rows: Rows, coefficients: Tensor, tolerance: float) -> None:

@@ -1,5 +1,6 @@
 """How a user's own closure, diffusion or known drift is called: on rows ``(n, r)``, each a state of its own."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -11,19 +12,26 @@ from torch import Tensor, nn
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.errors import DataError, warn
 from torch_spopinf.nn.portable import Portable
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 
 SAME_VALUE = 1e-4  # relative; well above the rounding of a float32 network
 
 
-def in_own_dtype(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Wrap a module so that it is fed rows in the dtype of its weights, and answers like the states ``(..., r)``."""
+def in_own_dtype(function: Callable[..., Tensor], signals: Signals = NO_SIGNALS) -> Callable[..., Tensor]:
+    """Wrap a module so that it is fed rows in the dtype of its weights, and answers like the states ``(..., r)``.
+
+    The wrapper also takes a model's `signals`, and hands on those of `u` and `t` that the function has arguments for.
+    """
+    wanted = _later_arguments(function) & {"u", "t"} if signals else set()
     tensors = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else iter(())
     dtype = next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), None)
 
-    def call(states: Tensor) -> Tensor:
+    def call(states: Tensor, held: Tensor | None = None) -> Tensor:
+        held = as_rows(held, states) if wanted else None
         if states.ndim != 2:
-            return call(states.reshape(-1, states.shape[-1])).reshape(states.shape)
-        values = function(states.to(dtype or states.dtype))
+            return call(states.reshape(-1, states.shape[-1]), held).reshape(states.shape)
+        rows, given = states.to(dtype or states.dtype), {} if held is None else signals.drive_of(held).pointwise()
+        values = function(rows, **{name: given[name].to(rows.dtype) for name in wanted & given.keys()})
         if isinstance(function, nn.RNNBase):
             raise DataError(
                 f"{function} would take the members of an ensemble for time. A closure sees only the present state; "
@@ -35,6 +43,19 @@ def in_own_dtype(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Ten
         return values.to(states.dtype)
 
     return call
+
+
+def as_rows(signals: Tensor | None, states: Tensor) -> Tensor | None:
+    """Return the signals ``(n, k)`` of states ``(..., r)`` that are taken as rows."""
+    return None if signals is None else signals.expand(*states.shape[:-1], -1).reshape(-1, signals.shape[-1])
+
+
+def _later_arguments(function: Callable[..., Tensor]) -> set[str]:
+    """Return the names of the arguments after the states."""
+    try:
+        return set(list(inspect.signature(getattr(function, "forward", function)).parameters)[1:])
+    except (TypeError, ValueError):  # one of torch's own functions
+        return set()
 
 
 @contextmanager
@@ -52,16 +73,16 @@ def evaluating(*parts: Any) -> Iterator[None]:
 
 
 @torch.no_grad()
-def check_rows_are_independent(part: Any, states: Tensor) -> None:
+def check_rows_are_independent(part: Any, states: Tensor, signals: Signals = NO_SIGNALS) -> None:
     """Warn if a user's module gives the last of the states ``(n, r)`` another value once the others have moved."""
     if not isinstance(part, nn.Module) or isinstance(part, Portable) or len(states) < 2:
         return
-    function, moved = in_own_dtype(part), torch.cat([states[:-1] + (states[:-1].abs() + 1) / 2, states[-1:]])
+    function, moved = in_own_dtype(part, signals), torch.cat([states[:-1] + (states[:-1].abs() + 1) / 2, states[-1:]])
 
     def last_value(rows: Tensor) -> Tensor:
         devices = [] if rows.device.type == "cpu" else [rows.device]
         with evaluating(part), torch.random.fork_rng(devices, device_type=rows.device.type):  # the same draws, if any
-            return function(rows)[-1]
+            return function(rows, rows.new_ones(signals.count))[-1]
 
     before, after = last_value(states), last_value(moved)
     if (after - before).norm() > SAME_VALUE * before.norm():

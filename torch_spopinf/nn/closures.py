@@ -12,9 +12,12 @@ from torch_spopinf._tensors import as_count, as_tensor
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.integration.stepper import Drift
 from torch_spopinf.nn.arguments import checked_vector
+from torch_spopinf.nn.calling import as_rows
+from torch_spopinf.nn.driving import checked_signals, signals_at
 from torch_spopinf.nn.portable import Portable
 from torch_spopinf.nn.sde import full_precision
 from torch_spopinf.structure.constraints import EnergyConstraint, as_constraint
+from torch_spopinf.structure.signals import NO_SIGNALS, holding
 
 DEEPEST = 64
 HORIZON = 10.0  # standard deviations, around which the inputs level off, so that every network is bounded
@@ -30,12 +33,18 @@ class StateNetwork(Portable):
         dim: The number of states, ``r``.
         width: The number of units in each of the `depth` hidden layers.
         dtype: That of the weights. States of any dtype are accepted, and answered in their own.
+        inputs: The layer's number of inputs, for a network that is to see them.
+        period: The layer's period, for one that is to see the season.
     """
 
     mean: Tensor
     spread: Tensor
     size: Tensor
     normalized: Tensor
+    signal_center: Tensor  # these three only in a network that sees signals
+    signal_scale: Tensor
+    signal_layer: nn.Linear
+    signals = NO_SIGNALS  # the inputs, and the first harmonic, from which a network can make any other
 
     def __init__(
         self,
@@ -43,10 +52,13 @@ class StateNetwork(Portable):
         width: int = 64,
         depth: int = 2,
         *,
+        inputs: int = 0,
+        period: float | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
+        self.signals = checked_signals(inputs, False, period, 1)
         self.dim, self.width, self.depth = as_count(dim, "dim"), as_count(width, "width"), as_count(depth, "depth")
         if depth > DEEPEST:
             raise SPOpInfError(f"depth is {depth}. Choose at most {DEEPEST}, or write a module of your own.")
@@ -58,6 +70,10 @@ class StateNetwork(Portable):
         for name, value in (("mean", 0), ("spread", 1), ("size", 1)):
             self.register_buffer(name, torch.full((self.dim,), value, dtype=torch.float64, device=device))
         self.register_buffer("normalized", torch.zeros((), dtype=torch.bool, device=device))
+        if count := self.signals.count:
+            self.signal_layer = nn.Linear(count, self.width, bias=False, device=device, dtype=dtype)
+            self.register_buffer("signal_center", self.mean.new_zeros(count))
+            self.register_buffer("signal_scale", self.mean.new_ones(count))
 
     def normalize(self, mean: Any, spread: Any, size: Any) -> Self:
         """Set the states' mean and standard deviation and the output's typical size: numbers, or vectors ``(r,)``.
@@ -74,17 +90,24 @@ class StateNetwork(Portable):
         self.normalized.fill_(True)
         return self
 
+    def _normalize_inputs(self, input_range: Tensor) -> None:
+        """Bring inputs within a range ``(2, m)`` to [-1, 1], like the waves."""
+        center, half = input_range.mean(0), (input_range[1] - input_range[0]) / 2
+        self.signal_center[: len(center)] = center
+        self.signal_scale[: len(center)] = half.where(half > 0, center.abs().where(center != 0, 1))
+
     def _is_blank(self) -> bool:
         """Whether normalising would overwrite nothing: neither an earlier normalisation nor what was learned."""
         return not (self.normalized or any(parameter.any() for parameter in self.layers[-1].parameters()))
 
-    def forward(self, states: Any) -> Tensor:
-        """Return the values at states ``(..., r)``, in their shape and dtype."""
+    def forward(self, states: Any, u: Any = None, t: Any = None) -> Tensor:
+        """Return the values at states ``(..., r)``, in their shape and dtype. An unseen `u` or `t` is ignored."""
         states = states if isinstance(states, Tensor) else as_tensor(states, "a").to(self.mean.device)
         if states.shape[-1:] != (self.dim,):
             raise DataError(f"The states have shape {tuple(states.shape)}, but the network takes (..., {self.dim}).")
         states = states if states.is_floating_point() else states.to(self.mean.dtype)
-        return self._function(states.dtype)(states).to(states.dtype)
+        signals = signals_at(self.signals, states, u if self.signals.inputs else None, t)
+        return holding(self._function(states.dtype), signals)(states).to(states.dtype)
 
     def _function(self, dtype: torch.dtype) -> Drift:
         """Return the map from states to values that will be rounded to `dtype`, with its constants looked up once."""
@@ -97,18 +120,25 @@ class StateNetwork(Portable):
         # `linear` would transpose each weight at every step of a rollout, and again on the way back.
         entry, later = HORIZON * first.weight.T, [(layer.bias, layer.weight.T) for layer in rest]
 
-        def perceptron(states: Tensor) -> Tensor:
+        def perceptron(states: Tensor, signals: Tensor | None = None) -> Tensor:
             if states.ndim != 2:
-                return perceptron(states.reshape(-1, self.dim)).view(states.shape)
-            values = torch.addmm(first.bias, torch.addcmul(shift, states, slope).to(entry.dtype).tanh(), entry)
+                return perceptron(states.reshape(-1, self.dim), as_rows(signals, states)).view(states.shape)
+            offset = first.bias if signals is None else first.bias + self._signal_entry(signals)
+            values = torch.addmm(offset, torch.addcmul(shift, states, slope).to(entry.dtype).tanh(), entry)
             for bias, weight in later:
                 values = torch.addmm(bias, silu(values), weight)
             return values
 
         return perceptron
 
+    def _signal_entry(self, signals: Tensor) -> Tensor:
+        """Return what the network's own signals ``(n, k)`` add to the first layer. They level off like the states."""
+        scaled = (signals - self.signal_center) / (HORIZON * self.signal_scale)
+        return self.signal_layer(HORIZON * scaled.to(self.signal_layer.weight.dtype).tanh())
+
     def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim, "width": self.width, "depth": self.depth}
+        seen = {"inputs": self.signals.inputs, "period": self.signals.period} if self.signals else {}
+        return {"dim": self.dim, "width": self.width, "depth": self.depth} | seen
 
 
 class MLPClosure(StateNetwork):
@@ -116,7 +146,7 @@ class MLPClosure(StateNetwork):
 
     def _function(self, dtype: torch.dtype) -> Drift:
         perceptron, size = self._perceptron(), self.size
-        return lambda states: perceptron(states) * size
+        return lambda states, *signals: perceptron(states, *signals) * size
 
 
 class DissipativeClosure(StateNetwork):
@@ -143,10 +173,12 @@ class DissipativeClosure(StateNetwork):
         center: Any = None,
         weight: Any = None,
         conservative: bool = False,
+        inputs: int = 0,
+        period: float | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(dim, width, depth, device=device, dtype=dtype)
+        super().__init__(dim, width, depth, inputs=inputs, period=period, device=device, dtype=dtype)
         self.conservative = bool(conservative)
         energy = EnergyConstraint(weight)
         as_constraint(energy, self.dim)
@@ -163,8 +195,8 @@ class DissipativeClosure(StateNetwork):
         # Leaning inward by the worst rounding of a dot product keeps the inequality true in floating point.
         lean = self._skew * (self.dim + 8) * max(torch.finfo(dtype).eps, torch.finfo(center.dtype).eps)
 
-        def closure(states: Tensor) -> Tensor:
-            free, offset = perceptron(states) * size, (states - center) / core
+        def closure(states: Tensor, *signals: Tensor) -> Tensor:
+            free, offset = perceptron(states, *signals) * size, (states - center) / core
             normal = self._weighted(offset)
             energy, powers = (offset * normal).sum(-1, keepdim=True), free * normal
             if self.conservative:
@@ -197,4 +229,4 @@ class StateDependentNoise(StateNetwork):
     def _function(self, dtype: torch.dtype) -> Drift:
         perceptron, size = self._perceptron(), self.size
         # exp(asinh(x)) is positive like exp(x) but grows only linearly, so no weights make it overflow.
-        return lambda states: perceptron(states).to(size.dtype).asinh().exp() * size
+        return lambda states, *signals: perceptron(states, *signals).to(size.dtype).asinh().exp() * size

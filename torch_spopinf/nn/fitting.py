@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_spopinf.data.drives import checked_range
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.spread import mean_and_spread
 from torch_spopinf.errors import ConstraintError, DataError, warn
@@ -18,7 +19,7 @@ from torch_spopinf.nn.result import FitResult
 from torch_spopinf.nn.sde import full_precision
 from torch_spopinf.nn.seam import Layer
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, energy_weight
-from torch_spopinf.structure.terms import Terms
+from torch_spopinf.structure.signals import each_step
 
 BLURRED = 1e-3  # the share of the drift that rounding the coefficients may change without a warning
 
@@ -41,12 +42,16 @@ def fit_layer(
     with full_precision(record.device):
         fitted = estimate(record, model, options)
     scale_ratio = _scale_ratio(model.constraint, record)
-    messages = [*warnings_for(fitted, scale_ratio), *_check_storage(fitted, record, layer.raw_linear.dtype)]
+    labels = layer.signals.labels(record.input_names or layer.input_names)
+    messages = [
+        *warnings_for(fitted, scale_ratio, labels),
+        *_check_storage(fitted, model, record, layer.raw_linear.dtype),
+    ]
     for message in messages:  # first, so that a warning turned into an error also leaves the layer alone
         warn(message)
 
     noise = noise_factor(fitted.covariance) if model.correlated else fitted.covariance.diagonal().sqrt()
-    layer._assign(fitted.coefficients, noise)
+    layer._assign(fitted.coefficients, noise, fitted.seasonal_noise)
     if not (layer.kept.equal(fitted.support.to(layer.kept)) and layer.energy_scale.equal(scale)):
         layer.kept.copy_(fitted.support)
         layer.energy_scale.copy_(scale)
@@ -54,18 +59,31 @@ def fit_layer(
     layer.dt, layer.names, layer.notes = record.dt, record.names or layer.names, ""
     layer.scheme = options.scheme
     layer.initial_state = record.runs[-1].states[-1, -1].to("cpu", torch.float64, copy=True)
+    _note_signals(layer, record, options)
     return FitResult(layer, fitted, record.skipped, messages, scale_ratio)
+
+
+def _note_signals(layer: QuadraticParameters, record: Record, options: Options) -> None:
+    if record.input_range is not None:
+        stated = options.input_range
+        layer.input_range.copy_(
+            record.input_range if stated is None else checked_range(stated, record.inputs, record.device)
+        )
+        layer.input_names = record.input_names or layer.input_names
+    if (times := record.runs[-1].drive.times) is not None and layer.period is not None:
+        layer.initial_time = float(times[-1, -1])
 
 
 def model_class(
     layer: QuadraticParameters, support: Tensor, scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
 ) -> ModelClass:
     """Return the models that the layer can hold, as the estimator takes them."""
-    parts = [in_own_dtype(part) for part in (layer.known_drift, closure) if callable(part)]
+    parts = [in_own_dtype(part, layer.signals) for part in (layer.known_drift, closure) if callable(part)]
 
-    def known_function(states: Tensor) -> Tensor:
+    def known_function(states: Tensor, *signals: Tensor) -> Tensor:
+        arguments = [tensor.to(scale.device) for tensor in (states, *signals)]
         with evaluating(layer.known_drift, closure):
-            return torch.stack([part(states.to(scale.device)) for part in parts]).sum(0).to(states.device)
+            return torch.stack([part(*arguments) for part in parts]).sum(0).to(states.device)
 
     return ModelClass(
         constraint=layer._constraint_for(scale),
@@ -73,6 +91,7 @@ def model_class(
         correlated=layer.noise == "full",
         known_vector=layer.known_drift if isinstance(layer.known_drift, Tensor) else None,
         known_function=known_function if parts else None,
+        signals=layer.signals,
     )
 
 
@@ -87,7 +106,7 @@ def standardizing_scale(constraint: Constraint, record: Record) -> Tensor:
     return spread.where(spread > 0, 1)
 
 
-def _check_storage(fitted: Estimate, record: Record, dtype: torch.dtype) -> list[str]:
+def _check_storage(fitted: Estimate, model: ModelClass, record: Record, dtype: torch.dtype) -> list[str]:
     """Raise if the layer's dtype cannot hold the estimate, and return a warning if it blurs the drift."""
     stored = fitted.coefficients.to(dtype)
     if not (stored.isfinite().all() and fitted.covariance.isfinite().all()):
@@ -95,7 +114,8 @@ def _check_storage(fitted: Estimate, record: Record, dtype: torch.dtype) -> list
     sample = None if dtype == torch.float64 else record.sample(64)
     if sample is None:
         return []
-    terms = Terms.of(stored).features(sample.states[0]).T
+    signals = each_step(model.signals.over_steps(sample.drive), 1)[0]
+    terms = model.terms.features(sample.states[0], signals).T
     error, drift = ((part @ terms).norm(dim=1) for part in (stored - fitted.coefficients, fitted.coefficients))
     if not (error > BLURRED * drift)[record.highest > record.lowest].any():
         return []

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import quietly
 from torch_spopinf.integration.stepper import Drift, rk4
-from torch_spopinf.integration.steps import stable_substeps
 from torch_spopinf.nn.hybrid import dynamics_of
 from torch_spopinf.nn.sde import SDEModule
 
@@ -30,7 +29,7 @@ class Flow:
         sample = record.sample(PROBES)
         assert sample is not None
         states = sample.states[0].to(base._like().device)
-        parts = stable_substeps(base._jacobian, torch.zeros_like(states[0]), states, record.dt)
+        parts = base._substeps(states, record.dt, record.input_range, noisy=False)
         return cls(base, record.dt, int(record.gather(record.lowest.new_tensor(parts)).max()))
 
     def __call__(self, states: Tensor) -> Tensor:

@@ -1,22 +1,24 @@
 """The layer with a closure beside it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.spread import mean_and_spread
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.integration.simulation import Polynomial
 from torch_spopinf.integration.stepper import Drift, Dynamics
-from torch_spopinf.nn.calling import evaluating, in_own_dtype
+from torch_spopinf.nn.calling import as_rows, evaluating, in_own_dtype
 from torch_spopinf.nn.closures import StateDependentNoise, StateNetwork
+from torch_spopinf.nn.driving import signals_at
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.model import of_layer
 from torch_spopinf.nn.sde import SDEModule, full_precision
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals, each_step, holding
 
 NUDGE = 1e-3  # of a state's size: a difference that a float32 network resolves
 
@@ -27,12 +29,14 @@ class HybridSDE(SDEModule):
     Args:
         layer: The quadratic model. It is shared, not copied.
         closure: Any module that maps rows of states ``(n, r)`` to ``(n, r)``, each on its own; or None for no closure.
+            If it has arguments named `u` or `t`, it gets the inputs ``(n, m)`` or the times within the period ``(n,)``.
         diffusion: Such a module for the noise amplitude of each state, in place of the layer's ``sigma``. Full noise
-            keeps the layer's correlations.
+            keeps the layer's correlations, and seasonal noise the layer's season.
     """
 
     saved_attributes = ("sde_type",)
     names, basis, dt, initial_state, notes = map(of_layer, ("names", "basis", "dt", "initial_state", "notes"))
+    signals, input_names, initial_time = map(of_layer, ("signals", "input_names", "initial_time"))
 
     def __init__(self, layer: SPOpInfLayer, closure: Callable | None, diffusion: Callable | None = None) -> None:
         super().__init__()
@@ -45,6 +49,8 @@ class HybridSDE(SDEModule):
                 raise SPOpInfError(f"{role} has dim={part.dim}, but the layer has dim={layer.dim}. Make them equal.")
             if isinstance(part, StateNetwork) and isinstance(part, StateDependentNoise) != (role == "diffusion"):
                 raise SPOpInfError(f"A {type(part).__name__} cannot be the {role}. Pass (layer, closure, diffusion).")
+            if isinstance(part, StateNetwork):
+                _require_signals(part.signals, layer.signals, role)
         self.dim, self.layer, self.closure, self.diffusion = layer.dim, layer, closure, diffusion
         if isinstance(diffusion, StateNetwork) and not layer.fitted.is_meta and layer.fitted and diffusion._is_blank():
             diffusion.size.copy_(layer.sigma.detach())
@@ -54,80 +60,100 @@ class HybridSDE(SDEModule):
         """For torchsde, whose ``"diagonal"`` would promise that each amplitude depends on its own state alone."""
         return "additive" if self.diffusion is None else "general"
 
-    def amplitude(self, states: Tensor) -> Tensor:
+    def amplitude(self, states: Tensor, u: Any = None, t: Any = None) -> Tensor:
         """Return the noise amplitude of each state at states ``(..., r)``, in their shape and dtype."""
-        if self.diffusion is None:
-            return self.layer.sigma.to(states.dtype).expand_as(states)
-        return as_function(self.diffusion, states.dtype)(states)
+        return self._amplitude(states, signals_at(self.signals, states, u, t))
 
     @torch.no_grad()
     def normalize(
-        self, x: Any, dt: Any = None, *, t: Any = None, missing: str = "raise", distributed: bool = False
+        self,
+        x: Any,
+        dt: Any = None,
+        *,
+        t: Any = None,
+        u: Any = None,
+        t0: Any = 0.0,
+        missing: str = "raise",
+        distributed: bool = False,
     ) -> Self:
         """Scale the built-in networks to data, given as to `fit`, and to what the fitted layer leaves unexplained.
 
         A network that has been normalised or trained is left as it is.
         """
-        record = as_record(x, dt, t, missing=missing, dim=self.dim, sharded=distributed)
+        record = self._record(x, dt, t, u, t0, missing, distributed)
         blank = [part for part in (self.closure, self.diffusion) if isinstance(part, StateNetwork) and part._is_blank()]
         if blank:
             mean, spread, drift, noise = typical_sizes(self.layer, record)
             for network in blank:
                 network.normalize(mean, spread, noise if network is self.diffusion else drift)
+                if network.signals.inputs and record.input_range is not None:
+                    network._normalize_inputs(record.input_range)
         return self
 
-    def f(self, t: Tensor, y: Tensor) -> Tensor:
+    def f(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
         """The drift for torchsde. The Stratonovich form of the same process loses ``sum_jk g_jk d_j g_ik / 2``."""
+        drift = super().f(t, y, u)
         if self.sde_type == "ito" or self.diffusion is None:
-            return self(y)
-        amplitude, slopes = value_and_slopes(self.amplitude, y)
+            return drift
+        amplitude, slopes = value_and_slopes(partial(self.amplitude, **self._solver_keywords(t, u)), y)
         mixing = self._mixing(y.dtype)
         with full_precision(y.device):
-            return self(y) - (slopes * (mixing @ mixing.T) * amplitude[..., None, :]).sum(-1) / 2
+            return drift - (slopes * (mixing @ mixing.T) * amplitude[..., None, :]).sum(-1) / 2
 
-    def g(self, t: Tensor, y: Tensor) -> Tensor:
+    def g(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
         """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
-        return self.layer.g(t, y) if self.diffusion is None else self.amplitude(y)[..., None] * self._mixing(y.dtype)
+        if self.diffusion is None:
+            return holding(self.layer.g, u)(t, y)
+        return self.amplitude(y, **self._solver_keywords(t, u))[..., None] * self._mixing(y.dtype)
 
-    def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: Any = None) -> Tensor:
         """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
         if self._overridden("g") or self.layer._overridden("g"):
-            return (self.g(t, y) @ v[..., None])[..., 0]
-        return self._noise(v.dtype)(y, v)
+            return (holding(self.g, u)(t, y) @ v[..., None])[..., 0]
+        return holding(self._noise(v.dtype), self._solver_signals(t, y, u))(y, v)
 
-    def _jacobian(self, states: Tensor) -> Tensor:
+    def _amplitude(self, states: Tensor, signals: Tensor | None) -> Tensor:
+        if self.diffusion is None:
+            return self.layer._in_season(self.layer.sigma.to(states.dtype).expand_as(states), signals)
+        return self.layer._in_season(as_function(self.diffusion, states.dtype, self.signals)(states, signals), signals)
+
+    def _jacobian(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         """The closure is differenced, so it need not be written in torch."""
-        slopes = self.layer._jacobian(states)
+        slopes = self.layer._jacobian(states, signals)
         if self.closure is None:
             return slopes
         sizes = states.abs().amax(0)
         nudges = (NUDGE * sizes.where(sizes > 0, 1)).diag()
         points = torch.stack([states[:, None] + nudges, states[:, None] - nudges])
         with evaluating(self.closure):
-            ahead, behind = as_function(self.closure, states.dtype)(points.flatten(0, 2)).view(points.shape)
+            closure = as_function(self.closure, states.dtype, self.signals)
+            ahead, behind = closure(points.flatten(0, 2), signals).view(points.shape)
         return slopes + ((ahead - behind).mT / (2 * nudges.diagonal())).nan_to_num(0, 0, 0)
 
     def _own_parts(self) -> list[Any]:
         return [self.layer.known_drift, self.closure, self.diffusion]
 
-    def _typical_amplitude(self, states: Tensor) -> Tensor:
-        return self.amplitude(states[:: max(len(states) // 256, 1)]).square().mean(0).sqrt()
+    def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        return self._amplitude(states[:: max(len(states) // 256, 1)], signals).square().mean(0).sqrt()
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
         layer, additive = dynamics_of(self.layer, dtype).drift, self.diffusion is None
         if self.closure is None:
             return Dynamics(layer, self._noise(dtype), additive)
-        closure = as_function(self.closure, dtype)
-        return Dynamics(lambda states: layer(states) + closure(states), self._noise(dtype), additive)
+        closure = as_function(self.closure, dtype, self.signals)
+        return Dynamics(lambda *arguments: layer(*arguments) + closure(*arguments), self._noise(dtype), additive)
 
-    def _noise(self, dtype: torch.dtype) -> Callable[[Tensor, Tensor], Tensor]:
+    def _noise(self, dtype: torch.dtype) -> Callable[..., Tensor]:
         if self.diffusion is None:
             return self.layer._noise(dtype)
-        amplitude = as_function(self.diffusion, dtype)
-        if self.layer.noise == "diagonal":
-            return lambda states, increments: amplitude(states) * increments
-        transposed = self._mixing(dtype).T
-        return lambda states, increments: amplitude(states) * (increments @ transposed)
+        amplitude = as_function(self.diffusion, dtype, self.signals)
+        transposed = None if self.layer.noise == "diagonal" else self._mixing(dtype).T
+
+        def noise(states: Tensor, increments: Tensor, signals: Tensor | None = None) -> Tensor:
+            mixed = increments if transposed is None else increments @ transposed
+            return self.layer._in_season(amplitude(states, signals) * mixed, signals)
+
+        return noise
 
     def _mixing(self, dtype: torch.dtype) -> Tensor:
         """Return the lower-triangular factor ``(r, r)`` of the noise's correlation matrix."""
@@ -148,8 +174,7 @@ class HybridSDE(SDEModule):
 
 def dynamics_of(model: SDEModule, dtype: torch.dtype) -> Dynamics:
     """Return a model's equation for repeated calls, without bypassing the `forward` of a user's subclass."""
-    dynamics = model._dynamics(dtype)
-    return dynamics._replace(drift=model) if model._overridden("forward") else dynamics
+    return model._stepped(dtype)
 
 
 def noise_mixing(model: HybridSDE, dtype: torch.dtype) -> Tensor:
@@ -157,14 +182,43 @@ def noise_mixing(model: HybridSDE, dtype: torch.dtype) -> Tensor:
     return model._mixing(dtype)
 
 
-def as_function(part: Callable, dtype: torch.dtype) -> Drift:
-    """Return a closure or a diffusion as a map between states of `dtype`, for repeated calls."""
+def amplitude_under(model: HybridSDE, states: Tensor, signals: Tensor | None) -> Tensor:
+    """Return `HybridSDE.amplitude` for signals that have been worked out."""
+    return model.amplitude(states) if signals is None else model._amplitude(states, signals)
+
+
+def drift_under(model: SDEModule, states: Tensor, signals: Tensor | None) -> Tensor:
+    """Return a model's drift for signals that have been worked out."""
+    return model(states) if signals is None else model._stepped(states.dtype).drift(states, signals)
+
+
+def as_function(part: Callable, dtype: torch.dtype, signals: Signals = NO_SIGNALS) -> Drift:
+    """Return a closure or a diffusion as a map from states of `dtype`, and a model's signals, for repeated calls."""
     if not isinstance(part, StateNetwork):
-        return in_own_dtype(part)
-    if not is_plain(part):
-        return lambda states: part(states.reshape(-1, part.dim)).reshape(states.shape)
-    function = part._function(dtype)
-    return lambda states: function(states).to(dtype)
+        return in_own_dtype(part, signals)
+    function = part._function(dtype) if is_plain(part) else partial(_through_forward, part)
+    if not part.signals:
+        return lambda states, held=None: function(states).to(dtype)
+    return lambda states, held: function(states, seen_by(part, signals, held)).to(dtype)
+
+
+def seen_by(network: StateNetwork, signals: Signals, held: Tensor) -> Tensor:
+    """Return those of a model's signals ``(..., k)`` that a network sees."""
+    return held[..., signals.inputs - network.signals.inputs : signals.inputs + network.signals.waves]
+
+
+def _through_forward(network: StateNetwork, states: Tensor, signals: Tensor | None = None) -> Tensor:
+    signals = as_rows(signals, states)
+    keywords = {} if signals is None else network.signals.drive_of(signals).pointwise()
+    return network(states.reshape(-1, network.dim), **keywords).reshape(states.shape)
+
+
+def _require_signals(wanted: Signals, given: Signals, role: str) -> None:
+    if wanted.inputs not in (0, given.inputs) or wanted.period not in (None, given.period):
+        raise SPOpInfError(
+            f"{role} has inputs={wanted.inputs} and period={wanted.period}, but the layer has inputs={given.inputs} "
+            f"and period={given.period}. Give it the layer's, or leave them out."
+        )
 
 
 def is_plain(network: Any) -> bool:
@@ -200,9 +254,11 @@ def typical_sizes(layer: SPOpInfLayer, record: Record) -> tuple[Tensor, Tensor, 
     mean, spread = mean_and_spread(record)
     spread = spread.where(spread > 0, mean.abs().where(mean != 0, 1))
     sums = mean.new_zeros(4, record.dim)
-    for (start, end), (dt,) in record.chunks(1 << 12):
+    for (start, end), (dt,), drive in record.chunks(1 << 12):
+        signals = each_step(layer.signals.over_steps(drive.map(lambda part: part.to(layer.fitted.device))), 1)[0]
         with evaluating(layer):
-            drift, step = layer(start.to(layer.fitted.device)).to(start), dt[:, None].expand_as(start)
+            drift = drift_under(layer, start.to(layer.fitted.device), signals).to(start)
+        step = dt[:, None].expand_as(start)
         misfit = (end - start) / step - drift
         sums += torch.stack([torch.ones_like(start), drift.square(), misfit.square(), misfit.square() * step]).sum(1)
     record.total(sums)

@@ -8,28 +8,31 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice, check_flag
-from torch_spopinf.data.checks import as_record
-from torch_spopinf.data.labels import require_order
+from torch_spopinf.data.drives import checked_range, require_inputs
+from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.simulation import Polynomial
 from torch_spopinf.integration.stepper import Dynamics
-from torch_spopinf.nn.arguments import checked_noise, checked_operators, require_constraint
+from torch_spopinf.nn.arguments import checked_driving, checked_noise, checked_operators, require_constraint
 from torch_spopinf.nn.calling import in_own_dtype
+from torch_spopinf.nn.driving import signals_at
 from torch_spopinf.nn.fitting import fit_layer, standardizing_scale
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.model import Model, record_for
 from torch_spopinf.nn.parameters import QuadraticParameters
 from torch_spopinf.nn.result import FitResult
 from torch_spopinf.nn.sde import full_precision
-from torch_spopinf.structure.certificate import Certificate, find_certificate
-from torch_spopinf.structure.constraints import energy_weight
-from torch_spopinf.structure.drift import drift_function, jacobian
-from torch_spopinf.structure.equations import format_equations
-from torch_spopinf.structure.monomials import Operators
-from torch_spopinf.structure.terms import Terms
+from torch_spopinf.structure.certificate import Certificate, certificate_over
+from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
+from torch_spopinf.structure.drift import driven_drift, jacobian
+from torch_spopinf.structure.equations import Driving, format_equations
+from torch_spopinf.structure.signals import holding
+from torch_spopinf.structure.terms import DrivenOperators, Terms
 
 
 class SPOpInfLayer(QuadraticParameters):
     """The model ``da = (B(a, a) + C a + D + known drift) dt + Sigma dW``, with ``B`` held to a constraint.
+
+    Inputs add ``E u``, and if bilinear ``sum u_n N_n a``. A season adds harmonics to ``C``, ``D`` and ``Sigma``.
 
     Args:
         dim: The number of states, ``r``.
@@ -37,14 +40,20 @@ class SPOpInfLayer(QuadraticParameters):
         constant: Whether the model has a forcing ``D`` to infer.
         known_drift: A part of the drift that is not inferred: a vector, or a function or module on ``(..., r)``.
         noise: ``"diagonal"``, or ``"full"`` for noise that is correlated across the states.
-        support: Masks ``(quadratic, linear, constant)`` of the terms that may differ from zero; None allows all.
+        support: Masks ``(quadratic, linear, constant)`` of the terms that may differ from zero; None allows all. As
+            a dictionary, it may also name the operators of the inputs and the season.
+        inputs: The number of inputs, ``m``. Each holds its value from one snapshot to the next.
+        bilinear: Whether they also multiply the states.
+        period: That of the season, in the unit of ``dt``, with so many `harmonics`.
 
     Attributes:
         names: The states' names, for equations and plots.
+        input_names: Those of the inputs.
+        input_range: ``(2, m)``: the lowest and the highest inputs that the fit saw, or that it was bounded for.
         basis: The `POD` whose coefficients the states are, if any.
         dt: The mean step of the record that the layer was fitted to.
         scheme: The scheme of that fit.
-        initial_state: The last state of that record.
+        initial_state: The last state of that record, at the `initial_time` if the layer has a season.
         notes: Free text; `autofit` says here what it chose. All these are saved with the model.
     """
 
@@ -62,6 +71,12 @@ class SPOpInfLayer(QuadraticParameters):
         known_drift: Any = None,
         project: bool = False,
         dtype: torch.dtype = torch.float64,
+        input_operator: Any = None,
+        bilinear_operator: Any = None,
+        period: float | None = None,
+        seasonal_forcing: Any = None,
+        seasonal_linear: Any = None,
+        seasonal_noise: Any = None,
     ) -> Self:
         """Return the layer with the given operators, on the device of `linear`.
 
@@ -71,16 +86,23 @@ class SPOpInfLayer(QuadraticParameters):
             constant: ``(r,)``. Default: zero.
             sigma: One amplitude, one a state, or the matrix ``(r, r)`` of full noise. Default: no noise.
             project: Whether operators that break the constraint are projected onto it, and not refused.
+            input_operator: This and the rest are in the shapes of the layer's attributes. They say how many inputs
+                and harmonics it has, and those left out are zero.
         """
         operators = checked_operators(quadratic, linear, constant)
         dim, device = len(operators.linear), operators.linear.device
-        coefficients = Terms(dim).pack(operators)
+        given = (input_operator, bilinear_operator, seasonal_forcing, seasonal_linear, seasonal_noise)
+        names = (*DrivenOperators._fields, "seasonal_noise")
+        signals, driven = checked_driving(dict(zip(names, given, strict=True)), period, operators.linear)
+        season = driven.pop("seasonal_noise")
+        coefficients = Terms(dim, True, signals).pack(operators, DrivenOperators(**driven) if signals else None)
         noise = checked_noise(sigma, dim)
-        layer = cls(dim, constraint, True, known_drift, "full" if noise.ndim == 2 else "diagonal", device, dtype)
+        kind = "full" if noise.ndim == 2 else "diagonal"
+        layer = cls(dim, constraint, True, known_drift, kind, device, dtype, **signals.arguments())
         if not project:
             single = as_tensor(quadratic, "quadratic").dtype == torch.float32
             require_constraint(layer._rows, coefficients, tolerance=1e-6 if single else 1e-10)
-        layer._assign(layer._rows.project(coefficients), noise)
+        layer._assign(layer._rows.project(coefficients), noise, season)
         return layer
 
     def fit(
@@ -89,6 +111,8 @@ class SPOpInfLayer(QuadraticParameters):
         dt: Any = None,
         *,
         t: Any = None,
+        u: Any = None,
+        t0: Any = 0.0,
         scheme: str = "euler",
         ridge: Any = None,
         tol: float = 1e-8,
@@ -98,6 +122,9 @@ class SPOpInfLayer(QuadraticParameters):
         sparse: bool = False,
         observation_noise: Any = False,
         shrinkage: float = 0.0,
+        input_shrinkage: Any = 0.0,
+        seasonal_shrinkage: Any = 0.0,
+        input_range: Any = None,
         standardize: bool = False,
         solver: str = "auto",
         distributed: bool = False,
@@ -107,6 +134,9 @@ class SPOpInfLayer(QuadraticParameters):
         Args:
             x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, a list of those, or `Transitions`.
             dt: The time step. Or pass `t`, the time stamps, which may be uneven.
+            u: The inputs: ``(time, m)`` or ``(time, batch, m)`` beside `x`; ``(m,)`` for a whole trajectory, or
+                ``(1, batch, m)`` for each of an ensemble; a list beside a list. For `Transitions`, ``(pairs, m)``.
+            t0: The time of the first row, for the season: a number or a date, or one a trajectory. Stamps replace it.
             scheme: ``"euler"`` is the paper's. ``"midpoint"`` is second order and keeps the variance of data from a
                 continuous flow. ``"flow"`` integrates each transition, for coarse records of up to 16 states.
             ridge: The paper's ``Gamma`` in the data's units: a number, or one a term of an equation. Default: 1e-8
@@ -117,14 +147,31 @@ class SPOpInfLayer(QuadraticParameters):
             sparse: Whether to drop the terms that the data do not support.
             observation_noise: True to estimate white measurement noise with the model, or its known standard deviation.
             shrinkage: A unit-free ridge on the quadratic terms alone, worth about that many transitions.
+            input_shrinkage: The same on the terms of the inputs, and `seasonal_shrinkage` on those of the season, where
+                harmonic ``k`` gets ``k^2`` times it. A pair sets it apart for the products with the states and the
+                forcing.
+            input_range: The lowest and the highest inputs over which a bounded fit holds. Default: those of `u`.
             standardize: Whether the conserved energy is that of the standardised states, for states in different
                 units. The model stays in the original units.
             solver: ``"direct"``, the matrix-free ``"cg"``, or ``"auto"``.
             distributed: Whether `x` is this process's shard under `torch.distributed`. All processes must call.
         """
-        options = Options(scheme, ridge, shrinkage, tol, max_iter, solver, bounded, sparse, observation_noise)
+        options = Options(
+            scheme,
+            ridge,
+            shrinkage,
+            tol,
+            max_iter,
+            solver,
+            bounded,
+            sparse,
+            observation_noise,
+            input_shrinkage,
+            seasonal_shrinkage,
+            input_range,
+        )
         check_flag(standardize, "standardize")
-        record = as_record(x, dt, t, missing=missing, dim=self.dim, sharded=distributed)
+        record = self._record(x, dt, t, u, t0, missing, distributed)
         scale = standardizing_scale(self._declared, record) if standardize else torch.ones_like(self.energy_scale)
         return fit_layer(self, record, options, self._allowed_support(), scale)
 
@@ -133,8 +180,10 @@ class SPOpInfLayer(QuadraticParameters):
         x: Any,
         dt: Any = None,
         *,
-        closure: Callable[[Tensor], Tensor] | None = None,
+        closure: Callable[..., Tensor] | None = None,
         t: Any = None,
+        u: Any = None,
+        t0: Any = 0.0,
         missing: str = "raise",
         distributed: bool = False,
         **options: Any,
@@ -144,74 +193,114 @@ class SPOpInfLayer(QuadraticParameters):
         `closure` is a further known drift for this fit alone. The other arguments are those of `fit`, but
         for `standardize`.
         """
-        record = as_record(x, dt, t, missing=missing, dim=self.dim, sharded=distributed)
-        require_order(self.names, record.names)
+        record = record_for(self, x, dt, t, u, t0, missing, distributed)
         for name in options:
             check_choice(name, "A keyword of refit", [field.name for field in fields(Options)])
         chosen = Options(**{"scheme": self.scheme or "euler", **options})
         return fit_layer(self, record, chosen, self.kept.bool(), self.energy_scale, closure)
 
-    def certificate(self) -> Certificate | None:
+    def certificate(self, input_range: Any = None) -> Certificate | None:
         """Return a ball, in the constraint's energy, that every noise-free path enters and never leaves.
 
         None means that there is no such ball, or that a known drift function puts it beyond proof. The model may still
-        be bounded.
+        be bounded. The ball holds in every season, and however the inputs move between the lowest and the highest in
+        `input_range`, by default the layer's own.
         """
         if callable(self.known_drift):
             return None
-        operators = Operators(*(part.detach() for part in self._whole_operators(torch.float64)))
-        return find_certificate(operators, energy_weight(self.constraint, self.dim, operators.linear.device))
+        coefficients = self._whole_coefficients(torch.float64).detach()
+        limits = coefficients.new_zeros(2, 0)
+        if input_range is not None:
+            require_inputs(True, self.inputs)
+            limits = checked_range(input_range, self.inputs, coefficients.device)
+        elif self.inputs:
+            limits = self.input_range.double()
+        if not limits.isfinite().all():
+            warn("No fit has given the inputs a range for a certificate to hold over. Pass input_range=(low, high).")
+            return None
+        weight = energy_weight(self.constraint, self.dim, coefficients.device)
+        return certificate_over(self._terms.whole, coefficients, weight, limits)
+
+    @torch.no_grad()
+    def frozen(self, u: Any = None, t: Any = None) -> "SPOpInfLayer":
+        """Return the layer without signals that this one is at the inputs ``(m,)`` and the time `t`."""
+        if callable(self.known_drift):
+            raise SPOpInfError("frozen cannot hold a known_drift that is a function. Simulate with a constant u.")
+        coefficients = self._whole_coefficients(torch.float64)
+        signals = signals_at(self.signals, coefficients[:, 0], u, t)
+        season = self._in_season(torch.ones_like(coefficients[:, 0]), signals)
+        noise = season * self.sigma if self.noise == "diagonal" else season[:, None] * self.noise_factor
+        operators, dtype = self._terms.whole.frozen(coefficients, signals), self.raw_linear.dtype
+        # A constraint on the linear or constant term does not cover what the signals add to them.
+        constraint = self.constraint if isinstance(self.constraint, EnergyConstraint) else None
+        layer = SPOpInfLayer.from_operators(*operators, noise, constraint, project=True, dtype=dtype)
+        layer.names, layer.basis, layer.dt = self.names, self.basis, self.dt
+        return layer
 
     def equations(self, digits: int = 4) -> str:
         """Return the model as text, one equation a state. Terms that are exactly zero are left out."""
         extra = "known" if callable(self.known_drift) else ""
         coefficients = self._whole_coefficients(torch.float64)
-        return format_equations(coefficients, self.noise_factor, self.names, as_count(digits, "digits"), extra)
+        driving = Driving(self.signals, self.input_names, self.seasonal_noise)
+        return format_equations(coefficients, self.noise_factor, self.names, as_count(digits, "digits"), extra, driving)
 
-    def _jacobian(self, states: Tensor) -> Tensor:
+    def _jacobian(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         coefficients = as_finite(self._whole_coefficients(torch.float64), "The layer's coefficients")
-        return jacobian(self._terms.whole.unpack(coefficients), states)
+        return jacobian(self._terms.whole.frozen(coefficients, signals), states)
 
     def _own_parts(self) -> list[Any]:
         return [self.known_drift]
 
-    def _typical_amplitude(self, states: Tensor) -> Tensor:
-        return self.sigma.double()
+    def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        return self._in_season(self.sigma.double(), signals)
 
-    def g(self, t: Tensor, y: Tensor) -> Tensor:
+    def g(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
         """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
-        return self.noise_factor.to(y.dtype).expand(len(y), -1, -1)
+        factor = self.noise_factor.to(y.dtype).expand(len(y), -1, -1)
+        if not self.harmonics:
+            return factor
+        return self._in_season(torch.ones_like(y), self._solver_signals(t, y, u))[..., None] * factor
 
-    def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: Any = None) -> Tensor:
         """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
         if self._overridden("g"):
-            noise = self.g(t, y)
+            noise = holding(self.g, u)(t, y)
             return noise * v if self.noise_type == "diagonal" else (noise @ v[..., None])[..., 0]
-        return self._noise(v.dtype)(y, v)
+        return holding(self._noise(v.dtype), self._solver_signals(t, y, u))(y, v)
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
-        polynomial = drift_function(self._whole_operators(dtype))
-        known = in_own_dtype(self.known_drift) if callable(self.known_drift) else None
+        polynomial = driven_drift(self._terms.whole, self._whole_coefficients(dtype))
+        known = in_own_dtype(self.known_drift, self.signals) if callable(self.known_drift) else None
 
-        def drift(states: Tensor) -> Tensor:
+        def drift(states: Tensor, *signals: Tensor) -> Tensor:
             with full_precision(states.device):
-                values = polynomial(states)
-            return values if known is None else values + known(states)
+                values = polynomial(states, *signals)
+            return values if known is None else values + known(states, *signals)
 
         return Dynamics(drift, self._noise(dtype), additive=True)
 
-    def _noise(self, dtype: torch.dtype) -> Callable[[Tensor, Tensor], Tensor]:
+    def _noise(self, dtype: torch.dtype) -> Callable[..., Tensor]:
         if self.noise == "diagonal":
             sigma = self.sigma.to(dtype)
-            return lambda states, increments: sigma * increments
+            return lambda states, increments, signals=None: self._in_season(sigma * increments, signals)
         transposed = self.noise_factor.to(dtype).T
-        return lambda states, increments: (increments @ transposed).to(dtype)
+        return lambda states, increments, signals=None: self._in_season((increments @ transposed).to(dtype), signals)
+
+    def _in_season(self, noise: Tensor, signals: Tensor | None) -> Tensor:
+        """Return kicks or amplitudes ``(..., r)`` times the season's factor on them."""
+        if signals is None or not self.harmonics:
+            return noise
+        return noise * (signals[..., self.inputs :] @ self.raw_seasonal_noise.double().T).exp().to(noise.dtype)
 
     def _polynomial(self) -> Polynomial | None:
         if callable(self.known_drift):
             return None
         noise = self.sigma if self.noise == "diagonal" else self.noise_factor
-        return Polynomial(self._whole_coefficients(torch.float64), noise.double())
+        coefficients = self._whole_coefficients(torch.float64)
+        if not self.signals:
+            return Polynomial(coefficients, noise.double())
+        season = self.raw_seasonal_noise.double() if self.harmonics else None
+        return Polynomial(self._terms.whole.with_signals_as_states(coefficients), noise.double(), season)
 
 
 def layer_of(model: Model) -> SPOpInfLayer:

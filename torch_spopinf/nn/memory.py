@@ -63,6 +63,8 @@ class MemoryModel(Model):
         if not isinstance(base, SPOpInfLayer | HybridSDE):
             raise SPOpInfError(f"base is a {type(base).__name__}. Pass an SPOpInfLayer or a HybridSDE.")
         check_network(network, base.dim)
+        if base.signals:
+            raise SPOpInfError("A memory does not take inputs or a season. Use the base alone.")
         self.dim, self.base, self.network = base.dim, base, network
         self.chooses_lags, self.dt, self.guarded, self._parts = lags is None, None, True, 1
         like = self.layer.raw_linear
@@ -207,7 +209,7 @@ class MemoryModel(Model):
         self.register_buffer("analogue_slopes", like.new_zeros(_remembered(self._lags), self.dim, self.dim))
 
     def _forecast(self, history: Tensor, outlook: Outlook) -> Tensor:
-        steps, members, dt, substeps, every, seed, _ = outlook
+        steps, members, dt, substeps, every, seed, *_ = outlook
         self._require_own_stepping(dt, substeps or 1)
         start = history[-1, ..., None, :].expand(*history.shape[1:-1], members, self.dim)
         past = self._past(history.reshape(len(history), -1, self.dim).to(self.center), members)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -10,13 +10,18 @@ from torch import Tensor
 from torch_spopinf._files import PathLike
 from torch_spopinf._tensors import as_count, as_positive, as_tensor
 from torch_spopinf._tracing import is_mapped, is_transformed, wants_gradient
+from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.labels import require_order
 from torch_spopinf.data.pod import POD
+from torch_spopinf.data.record import Record
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.integration.course import Course
 from torch_spopinf.nn import modelfile
 from torch_spopinf.nn.calling import check_rows_are_independent, evaluating
+from torch_spopinf.nn.driving import course_of, extent_of, warn_beyond
 from torch_spopinf.nn.portable import Portable
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 
 
 class Outlook(NamedTuple):
@@ -29,10 +34,11 @@ class Outlook(NamedTuple):
     every: int
     seed: Seed
     differentiable: bool
+    course: Course | None = None  # from the first snapshot of the history that the model needs
 
 
 class Model(Portable):
-    """A stochastic model of ``dim`` states."""
+    """A stochastic model of ``dim`` states, driven by its `signals`."""
 
     dim: int
     dt: float | None
@@ -40,6 +46,18 @@ class Model(Portable):
     basis: POD | None
     initial_state: Tensor | None
     notes: str
+    signals: Signals = NO_SIGNALS
+    input_names: list[str] | None = None
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs, ``m``."""
+        return self.signals.inputs
+
+    @property
+    def period(self) -> float | None:
+        """That of the season, if the model has one."""
+        return self.signals.period
 
     @property
     def history_length(self) -> int:
@@ -53,6 +71,8 @@ class Model(Portable):
         members: int = 16,
         *,
         dt: float | None = None,
+        u: Any = None,
+        t0: Any = 0.0,
         seed: Seed = None,
         substeps: int | None = None,
         every: int = 1,
@@ -63,6 +83,9 @@ class Model(Portable):
         Args:
             history: The past, ``(time, *batch, r)``. Only its last `history_length` snapshots matter.
             dt: The step. Default: that of the record that the model was fitted to.
+            u: The inputs from the first row of `history` on, ``(len(history) + steps, *batch, m)``. Without the batch's
+                axes all share them, and ``(m,)`` is constant.
+            t0: The time of that first row, for the season: a number or a date, or one a history, ``(*batch)``.
             substeps: As in `simulate`, with `seed` and `differentiable`. Default: enough to resolve the model.
             every: Keep only every so many steps, which must divide `steps`.
         """
@@ -72,9 +95,11 @@ class Model(Portable):
         if steps % every:
             raise SPOpInfError(f"every is {every}, which does not divide the {steps} steps. Choose one that does.")
         dt = as_positive(self.dt if dt is None else dt, "dt")
-        with self._running(differentiable, history=history) as recording:
-            outlook = Outlook(steps, members, dt, substeps, every, seed, recording)
-            return self._forecast(self._checked_history(history), outlook)
+        with self._running(differentiable, history=history, u=u) as recording:
+            past, length = self._checked_history(history), len(history)
+            span = f"a history of {length} snapshots and {steps} steps take {length + steps}"
+            course = self._course(u, t0, past[-1], dt, length + steps, span, unused=length - len(past))
+            return self._forecast(past, Outlook(steps, members, dt, substeps, every, seed, recording, course))
 
     def suggest_substeps(self, states: Any, dt: float) -> int:
         """Return the `substeps` that resolve steps of `dt` among states like these, ``(..., r)``."""
@@ -86,6 +111,27 @@ class Model(Portable):
 
     def _forecast(self, history: Tensor, outlook: Outlook) -> Tensor:
         raise NotImplementedError
+
+    def _course(
+        self, u: Any, t0: Any, start: Tensor, dt: float, rows: int, span: str, unused: int = 0
+    ) -> Course | None:
+        """Return `course_of` the arguments, and warn if its inputs leave those of the fit."""
+        require_order(self.input_names, getattr(u, "columns", None), "inputs")
+        course = course_of(self.signals, u, t0, start, dt, rows, span, unused)
+        if course is not None and course.inputs is not None:
+            self._warn_beyond(extent_of(course.inputs))
+        return course
+
+    def _record(self, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False) -> Record:
+        """Return data for this model, given as to `fit`."""
+        return as_record(x, dt, t, missing=missing, dim=self.dim, sharded=sharded, u=u, t0=t0, signals=self.signals)
+
+    def _warn_beyond(self, extent: Tensor) -> None:
+        warn_beyond(self._input_range(), extent, self.signals.labels(self.input_names))
+
+    def _input_range(self) -> Tensor:
+        """Return that ``(2, m)`` of the inputs that the model was fitted to; all numbers, if it was not."""
+        return cast(Tensor, getattr(self, "layer", self).input_range)
 
     def _running(self, differentiable: bool, **inputs: Any) -> AbstractContextManager[bool]:
         """Return the context of a run from `inputs`: evaluation mode. It yields whether it records gradients.
@@ -110,7 +156,7 @@ class Model(Portable):
         """Warn if a user's module would couple the members of an ensemble ``(..., r)``."""
         for part in self._own_parts():
             if isinstance(part, torch.nn.Module) and not is_transformed(states):
-                check_rows_are_independent(part, states.reshape(-1, self.dim))
+                check_rows_are_independent(part, states.reshape(-1, self.dim), self.signals)
 
     def _like(self) -> Tensor:
         """Return a tensor with the model's device and dtype."""
@@ -149,6 +195,20 @@ class Model(Portable):
 def _run_modes(model: Model, recording: bool) -> Iterator[bool]:
     with evaluating(model), torch.set_grad_enabled(recording):
         yield recording
+
+
+def record_for(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False) -> Record:
+    """Return data, given as to `fit`, for a model that already has its states and inputs in some order."""
+    record = model._record(x, dt, t, u, t0, missing, sharded)
+    require_order(model.names, record.names)
+    require_order(model.input_names, record.input_names, "inputs")
+    return record
+
+
+def warn_of_new_inputs(model: Model, record: Record) -> None:
+    """Warn if a record's inputs leave the range that the model was fitted to."""
+    if record.input_range is not None:
+        model._warn_beyond(record.input_range)
 
 
 def of_layer(name: str) -> Any:

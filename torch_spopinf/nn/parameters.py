@@ -1,5 +1,6 @@
 """The parameters of a stochastic quadratic model, and their projection onto the constraint."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,12 +11,13 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.nn.arguments import checked_support, checked_vector
+from torch_spopinf.nn.arguments import checked_support, checked_vector, operator_shapes
+from torch_spopinf.nn.driving import checked_signals
 from torch_spopinf.nn.sde import SDEModule
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, as_constraint, constraint_rows
 from torch_spopinf.structure.monomials import Operators
 from torch_spopinf.structure.rows import Rows, relative_residual
-from torch_spopinf.structure.terms import Terms
+from torch_spopinf.structure.terms import DrivenOperators, Terms
 
 
 class QuadraticParameters(SDEModule):
@@ -25,18 +27,31 @@ class QuadraticParameters(SDEModule):
     done by hand because a module under `torch.nn.utils.parametrize` cannot be pickled.
     """
 
-    saved_attributes = ("names", "basis", "dt", "scheme", "initial_state", "notes", "sde_type")
+    saved_attributes = (
+        "names",
+        "basis",
+        "dt",
+        "scheme",
+        "initial_state",
+        "notes",
+        "sde_type",
+        "input_names",
+        "initial_time",
+    )
 
     names: list[str] | None = None
     basis: POD | None = None
     dt: float | None = None
     scheme: str | None = None
     initial_state: Tensor | None = None
+    initial_time: float | None = None
     notes = ""
 
     known_drift: Any
     kept: Tensor  # (r, p): the support in force
     energy_scale: Tensor  # (r,): the spreads that a standardised fit divided the states by; else ones
+    input_range: Tensor  # (2, m), in a layer with inputs
+    raw_seasonal_noise: Tensor  # (r, 2h), in one with a season
     fitted: Tensor
     _rows: Rows
 
@@ -51,6 +66,10 @@ class QuadraticParameters(SDEModule):
         dtype: torch.dtype = torch.float64,
         *,
         support: Any = None,
+        inputs: int = 0,
+        bilinear: bool = False,
+        period: float | None = None,
+        harmonics: int = 2,
     ) -> None:
         super().__init__()
         self.dim = dim = as_count(dim, "dim")
@@ -60,15 +79,17 @@ class QuadraticParameters(SDEModule):
         if dtype not in (torch.float32, torch.float64):
             raise SPOpInfError(f"dtype is {dtype}. Choose torch.float64 or torch.float32.")
         require_memory(64 * dim**3, f"A layer of {dim} states", "Reduce the states with POD, or transpose the data.")
-        self.noise = noise
+        self.noise, self.signals = noise, checked_signals(inputs, bilinear, period, harmonics)
+        require_memory(64 * dim**2 * self.signals.count, "This layer", "Keep fewer inputs or harmonics.")
         self._declared = as_constraint(constraint, dim)
-        self._allowed = None if support is None else checked_support(support, dim)
+        self._allowed = None if support is None else checked_support(support, dim, self.signals)
 
         self.raw_quadratic = nn.Parameter(torch.zeros(dim, Terms(dim).products, device=device, dtype=dtype))
         like = self.raw_quadratic
         self.raw_linear = nn.Parameter(like.new_zeros(dim, dim))
         self.register_parameter("raw_constant", nn.Parameter(like.new_zeros(dim)) if constant else None)
         self.raw_noise = nn.Parameter(like.new_ones(dim).diag() if noise == "full" else like.new_ones(dim))
+        self._add_driven_parameters()
         if known_drift is None or callable(known_drift):
             self.known_drift = known_drift
         else:
@@ -99,6 +120,41 @@ class QuadraticParameters(SDEModule):
         return self._terms.unpack(self._coefficients()).constant
 
     @property
+    def bilinear(self) -> bool:
+        """Whether the inputs also multiply the states."""
+        return self.signals.bilinear
+
+    @property
+    def harmonics(self) -> int:
+        """Those of the season, ``h``. Their waves come in the order cos 1, sin 1, cos 2, ..."""
+        return self.signals.harmonics
+
+    @property
+    def input_operator(self) -> Tensor:
+        """``(r, m)``: entry ``[i, n]`` multiplies ``u_n`` in equation ``i``."""
+        return self._driven_operators().input_operator
+
+    @property
+    def bilinear_operator(self) -> Tensor:
+        """``(m, r, r)``: entry ``[n, i, j]`` multiplies ``u_n a_j`` in equation ``i``; zero unless `bilinear`."""
+        return self._driven_operators().bilinear_operator
+
+    @property
+    def seasonal_forcing(self) -> Tensor:
+        """``(r, 2h)``: what each wave adds to the constant."""
+        return self._driven_operators().seasonal_forcing
+
+    @property
+    def seasonal_linear(self) -> Tensor:
+        """``(2h, r, r)``: what each wave adds to the linear term."""
+        return self._driven_operators().seasonal_linear
+
+    @property
+    def seasonal_noise(self) -> Tensor:
+        """``(r, 2h)``: the noise of each state is multiplied by ``exp(seasonal_noise @ waves)``."""
+        return self.raw_seasonal_noise if self.harmonics else self.raw_noise.new_zeros(self.dim, 0)
+
+    @property
     def sigma(self) -> Tensor:
         """``(r,)``: the noise amplitude of each state."""
         return self.raw_noise.abs() if self.noise == "diagonal" else self.raw_noise.tril().norm(dim=1)
@@ -124,11 +180,28 @@ class QuadraticParameters(SDEModule):
 
     def extra_repr(self) -> str:
         constant = self.raw_constant is not None
-        return f"dim={self.dim}, constraint={self._declared!r}, constant={constant}, noise={self.noise!r}"
+        signals = "".join(f", {name}={value}" for name, value in self.signals.arguments().items())
+        return f"dim={self.dim}, constraint={self._declared!r}, constant={constant}, noise={self.noise!r}{signals}"
 
     @property
     def _terms(self) -> Terms:
-        return Terms(self.dim, self.raw_constant is not None)
+        return Terms(self.dim, self.raw_constant is not None, self.signals)
+
+    def _add_driven_parameters(self) -> None:
+        """A layer without signals gets none of these, so its `state_dict` has no trace of them."""
+        like = self.raw_linear
+        for name, columns in self._terms.blocks.items():
+            if not hasattr(self, f"raw_{name}"):
+                self.register_parameter(
+                    f"raw_{name}", nn.Parameter(like.new_zeros(self.dim, columns.stop - columns.start))
+                )
+        if self.harmonics:
+            self.raw_seasonal_noise = nn.Parameter(like.new_zeros(self.dim, self.signals.waves))
+        if self.inputs:
+            self.register_buffer("input_range", like.new_tensor([[-math.inf], [math.inf]]).repeat(1, self.inputs))
+
+    def _driven_operators(self) -> DrivenOperators:
+        return self._terms.unpack_driven(self._coefficients())
 
     def _raw_blocks(self) -> dict[str, Tensor]:
         """Return a view of the parameter that holds each block of the coefficients."""
@@ -156,13 +229,15 @@ class QuadraticParameters(SDEModule):
         return self._terms.whole.unpack(self._whole_coefficients(dtype))
 
     @torch.no_grad()
-    def _assign(self, coefficients: Tensor, noise: Tensor | None = None) -> None:
+    def _assign(self, coefficients: Tensor, noise: Tensor | None = None, seasonal_noise: Tensor | None = None) -> None:
         """Overwrite the parameters in place, so that optimizers keep hold of them."""
         blocks = self._terms.split(coefficients)
         for name, raw in self._raw_blocks().items():
             raw.copy_(blocks[name])
         if noise is not None:
             self.raw_noise.copy_(noise)
+        if seasonal_noise is not None and self.harmonics:
+            self.raw_seasonal_noise.copy_(seasonal_noise)
         self.fitted.fill_(True)
 
     def _add_constant(self) -> None:
@@ -176,10 +251,12 @@ class QuadraticParameters(SDEModule):
         terms, device = self._terms, self.raw_linear.device
         if self._allowed is None:
             return torch.ones(self.dim, terms.width, dtype=torch.bool, device=device)
-        quadratic, linear, constant = (
-            mask.to(device).expand((self.dim,) * order) for mask, order in zip(self._allowed, (3, 2, 1), strict=True)
+        shapes = operator_shapes(self.dim, self.signals).values()
+        quadratic, linear, constant, *driven = (
+            mask.to(device).expand(shape) for mask, shape in zip(self._allowed, shapes, strict=True)
         )
-        return terms.pack(Operators(quadratic | quadratic.mT, linear, constant))
+        autonomous = Operators(quadratic | quadratic.mT, linear, constant)
+        return terms.pack(autonomous, DrivenOperators(*driven) if driven else None)
 
     def _constraint_for(self, scale: Tensor) -> Constraint:
         if isinstance(self._declared, EnergyConstraint) and not (scale == 1).all():
@@ -190,7 +267,7 @@ class QuadraticParameters(SDEModule):
         """Derive the rows afresh in float64, so that a detour through float32 never rounds the constraint."""
         if not self.kept.is_meta:
             with torch.inference_mode(False):
-                self._rows = constraint_rows(self.constraint, self.kept.to(torch.bool, copy=True))
+                self._rows = constraint_rows(self.constraint, self.kept.to(torch.bool, copy=True), signals=self.signals)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         was_meta, device, scale = self.kept.is_meta, self.kept.device, self.energy_scale
@@ -213,4 +290,4 @@ class QuadraticParameters(SDEModule):
             "known_drift": self.known_drift,
             "noise": self.noise,
             "support": self._allowed,
-        }
+        } | self.signals.arguments()

@@ -28,6 +28,19 @@ class StandardErrors(NamedTuple):
     sigma: Tensor
 
 
+class DrivenStandardErrors(NamedTuple):
+    """The same for a layer with inputs or a season."""
+
+    quadratic: Tensor
+    linear: Tensor
+    constant: Tensor
+    sigma: Tensor
+    input_operator: Tensor
+    bilinear_operator: Tensor
+    seasonal_forcing: Tensor
+    seasonal_linear: Tensor
+
+
 class FitResult(Generic[Layer]):
     """The facts of one fit. Later changes to the layer do not alter them.
 
@@ -58,10 +71,12 @@ class FitResult(Generic[Layer]):
         self._estimate, self._scale_ratio, self._layer = estimate, scale_ratio, clone(layer)
 
     @cached_property
-    def stderr(self) -> StandardErrors:
+    def stderr(self) -> StandardErrors | DrivenStandardErrors:
         """The standard errors, computed on first use. They assume white residuals and terms chosen beforehand."""
         sigma = self._estimate.covariance.diagonal().sqrt() * self._posterior.sigma_error
-        return StandardErrors(*self._layer._terms.unpack(self._posterior.standard_errors()), sigma)
+        terms, errors = self._layer._terms, self._posterior.standard_errors()
+        autonomous = StandardErrors(*terms.unpack(errors), sigma)
+        return DrivenStandardErrors(*autonomous, *terms.unpack_driven(errors)) if terms.signals else autonomous
 
     @torch.no_grad()
     def sample(self, n: int, seed: Seed = 0) -> list[Layer]:

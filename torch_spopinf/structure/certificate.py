@@ -2,6 +2,9 @@
 
 About any centre ``c``, the energy of ``u = a - c`` changes at the rate ``u . W f(c) + u . W J(c) u``. If the
 symmetric part of the Jacobian is at most ``-rate`` there, the energy falls wherever ``|u| > |f(c)| / rate``.
+
+Both that eigenvalue and ``|f(c)|`` are convex in a model's signals, so a ball that holds at the corners of their range
+holds however they move within it. The linear and constant operators then have a first axis, with one entry a corner.
 """
 
 from typing import NamedTuple
@@ -9,8 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_spopinf.structure.drift import drift_function, jacobian, symmetric
+from torch_spopinf.structure.drift import jacobian, symmetric
 from torch_spopinf.structure.monomials import Operators, cubic_form
+from torch_spopinf.structure.terms import Terms
 
 CONSERVING = 1e-12  # the relative size up to which the cubic energy rate is rounding
 # How far out a centre is sought, in units of the distance at which the quadratic and linear terms balance.
@@ -26,6 +30,17 @@ class Certificate(NamedTuple):
     center: Tensor
     rate: float
     radius: float
+
+
+def certificate_over(terms: Terms, coefficients: Tensor, weight: Tensor, input_range: Tensor) -> Certificate | None:
+    """Return a ball that traps a drift in every season, and for all inputs within a range ``(2, m)``."""
+    signals = terms.signals
+    ball = find_certificate(terms.frozen(coefficients, signals.corners(input_range) if signals else None), weight)
+    if ball is None or signals.bilinear or not signals.inputs:
+        return ball
+    # Inputs that only force have no corners of their own. Each adds at most its own push to that at their middle.
+    pushes = terms.unpack_driven(coefficients).input_operator * (input_range[1] - input_range[0]) / 2
+    return ball._replace(radius=ball.radius + float((pushes * (weight @ pushes)).sum(0).sqrt().sum()) / ball.rate)
 
 
 def find_certificate(operators: Operators, weight: Tensor) -> Certificate | None:
@@ -50,7 +65,7 @@ def change_variables(operators: Operators, matrix: Tensor) -> Operators:
     quadratic, linear, constant = operators
     inverse = matrix.inverse()
     quadratic = inverse.T @ torch.tensordot(matrix, quadratic, dims=1) @ inverse
-    return Operators(quadratic, matrix @ linear @ inverse, matrix @ constant)
+    return Operators(quadratic, matrix @ linear @ inverse, constant @ matrix.T)
 
 
 def jacobian_slopes(quadratic: Tensor) -> Tensor:
@@ -64,10 +79,11 @@ def _balls(operators: Operators, reach: float) -> list[Certificate]:
 
 def _verify(operators: Operators, center: Tensor) -> Certificate | None:
     """Check a centre on the operators themselves, with a margin for the rounding in their Jacobian."""
-    rate = -float(torch.linalg.eigvalsh(symmetric(jacobian(operators, center)))[-1])
+    rate = -float(torch.linalg.eigvalsh(symmetric(jacobian(operators, center)))[..., -1].max())
     if not rate > 1e-13 * (operators.linear.norm() + operators.quadratic.norm() * center.norm()):
         return None
-    return Certificate(center, rate, float(drift_function(operators)(center).norm()) / rate)
+    drifts = (operators.quadratic @ center + operators.linear) @ center + operators.constant
+    return Certificate(center, rate, float(drifts.norm(dim=-1).max()) / rate)
 
 
 def central_path(operators: Operators, reach: float) -> list[Tensor]:
@@ -76,9 +92,9 @@ def central_path(operators: Operators, reach: float) -> list[Tensor]:
     They minimise ``t / barrier - log det(t I - sym J(c)) + |c|^2 / (2 reach^2)`` over ``t`` and ``c`` for a falling
     barrier. The function is self-concordant, so damped Newton steps stay feasible without a line search.
     """
-    base, slopes = symmetric(operators.linear), jacobian_slopes(operators.quadratic)
-    dim, origin = len(base), torch.zeros_like(operators.constant)
-    rate = float(base.norm()) or float((operators.constant.norm() * slopes.norm()).sqrt())
+    dim, slopes = len(operators.quadratic), jacobian_slopes(operators.quadratic)
+    base, origin = symmetric(operators.linear).reshape(-1, dim, dim), operators.constant.new_zeros(dim)
+    rate = float(base.norm(dim=(1, 2)).max()) or float((operators.constant.norm() * slopes.norm()).sqrt())
     if not rate or not slopes.any():
         return [origin]
     length = rate / float(slopes.norm())
@@ -89,11 +105,11 @@ def central_path(operators: Operators, reach: float) -> list[Tensor]:
     for barrier in (10.0**-power for power in range(13)):
         for _ in range(100):
             factor, failed = torch.linalg.cholesky_ex(torch.tensordot(point, directions, dims=1) - base)
-            if failed:  # rounding has closed the gap
+            if failed.any():  # rounding has closed the gap
                 return centers
             whitening = torch.linalg.solve_triangular(factor, eye, upper=False)
-            whitened = whitening @ directions @ whitening.T
-            gradient = stiffness * point - whitened.diagonal(dim1=1, dim2=2).sum(1)
+            whitened = whitening @ directions[:, None] @ whitening.mT
+            gradient = stiffness * point - whitened.diagonal(dim1=2, dim2=3).sum((1, 2))
             gradient[0] += 1 / barrier
             hessian = whitened.flatten(1) @ whitened.flatten(1).T + stiffness.diag()
             step = -torch.linalg.solve_ex(hessian + 1e-14 * hessian.diagonal().diag(), gradient).result

@@ -18,6 +18,7 @@ from torch_spopinf.structure.monomials import (
     pairs,
 )
 from torch_spopinf.structure.rows import DenseRows, EnergyRows, Rows
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 from torch_spopinf.structure.terms import Terms
 
 
@@ -38,7 +39,7 @@ class EnergyConstraint:
         exclude = [f"exclude={list(self.exclude)}"] if self.exclude else []
         return f"EnergyConstraint({', '.join(weight + exclude)})"
 
-    def _rows(self, support: Tensor, scale: Tensor) -> Rows:
+    def _rows(self, support: Tensor, scale: Tensor, terms: Terms) -> Rows:
         dim, device = len(support), support.device
         monomials = cubic_monomials(dim, device)
         if self.exclude:
@@ -49,7 +50,7 @@ class EnergyConstraint:
         weight = scale[:, None] * energy_weight(self, dim, device) * scale
         if weight.count_nonzero() == dim:
             return EnergyRows.build(support, monomials, weight.diagonal())
-        if support[:, Terms.of(support).quadratic].all():
+        if support[:, terms.quadratic].all():
             return EnergyRows.build(support, monomials, weight)
         # A full weight mixes the equations, so the rows overlap on a support and need a stored basis.
         work = "A sparse support under a non-diagonal energy weight"
@@ -65,6 +66,7 @@ class LinearConstraint:
         G: Shape ``(m, r, r, r)``, acting on ``layer.quadratic``; or ``(m, r, n)``, or its flattening ``(m, r n)``,
             acting on the first ``n`` coefficients of each equation. These are the ``r(r+1)/2`` products in the order
             00, 01, ..., 11, 12, ..., then the ``r`` linear terms, then the constant; ``n`` ends at one of the three.
+            The terms of inputs and seasons stay free.
     """
 
     def __init__(self, G: Any) -> None:
@@ -90,11 +92,10 @@ class LinearConstraint:
             f"or {widths[2]} (and constant)."
         )
 
-    def _rows(self, support: Tensor, scale: Tensor) -> Rows:
-        matrix = (
-            self._by_equation(len(support)).to(support.device) * scale[:, None] / Terms(len(support)).features(scale)
-        )
-        return DenseRows.build(support, matrix[..., : support.shape[1]])
+    def _rows(self, support: Tensor, scale: Tensor, terms: Terms) -> Rows:
+        autonomous = Terms(terms.dim)
+        matrix = self._by_equation(terms.dim).to(support.device) * scale[:, None] / autonomous.features(scale)
+        return DenseRows.build(support, terms.join(**autonomous.split(matrix)))
 
 
 Constraint = EnergyConstraint | LinearConstraint | None
@@ -119,12 +120,14 @@ def as_constraint(constraint: Any, dim: int) -> Constraint:
     return constraint
 
 
-def constraint_rows(constraint: Constraint, support: Tensor, scale: Tensor | None = None) -> Rows:
+def constraint_rows(
+    constraint: Constraint, support: Tensor, scale: Tensor | None = None, signals: Signals = NO_SIGNALS
+) -> Rows:
     """Return the rows on a support ``(r, p)``, for the coefficients of a model in the states ``a / scale``."""
     ones = torch.ones(len(support), dtype=torch.float64, device=support.device)
     if constraint is None:
         return DenseRows(support, ones.new_zeros(0, support.numel()))
-    return constraint._rows(support, ones if scale is None else scale)
+    return constraint._rows(support, ones if scale is None else scale, Terms.of(support, signals))
 
 
 def energy_weight(constraint: Constraint, dim: int, device: torch.device) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.structure.monomials import Operators
+from torch_spopinf.structure.terms import Terms
 
 
 def drift_function(operators: Operators) -> Callable[[Tensor], Tensor]:
@@ -25,10 +26,21 @@ def drift_function(operators: Operators) -> Callable[[Tensor], Tensor]:
     return drift
 
 
+def driven_drift(terms: Terms, coefficients: Tensor) -> Callable[..., Tensor]:
+    """Return the drift of coefficients as a map on states ``(..., r)`` and, if it has any, signals ``(..., k)``."""
+    autonomous = drift_function(terms.unpack(coefficients))
+    if not terms.signals:
+        return autonomous
+    driven = coefficients[:, terms.driven].T
+    return lambda states, signals: autonomous(states) + terms.driven_features(states, signals) @ driven
+
+
 def jacobian(operators: Operators, states: Tensor) -> Tensor:
-    """Return the drift's Jacobian at states ``(..., r)``, shape ``(..., r, r)``."""
+    """Return the drift's Jacobian at states ``(..., r)``, shape ``(..., r, r)``. Each may have its own linear term."""
     quadratic, linear, _ = operators
     slopes = (quadratic + quadratic.mT).flatten(0, 1)
+    if linear.ndim > 2:
+        return (states @ slopes.T).unflatten(-1, linear.shape[-2:]) + linear
     return torch.nn.functional.linear(states, slopes, linear.flatten()).unflatten(-1, linear.shape)
 
 

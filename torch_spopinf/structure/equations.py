@@ -1,13 +1,26 @@
 """A drift and its noise as readable text."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 from torch_spopinf.structure.terms import Terms
 
 WIDTH = 110
+
+
+class Driving(NamedTuple):
+    """What the equations of a model with signals need besides."""
+
+    signals: Signals = NO_SIGNALS
+    input_names: Sequence[str] | None = None
+    seasonal_noise: Tensor | None = None  # (r, 2h): the waves' share in the log of each noise amplitude
+
+
+UNDRIVEN = Driving()
 
 
 def state_names(names: Sequence[str] | None, dim: int) -> list[str]:
@@ -18,7 +31,12 @@ def state_names(names: Sequence[str] | None, dim: int) -> list[str]:
 
 
 def format_equations(
-    coefficients: Tensor, noise: Tensor, names: Sequence[str] | None, digits: int, extra: str = ""
+    coefficients: Tensor,
+    noise: Tensor,
+    names: Sequence[str] | None,
+    digits: int,
+    extra: str = "",
+    driving: Driving = UNDRIVEN,
 ) -> str:
     """Return one equation a state, leaving out the coefficients that are zero.
 
@@ -27,20 +45,34 @@ def format_equations(
         noise: The matrix that multiplies the Wiener increments, ``(r, r)``.
         extra: The name of a further drift that has no formula, if there is one.
     """
-    terms = Terms.of(coefficients)
+    terms = Terms.of(coefficients, driving.signals)
     names = state_names(names, terms.dim)
-    labels = terms.labels(names)
-    order = [n for columns in reversed(terms.blocks.values()) for n in range(terms.width)[columns]]
+    labels = terms.labels(names, driving.input_names)
+    blocks = (terms.constant, terms.forcing, terms.linear, terms.modulated, terms.quadratic)
+    order = [n for columns in blocks for n in range(terms.width)[columns]]
     lines = []
     for i, (row, amplitudes) in enumerate(zip(coefficients.tolist(), noise.tolist(), strict=True)):
         drift = [_term(row[n], labels[n], digits) for n in order if row[n]]
         drift += [f"+ {extra}[{i}]"] if extra else []
-        drift = drift or ["+ 0"]
-        drift[0] = ("(-" if drift[0].startswith("-") else "(") + drift[0][2:]
-        drift[-1] += ") dt"
+        drift = _bracketed(drift or ["+ 0"], "(")
+        drift[-1] += " dt"
         kicks = [_term(value, f"dW{k}", digits) for k, value in enumerate(amplitudes) if value]
-        lines += _wrap(f"d {names[i]} =", drift + kicks)
-    return "\n".join(lines)
+        lines += _wrap(f"d {names[i]} =", drift + _seasonal(kicks, driving, i, digits))
+    period = driving.signals.period
+    return "\n".join(lines if period is None else [*lines, f"w = 2 pi / {period:.10g}"])
+
+
+def _seasonal(kicks: list[str], driving: Driving, state: int, digits: int) -> list[str]:
+    """Return the noise's terms times their seasonal factor, if they have one."""
+    if not kicks or driving.seasonal_noise is None or not driving.seasonal_noise[state].any():
+        return kicks
+    waves = zip(driving.seasonal_noise[state].tolist(), driving.signals.labels()[driving.signals.inputs :], strict=True)
+    return [*_bracketed([_term(value, wave, digits) for value, wave in waves], "+ exp("), *_bracketed(kicks, "(")]
+
+
+def _bracketed(terms: list[str], opening: str) -> list[str]:
+    terms = [opening + ("-" if terms[0].startswith("-") else "") + terms[0][2:], *terms[1:]]
+    return [*terms[:-1], terms[-1] + ")"]
 
 
 def _term(value: float, label: str, digits: int) -> str:

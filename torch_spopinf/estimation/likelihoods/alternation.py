@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_spopinf._progress import progress
 from torch_spopinf.estimation.likelihoods.acceleration import Accelerator
-from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.estimation.problem import Problem, Step
 from torch_spopinf.estimation.solvers.ridge import Ridge
 from torch_spopinf.estimation.solvers.system import ConstrainedSystem
 
@@ -30,6 +30,7 @@ class Objective(ABC):
     ridge: Ridge
     power: Tensor  # (r,): each response's mean(dt y^2), which is what the noise variance would be with no drift
     condition: float
+    redundant: list[int]  # the signals whose terms the data do not identify
     observation_variance: Tensor | None = None
     noise_settled = True  # false while a noise that is found by iteration, not in closed form, is still moving
 
@@ -50,7 +51,7 @@ class Objective(ABC):
         """Return the log-density of the transitions in the frame, at the current coefficients and their noise."""
 
     @abstractmethod
-    def innovations(self, start: Tensor, end: Tensor, dt: Tensor) -> Tensor:
+    def innovations(self, step: Step) -> Tensor:
         """Return the residuals ``(n, r)`` of transitions, scaled to be alike in distribution if the model is right."""
 
     @property

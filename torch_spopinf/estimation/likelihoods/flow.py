@@ -18,7 +18,7 @@ from torch_spopinf.estimation.likelihoods.alternation import Objective, Restrict
 from torch_spopinf.estimation.likelihoods.midpoint import Midpoint
 from torch_spopinf.estimation.likelihoods.regression import Regression
 from torch_spopinf.estimation.moments.sums import add_upper_product
-from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.estimation.problem import Problem, Step
 from torch_spopinf.estimation.solvers.direct import DirectSolver
 from torch_spopinf.estimation.solvers.inverses import DenseInverse
 from torch_spopinf.estimation.solvers.system import ConstrainedSystem
@@ -56,6 +56,7 @@ class Flow(Objective):
             start = _closed_form(Regression, problem, "euler")
         self.problem, self.coefficients, self.multipliers = problem, start.coefficients, start.multipliers
         self.ridge, self.power, self.condition = start.ridge, start.power, start.condition
+        self.redundant = start.redundant
         self._noise, self._substeps = start.weighting(), 4
         self._jitter = 1e6 * start.normal.jitter  # it only shortens the steps, which an inexact Jacobian needs more of
 
@@ -66,8 +67,9 @@ class Flow(Objective):
         self._resolve()
         rows, kept = self.problem.rows, self.problem.rows.support.flatten()
         normal, force = self.problem.zeros(len(kept), len(kept)), self.problem.zeros(len(kept))
-        for _, _, chunk in self._chunks(covariance):
-            regressors = self.problem.terms.features(chunk.nodes) * chunk.weights[..., None]
+        for transitions, chunk in self._chunks(covariance):
+            signals = self.problem.frame.signals(transitions.signals)
+            regressors = self.problem.terms.features(chunk.nodes, signals) * chunk.weights[..., None]
             design = torch.einsum("snij,snf->nijf", chunk.propagators, regressors).reshape(-1, len(kept))
             add_upper_product(normal, design.T, 1.0)
             force += chunk.residuals.flatten() @ design
@@ -96,33 +98,35 @@ class Flow(Objective):
     def log_likelihood(self) -> float:
         return self._log_likelihood
 
-    def innovations(self, start: Tensor, end: Tensor, dt: Tensor) -> Tensor:
-        residuals = self._linearize(start, end, dt, self.weighting()).residuals
+    def innovations(self, step: Step) -> Tensor:
+        residuals = self._linearize(step, self.weighting()).residuals
         return residuals @ torch.linalg.cholesky(self.weighting()).T
 
     def _resolve(self) -> None:
         """Raise the number of substeps to what the current drift needs. Lowering it again could cycle."""
         sample = self.problem.record.sample(64)
         assert sample is not None
-        slopes = self.problem.jacobian(self.coefficients, self.problem.frame.states(sample.states[0]))
+        (step,) = self.problem.steps(sample)
+        slopes = self.problem.jacobian(self.coefficients, self.problem.frame.states(step.start), step.signals)
         turn = (torch.linalg.eigvals(slopes).abs().amax(1) * sample.dt[0]).max()
         self._substeps = min(max(2 * math.ceil(float(turn) / TURN / 2), self._substeps), MOST_SUBSTEPS)
 
-    def _chunks(self, covariance: Tensor) -> Iterator[tuple[Tensor, Tensor, _Linearization]]:
+    def _chunks(self, covariance: Tensor) -> Iterator[tuple[Step, _Linearization]]:
         size = max(CHUNK // (self.problem.dim**2 * max(self.problem.width, 4 * self._substeps)), 64)
-        for (start, end), (dt,) in self.problem.record.chunks(size):
-            yield self.problem.frame.states(end), dt, self._linearize(start, end, dt, covariance)
+        for (step,) in map(self.problem.steps, self.problem.record.chunks(size)):
+            yield step, self._linearize(step, covariance)
 
-    def _path(self, coefficients: Tensor, start: Tensor, dt: Tensor) -> Tensor:
-        drift, nodes = self.problem.drift(coefficients), [start]
+    def _path(self, coefficients: Tensor, step: Step) -> Tensor:
+        drift, nodes = self.problem.drift(coefficients, step.signals), [self.problem.frame.states(step.start)]
         for _ in range(self._substeps):
-            nodes.append(rk4(lambda states: dt[:, None] * drift(states), nodes[-1], 1 / self._substeps))
+            nodes.append(rk4(lambda states: step.dt[:, None] * drift(states), nodes[-1], 1 / self._substeps))
         return torch.stack(nodes)
 
-    def _linearize(self, start: Tensor, end: Tensor, dt: Tensor, covariance: Tensor) -> _Linearization:
-        frame, substep = self.problem.frame, dt.expand(len(start)) / self._substeps
-        nodes = self._path(self.coefficients, frame.states(start), dt)
-        slopes = self.problem.jacobian(self.coefficients, nodes.flatten(0, 1)).unflatten(0, nodes.shape[:2])
+    def _linearize(self, step: Step, covariance: Tensor) -> _Linearization:
+        frame, substep = self.problem.frame, step.dt.expand(len(step.start)) / self._substeps
+        nodes = self._path(self.coefficients, step)
+        signals = None if step.signals is None else step.signals.repeat(len(nodes), 1)
+        slopes = self.problem.jacobian(self.coefficients, nodes.flatten(0, 1), signals).unflatten(0, nodes.shape[:2])
         turns = (slopes[1:] + slopes[:-1]) * (substep[:, None, None] / 2)
         eye = torch.ones_like(frame.scale).diag()
         hops = eye + turns @ (eye + turns @ (eye / 2 + turns / 6))  # the exponential, to third order
@@ -134,7 +138,7 @@ class Flow(Objective):
         weights = simpson[:, None] * substep / 3
         spread = torch.einsum("snik,snjk->nij", propagators @ covariance, propagators * weights[..., None, None])
         whitening = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(spread).L, eye, upper=False)
-        residuals = (whitening * (frame.states(end) - nodes[-1])[:, None]).sum(-1)
+        residuals = (whitening * (frame.states(step.end) - nodes[-1])[:, None]).sum(-1)
         return _Linearization(nodes, weights, whitening @ propagators, whitening, residuals)
 
     def _step_length(self, step: Tensor, covariance: Tensor) -> float:
@@ -142,10 +146,9 @@ class Flow(Objective):
         for lengths in ([0.0, 1.0], [0.0, 0.5, 0.2, 0.05]):
             trials = [self.coefficients + length * step for length in lengths]
             misfits = self.problem.zeros(len(trials))
-            for end, dt, chunk in self._chunks(covariance):
-                ends = torch.stack(
-                    [chunk.nodes[-1], *(self._path(trial, chunk.nodes[0], dt)[-1] for trial in trials[1:])]
-                )
+            for transitions, chunk in self._chunks(covariance):
+                end = self.problem.frame.states(transitions.end)
+                ends = torch.stack([chunk.nodes[-1], *(self._path(trial, transitions)[-1] for trial in trials[1:])])
                 misfits += (chunk.whitening * (end - ends)[:, :, None]).sum(-1).square().sum((1, 2))
             self.problem.record.total(misfits)
             misfits += torch.stack([(self.ridge.matrix * trial.square()).sum() for trial in trials])
@@ -158,7 +161,7 @@ class Flow(Objective):
         """Rescale ``Q`` by the ratio of the sides of its score equation, ``int Phi^T (u u^T - C^-1) Phi ds = 0``."""
         problem, dim = self.problem, self.problem.dim
         expected, observed, cost = problem.zeros(dim, dim), problem.zeros(dim, dim), problem.zeros()
-        for _, _, chunk in self._chunks(covariance):
+        for _, chunk in self._chunks(covariance):
             weighted = chunk.propagators * chunk.weights[..., None, None].sqrt()
             kicks = (weighted * chunk.residuals[..., None]).sum(-2).flatten(0, 1)
             expected.addmm_(weighted.flatten(0, 2).T, weighted.flatten(0, 2))

@@ -40,18 +40,16 @@ class InstrumentedRegression(Regression):
         super().__init__(problem)
 
     def accumulate(self) -> tuple[Tensor, Residuals]:
-        problem, width = self.problem, self.problem.terms.whole.width
+        problem, frame, width = self.problem, self.problem.frame, self.problem.terms.whole.width
         own, mixed = problem.zeros(width, width), problem.zeros(width, width + problem.dim)
         squares = problem.zeros(problem.dim, problem.dim)
-        for states, dt in problem.record.chunks(chunk_size(problem), length=3):
-            before, table = (
-                problem.terms.whole.features(problem.frame.states(states[0])),
-                tabulate(problem, states[1], states[2], dt[1]),
-            )
-            instruments = before.T * dt[1]
+        for earlier, step in map(problem.steps, problem.record.chunks(chunk_size(problem), length=3)):
+            # The signals are exact, so those of the step itself are their own instruments.
+            before = problem.terms.whole.features(frame.states(earlier.start), frame.signals(step.signals))
+            table, instruments = tabulate(problem, step), before.T * step.dt
             own.addmm_(instruments, before)
             mixed.addmm_(instruments, table.T)
-            squares.addmm_(table[width:] * dt[1], table[width:].T)
+            squares.addmm_(table[width:] * step.dt, table[width:].T)
         problem.record.total(own, mixed, squares)
         require_finite(squares)
         predicted = inverse_root(own + (1e-13 * own.diagonal().clamp(min=1e-10 * own[-1, -1])).diag()).T @ mixed
@@ -99,10 +97,8 @@ class InstrumentedRegression(Regression):
     def _separate_noises(self) -> None:
         problem, dim = self.problem, self.problem.dim
         lag0, lag1 = problem.zeros(dim, dim), problem.zeros(dim)
-        for states, steps in problem.record.chunks(chunk_size(problem), length=3):
-            earlier, later = (
-                self.innovations(states[n], states[n + 1], dt).T * dt.sqrt() for n, dt in enumerate(steps)
-            )
+        for steps in map(problem.steps, problem.record.chunks(chunk_size(problem), length=3)):
+            earlier, later = (self.innovations(step).T * step.dt.sqrt() for step in steps)
             lag0.addmm_(later, later.T)
             lag1 += (earlier * later).sum(1)
         problem.record.total(lag0, lag1)
@@ -111,7 +107,9 @@ class InstrumentedRegression(Regression):
         # J is affine in the state, so 2r points with the states' mean and covariance average its square exactly.
         values, vectors = torch.linalg.eigh(self.spread)
         offsets = (vectors * (dim * values.clamp(min=0)).sqrt()).T
-        slopes = self._dt * problem.jacobian(self.coefficients, self.mean + torch.cat([offsets, -offsets]))
+        points, frame = self.mean + torch.cat([offsets, -offsets]), problem.frame
+        signals = (frame.signal_center + frame.signal_scale * self.signal_mean).expand(len(points), -1)
+        slopes = self._dt * problem.jacobian(self.coefficients, points, signals if problem.model.signals else None)
         eye, alpha = torch.ones_like(lag1).diag(), 0.0 if problem.options.scheme == "euler" else 0.5
         ends = torch.stack([eye - alpha * slopes, eye + (1 - alpha) * slopes])
         estimated = torch.linalg.solve(ends.prod(0).mean(0), -self._lag1).clamp(min=0)

@@ -23,8 +23,8 @@ class Midpoint(Regression):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        # The divergence is linear in the state, so the mean state decides its sum.
-        slopes = problem.terms.slopes(self.mean).T
+        # The divergence is linear in the state and the signals, so their means decide its sum.
+        slopes = problem.terms.slopes(self.mean, self.signal_mean).T
         self.offset = self.duration / 2 * slopes * problem.frame.varies[:, None]
         self._responses, self._ceiling = self.residuals, torch.full_like(self.power, torch.inf)
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_spopinf.estimation.likelihoods.alternation import FLOOR, Objective, Restriction
 from torch_spopinf.estimation.moments import sums
-from torch_spopinf.estimation.problem import Problem, require_finite
+from torch_spopinf.estimation.problem import Problem, Step, require_finite
+from torch_spopinf.estimation.redundancy import redundant_signals
 from torch_spopinf.estimation.solvers.direct import DirectSolver
 from torch_spopinf.estimation.solvers.iterative import IterativeSolver
 from torch_spopinf.estimation.solvers.normal import NormalMatrix
@@ -40,6 +41,7 @@ class Regression(Objective):
         gram, responses = self.accumulate()
         require_finite(responses.squares)
         self.duration, self.mean, self.spread = sums.state_statistics(problem, gram)
+        self.signal_mean, self.redundant = sums.signal_statistics(problem, gram)[0], redundant_signals(problem, gram)
         self.power = response_power(responses.squares, problem.count)
         self.ridge = ridge or dimensionless_ridge(problem, gram, self.power)
         self.normal = NormalMatrix(gram[: problem.width, : problem.width], self.ridge, self.power)
@@ -77,9 +79,9 @@ class Regression(Objective):
         cost = problem.count * factor.diagonal().log().sum() + misfit + (self.offset * self.coefficients).sum()
         return -float(cost) - problem.dim * (problem.count * math.log(2 * math.pi) + problem.log_dt) / 2
 
-    def innovations(self, start: Tensor, end: Tensor, dt: Tensor) -> Tensor:
-        table = sums.tabulate(self.problem, start, end, dt)
-        return ((table[-self.problem.dim :] - self.coefficients @ table[: self.problem.width]) * dt.sqrt()).T
+    def innovations(self, step: Step) -> Tensor:
+        table = sums.tabulate(self.problem, step)
+        return ((table[-self.problem.dim :] - self.coefficients @ table[: self.problem.width]) * step.dt.sqrt()).T
 
     def refresh(self) -> bool:
         travel = (self.coefficients - self._measured_at).square()

@@ -42,7 +42,7 @@ def product_sums(problem: Problem) -> Tensor:
     scratch = [aligned((2 * problem.dim + 1 + len(factors)) * PITCH) for _ in range(parts)]
     fixed = (frame.center.numpy(), (1 / frame.scale).numpy(), factors, tiles)
     with progress("Moments", record.count(), "snapshot") as bar:
-        for (start, end), (dt,) in record.chunks(CHUNK // problem.dim):
+        for (start, end), (dt,), _ in record.chunks(CHUNK // problem.dim):
             known = problem.zeros(1, problem.dim) if problem.known is None else problem.known(start)
             data = [tensor.contiguous().numpy() for tensor in (start, end, dt, known)]
             bounds = [len(start) * n // parts for n in range(parts + 1)]

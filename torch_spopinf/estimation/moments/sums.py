@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._progress import progress
-from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.estimation.problem import Problem, Step
 
 SLICES = 8
 COMPILED_STATES = 50
@@ -48,6 +48,14 @@ def state_statistics(problem: Problem, gram: Tensor) -> tuple[Tensor, Tensor, Te
     return duration, mean, gram[terms.linear, terms.linear] / duration - mean[:, None] * mean
 
 
+def signal_statistics(problem: Problem, gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance of each signal, from the whole Gram matrix."""
+    terms = problem.terms.whole
+    duration = gram[terms.constant, terms.constant].squeeze()
+    mean = gram[terms.constant, terms.forcing][0] / duration
+    return mean, (gram.diagonal()[terms.forcing] / duration - mean.square()).clamp(min=0)
+
+
 def measure_residuals(problem: Problem, coefficients: Tensor) -> Residuals:
     """Return the sums of the residuals from the data, free of the cancellation in deriving them from the moments."""
     sums = Residuals(torch.zeros_like(coefficients), problem.zeros(problem.dim, problem.dim))
@@ -60,10 +68,10 @@ def measure_residuals(problem: Problem, coefficients: Tensor) -> Residuals:
     return sums
 
 
-def tabulate(problem: Problem, start: Tensor, end: Tensor, dt: Tensor, out: Tensor | None = None) -> Tensor:
+def tabulate(problem: Problem, step: Step, out: Tensor | None = None) -> Tensor:
     """Return the features above the responses of transitions ``(n, r)``, shape ``(p + r, n)``, with the constant."""
     dim, frame, midpoint = problem.dim, problem.frame, problem.options.scheme != "euler"
-    terms = problem.terms.whole
+    terms, (start, end, dt, signals) = problem.terms.whole, step
     table = start.new_empty(terms.width + dim, len(start)) if out is None else out
     states, responses = table[terms.linear], table[terms.width :]
     # Subtracting before scaling keeps the digits of a small increment.
@@ -79,9 +87,12 @@ def tabulate(problem: Problem, start: Tensor, end: Tensor, dt: Tensor, out: Tens
         if midpoint:
             block.addcmul_(responses[j], responses[j:], value=0.25)
         first += dim - j
+    if (scaled := frame.signals(signals)) is not None:
+        table[terms.driven] = terms.driven_features(states.T, scaled).T
     responses.mul_(1 / dt)
     if problem.known is not None:
-        known = (problem.known(start) + problem.known(end)) / 2 if midpoint else problem.known(start)
+        known = problem.known(start, signals)
+        known = (known + problem.known(end, signals)) / 2 if midpoint else known
         responses.addcmul_(known.T, shrink, value=-1)
     return table
 
@@ -110,7 +121,7 @@ def add_upper_product(sums: Tensor, table: Tensor, weight: float) -> None:
 def _worth_compiling(problem: Problem) -> bool:
     """Whether the CPU shortcut applies, its table fits the cache, and the record is long enough to repay loading it."""
     count = problem.record.count()
-    applies = problem.record.device.type == "cpu" and problem.options.scheme == "euler"
+    applies = problem.record.device.type == "cpu" and problem.options.scheme == "euler" and not problem.model.signals
     return applies and problem.dim <= COMPILED_STATES and count >= 10_000 and count * problem.width**2 >= 1e8
 
 
@@ -120,7 +131,7 @@ def _tables(problem: Problem) -> Iterator[tuple[Tensor, float]]:
     size = min(chunk_size(problem), record.count())
     buffer = record.lowest.new_empty(rows * size)
     with progress("Moments", record.count(), "snapshot") as bar:
-        for (start, end), (dt,) in record.chunks(size):
-            table = tabulate(problem, start, end, dt, buffer[: rows * len(start)].view(rows, -1))
-            yield (table, record.dt) if record.even else (table.mul_(dt.sqrt()), 1.0)
-            bar.update(len(start))
+        for (step,) in map(problem.steps, record.chunks(size)):
+            table = tabulate(problem, step, buffer[: rows * len(step.start)].view(rows, -1))
+            yield (table, record.dt) if record.even else (table.mul_(step.dt.sqrt()), 1.0)
+            bar.update(len(step.start))

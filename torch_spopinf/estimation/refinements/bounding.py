@@ -7,9 +7,12 @@ how much likelihood is lost, so it is optimised too, by Gauss-Newton steps from 
 Far outside the data's cloud the Jacobian hangs on terms that the data hardly see, so a centre there costs little
 likelihood, and gives a ball thousands of times the data's size in which the model may roam. The centre therefore
 minimises the loss times ``1 + (d / DISTANCE)^2``, with ``d`` its distance from the mean in standard deviations.
+
+With signals that multiply the states there is one such condition at each corner of their range, about the same centre.
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -21,11 +24,13 @@ from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.refinements import semidefinite
 from torch_spopinf.estimation.solvers.system import ConstrainedSystem
 from torch_spopinf.structure import certificate
-from torch_spopinf.structure.drift import drift_function, symmetric
+from torch_spopinf.structure.drift import driven_drift, symmetric
 from torch_spopinf.structure.monomials import cubic_form
 from torch_spopinf.structure.rows import generic_member
+from torch_spopinf.structure.signals import holding
 
 MOST_STATES = 40
+MOST_UNKNOWNS = 2000  # of the dual, whose matrix is factored some thousands of times
 FEW_STATES = 12  # up to here the centre is sought from more starts
 ROUGH, EXACT = 1e-3, 1e-10  # the relative duality gap while the centre is sought, and for the step itself
 MARGIN = 1e-3  # the rate of decay demanded, as a share of the drift's typical rate
@@ -47,6 +52,11 @@ def require_conservation(problem: Problem) -> None:
             f"bounded=True handles up to {MOST_STATES} states, and this model has {problem.dim}. "
             "Keep fewer states, or leave out bounded and check certificate()."
         )
+    if (unknowns := len(_corners(problem)) * problem.terms.products) > MOST_UNKNOWNS:
+        raise SPOpInfError(
+            f"bounded=True would have {unknowns:,} conditions over these inputs and seasons, and handles "
+            f"{MOST_UNKNOWNS:,}. Keep fewer states, harmonics or bilinear inputs, or check certificate() instead."
+        )
     quadratic = torch.tensordot(problem.energy, problem.terms.unpack(generic_member(problem.rows)).quadratic, 1)
     if cubic_form(quadratic).abs().max() > 1e-9 * quadratic.norm() + 1e-15:
         raise ConstraintError(
@@ -59,8 +69,10 @@ def bound(objective: Objective, convergence: Convergence) -> tuple[Convergence, 
     """Move a finished fit to the best one with a certificate, and return the log-likelihood given up."""
 
     def certified() -> bool:
-        operators = objective.problem.terms.unpack(objective.problem.rows.project(objective.coefficients))
-        return certificate.find_certificate(operators, objective.problem.energy) is not None
+        problem = objective.problem
+        coefficients = problem.rows.project(objective.coefficients)
+        ball = certificate.certificate_over(problem.terms, coefficients, problem.energy, problem.input_range)
+        return ball is not None
 
     if certified():
         return convergence, 0.0
@@ -77,6 +89,11 @@ def bound(objective: Objective, convergence: Convergence) -> tuple[Convergence, 
         )
     given_up = max(before - objective.log_likelihood(), math.ulp(before))
     return bounded._replace(iterations=convergence.iterations + bounded.iterations), given_up
+
+
+def _corners(problem: Problem) -> Tensor:
+    """Return the signals ``(n, k)`` at which the condition must hold; one empty row for a model without any."""
+    return problem.model.signals.corners(problem.input_range)
 
 
 class _Trial(NamedTuple):
@@ -96,20 +113,21 @@ class _Trap:
     def __init__(self, objective: Objective) -> None:
         problem, sample = objective.problem, objective.problem.record.sample(1024)
         assert sample is not None
-        self.terms, self.basis = problem.terms, semidefinite.SymmetricBasis(problem.dim, problem.record.device)
+        self.terms, self.corners = problem.terms, _corners(problem)
+        self.block = semidefinite.SymmetricBasis(problem.dim, problem.record.device)
+        self.basis = semidefinite.SymmetricBasis(problem.dim, problem.record.device, len(self.corners))
         self.root = torch.linalg.cholesky(problem.energy).T
         self.inverse_root = self.root.inverse()
-        states = problem.frame.states(sample.states[0])
-        drift, states = (
-            drift_function(self.terms.unpack(objective.coefficients))(states) @ self.root.T,
-            states @ self.root.T,
-        )
+        (step,) = problem.steps(sample)
+        polynomial = holding(driven_drift(self.terms, objective.coefficients), problem.frame.signals(step.signals))
+        states = problem.frame.states(step.start)
+        drift, states = polynomial(states) @ self.root.T, states @ self.root.T
         sums = [problem.zeros() + len(states), states.sum(0), states.T @ states, drift.square().sum()]
         problem.record.total(*sums)
         self.mean, products, speed = (total / sums[0] for total in sums[1:])
         cloud = products - self.mean[:, None] * self.mean
         radius = math.sqrt(max(float(cloud.trace()), 1e-12))
-        self.cloud = cloud + (THINNEST * radius) ** 2 * self.basis.eye
+        self.cloud = cloud + (THINNEST * radius) ** 2 * self.block.eye
         self.margin = MARGIN * (math.sqrt(speed) / radius or 1 / problem.record.dt)
         self.trial: _Trial | None = None
         self.system, self.moving = objective.system, True
@@ -138,21 +156,23 @@ class _Trap:
         return -self._pull(trial.center, dual)
 
     def _starts(self) -> list[Tensor]:
-        spherical = certificate.change_variables(self.terms.unpack(self.free), self.root)
+        operators = self.terms.frozen(self.free, self.corners if self.terms.signals else None)
+        spherical = certificate.change_variables(operators, self.root)
         starts = [self.mean, *(certificate.central_path(spherical, reach)[-1] for reach in certificate.REACHES[:2])]
         axes = 4 * self.cloud / self.cloud.diagonal().sqrt()[:, None] if len(self.free) <= FEW_STATES else []
         return starts + [self.mean + sign * axis for axis in axes for sign in (1, -1)]
 
-    def _slopes(self, center: Tensor) -> Tensor:
-        return self.terms.slopes(self.inverse_root @ center) @ self.inverse_root
+    def _slopes(self, center: Tensor) -> list[Tensor]:
+        return [self.terms.slopes(self.inverse_root @ center, corner) @ self.inverse_root for corner in self.corners]
 
     def _condition(self, center: Tensor, coefficients: Tensor) -> Tensor:
-        """Return the coordinates of ``sym J(center)`` for coefficients ``(..., r, p)``."""
-        return self.basis.vector(self.root @ (coefficients @ self._slopes(center)))
+        """Return the coordinates of ``sym J(center)`` at each corner, for coefficients ``(..., r, p)``."""
+        return torch.cat([self.block.vector(self.root @ (coefficients @ part)) for part in self._slopes(center)], -1)
 
     def _pull(self, center: Tensor, dual: Tensor) -> Tensor:
         """The adjoint of `_condition`."""
-        return self.root.T @ self.basis.matrix(dual) @ self._slopes(center).T
+        parts = zip(dual.chunk(len(self.corners), -1), self._slopes(center), strict=True)
+        return reduce(torch.add, (self.root.T @ self.block.matrix(part) @ slopes.T for part, slopes in parts))
 
     def _dual(self, center: Tensor, hessian: Tensor, offset: Tensor | float = 0.0, gap: float = ROUGH) -> Tensor | None:
         target = self._condition(center, self.free) + self.margin * self.basis.vector(self.basis.eye) + offset
@@ -179,7 +199,7 @@ class _Trap:
         reach = 4 / max(trial.loss, 1)
         for _ in range(25):
             quadratic = certificate.change_variables(self.terms.unpack(trial.coefficients), self.root).quadratic
-            slopes = self.basis.vector(certificate.jacobian_slopes(quadratic))
+            slopes = self.block.vector(certificate.jacobian_slopes(quadratic)).repeat(1, len(self.corners))
             prior = 2 * trial.loss / (DISTANCE**2 * self._remoteness(trial.center))
             give = 1 / (1 / reach + prior)
             inwards, response = give * prior * (self.mean - trial.center), give * self.cloud @ slopes

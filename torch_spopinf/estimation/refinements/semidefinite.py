@@ -13,11 +13,12 @@ from torch_spopinf.structure.monomials import pairs
 
 
 class SymmetricBasis:
-    """An orthonormal basis of the symmetric ``(r, r)`` matrices."""
+    """An orthonormal basis of the symmetric matrices that have `blocks` diagonal blocks ``(r, r)`` and no more."""
 
-    def __init__(self, dim: int, device: torch.device) -> None:
-        self.j, self.k = pairs(dim, device)
-        self.eye = torch.eye(dim, dtype=torch.float64, device=device)
+    def __init__(self, dim: int, device: torch.device, blocks: int = 1) -> None:
+        corners = dim * torch.arange(blocks, device=device)
+        self.j, self.k = (pairs(dim, device)[:, None] + corners[:, None]).flatten(1)
+        self.eye = torch.eye(blocks * dim, dtype=torch.float64, device=device)
         self.norms = 0.5**0.5 + (0.5 - 0.5**0.5) * self.eye[self.j, self.k]
 
     def vector(self, matrix: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.estimation.moments.sums import state_statistics
+from torch_spopinf.estimation.moments.sums import signal_statistics, state_statistics
 from torch_spopinf.estimation.problem import Problem
 
 DEFAULT = 1e-8
@@ -34,17 +34,17 @@ def stated_ridge(problem: Problem) -> Ridge | None:
     if ridge.shape not in ((), (1,), (problem.width,)) or (ridge < 0).any():
         raise SPOpInfError(
             f"ridge must be one number that is not negative, or {problem.width} that all equations share: one for each "
-            f"quadratic, linear and constant term, in that order. It has shape {tuple(ridge.shape)} and minimum "
+            f"term, in the order {', '.join(problem.terms.blocks)}. It has shape {tuple(ridge.shape)} and minimum "
             f"{ridge.min().item() if ridge.numel() else None}."
         )
-    return Ridge(scale.square(), ridge / problem.terms.features(scale).square())
+    return Ridge(scale.square(), ridge / problem.frame.units.square())
 
 
 def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
     """Return the ridge that is `DEFAULT` once every feature and every response has unit mean square.
 
     `gram` includes the constant feature, and `power` ``(r,)`` is each response's ``mean(dt y^2)``. The shrinkage falls
-    on the quadratic terms alone, measured by the states' variances, so it does not depend on the origin.
+    on the quadratic terms and those of the signals, measured by the variances, so it does not depend on the origin.
     """
     terms = problem.terms
     duration, _, covariance = state_statistics(problem, gram)
@@ -53,8 +53,23 @@ def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
     # In a frame that could not shift, most of a feature's mean square may be a mere offset, which informs nothing.
     informative = (variance / mean_squares[terms.linear]).where(problem.frame.varies, 1).min().square()
     penalty = DEFAULT * informative.nan_to_num(1.0).clamp(min=1e-12) * mean_squares.clamp(min=1e-10)
-    penalty[terms.quadratic] += problem.options.shrinkage * terms.features(variance)[terms.quadratic]
-    return Ridge(duration / (problem.count * power), penalty[: problem.width])
+    shrinkage = _shrinkages(problem) * terms.features(variance, signal_statistics(problem, gram)[1])
+    return Ridge(duration / (problem.count * power), penalty[: problem.width] + shrinkage)
+
+
+def _shrinkages(problem: Problem) -> Tensor:
+    """Return each feature's shrinkage ``(p,)``. A harmonic's grows as its order squared, to favour smooth cycles."""
+    terms, options = problem.terms, problem.options
+    ones = terms.split(problem.zeros(terms.width) + 1)
+    orders = torch.arange(terms.signals.waves, device=problem.record.device).div(2, rounding_mode="floor") + 1
+    strengths = {
+        "quadratic": options.shrinkage,
+        "bilinear": options.input_shrinkage.products,
+        "input": options.input_shrinkage.forcing,
+        "seasonal_linear": options.seasonal_shrinkage.products * orders.square().repeat_interleave(terms.dim).double(),
+        "seasonal_forcing": options.seasonal_shrinkage.forcing * orders.square().double(),
+    }
+    return terms.join(**{name: block * strengths.get(name, 0.0) for name, block in ones.items()})
 
 
 def response_power(squares: Tensor, count: int) -> Tensor:

@@ -26,9 +26,12 @@ def advance(
     first_member: int,
     last_member: int,
 ) -> None:
-    """Take one substep of an SDE for each of `draws` ``(n, members, r)``, `done` substeps into the run."""
-    dim = states.shape[1]
-    old, new, work = np.zeros(dim * lanes), np.zeros(dim * lanes), drift_workspace(dim, lanes)
+    """Take one substep of an SDE for each of `draws` ``(n, members, r + k)``, `done` substeps into the run.
+
+    The last ``k`` entries of a draw are its signals, which the drift takes as further states that stand still.
+    """
+    dim, size = states.shape[1], draws.shape[2]
+    old, new, work = np.zeros(size * lanes), np.zeros(size * lanes), drift_workspace(size, lanes)
     for first in range(first_member, last_member, lanes):
         members = min(lanes, last_member - first)
         old[:] = 0.0
@@ -36,7 +39,10 @@ def advance(
             old[i * lanes + lane] = states[first + lane, i]
         step, phase = divmod(done, substeps)
         for n in range(len(draws)):
-            advance_drift(terms, tableau, dim, lanes, old, new, work)
+            for i in range(dim, size):
+                for lane in range(members):
+                    old[i * lanes + lane] = draws[n, first + lane, i]
+            advance_drift(terms, tableau, size, lanes, old, new, work)
             phase += 1
             if phase == substeps:
                 step, phase = step + 1, 0
