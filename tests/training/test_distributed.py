@@ -61,9 +61,14 @@ def fitted(name, x, dt, **more):
     return [part.detach() for part in (layer.quadratic, layer.linear, layer.constant, layer.noise_covariance, facts)]
 
 
-def trained(options, data, seed):
+def remembered(x, dt, **more):
+    model = sp.MemoryModel(sp.systems.lorenz84().model, [1, 3]).fit(x, dt, ridge=1e-3, **more)
+    return [part.detach() for part in (model.weights, model.noise_covariance, model.whitening.abs(), model.cap)]
+
+
+def trained(options, data, seed, model=None):
     torch.manual_seed(seed)
-    model, starts = sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3, 8), sp.StateDependentNoise(3, 8)), []
+    model, starts = model or sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3, 8), sp.StateDependentNoise(3, 8)), []
     watcher = LambdaCallback(on_train_batch_start=lambda _, __, batch, ___: starts.append(batch.states[0, :, 0]))
     plain = {
         "logger": False,
@@ -94,6 +99,9 @@ def work(folder, rank):
         found[name] = trained(options, TrajectoryDataModule(x, DT, batch_size=256), seed=rank)
     found["sharded"] = trained({"layer_mode": "refit"}, TrajectoryDataModule(shard, DT, distributed=True), seed=rank)
     found["ruined"] = trained({"keep": "best", "learning_rate": 30}, TrajectoryDataModule(x, DT), seed=rank)
+    found["memory"] = remembered(shard, DT, distributed=True)
+    neural = sp.MemoryModel(sp.SPOpInfLayer(3), network=sp.MemoryMLP(3, 4))
+    found["neural"] = trained({}, TrajectoryDataModule(shard, DT, distributed=True, validation=0.3), rank, neural)
     found["bad shard"] = refusal(lambda: fitted("default", x * torch.nan if rank else x, DT, distributed=True))
     found["short shard"] = refusal(
         lambda: trained({}, TrajectoryDataModule(x[:4] if rank else x, DT, distributed=True), 0)
@@ -156,6 +164,18 @@ def test_sharded_training_normalises_on_all_the_shards(found):
 def test_a_fault_in_one_shard_stops_every_process(found):
     for process in found:
         assert "process 1" in process["bad shard"] and "some process" in process["short shard"]
+
+
+def test_the_sharded_memory_equals_that_of_one_process(found):
+    expected = remembered([x for x, _ in shards("unequal")], DT)
+    for process in found:
+        torch.testing.assert_close(process["memory"], expected)
+
+
+def test_a_memory_and_its_network_end_alike_in_both_processes(found):
+    first, second = (process["neural"]["state"] for process in found)
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert first["network.layers.2.weight"].any()
 
 
 if __name__ == "__main__":

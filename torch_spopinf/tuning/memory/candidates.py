@@ -11,6 +11,7 @@ from torch_spopinf.tuning.memory.plans import MemoryTrials, Plan
 SHRINKAGES = (0, 10, 100, 1000)  # for each quadratic term, as in the search for a layer
 LAG_COUNTS = (0, 2, 4, 8, 13)  # the error of one step favours too few lags for forecasts, or too many
 RIDGES = (1e-8, 1e-5, 1e-3, 0.03)  # and too small a ridge, whose large weights feed errors back
+ROUGH = 1.0  # spreads in one step, from which the midpoint scheme fails for that reason and not for lack of shrinkage
 HONEST = 1.04  # spread over error within this factor of 1 is left alone
 MOST_RESCALING = 2.0  # beyond it, the error is not the noise's fault
 
@@ -32,9 +33,10 @@ def _without_the_transient(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:
 def _other_bases(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:
     """Where the quadratic term is mostly noise, it spoils the memory."""
     if plan.base.linear:
-        return [replace(plan, lags=None, ridge=None)]
+        return [replace(plan, base=base, lags=None, ridge=None) for base in (plan.base, Recipe(linear=True))]
     products = Terms(trials.layers.record.dim).products
-    return [replace(plan, base=Recipe(shrinkage=float(factor * products))) for factor in SHRINKAGES]
+    scheme = "midpoint" if plan in trials.scores or trials.layers.diagnostics.coarseness < ROUGH else "euler"
+    return [replace(plan, base=Recipe(scheme, float(factor * products))) for factor in SHRINKAGES]
 
 
 def _flow_scheme(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:

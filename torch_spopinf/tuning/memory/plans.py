@@ -94,8 +94,8 @@ class MemoryTrials:
         self.refusals: dict[Plan, str] = {}
 
     def autoregression(self, settled: bool) -> Plan:
-        """Return the plan of the plain VAR."""
-        return Plan(Recipe(linear=True), tuple(range(1, self._orders[settled])), 0.0, settled)
+        """Return the plan of the plain VAR. Any linear base gives it, and Euler's suits any record."""
+        return Plan(Recipe("euler", linear=True), tuple(range(1, self._orders[settled])), 0.0, settled)
 
     def attempt(self, plan: Plan) -> float:
         """Return the plan's score, which is lower for better forecasts, and infinite if it cannot be fitted."""

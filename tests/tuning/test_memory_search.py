@@ -1,0 +1,122 @@
+"""`autofit` with a closure, judged on time that it has not seen."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.signal
+
+import torch_spopinf as sp
+from tests import reference as ref
+from torch_spopinf.analysis.climate import Climate
+from torch_spopinf.analysis.long_run import LongRuns
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.tuning.layers.judge import STEADY
+
+study = pytest.mark.study
+
+
+def autoregression(length):
+    return scipy.signal.lfilter([1], [1, -1.6, 0.8], np.random.default_rng(0).normal(size=(length, 1)), axis=0)
+
+
+def cycle(length=900, growth=0.03):
+    """Seven modes of a slowly growing, almost noise-free oscillation."""
+    steps = np.arange(length)
+    size, phase = 1 + growth * steps / length, 0.27 * steps
+    modes = [wave(n * phase) * size**n / n**3 for n in (1, 2, 3) for wave in (np.cos, np.sin)]
+    return np.stack([*modes, size**2 - 1], axis=1) + 1e-6 * np.random.default_rng(0).normal(size=(length, 7))
+
+
+def over_the_var(model, x, cut):
+    scores = sp.verify(model, x[cut:], 1.0, [1, 3, 6], training=x[:cut], starts=400)
+    return float(scores.over(scores.baselines["var"])[0].mean())
+
+
+def variance_ratio(model, x):
+    return sp.analysis.climate_errors(model.simulate(x[:: len(x) // 32], 4 * len(x), 1.0, seed=1), x).variance_ratio
+
+
+@ref.STRICT
+def test_on_an_autoregression_it_matches_the_var_and_the_variance():
+    x = autoregression(2000)
+    model = sp.autofit(x[:600], 1.0, closure="memory")
+    assert model.lags and over_the_var(model, x, 600) < 1.03
+    assert variance_ratio(model, x[:600]) == pytest.approx(1, abs=0.08)
+    assert "autofit chose" in model.notes and "bounded" in model.notes
+
+
+@study
+@ref.STRICT
+def test_white_noise_gets_no_lags():
+    assert sp.autofit(sp.systems.lorenz84().sample(duration=100), 0.005, closure="memory").lags == ()
+
+
+@study
+@ref.QUIET
+@pytest.mark.parametrize("length", [675, 900])
+def test_a_layer_keeps_the_energy_of_a_nearly_periodic_record(length):
+    x = cycle()[:length]
+    layer = sp.autofit(x, 1.0)
+    paths = layer.simulate(x[::50], 5000, 1.0, layer.suggest_substeps(x, 1.0), seed=0)
+    assert sp.analysis.climate_errors(paths, x).energy_ratio == pytest.approx(1, abs=0.1)
+
+
+def test_rare_excursions_show_as_an_unsteady_long_run():
+    """Both models have the record's variance nearly always, but one now and then visits a second, distant well."""
+    steady = sp.SPOpInfLayer.from_operators([[[0.0]]], [[-1.0]], sigma=1.0)
+    wells = sp.HybridSDE(steady, lambda a: 5 * (4 * (a - 2.6)).sigmoid())
+    x = steady.simulate([0.0], 300, 0.3, 10, seed=0)
+    runs = LongRuns(Climate.of(as_record(x, 0.3), steady), seed=0)
+    assert runs.trial(steady).unsteadiness < 1.5 * STEADY < runs.trial(wells).unsteadiness
+
+
+@study
+@ref.STRICT
+def test_a_network_that_does_not_help_is_not_kept(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = sp.autofit(autoregression(1500), 1.0, closure="neural")
+    assert model.network is None and "not kept" in model.notes
+    assert list(Path("lightning_logs").glob("*/metrics.csv"))
+
+
+@ref.QUIET
+def test_a_network_that_helps_is_kept(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torch_spopinf.training.unattended.STEPS", 100)
+    rng, x = np.random.default_rng(0), [0.0]
+    for _ in range(2600):
+        x.append(1 - 1.5 * abs(x[-1]) + 0.03 * rng.normal())
+    x = np.array(x)[:, None]
+    model = sp.autofit(x[:2000], 1.0, closure="neural")
+    assert "was kept" in model.notes and over_the_var(model, x, 2000) < 0.95
+    assert variance_ratio(model, x[:500]) == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"closure": "lstm"}, "Choose one of"),
+        ({"noise": "diagonal"}, "full covariance"),
+        ({"dt": None, "t": np.arange(99) ** 1.5}, "evenly spaced"),
+        ({"x": sp.Transitions(np.arange(50.0), np.arange(50.0) + 1, 1.0), "dt": None}, "too short"),
+    ],
+)
+def test_refusals(keywords, message):
+    with pytest.raises(sp.SPOpInfError, match=message):
+        sp.autofit(**{"x": autoregression(99), "dt": 1.0, "closure": "memory"} | keywords)
+
+
+@pytest.mark.parametrize("kind", ["hybrid", "memory"])
+@ref.STRICT
+def test_calibrate_restores_the_climate_of_any_model(kind):
+    x = autoregression(3000)
+    layer = sp.SPOpInfLayer(1)
+    layer.fit(1.3 * x + 1, 1.0, scheme="midpoint")
+    model = (
+        sp.HybridSDE(layer, sp.MLPClosure(1, 4)) if kind == "hybrid" else sp.MemoryModel(layer).fit(1.3 * x + 1, 1.0)
+    )
+    outcome = sp.calibrate(model, x, 1.0, rounds=600, members=256)
+    paths = model.forecast(x[:20], 1000, 16, seed=1)[50:]
+    assert outcome.before.variance_ratio > 1.4
+    assert sp.analysis.climate_errors(paths, x)[1::2] == pytest.approx((1, 0), abs=0.08)
