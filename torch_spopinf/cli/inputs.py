@@ -1,5 +1,6 @@
 """From the files on the command line to trajectories."""
 
+import re
 from argparse import Namespace
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.errors import DataError, warn
 
 MOST_STATES = 200
+_CALENDAR_NAMES = re.compile(r"(year|yr|yyyy),(month|mon|mo|mm)(,(day|dy|dd))?(?=,)", re.IGNORECASE)
 _READER_OPTIONS = (
     "columns time_column variables transpose missing date_format delimiter decimal header encoding skip_rows "
     "member_column sheet layout"
@@ -144,7 +146,7 @@ def _check_timing(series: Series, dt: float | None, file: str) -> None:
     if dt is None:
         require_rising_time(series, file)
     if clock is not None:
-        warn(f"Column {clock} of {file} rises evenly, as time does, but is fitted as a state. See --time-column.")
+        warn(f"Column {clock} of {file} looks like the time, but is fitted as a state. See --time-column.")
     if series.times is not None and dt is not None and len(steps := series.times.diff()):
         usual = steps.nanmedian()
         if ((steps - usual).abs() > usual.abs() / 2).any():
@@ -152,7 +154,9 @@ def _check_timing(series: Series, dt: float | None, file: str) -> None:
 
 
 def clock_column(series: Series) -> str | None:
-    """Return the name or index of a column that looks like time."""
+    """Return the name or index of a column that looks like time, or the names of a year and a month."""
+    if calendar := _CALENDAR_NAMES.match(",".join(series.names or ())):
+        return calendar[0]
     if series.states.ndim != 2 or len(series.states) < 4:
         return None
     steps = series.states[:1000].diff(dim=0)

@@ -16,16 +16,6 @@ CLEAN = "x,y\n1.5,-2\n0.25,1200.5\n-3,4.75\n"
 VALUES = [[1.5, -2], [0.25, 1200.5], [-3, 4.75]]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, **options):
-        path = tmp_path / "table.txt"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_series(path, **options)
-
-    return write_and_read
-
-
 FORMS = {
     "clean": CLEAN,
     "semicolons": CLEAN.replace(",", ";"),

@@ -9,7 +9,10 @@ from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.gaps import missing_limit
 from torch_spopinf.errors import warn
 
-_CUSTOMARY = (-99, -99.9, -99.99, 999, -999, 999.9, -999.9, -999.99, 9999, -9999, -9999.9, 99999, -99999, -32768)
+_CUSTOMARY = (
+    *(-9.9, -9.99, -99, -99.9, -99.99, -99.999, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32768),
+    *(99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999),
+)
 _CHUNK_VALUES = 2**20
 
 

@@ -115,6 +115,7 @@ def _names(above: list[str], body: Rows, width: int, values: list[int]) -> list[
 
 
 def _as_names(line: str, body: Rows, width: int, values: list[int]) -> list[str] | None:
+    line = re.sub(r'^\s*\((".*")\)\s*$', r"\1", line)  # Fluent puts its list of names in brackets
     splits = [split(line, body.delimiter)]
     if body.delimiter == WHITESPACE:  # names that hold spaces are set apart by commas, tabs or wider gaps
         by_commas = [name.split(".  ")[0] for name in line.split(",")]

@@ -28,7 +28,7 @@ _HEADINGS = (
     "jan feb mär apr mai jun jul aug sep okt nov dez",
     "ene feb mar abr may jun jul ago sep oct nov dic",
 )
-_YEAR = re.compile(r"([12]\d{3})(?:\.0*)?")
+_YEAR = re.compile(r"([12]\d{3})(?:\.0*|\*+)?")  # stars refer to a footnote
 _MOST_LINES = 20_000  # a few tables of all the years on record
 _LEAST_YEARS = 5  # successive ones, to recognise a table that does not name its months
 _ROUNDING = 0.02  # the share of a year's largest value by which its printed mean may miss that of its printed months
@@ -144,7 +144,7 @@ def _chosen(blocks: list[_Block], request: Request) -> _Block:
 def _values(block: _Block, rows: Rows, request: Request) -> np.ndarray:
     """Return the months in order, with NaN for the missing, up to the last that has a cell."""
     _check_rows(block, rows)
-    cells = ["" if set(cell) == {"*"} else cell for row in block.cells for cell in row[:12]]
+    cells = ["nan" if set(cell) == {"*"} else cell for row in block.cells for cell in row[:12]]
     decimal = request.decimal or decimal_mark([cells], rows.delimiter)
     parsed = [number(cell, decimal) for cell in cells]
     if None in parsed:
@@ -172,6 +172,9 @@ def _check_rows(block: _Block, rows: Rows) -> None:
         year_range = index < block.indices[0] and first == str(block.years[0])
         if _YEAR.match(first) and any(map(is_number, cells)) and not year_range:
             raise DataError(f"{rows.place(index)} is not a year and twelve months. Write NaN for any that are missing.")
+    below = block.indices[-1] + 1
+    if below < len(rows) and "".join(rows[below][:1]).startswith(str(block.years[-1] + 1)) and len(rows[below]) > 1:
+        warn(f"Left out {rows.place(below)} as a footnote: {rows.lines[below].strip()[:60]!r}.")
 
 
 def _footer_marker(block: _Block, rows: Rows, decimal: str) -> list[float]:

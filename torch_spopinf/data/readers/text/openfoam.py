@@ -20,10 +20,10 @@ _SIGNATURE = re.compile(
     r"#\s*(Forces?|Moments?|Force (and moment )?coefficients|Residuals|Solver information|Probe(\s+\d+)+)\s*$"
     r"|#\s*Time +\t"  # padded to a width, and then a tab
 )
-_VECTOR = re.compile(r"(?<![^\s(])\((?:[-+\d.eE]+ +){2,}[-+\d.eE]+\)")
-_ENTRY = re.compile(r"(?:[^\s()]|\((?:[^()]|\([^()]*\))*\))+")  # blanks inside brackets do not end one
+_VECTOR = re.compile(r"(?<![^\s(])\((?:[-+\d.eE]+[ ,]+){2,}[-+\d.eE]+\)")
+_ENTRY = re.compile(r"(?:[^\s(),]|\((?:[^()]|\([^()]*\))*\))+")  # blanks inside brackets do not end one
 _GROUP = re.compile(r"\(([^()]*)\)")
-_BRACKETS = str.maketrans("()", "  ")
+_BRACKETS = str.maketrans("(),", "   ")  # some old versions put commas between components
 _OUTSIDE_MESH = re.compile(r"-1(?:\.0*)?e\+300")  # what a probe that lies in no cell reads
 _COMPONENTS = {3: "x y z", 6: "xx xy xz yy yz zz", 9: "xx xy xz yx yy yz zx zy zz"}
 
@@ -44,7 +44,7 @@ def find_openfoam(lines: list[str]) -> Table | None:
     if not len(rows):
         raise DataError("It has a header but no rows of data.")
     values = [column for column, cell in enumerate(rows[middle]) if kind(cell) is not Kind.TEXT]
-    names = _names(header, _ENTRY.findall(lines[numbers[middle] - 1])[1:])
+    names = _names(header, _entries(lines[numbers[middle] - 1]))
     return Table(rows, width, values, ["Time", *map(plain, names)] if len(names) + 1 == width else None, clock=0)
 
 
@@ -53,7 +53,7 @@ def _is_data(line: str) -> bool:
 
 
 def _is_openfoam(header: list[str], row: str) -> bool:
-    if not is_number(row.split()[0]) or "," in row:
+    if not is_number(row.split()[0]) or "," in row.partition("(")[0]:
         return False
     if any(map(_PROBE.match, header)):
         return True
@@ -61,6 +61,12 @@ def _is_openfoam(header: list[str], row: str) -> bool:
         return False
     old_probes = [line[1:].split()[:1] for line in header[-4:]] == [["x"], ["y"], ["z"], ["Time"]]
     return old_probes or any(map(_SIGNATURE.match, header)) or bool(_VECTOR.search(row))
+
+
+def _entries(row: str) -> list[str]:
+    """Return what follows the time. The oldest versions wrap the forces and the moments in one more bracket."""
+    rest = "".join(row.split(None, 1)[1:]).strip()
+    return _ENTRY.findall(rest[1:-1] if rest.startswith("(((") else rest)
 
 
 def _names(header: list[str], entries: list[str]) -> list[str]:
@@ -79,7 +85,7 @@ def _names(header: list[str], entries: list[str]) -> list[str]:
 
 
 def _entry_names(label: str, entry: str) -> list[str]:
-    vectors = _GROUP.findall(entry)
+    vectors = _GROUP.findall(entry.replace(",", " "))
     stem, _, inside = label.partition("(")
     parts = inside.rstrip(")").replace(",", " ").split()
     if len(vectors) > 1:  # forces(pressure viscous)

@@ -13,7 +13,7 @@ from torch_spopinf.data.readers.text.layout import Table
 from torch_spopinf.data.readers.text.rows import Rows
 from torch_spopinf.errors import DataError, warn
 
-_VARIABLES = re.compile(r"\s*VARIABLES\s*=", re.IGNORECASE)
+_VARIABLES = re.compile(r'\s*(TITLE\s*=\s*"[^"]*"[\s,]*)?VARIABLES\s*=', re.IGNORECASE)
 _ZONE = re.compile(r"\s*ZONE\b", re.IGNORECASE)
 _RECORD = re.compile(r"\s*(TITLE|FILETYPE|VARIABLES|ZONE|TEXT|GEOMETRY|CUSTOMLABELS|\w*AUXDATA)\b", re.IGNORECASE)
 _VALUES = re.compile(r"\s*([-+]?\.?\d|[-+]?(nan|inf)\b)", re.IGNORECASE)
@@ -72,7 +72,7 @@ def _parse(lines: list[str]) -> tuple[list[str], list[_Zone]]:
         if _ZONE.match(line):
             zones.append(_Zone(number, line))
         elif named := _VARIABLES.match(line):
-            variables = line[named.end() :]
+            variables, record = line[named.end() :], "VARIABLES"
         elif record in ("TEXT", "GEOMETRY"):  # annotations, which may hold numbers of their own
             continue
         elif _VALUES.match(line) or (zones[-1].cells and not opened and record == "VALUES"):
