@@ -15,6 +15,7 @@ from torch_spopinf.data.labels import check_index
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.times import GAP, steps_from_stamps
 from torch_spopinf.data.transitions import Transitions
+from torch_spopinf.data.xarrays import state_labels, with_own_time
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.structure.signals import Drive, Signals
 
@@ -61,6 +62,7 @@ def as_record(
     check_choice(missing, "missing", ("raise", "skip"))
     if isinstance(x, Record):
         return _suited(x, u, signals)
+    x, t = with_own_time(x, dt, t)
     if isinstance(x, np.ndarray) and x.dtype == object and x.size and np.ndim(x.flat[0]):  # a MATLAB cell array
         x = list(x.flat)
     if hasattr(x, "states") and hasattr(x, "times") and not hasattr(x, "columns"):
@@ -312,7 +314,8 @@ def _mend(source: _Source, missing: str) -> list[Run]:
 
 def _column_names(x: Any) -> list[str] | None:
     parts = x if isinstance(x, list | tuple) else [x]
-    first, *others = [list(part.columns) for part in parts if hasattr(part, "columns")] or [[]]
+    labels = (list(part.columns) if hasattr(part, "columns") else state_labels(part) for part in parts)
+    first, *others = [names for names in labels if names is not None] or [[]]
     for columns in others:
         if columns != first and set(columns) == set(first):
             raise DataError(f"The trajectories order their columns as {first} and as {columns}. Give them one order.")

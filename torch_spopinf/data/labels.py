@@ -12,9 +12,17 @@ def check_index(x: Any, name: str) -> None:
     index: Any = getattr(x, "index", None)
     if getattr(getattr(index, "dtype", None), "kind", "") not in ("M", "m") or len(x) < 3:
         return
-    steps = np.asarray(index[1:] - index[:-1]).astype(np.int64)
-    if steps.max() > 1.5 * np.median(steps) or steps.min() <= 0:
+    if has_gaps(index):
         warn(f"The dates in {name}.index are not evenly spaced, but dt treats them so. Pass t={name}.index instead.")
+
+
+def has_gaps(stamps: Any) -> bool:
+    """Whether dates or times skip a step, repeat or run backwards."""
+    if len(stamps) < 3 or isinstance(stamps[0], str):
+        return False
+    steps = np.asarray(stamps[1:] - stamps[:-1])
+    steps = (steps.astype("m8[us]") if steps.dtype.kind == "O" else steps).astype(np.float64)
+    return bool(steps.max() > 1.5 * np.median(steps) or steps.min() <= 0)
 
 
 def require_order(expected: list[str] | None, given: Any, kind: str = "states") -> None:

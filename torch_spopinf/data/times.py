@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,12 @@ def _grid_step(times: Tensor, multiples: Tensor, precision: float) -> float | No
     return step + float(index @ misfit / (index @ index))  # the least-squares slope averages the rounding away
 
 
+def _days_in_own_calendar(dates: np.ndarray) -> np.ndarray:
+    """Return cftime's dates as days since 1970. Cast to NumPy's, those of a year of 360 or 365 days would have gaps."""
+    origin = dates.flat[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    return ((dates - origin) / timedelta(days=1)).astype(np.float64)
+
+
 def _last_decimal(times: Tensor, step: float, float_error: float) -> float:
     """Return the unit of the stamps' last decimal place, if it is well below the step; otherwise zero.
 
@@ -95,6 +102,8 @@ def _dates_as_days(stamps: Any, origin: np.datetime64 | None = None) -> Any:
         return stamps
     try:
         array = np.asarray(stamps)
+        if array.dtype.kind == "O" and array.size and hasattr(array.flat[0], "calendar"):
+            return _days_in_own_calendar(array)
         if array.dtype.kind == "O" and array.size and hasattr(array.flat[0], "toordinal"):
             with warnings.catch_warnings():  # dates in a time zone become UTC, which keeps the steps between them
                 warnings.filterwarnings("ignore", ".*timezone")

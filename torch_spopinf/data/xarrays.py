@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from torch_spopinf.data.grid import Coordinate, Grid, Quantity, descriptive
+from torch_spopinf.data.labels import has_gaps
 from torch_spopinf.data.readers.cf import declared_times, declares_time, is_time_name
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, warn
 
 
 def is_data_array(value: Any) -> bool:
@@ -24,7 +25,22 @@ def time_first(value: Any) -> Any:
     return value.transpose(named[0], ...) if named else value
 
 
-def stamps_of(value: Any) -> np.ndarray | None:
+def with_own_time(x: Any, dt: Any, t: Any) -> tuple[Any, Any]:
+    """Return a `DataArray`, or a list of them, with time first; and `t`, which by default is their time coordinate."""
+    several = isinstance(x, list | tuple) and len(x) > 0 and all(map(is_data_array, x))
+    if not several and not is_data_array(x):
+        return x, t
+    parts = [time_first(part) for part in (x if several else [x])]
+    stamps = [_stamps(part) for part in parts]
+    if dt is None and t is None and all(own is not None for own in stamps):
+        t = stamps if several else stamps[0]
+    for own in stamps if dt is not None else ():
+        if own is not None and has_gaps(own):
+            warn("The time coordinate of x is not evenly spaced, but dt treats it so. Leave out dt to use it.")
+    return parts if several else parts[0], t
+
+
+def _stamps(value: Any) -> np.ndarray | None:
     """Return a `DataArray`'s dates or times, or None if it has none."""
     clock = _time_coordinate(value)
     if clock is None:
