@@ -33,6 +33,8 @@ def spopinf(tmp_path, monkeypatch, capsys, lorenz):
         else:
             (message,) = [line for line in err.splitlines() if "warning" not in line]
             assert status != 0 and not out and error in message
-        return SimpleNamespace(out=" ".join(out.split()), err=err, facts=json.loads(out) if "--json" in line else None)
+        return SimpleNamespace(
+            out=" ".join(out.split()), err=err, facts=json.loads(out) if "--json" in line and out else None
+        )
 
     return run

@@ -25,8 +25,10 @@ PYTHON_ONLY = (
     *("data/_snapshots.py:__init__", "data/pod.py:_plain_weights", "data/readers/request.py"),
     *("estimation/solvers/ridge.py", "integration/simulation.py:checked_start", "integration/simulation.py:_noise"),
     *("nn/memory.py:_refuse_as_sde", "structure/constraints.py", "tuning/calibration.py:calibrate"),
-    "tuning/screening.py:screen_constraints",
+    *("tuning/screening.py:screen_constraints", "data/drives.py", "nn/driving.py", "structure/signals.py"),
+    *("estimation/options.py:require_terms", "nn/layer.py:certificate", "nn/layer.py:frozen", "nn/sde.py:_solver"),
 )
+PYTHON_ONLY_OPTIONS = ("training_u=", "input_range says")  # in functions whose other messages the command shows
 NOT_MESSAGES = (":_AS_FLAGS", ":_READER_OPTIONS", ":__repr__", ":extra_repr")
 
 
@@ -71,6 +73,7 @@ def test_every_flag_that_a_message_names_exists():
 def test_no_message_of_the_command_is_in_pythons_terms():
     """On failure: add a rule to `_AS_FLAGS`, or if the command cannot show the message, a line to `PYTHON_ONLY`."""
     shown = [(where, text) for where, text in MESSAGES if not where.startswith(PYTHON_ONLY)]
+    shown = [(where, text) for where, text in shown if not any(option in text for option in PYTHON_ONLY_OPTIONS)]
     sentences = [(where, re.sub(r"in Python, [^;,]*", "", text, flags=re.IGNORECASE)) for where, text in shown]
     assert [(where, text) for where, text in sentences if PYTHON.search(text)] == []
 

@@ -9,6 +9,8 @@ SPIKE = 10.0  # noise does not make one step this many times the largest of all 
 LEAST_SETTLED = 30  # with fewer later steps, their largest says little
 MOST_STACKED = 8  # variables in one field
 OTHER_UNIT = 100.0  # a variable this much smaller than another holds 1e-4 of the energy, which no usual rank keeps
+GROWTH_STAGES = 5  # a record grows if each of these stages lies further out than the one before
+LEAST_GROWTH = 1.5  # and the last by this factor further than the first
 SAMPLE = 2**20  # values looked at
 
 
@@ -34,6 +36,18 @@ def stacked_variables(snapshots: Tensor) -> int:
             if ((largest > 0) & (OTHER_UNIT * largest < typical.max())).any():
                 return count
     return 1
+
+
+def keeps_growing(states: Tensor) -> bool:
+    """Whether trajectories ``(time, batch, r)`` move away from their start, or from zero, to the end of the record."""
+    sample = states[:: 1 + states.numel() // SAMPLE].double()
+    if len(sample) < GROWTH_STAGES:
+        return False
+    for offsets in (sample - sample[0], sample):
+        sizes = torch.stack([stage.square().mean().sqrt() for stage in offsets.tensor_split(GROWTH_STAGES)])
+        if (sizes.diff() > 0).all() and sizes[-1] > LEAST_GROWTH * sizes[0] and sizes.diff().argmax() > 0:
+            return True
+    return False
 
 
 def constant_states(trajectories: list[Tensor]) -> list[int]:

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_spopinf.estimation.freedom import absorbed_share
 from torch_spopinf.estimation.likelihoods.alternation import FLOOR, Objective
 
 SAMPLE = 2048
@@ -21,6 +22,7 @@ class Diagnostics:
         autocorrelation: The correlation of successive residuals, or None if no transitions are successive.
         false_damping: The energy that forward differences remove, ``dt E|f|^2``, as a share of the turnover.
         coarseness: How far the drift carries a state in one step, in units of the states' spread.
+        absorbed: The share of the noise that the fitted terms took up, which anticorrelates what they leave.
     """
 
     states: Tensor
@@ -28,6 +30,7 @@ class Diagnostics:
     autocorrelation: Tensor | None
     false_damping: float
     coarseness: float
+    absorbed: float = 0.0
 
     @classmethod
     def of(cls, objective: Objective) -> Self:
@@ -41,7 +44,7 @@ class Diagnostics:
         noisy = objective.noise().diagonal() > 100 * FLOOR * objective.power
         first = _standardized(first) * noisy
         autocorrelation = (first * _standardized(second[0])).mean(0) if second else None
-        return cls(frame.states(states[0]), first, autocorrelation, *step_effects)
+        return cls(frame.states(states[0]), first, autocorrelation, *step_effects, absorbed_share(objective.problem))
 
     @cached_property
     def excess_kurtosis(self) -> Tensor:
@@ -70,7 +73,8 @@ class Diagnostics:
 
     @property
     def suggests_observation_noise(self) -> bool:
-        return self.autocorrelation is not None and bool(self.autocorrelation.min() < -self.correlation_limit)
+        limit = self.correlation_limit + self.absorbed / (1 - self.absorbed)
+        return self.autocorrelation is not None and bool(self.autocorrelation.min() < -limit)
 
     @property
     def suggests_memory(self) -> bool:

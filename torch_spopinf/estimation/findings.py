@@ -43,6 +43,8 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
             else "It is arbitrary away from the data. Add data, keep fewer states, or regularise with shrinkage."
         )
         yield f"The model is not identified: {cause}. {remedy}"
+        if estimate.count > terms:  # the drift is then still known along the data
+            yield from _false_damping(estimate)
         return
     if estimate.noise_held:
         yield (
@@ -51,16 +53,21 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
         )
     if scale_ratio > SCALES_WORTH_A_WARNING:
         yield _scales(scale_ratio)
-    if options.scheme == "euler" and diagnostics.false_damping > FALSE_DAMPING:
-        yield (
-            f"Forward differences add a false damping of {diagnostics.false_damping:.0%} of the energy turnover, "
-            'so the model will lose variance. Use scheme="midpoint", unless the data are Euler-Maruyama steps of dt.'
-        )
+    yield from _false_damping(estimate)
     if not options.noisy_observations and diagnostics.suggests_observation_noise:
         assert diagnostics.autocorrelation is not None
         yield (
             f"Successive residuals are anticorrelated ({diagnostics.autocorrelation.min():.2f}), the mark of "
             "observation noise, which inflates sigma and the damping. Pass observation_noise=True."
+        )
+
+
+def _false_damping(estimate: Estimate) -> Iterator[str]:
+    share = estimate.diagnostics.false_damping
+    if estimate.options.scheme == "euler" and share > FALSE_DAMPING:
+        yield (
+            f"Forward differences add a false damping of {share:.0%} of the energy turnover, "
+            'so the model will lose variance. Use scheme="midpoint", unless the data are Euler-Maruyama steps of dt.'
         )
 
 

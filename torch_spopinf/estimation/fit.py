@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_spopinf.data.record import Record
 from torch_spopinf.estimation.diagnostics import Diagnostics
+from torch_spopinf.estimation.freedom import unbiased_noise
 from torch_spopinf.estimation.likelihoods.alternation import Convergence
 from torch_spopinf.estimation.likelihoods.choice import maximize
 from torch_spopinf.estimation.options import ModelClass, Options
@@ -56,7 +57,7 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
     amplitude = frame.scale * season.level
     return Estimate(
         coefficients=frame.restore(rows.project(objective.estimate())),
-        covariance=amplitude[:, None] * objective.noise() * amplitude,
+        covariance=amplitude[:, None] * unbiased_noise(objective) * amplitude,
         seasonal_noise=season.weights,
         support=rows.support,
         observation_sigma=None if observed is None else frame.scale * observed.sqrt(),

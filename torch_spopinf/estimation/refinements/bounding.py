@@ -18,6 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_spopinf.data.oddities import keeps_growing
 from torch_spopinf.errors import ConstraintError, SPOpInfError
 from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
 from torch_spopinf.estimation.problem import Problem
@@ -83,12 +84,21 @@ def bound(objective: Objective, convergence: Convergence) -> tuple[Convergence, 
         objective.restrict(problem.on_support(problem.rows.support | damping & problem.model.support.to(damping)))
     bounded = alternate(objective, objective.weighting(), _Trap(objective))
     if not certified():
+        _refuse_growth(problem)
         raise ConstraintError(
             "The bounded fit did not reach a model whose certificate verifies, since the problem is too "
             "ill-conditioned. Add shrinkage, or keep fewer states."
         )
     given_up = max(before - objective.log_likelihood(), math.ulp(before))
     return bounded._replace(iterations=convergence.iterations + bounded.iterations), given_up
+
+
+def _refuse_growth(problem: Problem) -> None:
+    if all(keeps_growing(run.states) for run in problem.record.runs):
+        raise ConstraintError(
+            "The data grow to the end of the record and show nothing that would stop them, so no bounded model fits "
+            "them. Add data in which the growth levels off, or leave out bounded."
+        )
 
 
 def _corners(problem: Problem) -> Tensor:
