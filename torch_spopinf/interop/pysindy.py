@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.interop._importing import imported_layer
 from torch_spopinf.nn.layer import SPOpInfLayer
+
+_Operators = tuple[np.ndarray, np.ndarray, np.ndarray]
+_PROBES = 20  # states at which the layer must agree with the model's predictions
+_ROUNDING = 1e-9  # of an equation's largest rate there
 
 
 def from_pysindy(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
@@ -35,7 +39,7 @@ def from_pysindy(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
             f"The terms of a {type(model.feature_library).__name__} are not functions of one state ({error}). "
             "Refit the model with PolynomialLibrary(degree=2)."
         ) from None
-    expected = np.einsum("fjk,nj,nk->nf", quadratic, probes, probes, optimize=True) + probes @ linear.T + constant
+    expected = _evaluate((quadratic, linear, constant), probes)
     matching = np.isclose(values, expected, rtol=1e-9, atol=1e-12).all(axis=0)
     if foreign := np.array(model.get_feature_names())[used][~matching].tolist():
         raise SPOpInfError(
@@ -43,9 +47,39 @@ def from_pysindy(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
             "Refit it with PolynomialLibrary(degree=2)."
         )
     constant = coefficients @ constant + getattr(model.optimizer, "intercept_", 0.0)
-    layer = imported_layer(np.tensordot(coefficients, quadratic, 1), coefficients @ linear, constant, sigma)
+    operators = np.tensordot(coefficients, quadratic, 1), coefficients @ linear, constant
+    layer = imported_layer(*_as_predicted(model, operators), sigma)
     layer.names = list(model.feature_names)
     return layer
+
+
+def _as_predicted(model: Any, operators: _Operators) -> _Operators:
+    """Return the operators of what the model predicts. A wrapped regressor keeps its intercept to itself."""
+
+    def predict(states: np.ndarray) -> np.ndarray:
+        return np.asarray(model.predict(states)).reshape(states.shape)
+
+    quadratic, linear, constant = operators
+    probes = np.random.default_rng(0).uniform(0.5, 2, size=(_PROBES, len(linear)))  # unused terms may need x > 0
+    rates = predict(probes)
+
+    def agrees(candidate: _Operators) -> bool:
+        return bool((np.abs(_evaluate(candidate, probes) - rates) <= _ROUNDING * np.abs(rates).max(0)).all())
+
+    if agrees(operators):
+        return operators
+    with_intercept = quadratic, linear, constant + (rates - _evaluate(operators, probes)).mean(0)
+    if agrees(with_intercept):
+        return with_intercept
+    if agrees(predicted := _interpolate(predict, len(linear))):
+        warn("The model's predict disagrees with its coefficients, as after unbias=True. The layer follows predict.")
+        return predicted
+    raise SPOpInfError("The model's predict is not the quadratic of its coefficients. Refit it with pysindy.STLSQ.")
+
+
+def _evaluate(operators: _Operators, states: np.ndarray) -> np.ndarray:
+    quadratic, linear, constant = operators
+    return np.einsum("fjk,nj,nk->nf", quadratic, states, states, optimize=True) + states @ linear.T + constant
 
 
 def _check_model(model: Any) -> None:
@@ -58,7 +92,7 @@ def _check_model(model: Any) -> None:
         raise SPOpInfError(f"The model has control inputs, which a layer cannot hold: {controls}. Refit it without u.")
 
 
-def _interpolate(terms: Callable[[np.ndarray], np.ndarray], dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _interpolate(terms: Callable[[np.ndarray], np.ndarray], dim: int) -> _Operators:
     """Return for each term the quadratic that agrees with it at 0, ±eⱼ and eⱼ + eₖ; exact for a monomial."""
     eye, (j, k) = np.eye(dim), np.triu_indices(dim, 1)
     values = np.nan_to_num(terms(np.vstack([np.zeros(dim), eye, -eye, eye[j] + eye[k]])), posinf=0, neginf=0)

@@ -18,6 +18,7 @@ from torch_spopinf.nn.driving import signals_at
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.model import of_layer
 from torch_spopinf.nn.sde import SDEModule, full_precision
+from torch_spopinf.nn.shortcuts import shortcut_for_g
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals, each_step, holding
 
 NUDGE = 1e-3  # of a state's size: a difference that a float32 network resolves
@@ -106,6 +107,7 @@ class HybridSDE(SDEModule):
             return holding(self.layer.g, u)(t, y)
         return self.amplitude(y, **self._solver_keywords(t, u))[..., None] * self._mixing(y.dtype)
 
+    @shortcut_for_g
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: Any = None) -> Tensor:
         """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
         if self._overridden("g") or self.layer._overridden("g"):

@@ -21,6 +21,7 @@ from torch_spopinf.nn.model import Model, record_for
 from torch_spopinf.nn.parameters import QuadraticParameters
 from torch_spopinf.nn.result import FitResult
 from torch_spopinf.nn.sde import full_precision
+from torch_spopinf.nn.shortcuts import shortcut_for_g
 from torch_spopinf.structure.certificate import Certificate, certificate_over
 from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
 from torch_spopinf.structure.drift import driven_drift, jacobian
@@ -261,6 +262,7 @@ class SPOpInfLayer(QuadraticParameters):
             return factor
         return self._in_season(torch.ones_like(y), self._solver_signals(t, y, u))[..., None] * factor
 
+    @shortcut_for_g
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: Any = None) -> Tensor:
         """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
         if self._overridden("g"):
