@@ -3,7 +3,7 @@
 from typing import Any
 
 from torch import Tensor
-from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor
+from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor, is_legacy_batchedtensor
 from torch.autograd.forward_ad import unpack_dual
 
 
@@ -17,6 +17,11 @@ def plain(tensor: Tensor) -> Tensor:
 def is_mapped(tensor: Tensor) -> bool:
     """Whether `vmap` hides an axis of the tensor."""
     return plain(tensor).ndim > tensor.ndim
+
+
+def is_batched(gradient: Tensor) -> bool:
+    """Whether a gradient stands for many, as in a vectorised Jacobian."""
+    return is_legacy_batchedtensor(gradient) or is_functorch_wrapped_tensor(gradient)
 
 
 def is_transformed(value: Any) -> bool:

@@ -79,7 +79,12 @@ def test_on_a_linear_base_it_is_the_var_of_statsmodels(x, lags):
 @pytest.mark.parametrize("network", NETWORKS)
 def test_both_steppers_give_one_path(x, network, members):
     model, history = fitted(x, network), x[:20, :1] * [1, 1.6, 1.6]  # far enough out to meet the guard
-    compiled, looped = (model.forecast(history, 30, members, seed=1, differentiable=flag) for flag in (False, True))
+    twin = copy.deepcopy(model)
+    twin.stepper = "torch"
+    compiled, looped = (
+        model.forecast(history, 30, members, seed=1),
+        twin.forecast(history, 30, members, seed=1, differentiable=True),
+    )
     assert compiled.shape == (31, 1, members, 3) and looped.requires_grad
     assert ref.distance(compiled, looped) < (1e-12 if network == "none" else 1e-4)
     assert model.forecast(history, 30, members, seed=1, every=10).equal(compiled[::10])

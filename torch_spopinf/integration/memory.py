@@ -1,6 +1,5 @@
 """The torch stepper of a model with memory."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._progress import progress
-from torch_spopinf.integration.stepper import Drift, Schedule
+from torch_spopinf.integration.stepper import BLOCK, Drift, Schedule, fused_if, rk4, surviving
 from torch_spopinf.structure.memory import Memory
 
 Corrector = Callable[[Sequence[Tensor], Sequence[Tensor], Any], tuple[Tensor, Tensor, Any]]
@@ -48,9 +47,10 @@ class Past(NamedTuple):
 
 
 class Recursion(NamedTuple):
-    """A base's noise-free flow over one step, its memory, and a network on top."""
+    """A base's drift, whose flow over one step takes `parts` RK4 steps; its memory; and a network on top."""
 
-    flow: Drift
+    drift: Drift
+    parts: int
     memory: Memory
     corrector: Corrector | None = None
 
@@ -62,27 +62,55 @@ def run(
 
     `alive`, a mask ``(steps + 1, members)``, holds a member at the centre in the steps that it does not survive.
     """
-    flow, memory, corrector = recursion
-    states, residuals = deque(past.states, len(past.states)), deque(past.residuals, len(past.residuals))
-    hidden, path, done = past.hidden, [states[-1]], 0
-    with progress("Simulating", schedule.steps, "step") as bar:
+    states, residuals, hidden = list(past.states), list(past.residuals), past.hidden
+    path, done = [states[-1]], 0
+    with progress("Simulating", schedule.steps * schedule.substeps, "step") as bar:
         for block in increments:
-            for kick in block @ memory.noise.T:
-                if alive is not None:
-                    states[-1] = states[-1].where(alive[len(path), :, None], memory.center)
-                term, log_scale = linear_term(memory, states, residuals), None
-                if corrector is not None:
-                    change, log_scale, hidden = corrector(states, residuals, hidden)
-                    term = term + change
-                residual = _guarded(memory, states[-1], term, kick, log_scale)
-                residuals.append(residual if alive is None else residual.where(alive[len(path), :, None], 0))
-                states.append(flow(states[-1]) + residual)
-                done += 1
-                if done % schedule.substeps == 0:
-                    path.append(states[-1])
-                    bar.update()
+            for kicks in (block @ recursion.memory.noise.T).split(BLOCK):
+                masks = surviving(alive, schedule, done, len(kicks))
+                take = fused_if(schedule.fused and len(kicks) == BLOCK and masks is None, _take_steps)
+                reached, states, residuals, hidden = take(
+                    recursion, schedule.step, states, residuals, hidden, kicks, masks
+                )
+                path += reached[(-done - 1) % schedule.substeps :: schedule.substeps]
+                done += len(kicks)
+                bar.update(len(kicks))
     last = torch.stack([*states, *residuals])
     return torch.stack(path), Past(last[: len(states)], last[len(states) :], hidden)
+
+
+def _take_steps(
+    recursion: Recursion,
+    dt: float,
+    states: list[Tensor],
+    residuals: list[Tensor],
+    hidden: Any,
+    kicks: Tensor,
+    masks: Tensor | None,
+) -> tuple[list[Tensor], list[Tensor], list[Tensor], Any]:
+    """Return the state after each kick, and the past after the last."""
+    reached = []
+    for n, kick in enumerate(kicks.unbind()):
+        state = states[-1] if masks is None else states[-1].where(masks[n], recursion.memory.center)
+        states = [*states[:-1], state]
+        residual, hidden = next_residual(recursion, states, residuals, hidden, kick)
+        for _ in range(recursion.parts):
+            state = rk4(recursion.drift, state, dt / recursion.parts)
+        reached.append(state + residual)
+        states = [*states[1:], reached[-1]]
+        residuals = [*residuals, residual if masks is None else residual.where(masks[n], 0)][1:]
+    return reached, states, residuals, hidden
+
+
+def next_residual(
+    recursion: Recursion, states: Sequence[Tensor], residuals: Sequence[Tensor], hidden: Any, kick: Tensor
+) -> tuple[Tensor, Any]:
+    """Return what a step adds to the base's flow after a past, and the network's next hidden state."""
+    term, log_scale = linear_term(recursion.memory, states, residuals), None
+    if recursion.corrector is not None:
+        change, log_scale, hidden = recursion.corrector(states, residuals, hidden)
+        term = term + change
+    return _guarded(recursion.memory, states[-1], term, kick, log_scale), hidden
 
 
 def linear_term(memory: Memory, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:

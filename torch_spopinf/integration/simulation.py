@@ -1,7 +1,7 @@
 """One simulation: checking its arguments, choosing the stepper, and reporting members that diverge."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,29 +10,22 @@ from torch import Tensor
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
-from torch_spopinf._tracing import plain
+from torch_spopinf._tracing import is_transformed, plain
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.integration import memory, stepper
+from torch_spopinf.integration.adjoint import Parameters, Rerun
 from torch_spopinf.integration.brownian import Seed, block_length, normal_blocks
-from torch_spopinf.integration.memory import Past, Recursion
-from torch_spopinf.integration.stepper import Dynamics, Schedule
-from torch_spopinf.structure.memory import Memory
+from torch_spopinf.integration.forms import Bounds
+from torch_spopinf.integration.memory import Past
+from torch_spopinf.integration.stepper import Schedule
 
 
-class Polynomial(NamedTuple):
-    """A quadratic drift with additive noise: what the compiled kernel can run."""
+class Equation(NamedTuple):
+    """A model as the steppers take it. With a `form` it runs compiled, and with `parameters` too it has an adjoint."""
 
-    coefficients: Tensor  # (r, p), the constant included; with signals, `Terms.with_signals_as_states`
-    noise: Tensor  # amplitudes (r,), or the matrix (r, r) that multiplies the increments
-    seasonal_noise: Tensor | None = None  # (r, 2h): the noise of each state is multiplied by exp(this @ waves)
-
-
-class PolynomialRecursion(NamedTuple):
-    """A memory on a quadratic base, whose flow takes `parts` RK4 steps: what the other kernel can run."""
-
-    coefficients: Tensor
-    parts: int
-    memory: Memory
+    in_torch: Callable[[], Any]  # returns its `Dynamics` or its `Recursion`
+    form: Any = None  # an `SDEForm` or a `MemoryForm`
+    parameters: Parameters | None = None
 
 
 def make_schedule(steps: Any, dt: Any, substeps: Any, method: Any) -> Schedule:
@@ -54,80 +47,78 @@ def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
 
 
 def simulate(
-    model: Dynamics | Polynomial, start: Tensor, schedule: Schedule, seed: Seed, increments: Any, dtype: torch.dtype
-) -> Tensor:
-    """Return an SDE's path ``(steps + 1, *start.shape)`` in the dtype of `start`, computed in `dtype` or better."""
-    members = start.reshape(-1, start.shape[-1])
-    blocks, scale, limit = _prepare(start, schedule, seed, increments)
-    if isinstance(model, Polynomial):
-        from torch_spopinf.integration.compiled import tiles  # numba takes a while to import
-
-        noise = model.noise * scale
-        if schedule.course is not None:
-            blocks = _kicks_and_signals(model._replace(noise=noise), schedule, blocks)
-            noise = noise.new_ones(len(noise))
-        outcome = tiles.run(model.coefficients, noise, members, schedule, blocks, limit)
-    else:
-        widened = (block.to(dtype) * scale for block in blocks)
-        outcome = _run_torch(partial(stepper.run, model, members.to(dtype), schedule), widened, limit)
-    return _finish(*outcome, start, schedule)
-
-
-def simulate_with_memory(
-    model: Recursion | PolynomialRecursion,
-    past: Past,
+    model: Equation,
     start: Tensor,
     schedule: Schedule,
     seed: Seed,
     increments: Any,
-    limit: float | None,
+    dtype: torch.dtype,
+    bounds: Bounds | None = None,
+) -> Tensor:
+    """Return an SDE's path ``(steps + 1, *start.shape)`` in the dtype of `start`, computed in `dtype` or better."""
+    members, limits = start.reshape(-1, start.shape[-1]), bounds or _overflow(start)
+    blocks, scale = _noise_blocks(start, schedule, seed, increments)
+
+    def in_torch(members: Tensor, blocks: Iterable[Tensor], schedule: Schedule) -> tuple[Tensor, Tensor]:
+        run = partial(stepper.run, model.in_torch(), members.to(dtype), schedule)
+        return _run_torch(run, (block.to(dtype) * scale for block in blocks), limits)
+
+    if not _compiles(model, start, schedule, increments):
+        return _finish(*in_torch(members, blocks, schedule), start, schedule)
+    from torch_spopinf.integration.compiled.sde_runs import SDERun  # numba takes a while to import
+
+    run = SDERun(model.form, members, schedule, scale, limits)
+    if model.parameters is None:
+        return _finish(*run.path(blocks), start, schedule)
+    draws = torch.cat(list(blocks))
+
+    def again(members: Tensor, draws: Tensor, inputs: Tensor | None) -> Tensor:
+        return in_torch(members, [draws], schedule.under(inputs))[0]
+
+    rerun = Rerun([members, draws, schedule.inputs], model.parameters, again)
+    return _finish(*run.differentiable_path(draws, model.in_torch(), dtype, rerun), start, schedule)
+
+
+def simulate_with_memory(
+    model: Equation, past: Past, start: Tensor, schedule: Schedule, seed: Seed, increments: Any, bounds: Bounds | None
 ) -> tuple[Tensor, Past]:
-    """The same for a model with memory whose `past` ends in `start`, with the past that it leaves.
+    """The same for a model with memory whose `past` ends in `start`, with the detached past that it leaves.
 
     It keeps every `substeps`-th step.
     """
-    blocks, scale, overflow = _prepare(start, schedule, seed, increments)
-    limit = limit or overflow
-    if isinstance(model, PolynomialRecursion):
-        from torch_spopinf.integration.compiled import tiles
+    (blocks, scale), limits, ends = _noise_blocks(start, schedule, seed, increments), bounds or _overflow(start), []
 
-        scaled = model.memory._replace(noise=model.memory.noise * scale)
-        path, lives, left = tiles.run_with_memory(
-            model.coefficients, model.parts, scaled, past, schedule, blocks, limit
-        )
-        return _finish(path, lives, start, schedule), left
-    ends = []
+    def in_torch(past: Past, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+        def run(*arguments: Any) -> Tensor:
+            path, end = memory.run(model.in_torch(), past, schedule, *arguments)
+            ends.append(end.detached())
+            return path
 
-    def run(*arguments: Any) -> Tensor:
-        path, end = memory.run(model, past, schedule, *arguments)
-        ends.append(end)
-        return path
+        return _run_torch(run, (block.to(past.states.dtype) * scale for block in blocks), limits)
 
-    widened = (block.to(past.states.dtype) * scale for block in blocks)
-    return _finish(*_run_torch(run, widened, limit), start, schedule), ends[-1]
+    if not _compiles(model, past.states, schedule, increments):
+        return _finish(*in_torch(past, blocks), start, schedule), ends[-1]
+    from torch_spopinf.integration.compiled.memory_runs import MemoryRun
 
-
-def _kicks_and_signals(model: Polynomial, schedule: Schedule, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
-    """Yield blocks ``(n, members, r + k)``: the finished noise of each substep, and the signals that hold in it."""
-    # The kernel's threads may draw these, and they do not share the caller's mode of autograd.
-    noise, seasonal = (None if part is None else part.detach() for part in (model.noise, model.seasonal_noise))
-    done = 0
-    for block in blocks:
-        signals = schedule.signals(done, len(block))
-        assert signals is not None and noise is not None
-        kicks = block.double() * noise if noise.ndim == 1 else block.double() @ noise.T
-        if seasonal is not None:
-            kicks = kicks * (signals[..., -seasonal.shape[1] :] @ seasonal.T).exp()
-        done += len(block)
-        yield torch.cat([kicks, signals], dim=-1)
+    run = MemoryRun(model.form, past, schedule, scale, limits)
+    if model.parameters is None:
+        return _finish(*run.path(blocks), start, schedule), run.left
+    draws = torch.cat(list(blocks))
+    rerun = Rerun([draws, *past], model.parameters, lambda draws, *past: in_torch(Past(*past), [draws])[0])
+    return _finish(*run.differentiable_path(draws, model.in_torch(), rerun), start, schedule), run.left
 
 
-def _prepare(start: Tensor, schedule: Schedule, seed: Seed, increments: Any) -> tuple[Iterable[Tensor], float, float]:
-    """Return the noise's blocks and their factor, and the size from which a state has diverged."""
-    size = 8 * (schedule.steps + 1) * start.numel()
-    require_memory(size, "This path", "Store fewer steps by raising dt and substeps together.", start.device)
-    limit = math.sqrt(torch.finfo(torch.promote_types(start.dtype, torch.float32)).max)  # beyond it, squares overflow
-    return *_noise_blocks(start, schedule, seed, increments), limit
+def _compiles(model: Equation, start: Tensor, schedule: Schedule, increments: Any) -> bool:
+    """The adjoint serves plain backpropagation. Any transform needs to see the operations."""
+    if model.form is None or model.parameters is None:
+        return model.form is not None
+    watched = [start, increments, schedule.inputs, *model.parameters.tensors]
+    return schedule.steps > 0 and not (torch.compiler.is_compiling() or is_transformed(watched))
+
+
+def _overflow(start: Tensor) -> Bounds:
+    """Return the bounds beyond which squares overflow."""
+    return Bounds(0.0, math.sqrt(torch.finfo(torch.promote_types(start.dtype, torch.float32)).max))
 
 
 def _finish(path: Tensor, lifetimes: Tensor, start: Tensor, schedule: Schedule) -> Tensor:
@@ -137,6 +128,8 @@ def _finish(path: Tensor, lifetimes: Tensor, start: Tensor, schedule: Schedule) 
 
 def _noise_blocks(start: Tensor, schedule: Schedule, seed: Seed, increments: Any) -> tuple[Iterable[Tensor], float]:
     """Return blocks ``(n, members, r)`` and the factor that turns them into Wiener increments."""
+    size = 8 * (schedule.steps + 1) * start.numel()
+    require_memory(size, "This path", "Store fewer steps by raising dt and substeps together.", start.device)
     count, shape = schedule.steps * schedule.substeps, start.reshape(-1, start.shape[-1]).shape
     if increments is None:
         return normal_blocks(count, shape, seed, start.device), math.sqrt(schedule.step)
@@ -153,10 +146,10 @@ def _noise_blocks(start: Tensor, schedule: Schedule, seed: Seed, increments: Any
     return increments.to(start.device).reshape(count, *shape).split(block_length(shape)), 1.0
 
 
-def _run_torch(run: Callable[..., Tensor], blocks: Iterable[Tensor], limit: float) -> tuple[Tensor, Tensor]:
+def _run_torch(run: Callable[..., Tensor], blocks: Iterable[Tensor], bounds: Bounds) -> tuple[Tensor, Tensor]:
     blocks = list(blocks) if torch.is_grad_enabled() else blocks
     path = run(blocks)
-    alive = (path.detach().abs() < limit).all(-1).cummin(0).values
+    alive = bounds.hold(path.detach()).cummin(0).values
     if not plain(alive[-1]).all():
         if path.requires_grad:  # zero times an overflow is NaN, so the lost members must never enter the graph
             path = run(blocks, alive)

@@ -192,8 +192,7 @@ class DissipativeClosure(StateNetwork):
 
     def _function(self, dtype: torch.dtype) -> Drift:
         perceptron, size, center, core = self._perceptron(), self.size, self.center, self._core()
-        # Leaning inward by the worst rounding of a dot product keeps the inequality true in floating point.
-        lean = self._skew * (self.dim + 8) * max(torch.finfo(dtype).eps, torch.finfo(center.dtype).eps)
+        lean = self._lean(dtype)
 
         def closure(states: Tensor, *signals: Tensor) -> Tensor:
             free, offset = perceptron(states, *signals) * size, (states - center) / core
@@ -207,6 +206,10 @@ class DissipativeClosure(StateNetwork):
             return free * (energy / softened) - offset * (removed / softened)
 
         return closure
+
+    def _lean(self, dtype: torch.dtype) -> float:
+        """Leaning inward by the worst rounding of a dot product keeps the inequality true in floating point."""
+        return self._skew * (self.dim + 8) * max(torch.finfo(dtype).eps, torch.finfo(self.center.dtype).eps)
 
     def _core(self) -> Tensor:
         extent = torch.hypot(self.mean - self.center, self.spread)

@@ -41,6 +41,7 @@ class Corrector:
         self, states: Sequence[Tensor], residuals: Sequence[Tensor], hidden: Any
     ) -> tuple[Tensor, Tensor, Any]:
         features = levelled(channels(states, residuals, self.center) / self.sizes, FEATURE_LIMIT)
+        hidden = hidden.to(self.dtype) if hidden is not None and hidden.is_floating_point() else hidden
         output, hidden = _checked_answer(self.network(features.to(self.dtype), hidden), features)
         change, log_scale = output.to(features.dtype).unbind(1)
         return self.unit * levelled(change, CHANGE_LIMIT), levelled(log_scale, LOG_SCALE_LIMIT), hidden

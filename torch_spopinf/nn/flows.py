@@ -8,8 +8,6 @@ from torch import Tensor
 
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import quietly
-from torch_spopinf.integration.stepper import Drift, rk4
-from torch_spopinf.nn.hybrid import dynamics_of
 from torch_spopinf.nn.sde import SDEModule
 
 PROBES = 4096  # states from which the flow's substeps are chosen
@@ -40,14 +38,3 @@ class Flow:
         with quietly():  # an overflow shows as NaN
             path = self.base.simulate(states, 1, self.dt, self.parts, increments=still, differentiable=recording)
         return path[1].to(states)
-
-    def unchecked(self, dtype: torch.dtype) -> Drift:
-        """Return the same map for the many calls of a run."""
-        drift = dynamics_of(self.base, dtype).drift
-
-        def flow(states: Tensor) -> Tensor:
-            for _ in range(self.parts):
-                states = rk4(drift, states, self.dt / self.parts)
-            return states
-
-        return flow

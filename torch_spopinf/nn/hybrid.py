@@ -10,11 +10,12 @@ from torch import Tensor
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.spread import mean_and_spread
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.integration.simulation import Polynomial
+from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.stepper import Drift, Dynamics
 from torch_spopinf.nn.calling import as_rows, evaluating, in_own_dtype
 from torch_spopinf.nn.closures import StateDependentNoise, StateNetwork
 from torch_spopinf.nn.driving import signals_at
+from torch_spopinf.nn.forms import has_form, state_form
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.model import of_layer
 from torch_spopinf.nn.sde import SDEModule, full_precision
@@ -166,9 +167,21 @@ class HybridSDE(SDEModule):
         noisy = sigma[:, None] > 0
         return (self.layer.noise_factor / sigma[:, None].where(noisy, 1)).to(dtype).where(noisy, identity)
 
-    def _polynomial(self) -> Polynomial | None:
-        bare = self.closure is None and self.diffusion is None and not self.layer._overridden("forward")
-        return self.layer._polynomial() if bare else None
+    def _polynomial(self) -> SDEForm | None:
+        form = self.layer._polynomial()
+        if (
+            form is None
+            or self.layer._overridden("forward")
+            or not (has_form(self.closure) and has_form(self.diffusion))
+        ):
+            return None
+        if isinstance(self.closure, StateNetwork):
+            form = form._replace(closure=state_form(self.closure, self.signals))
+        if isinstance(self.diffusion, StateNetwork):
+            diffusion, mixing = state_form(self.diffusion, self.signals), self._mixing(torch.float64)
+            noise = diffusion.size.double() if self.layer.noise == "diagonal" else diffusion.size[:, None] * mixing
+            form = form._replace(noise=noise, diffusion=diffusion._replace(size=torch.ones_like(diffusion.size)))
+        return form
 
     def _arguments(self) -> dict[str, Any]:
         return {"layer": self.layer, "closure": self.closure, "diffusion": self.diffusion}

@@ -11,7 +11,7 @@ from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice,
 from torch_spopinf.data.drives import checked_range, require_inputs
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.estimation.options import Options
-from torch_spopinf.integration.simulation import Polynomial
+from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.stepper import Dynamics
 from torch_spopinf.nn.arguments import checked_driving, checked_noise, checked_operators, require_constraint
 from torch_spopinf.nn.calling import in_own_dtype
@@ -294,15 +294,15 @@ class SPOpInfLayer(QuadraticParameters):
             return noise
         return noise * (signals[..., self.inputs :] @ self.raw_seasonal_noise.double().T).exp().to(noise.dtype)
 
-    def _polynomial(self) -> Polynomial | None:
+    def _polynomial(self) -> SDEForm | None:
         if callable(self.known_drift):
             return None
         noise = self.sigma if self.noise == "diagonal" else self.noise_factor
         coefficients = self._whole_coefficients(torch.float64)
         if not self.signals:
-            return Polynomial(coefficients, noise.double())
+            return SDEForm(coefficients, noise.double())
         season = self.raw_seasonal_noise.double() if self.harmonics else None
-        return Polynomial(self._terms.whole.with_signals_as_states(coefficients), noise.double(), season)
+        return SDEForm(self._terms.whole.with_signals_as_states(coefficients), noise.double(), season)
 
 
 def layer_of(model: Model) -> SPOpInfLayer:

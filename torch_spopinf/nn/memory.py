@@ -16,12 +16,14 @@ from torch_spopinf.estimation.memory.analogues import KEPT, Analogues
 from torch_spopinf.estimation.memory.regression import MemoryEstimate, MemoryProblem
 from torch_spopinf.integration import simulation
 from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.integration.forms import Bounds, MemoryForm
 from torch_spopinf.integration.memory import Past, Recursion
 from torch_spopinf.integration.stepper import Schedule
 from torch_spopinf.nn.arguments import noise_factor
 from torch_spopinf.nn.boundedness import Boundedness, is_linear, with_guard, without_guard
 from torch_spopinf.nn.corrector import Corrector, channel_sizes, check_network, warm_up
 from torch_spopinf.nn.flows import Flow
+from torch_spopinf.nn.forms import corrector_form, has_form
 from torch_spopinf.nn.hybrid import HybridSDE
 from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
 from torch_spopinf.nn.model import Model, Outlook, of_layer
@@ -229,20 +231,33 @@ class MemoryModel(Model):
         return Corrector(self.network, self.center, self.channel_sizes, unit)
 
     def _run(
-        self, past: Past, start: Tensor, steps: int, every: int, seed: Seed, increments: Any, limit: float | None = None
+        self,
+        past: Past,
+        start: Tensor,
+        steps: int,
+        every: int,
+        seed: Seed,
+        increments: Any,
+        bounds: Bounds | None = None,
     ) -> tuple[Tensor, Past]:
-        guard = Guard(self.whitening, self.cap) if self.guarded else None
-        memory = Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard)
-        polynomial = None if torch.is_grad_enabled() or self.network is not None else self.base._compiled()
-        model: Recursion | simulation.PolynomialRecursion
-        if polynomial is None:
-            model = Recursion(self._flow.unchecked(self.center.dtype), memory, self._corrector())
-        else:
-            model = simulation.PolynomialRecursion(polynomial.coefficients, self._parts, memory)
+        equation = self._equation(self._recursion, self._compiled, torch.is_grad_enabled())
+        schedule = Schedule(steps, every, self._flow.dt, "rk4", fused=self.stepper == "torch.compile")
         with full_precision(start.device):
-            return simulation.simulate_with_memory(
-                model, past, start, Schedule(steps, every, self._flow.dt, "rk4"), seed, increments, limit
-            )
+            return simulation.simulate_with_memory(equation, past, start, schedule, seed, increments, bounds)
+
+    def _memory(self) -> Memory:
+        guard = Guard(self.whitening, self.cap) if self.guarded else None
+        return Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard)
+
+    def _recursion(self) -> Recursion:
+        return Recursion(self.base._stepped(self.center.dtype).drift, self._parts, self._memory(), self._corrector())
+
+    def _compiled(self) -> MemoryForm | None:
+        base, corrector = self.base._compiled(), self._corrector()
+        if base is None or not has_form(self.network):
+            return None
+        form = None if corrector is None else corrector_form(self.network, corrector.sizes, corrector.unit)
+        return MemoryForm(base, self._parts, self._memory(), form)
 
     @property
     def _flow(self) -> Flow:
@@ -292,12 +307,14 @@ def past_of(model: MemoryModel, history: Tensor, members: int = 1) -> Past:
     return model._past(history.to(model.center), members)
 
 
-def advance(model: MemoryModel, past: Past, steps: int, seed: Seed, limit: float | None = None) -> tuple[Tensor, Past]:
+def advance(
+    model: MemoryModel, past: Past, steps: int, seed: Seed, bounds: Bounds | None = None
+) -> tuple[Tensor, Past]:
     """Return the path ``(steps + 1, members, r)`` from a past, and the past to carry on from.
 
-    A member is lost once a state exceeds `limit` in size. Default: once its square would overflow.
+    A member is lost beyond the `bounds`. Default: once the square of a state would overflow.
     """
-    return model._run(past, past.states[-1], steps, 1, seed, None, limit)
+    return model._run(past, past.states[-1], steps, 1, seed, None, bounds)
 
 
 def _remembered(lags: Lags) -> int:

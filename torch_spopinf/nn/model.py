@@ -1,6 +1,6 @@
 """What every model shares: forecasting from a history, and being saved."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple, cast
 
@@ -8,20 +8,24 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._files import PathLike
-from torch_spopinf._tensors import as_count, as_positive, as_tensor
+from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
 from torch_spopinf._tracing import is_mapped, is_transformed, wants_gradient
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.labels import require_order
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import DataError, SPOpInfError, warn
+from torch_spopinf.integration.adjoint import Parameters
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.integration.course import Course
+from torch_spopinf.integration.simulation import Equation
 from torch_spopinf.nn import modelfile
 from torch_spopinf.nn.calling import check_rows_are_independent, evaluating
 from torch_spopinf.nn.driving import course_of, extent_of, warn_beyond
 from torch_spopinf.nn.portable import Portable
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
+
+STEPPERS = ("auto", "torch", "torch.compile")
 
 
 class Outlook(NamedTuple):
@@ -38,7 +42,12 @@ class Outlook(NamedTuple):
 
 
 class Model(Portable):
-    """A stochastic model of ``dim`` states, driven by its `signals`."""
+    """A stochastic model of ``dim`` states, driven by its `signals`.
+
+    Attributes:
+        stepper: ``"auto"`` runs a model of built-in parts in a compiled kernel if it is on the CPU, and any other in a
+            torch loop. ``"torch"`` always takes that loop, and ``"torch.compile"`` compiles its steps in blocks.
+    """
 
     dim: int
     dt: float | None
@@ -46,6 +55,7 @@ class Model(Portable):
     basis: POD | None
     initial_state: Tensor | None
     notes: str
+    stepper = "auto"
     signals: Signals = NO_SIGNALS
     input_names: list[str] | None = None
 
@@ -148,6 +158,15 @@ class Model(Portable):
                 )
         return _run_modes(self, recording)
 
+    def _equation(self, in_torch: Callable[[], Any], form: Callable[[], Any], recording: bool) -> Equation:
+        """Return the model for its `stepper`, given how to get it in torch and in the kernels' form."""
+        check_choice(self.stepper, "The model's stepper", STEPPERS)
+        if self.stepper != "auto" or (recording and torch.compiler.is_compiling()):
+            return Equation(in_torch)
+        with torch.no_grad():
+            compiled = form()
+        return Equation(in_torch, compiled, _trainable(self) if recording else None)
+
     def _own_parts(self) -> list[Any]:
         """Return the parts that map states to states, and may be a user's own."""
         return []
@@ -189,6 +208,27 @@ class Model(Portable):
                 "snapshots complete, so fill it in or end the history earlier."
             )
         return past[-needed:].to(like.device, past.dtype if past.is_floating_point() else like.dtype)
+
+
+class _Holder(torch.nn.Module):
+    """Lets `functional_call` replace a model's parameters for the length of any call."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, call: Callable[[], Tensor]) -> Tensor:
+        with evaluating(self.model):
+            return call()
+
+
+def _trainable(model: Model) -> Parameters:
+    named = {f"model.{name}": tensor for name, tensor in model.named_parameters() if tensor.requires_grad}
+
+    def replaced(tensors: Sequence[Tensor], call: Callable[[], Tensor]) -> Tensor:
+        return torch.func.functional_call(_Holder(model), dict(zip(named, tensors, strict=True)), (call,))
+
+    return Parameters(list(named.values()), replaced)
 
 
 @contextmanager

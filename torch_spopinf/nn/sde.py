@@ -12,6 +12,7 @@ from torch_spopinf.data.drives import require_inputs
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.integration import simulation
 from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.integration.forms import Bounds, SDEForm
 from torch_spopinf.integration.stepper import Dynamics, Schedule
 from torch_spopinf.integration.steps import season_substeps, stable_substeps
 from torch_spopinf.nn.calling import evaluating
@@ -34,11 +35,11 @@ class SDEModule(Model):
         """Return the Itô equation in `dtype`, with whatever does not depend on the state worked out once."""
         raise NotImplementedError
 
-    def _polynomial(self) -> simulation.Polynomial | None:
+    def _polynomial(self) -> SDEForm | None:
         """Return the model as the compiled kernel takes it, or None if it is more than that."""
         return None
 
-    def _compiled(self) -> simulation.Polynomial | None:
+    def _compiled(self) -> SDEForm | None:
         """Return that form only if the kernel may stand in for the model."""
         return self._polynomial() if self._like().device.type == "cpu" and not self._overridden("forward") else None
 
@@ -100,8 +101,7 @@ class SDEModule(Model):
             method: ``"rk4"`` advances the drift by RK4 and then adds the noise; ``"euler"`` is Euler-Maruyama.
             seed: A number or a `torch.Generator`. Default: torch's global generator.
             increments: Wiener increments ``(steps * substeps, *x0.shape)`` to use in place of random ones.
-            differentiable: Whether to record gradients. That takes a torch loop, far slower than the CPU kernel.
-                Without it, an `x0` that requires a gradient gets a warning, and so does such a `u`.
+            differentiable: Whether to record gradients. Without it, an `x0` or `u` that requires one gets a warning.
             u: The inputs, a row beside each row of the path: ``(steps + 1, m)`` for all, ``(steps + 1, ..., m)`` for
                 each of `x0`, or ``(m,)`` throughout. Row ``n`` holds during step ``n``, so the last has no effect.
             t0: The time of `x0`, for the season: a number or a date, or one a member.
@@ -148,7 +148,15 @@ class SDEModule(Model):
     def _solver_signals(self, t: Tensor, y: Tensor, u: Any) -> Tensor | None:
         return signals_at(self.signals, y, self._solver_keywords(t, u).get("u"), t) if self.signals else None
 
-    def _run(self, start: Tensor, schedule: Schedule, seed: Seed, increments: Any, recording: bool) -> Tensor:
+    def _run(
+        self,
+        start: Tensor,
+        schedule: Schedule,
+        seed: Seed,
+        increments: Any,
+        recording: bool,
+        bounds: Bounds | None = None,
+    ) -> Tensor:
         for name in filter(self._overridden, ("f", "g", "g_prod")):
             raise SPOpInfError(
                 f"{type(self).__name__} overrides {name}, which only torchsde calls. Use torchsde.sdeint, "
@@ -156,8 +164,9 @@ class SDEModule(Model):
             )
         self._check_parts(start)
         dtype = torch.promote_types(start.dtype, self._like().dtype)
-        model = (None if recording else self._compiled()) or self._stepped(dtype)
-        return simulation.simulate(model, start, schedule, seed, increments, dtype)
+        equation = self._equation(lambda: self._stepped(dtype), self._compiled, recording)
+        schedule = schedule._replace(fused=self.stepper == "torch.compile")
+        return simulation.simulate(equation, start, schedule, seed, increments, dtype, bounds)
 
     @torch.no_grad()
     def _substeps(self, states: Tensor, dt: float, extent: Tensor | None = None, noisy: bool = True) -> int:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_spopinf._tensors import as_count
 from torch_spopinf.analysis.scores import energy_score
 from torch_spopinf.errors import DataError, quietly
+from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.memory import Past
 from torch_spopinf.nn.memory import MemoryModel, advance, past_of
 from torch_spopinf.training.losses import DEEPEST_DIP, LOST_SCORE, SPIN_UP, RolloutLoss
@@ -30,9 +31,8 @@ class MemoryLoss(RolloutLoss):
 
     def _advance(self, model: MemoryModel, past: Past, batch: Windows) -> tuple[Tensor, Tensor, Past]:
         """Return the path ``(horizon, members, r)``, the mask of its states that are not lost, and the last past."""
-        limit = float((batch.mean.abs() + REACH * batch.spread).max())
         with quietly():  # lost members are counted
-            path, past = advance(model, past, self.horizon, seed=None, limit=limit)
+            path, past = advance(model, past, self.horizon, seed=None, bounds=Bounds(batch.mean, REACH * batch.spread))
         alive = path[1:].isfinite().all(-1)
         self.diverged += int((~alive[-1]).sum()) if self.training else 0
         return path[1:].where(alive[..., None], batch.mean), alive, past

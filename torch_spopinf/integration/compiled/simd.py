@@ -4,7 +4,10 @@ LLVM's vectoriser will not hold a block of sums in registers across a loop, whic
 These few operations say it outright, and LLVM lowers them to whatever vector width the CPU has.
 """
 
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -34,29 +37,51 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def compiled(function: Callable[..., None]) -> Any:
+piece: Any = numba.njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inlined: Any = numba.njit(
+    _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
+)
+
+
+def compiled(function: Callable[..., None], **options: Any) -> Any:
     """Compile a kernel that releases the interpreter's lock, and cache it on disk if anywhere is writable."""
+    # numba notices a change only in the kernel's own file, so the name under which it is cached covers the others.
+    function.__qualname__ += f"_{_digest()}"
     try:
-        return numba.njit(nogil=True, cache=True)(function)
+        return numba.njit(nogil=True, cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(nogil=True)(function)
+        return numba.njit(nogil=True, **options)(function)
 
 
-def aligned(size: int) -> np.ndarray:
+def kernel(function: Callable[..., None]) -> Any:
+    """The same for a kernel that allocates nothing."""
+    return compiled(function, _nrt=False, error_model="numpy", no_cfunc_wrapper=True)
+
+
+def aligned(size: int, dtype: Any = np.float64) -> np.ndarray:
     """Return zeros that start on a cache line, so that no vector straddles two."""
-    array = np.zeros(size + LANES)
-    skip = -array.ctypes.data % (8 * LANES) // 8
+    array = np.zeros(size + 2 * LANES, dtype)
+    skip = -array.__array_interface__["data"][0] % (8 * LANES) // array.itemsize
     return array[skip : skip + size]
 
 
+@cache
+def _digest() -> str:
+    here = Path(__file__)
+    sources = sorted([*here.parent.glob("*.py"), *(here.parents[2] / "structure").glob("*.py")])
+    return f"{zlib.crc32(b''.join(source.read_bytes() for source in sources)):08x}"
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    data = arguments[0]
+    if isinstance(signature.args[0], types.Array):
+        data = context.make_array(signature.args[0])(context, builder, data).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
 
 
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
-    """Return the eight entries of a contiguous array from `offset` on."""
+    """Return the eight entries of a contiguous array, or at a pointer, from `offset` on."""
     return _vector(array, types.intp), lambda *call: call[1].load(_address(*call), align=8, typ=_VECTOR)
 
 

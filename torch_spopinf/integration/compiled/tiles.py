@@ -1,108 +1,142 @@
-"""Running the numba kernels: cutting an ensemble into tiles and sharing them among threads."""
+"""Cutting an ensemble into tiles, and sharing them among threads."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
+from numba.core import event
 from torch import Tensor
 
 from torch_spopinf._progress import progress
-from torch_spopinf.integration.compiled import kernels
-from torch_spopinf.integration.compiled.pieces import arrange, arrange_drift
+from torch_spopinf.integration.compiled.algebra import packed
+from torch_spopinf.integration.compiled.ensemble import Draws, Ensemble
 from torch_spopinf.integration.compiled.simd import LANES
 from torch_spopinf.integration.compiled.threads import share
-from torch_spopinf.integration.memory import Past
+from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.stepper import Schedule
-from torch_spopinf.structure.memory import Memory
 
-TABLEAUS = {"euler": [[1.0], [0.0]], "rk4": [[1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1.0, 0.0]]}
 THREADED_WORK = 2e6  # below this many multiplications, waking threads costs more than it saves
+CALL_WORK = 2e9  # at most this many in one call, which keeps Ctrl-C and the progress bar responsive
+LEAST_TILED = 4  # from this many members on, a tile with idle lanes beats taking them one by one
 
 
-def run(
-    coefficients: Tensor, noise: Tensor, start: Tensor, schedule: Schedule, blocks: Iterable[Tensor], limit: float
-) -> tuple[Tensor, Tensor]:
-    """Return an SDE's float64 path ``(steps + 1, members, r)`` and each member's number of finite snapshots."""
-    lanes, tableau = _lanes(start), schedule.step * np.array(TABLEAUS[schedule.method])
-    drift, matrix = arrange_drift(_array(coefficients), lanes), _array(noise.diag() if noise.ndim == 1 else noise)
-    kernel = partial(kernels.advance, drift, tableau, matrix, noise.ndim == 2, _array(start).copy())
-    return _share_out(kernel, coefficients.numel(), start, schedule, blocks, limit)
-
-
-def run_with_memory(
-    coefficients: Tensor,
-    parts: int,
-    memory: Memory,
-    past: Past,
-    schedule: Schedule,
-    blocks: Iterable[Tensor],
-    limit: float,
-) -> tuple[Tensor, Tensor, Past]:
-    """The same for a memory on a quadratic base whose flow takes `parts` RK4 steps, with the past that it leaves."""
-    lanes, dim = _lanes(past.states[-1]), memory.lags.dim
-    whitening, cap = map(_array, memory.guard) if memory.guard else (np.zeros((dim, dim)), np.full(dim, np.inf))
-    flow = arrange_drift(_array(coefficients), lanes), schedule.step / parts * np.array(TABLEAUS["rk4"]), parts
-    matrices = (arrange(matrix, lanes) for matrix in (_array(memory.weights), _array(memory.noise), whitening.T))
-    lags, rings = np.array(memory.lags.steps, dtype=np.int64), _rings(past, lanes)
-    kernel = partial(kernels.remember, *flow, lags, _array(memory.center), *matrices, cap, rings)
-    cost = parts * coefficients.numel() + memory.weights.numel()
-    path, lifetimes = _share_out(kernel, cost, past.states[-1], schedule, blocks, limit)
-    return path, lifetimes, _past(rings, schedule.steps * schedule.substeps, past.states.shape)
-
-
-def _lanes(start: Tensor) -> int:
+class Tiling:
     """The tiles depend on the ensemble's size alone, so the thread count cannot change a single bit of the result."""
-    return LANES if len(start) >= LANES else 1
+
+    def __init__(self, members: int) -> None:
+        self.members, self.lanes = members, LANES if members >= LEAST_TILED else 1
+        self.tiles = -(-members // self.lanes)
+
+    def tiled(self, values: Tensor) -> np.ndarray:
+        """Return values ``(..., members, n)`` as float64 ``(tiles, ..., n * lanes)``."""
+        *leading, _, size = values.shape
+        whole = np.zeros((*leading, self.tiles * self.lanes, size))
+        whole[..., : self.members, :] = values.detach().double().numpy()
+        arranged = np.moveaxis(whole.reshape(*leading, self.tiles, self.lanes, size), -3, 0).swapaxes(-1, -2)
+        return packed(arranged).reshape(self.tiles, *leading, size * self.lanes)
+
+    def untiled(self, values: np.ndarray) -> Tensor:
+        """Undo `tiled`."""
+        _, *leading, size = values.shape
+        arranged = np.moveaxis(values.reshape(self.tiles, *leading, size // self.lanes, self.lanes), 0, -3)
+        whole = arranged.swapaxes(-1, -2).reshape(*leading, self.tiles * self.lanes, size // self.lanes)
+        return torch.from_numpy(whole[..., : self.members, :])
+
+    def cleared(self, values: np.ndarray, alive: Tensor) -> np.ndarray:
+        """Zero tiled values ``(tiles, time, ...)`` wherever the mask ``(time, members)`` is false, and in idle lanes.
+
+        Zero times an overflow is NaN, so what a lost member left must never meet a gradient.
+        """
+        if self.tiles * self.lanes > self.members or not alive.all():
+            lanes = values.reshape(*values.shape[:2], -1, self.lanes)
+            np.copyto(lanes, 0.0, where=self.tiled(alive[..., None])[:, :, None] == 0)
+        return values
+
+    def run(
+        self,
+        kernel: Any,
+        model: Any,
+        arguments: tuple,
+        start: Tensor,
+        schedule: Schedule,
+        blocks: Iterable[Tensor],
+        bounds: Bounds,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the float64 path ``(steps + 1, members, r)`` of a kernel, and each member's finite snapshots."""
+        path, lifetimes = np.empty((schedule.steps + 1, *start.shape)), np.full(self.members, schedule.steps + 1)
+        path[0] = start.detach().double().numpy()
+        center, reach = (np.full(start.shape[1], np.asarray(part), dtype=np.float64) for part in bounds)
+        ensemble, total = (
+            Ensemble(path, lifetimes, schedule.substeps, center, reach),
+            schedule.steps * schedule.substeps,
+        )
+        jobs = self._jobs(kernel, model, total)
+        slices = _slices(blocks, max(int(CALL_WORK // (self.members * model.cost)), 1))
+        upcoming = [next(slices, None)]
+        with progress("Simulating", total, "step") as bar:
+            while (draws := upcoming.pop()) is not None:
+                steps = [partial(job, *arguments, ensemble, draws) for job in jobs]
+                draw = [lambda: upcoming.append(next(slices, None))]  # drawing the next noise is a job too
+                _call(kernel, self._threads(model, total), [*draw, *steps])
+                bar.update(draws.count)
+        return torch.from_numpy(path), torch.from_numpy(lifetimes)
+
+    def run_back(self, kernel: Any, model: Any, arguments: tuple, substeps: int) -> None:
+        jobs = [partial(job, *arguments) for job in self._jobs(kernel, model, 2 * substeps)]
+        _call(kernel, self._threads(model, 2 * substeps), jobs)
+
+    def _threads(self, model: Any, substeps: int) -> int:
+        worthwhile = substeps * self.members * model.cost > THREADED_WORK
+        return min(torch.get_num_threads(), self.tiles) if worthwhile else 1
+
+    def _jobs(self, kernel: Any, model: Any, substeps: int) -> list[Callable[..., None]]:
+        """Return calls that each take a range of tiles, with buffers of their own."""
+        threads = self._threads(model, substeps)
+        parts = min(self.tiles, 2 * threads) if threads > 1 else 1
+
+        def job(own: Any, part: int, *arguments: Any) -> None:
+            kernel(own, *arguments, self.tiles * part // parts, self.tiles * (part + 1) // parts)
+
+        return [partial(job, _with_own_buffers(model), part) for part in range(parts)]
 
 
-def _rings(past: Past, lanes: int) -> np.ndarray:
-    """Return the past as `kernels.remember` holds it, with the present at place 0."""
-    depth, members, dim = past.states.shape
-    rings = np.zeros((2, depth, -(-members // lanes) * lanes, dim))
-    rings[0, :, :members], rings[1, :-1, :members] = _array(past.states), _array(past.residuals)
-    tiled = np.roll(rings, 1, axis=1).reshape(2, depth, -1, lanes, dim).transpose(2, 0, 1, 4, 3)
-    return np.ascontiguousarray(tiled).reshape(-1, 2, depth, dim * lanes)
+def network_dtype(*forms: Any) -> Any:
+    """Return the dtype in which all of a model's networks are run: the widest of theirs."""
+    double = any(form is not None and form.perceptron.layers[0][0].dtype == torch.float64 for form in forms)
+    return np.float64 if double else np.float32
 
 
-def _past(rings: np.ndarray, steps: int, shape: torch.Size) -> Past:
-    """Undo `_rings`, after so many steps."""
-    depth, members, dim = shape
-    ordered = np.roll(rings, -1 - steps, axis=2).reshape(len(rings), 2, depth, dim, -1).transpose(1, 2, 0, 4, 3)
-    states, residuals = torch.from_numpy(ordered.reshape(2, depth, -1, dim)[:, :, :members])
-    return Past(states, residuals[:-1])
+class _Announcer(event.Listener):
+    """Says that a kernel is being compiled, which would otherwise look like a hang."""
+
+    def __init__(self, kernel: Any) -> None:
+        self.kernel = kernel
+
+    def on_start(self, occasion: Any) -> None:
+        if occasion.data["dispatcher"] is self.kernel:
+            print("torch_spopinf: compiling a CPU kernel. This takes some seconds, and only once.", file=sys.stderr)
+
+    def on_end(self, occasion: Any) -> None:
+        pass
 
 
-def _share_out(
-    kernel: Callable[..., None], cost: int, start: Tensor, schedule: Schedule, blocks: Iterable[Tensor], limit: float
-) -> tuple[Tensor, Tensor]:
-    """Run a kernel that takes `cost` multiplications for one member and substep."""
-    (members, dim), lanes = start.shape, _lanes(start)
-    path = np.empty((schedule.steps + 1, members, dim))
-    path[0] = _array(start)
-    lifetimes = np.full(members, schedule.steps + 1)
-    tiles, total = -(-members // lanes), schedule.steps * schedule.substeps
-    threads = min(torch.get_num_threads(), tiles) if total * members * cost > THREADED_WORK else 1
-    parts = min(tiles, 4 * threads) if threads > 1 else 1
-    bounds = [min(tiles * n // parts * lanes, members) for n in range(parts + 1)]
-    # Short calls keep Ctrl-C and the progress bar responsive.
-    slices = _slices(blocks, max(int(2e9 // (members * cost)), 1))
-    done, upcoming = 0, [next(slices, None)]
-    with progress("Simulating", total, "step") as bar:
-        while (draws := upcoming.pop()) is not None:
-            advance = partial(kernel, lanes, schedule.substeps, limit, path, lifetimes, draws, done)
-            steps = [partial(advance, *bounds[n : n + 2]) for n in range(parts)]
-            share(threads, [lambda: upcoming.append(next(slices, None)), *steps])  # drawing noise is a job too
-            done += len(draws)
-            bar.update(len(draws))
-    return torch.from_numpy(path), torch.from_numpy(lifetimes)
+def _call(kernel: Any, threads: int, jobs: Iterable[Callable[[], Any]]) -> None:
+    with event.install_listener("numba:compile", _Announcer(kernel)):
+        share(threads, jobs)
 
 
-def _slices(blocks: Iterable[Tensor], length: int) -> Iterator[np.ndarray]:
+def _with_own_buffers(model: Any) -> Any:
+    parts = {name: _with_own_buffers(part) for name, part in model._asdict().items() if hasattr(part, "work")}
+    return model._replace(work=packed(model.work).reshape(model.work.shape), **parts)
+
+
+def _slices(blocks: Iterable[Tensor], length: int) -> Iterator[Draws]:
+    done = 0
     for block in blocks:
-        draws = block.detach().contiguous().numpy() if block.dtype == torch.float32 else _array(block)
-        yield from (draws[first : first + length] for first in range(0, len(draws), length))
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().double().contiguous().numpy()
+        draws = block.detach().to(torch.promote_types(block.dtype, torch.float32)).contiguous().numpy()
+        for first in range(0, len(draws), length):
+            yield Draws.of(draws[first : first + length], done + first)
+        done += len(draws)

@@ -1,0 +1,109 @@
+"""Matrix products for the kernels.
+
+A kernel works on a *tile* of `lanes` members, 1 or 8, with component ``i`` of a member at ``[i * lanes + lane]``.
+Vector instructions run across the rows of a matrix for a single member, and across the members for a tile of eight.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torch_spopinf.integration.compiled.blocks import CHAINS, Pointer, at, product_block, vector_width
+from torch_spopinf.integration.compiled.simd import LANES, aligned, inlined, piece
+
+_six_rows, _four_rows = product_block(6, 1), product_block(4, 1)  # six fill the registers of AVX2
+_four_vectors, _one_vector = product_block(1, 4), product_block(1, 1, CHAINS)
+
+
+class Matrix(NamedTuple):
+    """A float64 matrix laid out for `transform`, and padded with zeros to `rows` by `count`."""
+
+    entries: ndarray
+    rows: int
+    count: int
+    zeros: ndarray
+
+    @classmethod
+    def of(cls, matrix: ndarray, lanes: int) -> "Matrix":
+        rows = rounded_up(len(matrix), LANES) if lanes == 1 else max(rounded_up(len(matrix), 2), 4)
+        entries = padded(matrix, rows, count := rounded_up(matrix.shape[1], CHAINS))
+        return cls(packed(entries.T if lanes == 1 else entries), rows, count, np.zeros(max(rows, LANES)))
+
+
+def rounded_up(number: int, multiple: int) -> int:
+    return -(-number // multiple) * multiple
+
+
+def padded(matrix: ndarray, rows: int, columns: int) -> ndarray:
+    larger = np.zeros((rows, columns), matrix.dtype)
+    larger[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return larger
+
+
+def packed(values: ndarray) -> ndarray:
+    """Return a flat copy that starts on a cache line."""
+    copy = aligned(values.size, values.dtype)
+    copy.reshape(values.shape)[...] = values
+    return copy
+
+
+def scratch(buffers: int, components: int, lanes: int, dtype: Any = np.float64) -> ndarray:
+    """Return zeroed buffers, each with room for so many components of a tile and for a matrix's padding."""
+    length = rounded_up((components + LANES) * lanes, 2 * LANES)
+    return aligned(buffers * length, dtype).reshape(buffers, length)
+
+
+@inlined
+def buffer(work: ndarray, number: int) -> Pointer:
+    return at(work, number * work.shape[1])
+
+
+@inlined
+def copy(source: Pointer, count: int, out: Pointer) -> None:
+    for n in range(count):
+        out[n] = source[n]
+
+
+@inlined
+def add(source: Pointer, count: int, out: Pointer) -> None:
+    for n in range(count):
+        out[n] += source[n]
+
+
+@inlined
+def transform(matrix: Matrix, lanes: int, values: Pointer, out: Pointer) -> None:
+    """Write the matrix times a tile's `values` to `out`."""
+    entries, zeros = at(matrix.entries, 0), at(matrix.zeros, 0)
+    if lanes == 1:
+        multiply(values, 0, 1, matrix.count, entries, matrix.rows, zeros, out)
+    else:
+        multiply(entries, matrix.count, matrix.rows, matrix.count, values, LANES, zeros, out)
+
+
+@piece
+def multiply(
+    left: Pointer, pitch: int, rows: int, count: int, right: Pointer, columns: int, bias: Pointer, out: Pointer
+) -> None:
+    """Write ``bias + left @ right``, of shapes ``(columns,)``, ``(rows, count)`` and ``(count, columns)``.
+
+    The rows of `left` are `pitch` apart, and `columns` is a whole number of vectors.
+    """
+    row, width = 0, vector_width(out)
+    while row < rows:
+        height = 1 if rows - row < 4 else 4 if rows - row in (4, 5, 8) else 6
+        column = 0
+        while column < columns:
+            factors, block = at(left, row * pitch), at(out, row * columns + column)
+            arguments = (factors, pitch, count, at(right, column), columns, at(bias, column), block)
+            if height == 6:
+                _six_rows(*arguments)
+            elif height == 4:
+                _four_rows(*arguments)
+            elif columns - column >= 4 * width:
+                _four_vectors(*arguments)
+                column += 3 * width
+            else:
+                _one_vector(*arguments)
+            column += width
+        row += height

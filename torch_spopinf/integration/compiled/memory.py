@@ -1,0 +1,212 @@
+"""The kernels of a model with memory: its run, and the adjoint that takes a gradient back along that run.
+
+A tile's past is a ring of rows, one a step. A row holds the state, the residual and the unscaled kick of the step that
+begins there, and a network's hidden state. For the adjoint the ring is as long as the whole run, and a *tape*
+``(tiles, steps, 4 parts, r * lanes)`` holds the points of the base's flow.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torch_spopinf.integration.compiled import corrector, drift, ensemble
+from torch_spopinf.integration.compiled.algebra import Matrix, add, buffer, copy, scratch, transform
+from torch_spopinf.integration.compiled.blocks import Pointer, at, exponential
+from torch_spopinf.integration.compiled.corrector import Corrector, Sources
+from torch_spopinf.integration.compiled.drift import Drift
+from torch_spopinf.integration.compiled.ensemble import Draws, Ensemble
+from torch_spopinf.integration.compiled.simd import inlined, kernel, piece
+from torch_spopinf.integration.forms import MemoryForm
+from torch_spopinf.structure.memory import FADED
+
+STAGES = 4  # of RK4
+REGRESSORS, TERM, LOG_SCALE, RADIAL, PRESENCE, STATE, WHITE, KICK, GRADIENT = range(9)  # the buffers
+
+
+class Recursion(NamedTuple):
+    """A `MemoryForm`. Without a guard, its `whitening` is zero and its `cap` infinite."""
+
+    flow: Drift
+    parts: int
+    lags: ndarray
+    center: ndarray
+    cap: ndarray
+    weights: Matrix
+    noise: Matrix
+    whitening: Matrix
+    transposes: tuple[
+        Matrix, Matrix
+    ]  # of the weights and the whitening; without rows unless it is to be differentiated
+    network: Corrector
+    work: ndarray
+
+    @property
+    def cost(self) -> int:
+        rows = len(self.network.network.gather) // self.flow.lanes
+        return self.parts * self.flow.cost + len(self.weights.entries) + rows * self.network.network.cost
+
+    @classmethod
+    def of(cls, form: MemoryForm, dt: float, lanes: int, dtype: Any, backwards: bool = False) -> "Recursion":
+        memory, dim = form.memory, form.memory.lags.dim
+        center, weights, noise = (part.detach().double().numpy() for part in memory[1:4])
+        whitening, cap = np.zeros((dim, dim)), np.full(dim, np.inf)
+        if memory.guard is not None:
+            whitening, cap = (part.double().numpy() for part in memory.guard)
+        first, second = (
+            Matrix.of(matrix if backwards else np.zeros((0, 0)), lanes) for matrix in (weights.T, whitening)
+        )
+        work = scratch(9, memory.lags.width, lanes)
+        work[REGRESSORS, :lanes] = 1
+        return cls(
+            flow=Drift.of(form.base, "rk4", dt / form.parts, lanes, dtype, backwards),
+            parts=form.parts,
+            lags=np.array(memory.lags.steps, dtype=np.int64),
+            center=center.repeat(lanes),
+            cap=cap.repeat(lanes),
+            weights=Matrix.of(weights, lanes),
+            noise=Matrix.of(noise, lanes),
+            whitening=Matrix.of(whitening.T, lanes),
+            transposes=(first, second),
+            network=Corrector.of(form.corrector, lanes, dtype),
+            work=work,
+        )
+
+
+@kernel
+def advance(
+    model: Recursion, rings: ndarray, present: int, tape: ndarray, run: Ensemble, draws: Draws, first: int, last: int
+) -> None:
+    """Take the tiles from `first` to `last` through a block of draws. The run began at row `present` of the `rings`."""
+    (_, depth, _), (_, steps, stages, _), lanes = rings.shape, tape.shape, model.flow.lanes
+    count, taping = len(model.center), len(tape) > 0
+    white, kick, state = buffer(model.work, WHITE), buffer(model.work, KICK), buffer(model.work, STATE)
+    term, log_scale = buffer(model.work, TERM), buffer(model.work, LOG_SCALE)
+    presence, cap = buffer(model.work, PRESENCE), at(model.cap, 0)
+    for tile in range(first, last):
+        (step, phase), now = divmod(draws.done, run.substeps), (present + draws.done) % depth
+        for n in range(draws.count):
+            row, following = _row(rings, tile, now, 0), _row(rings, tile, now, depth - 1)
+            _predict(model, rings, tile, now)
+            ensemble.read(draws, n, tile * lanes, lanes, 0, model.flow.dim, white)
+            transform(model.noise, lanes, white, kick)
+            copy(kick, count, at(row, 2 * count))
+            if len(model.network.unit):
+                for i in range(count):
+                    kick[i] *= exponential(presence[i] * log_scale[i])
+                copy(corrector.next_hidden(model.network), model.network.hidden, at(following, 3 * count))
+            copy(row, count, state)
+            for part in range(model.parts):
+                points = at(tape, ((tile * steps + draws.done + n) * stages + STAGES * part) * count)
+                drift.step(model.flow, state, points, taping)
+            for i in range(count):
+                row[count + i] = presence[i] * min(max(term[i], -cap[i]), cap[i]) + kick[i]
+                state[i] += row[count + i]
+            now, phase = now + 1 if now + 1 < depth else 0, phase + 1
+            if phase == run.substeps:
+                step, phase = step + 1, 0
+                ensemble.write(run, step, tile * lanes, lanes, state)
+            copy(state, count, following)
+
+
+@kernel
+def advance_back(
+    model: Recursion, rings: ndarray, tape: ndarray, gradients: ndarray, slopes: ndarray, first: int, last: int
+) -> None:
+    """Turn `gradients`, which are laid out like the `rings` and hold those of the path, into those of every row.
+
+    `slopes`, laid out like the `tape`, gets the gradients of the base's drift.
+    """
+    (_, depth, _), (_, steps, stages, count) = rings.shape, tape.shape
+    state, present = buffer(model.work, STATE), depth - 1 - steps
+    for tile in range(first, last):
+        for n in range(steps - 1, -1, -1):
+            own, following = _row(gradients, tile, present + n, 0), _row(gradients, tile, present + n + 1, 0)
+            add(following, count, at(own, count))
+            copy(following, count, state)
+            for part in range(model.parts - 1, -1, -1):
+                place = ((tile * steps + n) * stages + STAGES * part) * count
+                drift.step_back(model.flow, state, at(tape, place), at(slopes, place))
+            add(state, count, own)
+            _predict(model, rings, tile, present + n)
+            _guard_back(model, at(_row(rings, tile, present + n, 0), 2 * count), at(own, count), own)
+            _predict_back(model, gradients, tile, present + n)
+
+
+@inlined
+def _row(rings: ndarray, tile: int, now: int, back: int) -> Pointer:
+    _, depth, length = rings.shape
+    return at(rings, (tile * depth + (now - back if now >= back else now - back + depth)) * length)
+
+
+@inlined
+def _sources(rings: ndarray, tile: int, now: int, count: int) -> Sources:
+    last, before, earliest = _row(rings, tile, now, 1), _row(rings, tile, now, 2), _row(rings, tile, now, 3)
+    return _row(rings, tile, now, 0), last, at(last, count), at(before, count), at(earliest, count)
+
+
+@inlined
+def _predict(model: Recursion, rings: ndarray, tile: int, now: int) -> None:
+    """Work out the term before its guard, the noise's log-scale, and the guard's presence."""
+    count, lanes, lags = len(model.center), model.flow.lanes, len(model.lags)
+    states, center = at(buffer(model.work, REGRESSORS), lanes), at(model.center, 0)
+    term, radial, presence = buffer(model.work, TERM), buffer(model.work, RADIAL), buffer(model.work, PRESENCE)
+    for k in range(1 + lags):
+        row = _row(rings, tile, now, model.lags[k - 1] if k else 0)
+        for i in range(count):
+            states[k * count + i] = row[i] - center[i]
+        if k:
+            copy(at(row, count), count, at(states, (lags + k) * count))
+    transform(model.weights, lanes, buffer(model.work, REGRESSORS), term)
+    if len(model.network.unit):
+        hidden, log_scale = at(_row(rings, tile, now, 0), 3 * count), buffer(model.work, LOG_SCALE)
+        corrector.evaluate(model.network, _sources(rings, tile, now, count), center, hidden, term, log_scale)
+    transform(model.whitening, lanes, states, radial)
+    for lane in range(lanes):
+        share = min(max((FADED - _radius(radial, lane, lanes, model.flow.dim)) / (FADED - 1), 0.0), 1.0)
+        for i in range(model.flow.dim):
+            presence[i * lanes + lane] = share
+
+
+@inlined
+def _guard_back(model: Recursion, kick: Pointer, residual: Pointer, state: Pointer) -> None:
+    """From the `residual`'s gradient, put those of the term and the log-scale in their place, and add the state's."""
+    term, log_scale = buffer(model.work, TERM), buffer(model.work, LOG_SCALE)
+    radial, presence, lanes = buffer(model.work, RADIAL), buffer(model.work, PRESENCE), model.flow.lanes
+    for lane in range(lanes):
+        share, by_share = presence[lane], 0.0
+        for i in range(lane, len(model.center), lanes):
+            scaled = kick[i] * exponential(share * log_scale[i]) if len(model.network.unit) else 0.0
+            by_share += residual[i] * (min(max(term[i], -model.cap[i]), model.cap[i]) + scaled * log_scale[i])
+            term[i] = residual[i] * share * (abs(term[i]) <= model.cap[i])
+            log_scale[i] = residual[i] * share * scaled
+        rate = -by_share / ((FADED - 1) * _radius(radial, lane, lanes, model.flow.dim)) if 0 < share < 1 else 0.0
+        for i in range(lane, len(model.center), lanes):
+            radial[i] *= rate
+    transform(model.transposes[1], lanes, radial, buffer(model.work, GRADIENT))
+    add(buffer(model.work, GRADIENT), len(model.center), state)
+
+
+@inlined
+def _predict_back(model: Recursion, gradients: ndarray, tile: int, now: int) -> None:
+    count, lanes, lags = len(model.center), model.flow.lanes, len(model.lags)
+    term, regressors = buffer(model.work, TERM), buffer(model.work, GRADIENT)
+    transform(model.transposes[0], lanes, term, regressors)
+    for k in range(1 + lags):
+        row = _row(gradients, tile, now, model.lags[k - 1] if k else 0)
+        add(at(regressors, lanes + k * count), count, row)
+        if k:
+            add(at(regressors, lanes + (lags + k) * count), count, at(row, count))
+    if len(model.network.unit):
+        hidden, later = at(_row(gradients, tile, now, 0), 3 * count), at(_row(gradients, tile, now + 1, 0), 3 * count)
+        sources = _sources(gradients, tile, now, count)
+        corrector.pull_back(model.network, term, buffer(model.work, LOG_SCALE), later, sources, hidden)
+
+
+@piece
+def _radius(radial: Pointer, lane: int, lanes: int, dim: int) -> float:
+    square = 0.0
+    for i in range(dim):
+        square += radial[i * lanes + lane] ** 2
+    return math.sqrt(square)

@@ -1,0 +1,126 @@
+"""A perceptron on a tile, forwards and backwards. Inside, each member or site is a row, in the network's own dtype."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torch_spopinf.integration.compiled.algebra import buffer, multiply, packed, padded, rounded_up, scratch
+from torch_spopinf.integration.compiled.blocks import CHAINS, Pointer, at, sigmoid
+from torch_spopinf.integration.compiled.simd import piece
+from torch_spopinf.integration.forms import Perceptron
+
+UNITS = 16  # a layer's outputs are padded to whole vectors of float32
+GATE_BLOCKS = 5
+
+
+class Network(NamedTuple):
+    """A `Perceptron` laid out for a tile. One without layers stands for none."""
+
+    weights: ndarray  # for each layer: the bias, the matrix (in, out), and its transpose
+    shapes: ndarray  # (layers, 4): where those start, the inputs that are read, and the padded inputs and outputs
+    gather: ndarray  # (rows, inputs read): where each comes from among a tile's inputs
+    pick: ndarray  # where each of a tile's outputs is among the last layer's
+    gates: int  # a GRU's width, or 0
+    work: ndarray  # for each layer its inputs and its outputs, and then zeros
+
+    @property
+    def cost(self) -> int:
+        """About the multiplications for one row."""
+        return len(self.weights) // 2
+
+    @classmethod
+    def of(cls, perceptron: Perceptron | None, lanes: int, dtype: Any) -> "Network":
+        if perceptron is None:
+            none = np.zeros((0, 0), np.int64)
+            return cls(np.zeros(0, dtype), none, none, none.ravel(), 0, np.zeros((0, 0), dtype))
+        parts, shapes, start = [], [], 0
+        for weight, bias in perceptron.layers:
+            outputs, inputs = (rounded_up(size, UNITS) for size in weight.shape)
+            matrix = padded(weight.detach().numpy().astype(dtype, copy=False), outputs, inputs)
+            parts += [padded(bias.detach().numpy()[None], 1, outputs).ravel(), matrix.T.ravel(), matrix.ravel()]
+            shapes.append((start, rounded_up(weight.shape[1], CHAINS), inputs, outputs))
+            start += outputs + 2 * matrix.size
+        sources, lane = perceptron.sources.numpy(), np.arange(lanes)
+        rows, units = len(sources), len(perceptron.layers[-1][1])
+        # Padding reads the member's first input, which meets a weight of zero.
+        gather = padded(sources, rows, shapes[0][1]) * lanes + lane[:, None, None]
+        pick = np.arange(units)[:, None, None] + (lane * rows + np.arange(rows)[:, None]) * shapes[-1][3]
+        gates = len(perceptron.layers[0][1]) // GATE_BLOCKS * perceptron.gated
+        work = scratch(2 * len(shapes) + 1, max(max(shape[2:]) for shape in shapes), rows * lanes, dtype)
+        weights = packed(np.concatenate(parts, dtype=dtype))
+        return cls(weights, np.array(shapes), gather.reshape(rows * lanes, -1), pick.ravel(), gates, work)
+
+
+@piece
+def evaluate(network: Network, inputs: Pointer, outputs: Pointer) -> None:
+    """Write a tile's outputs, and leave each layer's values in the network's buffers."""
+    rows, read = network.gather.shape
+    values, sources, pitch = buffer(network.work, 0), at(network.gather, 0), network.shapes[0, 2]
+    for row in range(rows):
+        for column in range(read):
+            values[row * pitch + column] = inputs[sources[row * read + column]]
+    for layer in range(len(network.shapes)):
+        shape, before = at(network.shapes, 4 * layer), values
+        active, values = buffer(network.work, 2 * layer), buffer(network.work, 2 * layer + 1)
+        if layer and network.gates:
+            _gate(before, network.shapes[0, 3], rows, network.gates, active, shape[2])
+        elif layer:
+            for n in range(rows * shape[2]):
+                active[n] = before[n] * sigmoid(before[n])
+        bias = at(network.weights, shape[0])
+        multiply(active, shape[2], rows, shape[1], at(bias, shape[3]), shape[3], bias, values)
+    places = at(network.pick, 0)
+    for n in range(len(network.pick)):
+        outputs[n] = values[places[n]]
+
+
+@piece
+def pull_back(network: Network, outputs: Pointer, inputs: Pointer) -> None:
+    """Add the gradient with respect to the last `evaluate`'s inputs, given that with respect to its outputs."""
+    (rows, read), layers = network.gather.shape, len(network.shapes)
+    last, places = buffer(network.work, 2 * layers - 1), at(network.pick, 0)
+    for n in range(rows * network.shapes[layers - 1, 3]):
+        last[n] = 0
+    for n in range(len(network.pick)):
+        last[places[n]] = outputs[n]
+    for layer in range(layers - 1, -1, -1):  # each buffer now gets the gradient in place of its values
+        shape = at(network.shapes, 4 * layer)
+        active, values = buffer(network.work, 2 * layer), buffer(network.work, 2 * layer + 1)
+        transposed = at(network.weights, shape[0] + shape[3] + shape[2] * shape[3])
+        multiply(values, shape[3], rows, shape[3], transposed, shape[2], buffer(network.work, 2 * layers), active)
+        before = buffer(network.work, 2 * layer - 1)
+        if layer and network.gates:
+            _gate_back(before, network.shapes[0, 3], rows, network.gates, active, shape[2])
+        elif layer:
+            for n in range(rows * shape[2]):
+                gate = sigmoid(before[n])
+                value = before[n] * gate
+                before[n] = active[n] * (gate + value - value * gate)
+    first, sources, pitch = buffer(network.work, 0), at(network.gather, 0), network.shapes[0, 2]
+    for row in range(rows):
+        for column in range(read):
+            inputs[sources[row * read + column]] += first[row * pitch + column]
+
+
+@piece
+def _gate(blocks: Pointer, pitch: int, rows: int, width: int, hidden: Pointer, hidden_pitch: int) -> None:
+    """``h' = n + z (h - n)`` with ``n = tanh(a + r b)``, from the blocks ``(r, z, a, b, h)``."""
+    for row in range(rows):
+        own, new = at(blocks, row * pitch), at(hidden, row * hidden_pitch)
+        for j in range(width):
+            candidate = 2 * sigmoid(2 * (own[2 * width + j] + sigmoid(own[j]) * own[3 * width + j])) - 1
+            new[j] = candidate + sigmoid(own[width + j]) * (own[4 * width + j] - candidate)
+
+
+@piece
+def _gate_back(blocks: Pointer, pitch: int, rows: int, width: int, hidden: Pointer, hidden_pitch: int) -> None:
+    for row in range(rows):
+        own, new = at(blocks, row * pitch), at(hidden, row * hidden_pitch)
+        for j in range(width):
+            reset, update = sigmoid(own[j]), sigmoid(own[width + j])
+            candidate = 2 * sigmoid(2 * (own[2 * width + j] + reset * own[3 * width + j])) - 1
+            inner = new[j] * (1 - update) * (1 - candidate * candidate)
+            own[j] = inner * own[3 * width + j] * reset * (1 - reset)
+            own[width + j] = new[j] * (own[4 * width + j] - candidate) * update * (1 - update)
+            own[2 * width + j], own[3 * width + j], own[4 * width + j] = inner, inner * reset, new[j] * update

@@ -1,0 +1,81 @@
+"""Built-in models in the plain tensors that the compiled kernels take. Nothing here imports numba."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_spopinf.structure.memory import Memory
+
+
+class Perceptron(NamedTuple):
+    """Affine layers with SiLU between them, applied to one or more rows that are drawn from a member's inputs.
+
+    Attributes:
+        layers: Each one's weight ``(out, in)`` and bias.
+        sources: ``(rows, in)``: which of a member's inputs each row takes. The outputs go by unit, then by row.
+        gated: Whether a GRU's gates stand in for SiLU. The first layer then gives five blocks: the reset and the update
+            gate, the two halves of the candidate, and the old hidden state.
+    """
+
+    layers: list[tuple[Tensor, Tensor]]
+    sources: Tensor
+    gated: bool = False
+
+
+class Dissipation(NamedTuple):
+    """The constants of a `DissipativeClosure`."""
+
+    center: Tensor
+    core: float
+    weight: Tensor | None
+    lean: float
+    conservative: bool
+
+
+class StateForm(NamedTuple):
+    """``size * perceptron(tanh(shift + slope * inputs))``, where the inputs are the states and then any signals."""
+
+    perceptron: Perceptron
+    shift: Tensor
+    slope: Tensor
+    size: Tensor
+    dissipation: Dissipation | None = None
+
+
+class SDEForm(NamedTuple):
+    """A quadratic drift with additive noise, and networks for a closure and for a factor on each state's noise."""
+
+    coefficients: Tensor  # (r, p), the constant included; with signals, `Terms.with_signals_as_states`
+    noise: Tensor  # amplitudes (r,), or the matrix (r, r) that multiplies the increments
+    seasonal_noise: Tensor | None = None  # (r, 2h): the noise of each state is multiplied by exp(this @ waves)
+    closure: StateForm | None = None
+    diffusion: StateForm | None = None
+
+
+class CorrectorForm(NamedTuple):
+    """A memory's network, with the sizes of its channels ``(5, r)``, its unit ``(r,)`` and its hidden states."""
+
+    perceptron: Perceptron
+    sizes: Tensor
+    unit: Tensor
+    hidden: int = 0
+
+
+class MemoryForm(NamedTuple):
+    """A memory on a base whose flow takes `parts` RK4 steps."""
+
+    base: SDEForm
+    parts: int
+    memory: Memory
+    corrector: CorrectorForm | None = None
+
+
+class Bounds(NamedTuple):
+    """A member is lost once any state is `reach` or more from `center`. Each is a number, or one a state."""
+
+    center: Tensor | float
+    reach: Tensor | float
+
+    def hold(self, states: Tensor) -> Tensor:
+        """Return which of the states ``(..., r)`` are within."""
+        return ((states - self.center).abs() < self.reach).all(-1)

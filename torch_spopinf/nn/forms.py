@@ -1,0 +1,82 @@
+"""The built-in networks as the compiled kernels take them. Anything else has no form, and runs in torch."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torch_spopinf.integration.forms import CorrectorForm, Dissipation, Perceptron, StateForm
+from torch_spopinf.nn.closures import HORIZON, DissipativeClosure, MLPClosure, StateDependentNoise, StateNetwork
+from torch_spopinf.nn.memory_networks import MemoryGRU, MemoryMLP, MemoryRing
+from torch_spopinf.structure.features import CHANNELS
+from torch_spopinf.structure.signals import Signals
+
+BUILT_IN = (MLPClosure, DissipativeClosure, StateDependentNoise, MemoryMLP, MemoryRing, MemoryGRU)
+PARTS = (*BUILT_IN, nn.ModuleList, nn.Linear, nn.GRUCell)
+
+
+def has_form(network: Any) -> bool:
+    """Whether a network is None, or built in and neither altered, watched by a hook nor in half precision."""
+    if network is None:
+        return True
+    if type(network) not in BUILT_IN or torch.is_autocast_enabled("cpu"):
+        return False
+    untouched = all(
+        type(part) in PARTS and not (part._forward_hooks or part._forward_pre_hooks) for part in network.modules()
+    )
+    return untouched and all(weight.dtype in (torch.float32, torch.float64) for weight in network.parameters())
+
+
+def state_form(network: StateNetwork, signals: Signals) -> StateForm:
+    """Return the form of a closure or a diffusion in a model with these signals."""
+    (first, bias), *later = _layers(network)
+    mean, spread = network.mean, network.spread
+    if network.signals:  # it sees a run of the model's signals; those before it meet weights of zero
+        unseen = (signals.inputs - network.signals.inputs, 0)
+        first = torch.cat([first, pad(network.signal_layer.weight, unseen)], dim=1)
+        mean = torch.cat([mean, pad(network.signal_center, unseen)])
+        spread = torch.cat([spread, pad(network.signal_scale, unseen, value=1)])
+    slope = 1 / (HORIZON * spread)
+    perceptron = Perceptron([(HORIZON * first, bias), *later], _in_order(len(mean)))
+    if not isinstance(network, DissipativeClosure):
+        return StateForm(perceptron, -mean * slope, slope, network.size)
+    lean = network._lean(torch.float64)
+    dissipation = Dissipation(network.center, float(network._core()), network.weight, lean, network.conservative)
+    return StateForm(perceptron, -mean * slope, slope, network.size, dissipation)
+
+
+def corrector_form(network: Any, sizes: Tensor, unit: Tensor) -> CorrectorForm:
+    """Return the form of a memory's network."""
+    if isinstance(network, MemoryGRU):
+        return CorrectorForm(_gated(network), sizes, unit, network.width)
+    sources = _neighbourhoods(network) if isinstance(network, MemoryRing) else _in_order(sizes.numel())
+    return CorrectorForm(Perceptron(_layers(network), sources), sizes, unit)
+
+
+def _layers(network: Any) -> list[tuple[Tensor, Tensor]]:
+    return [(layer.weight, layer.bias) for layer in network.layers]
+
+
+def _in_order(inputs: int) -> Tensor:
+    return torch.arange(inputs, device="cpu")[None]
+
+
+def _neighbourhoods(network: MemoryRing) -> Tensor:
+    """Return the features that each site sees: for each neighbour, all its channels."""
+    sites, channels = (torch.arange(count, device="cpu") for count in (network.dim, CHANNELS))
+    neighbours = (sites[:, None] + torch.arange(-network.reach, network.reach + 1, device="cpu")) % network.dim
+    return (neighbours[..., None] + channels * network.dim).flatten(1)
+
+
+def _gated(network: MemoryGRU) -> Perceptron:
+    """Write the cell as two layers on the features and the hidden state. Identities carry that state through both."""
+    cell, ((readout, offset),), width = network.cell, _layers(network), network.width
+    identity, gates = torch.ones_like(cell.bias_hh[:width]).diag(), 2 * width
+    first = [
+        torch.cat([cell.weight_ih[:gates], cell.weight_hh[:gates]], dim=1),
+        torch.block_diag(cell.weight_ih[gates:], torch.cat([cell.weight_hh[gates:], identity])),
+    ]
+    biases = [(cell.bias_ih + cell.bias_hh)[:gates], cell.bias_ih[gates:], pad(cell.bias_hh[gates:], (0, width))]
+    layers = [(torch.cat(first), torch.cat(biases)), (torch.cat([readout, identity]), pad(offset, (0, width)))]
+    return Perceptron(layers, _in_order(cell.input_size + width), gated=True)
