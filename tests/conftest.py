@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from torch_spopinf.integration import simulation
+
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -24,3 +26,9 @@ def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     return torch.device(request.param)
+
+
+@pytest.fixture
+def gradients_in_torch(monkeypatch):
+    """Send differentiable runs to the torch stepper, so that a test of both kinds of run covers both steppers."""
+    monkeypatch.setattr(simulation, "_compiles", lambda model, *_: model.form is not None and model.parameters is None)

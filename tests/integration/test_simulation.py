@@ -7,6 +7,7 @@ import torch_spopinf as sp
 from tests import reference as ref
 from tests.reference import array, distance
 
+pytestmark = pytest.mark.usefixtures("gradients_in_torch")
 STEPPERS = pytest.mark.parametrize("differentiable", [False, True], ids=["kernel", "torch"])
 METHODS = pytest.mark.parametrize("method", ["euler", "rk4"])
 
