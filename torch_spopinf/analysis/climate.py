@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.analysis._records import as_ensembles, pool
+from torch_spopinf.analysis.replay import Replay, scattered
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import settled_part
+from torch_spopinf.data.splitting import thinned
 from torch_spopinf.errors import DataError
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.nn.layer import layer_of
@@ -98,10 +100,28 @@ class Climate(NamedTuple):
     def free_run(self, model: Model, members: int, steps: int, stride: int, seed: Seed) -> Tensor:
         """Return paths ``(steps + 1, members, r)`` from the settled part, at `stride` times the record's step."""
         dt = stride * self.settled.dt
+        if model.signals:
+            return self._driven_run(model, members, steps, stride, seed)
         if isinstance(model, SDEModule):
             return model.simulate(self.starts(members), steps, dt, self.substeps(model, dt), seed=seed)
         history = self.histories(members, model.history_length)
         return model.forecast(history, steps * stride, 1, seed=seed, every=stride)[:, :, 0]
+
+    def replay(self, model: Model, members: int, stride: int = 1) -> Replay:
+        """Return the starts of a run with signals, and what drives it at `stride` times the record's step."""
+        coarse = thinned(self.settled, stride)
+        replay = Replay.of(coarse if coarse.runs else self.settled, members, model.history_length, model.period)
+        return replay._replace(dt=stride * self.settled.dt).to(self.states.device)
+
+    def _driven_run(self, model: Model, members: int, steps: int, stride: int, seed: Seed) -> Tensor:
+        """An SDE gets the mean of the inputs over each stride; a memory has to take every step."""
+        if isinstance(model, SDEModule):
+            replay = self.replay(model, members, stride)
+            driven, substeps = replay.drive(0, steps + 1).from_start(), self.substeps(model, replay.dt)
+            return model.simulate(replay.history[0], steps, replay.dt, substeps, seed=seed, **driven)
+        replay = self.replay(model, members)
+        driven = replay.drive(0, model.history_length + steps * stride).from_start()
+        return model.forecast(replay.history, steps * stride, 1, seed=seed, every=stride, **driven)[:, :, 0]
 
     def histories(self, members: int, length: int) -> Tensor:
         """Return stretches ``(length, members, r)`` from all over the settled part; at rest, if it has none so long."""
@@ -132,9 +152,7 @@ def require_variation(record: Record) -> None:
 
 
 def _scattered(items: Tensor, count: int) -> Tensor:
-    """Pick by the golden ratio, which resonates with no period."""
-    positions = torch.arange(count, dtype=torch.float64, device=items.device) * 0.6180339887498949 % 1
-    return items[(positions * len(items)).long()]
+    return items[(scattered(count, items.device) * len(items)).long()]
 
 
 def _errors(states: Tensor, true_mean: Tensor, true_covariance: Tensor) -> ClimateErrors:

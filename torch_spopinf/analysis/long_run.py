@@ -21,6 +21,7 @@ FEWEST_MEMBERS, MOST_MEMBERS = 8, 64  # of the final run: the more, the rarer th
 AMPLE_OPERATIONS = 2e9  # it has as many as fit into this, about half a second
 FEW_STATES = 12  # up to here the final run can afford the longer of its two lengths
 LONGER, SHORTER = 12, 3  # in trial runs
+REPLAYS = 2  # the final run's length under recorded inputs, which a longer one would only meet again
 STEP_OVERHEAD = 300  # what a substep costs a small model beside its multiplications
 MOST_OPERATIONS = 2e10  # for one member of the final run, which keeps a large model to some seconds
 
@@ -71,6 +72,7 @@ class LongRuns:
     def final(self, model: Model) -> LongRun:
         """Return the run whose figures are reported to the user."""
         steps = self.steps * (LONGER if model.dim <= FEW_STATES else SHORTER)
+        steps = REPLAYS * self.steps if model.inputs else steps
         cost = (2 * model.dim**3 + STEP_OVERHEAD) * self.climate.substeps(model, self.dt)
         steps = min(steps, max(int(MOST_OPERATIONS / cost), SPIN_UP * LAGS))
         tiles = int(AMPLE_OPERATIONS / (steps * cost * FEWEST_MEMBERS))
@@ -84,7 +86,8 @@ class LongRuns:
         errors = climate.errors(settled)
         misfit = self._autocorrelation_error(settled) if math.isfinite(errors.total) else math.inf
         variances = (settled.to(climate.metric) @ climate.metric - climate.mean).square().sum(-1).mean(0)
-        return LongRun(paths, self.dt, spin_up + 1, errors, misfit, float(variances.std()) / climate.variance)
+        unsteadiness = 0.0 if model.inputs else float(variances.std()) / climate.variance  # inputs set members apart
+        return LongRun(paths, self.dt, spin_up + 1, errors, misfit, unsteadiness)
 
     def _autocorrelation_error(self, paths: Tensor) -> float:
         curves = autocorrelation(paths[: self.steps].to(self.target) @ self.climate.metric, self.lags).nan_to_num(1.0)

@@ -151,6 +151,15 @@ class Record:
         return _join(parts) if parts else None
 
 
+def end_to_end(runs: Sequence[Run]) -> tuple[Tensor, Drive]:
+    """Return the states ``(n, r)`` of runs and their drive, laid out a member at a time."""
+
+    def flat(values: Tensor) -> Tensor:
+        return values.transpose(0, 1).flatten(0, 1)
+
+    return torch.cat([flat(run.states) for run in runs]), Drive.join([run.drive.map(flat) for run in runs], axis=0)
+
+
 def _picked(run: Run, chosen: Tensor, length: int) -> Run:
     """Return the windows with the numbers `chosen`, counted a time at a time, as the members of a short run."""
     batch = run.states.shape[1]

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.estimation.solvers.normal import SINGULAR
 
+REDUNDANT = "The terms of"  # how the warning of unidentified signals begins
 FALSE_DAMPING = 0.15
 SCALES_WORTH_A_NOTE, SCALES_WORTH_A_WARNING = 10.0, 1e4
 
@@ -25,7 +26,7 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
         )
     if estimate.redundant:
         yield (
-            f"The terms of {', '.join(signal_names[n] for n in estimate.redundant)} are not identified: on these data "
+            f"{REDUNDANT} {', '.join(signal_names[n] for n in estimate.redundant)} are not identified: on these data "
             "each is constant, or collinear with the other inputs, the season or the states. The model holds only "
             "where that stays so. Vary each input on its own, or leave out such inputs and harmonics."
         )

@@ -17,6 +17,14 @@ class Course(NamedTuple):
     dt: float  # the time between two rows
     members: int
 
+    @classmethod
+    def of(cls, signals: Signals, drive: Drive, dt: float, members: int) -> "Course | None":
+        """Return the course that starts at the first row of a checked drive, or None for a model without signals."""
+        if not signals:
+            return None
+        starts = None if signals.period is None or drive.times is None else drive.times[0]
+        return cls(signals, drive.inputs, starts, dt, members)
+
     def over(self, first: int, count: int, step: float) -> Tensor:
         """Return the float64 signals ``(count, members, k)`` of substeps of length `step`, from number `first` on."""
         parts = []
@@ -40,6 +48,13 @@ class Course(NamedTuple):
         """Return what is left after so many steps."""
         inputs = None if self.inputs is None else self.inputs[steps:]
         return self._replace(inputs=inputs, starts=None if self.starts is None else self.starts + steps * self.dt)
+
+    def preceded(self, steps: int, inputs: Tensor) -> "Course":
+        """Return the course from so many steps earlier, in which it had the inputs ``(steps, members, m)``."""
+        joined = (
+            None if self.inputs is None else torch.cat([inputs, self.inputs.expand(-1, self.members, -1).to(inputs)])
+        )
+        return self._replace(inputs=joined, starts=None if self.starts is None else self.starts - steps * self.dt)
 
     def repeated(self, copies: int) -> "Course":
         """Return the course of an ensemble in which each member is followed by its copies."""

@@ -10,6 +10,7 @@ from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
 from torch_spopinf.nn.sde import SDEModule
 from torch_spopinf.structure.memory import Lags, growth_factor
+from torch_spopinf.structure.signals import Drive
 
 
 class Boundedness(NamedTuple):
@@ -33,7 +34,10 @@ def without_guard(flow: Flow, lags: Lags, weights: Tensor) -> Boundedness:
     """On a linear base the whole model is linear, and its modes decide."""
     if not is_linear(flow.base):
         return Boundedness(False, "Not provably bounded: its base is not linear, and its memory has no guard.")
-    images = flow(torch.eye(lags.dim + 1, lags.dim, dtype=torch.float64, device=weights.device))  # the last is of zero
+    points = torch.eye(lags.dim + 1, lags.dim, dtype=torch.float64, device=weights.device)  # the last is zero
+    # Signals only force a linear model, and a bounded forcing cannot make it unbounded.
+    inputs = points.new_zeros(len(points), lags.signals.inputs) if lags.signals.inputs else None
+    images = flow(points, Drive(inputs, points[:, 0] * 0))
     growth = growth_factor(lags, weights.double(), (images[:-1] - images[-1]).T)
     if growth < 1:
         return Boundedness(True, f"Provably bounded: it is linear, and its slowest mode loses {1 - growth:.2g} a step.")
@@ -41,7 +45,7 @@ def without_guard(flow: Flow, lags: Lags, weights: Tensor) -> Boundedness:
 
 
 def is_linear(base: SDEModule) -> bool:
-    """Whether a base's drift is known to be linear."""
+    """Whether a base's drift is known to be linear, with a matrix that no signal changes."""
     if not isinstance(base, SPOpInfLayer) or callable(base.known_drift) or base._overridden("forward"):
         return False
-    return not base.quadratic.any()
+    return not (base.quadratic.any() or base.bilinear_operator.any() or base.seasonal_linear.any())

@@ -22,7 +22,7 @@ def in_own_dtype(function: Callable[..., Tensor], signals: Signals = NO_SIGNALS)
 
     The wrapper also takes a model's `signals`, and hands on those of `u` and `t` that the function has arguments for.
     """
-    wanted = _later_arguments(function) & {"u", "t"} if signals else set()
+    wanted = later_arguments(function) & {"u", "t"} if signals else set()
     tensors = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else iter(())
     dtype = next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), None)
 
@@ -50,7 +50,7 @@ def as_rows(signals: Tensor | None, states: Tensor) -> Tensor | None:
     return None if signals is None else signals.expand(*states.shape[:-1], -1).reshape(-1, signals.shape[-1])
 
 
-def _later_arguments(function: Callable[..., Tensor]) -> set[str]:
+def later_arguments(function: Callable[..., Tensor]) -> set[str]:
     """Return the names of the arguments after the states."""
     try:
         return set(list(inspect.signature(getattr(function, "forward", function)).parameters)[1:])

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch_spopinf._tensors import as_count
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.nn.calling import later_arguments
 from torch_spopinf.nn.closures import StateNetwork
 from torch_spopinf.nn.flows import Flow
 from torch_spopinf.structure.features import (
@@ -20,6 +21,7 @@ from torch_spopinf.structure.features import (
     channels,
     levelled,
 )
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 
 SAMPLE = 4096  # steps from which the features' sizes are taken
 CONTRACT = "A memory's network maps features (n, 5, r) and its hidden state to an output (n, 2, r) and the next one."
@@ -31,30 +33,61 @@ class Corrector:
     Args:
         sizes: The root mean square of each channel, ``(5, r)``.
         unit: The standard deviation of one step's noise, ``(r,)``.
+        signals: The model's, with the `input_range` that brings its inputs to [-1, 1].
     """
 
-    def __init__(self, network: nn.Module, center: Tensor, sizes: Tensor, unit: Tensor) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        center: Tensor,
+        sizes: Tensor,
+        unit: Tensor,
+        signals: Signals = NO_SIGNALS,
+        input_range: Tensor | None = None,
+    ) -> None:
         self.network, self.center, self.sizes, self.unit = network, center, sizes, unit
         self.dtype = next((weight.dtype for weight in network.parameters()), center.dtype)
+        seen = seen_signals(network, signals)
+        self.columns = seen.columns_in(signals) if seen else None
+        self.signal_center, self.signal_scale = center.new_zeros(seen.count), center.new_ones(seen.count)
+        if seen.inputs and input_range is not None:
+            half = (input_range[1] - input_range[0]) / 2
+            self.signal_center[: seen.inputs] = input_range.mean(0)
+            self.signal_scale[: seen.inputs] = half.where(half > 0, 1)
 
     def __call__(
-        self, states: Sequence[Tensor], residuals: Sequence[Tensor], hidden: Any
+        self, states: Sequence[Tensor], residuals: Sequence[Tensor], hidden: Any, signals: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Any]:
         features = levelled(channels(states, residuals, self.center) / self.sizes, FEATURE_LIMIT)
         hidden = hidden.to(self.dtype) if hidden is not None and hidden.is_floating_point() else hidden
-        output, hidden = _checked_answer(self.network(features.to(self.dtype), hidden), features)
+        output, hidden = _checked_answer(self.network(features.to(self.dtype), hidden, **self._seen(signals)), features)
         change, log_scale = output.to(features.dtype).unbind(1)
         return self.unit * levelled(change, CHANGE_LIMIT), levelled(log_scale, LOG_SCALE_LIMIT), hidden
 
-    def warmed_up(self, states: Tensor, residuals: Tensor) -> Any:
+    def warmed_up(self, states: Tensor, residuals: Tensor, signals: Tensor | None = None) -> Any:
         """Return the hidden state after the steps of a history that come before the present one."""
         hidden = None
         for back in range(warm_up(self.network), 0, -1):
-            *_, hidden = self(states[:-back].unbind(), residuals[:-back].unbind(), hidden)
+            *_, hidden = self(
+                states[:-back].unbind(), residuals[:-back].unbind(), hidden, None if signals is None else signals[-back]
+            )
         return hidden
 
+    def _seen(self, signals: Tensor | None) -> dict[str, Tensor]:
+        if self.columns is None or signals is None:
+            return {}
+        scaled = (signals[..., self.columns] - self.signal_center) / self.signal_scale
+        return {"signals": levelled(scaled, FEATURE_LIMIT).to(self.dtype)}
 
-def check_network(network: Any, dim: int) -> None:
+
+def seen_signals(network: nn.Module, signals: Signals) -> Signals:
+    """Return those of a model's signals that its network sees. One of your own asks by an argument named so."""
+    if isinstance(own := getattr(network, "signals", None), Signals):
+        return own
+    return signals.glimpse() if signals and "signals" in later_arguments(network) else NO_SIGNALS
+
+
+def check_network(network: Any, dim: int, signals: Signals = NO_SIGNALS) -> None:
     """Raise unless `network` is None or can serve a memory of `dim` states."""
     if network is not None and not isinstance(network, nn.Module):
         raise SPOpInfError(f"network is {network!r}. Pass an instance of a module, such as MemoryMLP({dim}).")
@@ -62,6 +95,8 @@ def check_network(network: Any, dim: int) -> None:
         raise SPOpInfError(f"A {type(network).__name__} cannot be the network. {CONTRACT} Try MemoryMLP({dim}).")
     if (its := getattr(network, "dim", dim)) != dim:
         raise SPOpInfError(f"network has dim={its}, but the base has dim={dim}. Make them equal.")
+    if network is not None:
+        seen_signals(network, signals).require_within(signals, "network")
 
 
 def warm_up(network: nn.Module) -> int:
@@ -77,7 +112,8 @@ def channel_sizes(record: Record, flow: Flow, center: Tensor) -> Tensor:
     )
     if sample is not None:
         states = torch.stack(sample.states)
-        squares += channels(sample.states, (states[1:] - flow(states[:-1])).unbind(), center).square().sum(0)
+        residuals = states[1:] - flow(states[:-1], sample.drive.at(slice(-1)))
+        squares += channels(sample.states, residuals.unbind(), center).square().sum(0)
         count += states.shape[1]
     record.total(squares, count)
     return (squares / count).sqrt().where(squares > 0, 1)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import quietly
 from torch_spopinf.nn.sde import SDEModule
+from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 PROBES = 4096  # states from which the flow's substeps are chosen
 
@@ -30,11 +31,14 @@ class Flow:
         parts = base._substeps(states, record.dt, record.input_range, noisy=False)
         return cls(base, record.dt, int(record.gather(record.lowest.new_tensor(parts)).max()))
 
-    def __call__(self, states: Tensor) -> Tensor:
-        """Return where states ``(..., r)`` of any device go, by the base's fastest stepper."""
+    def __call__(self, states: Tensor, drive: Drive = NO_DRIVE) -> Tensor:
+        """Return where states ``(..., r)`` of any device go under their drive, by the base's fastest stepper."""
         if not states.numel():
             return states
         still, recording = states.new_zeros(()).expand(self.parts, *states.shape), torch.is_grad_enabled()
+        driven = drive.at(None).from_start() if self.base.signals else {}
         with quietly():  # an overflow shows as NaN
-            path = self.base.simulate(states, 1, self.dt, self.parts, increments=still, differentiable=recording)
+            path = self.base.simulate(
+                states, 1, self.dt, self.parts, increments=still, differentiable=recording, **driven
+            )
         return path[1].to(states)

@@ -20,7 +20,7 @@ from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.model import of_layer
 from torch_spopinf.nn.sde import SDEModule, full_precision
 from torch_spopinf.nn.shortcuts import shortcut_for_g
-from torch_spopinf.structure.signals import NO_SIGNALS, Signals, each_step, holding
+from torch_spopinf.structure.signals import NO_SIGNALS, Drive, Signals, each_step, holding
 
 NUDGE = 1e-3  # of a state's size: a difference that a float32 network resolves
 
@@ -52,7 +52,7 @@ class HybridSDE(SDEModule):
             if isinstance(part, StateNetwork) and isinstance(part, StateDependentNoise) != (role == "diffusion"):
                 raise SPOpInfError(f"A {type(part).__name__} cannot be the {role}. Pass (layer, closure, diffusion).")
             if isinstance(part, StateNetwork):
-                _require_signals(part.signals, layer.signals, role)
+                part.signals.require_within(layer.signals, role)
         self.dim, self.layer, self.closure, self.diffusion = layer.dim, layer, closure, diffusion
         if isinstance(diffusion, StateNetwork) and not layer.fitted.is_meta and layer.fitted and diffusion._is_blank():
             diffusion.size.copy_(layer.sigma.detach())
@@ -217,23 +217,22 @@ def as_function(part: Callable, dtype: torch.dtype, signals: Signals = NO_SIGNAL
     return lambda states, held: function(states, seen_by(part, signals, held)).to(dtype)
 
 
+def as_known_drift(model: HybridSDE) -> Drift:
+    """Return a hybrid's closure as a function of float64 states, `u` and `t`, which is how a refit calls it."""
+    assert model.closure is not None
+    closure = as_function(model.closure, torch.float64, model.signals)
+    return lambda states, u=None, t=None: closure(states, model.signals.at(Drive(u, t)))
+
+
 def seen_by(network: StateNetwork, signals: Signals, held: Tensor) -> Tensor:
     """Return those of a model's signals ``(..., k)`` that a network sees."""
-    return held[..., signals.inputs - network.signals.inputs : signals.inputs + network.signals.waves]
+    return held[..., network.signals.columns_in(signals)]
 
 
 def _through_forward(network: StateNetwork, states: Tensor, signals: Tensor | None = None) -> Tensor:
     signals = as_rows(signals, states)
     keywords = {} if signals is None else network.signals.drive_of(signals).pointwise()
     return network(states.reshape(-1, network.dim), **keywords).reshape(states.shape)
-
-
-def _require_signals(wanted: Signals, given: Signals, role: str) -> None:
-    if wanted.inputs not in (0, given.inputs) or wanted.period not in (None, given.period):
-        raise SPOpInfError(
-            f"{role} has inputs={wanted.inputs} and period={wanted.period}, but the layer has inputs={given.inputs} "
-            f"and period={given.period}. Give it the layer's, or leave them out."
-        )
 
 
 def is_plain(network: Any) -> bool:

@@ -8,6 +8,8 @@ Any module will do that keeps this contract: ``output, hidden = network(features
   that noise. It should start at zero.
 - `hidden` is None at first, and then whatever the network returned: None, or a tensor ``(n, ...)``. A network with a
   ``warm_up`` attribute first reads that many steps of the history.
+- A network with an argument `signals` also gets ``(n, k)``: the step's inputs, scaled to [-1, 1] on the record, and
+  then the cosine and sine of the season.
 """
 
 from itertools import pairwise
@@ -21,35 +23,59 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.closures import DEEPEST
+from torch_spopinf.nn.driving import checked_signals
 from torch_spopinf.nn.portable import Portable
 from torch_spopinf.structure.features import CHANNELS
+from torch_spopinf.structure.signals import NO_SIGNALS
 
 Device = torch.device | str | None
 
 
-class MemoryMLP(Portable):
+class MemoryNetwork(Portable):
+    """What the built-in networks share: they see the signals only if they are built with `inputs` or a `period`."""
+
+    signals = NO_SIGNALS
+
+    def _signal_arguments(self) -> dict[str, Any]:
+        return {"inputs": self.signals.inputs, "period": self.signals.period} if self.signals else {}
+
+
+class MemoryMLP(MemoryNetwork):
     """A perceptron that sees all the states.
 
     Args:
         dim: The number of states, ``r``.
         width: The number of units in each of the `depth` hidden layers.
+        inputs: The layer's number of inputs, for a network that is to see them.
+        period: The layer's period, for one that is to see the season.
     """
 
     def __init__(
-        self, dim: int, width: int = 64, depth: int = 2, *, device: Device = None, dtype: torch.dtype | None = None
+        self,
+        dim: int,
+        width: int = 64,
+        depth: int = 2,
+        *,
+        inputs: int = 0,
+        period: float | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.dim, self.width, self.depth = as_count(dim, "dim"), as_count(width, "width"), as_count(depth, "depth")
-        self.layers = _perceptron(CHANNELS * self.dim, self.width, self.depth, 2 * self.dim, device, dtype)
+        self.signals = checked_signals(inputs, False, period, 1)
+        self.layers = _perceptron(
+            CHANNELS * self.dim + self.signals.count, self.width, self.depth, 2 * self.dim, device, dtype
+        )
 
-    def forward(self, features: Tensor, hidden: None = None) -> tuple[Tensor, None]:
-        return _apply(self.layers, features.flatten(1)).unflatten(1, (2, self.dim)), None
+    def forward(self, features: Tensor, hidden: None = None, signals: Tensor | None = None) -> tuple[Tensor, None]:
+        return _apply(self.layers, _beside(features.flatten(1), signals)).unflatten(1, (2, self.dim)), None
 
     def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim, "width": self.width, "depth": self.depth}
+        return {"dim": self.dim, "width": self.width, "depth": self.depth} | self._signal_arguments()
 
 
-class MemoryRing(Portable):
+class MemoryRing(MemoryNetwork):
     """One perceptron for every site of a periodic grid, which sees the site and `reach` neighbours on each side.
 
     Where the sites are alike, it learns from all of them at once. The other arguments are those of `MemoryMLP`.
@@ -62,6 +88,8 @@ class MemoryRing(Portable):
         depth: int = 2,
         *,
         reach: int = 2,
+        inputs: int = 0,
+        period: float | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -70,36 +98,54 @@ class MemoryRing(Portable):
         self.reach = as_count(reach, "reach", least=0)
         if self.reach > self.dim:
             raise SPOpInfError(f"reach is {reach}, which goes more than once round {dim} sites. Choose a smaller one.")
-        self.layers = _perceptron(CHANNELS * (2 * self.reach + 1), self.width, self.depth, 2, device, dtype)
+        self.signals = checked_signals(inputs, False, period, 1)
+        seen = CHANNELS * (2 * self.reach + 1) + self.signals.count
+        self.layers = _perceptron(seen, self.width, self.depth, 2, device, dtype)
 
-    def forward(self, features: Tensor, hidden: None = None) -> tuple[Tensor, None]:
+    def forward(self, features: Tensor, hidden: None = None, signals: Tensor | None = None) -> tuple[Tensor, None]:
         sites = features.mT
         around = torch.cat([sites.roll(-offset, 1) for offset in range(-self.reach, self.reach + 1)], dim=-1)
-        return _apply(self.layers, around).mT, None
+        return _apply(self.layers, _beside(around, None if signals is None else signals[:, None])).mT, None
 
     def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim, "width": self.width, "depth": self.depth, "reach": self.reach}
+        return {
+            "dim": self.dim,
+            "width": self.width,
+            "depth": self.depth,
+            "reach": self.reach,
+        } | self._signal_arguments()
 
 
-class MemoryGRU(Portable):
+class MemoryGRU(MemoryNetwork):
     """A gated recurrent unit of `width` units, which reads `warm_up` steps of a history before it forecasts."""
 
     def __init__(
-        self, dim: int, width: int = 32, *, warm_up: int = 8, device: Device = None, dtype: torch.dtype | None = None
+        self,
+        dim: int,
+        width: int = 32,
+        *,
+        warm_up: int = 8,
+        inputs: int = 0,
+        period: float | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.dim, self.width = as_count(dim, "dim"), as_count(width, "width")
         self.warm_up = as_count(warm_up, "warm_up", least=0)
         require_memory(24 * width * (CHANNELS * dim + width), "This network", "Choose a smaller width.")
-        self.cell = nn.GRUCell(CHANNELS * self.dim, self.width, device=device, dtype=dtype)
+        self.signals = checked_signals(inputs, False, period, 1)
+        self.cell = nn.GRUCell(CHANNELS * self.dim + self.signals.count, self.width, device=device, dtype=dtype)
         self.layers = _perceptron(self.width, self.width, 0, 2 * self.dim, device, dtype)
 
-    def forward(self, features: Tensor, hidden: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        hidden = self.cell(features.flatten(1), hidden)
+    def forward(
+        self, features: Tensor, hidden: Tensor | None = None, signals: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        hidden = self.cell(_beside(features.flatten(1), signals), hidden)
         return _apply(self.layers, hidden).unflatten(1, (2, self.dim)), hidden
 
     def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim, "width": self.width, "warm_up": self.warm_up}
+        return {"dim": self.dim, "width": self.width, "warm_up": self.warm_up} | self._signal_arguments()
 
 
 def _perceptron(
@@ -114,6 +160,10 @@ def _perceptron(
     for parameter in layers[-1].parameters():
         nn.init.zeros_(parameter)
     return layers
+
+
+def _beside(values: Tensor, signals: Tensor | None) -> Tensor:
+    return values if signals is None else torch.cat([values, signals.expand(*values.shape[:-1], -1)], dim=-1)
 
 
 def _apply(layers: nn.ModuleList, values: Tensor) -> Tensor:

@@ -225,9 +225,6 @@ class QuadraticParameters(SDEModule):
             return coefficients
         return coefficients + whole.join(constant=self.known_drift.to(dtype)[:, None])
 
-    def _whole_operators(self, dtype: torch.dtype) -> Operators:
-        return self._terms.whole.unpack(self._whole_coefficients(dtype))
-
     @torch.no_grad()
     def _assign(self, coefficients: Tensor, noise: Tensor | None = None, seasonal_noise: Tensor | None = None) -> None:
         """Overwrite the parameters in place, so that optimizers keep hold of them."""

@@ -1,45 +1,52 @@
 """The diagonal of a drift's Jacobian, which sums to its divergence: in closed form for every built-in part."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from torch_spopinf.nn.calling import as_rows
 from torch_spopinf.nn.closures import HORIZON, DissipativeClosure, MLPClosure, StateNetwork
-from torch_spopinf.nn.hybrid import HybridSDE, as_function, is_plain, value_and_slopes
+from torch_spopinf.nn.hybrid import HybridSDE, as_function, drift_under, is_plain, seen_by, value_and_slopes
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.sde import full_precision
-from torch_spopinf.structure.drift import drift_function
+from torch_spopinf.structure.drift import drift_function, driven_drift
+from torch_spopinf.structure.signals import holding
 
 Sloped = tuple[Tensor, Tensor]  # values f_i and slopes d f_i / d a_i, each (n, r)
 
 
 def drift_and_slopes(
-    model: HybridSDE, states: Tensor, differentiate: Callable = value_and_slopes, probes: int | None = None
+    model: HybridSDE,
+    states: Tensor,
+    differentiate: Callable = value_and_slopes,
+    probes: int | None = None,
+    signals: Tensor | None = None,
 ) -> Sloped:
     """Return the drift at states ``(..., r)``, and each equation's slope in its own state, both in that shape.
 
     Only a user's own code is handed to `differentiate`, which works like `value_and_slopes`. With `probes`, a
     built-in network's slopes are estimated without bias from that many random directions, which is cheaper.
     """
-    rows = states.reshape(-1, model.dim)
+    rows, signals = states.reshape(-1, model.dim), as_rows(signals, states)
 
     def by_autograd(function: Callable) -> Sloped:
         values, jacobian = differentiate(function, rows)
         return values, jacobian.diagonal(dim1=-2, dim2=-1)
 
-    def of_part(part: Callable) -> Sloped:
+    def of_part(part: Any) -> Sloped:
         if _has_closed_form(part):
-            return _CLOSED_FORMS[type(part)](part, rows, probes)
-        return by_autograd(as_function(part, rows.dtype))
+            seen = seen_by(part, model.signals, signals) if signals is not None and part.signals else None
+            return _CLOSED_FORMS[type(part)](part, rows, probes, seen)
+        return by_autograd(holding(as_function(part, rows.dtype, model.signals), signals))
 
     if model._overridden("forward") or model.layer._overridden("forward"):
-        parts = [by_autograd(model)]
+        parts = [by_autograd(lambda points: drift_under(model, points, signals))]
     else:
         others = filter(callable, (model.layer.known_drift, model.closure))
-        parts = [_of_polynomial(model.layer, rows), *map(of_part, others)]
+        parts = [_of_polynomial(model.layer, rows, signals), *map(of_part, others)]
     values, slopes = (
         sum(terms[1:], terms[0]).to(states.dtype).reshape(states.shape) for terms in zip(*parts, strict=True)
     )
@@ -56,12 +63,14 @@ def _has_closed_form(part: Callable) -> bool:
     return type(part) in _CLOSED_FORMS and is_plain(part)
 
 
-def _of_polynomial(layer: SPOpInfLayer, rows: Tensor) -> Sloped:
-    """``d f_i / d a_i = C_ii + sum_k (B_iik + B_iki) a_k``."""
-    operators = layer._whole_operators(rows.dtype)
-    rates = (operators.quadratic + operators.quadratic.mT).diagonal(dim1=0, dim2=1)
+def _of_polynomial(layer: SPOpInfLayer, rows: Tensor, signals: Tensor | None) -> Sloped:
+    """``d f_i / d a_i = C_ii + sum_k (B_iik + B_iki) a_k``, where the signals give each row its own ``C``."""
+    terms, coefficients = layer._terms.whole, layer._whole_coefficients(rows.dtype)
     with full_precision(rows.device):
-        return drift_function(operators)(rows), torch.addmm(operators.linear.diagonal(), rows, rates)
+        operators = terms.frozen(coefficients, signals)
+        rates = (operators.quadratic + operators.quadratic.mT).diagonal(dim1=0, dim2=1)
+        drift = drift_function(operators)(rows) if signals is None else driven_drift(terms, coefficients)(rows, signals)
+        return drift, torch.addmm(operators.linear.diagonal(dim1=-2, dim2=-1), rows, rates)
 
 
 class _Pass(NamedTuple):
@@ -74,10 +83,11 @@ class _Pass(NamedTuple):
     entry: Tensor  # (n, r): the slope of the standardisation
 
     @classmethod
-    def of(cls, network: StateNetwork, rows: Tensor) -> "_Pass":
+    def of(cls, network: StateNetwork, rows: Tensor, signals: Tensor | None) -> "_Pass":
         first, *rest = layers = cast(list[nn.Linear], list(network.layers))
         scaled = ((rows - network.mean) / (HORIZON * network.spread)).to(first.weight.dtype).tanh()
         values, gains = linear(HORIZON * scaled, first.weight, first.bias), []
+        values = values if signals is None else values + network._signal_entry(signals)
         for layer in rest:
             gate = values.sigmoid()
             active = values * gate
@@ -116,14 +126,14 @@ class _Pass(NamedTuple):
         return directions @ self.weights[0] * self.entry
 
 
-def _of_perceptron(closure: MLPClosure, rows: Tensor, probes: int | None) -> Sloped:
-    free = _Pass.of(closure, rows)
+def _of_perceptron(closure: MLPClosure, rows: Tensor, probes: int | None, signals: Tensor | None) -> Sloped:
+    free = _Pass.of(closure, rows, signals)
     return free.values, free.slopes(probes, closure.spread)
 
 
-def _of_dissipative(closure: DissipativeClosure, rows: Tensor, probes: int | None) -> Sloped:
+def _of_dissipative(closure: DissipativeClosure, rows: Tensor, probes: int | None, signals: Tensor | None) -> Sloped:
     """The quotient rule on ``tau = (v E - u R) / (E + 1)``, where ``E = u.Wu`` and ``R`` is what goes of ``v.Wu``."""
-    free, core = _Pass.of(closure, rows), closure._core()
+    free, core = _Pass.of(closure, rows, signals), closure._core()
     offset = (rows - closure.center) / core
     normal, weighted = closure._weighted(offset), closure._weighted(free.values)
     energy, power = (offset * normal).sum(-1, keepdim=True), (free.values * normal).sum(-1, keepdim=True)

@@ -1,7 +1,8 @@
 """The algebra of a memory: a linear correction of a base model's step, from past states and residuals.
 
 With the base's noise-free flow ``Phi`` over one step, the residuals are ``e[n] = a[n + 1] - Phi(a[n])``. The memory's
-*term* predicts ``e[n]`` from the regressors ``[1, a[n] - center, a[n - lag] - center ..., e[n - lag] ...]``.
+*term* predicts ``e[n]`` from the regressors ``[1, a[n] - center, a[n - lag] - center ..., e[n - lag] ...]``. With
+signals, these go on with the *driven* regressors ``[u[n] - their center, u[n - lag] - their center ..., waves[n]]``.
 """
 
 from collections.abc import Sequence
@@ -9,6 +10,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 
 FADED = 1.2  # the term fades to nothing between the data's largest Mahalanobis radius and this many times it
 
@@ -18,6 +21,7 @@ class Lags(NamedTuple):
 
     dim: int
     steps: tuple[int, ...]  # rising, from 1 up
+    signals: Signals = NO_SIGNALS
 
     @property
     def reach(self) -> int:
@@ -33,27 +37,41 @@ class Lags(NamedTuple):
         return slice(self.states.stop, self.states.stop + len(self.steps) * self.dim)
 
     @property
+    def driven(self) -> slice:
+        """The columns of the present inputs, of the inputs at each lag, and of the waves."""
+        size = (1 + len(self.steps)) * self.signals.inputs + self.signals.waves
+        return slice(self.residuals.stop, self.residuals.stop + size)
+
+    @property
     def width(self) -> int:
-        return self.residuals.stop
+        return self.driven.stop
 
     def first(self, number: int) -> "Lags":
-        return Lags(self.dim, self.steps[:number])
+        return self._replace(steps=self.steps[:number])
 
-    def join(self, constant: Tensor, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
-        """Return regressors or weights ``(..., width)`` from a column ``(..., 1)`` and blocks ``(..., r)``."""
-        return torch.cat([constant, *states, *residuals], dim=-1)
+    def join(self, constant: Tensor, states: Sequence[Tensor], residuals: Sequence[Tensor], *driven: Tensor) -> Tensor:
+        """Return regressors or weights ``(..., width)`` from a column ``(..., 1)``, blocks ``(..., r)`` and more."""
+        return torch.cat([constant, *states, *residuals, *driven], dim=-1)
 
     def split(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the constant ``(r, 1)`` and the blocks ``(n, r, r)`` of weights ``(r, width)``. Undoes `join`."""
-        blocks = weights[:, 1:].unflatten(1, (-1, self.dim)).transpose(0, 1)
+        """Return the constant ``(r, 1)`` and the blocks ``(n, r, r)`` of weights, without the driven ones."""
+        blocks = weights[:, 1 : self.residuals.stop].unflatten(1, (-1, self.dim)).transpose(0, 1)
         return weights[:, :1], blocks[: 1 + len(self.steps)], blocks[1 + len(self.steps) :]
+
+    def driven_regressors(self, signals: Tensor, input_center: Tensor) -> Tensor:
+        """Return those of each step but the first `reach`, from the signals of all of them, ``(time, batch, k)``."""
+        inputs, waves = signals.tensor_split([self.signals.inputs], dim=-1)
+        lagged = [inputs[self.reach - lag : len(inputs) - lag] - input_center for lag in (0, *self.steps)]
+        return torch.cat([*lagged, waves[self.reach :]], dim=-1)
 
     def columns_in(self, wider: "Lags") -> list[int]:
         """Return where each regressor sits among those of a memory that has all these lags and more."""
-        places = [wider.steps.index(lag) for lag in self.steps]
+        places, inputs = [wider.steps.index(lag) for lag in self.steps], self.signals.inputs
         firsts = [wider.states.start + self.dim * (place + 1) for place in [-1, *places]]
         firsts += [wider.residuals.start + self.dim * place for place in places]
-        return [0, *(first + i for first in firsts for i in range(self.dim))]
+        driven = [wider.driven.start + inputs * (place + 1) + n for place in [-1, *places] for n in range(inputs)]
+        waves = range(wider.width - self.signals.waves, wider.width)
+        return [0, *(first + i for first in firsts for i in range(self.dim)), *driven, *waves]
 
 
 class Guard(NamedTuple):
@@ -76,6 +94,8 @@ class Memory(NamedTuple):
     weights: Tensor  # (r, width)
     noise: Tensor  # (r, r), lower-triangular
     guard: Guard | None
+    input_center: Tensor | None = None  # (m,), with signals
+    seasonal_noise: Tensor | None = None  # (r, 2h), with signals: the noise is multiplied by exp(this @ waves)
 
 
 def nudged(lags: Lags, weights: Tensor, nudge: Tensor) -> Tensor:
@@ -95,9 +115,8 @@ def nudged(lags: Lags, weights: Tensor, nudge: Tensor) -> Tensor:
         gains[k] += missed * (span + 1) / 2
         gains[k - 1] += missed * (span - 1) / 2
     changes = gains @ nudge
-    return weights + lags.join(
-        changes[..., :1].sum(0), changes[..., 1:].unbind(), torch.zeros_like(on_residuals).unbind()
-    )
+    unchanged = torch.zeros_like(on_residuals).unbind(), torch.zeros_like(weights[:, lags.driven])
+    return weights + lags.join(changes[..., :1].sum(0), changes[..., 1:].unbind(), *unchanged)
 
 
 def growth_factor(lags: Lags, weights: Tensor, propagator: Tensor) -> float:

@@ -30,6 +30,10 @@ class Drive(NamedTuple):
             return self
         return Drive(*(None if part is None else function(part) for part in self))
 
+    def at(self, *index: Any) -> "Drive":
+        """Index both along their leading axes."""
+        return self.map(lambda part: part[index])
+
     def from_start(self) -> dict[str, Any]:
         """Return the keywords `u` and `t0` of a run that starts at the first row."""
         return _given(u=self.inputs, t0=None if self.times is None else self.times[0])
@@ -68,6 +72,22 @@ class Signals:
     def modulators(self) -> slice:
         """The signals that multiply the states."""
         return slice(0 if self.bilinear else self.inputs, self.count)
+
+    def glimpse(self) -> "Signals":
+        """Return those that a network sees: the inputs, and the first harmonic, from which it can make any other."""
+        return Signals(self.inputs, False, self.period, min(self.harmonics, 1))
+
+    def columns_in(self, wider: "Signals") -> slice:
+        """Return where these sit among signals that have the same inputs and period, or more where these have none."""
+        return slice(wider.inputs - self.inputs, wider.inputs + self.waves)
+
+    def require_within(self, wider: "Signals", role: str) -> None:
+        """Raise unless a model with `wider` signals has those that its part in this `role` sees."""
+        if self.inputs not in (0, wider.inputs) or self.period not in (None, wider.period):
+            raise SPOpInfError(
+                f"{role} has inputs={self.inputs} and period={self.period}, but the layer has inputs={wider.inputs} "
+                f"and period={wider.period}. Give it the layer's, or leave them out."
+            )
 
     def arguments(self) -> dict[str, Any]:
         """Return a layer's keywords for them: only those in use, so that earlier releases read a layer without any."""

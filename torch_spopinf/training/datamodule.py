@@ -20,12 +20,13 @@ class TrajectoryDataModule(LightningDataModule):
     """Serves `Windows` that never cross a gap or a trajectory's end.
 
     Args:
-        x: Whatever `SPOpInfLayer.fit` takes, with its `dt` or `t` and its `missing`.
+        x: Whatever `SPOpInfLayer.fit` takes, with its `dt` or `t`, its `u` and its `missing`.
+        t0: As in that fit. The windows carry their times if it is given, or if the model being trained has a season.
         window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
         batch_size: The most windows in a batch of one process.
         validation: The share of the time, at the end, that is held out.
         test: A separate record at the step `dt`, which `test` and `predict` take whole. Without one they take the
-            held-out part, or all of `x` if `validation` is 0.
+            held-out part, or all of `x` if `validation` is 0. Its inputs and start are `test_u` and `test_t0`.
         seed: That of the order of the windows.
         distributed: Whether `x` is this process's shard. Otherwise all processes hold the same `x` and divide it.
 
@@ -43,11 +44,15 @@ class TrajectoryDataModule(LightningDataModule):
         dt: Any = None,
         *,
         t: Any = None,
+        u: Any = None,
+        t0: Any = None,
         missing: str = "raise",
         window: int | None = None,
         batch_size: int = 512,
         validation: float = 0.1,
         test: Any = None,
+        test_u: Any = None,
+        test_t0: Any = 0.0,
         seed: int = 0,
         distributed: bool = False,
     ) -> None:
@@ -61,14 +66,21 @@ class TrajectoryDataModule(LightningDataModule):
         self.distributed: bool = distributed
         self.weight: float = 1.0
         # A shard is checked once the process group exists, so that its faults stop every process.
-        self._source: tuple = (x, dt, t) if distributed else (as_record(x, dt, t, missing=missing),)
+        self._timed: bool = t0 is not None
+        self._source: dict[str, Any] = {"x": x, "dt": dt, "t": t, "u": u, "t0": t0 if self._timed else 0.0}
+        if not distributed:
+            self._source = {"x": as_record(**self._source, missing=missing)}
+        if test is not None and (u is None) != (test_u is None):
+            raise DataError("x and test must both have inputs, or neither. Pass u and test_u.")
         if test is not None and dt is None and not hasattr(test, "dt"):
             raise DataError(
                 "test takes its step from dt, and x has none. Give that record a data module of its own: "
                 "trainer.test(module, TrajectoryDataModule(test, t=..., validation=0))."
             )
         self._test: Record | None = (
-            None if test is None else as_record(test, None if hasattr(test, "dt") else dt, missing=missing)
+            None
+            if test is None
+            else as_record(test, None if hasattr(test, "dt") else dt, missing=missing, u=test_u, t0=test_t0)
         )
         self._missing: str = missing
         self._consecutive: bool = getattr(x, "ndim", 3) < 3
@@ -85,7 +97,7 @@ class TrajectoryDataModule(LightningDataModule):
         rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         if self._layout == (window, rank, processes, self.batch_size):
             return
-        whole = as_record(*self._source, missing=self._missing, sharded=self.distributed)
+        whole = as_record(**self._source, missing=self._missing, sharded=self.distributed)
         self.record, held_out = hold_out_end(whole, self.validation, window, self._consecutive)
         self._held_out = held_out if self.validation else None
         parts = {"training": self.record} | ({"validation": held_out} if self.validation else {})
@@ -144,4 +156,6 @@ class TrajectoryDataModule(LightningDataModule):
         # Every process must take the same number of steps, or the others would wait for it for ever.
         batches = min(math.ceil(max(counts) / self.batch_size), min(counts))
         share = (0, 1) if part.sharded else (rank, processes)
-        return WindowLoader(part, window, batches, self.seed, share, training, in_order=role == "prediction")
+        model = getattr(self.trainer and self.trainer.lightning_module, "model", None)
+        timed = self._timed or getattr(model, "period", None) is not None
+        return WindowLoader(part, window, batches, self.seed, share, training, role == "prediction", timed)

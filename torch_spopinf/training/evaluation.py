@@ -64,4 +64,4 @@ def forecast_windows(model: Model, batch: Windows) -> Tensor:
     dt, past = float(batch.dt.mean()), model.history_length
     if (batch.dt / dt - 1).abs().max() > UNEVEN:
         raise DataError("predict needs an evenly spaced record. Interpolate it to one step, or use model.forecast.")
-    return model.forecast(batch.states[:past], len(batch.states) - past, dt=dt)
+    return model.forecast(batch.states[:past], len(batch.states) - past, dt=dt, **batch.drive.from_start())

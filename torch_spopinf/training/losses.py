@@ -8,12 +8,16 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_positive, check_choice
 from torch_spopinf.analysis.scores import energy_score
+from torch_spopinf.data.drives import require_inputs
+from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.integration.stepper import METHODS
-from torch_spopinf.nn.hybrid import HybridSDE, noise_mixing, value_and_slopes
+from torch_spopinf.nn.hybrid import HybridSDE, amplitude_under, drift_under, noise_mixing, value_and_slopes
 from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.model import Model
 from torch_spopinf.nn.portable import Portable
 from torch_spopinf.nn.sde import full_precision
 from torch_spopinf.nn.slopes import drift_and_slopes, is_built_in
+from torch_spopinf.structure.signals import NO_DRIVE, Drive
 from torch_spopinf.training.rollout import rollout
 from torch_spopinf.training.windows import Windows
 
@@ -30,6 +34,23 @@ SPIN_UP = 10  # horizons that a new long run takes to forget its start
 def as_hybrid(model: HybridSDE | SPOpInfLayer) -> HybridSDE:
     """Return a hybrid as it is, and a bare layer as a hybrid with no closure."""
     return model if isinstance(model, HybridSDE) else HybridSDE(model, None)
+
+
+def drive_of(model: Model, batch: Windows) -> Drive:
+    """Return a batch's drive, if it has what the model's signals need."""
+    require_inputs(batch.drive.inputs is not None, model.inputs)
+    if model.period is not None and batch.drive.times is None:
+        raise DataError("The model has a season, but the windows carry no times. Give the data module t0=...")
+    return batch.drive if model.signals else NO_DRIVE
+
+
+def require_no_inputs(model: Model) -> None:
+    """Raise if a model's long run would need more inputs than a window holds."""
+    if model.inputs:
+        raise SPOpInfError(
+            'The "statistics" loss runs on beyond the windows, where there are no inputs. Train on "energy_score" or '
+            '"likelihood", and calibrate afterwards.'
+        )
 
 
 class Likelihood(Portable):
@@ -52,13 +73,15 @@ class Likelihood(Portable):
 
     def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
         model, states, dt = as_hybrid(model), batch.states, batch.dt[..., None]
+        steps, signals = len(dt), model.signals.over_steps(drive_of(model, batch))
         if self.scheme == "euler":
-            drift, contraction = model(states[:-1]), states.new_zeros(())
+            drift, contraction = drift_under(model, states[:-1], signals), states.new_zeros(())
         else:
-            drifts, divergence = self._drift_and_divergence(model, batch)
-            drift = (drifts[:-1] + drifts[1:]) / 2
-            contraction = _levelled(dt * (divergence[:-1] + divergence[1:]) / 4)
-        deviation = (model.amplitude(states[:-1]).abs() * dt.sqrt()).maximum(LEAST_NOISE * batch.spread)
+            drifts, divergence = self._drift_and_divergence(model, batch, signals)
+            drift = (drifts[:steps] + drifts[-steps:]) / 2
+            contraction = _levelled(dt * (divergence[:steps] + divergence[-steps:]) / 4)
+        amplitude = amplitude_under(model, states[:-1], signals)
+        deviation = (amplitude.abs() * dt.sqrt()).maximum(LEAST_NOISE * batch.spread)
         scores = (states.diff(dim=0) - drift * dt) / deviation
         if model.layer.noise == "full":
             mixing = noise_mixing(model, scores.dtype)
@@ -69,13 +92,18 @@ class Likelihood(Portable):
             deviation = deviation * pivots
         return (scores.square() / 2 + deviation.log() + contraction).mean() + math.log(2 * math.pi) / 2
 
-    def _drift_and_divergence(self, model: HybridSDE, batch: Windows) -> tuple[Tensor, Tensor]:
-        """Return the drift at every snapshot, and terms of the same shape that sum to its divergence."""
-        probes = self.probes if self.training else None
+    def _drift_and_divergence(self, model: HybridSDE, batch: Windows, signals: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the drift at the steps' starts and then their ends, and terms that sum to its divergence there.
+
+        Without signals one step's end is the next one's start, so each snapshot comes once.
+        """
+        states, probes = batch.states, self.probes if self.training else None
+        if signals is not None:
+            states, signals = torch.cat([states[:-1], states[1:]]), torch.cat([signals, signals])
         if probes is None or is_built_in(model):
-            return drift_and_slopes(model, batch.states, _eager_slopes, probes)
-        signs = batch.states.new_empty(*batch.states.shape[:-1], probes, model.dim).bernoulli_() * 2 - 1
-        drifts, slopes = _eager_slopes(model, batch.states, signs / batch.spread)
+            return drift_and_slopes(model, states, _eager_slopes, probes, signals)
+        signs = states.new_empty(*states.shape[:-1], probes, model.dim).bernoulli_() * 2 - 1
+        drifts, slopes = _eager_slopes(lambda rows: drift_under(model, rows, signals), states, signs / batch.spread)
         return drifts, (slopes * signs * batch.spread).mean(-2)
 
     def _arguments(self) -> dict[str, Any]:
@@ -108,8 +136,10 @@ class RolloutLoss(Portable):
         self.horizon, self.members = as_count(horizon, "horizon"), as_count(members, "members", least=2)
         self.method, self.substeps, self.diverged = method, as_count(substeps, "substeps"), 0
 
-    def _rollout(self, model: HybridSDE, start: Tensor, dt: Tensor, batch: Windows) -> tuple[Tensor, Tensor]:
-        path, alive = rollout(model, start, dt, batch, self.method, self.substeps)
+    def _rollout(
+        self, model: HybridSDE, start: Tensor, dt: Tensor, batch: Windows, drive: Drive
+    ) -> tuple[Tensor, Tensor]:
+        path, alive = rollout(model, start, dt, batch, self.method, self.substeps, drive)
         self.diverged += int((~alive[-1]).sum()) if self.training else 0
         return path, alive
 
@@ -141,8 +171,9 @@ class EnergyScore(RolloutLoss):
         travel = (states[1:] - states[0]).square().mean(1).sqrt()
         unit = travel.where(travel > 0, batch.spread)[:, None, None] * math.sqrt(states.shape[-1])
         states, dt = states[:, : self.starts], batch.dt[: self.horizon, : self.starts]
+        drive = drive_of(model, batch).map(lambda part: part[:, : self.starts].repeat_interleave(members, 1))
         path, alive = self._rollout(
-            as_hybrid(model), states[0].repeat_interleave(members, 0), dt.repeat_interleave(members, 1), batch
+            as_hybrid(model), states[0].repeat_interleave(members, 0), dt.repeat_interleave(members, 1), batch, drive
         )
         errors = (path.unflatten(1, (-1, members)) - states[1:, :, None]) / unit
         scores = energy_score(errors, torch.zeros_like(errors[:, :, 0]))
@@ -175,25 +206,28 @@ class LongRunStatistics(RolloutLoss):
     ) -> None:
         super().__init__(horizon, members, method, substeps)
         self.dt = None if dt is None else as_positive(dt, "dt")
-        self._ensemble: Tensor | None = None
+        self._ensemble: tuple[Tensor, Tensor] | None = None  # its states and their times
 
     def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
-        model, data = as_hybrid(model), batch.states[0]
+        require_no_inputs(model)
+        model, times = as_hybrid(model), drive_of(model, batch).times
+        chosen = torch.arange(self.members, device=batch.dt.device) % batch.states.shape[1]
+        data = batch.states[0, chosen]
         dt = data.new_full((self.horizon, self.members), self.dt or self._step(model, batch))
-        data = data[torch.arange(self.members, device=data.device) % len(data)]
+        data_clock = torch.zeros_like(dt[0]) if times is None else times[0, chosen]
 
-        def advance(states: Tensor) -> tuple[Tensor, Tensor]:
-            path, alive = self._rollout(model, states, dt, batch)
-            return path[-1].where(alive[-1, :, None], data), alive[-1]
+        def advance(states: Tensor, clock: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            path, alive = self._rollout(model, states, dt, batch, Drive(None, None if times is None else clock[None]))
+            return path[-1].where(alive[-1, :, None], data), (clock + dt.sum(0)).where(alive[-1], data_clock), alive[-1]
 
         running = self._ensemble if self.training else None
-        states = data if running is None else running.to(data)
+        states, clock = (data, data_clock) if running is None else (running[0].to(data), running[1].to(data_clock))
         with torch.no_grad():
             for _ in range(SPIN_UP if running is None else 0):
-                states, _ = advance(states)
-        states, alive = advance(states)
+                states, clock, _ = advance(states, clock)
+        states, clock, alive = advance(states, clock)
         if self.training:
-            self._ensemble = states.detach()
+            self._ensemble = states.detach(), clock
 
         spread = batch.spread
         target, errors = batch.covariance / spread / spread[:, None], []

@@ -23,8 +23,9 @@ LONGEST_HORIZON = 40  # steps, since the cost of a training step grows with them
 HORIZONS_IN_RECORD = 40  # so that the default validation part holds several
 
 
-def default_loss(horizon: int = STRIDES) -> dict[Any, float]:
-    return {MemoryForecasts(horizon): 1.0, MemoryStatistics(horizon): CLIMATE_WEIGHT}
+def default_loss(model: MemoryModel, horizon: int = STRIDES) -> dict[Any, float]:
+    """Inputs end with a window, so a model that has them learns from its forecasts alone."""
+    return {MemoryForecasts(horizon): 1.0} | ({} if model.inputs else {MemoryStatistics(horizon): CLIMATE_WEIGHT})
 
 
 def default_horizon(model: MemoryModel, record: Record) -> int:

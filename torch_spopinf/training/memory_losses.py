@@ -15,7 +15,8 @@ from torch_spopinf.errors import DataError, quietly
 from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.memory import Past
 from torch_spopinf.nn.memory import MemoryModel, advance, past_of
-from torch_spopinf.training.losses import DEEPEST_DIP, LOST_SCORE, SPIN_UP, RolloutLoss
+from torch_spopinf.structure.signals import Drive
+from torch_spopinf.training.losses import DEEPEST_DIP, LOST_SCORE, SPIN_UP, RolloutLoss, drive_of, require_no_inputs
 from torch_spopinf.training.rollout import REACH
 from torch_spopinf.training.windows import Windows
 
@@ -29,10 +30,12 @@ class MemoryLoss(RolloutLoss):
     def __init__(self, horizon: int, members: int) -> None:
         super().__init__(horizon, members, "rk4", 1)
 
-    def _advance(self, model: MemoryModel, past: Past, batch: Windows) -> tuple[Tensor, Tensor, Past]:
+    def _advance(self, model: MemoryModel, past: Past, batch: Windows, drive: Drive) -> tuple[Tensor, Tensor, Past]:
         """Return the path ``(horizon, members, r)``, the mask of its states that are not lost, and the last past."""
         with quietly():  # lost members are counted
-            path, past = advance(model, past, self.horizon, seed=None, bounds=Bounds(batch.mean, REACH * batch.spread))
+            path, past = advance(
+                model, past, self.horizon, seed=None, bounds=Bounds(batch.mean, REACH * batch.spread), drive=drive
+            )
         alive = path[1:].isfinite().all(-1)
         self.diverged += int((~alive[-1]).sum()) if self.training else 0
         return path[1:].where(alive[..., None], batch.mean), alive, past
@@ -56,7 +59,11 @@ class MemoryForecasts(MemoryLoss):
         length, states = model.history_length, batch.states[:, : self.starts]
         if len(states) < length + self.horizon:
             raise DataError(f"The windows have {len(states)} snapshots. Give window={length + self.horizon}.")
-        path, alive, _ = self._advance(model, past_of(model, states[:length], self.members), batch)
+        drive = drive_of(model, batch).at(slice(None), slice(self.starts))
+        past = past_of(model, states[:length], self.members, drive)
+        path, alive, _ = self._advance(
+            model, past, batch, drive.map(lambda part: part.repeat_interleave(self.members, 1))
+        )
         steps = sorted({math.ceil(self.horizon / 2**halvings) - 1 for halvings in range(LEADS)})
         ensembles, outcomes = path[steps].unflatten(1, (-1, self.members)), states[length:][steps]
         scores = energy_score(ensembles / batch.spread, outcomes / batch.spread) / math.sqrt(model.dim)
@@ -78,23 +85,29 @@ class MemoryStatistics(MemoryLoss):
     def __init__(self, horizon: int = 8, members: int = 128) -> None:
         super().__init__(horizon, members)
         self._ensemble: Past | None = None
+        self._clock: Tensor | None = None  # (1, members): the time at which each one's past begins
 
     def forward(self, model: MemoryModel, batch: Windows) -> Tensor:
+        require_no_inputs(model)
         if not self.training:
             return batch.mean.new_zeros(())
         chosen = torch.arange(self.members, device=batch.states.device) % batch.states.shape[1]
+        drive = drive_of(model, batch).at(slice(1), chosen)
         with torch.no_grad():
-            fresh = past_of(model, batch.states[: model.history_length, chosen])
+            fresh = past_of(model, batch.states[: model.history_length, chosen], drive=drive)
             for _ in range(SPIN_UP if self._ensemble is None else 0):
-                self._run_on(model, fresh, batch)
-        path, alive = self._run_on(model, fresh, batch)
+                self._run_on(model, fresh, drive.times, batch)
+        path, alive = self._run_on(model, fresh, drive.times, batch)
         halves = ((path[-1] - batch.mean) / batch.spread).tensor_split(2)
         varies = batch.covariance.diagonal() / batch.spread.square()
         first, second = (torch.cat([half.mean(0), half.square().mean(0) - varies]) for half in halves)
         product = first @ second / model.dim
         return product.maximum(-2 * DEEPEST_DIP - product) + LOST_SCORE * (~alive[-1]).to(product.dtype).mean()
 
-    def _run_on(self, model: MemoryModel, fresh: Past, batch: Windows) -> tuple[Tensor, Tensor]:
-        path, alive, past = self._advance(model, fresh if self._ensemble is None else self._ensemble, batch)
+    def _run_on(self, model: MemoryModel, fresh: Past, times: Tensor | None, batch: Windows) -> tuple[Tensor, Tensor]:
+        past, clock = (fresh, times) if self._ensemble is None else (self._ensemble, self._clock)
+        path, alive, past = self._advance(model, past, batch, Drive(None, clock))
         self._ensemble = past.detached().where(alive[-1], fresh)
+        if clock is not None and times is not None and model.dt is not None:
+            self._clock = (clock + self.horizon * model.dt).where(alive[-1], times)
         return path, alive

@@ -9,13 +9,15 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from torch_spopinf._tensors import as_positive, as_tensor, check_choice, check_flag
+from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, quietly, warn
 from torch_spopinf.nn.calling import evaluating
 from torch_spopinf.nn.closures import DissipativeClosure
-from torch_spopinf.nn.hybrid import HybridSDE, as_function
+from torch_spopinf.nn.hybrid import HybridSDE, as_known_drift
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.portable import describe, own_roles
+from torch_spopinf.structure.signals import Drive
 from torch_spopinf.training import checkpoints, memory
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.evaluation import Tally, forecast_windows, seeded, validation_loss
@@ -29,7 +31,8 @@ from torch_spopinf.training.windows import Windows
 
 LAYER_MODES = ("gradient", "noise", "frozen", "refit")
 FIRST_FIT_OPTIONS = ("sparse", "standardize")  # a refit keeps what these chose
-FIT_OPTIONS = ("ridge", "shrinkage", "tol", "max_iter", "solver", "bounded", *FIRST_FIT_OPTIONS)
+SIGNAL_OPTIONS = ("input_shrinkage", "seasonal_shrinkage", "input_range")
+FIT_OPTIONS = ("ridge", "shrinkage", *SIGNAL_OPTIONS, "tol", "max_iter", "solver", "bounded", *FIRST_FIT_OPTIONS)
 
 
 class _Unnamed(str):
@@ -101,7 +104,10 @@ class ClosureModule(ModelModule):
         self.model, self.layer_mode = model if isinstance(model, MemoryModel) else as_hybrid(model), layer_mode
         if self._remembers:
             memory.check_layer_mode(layer_mode)
-            loss, scheme = memory.default_loss() if loss is UNNAMED else memory.memory_loss(loss), scheme or "midpoint"
+            loss, scheme = (
+                memory.default_loss(self.model) if loss is UNNAMED else memory.memory_loss(loss),
+                scheme or "midpoint",
+            )
         self.objective = Objective(loss, scheme, self.model.layer.scheme)
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
@@ -116,9 +122,9 @@ class ClosureModule(ModelModule):
         """The number of consecutive snapshots that the loss needs."""
         return self.objective.window + self.model.history_length - 1
 
-    def forward(self, states: Any) -> Tensor:
+    def forward(self, states: Any, u: Any = None, t: Any = None) -> Tensor:
         """Return the model's drift."""
-        return self.model(states)
+        return self.model(states, **Drive(u, t).pointwise())
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
@@ -129,6 +135,7 @@ class ClosureModule(ModelModule):
         self._publish_settings()
         if self._data.record.dim != self.model.dim:
             raise DataError(f"x has {self._data.record.dim} states, but the model has dim={self.model.dim}.")
+        as_record(self._data.record, signals=self.model.signals)  # refuses other inputs than the model's
         if self._remembers:
             self._prepare_memory()
         if not self._trained():
@@ -325,7 +332,7 @@ class ClosureModule(ModelModule):
         self._prepare_model()
         if self._chooses_horizon:
             horizon = memory.default_horizon(self.model, self._data.record)
-            self.objective = Objective(memory.default_loss(horizon), self.objective.scheme, None)
+            self.objective = Objective(memory.default_loss(self.model, horizon), self.objective.scheme, None)
         self._data.setup()
 
     def _prepare_model(self) -> None:
@@ -365,7 +372,9 @@ class ClosureModule(ModelModule):
         layer = self.model.layer
         if self.layer_mode == "gradient":
             return set()
-        return set(layer.parameters()) - ({layer.raw_noise} if self.layer_mode == "noise" else set())
+        return set(layer.parameters()) - (
+            {layer.raw_noise, layer.seasonal_noise} if self.layer_mode == "noise" else set()
+        )
 
     def _trained(self) -> list[nn.Parameter]:
         held = self._held()
@@ -403,7 +412,7 @@ class ClosureModule(ModelModule):
         if not self._refit_due:
             return
         options = {name: value for name, value in self.fit_options.items() if name not in FIRST_FIT_OPTIONS}
-        closure = None if self.model.closure is None else as_function(self.model.closure, torch.float64)
+        closure = None if self.model.closure is None else as_known_drift(self.model)
         with evaluating(self.model), quietly():  # only the last refit's warnings matter; they are given at the end
             result = self.model.layer.refit(self._data.record, closure=closure, scheme=self.objective.scheme, **options)
         self._findings, self._refit_due = list(result.warnings), False

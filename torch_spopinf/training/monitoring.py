@@ -23,8 +23,9 @@ def measure(model: HybridSDE | MemoryModel, record: Record) -> dict[str, float]:
     sample = record.sample(1024)
     assert sample is not None
     states = sample.states[0].to(model.layer.fitted.device)
+    driven = sample.drive.at(0).pointwise() if model.signals else {}
     with evaluating(model):
-        drift, quadratic, amplitude = model(states), model.layer(states), model.amplitude(states)
+        drift, quadratic, amplitude = (part(states, **driven) for part in (model, model.layer, model.amplitude))
     closure, layer = (drift - quadratic).norm(dim=0), quadratic.norm(dim=0)
     return {
         "sigma": float(amplitude.square().mean(0).sqrt().mean()),

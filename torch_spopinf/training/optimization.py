@@ -34,17 +34,19 @@ class StepGuard:
 
     Args:
         layer: A fitted layer.
-        x: The training data and their `dt`, as `fit` takes them, or a data module's `record`.
+        x: The training data with their `dt`, `u` and `t0`, as `fit` takes them, or a data module's `record`.
         clip: The largest norm of the dimensionless gradient, or None.
 
     Attributes:
         skipped: The number of gradients dropped.
     """
 
-    def __init__(self, layer: SPOpInfLayer, x: Any, dt: Any = None, *, clip: float | None = 1.0) -> None:
+    def __init__(
+        self, layer: SPOpInfLayer, x: Any, dt: Any = None, *, u: Any = None, t0: Any = 0.0, clip: float | None = 1.0
+    ) -> None:
         self.layer, self.skipped = layer, 0
         self.clip = math.inf if clip is None else as_positive(clip, "clip")
-        self.units = drift_units(layer, as_record(x, dt, dim=layer.dim))
+        self.units = drift_units(layer, as_record(x, dt, dim=layer.dim, u=u, t0=t0, signals=layer.signals))
         self._bases: list[tuple[nn.Parameter, Tensor, Tensor]] = []
 
     def attach(self, optimizer: Optimizer) -> Optimizer:
@@ -57,6 +59,7 @@ class StepGuard:
         parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
         sigma = NOISE_PACE * self.layer.sigma.detach()
         units = self.units | {"raw_noise": sigma if self.layer.noise == "diagonal" else sigma[:, None]}
+        units["raw_seasonal_noise"] = torch.ones_like(sigma[:, None])  # the log of a factor has no unit
         self._bases = [
             (parameter, parameter.detach().clone(), units[name].to(parameter))
             for name, parameter in self.layer.named_parameters(recurse=False)
@@ -123,7 +126,10 @@ def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
     """
     mean, spread, misfit, _ = (size.to(layer.fitted.device) for size in typical_sizes(layer, record))
     terms = seam.terms(layer)
-    reach = terms.features(torch.hypot(mean, spread)) / misfit[:, None]
+    signals = mean.new_ones(layer.signals.count)
+    if record.input_range is not None:
+        signals[: layer.inputs] = record.input_range.abs().amax(0)
+    reach = terms.features(torch.hypot(mean, spread), signals) / misfit[:, None]
     generator = torch.Generator().manual_seed(0)
     probes = torch.randn(PROBES, *reach.shape, generator=generator, dtype=reach.dtype, device="cpu").to(reach.device)
     with torch.inference_mode(False), torch.enable_grad():
@@ -131,6 +137,8 @@ def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
         (leaks,) = torch.autograd.grad(seam.project(layer, changes), changes, probes * reach.nan_to_num(0, 0))
     units = terms.split((1 / reach.maximum(leaks.abs().mean(0))).nan_to_num(0, 0))
     units["quadratic"] = units["quadratic"] / math.sqrt(terms.products)
+    for name in units.keys() & {"bilinear", "seasonal_linear"}:
+        units[name] = units[name] / math.sqrt(units[name].shape[1])
     return {f"raw_{name}": unit.view_as(getattr(layer, f"raw_{name}")) for name, unit in units.items() if unit.numel()}
 
 

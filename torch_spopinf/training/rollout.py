@@ -5,15 +5,18 @@ from torch import Tensor
 
 from torch_spopinf.integration.stepper import METHODS, Drift
 from torch_spopinf.nn.hybrid import HybridSDE, dynamics_of
+from torch_spopinf.structure.signals import NO_DRIVE, Drive, Signals, each_step, holding
 from torch_spopinf.training.windows import Windows
 
 REACH = 1000.0  # standard deviations from the data's mean, beyond which a member counts as diverged
 
 
 def rollout(
-    model: HybridSDE, start: Tensor, dt: Tensor, batch: Windows, method: str, substeps: int
+    model: HybridSDE, start: Tensor, dt: Tensor, batch: Windows, method: str, substeps: int, drive: Drive = NO_DRIVE
 ) -> tuple[Tensor, Tensor]:
     """Advance states ``(members, r)`` by the steps `dt`, ``(steps, members)``.
+
+    The `drive` has the members' inputs in each step, and the time at which the first begins.
 
     Returns:
         The state after each step, ``(steps, members, r)``, and the mask ``(steps, members)`` of those that have not
@@ -24,8 +27,10 @@ def rollout(
     draws = torch.randn(len(dt), substeps, *start.shape, dtype=torch.float32, device=start.device)
     increments = draws * lengths.sqrt()[:, None]
 
-    def stretched(length: Tensor) -> Drift:  # in this time, every member takes a step of 1
-        return lambda states: drift(states) * length
+    signals = each_step(_signals(model.signals, drive, dt, substeps), len(dt))
+
+    def stretched(length: Tensor, held: Tensor | None) -> Drift:  # in this time, every member takes a step of 1
+        return lambda states: holding(drift, held)(states) * length
 
     def run(alive: Tensor | None) -> Tensor:
         state, path = start, []
@@ -33,12 +38,23 @@ def rollout(
             # A lost member rests at the mean: zero times its overflow would be NaN in every gradient.
             state = state if alive is None else state.where(alive[n, :, None], mean)
             length = length if alive is None else length * alive[n, :, None]
-            for increment in increments[n]:
+            for increment, held in zip(increments[n], each_step(signals[n], substeps), strict=True):
                 increment = increment if alive is None else increment * alive[n, :, None]
-                state = advance(stretched(length), state, 1.0) + noise(state, increment)
+                state = advance(stretched(length, held), state, 1.0) + holding(noise, held)(state, increment)
             path.append(state)
         return torch.stack(path)
 
     path = run(None)
     alive = ((path.detach() - mean).abs() < REACH * batch.spread).all(-1).cummin(0).values
     return (path if alive[-1].all() else run(alive)), alive
+
+
+def _signals(signals: Signals, drive: Drive, dt: Tensor, substeps: int) -> Tensor | None:
+    """Return those of every substep, ``(steps, substeps, members, k)``."""
+    inputs, times = drive
+    if inputs is not None:
+        inputs = inputs[: len(dt), None].expand(-1, substeps, -1, -1)
+    if times is not None:
+        middles = (torch.arange(substeps, dtype=dt.dtype, device=dt.device) + 0.5) / substeps
+        times = (times[0] + dt.cumsum(0) - dt)[:, None] + middles[:, None] * dt[:, None]
+    return signals.at(Drive(inputs, times))

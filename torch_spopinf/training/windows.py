@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_spopinf.data.record import Record
+from torch_spopinf.data.record import Record, end_to_end
 from torch_spopinf.data.spread import mean_and_covariance
+from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 
 class Windows(NamedTuple):
@@ -24,6 +25,25 @@ class Windows(NamedTuple):
         spread = self.covariance.diagonal().sqrt()
         return spread.where(spread > 0, self.mean.abs().where(self.mean != 0, 1))
 
+    @property
+    def drive(self) -> Drive:
+        """The inputs ``(window, batch, m)`` and the times ``(window, batch)``. Each is None unless it is served."""
+        return NO_DRIVE
+
+
+class _DrivenFields(NamedTuple):
+    states: Tensor
+    dt: Tensor
+    mean: Tensor
+    covariance: Tensor
+    drive: Drive
+
+
+class DrivenWindows(_DrivenFields, Windows):  # type: ignore[misc]
+    """`Windows` with a `drive`. Without one, a batch still unpacks into its four fields."""
+
+    __slots__ = ()
+
 
 class WindowLoader:
     """Serves every window of a record once a pass, in random order, in `batches` batches of nearly equal size.
@@ -35,6 +55,7 @@ class WindowLoader:
         share: Process ``i`` of ``n`` takes every ``n``-th window: ``(i, n)``.
         shuffle: Whether each pass has an order of its own.
         in_order: Whether the windows come in the order of time instead.
+        timed: Whether the windows carry their times, if the record has them.
     """
 
     def __init__(
@@ -46,20 +67,22 @@ class WindowLoader:
         share: tuple[int, int],
         shuffle: bool,
         in_order: bool = False,
+        timed: bool = False,
     ) -> None:
         self.in_order = in_order
         self.batches, self.seed, self.share, self.shuffle, self.served = batches, seed, share, shuffle, 0
         self.mean, self.covariance = mean_and_covariance(record)
         self.lags = torch.arange(window, device=record.device)[:, None]
-        states, steps, opens = [], [], []
+        steps, opens = [], []
         for run in record.runs:  # laid end to end, a member at a time
             times, members = run.states.shape[:2]
             step = self.mean.new_zeros(times, members)
             step[:-1] = run.dt
-            states.append(run.states.transpose(0, 1).flatten(0, 1))
             steps.append(step.T.flatten())
             opens.append((torch.arange(times, device=record.device) <= times - window).repeat(members))
-        self.states, self.steps, self.starts = torch.cat(states), torch.cat(steps), torch.cat(opens).nonzero()[:, 0]
+        self.steps, self.starts = torch.cat(steps), torch.cat(opens).nonzero()[:, 0]
+        self.states, drive = end_to_end(record.runs)
+        self.drive = drive if timed else Drive(drive.inputs)
 
     @property
     def dataset(self) -> Tensor:
@@ -77,14 +100,19 @@ class WindowLoader:
             if order is None or position == 0:
                 order = self._order(number)
             self.served += 1
-            rows = order[position] + self.lags
-            yield Windows(self.states[rows].double(), self.steps[rows[:-1]], self.mean, self.covariance)
+            yield self._windows(order[position] + self.lags)
 
     def state_dict(self) -> dict[str, int]:
         return {"served": self.served}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         self.served = state["served"]
+
+    def _windows(self, rows: Tensor) -> Windows:
+        fields = self.states[rows].double(), self.steps[rows[:-1]], self.mean, self.covariance
+        if self.drive.inputs is None and self.drive.times is None:
+            return Windows(*fields)
+        return DrivenWindows(*fields, self.drive.map(lambda part: part[rows].double()))
 
     def _order(self, number: int) -> tuple[Tensor, ...]:
         generator = torch.Generator().manual_seed((self.seed * 1_000_003 + number) % 2**63)

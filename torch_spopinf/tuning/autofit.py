@@ -9,9 +9,12 @@ from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.analysis.climate import require_variation
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, quietly, warn
+from torch_spopinf.nn.driving import checked_signals
 from torch_spopinf.nn.model import Model
+from torch_spopinf.structure.signals import Signals
 from torch_spopinf.tuning.layers import search, verdicts
 from torch_spopinf.tuning.layers.recipes import Trials
 from torch_spopinf.tuning.memory import neural
@@ -28,6 +31,11 @@ def autofit(
     dt: Any = None,
     *,
     t: Any = None,
+    u: Any = None,
+    t0: Any = 0.0,
+    bilinear: bool = False,
+    period: float | None = None,
+    harmonics: int | None = None,
     missing: str = "raise",
     constraint: Any = "energy",
     constant: bool = True,
@@ -41,13 +49,16 @@ def autofit(
 
     It chooses the scheme, the shrinkage, the kind of noise, bounding and calibration. The model's ``notes`` say what it
     chose and why. The other arguments are those of `SPOpInfLayer` and its `fit`; a given `noise` is kept.
+    With `u` or a `period` it also chooses the shrinkage of their terms, and the `harmonics` unless they are given. A
+    season that does not help is left out.
 
     Args:
         closure: None for a layer. ``"memory"`` for a `MemoryModel`, from a plain VAR to the full quadratic with memory.
             ``"neural"`` for the same with a network, if that forecasts better and the climate holds. Its training logs
             go to ``lightning_logs/``.
     """
-    record = as_record(x, dt, t, missing=missing)
+    record = as_record(x, dt, t, missing=missing, u=u, t0=None if period is None else t0)
+    signals = _signals(record, bilinear, period, harmonics)
     if record.count() < FEWEST:
         raise DataError(f"x has {record.count()} transitions, too short to hold any out. Add data, or use layer.fit.")
     require_variation(record)
@@ -60,12 +71,20 @@ def autofit(
         record = at_one_step(record, "A memory")
     arguments = {"constraint": constraint, "constant": constant, "known_drift": known_drift}
     with quietly(), progress("Trying models", unit="model") as bar:
-        trials = Trials(record, arguments, noise, standardize, as_count(seed, "seed", least=0), bar.update)
+        trials = Trials(record, arguments, noise, standardize, as_count(seed, "seed", least=0), bar.update, signals)
         model, doubts = SEARCHES[closure](trials)
     for doubt in doubts:
         model.notes += f"\nWarning: {doubt}"
         warn(doubt)
     return model
+
+
+def _signals(record: Record, bilinear: bool, period: float | None, harmonics: int | None) -> Signals:
+    """Return the signals to search among, with no harmonics if their number is to be chosen."""
+    if harmonics is not None and period is None:
+        raise SPOpInfError("harmonics are those of a season. Pass its period too, or leave them out.")
+    signals = checked_signals(record.inputs, bilinear, period, 1 if harmonics is None else harmonics)
+    return replace(signals, harmonics=0) if harmonics is None else signals
 
 
 def _layer(trials: Trials) -> tuple[Model, list[str]]:

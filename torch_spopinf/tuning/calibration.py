@@ -15,8 +15,6 @@ from torch import Tensor
 from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count
 from torch_spopinf.analysis.climate import Climate, ClimateErrors, require_variation
-from torch_spopinf.data.checks import as_record
-from torch_spopinf.data.labels import require_order
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import SPOpInfError, quietly, warn
@@ -24,7 +22,7 @@ from torch_spopinf.integration.brownian import Seed, as_generator
 from torch_spopinf.nn.hybrid import HybridSDE
 from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
 from torch_spopinf.nn.memory import MemoryModel
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.model import Model, record_for
 from torch_spopinf.tuning.control.controller import Controller, Plant
 from torch_spopinf.tuning.control.memory import MemoryPlant
 from torch_spopinf.tuning.control.sde import SDEPlant
@@ -52,6 +50,8 @@ def calibrate(
     dt: Any = None,
     *,
     t: Any = None,
+    u: Any = None,
+    t0: Any = 0.0,
     missing: str = "raise",
     rounds: int = ROUNDS,
     members: int | None = None,
@@ -64,14 +64,14 @@ def calibrate(
     stays as it was.
 
     Args:
-        x: The record, with `dt`, `t` and `missing` as in `SPOpInfLayer.fit`.
+        x: The record, with `dt`, `t`, `u`, `t0` and `missing` as in `SPOpInfLayer.fit`. The runs replay its inputs,
+            and the statistics pool all inputs and seasons.
         rounds: How often the controller acts. The sampling error falls as the root of `rounds` times `members`.
         members: The size of the ensemble. Default: from 128 to 2048, to simulate about 400 times the record's length.
     """
     if not isinstance(layer, Model) or not layer_of(layer).fitted:
         raise SPOpInfError("calibrate adjusts a fitted layer, hybrid or memory model. Call fit first, and pass that.")
-    record = as_record(x, dt, t, missing=missing, dim=layer.dim)
-    require_order(layer.names, record.names)
+    record = record_for(layer, x, dt, t, u, t0, missing)
     require_variation(record)
     if isinstance(layer, MemoryModel):
         record = at_one_step(record, "A memory")

@@ -2,6 +2,7 @@
 
 A memory's weights are large and cancel on a true past, so a made-up one, such as a state at rest, would give a kick
 that a lightly damped model never forgets. A stretch of the record that ends nearby is moved to end at the state.
+Inputs count as further states here, so a past comes with the inputs that led to it.
 """
 
 from typing import NamedTuple, Self
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torch_spopinf.data.record import Record
 from torch_spopinf.estimation.memory.factors import ridge_solutions
+from torch_spopinf.structure.signals import Drive
 
 KEPT = 32  # stretches
 SAMPLE = 2048  # stretches from which the slopes are found
@@ -27,9 +29,12 @@ class Analogues(NamedTuple):
         found = min(length, max(len(run.states) for run in record.runs))
         sample = record.sample(SAMPLE, found)
         assert sample is not None
-        states = torch.stack(sample.states)
+        states = with_inputs(torch.stack(sample.states), sample.drive)
         stretches = states[:, torch.linspace(0, states.shape[1] - 1, KEPT, device=record.device).long()]
-        stretches[:, -1] = next(run.states[-found:, -1] for run in record.runs[::-1] if len(run.states) >= found)
+        end = next(run for run in record.runs[::-1] if len(run.states) >= found).cut(
+            slice(-found, None), slice(-1, None)
+        )
+        stretches[:, -1:] = with_inputs(end.states, end.drive)
         parts = stretches, _slopes(states - states.mean(1, keepdim=True))
         shard = int(record.gather(stretches.new_tensor(found)).argmax())
         return cls(*(record.gather(_padded(part, length))[shard] for part in parts))
@@ -43,6 +48,11 @@ class Analogues(NamedTuple):
         past = self.stretches[:-1, nearest] + (states - ends[nearest]) @ self.slopes[:-1]
         history = torch.cat([past, states[None]])
         return _padded(history, length)
+
+
+def with_inputs(states: Tensor, drive: Drive) -> Tensor:
+    """Return states ``(..., r)`` with their inputs appended, if they have any."""
+    return states if drive.inputs is None else torch.cat([states, drive.inputs.to(states)], dim=-1)
 
 
 def _padded(history: Tensor, length: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The memory of a base model's residuals, by ridge regression. Cross-validation chooses the lags and the ridge."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,9 @@ from torch_spopinf.estimation.memory.factors import (
     merge,
     ridge_solutions,
 )
+from torch_spopinf.estimation.seasons import Phases
 from torch_spopinf.structure.memory import Guard, Lags
+from torch_spopinf.structure.signals import NO_SIGNALS, Drive, Signals
 
 FOLDS = 4
 RIDGES = (1e-16, 1e-13, 1e-11, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)  # shares of the diagonal
@@ -32,6 +35,7 @@ CHANCE = 4.0  # and the least in all, below which they may have won by luck
 PATIENCE = 5  # lags in a row that bring no gain, after which the longer ones are not tried
 CAP = 1.5  # the term's limit, in largest residuals
 ROUNDING = 1e-13  # errors below this share of a state's spread are all equally exact
+SAMPLE = 16_384  # steps from which the season of the noise is found, to about a percent
 THINNEST = 1e-8  # the least variance that a direction of the standardised data counts as having
 
 
@@ -44,6 +48,8 @@ class MemoryEstimate(NamedTuple):
     covariance: Tensor  # (r, r): of what is left in one step
     center: Tensor
     guard: Guard
+    input_center: Tensor  # (m,)
+    seasonal_noise: Tensor  # (r, 2h)
 
 
 @dataclass(frozen=True)
@@ -56,11 +62,19 @@ class MemoryProblem:
     factors: Tensor  # (folds, width + r, width + r): of the regressors and then the residual
     count: int
     guard: Guard
+    record: Record
+    sample: Tensor  # rows of the table, for the season of the noise; none without a season
 
     @classmethod
-    def of(cls, record: Record, flow: Callable[[Tensor], Tensor], lags: tuple[int, ...] | None) -> "MemoryProblem":
+    def of(
+        cls,
+        record: Record,
+        flow: Callable[[Tensor, Drive], Tensor],
+        lags: tuple[int, ...] | None,
+        signals: Signals = NO_SIGNALS,
+    ) -> "MemoryProblem":
         """Pass over an evenly spaced record. With `lags` None, take as many as it can support."""
-        widest = supported_lags(record) if lags is None else Lags(record.dim, lags)
+        widest = supported_lags(record, signals) if lags is None else Lags(record.dim, lags, signals)
         count = _windows(record, widest)
         if count < FOLDS:
             raise DataError(
@@ -73,20 +87,26 @@ class MemoryProblem:
         values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
         whitening = vectors / spread[:, None] / values.clamp(min=THINNEST).sqrt()
         largest = center.new_zeros(1 + record.dim)  # the radius, and each residual
+        sample = [center.new_zeros(0, widest.width + record.dim)]
 
         def tables() -> Iterator[Tensor]:
-            for states in record.stretches(ROWS, widest.reach + 2):
-                offsets, residuals = states - center, states[1:] - flow(states[:-1])
+            for piece in record.pieces(ROWS, widest.reach + 2):
+                states = piece.states.double()
+                offsets, residuals = states - center, states[1:] - flow(states[:-1], piece.drive.at(slice(-1)))
                 sizes = torch.cat([(offsets @ whitening).norm(dim=-1).amax()[None], residuals.abs().amax((0, 1))])
                 torch.maximum(largest, sizes, out=largest)
-                yield _table(widest, offsets[:-1], residuals)
+                held = signals.over_steps(piece.drive)
+                driven = [] if held is None else [widest.driven_regressors(held, _input_center(record)).flatten(0, 1)]
+                yield (table := _table(widest, offsets[:-1], residuals, driven))
+                if signals.waves:  # leading rows, since a stride could meet one phase only
+                    sample.append(table[: math.ceil(len(table) * SAMPLE / count)].clone())
 
         factors = factor_in_folds(record, tables(), record.count(widest.reach + 2), widest.width + record.dim, FOLDS)
         largest = record.gather(largest).amax(0)
         if not largest.isfinite().all():
             raise DataError("The base model overflows within one step of these data. Fit it to them first.")
         guard = Guard(whitening / largest[0].clamp(min=1), CAP * largest[1:])
-        return cls(widest, center, spread, factors, count, guard)
+        return cls(widest, center, spread, factors, count, guard, record, torch.cat(sample))
 
     def estimate(self, lags: Lags, ridge: float | None = None) -> MemoryEstimate:
         """Fit a memory, by default with the ridge that predicts held-out steps best."""
@@ -95,7 +115,11 @@ class MemoryProblem:
         errors = self._errors(self._whole, lags, weights)
         used = freedom_used(self._whole[:, lags.columns_in(self.widest)], ridge)
         covariance = errors.T @ errors / max(self.count - used, 1)
-        return MemoryEstimate(lags, ridge, weights.T, covariance, self.center, self.guard)
+        season, level = self._season(lags, weights)
+        covariance = level[:, None] * covariance * level
+        return MemoryEstimate(
+            lags, ridge, weights.T, covariance, self.center, self.guard, _input_center(self.record), season
+        )
 
     def best_lags(self) -> Lags:
         """Take further lags while they predict held-out steps clearly better."""
@@ -107,6 +131,16 @@ class MemoryProblem:
             if (loss := self._validate(self.widest.first(number))[0]) < lowest - margin:
                 best, lowest = self.widest.first(number), loss
         return best
+
+    def _season(self, lags: Lags, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the weights of the noise's season, and the factor on each amplitude that goes with them."""
+        waves, ones = lags.signals.waves, torch.ones_like(self.center)
+        if not waves:
+            return ones.new_zeros(lags.dim, 0), ones
+        part = self.sample[:, self.widest.width - waves : self.widest.width], self._errors(self.sample, lags, weights)
+        phases = Phases.of(self.record, waves, [part])
+        season, _ = phases.most_likely(ones)
+        return season, phases.level(season)
 
     def _validate(self, lags: Lags) -> tuple[float, float]:
         """Return the least loss on held-out steps, in nats for each state and step, and the ridge that has it."""
@@ -133,23 +167,29 @@ class MemoryProblem:
         return factor[:, -lags.dim :] - factor[:, lags.columns_in(self.widest)] @ weights
 
 
-def _table(lags: Lags, offsets: Tensor, residuals: Tensor) -> Tensor:
+def _input_center(record: Record) -> Tensor:
+    return record.lowest.new_zeros(0) if record.input_range is None else record.input_range.mean(0)
+
+
+def _table(lags: Lags, offsets: Tensor, residuals: Tensor, driven: list[Tensor]) -> Tensor:
     """Return the regressors beside the residual, for each step of ``(time, batch, r)`` that has a full past."""
 
     def back(series: Tensor, lag: int) -> Tensor:
         return series[lags.reach - lag : len(series) - lag].flatten(0, 1)
 
     states = [back(offsets, lag) for lag in (0, *lags.steps)]
-    regressors = lags.join(torch.ones_like(states[0][:, :1]), states, [back(residuals, lag) for lag in lags.steps])
+    regressors = lags.join(
+        torch.ones_like(states[0][:, :1]), states, [back(residuals, lag) for lag in lags.steps], *driven
+    )
     return torch.cat([regressors, back(residuals, 0)], dim=1)
 
 
-def supported_lags(record: Record) -> Lags:
+def supported_lags(record: Record, signals: Signals = NO_SIGNALS) -> Lags:
     """Return as much of the ladder as a record has the data for."""
-    lags = Lags(record.dim, ())
+    lags = Lags(record.dim, (), signals)
     transitions = _windows(record, lags)
     for lag in LADDER:
-        longer = Lags(record.dim, (*lags.steps, lag))
+        longer = Lags(record.dim, (*lags.steps, lag), signals)
         if longer.width > WIDEST or _windows(record, longer) < max(KEPT * transitions, ROWS_A_TERM * longer.width):
             break
         lags = longer

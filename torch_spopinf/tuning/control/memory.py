@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.nn.memory import MemoryModel, advance, past_of
 from torch_spopinf.structure.memory import Lags, nudged
+from torch_spopinf.structure.signals import NO_DRIVE, Drive
 from torch_spopinf.tuning.control.controller import nearby, thin_variances
 
 TRAVEL = 0.5  # the standard deviations that the fastest state moves in a round
@@ -33,14 +34,18 @@ class MemoryPlant:
     def steer(self, control: Tensor) -> None:
         forcing = control[:, :1] + control[:, 1:] @ self.model.center.to(control)[:, None]
         nudge = self.dt * torch.cat([forcing, control[:, 1:]], dim=1)
-        self.model.weights.copy_(nudged(Lags(self.model.dim, self.model.lags), self.base, nudge))
+        self.model.weights.copy_(nudged(Lags(self.model.dim, self.model.lags, self.model.signals), self.base, nudge))
 
     def start(self, members: int) -> Tensor:
-        self.past = self.starts = past_of(self.model, self.climate.histories(members, self.model.history_length))
+        model, self.done = self.model, 0
+        self.replay = self.climate.replay(model, members) if model.signals else None
+        history = self.climate.histories(members, model.history_length) if self.replay is None else self.replay.history
+        self.past = self.starts = past_of(model, history, drive=self._drive())
         return self.past.states[-1].double()
 
     def advance(self, generator: torch.Generator | None) -> Tensor:
-        _, past = advance(self.model, self.past, self.steps, generator)
+        _, past = advance(self.model, self.past, self.steps, generator, drive=self._drive())
+        self.done += self.steps
         self.past = past.where(nearby(self.climate, past.states[-1].double()), self.starts)
         return self.past.states[-1].double()
 
@@ -53,3 +58,7 @@ class MemoryPlant:
     def commit(self, control: Tensor) -> None:
         self.steer(control)
         self.original.weights.copy_(self.model.weights)
+
+    def _drive(self) -> Drive:
+        """Return what drives the next round, from the oldest state of the past on."""
+        return NO_DRIVE if self.replay is None else self.replay.drive(self.done, self.model.history_length + self.steps)

@@ -8,6 +8,7 @@ from torch_spopinf.nn import seam
 from torch_spopinf.nn.hybrid import HybridSDE
 from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
 from torch_spopinf.structure.drift import jacobian, symmetric
+from torch_spopinf.structure.signals import NO_DRIVE
 from torch_spopinf.tuning.control.controller import as_control, nearby, thin_variances
 
 MARGIN = 1e-3  # the rate of decay that the certificate keeps, in one over a round
@@ -26,13 +27,28 @@ class SDEPlant:
             self.model = HybridSDE(self.layer, original.closure, original.diffusion)
         self.terms, self.base = seam.terms(self.layer), seam.coefficients(self.layer)
         self.certificate = self.layer.certificate()
+        corners = None
+        if self.certificate is not None and original.signals:
+            corners = original.signals.corners(self.layer.input_range if original.inputs else self.base.new_zeros(2, 0))
+        self.cornered = self.terms.frozen(self.base, corners)
 
-        states, variances = climate.starts(512), climate.covariance.diagonal() + thin_variances(climate)
-        turning = ((self.model(states) @ climate.metric).square().mean(0) / variances).sqrt()
-        noise = self.model.g(states.new_zeros(()), states)
+        states, drive = climate.starts(512), NO_DRIVE
+        if original.signals:
+            replay = climate.replay(original, len(states))
+            states, drive = replay.history[0], replay.drive(0, 1).at(0)
+        variances = climate.covariance.diagonal() + thin_variances(climate)
+        turning = ((self.model(states, **drive.pointwise()) @ climate.metric).square().mean(0) / variances).sqrt()
+        noise = self.model.g(states.new_zeros(()) if drive.times is None else drive.times, states, drive.inputs)
         renewal = (climate.metric.T @ noise).square().sum(2).mean(0) / (2 * variances)
         self.interval = 0.5 / (float(torch.maximum(turning, renewal).max()) or 1 / climate.settled.dt)
-        self.forgetting = self.interval * float(renewal @ variances / variances.sum())
+        self.stride = max(round(self.interval / climate.settled.dt), 1)
+        forgetting = float(renewal @ variances / variances.sum())
+        if original.signals:
+            self.interval = self.stride * climate.settled.dt  # they come at the record's steps
+            # Under a forcing, the variance is far more than the noise renews, so that no longer shows the damping.
+            slopes = jacobian(self.terms.frozen(self.base, original.signals.at(drive)), states)
+            forgetting = max(forgetting, -float(slopes.diagonal(dim1=1, dim2=2).mean()))
+        self.forgetting = min(self.interval * forgetting, 1.0)
         self.substeps = climate.substeps(self.model, self.interval)
 
     def allowed(self, control: Tensor) -> Tensor | None:
@@ -48,15 +64,21 @@ class SDEPlant:
         seam.assign(self.layer, self.base + self._as_coefficients(control))
 
     def start(self, members: int) -> Tensor:
-        self.states = self.starts = self.climate.starts(members)
+        self.replay = self.climate.replay(self.model, members, self.stride) if self.model.signals else None
+        self.states = self.starts = self.climate.starts(members) if self.replay is None else self.replay.history[0]
+        self.rounds = 0
         return self.states
 
     def advance(self, generator: torch.Generator | None) -> Tensor:
-        states = self.model.simulate(self.states, 1, self.interval, self.substeps, seed=generator)[-1]
+        driven = {} if self.replay is None else self.replay.drive(self.rounds, 2).from_start()
+        states = self.model.simulate(self.states, 1, self.interval, self.substeps, seed=generator, **driven)[-1]
         self.states = states.where(nearby(self.climate, states)[:, None], self.starts)
+        self.rounds += 1
         return self.states
 
     def free_run(self, members: int, rounds: int, generator: torch.Generator | None) -> Tensor:
+        if self.model.signals:
+            return self.climate.free_run(self.model, members, rounds, self.stride, generator)
         return self.model.simulate(self.climate.starts(members), rounds, self.interval, self.substeps, seed=generator)
 
     def recenter(self, control: Tensor) -> None:
@@ -76,8 +98,11 @@ class SDEPlant:
         """Return the growth that has to go for the certificate to hold about its centre, or None if it holds."""
         if self.certificate is None:
             return None
-        metric = self.climate.metric
-        slope = jacobian(self.terms.unpack(self.base), self.certificate.center) + control[:, 1:]
-        rates, directions = torch.linalg.eigh(symmetric(metric.T @ slope @ metric.inverse().T))
-        margin = min(self.certificate.rate, MARGIN / self.interval)
-        return None if rates[-1] < -margin / 4 else (directions * (rates + margin / 2).clamp(min=0)) @ directions.T
+        metric, margin = self.climate.metric, min(self.certificate.rate, MARGIN / self.interval)
+        slopes = jacobian(self.cornered, self.certificate.center).reshape(-1, *metric.shape) + control[:, 1:]
+        excess = torch.zeros_like(metric)
+        for growth in symmetric(metric.T @ slopes @ metric.inverse().T):  # what is taken away serves every corner
+            rates, directions = torch.linalg.eigh(growth - excess)
+            if rates[-1] >= -margin / 4:
+                excess += (directions * (rates + margin / 2).clamp(min=0)) @ directions.T
+        return excess if excess.any() else None

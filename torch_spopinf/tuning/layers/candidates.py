@@ -52,8 +52,10 @@ def finishes(fit: Recipe, runners_up: list[Recipe]) -> list[Finish]:
         Finish(fit, when=_none_is_good),
         Finish(replace(fit, shrinkage=0.0, bounded=True), when=_shrinkage_only_reins_in),
         Finish(replace(fit, bounded=True), when=_bound_is_worthwhile),
-        Finish(Recipe(noise=fit.noise, linear=True), when=_none_is_good),  # calibration can give it any variance
-        Finish(Recipe("euler", noise=fit.noise), when=_none_is_good),  # the most damped, so the least likely to roam
+        Finish(fit.afresh(noise=fit.noise, linear=True), when=_none_is_good),  # calibration can give it any variance
+        Finish(
+            fit.afresh(scheme="euler", noise=fit.noise), when=_none_is_good
+        ),  # the most damped, so the least likely to roam
         *(Finish(recipe, when=_none_is_good) for recipe in runners_up[:2]),
     ]
 

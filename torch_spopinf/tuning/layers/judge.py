@@ -1,9 +1,10 @@
 """Scoring a model by simulation: its forecasts of held-out data, its climate and its autocorrelation."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.analysis.long_run import LongRuns
@@ -11,6 +12,7 @@ from torch_spopinf.analysis.scores import energy_score
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import thinned
 from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.structure.signals import Drive
 
 STARTS, MEMBERS = 96, 8
 PERFECT = 1e-3  # forecasts better than this share of the climatological error all count as exact
@@ -88,7 +90,9 @@ class Judge:
         starts = states[0, :, None].expand(-1, MEMBERS, -1)
         step = record.dt / refinement
         substeps = self.climate.substeps(layer, step)
-        paths = layer.simulate(starts, int(times.max()), step, substeps, seed=self.seed)
+        paths = layer.simulate(
+            starts, int(times.max()), step, substeps, seed=self.seed, **_driven(windows.drive, times)
+        )
         leads = [2**power - 1 for power in range(lead.bit_length())]
         forecasts = paths[times[leads], torch.arange(len(starts), device=times.device)] @ self.climate.metric
         truth = states[1:][leads] @ self.climate.metric
@@ -96,3 +100,12 @@ class Judge:
         reference = energy_score(climatology, truth).mean(1, keepdim=True).clamp(min=1e-6)
         ratios = (energy_score(forecasts, truth) / reference).nan_to_num(10, 10).clamp(max=10).mean(1)
         return float(ratios.clamp(min=PERFECT).log().mean().exp())
+
+
+def _driven(drive: Drive, times: Tensor) -> dict[str, Any]:
+    """Return `u` and `t0` for ensembles that reach each snapshot of their windows after `times` ``(lead, n)`` steps."""
+    if drive.inputs is not None:
+        steps = torch.arange(int(times.max()) + 1, device=times.device).expand(times.shape[1], -1)
+        rows = torch.searchsorted(times.T.contiguous(), steps.contiguous(), right=True).T
+        drive = drive._replace(inputs=drive.inputs[rows, torch.arange(rows.shape[1], device=times.device)])
+    return drive.map(lambda part: part[:, :, None]).from_start()

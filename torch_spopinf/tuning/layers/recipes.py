@@ -11,17 +11,23 @@ import torch
 from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import hold_out, thinned
-from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.estimation.options import Shrinkage
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.result import FitResult, diagnostics_of
 from torch_spopinf.nn.seam import clone
+from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 from torch_spopinf.tuning.calibration import ROUNDS, calibrate_to
 from torch_spopinf.tuning.layers.judge import Judge, Verdict
 
 STIFF = 16  # RK4 steps in one of the record's: the fastest mode then turns full circle between two snapshots
 REFUSALS = (SPOpInfError, torch.linalg.LinAlgError)  # how a fit says that it does not suit the data
+FIRST_HARMONICS = 2
+FIRST_SEASONAL = 10  # the search starts from a season that explains about a tenth of the increments' variance
+NYQUIST_MARGIN = 0.1  # of a harmonic: one this close to the limit is still aliased in calendar months
+NO_SHRINKAGE = Shrinkage()
 CHEAP = 12  # up to this many states, a second held-out stretch is affordable
 
 
@@ -36,10 +42,17 @@ class Recipe:
     linear: bool = False
     stride: int = 1  # the record's steps in each transition that is fitted; above 1 only for a memory's base
     unconstrained: bool = False  # only ever a yardstick for the constraint
+    harmonics: int = 0
+    seasonal_shrinkage: Shrinkage = NO_SHRINKAGE
+    input_shrinkage: Shrinkage = NO_SHRINKAGE
 
     def __str__(self) -> str:
         extras = {
             f"shrinkage {self.shrinkage:g}": self.shrinkage,
+            f"{self.harmonics} harmonic{'s' * (self.harmonics > 1)}": self.harmonics,
+            "seasonal shrinkage ({:g}, {:g})".format(*self.seasonal_shrinkage): self.harmonics
+            and any(self.seasonal_shrinkage),
+            "input shrinkage ({:g}, {:g})".format(*self.input_shrinkage): any(self.input_shrinkage),
             "full noise": self.noise == "full",
             "observation noise": self.observation_noise,
             "linear": self.linear,
@@ -49,6 +62,11 @@ class Recipe:
             "no constraint (for comparison)": self.unconstrained,
         }
         return ", ".join([self.scheme, *(name for name, used in extras.items() if used)])
+
+    def afresh(self, **settings: Any) -> "Recipe":
+        """Return a recipe that keeps only what this one does about the signals."""
+        names = ("harmonics", "seasonal_shrinkage", "input_shrinkage")
+        return Recipe(**{name: getattr(self, name) for name in names} | settings)
 
 
 class Trials:
@@ -62,17 +80,19 @@ class Trials:
         standardize: bool,
         seed: int,
         tick: Callable[[], Any],
+        signals: Signals = NO_SIGNALS,
     ) -> None:
         self.record, self.arguments, self.standardize, self.seed = record, layer_arguments, standardize, seed
         self.noise = noise  # the kind that the user asked for, if any
-        self.tick = tick
+        self.tick, self.signals = tick, signals  # with no harmonics beside a period, their number is to be chosen
+        self.first = _first_recipe(record, signals)
         stretches = [(0.75, 1.0), (0.25, 0.5)][: 2 if record.dim <= CHEAP else 1]
         folds = [hold_out(record, *stretch) for stretch in stretches]
         self.folds = [(rest, held) for rest, held in folds if rest.runs and held.runs]
         self.verdicts: dict[Recipe, Verdict] = {}
         self.refusals: dict[Recipe, str] = {}
         self._fits: dict[tuple[Recipe, int], SPOpInfLayer] = {}
-        first, self.first_result = self.fit(Recipe(), record)
+        first, self.first_result = self.fit(self.first, record)
         self.diagnostics = diagnostics_of(self.first_result)
         self.climate = Climate.of(record, first)
         self.judge = Judge(self.climate, seed)
@@ -80,11 +100,14 @@ class Trials:
     def fit(self, recipe: Recipe, record: Record) -> tuple[SPOpInfLayer, FitResult]:
         changes: dict[str, Any] = {"constraint": None} if recipe.unconstrained else {}
         changes |= {"support": {"quadratic": False}} if recipe.linear else {}
+        changes |= self.signals_of(recipe).arguments()
         layer = SPOpInfLayer(record.dim, noise=recipe.noise, device=record.device, **(self.arguments | changes))
         result = layer.fit(
             thinned(record, recipe.stride),
             scheme=recipe.scheme,
             shrinkage=recipe.shrinkage,
+            input_shrinkage=recipe.input_shrinkage,
+            seasonal_shrinkage=recipe.seasonal_shrinkage if recipe.harmonics else 0.0,
             observation_noise=recipe.observation_noise,
             bounded=recipe.bounded,
             standardize=self.standardize,
@@ -92,6 +115,11 @@ class Trials:
             max_iter=60 if record is self.record else 15,
         )
         return layer, result
+
+    def signals_of(self, recipe: Recipe) -> Signals:
+        return replace(
+            self.signals, period=self.signals.period if recipe.harmonics else None, harmonics=recipe.harmonics
+        )
 
     def resolvable_fit(self, recipe: Recipe, record: Record) -> SPOpInfLayer:
         """Refuse a layer with modes that the record could not have shown. They are noise, and take minutes to run."""
@@ -127,6 +155,22 @@ class Trials:
         if (plain, n) not in self._fits:
             self._fits[plain, n] = self.resolvable_fit(plain, training)
         return self.calibrated(self._fits[plain, n], training) if recipe.calibrated else self._fits[plain, n]
+
+
+def most_harmonics(record: Record, signals: Signals) -> int:
+    """Return how many harmonics the record's step resolves: those below the Nyquist frequency."""
+    return 0 if signals.period is None else math.ceil(signals.period / (2 * record.dt) - NYQUIST_MARGIN) - 1
+
+
+def _first_recipe(record: Record, signals: Signals) -> Recipe:
+    if signals.period is None:
+        return Recipe()
+    harmonics = signals.harmonics or min(FIRST_HARMONICS, most_harmonics(record, signals))
+    if harmonics < 1:
+        raise DataError(
+            f"period is {signals.period:g}, which steps of {record.dt:g} cannot resolve. Give it in their unit."
+        )
+    return Recipe(harmonics=harmonics, seasonal_shrinkage=Shrinkage(FIRST_SEASONAL * 2.0 * record.dim))
 
 
 def _average(verdicts: list[Verdict]) -> Verdict:

@@ -8,6 +8,7 @@ from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.tuning.layers.candidates import MARGIN, changes, finishes
 from torch_spopinf.tuning.layers.judge import Verdict
 from torch_spopinf.tuning.layers.recipes import Recipe, Trials
+from torch_spopinf.tuning.layers.signals import best_signals
 
 CLOSE = 0.03  # an error in the energy or the variance that is not worth calibrating away
 PREFERENCE = 3 * MARGIN  # what a certificate is worth, and having won the narrow contests among the fits
@@ -24,13 +25,13 @@ class Made(NamedTuple):
 
 def best_fit(trials: Trials) -> Recipe:
     """Try one change at a time, and keep each that forecasts better."""
-    best = Recipe(noise=trials.noise or "diagonal")
+    best = trials.first.afresh(noise=trials.noise or "diagonal")
     for change in changes(trials.record.dim):
         if change.when(trials, best):
             candidate = replace(best, **change.settings)
             if trials.attempt(best).promise - change.margin > trials.attempt(candidate).promise:
                 best = candidate
-    return best
+    return best_signals(trials, best)
 
 
 def best_layer(trials: Trials, fit: Recipe) -> Made:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from torch_spopinf.estimation.findings import REDUNDANT
 from torch_spopinf.tuning.layers.judge import STEADY, Verdict
 from torch_spopinf.tuning.layers.recipes import Recipe, Trials
 
@@ -38,6 +39,7 @@ def doubts(trials: Trials, final: Verdict, constrained: Verdict, free: Verdict |
             f"{free.forecast:.2g} in place of {constrained.forecast:.2g}. Use screen_constraints to find the rows at "
             "fault, standardize=True for states in different units, or constraint=None."
         )
+    yield from (warning for warning in trials.first_result.warnings if warning.startswith(REDUNDANT))
     if final.diverged:
         yield "No candidate is good: even the best one diverges. Add data, or keep fewer states."
     elif final.unsteadiness >= STEADY:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from torch_spopinf.structure.terms import Terms
 from torch_spopinf.tuning.layers.candidates import flow_is_worthwhile
-from torch_spopinf.tuning.layers.recipes import Recipe
 from torch_spopinf.tuning.memory.plans import MemoryTrials, Plan
 
 SHRINKAGES = (0, 10, 100, 1000)  # for each quadratic term, as in the search for a layer
@@ -20,7 +19,7 @@ Variations = Callable[[MemoryTrials, Plan], Iterable[Plan]]
 
 def starts(trials: MemoryTrials) -> list[Plan]:
     """Return the plan from which each family is improved: the linear models, and the quadratic ones."""
-    return [trials.autoregression(settled=False), Plan(Recipe())]
+    return [trials.autoregression(settled=False), Plan(trials.base)]
 
 
 def _without_the_transient(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:
@@ -33,10 +32,15 @@ def _without_the_transient(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:
 def _other_bases(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:
     """Where the quadratic term is mostly noise, it spoils the memory."""
     if plan.base.linear:
-        return [replace(plan, base=base, lags=None, ridge=None) for base in (plan.base, Recipe(linear=True))]
+        return [
+            replace(plan, base=base, lags=None, ridge=None) for base in (plan.base, trials.base.afresh(linear=True))
+        ]
     products = Terms(trials.layers.record.dim).products
     scheme = "midpoint" if plan in trials.scores or trials.layers.diagnostics.coarseness < ROUGH else "euler"
-    return [replace(plan, base=Recipe(scheme, float(factor * products))) for factor in SHRINKAGES]
+    return [
+        replace(plan, base=trials.base.afresh(scheme=scheme, shrinkage=float(factor * products)))
+        for factor in SHRINKAGES
+    ]
 
 
 def _flow_scheme(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:

@@ -50,7 +50,7 @@ def _attempt(trials: MemoryTrials, linear: Made, kind: type[nn.Module]) -> Attem
 
     layers, model = trials.layers, copy.deepcopy(linear.model)
     with seeded(layers.seed, layers.record.device):
-        model.network = kind(model.dim, device=layers.record.device)
+        model.network = kind(model.dim, inputs=model.inputs, period=model.period, device=layers.record.device)
     held_out = train_network(model, trials.sources[linear.plan.settled].record, layers.seed)
     hindcasts = Hindcasts.of(held_out, trials.leads, STARTS, model.history_length)
     before = Forecasts.of([linear.model], [hindcasts], layers.climate.metric, layers.seed)

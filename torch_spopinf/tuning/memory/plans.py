@@ -14,6 +14,7 @@ from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.memory import MemoryModel, adopt
 from torch_spopinf.tuning.layers.recipes import CHEAP, REFUSALS, Recipe, Trials
+from torch_spopinf.tuning.layers.search import best_fit
 from torch_spopinf.tuning.memory.forecasts import Forecasts
 
 QUARTERS = ((0.75, 1.0), (0.25, 0.5), (0.5, 0.75), (0.0, 0.25))  # held out in turn; a large model takes the first two
@@ -65,7 +66,9 @@ class Source:
         if base not in self._flows:
             self._flows[base] = Flow.resolving(self.layers.resolvable_fit(base, self.record), self.record)
         if (base, lags) not in self._problems:
-            self._problems[base, lags] = MemoryProblem.of(self.record, self._flows[base], lags)
+            self._problems[base, lags] = MemoryProblem.of(
+                self.record, self._flows[base], lags, self.layers.signals_of(base)
+            )
         return self._problems[base, lags]
 
 
@@ -82,9 +85,11 @@ class MemoryTrials:
     def __init__(self, layers: Trials) -> None:
         self.layers, record, settled = layers, layers.record, layers.climate.settled
         self.has_transient = settled.count() < record.count()
-        self.ladder = supported_lags(record).steps
+        self.base = _signals_settled(layers)
+        signals = layers.signals_of(self.base)
+        self.ladder = supported_lags(record, signals).steps
         self.sources = Source(layers, record), Source(layers, settled)
-        self._orders = [len(fit_autoregression(part).weights) for part in (record, settled)]
+        self._orders = [len(fit_autoregression(part, signals).weights) for part in (record, settled)]
         self.history = max([*self.ladder, *self._orders]) + 1
         self.leads = self._leads()
         self.folds = [fold for quarter in QUARTERS[: 4 if record.dim <= CHEAP else 2] if (fold := self._fold(quarter))]
@@ -95,7 +100,7 @@ class MemoryTrials:
 
     def autoregression(self, settled: bool) -> Plan:
         """Return the plan of the plain VAR. Any linear base gives it, and Euler's suits any record."""
-        return Plan(Recipe("euler", linear=True), tuple(range(1, self._orders[settled])), 0.0, settled)
+        return Plan(self.base.afresh(scheme="euler", linear=True), tuple(range(1, self._orders[settled])), 0.0, settled)
 
     def attempt(self, plan: Plan) -> float:
         """Return the plan's score, which is lower for better forecasts, and infinite if it cannot be fitted."""
@@ -126,6 +131,11 @@ class MemoryTrials:
         settled_rest, _ = hold_out(self.layers.record, *quarter, transient=False)
         sources = Source(self.layers, rest), Source(self.layers, settled_rest)
         return Fold(sources, Hindcasts.of(held, self.leads, STARTS, self.history))
+
+
+def _signals_settled(layers: Trials) -> Recipe:
+    """Return the plain base. What it does about a season or bilinear inputs is left to the search for a layer."""
+    return best_fit(layers).afresh() if layers.signals.period or layers.signals.bilinear else layers.first
 
 
 def describe_lags(lags: tuple[int, ...]) -> str:
