@@ -9,6 +9,7 @@ import torch
 
 import torch_spopinf as sp
 from tests import reference as ref
+from torch_spopinf.training import EnergyScore, TrajectoryDataModule
 
 pytestmark = ref.QUIET
 DT = 0.02
@@ -27,7 +28,8 @@ def driven():
 
 
 def remembering(network, base=None, lags=(1, 3)):
-    return sp.MemoryModel(base or lorenz(), lags, network).fit(lorenz().simulate(np.ones((8, 3)), 60, DT, seed=0), DT)
+    x, model = lorenz().simulate(np.ones((8, 3)), 60, DT, seed=0), sp.MemoryModel(base or lorenz(), lags, network)
+    return model.fit(x, DT, u=torch.randn(61, 8, 2) if model.inputs else None)
 
 
 FULL = [[1, 0, 0], [0.5, 0.5, 0], [0, -0.2, 0.3]]
@@ -50,6 +52,9 @@ MODELS = {
     "memory on a hybrid": lambda: remembering(sp.MemoryMLP(3, 20), sp.HybridSDE(lorenz(), sp.MLPClosure(3, 8))),
     "ring": lambda: remembering(sp.MemoryRing(3, 8, reach=1)),
     "gru": lambda: remembering(sp.MemoryGRU(3, 5, warm_up=2)),
+    "driven memory": lambda: remembering(None, driven()),
+    "driven ring": lambda: remembering(sp.MemoryRing(3, 8, reach=1, inputs=2), driven()),
+    "driven gru": lambda: remembering(sp.MemoryGRU(3, 5, warm_up=2, inputs=2, period=0.3), driven()),
 }
 
 
@@ -118,7 +123,7 @@ def test_a_float64_network_keeps_its_digits(name):
     assert ref.distance(run(model, 5, differentiable=False)[0], run(in_torch(model), 5)[0]) < 1e-12
 
 
-@pytest.mark.parametrize("name", ["closure", "driven", "gru"])
+@pytest.mark.parametrize("name", ["closure", "driven", "driven gru"])
 def test_second_derivatives_are_those_of_torch(name):
     def second(model):
         path, given = run(model, 2)
@@ -160,6 +165,23 @@ def test_a_seed_repeats_whatever_the_thread_count(name):
         paths.append(model.simulate(np.ones((50, 3)), 200, DT, seed=0))
     torch.set_num_threads(before)
     assert paths[0].equal(paths[1])
+
+
+@pytest.mark.parametrize("name", ["both, full", "driven hybrid"])
+def test_a_loss_on_rollouts_has_the_gradient_that_it_has_in_torch(name):
+    model = build(name)
+    x = lorenz().simulate(np.ones((8, 3)), 20, DT, seed=0)
+    x[:, 0] *= 300  # a trajectory whose forecasts are lost
+    data = TrajectoryDataModule(
+        x, DT, u=torch.randn(21, 8, 2) if model.inputs else None, t0=0.0, window=5, validation=0
+    )
+    batch, results = next(iter(data.train_dataloader())), []
+    for each in (model, in_torch(model)):
+        torch.manual_seed(0)
+        loss = EnergyScore(4, substeps=2)(each, batch)
+        results.append([loss, *torch.autograd.grad(loss, list(each.parameters()), materialize_grads=True)])
+    for ours, theirs in zip(*results, strict=True):
+        assert (ours - theirs).norm() <= 1e-3 * theirs.norm() + 1e-12
 
 
 def test_a_hook_on_a_network_is_not_bypassed():

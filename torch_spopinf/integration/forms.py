@@ -1,5 +1,6 @@
 """Built-in models in the plain tensors that the compiled kernels take. Nothing here imports numba."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -53,12 +54,17 @@ class SDEForm(NamedTuple):
 
 
 class CorrectorForm(NamedTuple):
-    """A memory's network, with the sizes of its channels ``(5, r)``, its unit ``(r,)`` and its hidden states."""
+    """A memory's network, with the sizes of its channels ``(5, r)``, its unit ``(r,)`` and its hidden states.
+
+    Its inputs are the channels, the `signals` that `seen` makes of the model's, and the hidden states.
+    """
 
     perceptron: Perceptron
     sizes: Tensor
     unit: Tensor
-    hidden: int = 0
+    hidden: int
+    signals: int
+    seen: Callable[[Tensor], Tensor]
 
 
 class MemoryForm(NamedTuple):

@@ -88,7 +88,7 @@ def simulate_with_memory(
     """
     (blocks, scale), limits, ends = _noise_blocks(start, schedule, seed, increments), bounds or _overflow(start), []
 
-    def in_torch(past: Past, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    def in_torch(past: Past, blocks: Iterable[Tensor], schedule: Schedule) -> tuple[Tensor, Tensor]:
         def run(*arguments: Any) -> Tensor:
             path, end = memory.run(model.in_torch(), past, schedule, *arguments)
             ends.append(end.detached())
@@ -97,14 +97,18 @@ def simulate_with_memory(
         return _run_torch(run, (block.to(past.states.dtype) * scale for block in blocks), limits)
 
     if not _compiles(model, past.states, schedule, increments):
-        return _finish(*in_torch(past, blocks), start, schedule), ends[-1]
+        return _finish(*in_torch(past, blocks, schedule), start, schedule), ends[-1]
     from torch_spopinf.integration.compiled.memory_runs import MemoryRun
 
     run = MemoryRun(model.form, past, schedule, scale, limits)
     if model.parameters is None:
         return _finish(*run.path(blocks), start, schedule), run.left
     draws = torch.cat(list(blocks))
-    rerun = Rerun([draws, *past], model.parameters, lambda draws, *past: in_torch(Past(*past), [draws])[0])
+
+    def again(draws: Tensor, inputs: Tensor | None, *past: Tensor) -> Tensor:
+        return in_torch(Past(*past), [draws], schedule.under(inputs))[0]
+
+    rerun = Rerun([draws, schedule.inputs, *past], model.parameters, again)
     return _finish(*run.differentiable_path(draws, model.in_torch(), rerun), start, schedule), run.left
 
 

@@ -14,6 +14,7 @@ from torch_spopinf.errors import DataError, warn
 from torch_spopinf.nn.portable import Portable
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 
+MODELESS = (nn.Linear, nn.ModuleList, nn.GRUCell)  # what the built-in networks are made of
 SAME_VALUE = 1e-4  # relative; well above the rounding of a float32 network
 
 
@@ -62,7 +63,10 @@ def later_arguments(function: Callable[..., Tensor]) -> set[str]:
 def evaluating(*parts: Any) -> Iterator[None]:
     """Switch off dropout and the like, and afterwards put each submodule back in the mode that it had."""
     roots = [part for part in parts if isinstance(part, nn.Module)]
-    modes = [(module, module.training) for root in roots for module in root.modules()]
+    modules = [module for root in roots for module in root.modules()]
+    if all(type(module) in MODELESS or type(module).__module__.startswith("torch_spopinf.nn") for module in modules):
+        roots, modules = [], []  # switching would take as long as a short run
+    modes = [(module, module.training) for module in modules]
     for root in roots:
         root.eval()
     try:

@@ -73,11 +73,13 @@ class Corrector:
             )
         return hidden
 
+    def seen(self, signals: Tensor) -> Tensor:
+        """Return what the network sees of the model's signals ``(..., k)``, which may be nothing."""
+        scaled = (signals[..., self.columns or slice(0)] - self.signal_center) / self.signal_scale
+        return levelled(scaled, FEATURE_LIMIT)
+
     def _seen(self, signals: Tensor | None) -> dict[str, Tensor]:
-        if self.columns is None or signals is None:
-            return {}
-        scaled = (signals[..., self.columns] - self.signal_center) / self.signal_scale
-        return {"signals": levelled(scaled, FEATURE_LIMIT).to(self.dtype)}
+        return {} if self.columns is None or signals is None else {"signals": self.seen(signals).to(self.dtype)}
 
 
 def seen_signals(network: nn.Module, signals: Signals) -> Signals:

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from torch_spopinf.integration.forms import CorrectorForm, Dissipation, Perceptron, StateForm
 from torch_spopinf.nn.closures import HORIZON, DissipativeClosure, MLPClosure, StateDependentNoise, StateNetwork
+from torch_spopinf.nn.corrector import Corrector
 from torch_spopinf.nn.memory_networks import MemoryGRU, MemoryMLP, MemoryRing
 from torch_spopinf.structure.features import CHANNELS
 from torch_spopinf.structure.signals import Signals
@@ -46,12 +47,16 @@ def state_form(network: StateNetwork, signals: Signals) -> StateForm:
     return StateForm(perceptron, -mean * slope, slope, network.size, dissipation)
 
 
-def corrector_form(network: Any, sizes: Tensor, unit: Tensor) -> CorrectorForm:
+def corrector_form(corrector: Corrector) -> CorrectorForm:
     """Return the form of a memory's network."""
+    network, signals = corrector.network, len(corrector.signal_center)
     if isinstance(network, MemoryGRU):
-        return CorrectorForm(_gated(network), sizes, unit, network.width)
-    sources = _neighbourhoods(network) if isinstance(network, MemoryRing) else _in_order(sizes.numel())
-    return CorrectorForm(Perceptron(_layers(network), sources), sizes, unit)
+        perceptron, hidden = _gated(network), network.width
+    elif isinstance(network, MemoryRing):
+        perceptron, hidden = Perceptron(_layers(network), _neighbourhoods(network)), 0
+    else:
+        perceptron, hidden = Perceptron(_layers(network), _in_order(corrector.sizes.numel() + signals)), 0
+    return CorrectorForm(perceptron, corrector.sizes, corrector.unit, hidden, signals, corrector.seen)
 
 
 def _layers(network: Any) -> list[tuple[Tensor, Tensor]]:
@@ -63,10 +68,11 @@ def _in_order(inputs: int) -> Tensor:
 
 
 def _neighbourhoods(network: MemoryRing) -> Tensor:
-    """Return the features that each site sees: for each neighbour, all its channels."""
+    """Return the features that each site sees: for each neighbour all its channels, and then the signals."""
     sites, channels = (torch.arange(count, device="cpu") for count in (network.dim, CHANNELS))
     neighbours = (sites[:, None] + torch.arange(-network.reach, network.reach + 1, device="cpu")) % network.dim
-    return (neighbours[..., None] + channels * network.dim).flatten(1)
+    signals = CHANNELS * network.dim + _in_order(network.signals.count).expand(network.dim, -1)
+    return torch.cat([(neighbours[..., None] + channels * network.dim).flatten(1), signals], dim=1)
 
 
 def _gated(network: MemoryGRU) -> Perceptron:

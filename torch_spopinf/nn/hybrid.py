@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.spread import mean_and_spread
-from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.integration.forms import SDEForm
-from torch_spopinf.integration.stepper import Drift, Dynamics
+from torch_spopinf.errors import SPOpInfError, quietly
+from torch_spopinf.integration.forms import Bounds, SDEForm
+from torch_spopinf.integration.stepper import Drift, Dynamics, Schedule
 from torch_spopinf.nn.calling import as_rows, evaluating, in_own_dtype
 from torch_spopinf.nn.closures import StateDependentNoise, StateNetwork
 from torch_spopinf.nn.driving import signals_at
@@ -190,6 +190,17 @@ class HybridSDE(SDEModule):
 def dynamics_of(model: SDEModule, dtype: torch.dtype) -> Dynamics:
     """Return a model's equation for repeated calls, without bypassing the `forward` of a user's subclass."""
     return model._stepped(dtype)
+
+
+def compiled_run(
+    model: HybridSDE, start: Tensor, schedule: Schedule, increments: Tensor, bounds: Bounds
+) -> Tensor | None:
+    """Return a path in which the members beyond `bounds` are NaN, or None if the model would not run compiled."""
+    with torch.no_grad():
+        if model.stepper != "auto" or torch.compiler.is_compiling() or model._compiled() is None:
+            return None
+    with quietly():
+        return model._run(start, schedule, None, increments, torch.is_grad_enabled(), bounds)
 
 
 def noise_mixing(model: HybridSDE, dtype: torch.dtype) -> Tensor:

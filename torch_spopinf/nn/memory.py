@@ -281,9 +281,9 @@ class MemoryModel(Model):
 
     def _compiled(self) -> MemoryForm | None:
         base, corrector = self.base._compiled(), self._corrector()
-        if base is None or self.signals or not has_form(self.network):
+        if base is None or not has_form(self.network):
             return None
-        form = None if corrector is None else corrector_form(self.network, corrector.sizes, corrector.unit)
+        form = None if corrector is None else corrector_form(corrector)
         return MemoryForm(base, self._parts, self._memory(), form)
 
     @property

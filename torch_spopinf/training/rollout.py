@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_spopinf.integration.stepper import METHODS, Drift
-from torch_spopinf.nn.hybrid import HybridSDE, dynamics_of
+from torch_spopinf.integration.course import Course
+from torch_spopinf.integration.forms import Bounds
+from torch_spopinf.integration.stepper import METHODS, Drift, Schedule
+from torch_spopinf.nn.hybrid import HybridSDE, compiled_run, dynamics_of
 from torch_spopinf.structure.signals import NO_DRIVE, Drive, Signals, each_step, holding
 from torch_spopinf.training.windows import Windows
 
@@ -22,11 +24,25 @@ def rollout(
         The state after each step, ``(steps, members, r)``, and the mask ``(steps, members)`` of those that have not
         diverged. The others are the data's mean, and no gradient passes through them.
     """
-    (drift, noise, _), advance = dynamics_of(model, start.dtype), METHODS[method]
-    lengths, mean = (dt / substeps).to(start.dtype)[..., None], batch.mean.to(start.dtype)
     draws = torch.randn(len(dt), substeps, *start.shape, dtype=torch.float32, device=start.device)
-    increments = draws * lengths.sqrt()[:, None]
+    increments = draws * (dt / substeps).to(start.dtype).sqrt()[:, None, :, None]
+    bounds = Bounds(batch.mean, REACH * batch.spread)
+    if start.device.type == "cpu" and (dt == dt[0, 0]).all():
+        step = float(dt[0, 0])
+        schedule = Schedule(
+            len(dt), substeps, step / substeps, method, Course.of(model.signals, drive, step, len(start))
+        )
+        if (path := compiled_run(model, start, schedule, increments.flatten(0, 1), bounds)) is not None:
+            alive = ~path[1:, :, 0].isnan()
+            return path[1:].where(alive[..., None], batch.mean.to(path)), alive
+    return _in_torch(model, start, dt, increments, method, drive, bounds)
 
+
+def _in_torch(
+    model: HybridSDE, start: Tensor, dt: Tensor, increments: Tensor, method: str, drive: Drive, bounds: Bounds
+) -> tuple[Tensor, Tensor]:
+    (drift, noise, _), advance, substeps = dynamics_of(model, start.dtype), METHODS[method], increments.shape[1]
+    lengths, mean = (dt / substeps).to(start.dtype)[..., None], torch.as_tensor(bounds.center).to(start)
     signals = each_step(_signals(model.signals, drive, dt, substeps), len(dt))
 
     def stretched(length: Tensor, held: Tensor | None) -> Drift:  # in this time, every member takes a step of 1
@@ -45,7 +61,7 @@ def rollout(
         return torch.stack(path)
 
     path = run(None)
-    alive = ((path.detach() - mean).abs() < REACH * batch.spread).all(-1).cummin(0).values
+    alive = bounds.hold(path.detach()).cummin(0).values
     return (path if alive[-1].all() else run(alive)), alive
 
 

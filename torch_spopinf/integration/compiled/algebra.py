@@ -17,11 +17,11 @@ _four_vectors, _one_vector = product_block(1, 4), product_block(1, 1, CHAINS)
 
 
 class Matrix(NamedTuple):
-    """A float64 matrix laid out for `transform`, and padded with zeros to `rows` by `count`."""
+    """A float64 matrix laid out for `transform`, and padded with zeros to `rows` by `columns`."""
 
     entries: ndarray
     rows: int
-    count: int
+    columns: int
     zeros: ndarray
 
     @classmethod
@@ -76,9 +76,9 @@ def transform(matrix: Matrix, lanes: int, values: Pointer, out: Pointer) -> None
     """Write the matrix times a tile's `values` to `out`."""
     entries, zeros = at(matrix.entries, 0), at(matrix.zeros, 0)
     if lanes == 1:
-        multiply(values, 0, 1, matrix.count, entries, matrix.rows, zeros, out)
+        multiply(values, 0, 1, matrix.columns, entries, matrix.rows, zeros, out)
     else:
-        multiply(entries, matrix.count, matrix.rows, matrix.count, values, LANES, zeros, out)
+        multiply(entries, matrix.columns, matrix.rows, matrix.columns, values, LANES, zeros, out)
 
 
 @piece

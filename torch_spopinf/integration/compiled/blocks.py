@@ -58,7 +58,7 @@ def sigmoid(typing: Any, number: Any) -> Any:
 
 def _exponential(builder: Any, x: Any, bits: int) -> Any:
     """Return ``2^n exp(rest)`` with ``x = n log 2 + rest``, the second factor by its Taylor series."""
-    digits, bias, degree = (23, 127, 7) if bits == 32 else (52, 1023, 12)
+    digits, bias, degree = (23, 127, 6) if bits == 32 else (52, 1023, 12)
     real, whole, largest = x.type, ir.IntType(bits), (bias - 2) * math.log(2)
     x = builder.select(builder.fcmp_ordered(">", x, real(largest)), real(largest), x)
     x = builder.select(builder.fcmp_ordered("<", x, real(-largest)), real(-largest), x)

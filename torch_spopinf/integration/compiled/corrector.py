@@ -14,7 +14,7 @@ from torch_spopinf.integration.compiled.simd import inlined, piece
 from torch_spopinf.integration.forms import CorrectorForm
 from torch_spopinf.structure.features import CHANGE_LIMIT, CHANNELS, FEATURE_LIMIT, LOG_SCALE_LIMIT
 
-FEATURES, OUTPUTS, GRADIENT = range(3)  # the buffers. A hidden state follows the features, and the next the outputs.
+FEATURES, OUTPUTS, GRADIENT = range(3)  # the buffers. Signals and a hidden state follow the features.
 
 Sources = tuple[Pointer, Pointer, Pointer, Pointer, Pointer]  # the last two states, and the last three residuals
 
@@ -26,20 +26,28 @@ class Corrector(NamedTuple):
     shrink: ndarray  # one over each channel's size
     unit: ndarray
     hidden: int  # entries of a tile's hidden state
+    signals: int  # and of its signals
     work: ndarray
 
     @classmethod
     def of(cls, form: CorrectorForm | None, lanes: int, dtype: Any) -> "Corrector":
         network = Network.of(form and form.perceptron, lanes, dtype)
         if form is None:
-            return cls(network, np.zeros(0), np.zeros(0), 0, np.zeros((0, 0)))
+            return cls(network, np.zeros(0), np.zeros(0), 0, 0, np.zeros((0, 0)))
         shrink, unit = (part.detach().double().numpy().repeat(lanes) for part in (1 / form.sizes, form.unit))
-        return cls(network, shrink, unit, form.hidden * lanes, scratch(3, form.sizes.numel() + form.hidden, lanes))
+        work = scratch(3, form.sizes.numel() + form.signals + form.hidden, lanes)
+        return cls(network, shrink, unit, form.hidden * lanes, form.signals * lanes, work)
 
 
 @piece
 def evaluate(
-    corrector: Corrector, sources: Sources, center: Pointer, hidden: Pointer, term: Pointer, log_scale: Pointer
+    corrector: Corrector,
+    sources: Sources,
+    center: Pointer,
+    signals: Pointer,
+    hidden: Pointer,
+    term: Pointer,
+    log_scale: Pointer,
 ) -> None:
     """Add the network's change to `term`, and write the log of its factor on the noise."""
     features, outputs = buffer(corrector.work, FEATURES), buffer(corrector.work, OUTPUTS)
@@ -52,13 +60,14 @@ def evaluate(
         features[2 * count + n], features[3 * count + n], features[4 * count + n] = first[n], newer, newer - older
     for n in range(CHANNELS * count):
         features[n] = _levelled(features[n] * shrink[n], FEATURE_LIMIT)
-    copy(hidden, corrector.hidden, at(features, CHANNELS * count))
+    copy(signals, corrector.signals, at(features, CHANNELS * count))
+    copy(hidden, corrector.hidden, at(features, CHANNELS * count + corrector.signals))
     networks.evaluate(corrector.network, features, outputs)
-    for n in range(2 * count):
-        outputs[n] = _levelled(outputs[n], CHANGE_LIMIT if n < count else LOG_SCALE_LIMIT)
     for n in range(count):
+        outputs[n] = _levelled(outputs[n], CHANGE_LIMIT)
         term[n] += unit[n] * outputs[n]
-        log_scale[n] = outputs[count + n]
+    for n in range(count):
+        log_scale[n] = outputs[count + n] = _levelled(outputs[count + n], LOG_SCALE_LIMIT)
 
 
 @inlined
@@ -78,10 +87,10 @@ def pull_back(
         outputs[n] = term[n] * corrector.unit[n] * _slope(outputs[n], CHANGE_LIMIT)
         outputs[count + n] = log_scale[n] * _slope(outputs[count + n], LOG_SCALE_LIMIT)
     copy(later, corrector.hidden, next_hidden(corrector))
-    for n in range(CHANNELS * count + corrector.hidden):
+    for n in range(CHANNELS * count + corrector.signals + corrector.hidden):
         gradient[n] = 0.0
     networks.pull_back(corrector.network, outputs, gradient)
-    add(at(gradient, CHANNELS * count), corrector.hidden, hidden)
+    add(at(gradient, CHANNELS * count + corrector.signals), corrector.hidden, hidden)
     for n in range(CHANNELS * count):
         gradient[n] *= _slope(features[n], FEATURE_LIMIT) * corrector.shrink[n]
     state, before, first, second, third = sources

@@ -3,6 +3,7 @@
 A *point* holds the states, then any signals, then a 1. That makes the whole polynomial one quadratic form.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,8 @@ class Drift(NamedTuple):
     size: int  # the states and the signals
     lanes: int
     tableau: ndarray
-    factors: ndarray  # (monomials, 2): where in a point each one's two factors start
+    runs: ndarray  # (n, 3): monomials a_j a_k of one j and successive k: where a_j and a_k start, and how many
+    monomials: int
     matrix: Matrix  # on the monomials; without rows if the entries below are quicker
     transposed: Matrix  # without rows unless the drift is to be differentiated
     entries: ndarray  # the nonzero coefficients, by equation
@@ -40,29 +42,42 @@ class Drift(NamedTuple):
     @property
     def cost(self) -> int:
         """About the multiplications in one step of one member."""
-        polynomial = len(self.matrix.entries) + len(self.entries) + len(self.factors)
+        polynomial = len(self.matrix.entries) + len(self.entries) + self.monomials
         return self.tableau.shape[1] * (polynomial + self.closure.network.cost)
 
     @classmethod
     def of(cls, form: SDEForm, method: str, step: float, lanes: int, dtype: Any, backwards: bool) -> "Drift":
         dim, size, none = len(form.noise), len(form.coefficients), Matrix(np.zeros(0), 0, 0, np.zeros(0))
-        coefficients = form.coefficients.detach().double().numpy()[:dim]
-        factors = np.stack(np.triu_indices(size + 1), axis=1)
-        factors = factors[np.argsort(factors[:, 1] == size, kind="stable")]  # a_j times the final 1 is a linear term
+        order, factors = _monomials(size)
+        coefficients = form.coefficients.detach().double().numpy()[:dim, order]
         used = coefficients.any(0)
-        coefficients, factors = coefficients[:, used], factors[used] * lanes
+        coefficients, factors = coefficients[:, used], factors[used]
         sparse = SPARSE_COST[lanes == 1] * np.count_nonzero(coefficients) < coefficients.size
         rows, columns = np.nonzero(coefficients if sparse else coefficients[:0])
         work = scratch(5, max(size + 1, len(factors)), lanes)
         work[POINT, size * lanes : (size + 1) * lanes] = 1
         return cls(
-            *(dim, size, lanes, step * np.array(TABLEAUS[method]), factors),
+            *(dim, size, lanes, step * np.array(TABLEAUS[method]), _runs(factors, lanes), len(factors)),
             none if sparse else Matrix.of(coefficients, lanes),
             Matrix.of(coefficients.T, lanes) if backwards else none,
             *(coefficients[rows, columns], columns * lanes, np.searchsorted(rows, np.arange(dim), side="right")),
             Closure.of(form.closure, lanes, dtype),
             work,
         )
+
+
+@cache
+def _monomials(size: int) -> tuple[ndarray, ndarray]:
+    """Return the column of coefficients that each product of two entries of a point has, and those two entries."""
+    factors = np.stack(np.triu_indices(size + 1), axis=1)
+    return np.argsort(np.argsort(factors[:, 1] == size, kind="stable")), factors  # a_j times the 1 is a linear term
+
+
+def _runs(factors: ndarray, lanes: int) -> ndarray:
+    starts = np.ones(len(factors) + 1, dtype=bool)
+    starts[1:-1] = (factors[1:] - factors[:-1] != (0, 1)).any(1)
+    (firsts,) = starts.nonzero()
+    return np.concatenate([lanes * factors[firsts[:-1]], (firsts[1:] - firsts[:-1])[:, None]], axis=1)
 
 
 @inlined
@@ -113,14 +128,13 @@ def step_back(drift: Drift, gradient: Pointer, points: Pointer, slopes: Pointer)
 
 @inlined
 def _polynomial(drift: Drift, point: Pointer, slope: Pointer) -> None:
-    products, factors, count = buffer(drift.work, PRODUCTS), at(drift.factors, 0), len(drift.factors)
-    if drift.lanes == 1:
-        for m in range(count):
-            products[m] = point[factors[2 * m]] * point[factors[2 * m + 1]]
-    else:
-        for m in range(count):
-            left, right = load(point, factors[2 * m]), load(point, factors[2 * m + 1])
-            store(products, m * LANES, multiply(left, right))
+    products, runs, done = buffer(drift.work, PRODUCTS), at(drift.runs, 0), 0
+    for run in range(len(drift.runs)):
+        first, second, length = runs[3 * run], runs[3 * run + 1], runs[3 * run + 2] * drift.lanes
+        left = splat(point[first]) if drift.lanes == 1 else load(point, first)
+        for n in range(0, length, LANES):  # a single member's last vector overshoots, into the next run's place
+            store(products, done + n, multiply(left, load(point, second + n)))
+        done += length
     if drift.matrix.rows:
         transform(drift.matrix, drift.lanes, products, slope)
     else:
@@ -147,14 +161,21 @@ def _sparse_sums(
 
 @inlined
 def _polynomial_back(drift: Drift, point: Pointer, slope: Pointer, out: Pointer) -> None:
-    products, factors = buffer(drift.work, PRODUCTS), at(drift.factors, 0)
-    transform(drift.transposed, drift.lanes, slope, products)
-    for n in range((drift.size + 1) * drift.lanes):
+    products, runs, lanes = buffer(drift.work, PRODUCTS), at(drift.runs, 0), drift.lanes
+    transform(drift.transposed, lanes, slope, products)
+    for n in range((drift.size + 1) * lanes):
         out[n] = 0.0
-    for m in range(len(drift.factors)):
-        for side in range(2):
-            own, other = factors[2 * m + side], factors[2 * m + 1 - side]
-            if drift.lanes == 1:
-                out[own] += products[m] * point[other]
-            else:
-                store(out, own, multiply_add(load(products, m * LANES), load(point, other), load(out, own)))
+    for run in range(len(drift.runs)):
+        first, second = runs[3 * run], runs[3 * run + 1]
+        for _ in range(runs[3 * run + 2]):
+            _add_product(products, at(point, second), lanes, at(out, first))
+            _add_product(products, at(point, first), lanes, at(out, second))
+            products, second = at(products, lanes), second + lanes
+
+
+@inlined
+def _add_product(left: Pointer, right: Pointer, lanes: int, out: Pointer) -> None:
+    if lanes == 1:
+        out[0] += left[0] * right[0]
+    else:
+        store(out, 0, multiply_add(load(left, 0), load(right, 0), load(out, 0)))

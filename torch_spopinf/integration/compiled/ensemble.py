@@ -22,7 +22,7 @@ class Draws(NamedTuple):
 
     single: ndarray
     double: ndarray
-    count: int
+    length: int
     done: int  # the substeps before this block
 
     @classmethod

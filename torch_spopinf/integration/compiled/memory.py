@@ -2,7 +2,10 @@
 
 A tile's past is a ring of rows, one a step. A row holds the state, the residual and the unscaled kick of the step that
 begins there, and a network's hidden state. For the adjoint the ring is as long as the whole run, and a *tape*
-``(tiles, steps, 4 parts, r * lanes)`` holds the points of the base's flow.
+``(tiles, steps, 4 parts, size * lanes)`` holds the points of the base's flow.
+
+With signals, a draw goes on after its noise with the season's factor on that noise, the signals' share of the term,
+what a network sees of them, and the signals of each part of the flow. The middle two also end the row.
 """
 
 import math
@@ -51,6 +54,7 @@ class Recursion(NamedTuple):
     def of(cls, form: MemoryForm, dt: float, lanes: int, dtype: Any, backwards: bool = False) -> "Recursion":
         memory, dim = form.memory, form.memory.lags.dim
         center, weights, noise = (part.detach().double().numpy() for part in memory[1:4])
+        weights = weights[:, : memory.lags.residuals.stop]
         whitening, cap = np.zeros((dim, dim)), np.full(dim, np.inf)
         if memory.guard is not None:
             whitening, cap = (part.double().numpy() for part in memory.guard)
@@ -79,18 +83,24 @@ def advance(
     model: Recursion, rings: ndarray, present: int, tape: ndarray, run: Ensemble, draws: Draws, first: int, last: int
 ) -> None:
     """Take the tiles from `first` to `last` through a block of draws. The run began at row `present` of the `rings`."""
-    (_, depth, _), (_, steps, stages, _), lanes = rings.shape, tape.shape, model.flow.lanes
-    count, taping = len(model.center), len(tape) > 0
+    (_, depth, _), (_, steps, stages, taped), lanes = rings.shape, tape.shape, model.flow.lanes
+    count, taping, dim, signals = len(model.center), len(tape) > 0, model.flow.dim, model.flow.size - model.flow.dim
+    driven = dim + model.network.signals // lanes
     white, kick, state = buffer(model.work, WHITE), buffer(model.work, KICK), buffer(model.work, STATE)
     term, log_scale = buffer(model.work, TERM), buffer(model.work, LOG_SCALE)
     presence, cap = buffer(model.work, PRESENCE), at(model.cap, 0)
     for tile in range(first, last):
         (step, phase), now = divmod(draws.done, run.substeps), (present + draws.done) % depth
-        for n in range(draws.count):
+        for n in range(draws.length):
             row, following = _row(rings, tile, now, 0), _row(rings, tile, now, depth - 1)
-            _predict(model, rings, tile, now)
-            ensemble.read(draws, n, tile * lanes, lanes, 0, model.flow.dim, white)
+            ensemble.read(draws, n, tile * lanes, lanes, 0, dim, white)
             transform(model.noise, lanes, white, kick)
+            if signals:
+                ensemble.read(draws, n, tile * lanes, lanes, dim, dim, white)
+                for i in range(count):
+                    kick[i] *= white[i]
+                ensemble.read(draws, n, tile * lanes, lanes, 2 * dim, driven, at(row, 3 * count + model.network.hidden))
+            _predict(model, rings, tile, now)
             copy(kick, count, at(row, 2 * count))
             if len(model.network.unit):
                 for i in range(count):
@@ -98,7 +108,10 @@ def advance(
                 copy(corrector.next_hidden(model.network), model.network.hidden, at(following, 3 * count))
             copy(row, count, state)
             for part in range(model.parts):
-                points = at(tape, ((tile * steps + draws.done + n) * stages + STAGES * part) * count)
+                points = at(tape, ((tile * steps + draws.done + n) * stages + STAGES * part) * taped)
+                ensemble.read(
+                    draws, n, tile * lanes, lanes, 2 * dim + driven + part * signals, signals, drift.signals(model.flow)
+                )
                 drift.step(model.flow, state, points, taping)
             for i in range(count):
                 row[count + i] = presence[i] * min(max(term[i], -cap[i]), cap[i]) + kick[i]
@@ -118,7 +131,7 @@ def advance_back(
 
     `slopes`, laid out like the `tape`, gets the gradients of the base's drift.
     """
-    (_, depth, _), (_, steps, stages, count) = rings.shape, tape.shape
+    (_, depth, _), (_, steps, stages, taped), count = rings.shape, tape.shape, len(model.center)
     state, present = buffer(model.work, STATE), depth - 1 - steps
     for tile in range(first, last):
         for n in range(steps - 1, -1, -1):
@@ -126,8 +139,8 @@ def advance_back(
             add(following, count, at(own, count))
             copy(following, count, state)
             for part in range(model.parts - 1, -1, -1):
-                place = ((tile * steps + n) * stages + STAGES * part) * count
-                drift.step_back(model.flow, state, at(tape, place), at(slopes, place))
+                place = (tile * steps + n) * stages + STAGES * part
+                drift.step_back(model.flow, state, at(tape, place * taped), at(slopes, place * count))
             add(state, count, own)
             _predict(model, rings, tile, present + n)
             _guard_back(model, at(_row(rings, tile, present + n, 0), 2 * count), at(own, count), own)
@@ -159,9 +172,13 @@ def _predict(model: Recursion, rings: ndarray, tile: int, now: int) -> None:
         if k:
             copy(at(row, count), count, at(states, (lags + k) * count))
     transform(model.weights, lanes, buffer(model.work, REGRESSORS), term)
+    hidden = at(_row(rings, tile, now, 0), 3 * count)
+    driven = at(hidden, model.network.hidden)
+    if model.flow.size > model.flow.dim:
+        add(driven, count, term)
     if len(model.network.unit):
-        hidden, log_scale = at(_row(rings, tile, now, 0), 3 * count), buffer(model.work, LOG_SCALE)
-        corrector.evaluate(model.network, _sources(rings, tile, now, count), center, hidden, term, log_scale)
+        sources, log_scale = _sources(rings, tile, now, count), buffer(model.work, LOG_SCALE)
+        corrector.evaluate(model.network, sources, center, at(driven, count), hidden, term, log_scale)
     transform(model.whitening, lanes, states, radial)
     for lane in range(lanes):
         share = min(max((FADED - _radius(radial, lane, lanes, model.flow.dim)) / (FADED - 1), 0.0), 1.0)

@@ -56,7 +56,7 @@ def advance(sde: SDE, states: ndarray, tape: ndarray, run: Ensemble, draws: Draw
     for tile in range(first, last):
         state = buffer(states, tile)
         step, phase = divmod(draws.done, run.substeps)
-        for n in range(draws.count):
+        for n in range(draws.length):
             points = at(tape, (tile * substeps + draws.done + n) * slots * taped)
             ensemble.read(draws, n, tile * lanes, lanes, 0, dim, white)
             if size > dim:

@@ -37,10 +37,9 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-piece: Any = numba.njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inlined: Any = numba.njit(
-    _nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
-)
+_BARE: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}  # no allocation, no checks
+piece: Any = numba.njit(no_cpython_wrapper=True, **_BARE)  # a part of a kernel
+inlined: Any = numba.njit(no_cpython_wrapper=True, forceinline=True, **_BARE)  # one too short to be worth a call
 
 
 def compiled(function: Callable[..., None], **options: Any) -> Any:
@@ -55,7 +54,7 @@ def compiled(function: Callable[..., None], **options: Any) -> Any:
 
 def kernel(function: Callable[..., None]) -> Any:
     """The same for a kernel that allocates nothing."""
-    return compiled(function, _nrt=False, error_model="numpy", no_cfunc_wrapper=True)
+    return compiled(function, **_BARE)
 
 
 def aligned(size: int, dtype: Any = np.float64) -> np.ndarray:

@@ -81,7 +81,7 @@ class Tiling:
                 steps = [partial(job, *arguments, ensemble, draws) for job in jobs]
                 draw = [lambda: upcoming.append(next(slices, None))]  # drawing the next noise is a job too
                 _call(kernel, self._threads(model, total), [*draw, *steps])
-                bar.update(draws.count)
+                bar.update(draws.length)
         return torch.from_numpy(path), torch.from_numpy(lifetimes)
 
     def run_back(self, kernel: Any, model: Any, arguments: tuple, substeps: int) -> None:
