@@ -68,7 +68,7 @@ def test_rare_excursions_show_as_an_unsteady_long_run():
     wells = sp.HybridSDE(steady, lambda a: 5 * (4 * (a - 2.6)).sigmoid())
     x = steady.simulate([0.0], 300, 0.3, 10, seed=0)
     runs = LongRuns(Climate.of(as_record(x, 0.3), steady), seed=0)
-    assert runs.trial(steady).unsteadiness < 1.5 * STEADY < runs.trial(wells).unsteadiness
+    assert runs.final(steady).unsteadiness < STEADY < runs.trial(wells).unsteadiness
 
 
 @study

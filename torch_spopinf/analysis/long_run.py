@@ -14,13 +14,13 @@ from torch_spopinf.errors import quietly
 from torch_spopinf.nn.model import Model
 
 LAGS = 32  # autocorrelations reach this many strides, or about eight times the states' memory
-FEWEST_STEPS, MOST_STEPS = 1000, 4000  # of a trial run, which is otherwise as long as the record
+FEWEST_STEPS, MOST_STEPS = 1000, 4000  # the limits of a run's unit of length, which is otherwise the record's
 SPIN_UP = 4  # a run is preceded by this fraction of its length, in which it forgets its start
-TRIAL_MEMBERS = 16
+TRIAL_STEPS, TRIAL_MEMBERS = 2000, 8  # these have a variance to a few percent, which is enough to rank by
 FEWEST_MEMBERS, MOST_MEMBERS = 8, 64  # of the final run: the more, the rarer the excursions that it meets
-AMPLE_OPERATIONS = 2e9  # it has as many as fit into this, about half a second
+AMPLE_OPERATIONS = 1e9  # it has as many as fit into this, a fraction of a second
 FEW_STATES = 12  # up to here the final run can afford the longer of its two lengths
-LONGER, SHORTER = 12, 3  # in trial runs
+LONGER, SHORTER = 12, 3  # in those units
 REPLAYS = 2  # the final run's length under recorded inputs, which a longer one would only meet again
 STEP_OVERHEAD = 300  # what a substep costs a small model beside its multiplications
 MOST_OPERATIONS = 2e10  # for one member of the final run, which keeps a large model to some seconds
@@ -67,7 +67,7 @@ class LongRuns:
 
     def trial(self, model: Model) -> LongRun:
         """Return a run that is long enough to rank candidates."""
-        return self._run(model, self.steps, TRIAL_MEMBERS)
+        return self._run(model, min(self.steps, TRIAL_STEPS), TRIAL_MEMBERS)
 
     def final(self, model: Model) -> LongRun:
         """Return the run whose figures are reported to the user."""

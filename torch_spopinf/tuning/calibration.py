@@ -32,6 +32,7 @@ GAIN = 0.2  # the share of an error that the controller corrects in one round
 EASING = 4  # a firm grip also damps the ensemble's own fluctuations, which biases the result, so the gain falls
 WARM_UP = 0.3  # the share of the rounds that is left out of the average
 RECORDS = 400  # the default ensemble simulates this many times the record, so its sampling error is negligible
+BRISK_ROUNDS, BRISK_RECORDS = 800, 60  # these still have the variance to a percent or two
 FEWEST_MEMBERS, MOST_MEMBERS = 128, 2048
 MATCHED = 0.1  # a larger error that remains is worth a warning
 
@@ -95,30 +96,33 @@ def calibrate(
 
 
 def calibrate_to(
-    model: Model,
-    climate: Climate,
-    rounds: int,
-    members: int | None,
-    generator: torch.Generator | None,
-    uniform: bool = False,
+    model: Model, climate: Climate, rounds: int, members: int | None, generator: torch.Generator | None
 ) -> Calibration:
-    """Calibrate to statistics already taken. `uniform` is the `Controller`'s."""
+    """Calibrate to statistics already taken, if free runs before and after show a gain."""
     climate = climate.to(layer_of(model).fitted.device)
     plant = _plant(model, climate)
-    members = members or _ensemble_size(climate.settled, rounds * plant.interval)
+    members = members or _ensemble_size(climate.settled, rounds * plant.interval, RECORDS)
 
     def free_run() -> ClimateErrors:
         paths = plant.free_run(min(max(members // 16, 8), 64), 2 * rounds, generator)
         return climate.errors(paths[rounds // 2 :])
 
     before = free_run()
-    control = _settled_control(Controller(plant, climate, uniform), rounds, members, generator)
+    control = _settled_control(Controller(plant, climate, uniform=False), rounds, members, generator)
     plant.steer(control)
     after = free_run()
     if not after.total < (before.total if math.isfinite(before.total) else math.inf):
         return Calibration(before, before)
     plant.commit(control)
     return Calibration(before, after)
+
+
+def steer_to(model: Model, climate: Climate, generator: torch.Generator | None, uniform: bool = False) -> None:
+    """Calibrate briskly and in any case, for a caller that judges the result. `uniform` is the `Controller`'s."""
+    climate = climate.to(layer_of(model).fitted.device)
+    plant = _plant(model, climate)
+    members = _ensemble_size(climate.settled, BRISK_ROUNDS * plant.interval, BRISK_RECORDS)
+    plant.commit(_settled_control(Controller(plant, climate, uniform), BRISK_ROUNDS, members, generator))
 
 
 def _plant(model: Model, climate: Climate) -> Plant:
@@ -128,9 +132,9 @@ def _plant(model: Model, climate: Climate) -> Plant:
     return SDEPlant(model, climate)
 
 
-def _ensemble_size(record: Record, duration: float) -> int:
-    """Return the members, in whole tiles of the kernel, whose runs of `duration` add up to `RECORDS` records."""
-    wanted = RECORDS * record.count() * record.dt / duration
+def _ensemble_size(record: Record, duration: float, records: int) -> int:
+    """Return the members, in whole tiles of the kernel, whose runs of `duration` add up to so many `records`."""
+    wanted = records * record.count() * record.dt / duration
     return min(max(16 * round(wanted / 16), FEWEST_MEMBERS), MOST_MEMBERS)
 
 

@@ -38,8 +38,9 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _BARE: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}  # no allocation, no checks
-piece: Any = numba.njit(no_cpython_wrapper=True, **_BARE)  # a part of a kernel
-inlined: Any = numba.njit(no_cpython_wrapper=True, forceinline=True, **_BARE)  # one too short to be worth a call
+_INNER: dict[str, Any] = {**_BARE, "no_cpython_wrapper": True}
+piece: Any = numba.njit(**_INNER)  # a part of a kernel
+inlined: Any = numba.njit(forceinline=True, **_INNER)  # one not worth a call
 
 
 def compiled(function: Callable[..., None], **options: Any) -> Any:

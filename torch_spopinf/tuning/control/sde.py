@@ -7,6 +7,7 @@ from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.nn import seam
 from torch_spopinf.nn.hybrid import HybridSDE
 from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
+from torch_spopinf.structure.certificate import Certificate
 from torch_spopinf.structure.drift import jacobian, symmetric
 from torch_spopinf.structure.signals import NO_DRIVE
 from torch_spopinf.tuning.control.controller import as_control, nearby, thin_variances
@@ -26,11 +27,14 @@ class SDEPlant:
         if isinstance(original, HybridSDE):
             self.model = HybridSDE(self.layer, original.closure, original.diffusion)
         self.terms, self.base = seam.terms(self.layer), seam.coefficients(self.layer)
-        self.certificate = self.layer.certificate()
-        corners = None
-        if self.certificate is not None and original.signals:
+        certificate, corners, self.inverse_metric = self.layer.certificate(), None, climate.metric.inverse()
+        if certificate is not None and original.signals:
             corners = original.signals.corners(self.layer.input_range if original.inputs else self.base.new_zeros(2, 0))
         self.cornered = self.terms.frozen(self.base, corners)
+        self._certify(certificate)
+        generic = 2 + torch.arange(self.terms.dim * (1 + self.terms.dim), device=self.base.device).double().sin()
+        generic = generic.view(self.terms.dim, -1)
+        self.restricted = not self._projected(generic).equal(generic)  # whether a control can break the constraint
 
         states, drive = climate.starts(512), NO_DRIVE
         if original.signals:
@@ -53,8 +57,7 @@ class SDEPlant:
 
     def allowed(self, control: Tensor) -> Tensor | None:
         for _ in range(ATTEMPTS):
-            blocks = self.terms.split(seam.project(self.layer, self._as_coefficients(control)))
-            control = torch.cat([blocks["constant"], blocks["linear"]], dim=1)
+            control = self._projected(control) if self.restricted else control
             if (excess := self._excess_growth(control)) is None:
                 return control
             control = control - as_control(self.climate, excess, torch.zeros_like(self.climate.mean))
@@ -85,7 +88,7 @@ class SDEPlant:
         """Move the certificate's centre to where the adjusted layer has most room."""
         if self.certificate is not None:
             self.steer(control)
-            self.certificate = self.layer.certificate() or self.certificate
+            self._certify(self.layer.certificate() or self.certificate)
 
     def commit(self, control: Tensor) -> None:
         seam.allow_constant(layer_of(self.original))
@@ -94,15 +97,27 @@ class SDEPlant:
     def _as_coefficients(self, control: Tensor) -> Tensor:
         return self.terms.join(constant=control[:, :1], linear=control[:, 1:])
 
+    def _projected(self, control: Tensor) -> Tensor:
+        blocks = self.terms.split(seam.project(self.layer, self._as_coefficients(control)))
+        return torch.cat([blocks["constant"], blocks["linear"]], dim=1)
+
+    def _certify(self, certificate: Certificate | None) -> None:
+        """Take the certificate that is to be kept, and work out the slopes at its centre under any extreme signals."""
+        self.certificate = certificate
+        if certificate is not None:
+            self.slopes = jacobian(self.cornered, certificate.center).reshape(-1, *self.climate.metric.shape)
+
     def _excess_growth(self, control: Tensor) -> Tensor | None:
         """Return the growth that has to go for the certificate to hold about its centre, or None if it holds."""
         if self.certificate is None:
             return None
-        metric, margin = self.climate.metric, min(self.certificate.rate, MARGIN / self.interval)
-        slopes = jacobian(self.cornered, self.certificate.center).reshape(-1, *metric.shape) + control[:, 1:]
-        excess = torch.zeros_like(metric)
-        for growth in symmetric(metric.T @ slopes @ metric.inverse().T):  # what is taken away serves every corner
+        margin = min(self.certificate.rate, MARGIN / self.interval)
+        growths = symmetric(self.climate.metric.T @ (self.slopes + control[:, 1:]) @ self.inverse_metric.T)
+        if torch.linalg.eigvalsh(growths).max() < -margin / 4:
+            return None
+        excess = torch.zeros_like(growths[0])
+        for growth in growths:  # what is taken away serves every corner
             rates, directions = torch.linalg.eigh(growth - excess)
             if rates[-1] >= -margin / 4:
                 excess += (directions * (rates + margin / 2).clamp(min=0)) @ directions.T
-        return excess if excess.any() else None
+        return excess

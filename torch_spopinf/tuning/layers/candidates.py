@@ -5,11 +5,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch_spopinf.structure.terms import Terms
+from torch_spopinf.tuning.layers.judge import Verdict
 from torch_spopinf.tuning.layers.recipes import Recipe, Trials
 
 MARGIN = 0.01  # by how much a more elaborate recipe must win, or one that the residuals call for may lose
 SHRINKAGES = (1, 10, 100, 1000)  # each says that the quadratic terms explain one over that of the increments' variance
 BOUNDING_STATES = 16  # beyond this, bounding takes so long that it is kept for when nothing else works
+CERTIFICATE = 3 * MARGIN  # what one is worth
+HELD = 0.25  # an error in the climate below which shrinkage has done more than rein a model in
 ROAMING = 1.0  # an error in the climate from which the model has left the data
 COARSE = 0.25  # a step that moves the states this far, in units of their spread, calls for the flow scheme
 FLOW_WORK, FINE_FLOW_WORK = 1e10, 5e8  # the most multiplications in one round of it, on a coarse and on a fine record
@@ -27,10 +30,10 @@ class Change(NamedTuple):
 
 
 class Finish(NamedTuple):
-    """A recipe to try as it is and calibrated. `when` also gets the finishes that have turned out good so far."""
+    """A recipe to make and calibrate. `when` also gets the verdicts of the finishes so far, none of them good."""
 
     recipe: Recipe
-    when: Callable[[Trials, Recipe, list[Recipe]], bool]
+    when: Callable[[Trials, Recipe, list[Verdict]], bool]
 
 
 def changes(dim: int) -> list[Change]:
@@ -38,7 +41,7 @@ def changes(dim: int) -> list[Change]:
     return [
         Change({"observation_noise": True}, -2 * MARGIN, when=_residuals_alternate),
         *(Change({"shrinkage": float(factor * Terms(dim).products)}) for factor in SHRINKAGES),
-        Change({"linear": True, "shrinkage": 0.0}),  # on a cycle the quadratic terms copy each other, and fit noise
+        Change({"linear": True, "shrinkage": 0.0}, when=_quadratic_terms_are_noise),
         Change({"scheme": "flow"}, -MARGIN, when=flow_is_worthwhile),
         Change({"shrinkage": 0.0}, -MARGIN, when=_shrinkage_may_have_stood_in_for_flow),
         Change({"scheme": "euler"}),
@@ -48,15 +51,16 @@ def changes(dim: int) -> list[Change]:
 
 def finishes(fit: Recipe, runners_up: list[Recipe]) -> list[Finish]:
     """Return the ways to turn the best fit into a model with the right climate, and the fallbacks."""
+    bounded, only_bounded = replace(fit, bounded=True), replace(fit, shrinkage=0.0, bounded=True)
     return [
-        Finish(fit, when=_none_is_good),
-        Finish(replace(fit, shrinkage=0.0, bounded=True), when=_shrinkage_only_reins_in),
-        Finish(replace(fit, bounded=True), when=_bound_is_worthwhile),
-        Finish(fit.afresh(noise=fit.noise, linear=True), when=_none_is_good),  # calibration can give it any variance
-        Finish(
-            fit.afresh(scheme="euler", noise=fit.noise), when=_none_is_good
-        ),  # the most damped, so the least likely to roam
-        *(Finish(recipe, when=_none_is_good) for recipe in runners_up[:2]),
+        Finish(only_bounded, when=_bound_is_cheap_and_shrinkage_only_reins_in),
+        Finish(bounded, when=_bound_is_cheap_and_harmless),
+        Finish(fit, when=lambda trials, fit, made: True),
+        Finish(only_bounded, when=_shrinkage_only_reins_in),
+        Finish(bounded, when=_bound_is_needed),
+        *(Finish(recipe, when=_none_is_balanced) for recipe in runners_up[:2]),
+        Finish(fit.afresh(scheme="euler", noise=fit.noise), when=_none_is_balanced),  # the least likely to roam
+        Finish(fit.afresh(noise=fit.noise, linear=True), when=_none_is_balanced),  # calibration gives it any variance
     ]
 
 
@@ -80,18 +84,31 @@ def _shrinkage_may_have_stood_in_for_flow(trials: Trials, best: Recipe) -> bool:
     return best.scheme == "flow" and trials.record.count() > AMPLE * Terms(trials.record.dim).width
 
 
-def _none_is_good(trials: Trials, fit: Recipe, good: list[Recipe]) -> bool:
-    return not good
+def _quadratic_terms_are_noise(trials: Trials, best: Recipe) -> bool:
+    """On a cycle they copy each other, so that without shrinkage their fit is too stiff to run."""
+    return replace(best, shrinkage=0.0) in trials.refusals
 
 
-def _shrinkage_only_reins_in(trials: Trials, fit: Recipe, good: list[Recipe]) -> bool:
+def _none_is_balanced(trials: Trials, fit: Recipe, made: list[Verdict]) -> bool:
+    return not any(verdict.balanced for verdict in made)
+
+
+def _bound_is_needed(trials: Trials, fit: Recipe, made: list[Verdict]) -> bool:
+    return _none_is_balanced(trials, fit, made) and not trials.certified(fit)
+
+
+def _shrinkage_only_reins_in(trials: Trials, fit: Recipe, made: list[Verdict]) -> bool:
     """Shrinkage that was chosen to hold a roaming model is not needed once a bound does that."""
-    if good or trials.certified(fit):
+    if not _none_is_balanced(trials, fit, made) or trials.attempt(fit).climate.total < HELD:
         return False
     return not trials.attempt(replace(fit, shrinkage=0.0)).climate.total < ROAMING
 
 
-def _bound_is_worthwhile(trials: Trials, fit: Recipe, good: list[Recipe]) -> bool:
-    if any(recipe.bounded for recipe in good) or trials.certified(fit):
+def _bound_is_cheap_and_shrinkage_only_reins_in(trials: Trials, fit: Recipe, made: list[Verdict]) -> bool:
+    return trials.record.dim <= BOUNDING_STATES and _shrinkage_only_reins_in(trials, fit, made)
+
+
+def _bound_is_cheap_and_harmless(trials: Trials, fit: Recipe, made: list[Verdict]) -> bool:
+    if trials.record.dim > BOUNDING_STATES or trials.certified(fit):
         return False
-    return not good or trials.record.dim <= BOUNDING_STATES
+    return trials.attempt(replace(fit, bounded=True)).promise < trials.attempt(fit).promise + CERTIFICATE

@@ -17,6 +17,7 @@ from torch_spopinf.structure.signals import Drive
 STARTS, MEMBERS = 96, 8
 PERFECT = 1e-3  # forecasts better than this share of the climatological error all count as exact
 GOOD_BALANCE, GOOD_AUTOCORRELATION = 0.08, 0.35
+GOOD_FORECAST = 1.05  # no worse than climatology, but for sampling error
 STEADY = 0.1  # runs of a dozen records each that differ by more than this have excursions that the record lacks
 DIVERGED = 100.0
 
@@ -39,14 +40,14 @@ class Verdict(NamedTuple):
         return not math.isfinite(self.climate.total)
 
     @property
+    def balanced(self) -> bool:
+        """Whether the long run has the record's mean and variances, and keeps them."""
+        climate = self.climate
+        return climate.imbalance < GOOD_BALANCE and climate.total < 3 * GOOD_BALANCE and self.unsteadiness < STEADY
+
+    @property
     def good(self) -> bool:
-        balanced = self.climate.imbalance < GOOD_BALANCE and self.climate.total < 3 * GOOD_BALANCE
-        return (
-            balanced
-            and self.unsteadiness < STEADY
-            and self.autocorrelation < GOOD_AUTOCORRELATION
-            and self.forecast < 1.05
-        )
+        return self.balanced and self.autocorrelation < GOOD_AUTOCORRELATION and self.forecast < GOOD_FORECAST
 
     @property
     def promise(self) -> float:
@@ -68,10 +69,6 @@ class Judge:
 
     def __init__(self, climate: Climate, seed: int) -> None:
         self.climate, self.seed, self.runs = climate, seed, LongRuns(climate, seed)
-
-    def verdict(self, layer: SPOpInfLayer, held_out: Record) -> Verdict:
-        run = self.runs.trial(layer)
-        return Verdict(self.forecast(layer, held_out), run.errors, run.autocorrelation)
 
     def final_verdict(self, layer: SPOpInfLayer, forecast: float) -> Verdict:
         """The model has seen the held-out data by now, so its `forecast` stands as it was measured without them."""

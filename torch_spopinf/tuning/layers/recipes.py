@@ -4,11 +4,13 @@ import math
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Any
 
 import torch
 
 from torch_spopinf.analysis.climate import Climate, ClimateErrors
+from torch_spopinf.analysis.long_run import LongRun
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import hold_out, thinned
 from torch_spopinf.errors import DataError, SPOpInfError
@@ -19,7 +21,7 @@ from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.result import FitResult, diagnostics_of
 from torch_spopinf.nn.seam import clone
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
-from torch_spopinf.tuning.calibration import ROUNDS, calibrate_to
+from torch_spopinf.tuning.calibration import steer_to
 from torch_spopinf.tuning.layers.judge import Judge, Verdict
 
 STIFF = 16  # RK4 steps in one of the record's: the fastest mode then turns full circle between two snapshots
@@ -28,6 +30,8 @@ FIRST_HARMONICS = 2
 FIRST_SEASONAL = 10  # the search starts from a season that explains about a tenth of the increments' variance
 NYQUIST_MARGIN = 0.1  # of a harmonic: one this close to the limit is still aliased in calendar months
 NO_SHRINKAGE = Shrinkage()
+CAREFUL: dict[str, Any] = {"tol": 1e-3, "max_iter": 60}  # for the whole record: far finer than its standard errors
+ROUGH: dict[str, Any] = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ranked
 CHEAP = 12  # up to this many states, a second held-out stretch is affordable
 
 
@@ -111,8 +115,7 @@ class Trials:
             observation_noise=recipe.observation_noise,
             bounded=recipe.bounded,
             standardize=self.standardize,
-            tol=1e-5 if record is self.record else 1e-2,
-            max_iter=60 if record is self.record else 15,
+            **(CAREFUL if record is self.record else ROUGH),
         )
         return layer, result
 
@@ -128,18 +131,25 @@ class Trials:
             raise SPOpInfError("It has modes far faster than the record's step. Add shrinkage.")
         return layer
 
-    def calibrated(self, layer: SPOpInfLayer, record: Record) -> SPOpInfLayer:
-        """Return a calibrated copy: roughly on a fold, and with care on the whole record."""
-        layer, (rounds, members) = clone(layer), (ROUNDS, None) if record is self.record else (ROUNDS // 2, 128)
-        calibrate_to(layer, Climate.of(record, layer), rounds, members, as_generator(self.seed, record.device))
+    def calibrated(self, layer: SPOpInfLayer) -> SPOpInfLayer:
+        """Return a copy that is calibrated to the whole record."""
+        layer = clone(layer)
+        steer_to(layer, Climate.of(self.record, layer), as_generator(self.seed, self.record.device))
         return layer
+
+    def forecast(self, layers: list[SPOpInfLayer]) -> float:
+        """Return the score on the held-out stretches of one layer for all, or of one for each."""
+        return statistics.geometric_mean(
+            self.judge.forecast(layer, held) for layer, (_, held) in zip(cycle(layers), self.folds)
+        )
 
     def attempt(self, recipe: Recipe) -> Verdict:
         """Return the recipe's verdict, averaged over the stretches. A fit that refuses counts as one that diverges."""
         if recipe not in self.verdicts:
             try:
-                verdicts = [self.judge.verdict(self.on_fold(recipe, n), held) for n, (_, held) in enumerate(self.folds)]
-                self.verdicts[recipe] = _average(verdicts)
+                layers = [self.on_fold(recipe, n) for n in range(len(self.folds))]
+                runs = [self.judge.runs.trial(layer) for layer in layers]
+                self.verdicts[recipe] = _average(self.forecast(layers), runs)
             except REFUSALS as error:
                 self.refusals[recipe] = str(error).split(". ")[0]
                 self.verdicts[recipe] = Verdict(math.inf, ClimateErrors(*[math.nan] * 4), math.inf)
@@ -151,10 +161,9 @@ class Trials:
         return recipe not in self.refusals and self.on_fold(recipe, 0).certificate() is not None
 
     def on_fold(self, recipe: Recipe, n: int) -> SPOpInfLayer:
-        plain, training = replace(recipe, calibrated=False), self.folds[n][0]
-        if (plain, n) not in self._fits:
-            self._fits[plain, n] = self.resolvable_fit(plain, training)
-        return self.calibrated(self._fits[plain, n], training) if recipe.calibrated else self._fits[plain, n]
+        if (recipe, n) not in self._fits:
+            self._fits[recipe, n] = self.resolvable_fit(recipe, self.folds[n][0])
+        return self._fits[recipe, n]
 
 
 def most_harmonics(record: Record, signals: Signals) -> int:
@@ -173,7 +182,6 @@ def _first_recipe(record: Record, signals: Signals) -> Recipe:
     return Recipe(harmonics=harmonics, seasonal_shrinkage=Shrinkage(FIRST_SEASONAL * 2.0 * record.dim))
 
 
-def _average(verdicts: list[Verdict]) -> Verdict:
-    forecasts, climates, autocorrelations, _ = zip(*verdicts, strict=True)
-    climate = ClimateErrors(*map(statistics.fmean, zip(*climates, strict=True)))
-    return Verdict(statistics.geometric_mean(forecasts), climate, statistics.fmean(autocorrelations))
+def _average(forecast: float, runs: list[LongRun]) -> Verdict:
+    climate = ClimateErrors(*map(statistics.fmean, zip(*(run.errors for run in runs), strict=True)))
+    return Verdict(forecast, climate, statistics.fmean(run.autocorrelation for run in runs))

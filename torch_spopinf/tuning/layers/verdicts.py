@@ -22,7 +22,7 @@ def explain(trials: Trials, chosen: Recipe, verdict: Verdict, certified: bool) -
         "Tried on parts of the record (forecast: error over climatology's; climate, ACF: errors of a short free run):",
         f"  {'forecast':>8} {'climate':>8} {'ACF':>5}  recipe",
     ]
-    for recipe, tried in sorted(trials.verdicts.items(), key=lambda item: item[1].score):
+    for recipe, tried in sorted(trials.verdicts.items(), key=lambda item: item[1].promise):
         if recipe in trials.refusals:
             lines.append(f"  {'refused':>23}  {recipe}: {trials.refusals[recipe]}")
         else:

@@ -10,14 +10,13 @@ from typing import NamedTuple
 from torch_spopinf.analysis.climate import ClimateErrors
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.memory import MemoryModel
-from torch_spopinf.tuning.calibration import calibrate_to
+from torch_spopinf.tuning.calibration import steer_to
 from torch_spopinf.tuning.layers.judge import GOOD_BALANCE
 from torch_spopinf.tuning.memory.plans import MemoryTrials, Plan
 
 CLOSE = 0.03  # an error in the energy or the variance that is not worth calibrating away
 MISSHAPEN = 0.2  # an error in the whole climate that is worth some skill to mend
 ROAMING = 1.0  # one from which the model has left the data
-ROUNDS, MEMBERS = 800, 192  # of a calibration, which then has the variance to a percent or two
 BALANCE_WEIGHT, SHAPE_WEIGHT = 10.0, 1.0  # what the squares of those two errors cost, beside the log of a score
 WORST_CLIMATE = 2.0  # the most that they cost: no climate is worth forecasts that are far behind the VAR's
 TOLERATED, BEHIND_WEIGHT = 0.01, 9.0  # falling further than this behind the VAR costs so many times more
@@ -67,7 +66,7 @@ def _is_still_off(made: Made) -> bool:
 
 def _calibrate(trials: MemoryTrials, made: Made, uniform: bool) -> Made:
     layers, model = trials.layers, copy.deepcopy(made.model)
-    calibrate_to(model, layers.climate, ROUNDS, MEMBERS, as_generator(layers.seed, layers.record.device), uniform)
+    steer_to(model, layers.climate, as_generator(layers.seed, layers.record.device), uniform)
     done = "calibrated in its mean and total variance" if uniform else "calibrated in its covariance"
     return made._replace(model=model, remedies=(*made.remedies, done))
 
