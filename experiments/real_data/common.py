@@ -18,7 +18,7 @@ from experiments.reporting import output_folder, write_report
 class Fit(NamedTuple):
     """A model, the CPU seconds that it took, and whether the package warned about it."""
 
-    model: sp.SPOpInfLayer
+    model: Any
     seconds: float
     warned: bool
 
@@ -39,7 +39,7 @@ class Study:
     def folder(self, *parts: str) -> Path:
         return output_folder("real_data", *["quick"] * self.quick, *parts)
 
-    def fit(self, method: Callable[..., sp.SPOpInfLayer], record: Record, **options: Any) -> Fit:
+    def fit(self, method: Callable[..., Any], record: Record, **options: Any) -> Fit:
         """Return ``method(record, **options)``, timed and saved."""
         chosen = {name: value for name, value in options.items() if value}
         label = f"{record.name} {len(record.states)} {method.__name__} {chosen}"
@@ -60,6 +60,10 @@ class Study:
 
 def autofit(record: Record, seed: int = 0) -> sp.SPOpInfLayer:
     return sp.autofit(record.states, record.dt, missing="skip", seed=seed)
+
+
+def autofit_memory(record: Record, seed: int = 0) -> sp.MemoryModel:
+    return sp.autofit(record.states, record.dt, missing="skip", seed=seed, closure="memory")
 
 
 def papers_estimator(record: Record) -> sp.SPOpInfLayer:

@@ -1,16 +1,19 @@
 """Long runs and forecasts of a model, and their scores against a record."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 import torch_spopinf as sp
 from experiments.real_data.records import Record
+from torch_spopinf.analysis.hindcasts import Hindcasts
+from torch_spopinf.data.checks import as_record
 
 RECORDS = 10  # the length of a long run, in records
 STARTS, MEMBERS = 200, 64
+HISTORY = 70  # snapshots: more than any model looks back, so that all are scored on the same starts
 
 
 def present(states: Tensor) -> Tensor:
@@ -60,6 +63,27 @@ def autocorrelation_error(paths: Tensor, record: Record, lags: int) -> float:
     return math.sqrt((model - data).square().mean(0) @ weights / weights.sum())
 
 
+def continued(record: Record) -> Tensor:
+    """Return the held-out part behind the history that its first forecast needs."""
+    return torch.cat([record.states[-HISTORY:], record.held_out])
+
+
+def verified(model: Any, record: Record, seed: int = 0) -> Any:
+    """Return `sp.verify` of the held-out part, with rivals that have seen only the rest."""
+    options = {"starts": STARTS, "training": record.states, "history": HISTORY, "seed": seed}
+    return sp.verify(model, continued(record), record.dt, record.leads, **options)
+
+
+def hindcasts(record: Record) -> Hindcasts:
+    """Return the starts and outcomes of `verified`, for a forecaster that is none of the package's models."""
+    return Hindcasts.of(as_record(continued(record), record.dt), list(record.leads), STARTS, HISTORY)
+
+
+def over(skill: Any, rival: Any) -> float:
+    """Return the ratio of two energy scores, as a geometric mean over the leads."""
+    return float(skill.over(rival)[0].log().mean().exp())
+
+
 class Skill(NamedTuple):
     """Forecast errors over those of climatology: 0 is perfect, and 1 is no skill."""
 
@@ -68,7 +92,7 @@ class Skill(NamedTuple):
 
 
 def forecast_skill(model: sp.SPOpInfLayer, record: Record) -> Skill:
-    """Score forecasts of the held-out part, `record.lead` steps ahead.
+    """Score forecasts of the held-out part, `record.lead` steps ahead. The peers choose their settings by it.
 
     A forecast that diverges is replaced by climatology, as a forecaster would, so that it does not void the score.
     """

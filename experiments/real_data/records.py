@@ -7,6 +7,7 @@ from typing import Self
 from torch import Tensor
 
 import torch_spopinf as sp
+from experiments.hybrid.systems import two_scale_record
 from experiments.paper import gyres
 
 
@@ -19,6 +20,7 @@ class Record:
         settled: The stretch without a transient whose statistics a model should have.
         lead: The number of steps that a forecast looks ahead.
         held_out: What follows `states`, for forecasts; None if `states` is the whole series.
+        leads: The leads at which `verify` scores a model.
     """
 
     name: str
@@ -27,6 +29,7 @@ class Record:
     settled: Tensor
     lead: int
     held_out: Tensor | None = None
+    leads: tuple[int, ...] = (1, 3, 6, 12)
 
     @property
     def dim(self) -> int:
@@ -54,7 +57,8 @@ class Record:
 def wake(folder: Path, columns: list[int]) -> Record:
     """Return POD modes of the cylinder wake. The record opens with a transient; its second half is a limit cycle."""
     states = sp.read_series(folder / "vonkarman" / "vonKarman_a.dat", columns, time_column=0).states
-    return Record(f"Wake, {len(columns)} modes", states, 0.1, states[len(states) // 2 :], lead=100)
+    settled = states[len(states) // 2 :]
+    return Record(f"Wake, {len(columns)} modes", states, 0.1, settled, lead=100, leads=(10, 30, 60, 100))
 
 
 def enso(folder: Path) -> Record:
@@ -71,6 +75,19 @@ def mjo(folder: Path) -> Record:
     return Record("MJO", states, 1.0, states, lead=10)
 
 
+def kuramoto(folder: Path) -> Record:
+    """Return eight POD modes of a short run of the Kuramoto–Sivashinsky equation."""
+    field = sp.read_series(folder / "kuramoto" / "kuramoto_sivishinky.mat", variables="uu", transpose=True).states
+    states = sp.POD.fit(field, 8).encode(field)
+    return Record("Kuramoto–Sivashinsky", states, 0.4, states, lead=4, leads=(1, 2, 4, 8))
+
+
+def two_scale() -> Record:
+    """Return the slow variables of two-scale Lorenz-96: 200 time units to fit, and 100 more to forecast."""
+    states = two_scale_record(300.0, 0.005, 0)
+    return Record("Lorenz-96", states[:40_000], 0.005, states, 100, states[40_000:], leads=(20, 40, 100, 200))
+
+
 def public_records(folder: Path, quick: bool) -> list[Record]:
     """Return the four public records, or if `quick` only the three-mode wake, with nothing truly held out."""
     three = wake(folder, [1, 2, 9])
@@ -84,5 +101,6 @@ def gyre_records(quick: bool, ranks: tuple[int, ...] = (5, 10, 20, 30)) -> list[
     flow, records = gyres.load_gyres(quick), []
     for rank in (2,) if quick else ranks:
         training, whole = flow.training(rank), flow.coefficients[:, :rank]
-        records.append(Record(f"Gyres, r = {rank}", training, gyres.DT, whole, 10, whole[len(training) :]))
+        held_out = whole[len(training) :]
+        records.append(Record(f"Gyres, r = {rank}", training, gyres.DT, whole, 10, held_out, leads=(2, 5, 10, 20)))
     return records
