@@ -11,7 +11,7 @@ SHRINKAGES = (0, 10, 100, 1000)  # for each quadratic term, as in the search for
 LAG_COUNTS = (0, 2, 4, 8, 13)  # the error of one step favours too few lags for forecasts, or too many
 RIDGES = (1e-8, 1e-5, 1e-3, 0.03)  # and too small a ridge, whose large weights feed errors back
 ROUGH = 1.0  # spreads in one step, from which the midpoint scheme fails for that reason and not for lack of shrinkage
-HONEST = 1.04  # spread over error within this factor of 1 is left alone
+HONEST = 1.05  # spread over error within this factor of 1 is honest; heavy tails make a larger spread cost skill
 MOST_RESCALING = 2.0  # beyond it, the error is not the noise's fault
 
 Variations = Callable[[MemoryTrials, Plan], Iterable[Plan]]
@@ -68,10 +68,9 @@ def _coarser_base(trials: MemoryTrials, plan: Plan) -> Iterable[Plan]:
 
 def with_honest_spread(trials: MemoryTrials, plan: Plan) -> Plan:
     """Return an attempted plan with its noise scaled to the errors of its forecasts, which exceed those of its fit."""
-    spread = trials.scores[plan].spread
-    if 1 / HONEST < spread < HONEST:
-        return plan
-    return replace(plan, noise_scale=round(min(max(1 / spread, 1 / MOST_RESCALING), MOST_RESCALING), 2))
+    spread = max(trials.scores[plan].spread, 1e-9)
+    wanted = min(max(spread, 1 / HONEST), HONEST) / spread
+    return replace(plan, noise_scale=round(min(max(wanted, 1 / MOST_RESCALING), MOST_RESCALING), 2))
 
 
 # Each is applied in turn to the best plan of a family so far.

@@ -10,7 +10,7 @@ from torch_spopinf.tuning.memory.plans import MemoryTrials, Plan
 from torch_spopinf.tuning.memory.remedies import REMEDIES, Made
 
 MARGIN = 0.002  # in the log of the energy score: by how much a variation must win
-HONESTY = 0.01  # and by how much an honest spread may lose
+HONESTY, SPARE = 0.01, 0.1  # by how much an honest spread may lose, or what share of a larger lead over the VAR
 LUCK = 1.0  # standard errors by which the best of many plans may beat the VAR by chance
 SETTLED = 0.03  # the merit that a finished model may lack, against the promise of one that is not yet made
 MOST_REMEDIES = 6  # each takes as long as many plans; after these, only the VAR is still finished
@@ -47,7 +47,8 @@ def _improve(trials: MemoryTrials, best: Plan) -> None:
 def _rescaled(trials: MemoryTrials, plan: Plan) -> Plan:
     """The score hardly notices a spread that is a tenth off, but users do, so a tie goes to the honest one."""
     honest = with_honest_spread(trials, plan)
-    return honest if trials.attempt(honest) < trials.attempt(plan) + HONESTY else plan
+    allowed = max(HONESTY, -SPARE * _promise(trials, plan))
+    return honest if trials.attempt(honest) < trials.attempt(plan) + allowed else plan
 
 
 def _promise(trials: MemoryTrials, plan: Plan) -> float:
