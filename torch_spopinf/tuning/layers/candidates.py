@@ -40,7 +40,7 @@ def changes(dim: int) -> list[Change]:
     """Return the changes that lead from the midpoint fit to the best fit."""
     return [
         Change({"observation_noise": True}, -2 * MARGIN, when=_residuals_alternate),
-        *(Change({"shrinkage": float(factor * Terms(dim).products)}) for factor in SHRINKAGES),
+        *(_more_shrinkage(float(factor * Terms(dim).products)) for factor in SHRINKAGES),
         Change({"linear": True, "shrinkage": 0.0}, when=_quadratic_terms_are_noise),
         Change({"scheme": "flow"}, -MARGIN, when=flow_is_worthwhile),
         Change({"shrinkage": 0.0}, -MARGIN, when=_shrinkage_may_have_stood_in_for_flow),
@@ -64,6 +64,11 @@ def finishes(fit: Recipe, runners_up: list[Recipe]) -> list[Finish]:
     ]
 
 
+def _more_shrinkage(shrinkage: float) -> Change:
+    """A model with signals starts with the shrinkage that its forecasts call for, which may only be added to."""
+    return Change({"shrinkage": shrinkage}, when=lambda trials, best: best.shrinkage < shrinkage)
+
+
 def _residuals_alternate(trials: Trials, best: Recipe) -> bool:
     return trials.diagnostics.suggests_observation_noise
 
@@ -74,14 +79,18 @@ def _residuals_are_linked(trials: Trials, best: Recipe) -> bool:
 
 def flow_is_worthwhile(trials: Trials, best: Recipe) -> bool:
     record, checks = trials.record, trials.diagnostics
-    work = record.count() * record.dim * (record.dim * Terms(record.dim).width) ** 2
+    work = record.count() * record.dim * (record.dim * _width(trials, best)) ** 2
     budget = FLOW_WORK if checks.coarseness > COARSE else FINE_FLOW_WORK
     affordable = work < budget and record.count() <= FLOW_TRANSITIONS
     return affordable and checks.false_damping > FLOW_DAMPING and not best.observation_noise
 
 
 def _shrinkage_may_have_stood_in_for_flow(trials: Trials, best: Recipe) -> bool:
-    return best.scheme == "flow" and trials.record.count() > AMPLE * Terms(trials.record.dim).width
+    return best.scheme == "flow" and trials.record.count() > AMPLE * _width(trials, best)
+
+
+def _width(trials: Trials, recipe: Recipe) -> int:
+    return Terms(trials.record.dim, True, trials.signals_of(recipe)).width
 
 
 def _quadratic_terms_are_noise(trials: Trials, best: Recipe) -> bool:
@@ -104,11 +113,17 @@ def _shrinkage_only_reins_in(trials: Trials, fit: Recipe, made: list[Verdict]) -
     return not trials.attempt(replace(fit, shrinkage=0.0)).climate.total < ROAMING
 
 
+def _bound_is_cheap(trials: Trials, fit: Recipe) -> bool:
+    """Each signal that multiplies the states adds corners, at every one of which the bound has to hold."""
+    signals = trials.signals_of(fit)
+    return trials.record.dim * (1 + signals.count - signals.modulators.start) <= BOUNDING_STATES
+
+
 def _bound_is_cheap_and_shrinkage_only_reins_in(trials: Trials, fit: Recipe, made: list[Verdict]) -> bool:
-    return trials.record.dim <= BOUNDING_STATES and _shrinkage_only_reins_in(trials, fit, made)
+    return _bound_is_cheap(trials, fit) and _shrinkage_only_reins_in(trials, fit, made)
 
 
 def _bound_is_cheap_and_harmless(trials: Trials, fit: Recipe, made: list[Verdict]) -> bool:
-    if trials.record.dim > BOUNDING_STATES or trials.certified(fit):
+    if not _bound_is_cheap(trials, fit) or trials.certified(fit):
         return False
     return trials.attempt(replace(fit, bounded=True)).promise < trials.attempt(fit).promise + CERTIFICATE

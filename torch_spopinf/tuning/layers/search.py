@@ -24,12 +24,12 @@ class Made(NamedTuple):
 
 def best_fit(trials: Trials) -> Recipe:
     """Try one change at a time, and keep each that forecasts better."""
-    best = trials.first.afresh(noise=trials.noise or "diagonal")
+    best = replace(best_signals(trials), noise=trials.noise or "diagonal")
     for change in changes(trials.record.dim):
         candidate = replace(best, **change.settings)
         if change.when(trials, best) and _gain(trials, best, candidate) > change.margin:
             best = candidate
-    return best_signals(trials, best)
+    return best
 
 
 def best_layer(trials: Trials, fit: Recipe) -> Made:

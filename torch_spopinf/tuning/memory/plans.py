@@ -14,7 +14,7 @@ from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.memory import MemoryModel, adopt
 from torch_spopinf.tuning.layers.recipes import CHEAP, REFUSALS, Recipe, Trials
-from torch_spopinf.tuning.layers.search import best_fit
+from torch_spopinf.tuning.layers.signals import best_signals
 from torch_spopinf.tuning.memory.forecasts import Forecasts
 
 QUARTERS = ((0.75, 1.0), (0.25, 0.5), (0.5, 0.75), (0.0, 0.25))  # held out in turn; a large model takes the first two
@@ -85,7 +85,7 @@ class MemoryTrials:
     def __init__(self, layers: Trials) -> None:
         self.layers, record, settled = layers, layers.record, layers.climate.settled
         self.has_transient = settled.count() < record.count()
-        self.base = _signals_settled(layers)
+        self.base = best_signals(layers).afresh()
         signals = layers.signals_of(self.base)
         self.ladder = supported_lags(record, signals).steps
         self.sources = Source(layers, record), Source(layers, settled)
@@ -131,11 +131,6 @@ class MemoryTrials:
         settled_rest, _ = hold_out(self.layers.record, *quarter, transient=False)
         sources = Source(self.layers, rest), Source(self.layers, settled_rest)
         return Fold(sources, Hindcasts.of(held, self.leads, STARTS, self.history))
-
-
-def _signals_settled(layers: Trials) -> Recipe:
-    """Return the plain base. What it does about a season or bilinear inputs is left to the search for a layer."""
-    return best_fit(layers).afresh() if layers.signals.period or layers.signals.bilinear else layers.first
 
 
 def describe_lags(lags: tuple[int, ...]) -> str:
