@@ -48,7 +48,7 @@ def test_a_layer_goes_to_opinf_with_its_known_forcing_and_returns_constrained():
     ("make", "message"),
     [
         (lambda: opinf.models.ContinuousModel("AG").fit(X.T, RATES.T), "CubicOperator"),
-        (lambda: opinf.models.ContinuousModel("AB").fit(X.T, RATES.T, CONTROL.T), "InputOperator"),
+        (lambda: opinf.models.ContinuousModel("AG").fit(X.T, RATES.T), "CubicOperator"),
         (lambda: opinf.models.DiscreteModel("A").fit(X.T), "DiscreteModel"),
         (lambda: opinf.models.ContinuousModel("AH"), "Fit it"),
     ],
@@ -108,3 +108,19 @@ def test_the_wakes_galerkin_operators_load(public_data, dim):
     np.testing.assert_allclose(layer(torch.from_numpy(a)).detach(), quadratic @ a @ a + linear @ a, atol=1e-14)
     with pytest.raises(sp.ConstraintError):
         sp.SPOpInfLayer.from_operators(quadratic, linear)
+
+
+def test_opinf_input_and_state_input_operators_go_both_ways():
+    controls = np.random.default_rng(1).normal(size=(200, 2))
+    model = opinf.models.ContinuousModel("cAHBN").fit(X.T, RATES.T, controls.T)
+    layer = sp.interop.from_opinf(model)
+    for peer in (model, sp.interop.to_opinf(layer)):
+        rates = [peer.rhs(0, x, lambda t, u=u: u) for x, u in zip(X[:5], controls, strict=False)]
+        np.testing.assert_allclose(layer(X[:5], controls[:5]).detach(), rates, atol=1e-12)
+
+
+def test_pysindy_controls_become_inputs():
+    model = sindy(pysindy.PolynomialLibrary(2, interaction_only=True), u=CONTROL)
+    layer = sp.interop.from_pysindy(model)
+    assert (layer.input_names, layer.bilinear) == (["u0"], True)
+    np.testing.assert_allclose(layer(X, CONTROL).detach(), model.predict(X, u=CONTROL), atol=1e-12)

@@ -85,6 +85,17 @@ def _add_reading(parser: argparse.ArgumentParser, step_help: str) -> Any:
     add = data.add_argument
     add("--columns", metavar="A,B", help="the states, by name or 0-based index, such as 1,2,9 or 1-8")
     add("--variables", metavar="A,B", help="the arrays to use, in a file that holds several")
+    add(
+        "--inputs",
+        metavar="A,B",
+        help="the columns or variables that drive the model, such as a control or a parameter",
+    )
+    add(
+        "--t0",
+        type=_finite,
+        metavar="T",
+        help="for a season: the first row's time, if there are no stamps (default: 0)",
+    )
     add("--member-column", metavar="C", help="the column that names each row's trajectory (default: one named member)")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or 0-based index")
     add("--transpose", action="store_true", help="time runs along the last axis")
@@ -116,6 +127,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--screen", action="store_true", help="free the monomials that the data contradict")
     add("--no-constant", dest="constant", action="store_false", help="infer no constant forcing")
     add("--noise", choices=["diagonal", "full"], help="independent noise (the default), or correlated across states")
+    add("--bilinear", action="store_true", help="let the inputs also multiply the states")
+    add(
+        "--period", type=_period, metavar="P|year", help="add a season of this length, or one that follows the calendar"
+    )
+    add("--harmonics", type=_count, metavar="H", help="those of the season (default: 2, or what --auto chooses)")
     add("--closure", choices=["memory", "neural"], help="add a memory of the past, or a network too; implies --auto")
 
 
@@ -125,6 +141,8 @@ def _add_estimator(parser: argparse.ArgumentParser) -> None:
     add("--scheme", choices=["euler", "midpoint", "flow"], help="euler is the default; flow suits coarse sampling")
     add("--ridge", type=_not_negative, help="penalty on the coefficients, in the data's units")
     add("--shrinkage", type=_not_negative, metavar="X", help="penalty on the quadratic terms, worth X transitions")
+    add("--input-shrinkage", type=_not_negative, metavar="X", help="the same on the terms of the inputs")
+    add("--seasonal-shrinkage", type=_not_negative, metavar="X", help="the same on those of the season")
     add("--max-iter", type=_count, metavar="N", help="the most rounds of the fit")
     add("--solver", choices=["auto", "direct", "cg"], help="for the constraint's equations (default: auto)")
     add("--bounded", action="store_true", help="fit the best model that is sure to stay bounded")
@@ -149,6 +167,7 @@ def _add_forecast(parser: argparse.ArgumentParser) -> None:
     add("--report", type=_path, metavar="FIGURE", help="draw a fan chart (.png, .pdf or .svg)")
     add("--members", type=_count, default=50, metavar="K", help="the size of the ensemble (default: %(default)s)")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
+    _add_future(parser, "one row for each step after the record's last")
     _add_fields(parser)
     _add_reading(parser, _MODELS_STEP)
 
@@ -178,7 +197,15 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--start", type=_numbers, metavar="A,B", help="the initial state (default: the record's last)")
     add("--substeps", type=_count, metavar="N", help="parts a step (default: enough to resolve the model)")
     add("--method", choices=["rk4", "euler"], default="rk4", help="the integrator (default: rk4)")
+    add("--t0", type=_finite, metavar="T", help="for a season: the time of the start (default: the record's last)")
+    _add_future(parser, "one row for each step, from the start on")
     _add_fields(parser)
+
+
+def _add_future(parser: argparse.ArgumentParser, rows: str) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--future-inputs", type=_path, metavar="FILE", help=f"the model's inputs: {rows}")
+    add("--input-values", type=_numbers, metavar="A,B", help="or constant inputs, such as a parameter")
 
 
 def _add_fields(parser: argparse.ArgumentParser) -> None:
@@ -213,6 +240,12 @@ _not_negative = _checked(float, lambda x: 0 <= x < math.inf, "zero or more")
 _sizes = _checked(lambda text: list(map(int, text.split(","))), lambda n: min(n) > 0, "a count, or sizes such as 20,30")
 _seed = _checked(int, lambda n: 0 <= n < 2**63, "a whole number, zero or more")
 _positive = _checked(float, lambda x: 0 < x < math.inf, "a positive number")
+_finite = _checked(float, math.isfinite, "a number")
+_period = _checked(
+    lambda text: text if text == "year" else float(text),
+    lambda p: p == "year" or 0 < p < math.inf,
+    "a length of time, or year",
+)
 _numbers = _checked(lambda text: [float(part) for part in text.split(",")], bool, "a number, or several with commas")
 _counts = _checked(
     lambda text: sorted(set(map(int, text.split(",")))), lambda n: n[0] > 0, "a list of steps above zero, such as 1,3,6"

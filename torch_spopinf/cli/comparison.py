@@ -13,7 +13,6 @@ from torch_spopinf.analysis.long_run import LongRun, LongRuns
 from torch_spopinf.analysis.misfits import Misfits
 from torch_spopinf.cli.inputs import Trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
-from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.settling import settled_start
 from torch_spopinf.nn.memory import MemoryModel
@@ -98,7 +97,7 @@ class Comparison:
 
 def compare(model: Model, trajectories: Trajectories, seed: int) -> Comparison:
     """Make the same long run that `autofit` ends with, so that both report the same figures."""
-    record = as_record(trajectories.states, trajectories.dt, trajectories.times, missing="skip")
+    record = trajectories.record()
     climate = Climate.of(at_one_step(record, "A memory") if isinstance(model, MemoryModel) else record, model)
     dt = float(model.dt or 1.0)
     run = LongRuns(climate, seed).final(model)

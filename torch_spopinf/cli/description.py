@@ -90,7 +90,8 @@ def _describe_layer(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool) 
         noise_covariance=layer.noise_covariance,
         **operators._asdict(),
     )
-    terms = sum(int(operator.count_nonzero()) for operator in operators)
+    driven = _describe_signals(outcome, layer)
+    terms = sum(int(operator.count_nonzero()) for operator in (*operators, *driven))
     if all_equations or terms <= _MOST_PRINTED_TERMS:
         outcome.add(layer.equations())
     else:
@@ -100,6 +101,25 @@ def _describe_layer(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool) 
             f"The equations have {terms:,} terms, which `spopinf show MODEL --equations` prints. In summary:\n"
             + table(["state", "constant", "own linear rate", "linear norm", "quadratic norm", "noise sigma"], rows)
         )
+
+
+def _describe_signals(outcome: Outcome, layer: SPOpInfLayer) -> list[torch.Tensor]:
+    """Add the inputs with their ranges, and the season. Return their operators."""
+    if not layer.signals:
+        return []
+    names, sentences = layer.signals.labels(layer.input_names)[: layer.inputs], []
+    limits = layer.input_range if layer.inputs else None
+    if limits is not None:
+        ranges = (
+            f"{name} from {low:.4g} to {high:.4g}" for name, low, high in zip(names, *limits.tolist(), strict=True)
+        )
+        sentences.append(f"Its inputs are {', '.join(ranges)}. Each is held over a step.")
+    if layer.period is not None:
+        sentences.append(f"Its season has a period of {layer.period:.7g} and {counted(layer.harmonics, 'harmonic')}.")
+    operators = {name: getattr(layer, name) for name in (*DrivenOperators._fields, "seasonal_noise")}
+    facts = {"input_names": names, "input_range": limits, "period": layer.period, "harmonics": layer.harmonics}
+    outcome.add(prose(" ".join(sentences)), **facts, **operators)
+    return list(operators.values())
 
 
 @torch.no_grad()
@@ -162,6 +182,7 @@ def _describe_trapping_ball(outcome: Outcome, layer: SPOpInfLayer) -> None:
         f"about ({center}) at a rate of at least {rate:.4g}, and never leaves it. With noise, the mean energy stays "
         "bounded. Distances are measured in the constraint's energy."
     )
+    text += " It holds in every season, and for inputs within their ranges." if layer.signals else ""
     outcome.add(prose(text), certificate={"center": certificate.center, "rate": rate, "radius": radius})
 
 

@@ -12,14 +12,14 @@ from torch_spopinf.cli.description import Runnable, describe_certificate, descri
 from torch_spopinf.cli.inputs import Trajectories, read_trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
-from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.record import Record
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.tuning.autofit import autofit
 from torch_spopinf.tuning.screening import screen_constraints
 
-_PASSED_IF_GIVEN = ("ridge", "shrinkage", "max_iter", "solver")
+_PASSED_IF_GIVEN = ("ridge", "shrinkage", "input_shrinkage", "seasonal_shrinkage", "max_iter", "solver")
 _CHOSEN_BY_AUTO = ("scheme", *_PASSED_IF_GIVEN, "bounded", "sparse", "observation_noise", "stderr")
 
 
@@ -28,21 +28,23 @@ def run(arguments: Namespace) -> Outcome:
     _check_combination(arguments)
     check_outputs(arguments, arguments.files)
     data, outcome = read_trajectories(arguments), Outcome()
-    _describe_data(outcome, data)
+    record = data.record()
+    _describe_data(outcome, data, record)
     # POD has already brought the variables to one scale, and its coefficients must keep their common energy.
     standardize = arguments.standardize and data.basis is None
-    common: dict[str, Any] = {"t": data.times, "missing": "skip", "standardize": standardize}
-    form = {"constraint": _constraint(outcome, data, arguments, common), "constant": arguments.constant}
+    form: dict[str, Any] = {"constant": arguments.constant, "bilinear": arguments.bilinear, "period": data.period}
+    form |= {"harmonics": arguments.harmonics} if arguments.harmonics else {}
+    form["constraint"] = _constraint(outcome, record, arguments, form | {"standardize": standardize})
     result = None
     model: Runnable
     if arguments.auto:
         form |= {"closure": arguments.closure} if arguments.closure else {}
-        model = autofit(data.states, data.dt, noise=arguments.noise, seed=arguments.seed, **form, **common)
+        model = autofit(record, noise=arguments.noise, seed=arguments.seed, standardize=standardize, **form)
     else:
-        model = layer = SPOpInfLayer(data.dim, noise=arguments.noise or "diagonal", **form)
+        model = layer = SPOpInfLayer(data.dim, noise=arguments.noise or "diagonal", inputs=record.inputs, **form)
         layer.names = data.names  # for the fit's warnings and summary
         _check_length(layer, outcome.facts["transitions"], arguments)
-        result = layer.fit(data.states, data.dt, **_estimator(arguments), **common)
+        result = layer.fit(record, standardize=standardize, **_estimator(arguments))
     model.names, model.basis = data.names, data.basis
 
     describe_model(outcome, model)
@@ -90,6 +92,10 @@ def _check_combination(arguments: Namespace) -> None:
             raise SPOpInfError(f"{flag} chooses the estimator itself. Leave out --{name.replace('_', '-')} or {flag}.")
     if arguments.constraint == "none" and (arguments.exclude or arguments.screen):
         raise SPOpInfError("--exclude and --screen relax the energy constraint. Leave out --constraint none.")
+    if arguments.bilinear and arguments.inputs is None:
+        raise SPOpInfError("--bilinear multiplies the states by the inputs. Name those with --inputs.")
+    if arguments.period is None and (arguments.harmonics or arguments.t0 is not None):
+        raise SPOpInfError("--harmonics and --t0 describe a season. Add --period.")
     if arguments.rank is None and (arguments.stacked or arguments.area_weights):
         raise SPOpInfError("--stacked and --area-weights say how fields are reduced. Add --rank R.")
 
@@ -119,31 +125,30 @@ def _estimator(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def _describe_data(outcome: Outcome, data: Trajectories) -> None:
-    record = as_record(data.states, data.dt, data.times, missing="skip", dim=data.dim)
+def _describe_data(outcome: Outcome, data: Trajectories, record: Record) -> None:
     trajectories = sum(states.shape[1:-1].numel() for states in data.states)
     text = (
         f"Read {counted(record.count(), 'transition')} of {counted(data.dim, 'state')} in "
         f"{counted(trajectories, 'trajectory', 'trajectories')}, "
         f"at {'a step' if record.even else 'uneven steps with a mean'} of {record.dt:.6g}."
     )
+    if record.inputs:
+        text += f" They are driven by {counted(record.inputs, 'input')}."
     if record.skipped:
         text += f" Skipped {counted(record.skipped, 'transition')} at missing values or gaps in time."
     outcome.add(prose(text), transitions=record.count(), skipped=record.skipped, trajectories=trajectories)
 
 
 def _constraint(
-    outcome: Outcome, data: Trajectories, arguments: Namespace, common: dict[str, Any]
+    outcome: Outcome, record: Record, arguments: Namespace, common: dict[str, Any]
 ) -> EnergyConstraint | None:
     if arguments.constraint == "none":
         return None
     violated = []
     if arguments.screen:
         violated = screen_constraints(
-            data.states,
-            data.dt,
+            record,
             constraint=EnergyConstraint(exclude=arguments.exclude),
-            constant=arguments.constant,
             scheme="midpoint" if arguments.auto else arguments.scheme or "euler",
             observation_noise=_estimator(arguments)["observation_noise"],
             **common,

@@ -4,23 +4,26 @@ from argparse import Namespace
 from contextlib import ExitStack
 
 import numpy as np
+import torch
 
 from torch_spopinf._files import atomic_write
 from torch_spopinf._limits import require_memory
 from torch_spopinf.analysis import moments
 from torch_spopinf.cli.description import load_model
+from torch_spopinf.cli.future import future_inputs
 from torch_spopinf.cli.observations import Observations, read_observations
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, WRITERS, Paths, check_output, output_basis, write_paths
 from torch_spopinf.errors import DataError, warn
 from torch_spopinf.nn.model import Model
 from torch_spopinf.structure.equations import state_names
+from torch_spopinf.structure.signals import Drive
 
 _PRINTED_TIMES, _PRINTED_STATES = 6, 5  # a table that a terminal holds; the file has the rest
 
 
 def run(arguments: Namespace) -> Outcome:
-    inputs = [arguments.model, arguments.file]
+    inputs = [path for path in (arguments.model, arguments.file, arguments.future_inputs) if path]
     check_output(arguments.out, inputs, WRITERS)
     if arguments.report:
         check_output(arguments.report, [*inputs, arguments.out], FIGURE_SUFFIXES)
@@ -32,7 +35,8 @@ def run(arguments: Namespace) -> Outcome:
     start = _starting_row(model, past)
 
     history = past.states[start + 1 - model.history_length : start + 1].double()
-    states = model.forecast(history, arguments.steps, arguments.members, dt=past.dt, seed=arguments.seed)
+    driven = _drive(model, past, start, arguments).from_start()
+    states = model.forecast(history, arguments.steps, arguments.members, dt=past.dt, seed=arguments.seed, **driven)
     times = past.timeline.continued(start, arguments.steps, past.step)
     names, dates = state_names(model.names, model.dim), past.timeline.as_text(times)
     paths = Paths(states, times, names, basis, dates, past.timeline.clock)
@@ -52,13 +56,29 @@ def _starting_row(model: Model, past: Observations) -> int:
             "A forecast continues one: save it as a file of its own."
         )
     start = past.last_start(model.history_length)
-    if unused := len(past.states) - 1 - start:
+    planned = past.inputs is not None and not past.states[start + 1 :].isfinite().any()  # the inputs go on alone
+    if (unused := len(past.states) - 1 - start) and not planned:
         warn(
             f"The end of {past.path} has missing values or gaps, and the model starts from "
             f"{counted(model.history_length, 'complete snapshot')}. The forecast and its --steps therefore begin "
             f"{counted(unused, 'row')} before the end."
         )
     return start
+
+
+def _drive(model: Model, past: Observations, start: int, arguments: Namespace) -> Drive:
+    """Return the inputs and the time from the history's first row on. The file's own inputs go as far as they can."""
+    first, stop = start + 1 - model.history_length, start + 1 + arguments.steps
+    dated = None if past.clock is None or past.timeline.epoch is None else (float(past.clock[-1]), past.dt)
+    future = future_inputs(model, arguments, max(stop - len(past.states), 0), dated)
+    times = None if past.clock is None else past.clock[start : start + 1] - (start - first) * past.dt
+    if past.inputs is None or future is None:
+        return Drive(None, times)
+    for row in (~past.inputs[first:stop].isfinite().all(-1)).nonzero()[:1, 0].tolist():
+        raise DataError(
+            f"An input is missing in row {first + row + 1} of {past.path}, within the forecast. Fill it in."
+        )
+    return Drive(torch.cat([past.inputs[first:stop], future]), times)
 
 
 def _describe(paths: Paths, past: Observations, start: int, arguments: Namespace) -> Outcome:

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
+from torch_spopinf.cli.driving import model_times, period_of, read_inputs, without_inputs
 from torch_spopinf.cli.outcome import counted
+from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.oddities import constant_states, stacked_variables, start_up_rows
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
@@ -19,6 +21,7 @@ from torch_spopinf.data.readers.members import stack_members
 from torch_spopinf.data.readers.reading import read_members
 from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import listing
+from torch_spopinf.data.record import Record
 from torch_spopinf.errors import DataError, warn
 
 MOST_STATES = 200
@@ -39,10 +42,20 @@ class Trajectories:
     names: list[str] | None = None
     basis: POD | None = None
     time_unit: str | None = None
+    inputs: list[Tensor] | None = None
+    input_names: list[str] | None = None
+    period: float | None = None
+    t0: list[float] | float = 0.0  # where there are no `times`
 
     @property
     def dim(self) -> int:
         return self.states[0].shape[-1]
+
+    def record(self) -> Record:
+        """Return them checked, with whatever is missing left out."""
+        t0 = None if self.period is None else self.t0
+        record = as_record(self.states, self.dt, self.times, missing="skip", dim=self.dim, u=self.inputs, t0=t0)
+        return replace(record, input_names=self.input_names)
 
 
 def reader_options(arguments: Namespace) -> dict[str, Any]:
@@ -59,6 +72,12 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
     """Read, check and, with ``--rank``, reduce the files."""
     request = Request(**reader_options(arguments), find_members=True)
     sources = [(path, series) for path in arguments.files for series in read_members(path, request)]
+    inputs = _inputs(arguments)
+    if inputs is not None:
+        pairs = zip(sources, inputs, strict=True)
+        sources = [
+            (path, without_inputs(series, own, reader_options(arguments), path)) for (path, series), own in pairs
+        ]
     records = [_after_start_up(series, arguments.discard, path) for path, series in sources]
     snapshots = sum(record.states.shape[:-1].numel() for record in records)
     for (path, _), series in zip(sources, records, strict=True):
@@ -70,10 +89,29 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
     times = None if arguments.dt else [series.times for series in records if series.times is not None]
     unit = (None if arguments.dt else records[0].time_unit) or arguments.time_unit
     data = Trajectories([series.states for series in records], arguments.dt, times, records[0].names, time_unit=unit)
+    if inputs is not None:
+        data = replace(data, inputs=[own.states[arguments.discard :] for own in inputs], input_names=inputs[0].names)
+    if arguments.period is not None:
+        data = _in_season(data, [series for _, series in sources], arguments)
     if arguments.rank is not None:
         return _reduce(data, arguments, records[0], records[-1])
     _warn_of_constants(data)
     return data
+
+
+def _inputs(arguments: Namespace) -> list[Series] | None:
+    if arguments.inputs is None:
+        return None
+    return [own for path in arguments.files for own in read_inputs(path, arguments.inputs, reader_options(arguments))]
+
+
+def _in_season(data: Trajectories, sources: list[Series], arguments: Namespace) -> Trajectories:
+    """Put every file on one clock, so that they agree on the phase."""
+    clocks = [model_times(series, arguments.dt, arguments.t0)[arguments.discard :] for series in sources]
+    data = replace(data, period=period_of(arguments, sources[0], arguments.files[0]))
+    return (
+        replace(data, t0=[float(clock[0]) for clock in clocks]) if data.times is None else replace(data, times=clocks)
+    )
 
 
 def _after_start_up(series: Series, discard: int, path: Path) -> Series:

@@ -4,9 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
+from torch_spopinf.cli.driving import read_inputs, without_inputs
 from torch_spopinf.cli.inputs import clock_column, read_file
 from torch_spopinf.cli.outcome import counted
+from torch_spopinf.data.labels import require_order
 from torch_spopinf.data.readers import Series
+from torch_spopinf.data.readers.members import stack_members
 from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.errors import DataError, quietly, warn
 from torch_spopinf.nn.model import Model
@@ -14,9 +19,35 @@ from torch_spopinf.nn.model import Model
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
-def read_states(model: Model, path: Path, options: dict[str, Any]) -> Series:
-    """Return a file's series with the model's states in the model's order. Fields become their coefficients."""
-    series = read_file(path, options | _evident_options(model, path, options))
+def read_states(
+    model: Model, path: Path, options: dict[str, Any], inputs: str | None = None
+) -> tuple[Series, Tensor | None]:
+    """Return a file's series with the model's states in the model's order. Fields become their coefficients.
+
+    Beside it come the model's inputs, from the columns `inputs` or else from those with their names.
+    """
+    options = options | _evident_options(model, path, options)
+    series = read_file(path, options)
+    if not model.inputs:
+        if inputs is not None:
+            raise DataError("The model has no inputs. Leave out --inputs.")
+        return _as_states(model, series, path), None
+    own = _inputs(model, path, options, inputs)
+    return _as_states(model, without_inputs(series, own, options, path), path), own.states.double()
+
+
+def _inputs(model: Model, path: Path, options: dict[str, Any], chosen: str | None) -> Series:
+    selection, wanted = chosen or model.input_names, counted(model.inputs, "input")
+    if not selection:
+        raise DataError(f"The model has {wanted}. Say which columns of {path} hold them, with --inputs.")
+    own = stack_members(read_inputs(path, selection, options))
+    if own.states.shape[-1] != model.inputs:
+        raise DataError(f"--inputs chooses {counted(own.states.shape[-1], 'column')}, but the model has {wanted}.")
+    require_order(model.input_names, own.names, "inputs")
+    return own
+
+
+def _as_states(model: Model, series: Series, path: Path) -> Series:
     if model.basis is not None and series.states.shape[1:] == model.basis.field_shape:
         return replace(series, states=model.basis.encode(series.states), names=None)
     series = _in_order(series, model.names, path)
@@ -37,8 +68,9 @@ def _evident_options(model: Model, path: Path, options: dict[str, Any]) -> dict[
         return by_name
     found = by_name if set(model.names or ()) <= set(whole.names or ()) else {}
     width = model.dim if model.basis is None else model.basis.mean.numel()
+    width += model.inputs
     if whole.times is None and whole.states.ndim == 2 and whole.states.shape[1] > width:
-        return found | {"time_column": _time_columns(whole, model.names or [])}
+        return found | {"time_column": _time_columns(whole, [*(model.names or ()), *(model.input_names or ())])}
     return found
 
 

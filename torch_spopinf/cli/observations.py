@@ -1,24 +1,27 @@
 """A data file on a model's clock: how long its steps are, and where a forecast can start."""
 
 from argparse import Namespace
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_spopinf.cli.driving import model_times
 from torch_spopinf.cli.inputs import reader_options, require_rising_time
 from torch_spopinf.cli.matching import read_states
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.cf import civil_clock
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.regular import SKIPPED, at_one_step
 from torch_spopinf.errors import DataError, warn
 from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.model import Model
+from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Observations:
     dt: float  # a step, in the model's time
     step: float  # the same, in the timeline's
     even: bool  # whether the rows are a step apart, but for gaps
+    inputs: Tensor | None = None  # (time, m) or (time, members, m)
+    clock: Tensor | None = None  # (time,): the model's time at each row, for a model with signals
 
     def record(self) -> Record:
         """Return the unbroken stretches, at one step."""
@@ -39,13 +44,16 @@ class Observations:
                 f"The times in {self.path} are uneven, but leads are counted in steps. Interpolate the record to one "
                 "step, or give --dt to treat its rows as evenly spaced."
             )
-        record = at_one_step(as_record(self.states, t=self.timeline.evened(), missing="skip"), str(self.path))
-        return record.with_runs([Run(run.states, self.dt) for run in record.runs])
+        rows = None if self.clock is None else torch.arange(len(self.states))[:, None]  # carried through the cuts
+        record = as_record(self._usable(), t=self.timeline.evened(), missing="skip", u=self._beside(rows))
+        runs = [Run(run.states, self.dt, self._drive(run)) for run in at_one_step(record, str(self.path)).runs]
+        limits = None if self.inputs is None or record.input_range is None else record.input_range[:, :-1]
+        return replace(record.with_runs(runs), input_range=limits)
 
     def last_start(self, length: int) -> int:
         """Return the last row that ends `length` complete snapshots with no gap in time."""
         times = self.timeline.evened()
-        complete = self.states.isfinite().all(-1) & times.isfinite()
+        complete = self._usable().isfinite().all(-1) & times.isfinite()
         follows = torch.cat([complete.new_zeros(1), complete[:-1] & (times.diff() < SKIPPED * self.step)])
         rows = torch.arange(len(times))
         stretches = (rows - rows.where(~follows, 0).cummax(0).values + 1) * complete
@@ -56,16 +64,42 @@ class Observations:
             )
         return int((stretches >= length).nonzero()[-1])
 
+    def _usable(self) -> Tensor:
+        """Return the states, with NaN wherever an input is missing too."""
+        if self.inputs is None:
+            return self.states
+        known = self.inputs.isfinite().all(-1, keepdim=True)
+        return self.states.where(known if known.ndim == self.states.ndim else known[:, None], torch.nan)
+
+    def _beside(self, rows: Tensor | None) -> Tensor | None:
+        if rows is None or self.inputs is None:
+            return rows
+        rows = rows.view(-1, *[1] * (self.inputs.ndim - 1)).expand(*self.inputs.shape[:-1], 1)
+        return torch.cat([self.inputs, rows], dim=-1)
+
+    def _drive(self, run: Run) -> Drive:
+        carried = run.drive.inputs
+        if carried is None or self.clock is None:
+            return NO_DRIVE
+        return Drive(None if self.inputs is None else carried[..., :-1], self.clock[carried[..., -1].long()])
+
 
 def read_observations(model: Model, path: Path, arguments: Namespace) -> Observations:
     """Read a file for a model. Without stamps or ``--dt``, its rows are one step of the model apart."""
-    series = read_states(model, path, reader_options(arguments))
+    series, inputs = read_states(model, path, reader_options(arguments), arguments.inputs)
+    timed = _timed(model, path, series, arguments)
+    if not model.signals:
+        return timed
+    return replace(timed, inputs=inputs, clock=model_times(series, timed.dt if timed.even else None, arguments.t0))
+
+
+def _timed(model: Model, path: Path, series: Series, arguments: Namespace) -> Observations:
     if series.times is not None:
         if arguments.dt is None:
             require_rising_time(series, str(path))
         clock = series.grid.clock if series.grid else civil_clock(series.epoch)
         timeline = Timeline(series.times.numpy(), series.time_unit or arguments.time_unit, series.epoch, clock)
-        step = _even_step(timeline, path)
+        step = timeline.even_step()
         if step is not None:
             dt = arguments.dt or _step_in_model_time(model, timeline, step, path)
             return Observations(path, series.states, timeline, dt, step, even=True)
@@ -77,15 +111,6 @@ def read_observations(model: Model, path: Path, arguments: Namespace) -> Observa
     dt = arguments.dt or _own_step(model, path)
     timeline = Timeline(dt * np.arange(len(series.states)), arguments.time_unit)
     return Observations(path, series.states, timeline, dt, dt, even=True)
-
-
-def _even_step(timeline: Timeline, path: Path) -> float | None:
-    """Return the step of stamps that are even but for gaps."""
-    times = timeline.evened()
-    try:
-        return at_one_step(as_record(torch.zeros(len(times), 1), t=times, missing="skip"), str(path)).dt
-    except DataError:
-        return None
 
 
 def _at_uneven_times(model: Model, path: Path, states: Tensor, timeline: Timeline) -> Observations:

@@ -50,6 +50,14 @@ _AS_FLAGS = [
     (r"\bmore states, or calibrate\b", "more states, --closure memory or --auto"),
     (r"; otherwise start from --scheme midpoint or raise rounds\b", ""),
     (r"\bTake the spread of result\.sample", "In Python, take the spread of result.sample"),
+    (
+        r"\binput_shrinkage and input_range need a layer with inputs\. Leave them\b",
+        "--input-shrinkage needs --inputs. Leave it",
+    ),
+    (r"\bseasonal_shrinkage needs a layer with a period\b", "--seasonal-shrinkage needs --period"),
+    (r"^period is\b", "--period is"),
+    (r"\buse bilinear=False\b", "leave out --bilinear"),
+    (r" Pass input_range=\(low, high\)\.", ""),
     (r"^x (is|has)\b", r"The record \1"),
 ]
 

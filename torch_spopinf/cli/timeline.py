@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from torch_spopinf.data.regular import MONTH
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.regular import MONTH, at_one_step
+from torch_spopinf.errors import DataError
 
 _DAY = np.timedelta64(86_400_000_000, "us")
 _DAYS_ADRIFT = 3  # how far monthly stamps may move within their month: its middle and its end do, by this much
@@ -42,6 +44,14 @@ class Timeline:
             return torch.tensor(self.times)
         months = self.dates(np.nan_to_num(self.times)).astype("M8[M]").astype(int)
         return torch.tensor(np.where(np.isfinite(self.times), MONTH * months, np.nan))
+
+    def even_step(self) -> float | None:
+        """Return the step of stamps that are even but for gaps."""
+        times = self.evened()
+        try:
+            return at_one_step(as_record(torch.zeros(len(times), 1), t=times, missing="skip"), "A file").dt
+        except DataError:
+            return None
 
     def continued(self, row: int, steps: int, step: float) -> np.ndarray:
         """Return the time of a row and the `steps` after it, by calendar months or else by `step`."""

@@ -20,29 +20,29 @@ def from_opinf(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
             f"A {type(model).__name__} cannot be imported. Pass a ContinuousModel: of a ROM, rom.model; of a "
             "parametric model, model.evaluate(parameter). Discrete models have no drift."
         )
-    degrees = [_degree(operator, opinf.operators) for operator in model.operators]
-    if foreign := [type(op).__name__ for op, degree in zip(model.operators, degrees, strict=True) if degree is None]:
+    kinds = [_kind(operator, opinf.operators) for operator in model.operators]
+    if foreign := [type(op).__name__ for op, kind in zip(model.operators, kinds, strict=True) if kind is None]:
         raise SPOpInfError(
             f"The model has terms that a layer cannot hold: {', '.join(foreign)}. "
-            "Refit it with constant, linear and quadratic operators only."
+            "Refit it with constant, linear, quadratic, input and state-input operators only."
         )
     if any(operator.entries is None for operator in model.operators):
         raise SPOpInfError("The model's operators have no entries yet. Fit it first.")
 
-    dim = model.state_dimension
-    quadratic, linear, constant = np.zeros((dim, dim, dim)), np.zeros((dim, dim)), np.zeros(dim)
+    dim, inputs = model.state_dimension, model.input_dimension
+    quadratic, sums = np.zeros((dim, dim, dim)), {"linear": np.zeros((dim, dim)), "constant": np.zeros(dim)}
     k, j = np.tril_indices(dim)
-    for operator, degree in zip(model.operators, degrees, strict=True):
+    for operator, kind in zip(model.operators, kinds, strict=True):
         entries = operator.entries.toarray() if hasattr(operator.entries, "toarray") else operator.entries
         if np.iscomplexobj(entries):
             raise SPOpInfError(f"The {type(operator).__name__} is complex. Refit it on real and imaginary parts.")
-        if degree == 2:
+        if kind == "quadratic":
             quadratic[:, j, k] += entries
-        elif degree == 1:
-            linear += entries
-        else:
-            constant += entries.ravel()
-    return imported_layer(quadratic, linear, constant, sigma)
+        elif kind == "bilinear_operator":  # its columns are those of kron(u, a)
+            sums[kind] = sums.get(kind, 0) + entries.reshape(dim, inputs, dim).swapaxes(0, 1)
+        elif kind is not None:
+            sums[kind] = sums.get(kind, 0) + (entries.ravel() if kind == "constant" else entries)
+    return imported_layer(quadratic, sigma=sigma, **sums)
 
 
 def to_opinf(layer: SPOpInfLayer) -> Any:
@@ -52,26 +52,39 @@ def to_opinf(layer: SPOpInfLayer) -> Any:
         raise SPOpInfError(f"opinf cannot hold a {type(layer).__name__}. Pass an SPOpInfLayer, without any closure.")
     if callable(layer.known_drift):
         raise SPOpInfError("opinf cannot hold a known_drift that is a function. Export a layer without it.")
-    at_origin = layer(layer.linear.new_zeros(len(layer.linear)))  # the constant and any known vector
-    quadratic, linear, constant = (
-        tensor.detach().double().cpu().numpy().copy() for tensor in (layer.quadratic, layer.linear, at_origin)
+    if layer.period is not None:
+        raise SPOpInfError("opinf cannot hold a season. Export layer.frozen(u, t), or fit the waves as inputs.")
+    origin = layer.linear.new_zeros(layer.dim)
+    at_origin = (
+        layer(origin, origin.new_zeros(layer.inputs)) if layer.inputs else layer(origin)
+    )  # with any known vector
+    quadratic, linear, constant, gain, bilinear = (
+        tensor.detach().double().cpu().numpy().copy()
+        for tensor in (layer.quadratic, layer.linear, at_origin, layer.input_operator, layer.bilinear_operator)
     )
     k, j = np.tril_indices(len(linear))
-    return opinf.models.ContinuousModel(
-        [
-            opinf.operators.ConstantOperator(constant),
-            opinf.operators.LinearOperator(linear),
-            opinf.operators.QuadraticOperator(quadratic[:, j, k]),
-        ]
-    )
+    operators = [
+        opinf.operators.ConstantOperator(constant),
+        opinf.operators.LinearOperator(linear),
+        opinf.operators.QuadraticOperator(quadratic[:, j, k]),
+    ]
+    operators += [opinf.operators.InputOperator(gain)] if layer.inputs else []
+    operators += [opinf.operators.StateInputOperator(np.hstack(list(bilinear)))] if layer.bilinear else []
+    return opinf.models.ContinuousModel(operators)
 
 
-def _degree(operator: Any, operators: Any) -> int | None:
-    """Return the degree of a constant, linear or quadratic operator. A subclass may compute anything, so has none."""
+def _kind(operator: Any, operators: Any) -> str | None:
+    """Return the name of the layer's operator that this one adds to. A subclass may compute anything, so has none."""
     if type(operator) is getattr(operators, "PolynomialOperator", None):
-        return operator.polynomial_order if operator.polynomial_order <= 2 else None
-    degrees = {operators.ConstantOperator: 0, operators.LinearOperator: 1, operators.QuadraticOperator: 2}
-    return degrees.get(type(operator))
+        return dict(enumerate(("constant", "linear", "quadratic"))).get(operator.polynomial_order)
+    kinds = {
+        operators.ConstantOperator: "constant",
+        operators.LinearOperator: "linear",
+        operators.QuadraticOperator: "quadratic",
+        operators.InputOperator: "input_operator",
+        operators.StateInputOperator: "bilinear_operator",
+    }
+    return kinds.get(type(operator))
 
 
 def _import_opinf() -> Any:

@@ -18,12 +18,14 @@ def from_pysindy(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
     """Return a layer with the drift and names of a fitted ``pysindy.SINDy``, and noise amplitudes `sigma`.
 
     The library may hold any terms, as long as those with a non-zero coefficient are at most quadratic. The layer has
-    the energy constraint if the operators meet it to rounding, and is unconstrained otherwise.
+    the energy constraint if the operators meet it to rounding, and is unconstrained otherwise. Controls become
+    inputs, and may multiply a state but not each other.
     """
     _check_model(model)
     coefficients = np.asarray(model.coefficients())
     used = coefficients.any(axis=0)
-    coefficients, dim = coefficients[:, used], len(coefficients)
+    # Until the end, the controls count as further states.
+    coefficients, dim = coefficients[:, used], len(coefficients) + model.n_control_features_
 
     def terms(states: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -48,8 +50,23 @@ def from_pysindy(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
         )
     constant = coefficients @ constant + getattr(model.optimizer, "intercept_", 0.0)
     operators = np.tensordot(coefficients, quadratic, 1), coefficients @ linear, constant
-    layer = imported_layer(*_as_predicted(model, operators), sigma)
-    layer.names = list(model.feature_names)
+    return _layer(_as_predicted(model, operators), list(model.feature_names), sigma)
+
+
+def _layer(operators: _Operators, names: list[str], sigma: Any) -> SPOpInfLayer:
+    """Return the layer of upper-triangular operators on the states and then the controls."""
+    quadratic, linear, constant = operators
+    dim, driven = len(constant), {}
+    for j, k in np.argwhere(quadratic[:, dim:, dim:].any(0))[:1] + dim:
+        raise SPOpInfError(
+            f"The model has a product of controls, {names[j]} {names[k]}, which a layer cannot hold. "
+            "Pass that product as a control of its own, and leave it out of the library."
+        )
+    if len(names) > dim:
+        bilinear = quadratic[:, :dim, dim:].transpose(2, 0, 1)
+        driven = {"input_operator": linear[:, dim:], "bilinear_operator": bilinear if bilinear.any() else None}
+    layer = imported_layer(quadratic[:, :dim, :dim], linear[:, :dim], constant, sigma, **driven)
+    layer.names, layer.input_names = names[:dim], names[dim:] or None
     return layer
 
 
@@ -57,10 +74,11 @@ def _as_predicted(model: Any, operators: _Operators) -> _Operators:
     """Return the operators of what the model predicts. A wrapped regressor keeps its intercept to itself."""
 
     def predict(states: np.ndarray) -> np.ndarray:
-        return np.asarray(model.predict(states)).reshape(states.shape)
+        states, controls = np.split(states, [len(constant)], axis=1)
+        return np.asarray(model.predict(states, u=controls if controls.size else None)).reshape(states.shape)
 
     quadratic, linear, constant = operators
-    probes = np.random.default_rng(0).uniform(0.5, 2, size=(_PROBES, len(linear)))  # unused terms may need x > 0
+    probes = np.random.default_rng(0).uniform(0.5, 2, size=(_PROBES, linear.shape[1]))  # unused terms may need x > 0
     rates = predict(probes)
 
     def agrees(candidate: _Operators) -> bool:
@@ -71,7 +89,7 @@ def _as_predicted(model: Any, operators: _Operators) -> _Operators:
     with_intercept = quadratic, linear, constant + (rates - _evaluate(operators, probes)).mean(0)
     if agrees(with_intercept):
         return with_intercept
-    if agrees(predicted := _interpolate(predict, len(linear))):
+    if agrees(predicted := _interpolate(predict, linear.shape[1])):
         warn("The model's predict disagrees with its coefficients, as after unbias=True. The layer follows predict.")
         return predicted
     raise SPOpInfError("The model's predict is not the quadratic of its coefficients. Refit it with pysindy.STLSQ.")
@@ -87,9 +105,6 @@ def _check_model(model: Any) -> None:
         raise SPOpInfError(f"This {type(model).__name__} cannot be imported. Pass a continuous-time pysindy.SINDy.")
     if not hasattr(model.optimizer, "coef_"):
         raise SPOpInfError("The model has no coefficients yet. Fit it first.")
-    if model.n_control_features_:
-        controls = ", ".join(model.feature_names[-model.n_control_features_ :])
-        raise SPOpInfError(f"The model has control inputs, which a layer cannot hold: {controls}. Refit it without u.")
 
 
 def _interpolate(terms: Callable[[np.ndarray], np.ndarray], dim: int) -> _Operators:

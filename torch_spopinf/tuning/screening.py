@@ -12,6 +12,7 @@ from torch_spopinf.estimation.fit import estimate
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.refinements.screening import score_rows
+from torch_spopinf.nn.driving import checked_signals
 from torch_spopinf.nn.fitting import model_class, standardizing_scale
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import constraint_rows
@@ -39,7 +40,10 @@ class Screening:
     def ensemble_residuals(self) -> dict[Monomial, float]:
         """The paper's measure: ``|G_j theta| / |B|`` of each trajectory's unconstrained fit, averaged over them."""
         record, model, options = self._problem.record, self._problem.model, self._problem.options
-        rows, free = constraint_rows(model.constraint, model.support.to(record.device)), replace(model, constraint=None)
+        rows, free = (
+            constraint_rows(model.constraint, model.support.to(record.device), signals=model.signals),
+            replace(model, constraint=None),
+        )
         members = [run.cut(slice(None), slice(n, n + 1)) for run in record.runs for n in range(run.states.shape[1])]
         long = [run for run in members if len(run.states) > 2 * model.support.shape[1]]
         if not long:
@@ -58,6 +62,11 @@ def screen_constraints(
     dt: Any = None,
     *,
     t: Any = None,
+    u: Any = None,
+    t0: Any = 0.0,
+    bilinear: bool = False,
+    period: float | None = None,
+    harmonics: int = 2,
     false_alarm: float = 0.01,
     constraint: Any = "energy",
     constant: bool = True,
@@ -74,8 +83,9 @@ def screen_constraints(
     """
     if not 0 < false_alarm < 1:
         raise SPOpInfError(f"false_alarm is {false_alarm}. Give a probability between 0 and 1, such as 0.01.")
-    record = as_record(x, dt, t, missing=missing)
-    layer = SPOpInfLayer(record.dim, constraint, constant, known_drift, device=record.device)
+    record = as_record(x, dt, t, missing=missing, u=u, t0=None if period is None else t0)
+    signals = checked_signals(record.inputs, bilinear, period, harmonics).arguments()
+    layer = SPOpInfLayer(record.dim, constraint, constant, known_drift, device=record.device, **signals)
     scale = standardizing_scale(layer.constraint, record) if standardize else layer.energy_scale
     options = Options(scheme=scheme, observation_noise=observation_noise)
     problem = Problem.build(record, model_class(layer, layer.kept, scale), options)

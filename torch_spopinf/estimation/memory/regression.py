@@ -64,6 +64,7 @@ class MemoryProblem:
     guard: Guard
     record: Record
     sample: Tensor  # rows of the table, for the season of the noise; none without a season
+    state_reach: int | None = None  # beyond this lag only the inputs get weights
 
     @classmethod
     def of(
@@ -113,7 +114,7 @@ class MemoryProblem:
         ridge = self._validate(lags)[1] if ridge is None else ridge
         weights = self._solve(self._whole, lags, self.center.new_tensor([ridge]))[0]
         errors = self._errors(self._whole, lags, weights)
-        used = freedom_used(self._whole[:, lags.columns_in(self.widest)], ridge)
+        used = freedom_used(self._design(self._whole, lags), ridge)
         covariance = errors.T @ errors / max(self.count - used, 1)
         season, level = self._season(lags, weights)
         covariance = level[:, None] * covariance * level
@@ -161,7 +162,15 @@ class MemoryProblem:
         return [merge([*self.factors[:n], *self.factors[n + 1 :]]) for n in range(FOLDS)]
 
     def _solve(self, factor: Tensor, lags: Lags, ridges: Tensor) -> Tensor:
-        return ridge_solutions(factor[:, lags.columns_in(self.widest)], factor[:, -lags.dim :], ridges)
+        return ridge_solutions(self._design(factor, lags), factor[:, -lags.dim :], ridges)
+
+    def _design(self, factor: Tensor, lags: Lags) -> Tensor:
+        """Return the regressors' columns, with zeros for those that are to get no weight."""
+        design = factor[:, lags.columns_in(self.widest)]
+        if self.state_reach is not None:
+            near = lags.first(sum(lag <= self.state_reach for lag in lags.steps))
+            design[:, sorted(set(range(lags.residuals.stop)) - set(near.columns_in(lags)))] = 0
+        return design
 
     def _errors(self, factor: Tensor, lags: Lags, weights: Tensor) -> Tensor:
         return factor[:, -lags.dim :] - factor[:, lags.columns_in(self.widest)] @ weights
