@@ -45,6 +45,13 @@ def test_it_finds_a_forced_recursion_and_the_season_of_its_noise(recursion):
     assert abs(float(recursion.noise_covariance.detach().sqrt()) / 1e-3 - 1) < 0.05
 
 
+def test_the_inputs_may_look_further_back_than_the_states():
+    x, u = oscillator(300)
+    model = sp.MemoryModel(sp.SPOpInfLayer(1, inputs=1), 4).fit(x, 1.0, u=u, state_reach=1)
+    assert model.state_weights[1].all() and model.input_weights.all()
+    assert model.state_weights[2:].abs().max() < 1e-12 and model.residual_weights[1:].abs().max() < 1e-12
+
+
 def test_simulate_goes_on_from_the_end_of_the_record(recursion):
     x, u = oscillator()
     future = np.concatenate([u[-1:], np.ones((5, 1))])

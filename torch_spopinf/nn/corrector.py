@@ -32,7 +32,7 @@ class Corrector:
 
     Args:
         sizes: The root mean square of each channel, ``(5, r)``.
-        unit: The standard deviation of one step's noise, ``(r,)``.
+        unit: What a change of 1 in the network's answer stands for, ``(r,)``.
         signals: The model's, with the `input_range` that brings its inputs to [-1, 1].
     """
 

@@ -1,6 +1,7 @@
 """A layer or a hybrid with a memory of its own errors."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NoReturn, Self
 
 import torch
@@ -31,6 +32,9 @@ from torch_spopinf.structure.features import CHANNELS, RESIDUALS
 from torch_spopinf.structure.memory import Guard, Lags, Memory
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
+# The unit of a network's change, in standard deviations of the noise, where there are inputs. What a linear memory then
+# leaves is mostly nonlinearity, whose peaks lie several times further out than those of a noise.
+DRIVEN_UNIT = 5.0
 SAME_STEP = 0.01  # a step this close to the record's is that step, rounded
 
 
@@ -133,6 +137,7 @@ class MemoryModel(Model):
         missing: str = "raise",
         ridge: float | None = None,
         guard: bool | None = None,
+        state_reach: int | None = None,
         distributed: bool = False,
     ) -> Self:
         """Fit the memory in closed form, after the base's layer if that is unfitted. Return the model.
@@ -141,6 +146,7 @@ class MemoryModel(Model):
             x: An evenly spaced record, with `dt`, `t`, `u`, `t0`, `missing` and `distributed` as in `SPOpInfLayer.fit`.
             ridge: The penalty, as a share of each regressor's sum of squares. Default: chosen on held-out steps.
             guard: Whether the term is capped, and fades away from the data. Default: unless the base is linear.
+            state_reach: The longest lag of the states and errors, if only the inputs are to look further back.
         """
         record = at_one_step(record_for(self, x, dt, t, u, t0, missing, distributed), "A memory")
         check_flag(guard or False, "guard")
@@ -149,6 +155,8 @@ class MemoryModel(Model):
             self.layer.fit(record, scheme="midpoint")
         flow = Flow.resolving(self.base, record)
         problem = MemoryProblem.of(record, flow, None if self.chooses_lags else self.lags, self.signals)
+        if state_reach is not None:
+            problem = replace(problem, state_reach=as_count(state_reach, "state_reach", least=0))
         lags = problem.best_lags() if self.chooses_lags else problem.widest
         adopt(self, record, flow, problem.estimate(lags, ridge), guard)
         return self
@@ -252,6 +260,7 @@ class MemoryModel(Model):
         if self.network is None:
             return None
         unit = self.raw_noise.tril().norm(dim=1) * self._flow.dt**0.5
+        unit = DRIVEN_UNIT * unit if self.inputs else unit
         input_range = self._input_range() if self.inputs else None
         return Corrector(self.network, self.center, self.channel_sizes, unit, self.signals, input_range)
 

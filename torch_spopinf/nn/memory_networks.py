@@ -5,7 +5,7 @@ Any module will do that keeps this contract: ``output, hidden = network(features
 - `features` is ``(n, 5, r)``: the state, its last step, and the last residual with its first and second difference,
   each standardised and levelled off. The rows are separate members.
 - `output` is ``(n, 2, r)``: a change of the next state in standard deviations of the noise, and the log of a factor on
-  that noise. It should start at zero.
+  that noise. It should start at zero. In a model with inputs, the change counts in fives of those deviations.
 - `hidden` is None at first, and then whatever the network returned: None, or a tensor ``(n, ...)``. A network with a
   ``warm_up`` attribute first reads that many steps of the history.
 - A network with an argument `signals` also gets ``(n, k)``: the step's inputs, scaled to [-1, 1] on the record, and

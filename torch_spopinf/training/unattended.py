@@ -20,6 +20,7 @@ from torch_spopinf.training.evaluation import seeded
 from torch_spopinf.training.module import ClosureModule
 
 STEPS = 600
+THOROUGH = 4  # times as many
 LEARNING_RATE = 5e-3
 BATCH = 128
 VALIDATION = 0.15
@@ -27,23 +28,27 @@ CHECK_EVERY, CHECKED_BATCHES = 50, 6  # training steps between validations, and 
 PATIENCE = 4  # validations in a row without a gain, after which the network is taken to have nothing more to learn
 
 
-def train_network(model: MemoryModel, record: Record, seed: int) -> Record:
-    """Train a memory's network in place, with logs in ``lightning_logs/``. Return the held-out part."""
-    device = record.device
+def train_network(model: MemoryModel, record: Record, seed: int, thorough: bool = False) -> Record:
+    """Train a memory's network in place, with logs in ``lightning_logs/``. Return the held-out part.
+
+    A `thorough` run is several times as long and never stops early, since its gain comes as the rate dies away.
+    """
+    device, stretch = record.device, THOROUGH if thorough else 1
+    stopping = [] if thorough else [EarlyStopping("val_loss", patience=PATIENCE)]
     module = ClosureModule(model, learning_rate=LEARNING_RATE, compare=False)
     data = TrajectoryDataModule(record, batch_size=BATCH, validation=VALIDATION, seed=seed)
-    with _hushed(), seeded(seed, device), torch.enable_grad(), progress("Training", STEPS, "step") as bar:
+    with _hushed(), seeded(seed, device), torch.enable_grad(), progress("Training", stretch * STEPS, "step") as bar:
         trainer = Trainer(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index or 0],
-            max_steps=STEPS,
-            val_check_interval=CHECK_EVERY,
+            max_steps=stretch * STEPS,
+            val_check_interval=stretch * CHECK_EVERY,
             check_val_every_n_epoch=None,
             limit_val_batches=CHECKED_BATCHES,
             num_sanity_val_steps=0,
             log_every_n_steps=10,
             logger=CSVLogger("."),
-            callbacks=[_Ticker(bar), EarlyStopping("val_loss", patience=PATIENCE)],
+            callbacks=[_Ticker(bar), *stopping],
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,

@@ -1,7 +1,7 @@
 """The ways in which `autofit` can make a model with memory, and how well each forecasts held-out stretches."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 from torch_spopinf.analysis.hindcasts import Hindcasts
@@ -33,10 +33,12 @@ class Plan:
     settled: bool = False  # whether an opening transient is left out of the fit
     guard: bool | None = None
     noise_scale: float = 1.0
+    state_reach: int | None = None  # beyond this lag, only the inputs count
 
     def __str__(self) -> str:
         extras = {
             "lags by one-step error" if self.lags is None else describe_lags(self.lags): True,
+            f"only inputs beyond lag {self.state_reach}": self.state_reach is not None,
             f"ridge {self.ridge or 0:g}": self.ridge is not None,
             "without the transient": self.settled,
             "guarded" if self.guard else "unguarded": self.guard is not None,
@@ -56,6 +58,7 @@ class Source:
 
     def make(self, plan: Plan) -> MemoryModel:
         problem = self._problem(plan.base, plan.lags)
+        problem = problem if plan.state_reach is None else replace(problem, state_reach=plan.state_reach)
         lags = problem.best_lags() if plan.lags is None else problem.widest
         model = MemoryModel(cast(SPOpInfLayer, self._flows[plan.base].base))
         adopt(model, self.record, self._flows[plan.base], problem.estimate(lags, plan.ridge), plan.guard)
