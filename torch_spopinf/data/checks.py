@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import exact_device
 from torch_spopinf._tensors import as_positive, as_tensor, check_choice
 from torch_spopinf._tracing import is_transformed, wants_gradient
 from torch_spopinf.data import drives, gaps
@@ -62,7 +63,7 @@ def as_record(
     check_choice(missing, "missing", ("raise", "skip"))
     if isinstance(x, Record):
         return _suited(x, u, signals)
-    x, t = with_own_time(x, dt, t)
+    x, t = with_own_time(_where_float64_is(x), dt, t)
     if isinstance(x, np.ndarray) and x.dtype == object and x.size and np.ndim(x.flat[0]):  # a MATLAB cell array
         x = list(x.flat)
     if hasattr(x, "states") and hasattr(x, "times") and not hasattr(x, "columns"):
@@ -92,6 +93,13 @@ def as_record(
     if u is not None:
         record = replace(record, input_range=_input_range(runs), input_names=_column_names(u))
     return replace(record, skipped=sum(source.run.states[1:, :, 0].numel() for source in sources) - record.count())
+
+
+def _where_float64_is(x: Any) -> Any:
+    """Return trajectories on a device that can fit them."""
+    if isinstance(x, list | tuple) and all(isinstance(part, Tensor) for part in x):
+        return [_where_float64_is(part) for part in x]
+    return x.to(exact_device(x.device)) if isinstance(x, Tensor) else x
 
 
 def _suited(record: Record, u: Any, signals: Signals | None) -> Record:

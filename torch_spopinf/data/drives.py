@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import running_sum
 from torch_spopinf._tensors import as_finite, as_tensor
 from torch_spopinf._tracing import plain
 from torch_spopinf.data import gaps
@@ -102,6 +103,6 @@ def record_times(states: Tensor, step: float | Tensor, stamps: Any, t0: Any, ind
         t0 = times[0]  # the even step is known better than each rounded stamp
     first = start_times(t0, f"t0{index}", (batch,), device)
     if isinstance(step, Tensor):
-        return torch.cat([first[None], first + step.cumsum(0)])
+        return torch.cat([first[None], first + running_sum(step)])
     first = first[:1] if (first == first[0]).all() else first
     return (first + step * torch.arange(rows, dtype=torch.float64, device=device)[:, None]).expand(rows, batch)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_spopinf._devices import median_along
 from torch_spopinf.data.record import Run
 
 FILL = 9.9e19  # the smallest common fill value is 1e20, less its rounding in float32
@@ -30,8 +31,8 @@ def missing_limit(states: Tensor) -> Tensor:
     sample = states[:: max(states.numel() // BLOCK, 1)].flatten(0, 1).double().abs()
     small = sample.where((sample > 0) & (sample < FILL), torch.nan)
     large = sample.where((sample >= FILL) & (sample < ALWAYS_FILL), torch.nan)
-    varied = (large - large.nanmedian(0).values).abs().nansum(0) > 0  # a marker is one value, repeated
-    huge_data = varied & ~(small.nanmedian(0).values < 1e12)
+    varied = (large - median_along(large, 0)).abs().nansum(0) > 0  # a marker is one value, repeated
+    huge_data = varied & ~(median_along(small, 0) < 1e12)
     return torch.full_like(sample[0], FILL).masked_fill(huge_data, ALWAYS_FILL)
 
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import median_along
+
 START_UP = 20  # a solver's start-up lasts at most this many rows
 RINGING = 3  # the steps after a spike that may still feel it
 SPIKE = 10.0  # noise does not make one step this many times the largest of all later ones
@@ -32,7 +34,7 @@ def stacked_variables(snapshots: Tensor) -> int:
     for count in range(2, MOST_STACKED + 1):
         if len(spread) % count == 0:
             parts = spread.view(count, -1)
-            largest, typical = parts.nan_to_num(0.0).amax(1), parts.nanmedian(1).values.nan_to_num(0.0)
+            largest, typical = parts.nan_to_num(0.0).amax(1), median_along(parts, 1).nan_to_num(0.0)
             if ((largest > 0) & (OTHER_UNIT * largest < typical.max())).any():
                 return count
     return 1

@@ -13,6 +13,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from torch_spopinf._checksum import checksum, verify_checksum
+from torch_spopinf._devices import running_sum
 from torch_spopinf._files import PathLike, atomic_write
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice
@@ -304,7 +305,7 @@ def _leading_modes(
         sketch = min(most, wanted + max(wanted, 20))
         exact = method == "exact" or (method == "auto" and (cheap or 4 * sketch >= most))
         values, vectors = matrix.decompose(metric, None if exact else sketch, seed)
-        count = rank if isinstance(rank, int) else 1 + int((values.square().cumsum(0) < rank * total).sum())
+        count = rank if isinstance(rank, int) else 1 + int((running_sum(values.square()) < rank * total).sum())
         if count <= wanted or exact or sketch == most:
             return values[:count].clone(), vectors[:count]
         wanted *= 2

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import sum_over_processes
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 
@@ -22,6 +23,10 @@ class Run(NamedTuple):
     @property
     def transitions(self) -> int:
         return (len(self.states) - 1) * self.states.shape[1]
+
+    def to(self, device: torch.device) -> "Run":
+        dt = self.dt.to(device) if isinstance(self.dt, Tensor) else self.dt
+        return Run(self.states.to(device), dt, self.drive.map(lambda part: part.to(device)))
 
     def cut(self, times: slice, members: slice | Tensor = slice(None)) -> "Run":
         """Return the part of the run at the given snapshots and members."""
@@ -89,10 +94,22 @@ class Record:
         """Return a record of parts of this one, leaving out those too short to hold a transition."""
         return replace(self, runs=[run for run in runs if len(run.states) > 1 and run.states.shape[1]], skipped=0)
 
+    def to(self, device: torch.device) -> Self:
+        """Return the record on `device`."""
+        if device == self.device:
+            return self
+        return replace(
+            self,
+            runs=[run.to(device) for run in self.runs],
+            lowest=self.lowest.to(device),
+            highest=self.highest.to(device),
+            input_range=None if self.input_range is None else self.input_range.to(device),
+        )
+
     def total(self, *local: Tensor) -> None:
         """Sum each tensor, in place, over the processes that share the record."""
         for tensor in local if self.sharded else ():
-            torch.distributed.all_reduce(tensor)
+            sum_over_processes(tensor)
 
     def gather(self, local: Tensor) -> Tensor:
         """Return a tensor from each of the processes that share the record, stacked along a new first axis."""

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import running_sum
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.errors import DataError
 
@@ -54,7 +55,7 @@ def _grid_step(times: Tensor, multiples: Tensor, precision: float) -> float | No
     """Return the step of the even grid that the stamps were rounded from, or None if there is no such grid."""
     if not multiples.all():
         return None
-    index = torch.cat([multiples.new_zeros(1), multiples.cumsum(0)])
+    index = torch.cat([multiples.new_zeros(1), running_sum(multiples)])
     elapsed = times - times[0]
     step = float(elapsed[-1] / index[-1])
     misfit = elapsed - step * index

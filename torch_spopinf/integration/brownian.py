@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import exact_device
 from torch_spopinf._tensors import as_count, as_positive, as_tensor
 from torch_spopinf.errors import DataError, SPOpInfError
 
@@ -16,7 +17,12 @@ BLOCK = 1 << 18  # normal numbers drawn at a time
 
 
 def as_generator(seed: Seed, device: torch.device) -> torch.Generator | None:
-    """Return the generator that `seed` names; None stands for torch's global one."""
+    """Return the generator that `seed` names; None stands for torch's global one.
+
+    A generator of another kind of device cannot draw on this one, so it is asked for a seed.
+    """
+    if isinstance(seed, torch.Generator) and seed.device.type != device.type:
+        seed = int(torch.randint(2**32, (), generator=seed, device=seed.device))
     if seed is None or isinstance(seed, torch.Generator):
         return seed
     seed = as_count(seed, "seed", least=0)
@@ -71,11 +77,11 @@ class BrownianIncrements:
             raise SPOpInfError("Given increments hold no Levy area. Choose a method that does not need one.")
         start, stop = (0.0, self._position(ta)) if tb is None else (self._position(ta), self._position(tb))
         first, last = math.floor(start), math.ceil(stop)
-        cells = torch.arange(first, last, dtype=torch.float64, device=self.device)
+        cells = torch.arange(first, last, dtype=torch.float64, device=exact_device(self.device))
         left, right = cells.clamp(min=start), (cells + 1).clamp(max=stop)
 
         def combine(weights: Tensor) -> Tensor:
-            return torch.tensordot(weights.to(self.dtype), self._increments[first:last], dims=1)
+            return torch.tensordot(weights.to(self.dtype).to(self.device), self._increments[first:last], dims=1)
 
         increment = combine(right - left)
         return (increment, combine((right - left) * (stop - (left + right) / 2) * self._dt)) if return_U else increment

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import moved
 from torch_spopinf._progress import progress
 from torch_spopinf.integration.course import Course
 from torch_spopinf.integration.stepper import BLOCK, Drift, Schedule, fused_if, rk4, surviving
@@ -72,7 +73,8 @@ class Driven(NamedTuple):
         assert memory.input_center is not None and memory.seasonal_noise is not None
         lags = memory.lags
         in_flow = course.over(first * parts, count * parts, course.dt / parts).unflatten(0, (count, parts))
-        recent = course.over(first - lags.reach, lags.reach + count, course.dt).to(memory.weights.dtype)
+        in_flow = moved(in_flow, memory.weights.device)
+        recent = course.over(first - lags.reach, lags.reach + count, course.dt).to(memory.weights)
         term = lags.driven_regressors(recent, memory.input_center) @ memory.weights[:, lags.driven].T
         signals = recent[lags.reach :]
         return cls(in_flow, signals, term, (signals[..., lags.signals.inputs :] @ memory.seasonal_noise.T).exp())

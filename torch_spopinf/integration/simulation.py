@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import moved
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
 from torch_spopinf._tracing import is_transformed, plain
@@ -18,6 +19,11 @@ from torch_spopinf.integration.brownian import Seed, block_length, normal_blocks
 from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.memory import Past
 from torch_spopinf.integration.stepper import Schedule
+
+FEWER_STEPS = "Store fewer steps by raising dt and substeps together."
+TORCH_COPIES = 3.25  # of its path that the torch stepper holds at once: itself, and two and some masks to find losses
+TENSOR_BYTES = 400  # that each stored step takes on the host besides its numbers, until the path is stacked
+STAGES = {"euler": 1, "rk4": 4}
 
 
 class Equation(NamedTuple):
@@ -43,7 +49,7 @@ def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
         raise DataError(f"x0 has shape {tuple(start.shape)}, but the model has dim={dim}. Give (r,) or (members, r).")
     if not (finite := plain(start.isfinite())).all():
         raise DataError(f"x0{(~finite).nonzero()[0].tolist()} is not finite. Start from a complete state.")
-    return start.to(like.device, start.dtype if start.is_floating_point() else like.dtype)
+    return moved(start, like.device) if start.is_floating_point() else start.to(like)
 
 
 def simulate(
@@ -60,6 +66,7 @@ def simulate(
     blocks, scale = _noise_blocks(start, schedule, seed, increments)
 
     def in_torch(members: Tensor, blocks: Iterable[Tensor], schedule: Schedule) -> tuple[Tensor, Tensor]:
+        _require_room_in_torch(members, dtype, schedule, 1)
         run = partial(stepper.run, model.in_torch(), members.to(dtype), schedule)
         return _run_torch(run, (block.to(dtype) * scale for block in blocks), limits)
 
@@ -89,8 +96,11 @@ def simulate_with_memory(
     (blocks, scale), limits, ends = _noise_blocks(start, schedule, seed, increments), bounds or _overflow(start), []
 
     def in_torch(past: Past, blocks: Iterable[Tensor], schedule: Schedule) -> tuple[Tensor, Tensor]:
+        recursion = model.in_torch()
+        _require_room_in_torch(past.states[-1], past.states.dtype, schedule, recursion.parts)
+
         def run(*arguments: Any) -> Tensor:
-            path, end = memory.run(model.in_torch(), past, schedule, *arguments)
+            path, end = memory.run(recursion, past, schedule, *arguments)
             ends.append(end.detached())
             return path
 
@@ -133,7 +143,7 @@ def _finish(path: Tensor, lifetimes: Tensor, start: Tensor, schedule: Schedule) 
 def _noise_blocks(start: Tensor, schedule: Schedule, seed: Seed, increments: Any) -> tuple[Iterable[Tensor], float]:
     """Return blocks ``(n, members, r)`` and the factor that turns them into Wiener increments."""
     size = 8 * (schedule.steps + 1) * start.numel()
-    require_memory(size, "This path", "Store fewer steps by raising dt and substeps together.", start.device)
+    require_memory(size, "This path", FEWER_STEPS, start.device)
     count, shape = schedule.steps * schedule.substeps, start.reshape(-1, start.shape[-1]).shape
     if increments is None:
         return normal_blocks(count, shape, seed, start.device), math.sqrt(schedule.step)
@@ -147,7 +157,19 @@ def _noise_blocks(start: Tensor, schedule: Schedule, seed: Seed, increments: Any
         )
     if not plain(increments.sum(dtype=torch.promote_types(increments.dtype, torch.float32)).isfinite()).all():
         raise DataError("increments holds NaN or infinity. Every Wiener increment must be finite.")
-    return increments.to(start.device).reshape(count, *shape).split(block_length(shape)), 1.0
+    return moved(increments, start.device).reshape(count, *shape).split(block_length(shape)), 1.0
+
+
+def _require_room_in_torch(members: Tensor, dtype: torch.dtype, schedule: Schedule, parts: int) -> None:
+    """Raise if the torch stepper's peak cannot fit in memory, with `parts` steps of the method in each substep."""
+    state = members.numel() * dtype.itemsize
+    overhead = TENSOR_BYTES if members.device.type == "cpu" else 0
+    size = (schedule.steps + 1) * max(TORCH_COPIES * state, 2 * state + overhead)
+    require_memory(size, "This path", FEWER_STEPS, members.device)
+    if torch.is_grad_enabled():  # each call of the drift saves a matrix (r, r) for each member
+        calls = schedule.steps * schedule.substeps * parts * STAGES[schedule.method]
+        size += calls * state * members.shape[-1]
+        require_memory(size, "This path's gradient", "Take fewer steps or members at a time.", members.device)
 
 
 def _run_torch(run: Callable[..., Tensor], blocks: Iterable[Tensor], bounds: Bounds) -> tuple[Tensor, Tensor]:

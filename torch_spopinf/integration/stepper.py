@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import moved
 from torch_spopinf._progress import progress
 from torch_spopinf.integration.course import Course
 from torch_spopinf.structure.signals import each_step, holding
@@ -77,6 +78,7 @@ def run(
     with progress("Simulating", schedule.steps * schedule.substeps, "step") as bar:
         for block in increments:
             signals = schedule.signals(done, len(block))
+            signals = None if signals is None else moved(signals, start.device)
             block = holding(dynamics.noise, signals)(start, block) if dynamics.additive else block
             for first, kicks in zip(count(0, BLOCK), block.split(BLOCK)):
                 held, masks = (

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_spopinf._devices import moved
 from torch_spopinf._tensors import as_count
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
@@ -75,7 +76,9 @@ class Corrector:
 
     def seen(self, signals: Tensor) -> Tensor:
         """Return what the network sees of the model's signals ``(..., k)``, which may be nothing."""
-        scaled = (signals[..., self.columns or slice(0)] - self.signal_center) / self.signal_scale
+        scaled = (
+            moved(signals, self.center.device)[..., self.columns or slice(0)] - self.signal_center
+        ) / self.signal_scale
         return levelled(scaled, FEATURE_LIMIT)
 
     def _seen(self, signals: Tensor | None) -> dict[str, Tensor]:

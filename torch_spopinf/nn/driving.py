@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import exact_device, moved, widened
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_flag
 from torch_spopinf._tracing import plain
 from torch_spopinf.data import drives
@@ -35,8 +36,9 @@ def signals_at(signals: Signals, states: Tensor, u: Any, t: Any) -> Tensor | Non
     if not signals:
         return None
     inputs = times = None
+    device = exact_device(states.device)
     if signals.inputs:
-        inputs = as_tensor(u, "u").to(states.device)
+        inputs = as_tensor(u, "u").to(device)
         if not (inputs.is_meta or torch.compiler.is_compiling()):
             drives.require_finite_inputs(inputs, "u", FINITE)
         inputs = inputs[..., None] if signals.inputs == 1 and inputs.shape in ((), states.shape[:-1]) else inputs
@@ -46,8 +48,9 @@ def signals_at(signals: Signals, states: Tensor, u: Any, t: Any) -> Tensor | Non
     if signals.period is not None:
         if t is None:
             raise DataError("The model has a season, so it depends on the time. Pass t=...")
-        times = _beside(as_tensor(calendar_times(t), "t").to(states.device), "t", states.shape[:-1])
-    return signals.at(Drive(inputs, times))
+        times = _beside(as_tensor(calendar_times(t), "t").to(device), "t", states.shape[:-1])
+    held = signals.at(Drive(inputs, times))
+    return None if held is None else moved(held, states.device)
 
 
 def course_of(
@@ -63,13 +66,14 @@ def course_of(
     if not signals:
         return None
     batch, inputs, starts = tuple(start.shape[:-1]), None, None
+    device = exact_device(start.device)
     if signals.inputs:
-        given = as_tensor(u, "u").to(start.device)
+        given = as_tensor(u, "u").to(device)
         inputs = drives.shaped_inputs(given, "u", rows, batch, signals.inputs, span)
         drives.require_finite_inputs(given, "u", FINITE, unused if given.shape[:1] == (rows,) else 0)
         inputs = inputs.reshape(rows, -1, signals.inputs)[:, : 1 if given.ndim <= 2 else None]
     if signals.period is not None:
-        starts = drives.start_times(t0, "t0", batch, start.device).flatten()
+        starts = drives.start_times(t0, "t0", batch, device).flatten()
         starts = starts[:1] if (starts == starts[0]).all() else starts
     return Course(signals, inputs, starts, dt, start.shape[:-1].numel()).after(unused)
 
@@ -84,7 +88,8 @@ def warn_beyond(seen: Tensor, extent: Tensor, names: list[str]) -> None:
     """Warn if inputs with an `extent` ``(2, m)`` leave the range that a fit has `seen`."""
     if plain(extent).shape != seen.shape:  # under vmap
         return
-    (lowest, highest), (low, high) = seen.double(), plain(extent).to(seen.device)
+    seen = widened(seen)
+    (lowest, highest), (low, high) = seen, plain(extent).to(seen.device)
     slack = BEYOND * (highest - lowest) + ROUNDED * seen.abs().amax(0)
     for n in ((low < lowest - slack) | (high > highest + slack)).nonzero()[:1, 0].tolist():
         warn(

@@ -7,6 +7,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import widened
 from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice, check_flag
 from torch_spopinf.data.drives import checked_range, require_inputs
 from torch_spopinf.errors import SPOpInfError, warn
@@ -215,7 +216,7 @@ class SPOpInfLayer(QuadraticParameters):
             require_inputs(True, self.inputs)
             limits = checked_range(input_range, self.inputs, coefficients.device)
         elif self.inputs:
-            limits = self.input_range.double()
+            limits = widened(self.input_range)
         if not limits.isfinite().all():
             warn("No fit has given the inputs a range for a certificate to hold over. Pass input_range=(low, high).")
             return None
@@ -292,7 +293,7 @@ class SPOpInfLayer(QuadraticParameters):
         """Return kicks or amplitudes ``(..., r)`` times the season's factor on them."""
         if signals is None or not self.harmonics:
             return noise
-        return noise * (signals[..., self.inputs :] @ self.raw_seasonal_noise.double().T).exp().to(noise.dtype)
+        return noise * (signals[..., self.inputs :] @ self.raw_seasonal_noise.to(signals.dtype).T).exp().to(noise.dtype)
 
     def _polynomial(self) -> SDEForm | None:
         if callable(self.known_drift):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import moved
 from torch_spopinf._files import PathLike
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
 from torch_spopinf._tracing import is_mapped, is_transformed, wants_gradient
@@ -207,7 +208,7 @@ class Model(Portable):
                 f"history{[len(past) - needed + time, *place]} is not finite. A forecast needs the last {needed} "
                 "snapshots complete, so fill it in or end the history earlier."
             )
-        return past[-needed:].to(like.device, past.dtype if past.is_floating_point() else like.dtype)
+        return moved(past[-needed:], like.device) if past.is_floating_point() else past[-needed:].to(like)
 
 
 class _Holder(torch.nn.Module):

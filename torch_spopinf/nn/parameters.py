@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torch_spopinf._devices import exact_device, widened
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.data.pod import POD
@@ -176,7 +177,7 @@ class QuadraticParameters(SDEModule):
 
     def constraint_residual(self) -> float:
         """Return the largest violation of a constraint row, relative to the norm of the constrained coefficients."""
-        return float(relative_residual(self._rows, self._coefficients().detach().double()))
+        return float(relative_residual(self._rows, widened(self._coefficients().detach())))
 
     def extra_repr(self) -> str:
         constant = self.raw_constant is not None
@@ -209,10 +210,11 @@ class QuadraticParameters(SDEModule):
         return {name: raw if raw.ndim == 2 else raw[:, None] for name, raw in held.items() if raw is not None}
 
     def _coefficients(self, dtype: torch.dtype | None = None) -> Tensor:
-        """Return the projected coefficients ``(r, p)``."""
+        """Return the projected coefficients ``(r, p)``. In float64 they are on the layer's `exact_device`."""
         raw = self._terms.join(**self._raw_blocks())
         # In float64, which autocast leaves alone and an energy's weight does not overflow.
-        return (raw if raw.is_meta else self._rows.project(raw.double())).to(dtype or raw.dtype)
+        projected = (raw if raw.is_meta else self._rows.project(widened(raw))).to(dtype or raw.dtype)
+        return projected if dtype == torch.float64 else projected.to(raw.device)
 
     def _whole_coefficients(self, dtype: torch.dtype) -> Tensor:
         """Return them with the constant's column, and with a known vector added to it."""
@@ -223,14 +225,14 @@ class QuadraticParameters(SDEModule):
             )
         if not isinstance(self.known_drift, Tensor):
             return coefficients
-        return coefficients + whole.join(constant=self.known_drift.to(dtype)[:, None])
+        return coefficients + whole.join(constant=self.known_drift.to(coefficients.device).to(dtype)[:, None])
 
     @torch.no_grad()
     def _assign(self, coefficients: Tensor, noise: Tensor | None = None, seasonal_noise: Tensor | None = None) -> None:
         """Overwrite the parameters in place, so that optimizers keep hold of them."""
         blocks = self._terms.split(coefficients)
         for name, raw in self._raw_blocks().items():
-            raw.copy_(blocks[name])
+            raw.copy_(blocks[name].to(raw.dtype))
         if noise is not None:
             self.raw_noise.copy_(noise)
         if seasonal_noise is not None and self.harmonics:
@@ -257,14 +259,15 @@ class QuadraticParameters(SDEModule):
 
     def _constraint_for(self, scale: Tensor) -> Constraint:
         if isinstance(self._declared, EnergyConstraint) and not (scale == 1).all():
-            return EnergyConstraint(scale.double() ** -2, self._declared.exclude)
+            return EnergyConstraint(widened(scale) ** -2, self._declared.exclude)
         return self._declared
 
     def _build_rows(self) -> None:
         """Derive the rows afresh in float64, so that a detour through float32 never rounds the constraint."""
         if not self.kept.is_meta:
             with torch.inference_mode(False):
-                self._rows = constraint_rows(self.constraint, self.kept.to(torch.bool, copy=True), signals=self.signals)
+                support = self.kept.to(exact_device(self.kept.device), torch.bool, copy=True)
+                self._rows = constraint_rows(self.constraint, support, signals=self.signals)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         was_meta, device, scale = self.kept.is_meta, self.kept.device, self.energy_scale

@@ -1,5 +1,6 @@
 """What the layer and the hybrid model share: being called, simulated, saved and integrated by torchsde."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import exact_device, has_float64, moved, widened
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.data.drives import require_inputs
 from torch_spopinf.errors import DataError, SPOpInfError
@@ -69,7 +71,7 @@ class SDEModule(Model):
         like = self._like()
         if not isinstance(states, Tensor):
             self._check_labels(states)
-            states = as_tensor(states, "a").to(like.device)
+            states = moved(as_tensor(states, "a"), like.device)
         if states.shape[-1:] != (self.dim,):
             raise DataError(f"The states have shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
         dtype = torch.promote_types(states.dtype, like.dtype)
@@ -130,7 +132,7 @@ class SDEModule(Model):
         if self.dim > 1 and states.shape[-1:] != (self.dim,):
             raise DataError(f"states has shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
         states = states.reshape(-1, self.dim)
-        states = states[:: max(len(states) // 100_000, 1)].to(self._like().device, torch.float64)
+        states = states[:: max(len(states) // 100_000, 1)].to(exact_device(self._like().device)).double()
         states = states[states.isfinite().all(1)]
         if not len(states):
             raise DataError("states holds no complete state. Give some that are typical of the run.")
@@ -171,6 +173,8 @@ class SDEModule(Model):
     @torch.no_grad()
     def _substeps(self, states: Tensor, dt: float, extent: Tensor | None = None, noisy: bool = True) -> int:
         """Return the substeps for float64 states ``(n, r)``, and inputs within `extent` or else those of the fit."""
+        if not has_float64(self._like().device):
+            return copy.deepcopy(self).cpu()._substeps(states, dt, extent, noisy)
         counts = [season_substeps(self.signals, dt)]
         with evaluating(self):
             for signals in self._probes(states, extent):
@@ -195,7 +199,7 @@ class SDEModule(Model):
             return self.simulate(start, steps // every, every * dt, substeps, seed=seed, differentiable=differentiable)
         if substeps is None:  # for one step at a time, since no substep may straddle two inputs
             extent = None if course.inputs is None else extent_of(course.inputs)
-            substeps = self._substeps(history[-1].detach().double().reshape(-1, self.dim), dt, extent)
+            substeps = self._substeps(widened(history[-1].detach()).reshape(-1, self.dim), dt, extent)
         schedule = simulation.make_schedule(steps // every, every * dt, every * substeps, "rk4")
         return self._run(start, schedule._replace(course=course.repeated(members)), seed, None, differentiable)
 

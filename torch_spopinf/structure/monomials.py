@@ -49,4 +49,4 @@ def cubic_form(quadratic: Tensor) -> Tensor:
     """Return the coefficient of each of the `cubic_monomials` in ``a . Q(a)``, for a full or triangular tensor."""
     monomials = cubic_monomials(len(quadratic), quadratic.device)
     positions = cubic_positions(monomials, len(quadratic))
-    return quadratic.new_zeros(len(monomials)).index_add(0, positions.flatten(), quadratic.flatten())
+    return quadratic.new_zeros(len(monomials)).index_put((positions,), quadratic, accumulate=True)

@@ -4,8 +4,8 @@ Both kinds also hold the *support*: the coefficients that may differ from zero.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -25,6 +25,15 @@ class EnergyRows:
     free: Tensor  # (r, p): the support, less the coefficients that are alone in a row and hence exactly zero
     weight: Tensor  # W: its diagonal (r,), or the matrix (r, r)
     inverse_weight: Tensor
+    members: Tensor = field(init=False)  # (3, m): the coefficients that feed each row, as `_members` numbers them
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "members", _members(self.groups, len(self)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "members" not in state:  # a pickle of an earlier release
+            self.__post_init__()
 
     @classmethod
     def build(cls, support: Tensor, monomials: Tensor, weight: Tensor) -> Self:
@@ -45,8 +54,8 @@ class EnergyRows:
     def apply(self, coefficients: Tensor) -> Tensor:
         """Return ``G theta``, shape ``(..., m)``."""
         weighted = _mix(self.weight, coefficients[..., : self.groups.shape[1]]).flatten(-2)
-        sums = weighted.new_zeros(*weighted.shape[:-1], len(self) + 1)
-        return sums.index_add(-1, self.groups.flatten(), weighted)[..., :-1]
+        # `index_add` would sum in an order that changes from call to call on CUDA, and a seed would not repeat a path.
+        return pad(weighted, (0, 1)).index_select(-1, self.members.flatten()).unflatten(-1, self.members.shape).sum(-2)
 
     def adjoint(self, multipliers: Tensor) -> Tensor:
         """Return ``G^T lambda`` for multipliers ``(..., m)``, shape ``(..., r, p)``."""
@@ -119,6 +128,19 @@ def relative_residual(rows: Rows, coefficients: Tensor) -> Tensor:
     """Return the largest violation of a row, relative to the size of the constrained coefficients."""
     largest = pad(rows.apply(coefficients).abs(), (0, 1)).max()
     return largest / rows.magnitude(coefficients).clamp(min=torch.finfo(coefficients.dtype).tiny)
+
+
+def _members(groups: Tensor, count: int) -> Tensor:
+    """Return the places ``(3, count)`` in the flattened `groups` of each row's coefficients; one past the end for none.
+
+    Those of one monomial differ in where their equation's index ranks among the monomial's three.
+    """
+    j, k = pairs(len(groups), groups.device)
+    equations = torch.arange(len(groups), device=groups.device)[:, None]
+    ranks = (equations > j).long() + (equations > k).long()
+    members = groups.new_full((3, count + 1), groups.numel())
+    members[ranks, groups] = torch.arange(groups.numel(), device=groups.device).view(groups.shape)
+    return members[:, :count].contiguous()
 
 
 def _linked_blocks(matrix: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -8,6 +8,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
+from torch_spopinf._devices import has_float64
 from torch_spopinf._tensors import as_positive, as_tensor, check_choice, check_flag
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, quietly, warn
@@ -129,6 +130,8 @@ class ClosureModule(ModelModule):
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
             raise SPOpInfError('Half-precision weights cannot hold the constraint. Use precision="bf16-mixed".')
+        if not has_float64(device := self.trainer.strategy.root_device):
+            raise SPOpInfError(f'Training needs float64, which {device.type} lacks. Use Trainer(accelerator="cpu").')
         if stage != "fit":
             return
         self._forget_run()

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import running_sum
 from torch_spopinf.integration.course import Course
 from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.stepper import METHODS, Drift, Schedule
@@ -72,5 +73,5 @@ def _signals(signals: Signals, drive: Drive, dt: Tensor, substeps: int) -> Tenso
         inputs = inputs[: len(dt), None].expand(-1, substeps, -1, -1)
     if times is not None:
         middles = (torch.arange(substeps, dtype=dt.dtype, device=dt.device) + 0.5) / substeps
-        times = (times[0] + dt.cumsum(0) - dt)[:, None] + middles[:, None] * dt[:, None]
+        times = (times[0] + running_sum(dt) - dt)[:, None] + middles[:, None] * dt[:, None]
     return signals.at(Drive(inputs, times))

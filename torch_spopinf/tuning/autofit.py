@@ -21,6 +21,7 @@ from torch_spopinf.tuning.memory import neural
 from torch_spopinf.tuning.memory import verdicts as memory_verdicts
 from torch_spopinf.tuning.memory.plans import MemoryTrials
 from torch_spopinf.tuning.memory.search import best_model
+from torch_spopinf.tuning.placement import fastest_device
 
 FEWEST = 8  # transitions, of which a quarter is held out
 
@@ -50,7 +51,7 @@ def autofit(
     It chooses the scheme, the shrinkage, the kind of noise, bounding and calibration. The model's ``notes`` say what it
     chose and why. The other arguments are those of `SPOpInfLayer` and its `fit`; a given `noise` is kept.
     With `u` or a `period` it also chooses the shrinkage of their terms, and the `harmonics` unless they are given. A
-    season that does not help is left out.
+    season that does not help is left out. A small problem is searched on the CPU; the model is on the data's device.
 
     Args:
         closure: None for a layer. ``"memory"`` for a `MemoryModel`, from a plain VAR to the full quadratic with memory.
@@ -58,7 +59,7 @@ def autofit(
             go to ``lightning_logs/``.
     """
     record = as_record(x, dt, t, missing=missing, u=u, t0=None if period is None else t0)
-    signals = _signals(record, bilinear, period, harmonics)
+    signals, home = _signals(record, bilinear, period, harmonics), record.device
     if record.count() < FEWEST:
         raise DataError(f"x has {record.count()} transitions, too short to hold any out. Add data, or use layer.fit.")
     require_variation(record)
@@ -71,12 +72,13 @@ def autofit(
         record = at_one_step(record, "A memory")
     arguments = {"constraint": constraint, "constant": constant, "known_drift": known_drift}
     with quietly(), progress("Trying models", unit="model") as bar:
+        record = record.to(fastest_device(record, known_drift))
         trials = Trials(record, arguments, noise, standardize, as_count(seed, "seed", least=0), bar.update, signals)
         model, doubts = SEARCHES[closure](trials)
     for doubt in doubts:
         model.notes += f"\nWarning: {doubt}"
         warn(doubt)
-    return model
+    return model.to(home)
 
 
 def _signals(record: Record, bilinear: bool, period: float | None, harmonics: int | None) -> Signals:

@@ -47,7 +47,7 @@ def _drop_batch(objective: Objective, threshold: float) -> Tensor:
     """Drop the weakest terms together. Only a share goes at once, since two that are alike hide each other."""
     support, spread = objective.problem.rows.support, variances(objective.system)
     scores = (objective.coefficients.square() / spread).where(spread > 0, 0)
-    cut = scores[support].kthvalue(int(BATCH_SHARE * support.sum())).values
+    cut = scores[support].sort().values[int(BATCH_SHARE * support.sum()) - 1]
     return support & (scores > min(float(cut), threshold))
 
 

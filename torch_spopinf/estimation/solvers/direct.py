@@ -40,7 +40,9 @@ def _multiplier_matrix(inverse: Inverse, rows: Rows) -> Tensor:
         for groups, weights in zip(rows.groups.split(size), rows.weight.split(size), strict=True):
             entries = torch.stack([block[:products, :products] for block in islice(blocks, len(groups))])
             places = groups[:, :, None] * (count + 1) + groups[:, None, :]
-            matrix.view(-1).index_add_(0, places.flatten(), entries.mul_(weights[:, None, None] ** 2).flatten())
+            # One equation at a time, no two entries meet in a place that is kept, so CUDA's order cannot matter.
+            for own, block in zip(places, entries.mul_(weights[:, None, None] ** 2), strict=True):
+                matrix.view(-1).index_add_(0, own.flatten(), block.flatten())
         return matrix[:count, :count]
     matrix = torch.eye(count, dtype=torch.float64, device=device)
     for units in matrix.split(max(BATCH // rows.support.numel(), 1)) if count else ():

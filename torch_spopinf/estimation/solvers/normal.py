@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import float32_products_are_exact
 from torch_spopinf._limits import require_memory
 from torch_spopinf.estimation.solvers.inverses import (
     DenseInverse,
@@ -72,7 +73,7 @@ class NormalMatrix:
     @cached_property
     def single_inverse(self) -> Tensor | None:
         """``M^-1`` over its first entry, in float32, where that keeps a few digits and is large enough to save time."""
-        exact = torch.get_float32_matmul_precision() == "highest"
+        exact = float32_products_are_exact(self.gram.device)
         if self._gram_inverse is None or self.condition > 1e8 or len(self.gram) < 200 or not exact:
             return None
         return (self._gram_inverse / self._gram_inverse[0, 0]).float()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import running_sum
 from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.analysis.long_run import LongRuns
 from torch_spopinf.analysis.scores import energy_score
@@ -83,7 +84,7 @@ class Judge:
         windows = record.sample(STARTS, lead + 1)
         assert windows is not None
         states, refinement = torch.stack(windows.states), 1 if record.even else 4
-        times = (windows.dt.cumsum(0) * (refinement / record.dt)).round().long().expand(-1, states.shape[1])
+        times = (running_sum(windows.dt) * (refinement / record.dt)).round().long().expand(-1, states.shape[1])
         starts = states[0, :, None].expand(-1, MEMBERS, -1)
         step = record.dt / refinement
         substeps = self.climate.substeps(layer, step)
