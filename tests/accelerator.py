@@ -41,7 +41,8 @@ class Remote(torch.Tensor):
         return f"Remote({self.held})"
 
     def __deepcopy__(self, memo):
-        return self.detach().clone().requires_grad_(self.requires_grad)
+        twin = self.detach().clone()
+        return torch.nn.Parameter(twin, self.requires_grad) if isinstance(self, torch.nn.Parameter) else twin
 
 
 class Generator(torch.Generator):
@@ -63,18 +64,19 @@ def is_remote(device):
 
 
 class Kernels(TorchDispatchMode):
-    def __init__(self, float64, deterministic):
+    def __init__(self, float64, deterministic, budget):
         super().__init__()
-        self.float64, self.deterministic, self.launches = float64, deterministic, Counter()
+        self.float64, self.deterministic, self.budget, self.launches = float64, deterministic, budget, Counter()
         self.shuffler = torch.Generator().manual_seed(0)
 
     def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
         keywords = keywords or {}
-        tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
-        reads, target = any(isinstance(tensor, Remote) for tensor in tensors), keywords.get("device")
-        if not reads and not is_remote(target):
+        target = keywords.get("device")
+        if Remote not in types and not is_remote(target):
             return operation(*arguments, **keywords)
+        tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
         self.launches[operation] += 1
+        assert self.launches.total() <= self.budget, "Too many operations were launched on the device."
         self.check(operation, tensors, keywords)
         plain, named = tree_map_only(Remote, lambda remote: remote.held, (arguments, keywords))
         if operation.overloadpacket in (aten.index_add, aten.index_add_):  # atomic additions land in any order
@@ -93,8 +95,6 @@ class Kernels(TorchDispatchMode):
         local = [tensor for tensor in tensors if not isinstance(tensor, Remote) and tensor.ndim]
         if local and operation.overloadpacket not in CROSSING and "device" not in keywords:
             raise RuntimeError(f"{operation} expected all tensors to be on the same device.")
-        if keywords.get("generator") is not None and not is_remote(keywords["generator"].device):
-            raise RuntimeError(f"{operation} expected a generator of its own device.")
         scans = operation.overloadpacket is aten.cumsum and tensors[0].is_floating_point()
         if self.deterministic and (scans or operation in WITH_INDICES):
             raise RuntimeError(f"{operation} does not have a deterministic implementation.")
@@ -112,6 +112,9 @@ class Constructors(TorchFunctionMode):
 
     def __torch_function__(self, function, types, arguments=(), keywords=None):
         keywords = keywords or {}
+        generator = keywords.get("generator")
+        if generator is not None and is_remote(generator.device) != is_remote(keywords.get("device")):
+            raise RuntimeError(f"{function.__name__} expected a generator of its own device.")
         if function is torch.Tensor.new_tensor and isinstance(arguments[0], Remote):
             like, values = arguments
             return torch.tensor(values, dtype=keywords.get("dtype", like.dtype)).to(DEVICE)
@@ -131,9 +134,9 @@ class _AnyGenerator(type(Generator)):
 
 
 @contextmanager
-def emulated(float64=True, deterministic=False):
-    """Make `DEVICE` usable, and yield the count of the operations that it runs."""
-    kernels = Kernels(float64, deterministic)
+def emulated(float64=True, deterministic=False, budget=10**5):
+    """Make `DEVICE` usable, and yield the count of the operations that it runs, of which it allows `budget`."""
+    kernels = Kernels(float64, deterministic, budget)
     swapping = torch.__future__.get_overwrite_module_params_on_conversion()
     torch.__future__.set_overwrite_module_params_on_conversion(True)  # `.data =` cannot change a tensor's class
     try:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torch_spopinf.errors import ModelFileError as ModelFileError
     from torch_spopinf.errors import SPOpInfError as SPOpInfError
     from torch_spopinf.errors import SPOpInfWarning as SPOpInfWarning
+    from torch_spopinf.exporting.export import export as export
     from torch_spopinf.integration.brownian import BrownianIncrements as BrownianIncrements
     from torch_spopinf.nn.closures import DissipativeClosure as DissipativeClosure
     from torch_spopinf.nn.closures import MLPClosure as MLPClosure
@@ -48,6 +49,7 @@ _EXPORTS = {
     "data.readers": ("Series", "read_series"),
     "data.transitions": ("Transitions",),
     "errors": ("ConstraintError", "DataError", "ModelFileError", "SPOpInfError", "SPOpInfWarning"),
+    "exporting.export": ("export",),
     "tuning.screening": ("screen_constraints",),
     "integration.brownian": ("BrownianIncrements",),
     "nn.closures": ("DissipativeClosure", "MLPClosure", "StateDependentNoise"),

@@ -33,6 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("verify", "score a saved model's forecasts of a data file, beside simple rivals", _add_verify),
         ("simulate", "run a saved model and write its paths", _add_simulate),
         ("show", "print a saved model, and whether it is sure to stay bounded", _add_show),
+        ("export", "write a saved model for use without torch", _add_export),
     ]:
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         add_options(command)
@@ -219,6 +220,15 @@ def _add_fields(parser: argparse.ArgumentParser) -> None:
 def _add_show(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=_path, metavar="MODEL", help="a model file")
     parser.add_argument("--equations", action="store_true", help="print every equation, however large the model")
+
+
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=_path, metavar="MODEL", help="a model file")
+    add("--out", type=_path, required=True, metavar="FILE", help=".onnx for one step; .npz or .mat for the operators")
+    add("--dt", type=_positive, help="the length of the step (default: that of the fitted record)")
+    add("--substeps", type=_count, metavar="N", help="parts a step (default: enough to resolve the model)")
+    add("--method", choices=["rk4", "euler"], default="rk4", help="the integrator (default: rk4)")
 
 
 def _checked(convert: Callable[[str], Any], valid: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:

@@ -26,6 +26,7 @@ _AS_FLAGS = [
     (r"\b(sp\.)?screen_constraints\b(\(\))?", "--screen"),
     (r"""\bclosure=["'](memory|neural)["']""", r"--closure \1"),
     (r"\bLeave out substeps and method\b", "Leave out --substeps and --method"),
+    (r"\bLeave out dt, substeps and method\b", "Leave out --dt, --substeps and --method"),
     (r"\bShorten the leads\b", "Shorten --leads"),
     (r"\bfewer starts or members\b", "fewer --starts or --members"),
     (r"\b([Uu])se layer\.fit\.", r"\1se fit without --auto and --closure."),

@@ -76,9 +76,8 @@ class Corrector:
 
     def seen(self, signals: Tensor) -> Tensor:
         """Return what the network sees of the model's signals ``(..., k)``, which may be nothing."""
-        scaled = (
-            moved(signals, self.center.device)[..., self.columns or slice(0)] - self.signal_center
-        ) / self.signal_scale
+        signals = moved(signals, self.center.device)
+        scaled = (signals[..., self.columns or slice(0)] - self.signal_center) / self.signal_scale
         return levelled(scaled, FEATURE_LIMIT)
 
     def _seen(self, signals: Tensor | None) -> dict[str, Tensor]:

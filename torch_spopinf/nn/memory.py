@@ -361,6 +361,17 @@ def advance(
     return model._run(past, past.states[-1], steps, 1, seed, None, course, bounds)
 
 
+def recursion_of(model: MemoryModel) -> Recursion:
+    """Return a fitted model as the torch stepper takes it."""
+    model._require_own_stepping(None)
+    return model._recursion()
+
+
+def made_up_history(model: MemoryModel, states: Tensor, course: Course | None) -> tuple[Tensor, Course | None]:
+    """Return the history that `simulate` gives states ``(n, r)``, and their course from where it begins."""
+    return model._made_up_history(states.to(model.center), course)
+
+
 def _remembered(lags: Lags) -> int:
     """Return the length of the analogues, which have room for a network that is added later."""
     return 1 + max(lags.reach, RESIDUALS)

@@ -1,0 +1,1 @@
+"""Taking a model out of torch: as arrays, or as a step in ONNX."""

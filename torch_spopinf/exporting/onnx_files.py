@@ -1,0 +1,74 @@
+"""A model's step as ONNX files, each checked in onnxruntime against torch before any is written."""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import torch
+
+from torch_spopinf._files import atomic_write
+from torch_spopinf.errors import SPOpInfError, quietly
+from torch_spopinf.exporting.recording import MORE, REMEDY, record
+from torch_spopinf.exporting.steps import Function, MemoryStep, Step
+from torch_spopinf.exporting.translation import translate
+from torch_spopinf.integration.stepper import Schedule
+from torch_spopinf.nn.memory import MemoryModel
+from torch_spopinf.nn.model import Model
+
+CHECKED_MEMBERS = MORE + 2  # a number that no recording has seen
+SAME = 1e-3  # of an output's largest entry: far above the rounding of a float32 model, and far below a wrong graph
+
+
+def write_onnx(model: Model, path: Path, schedule: Schedule) -> list[Path]:
+    """Write the step of a model that is on the CPU and in evaluation mode, and return the files."""
+    _require_simulation(Step(model, schedule))
+    step = MemoryStep(model) if isinstance(model, MemoryModel) else Step(model, schedule)
+    files = {}
+    for name, function in step.functions().items():
+        content = translate(record(*function), name or "step", _metadata(step)).SerializeToString()
+        _require_agreement(content, function)
+        files[path.with_suffix(f".{name}{path.suffix}") if name else path] = content
+    with ExitStack() as stack:  # a step must not be left beside the start of an earlier model
+        for file, content in files.items():
+            stack.enter_context(atomic_write(file)).write_bytes(content)
+    return list(files)
+
+
+def _metadata(step: Step) -> dict[str, str]:
+    model, schedule = step.model, step.schedule
+    facts = {
+        "dt": step.dt,
+        "substeps": schedule.substeps,
+        "method": schedule.method,
+        "history_length": model.history_length,
+        "names": model.names,
+        "input_names": model.input_names,
+        "period": model.period,
+        "initial_state": None if model.initial_state is None else model.initial_state.tolist(),
+        "initial_time": getattr(model, "initial_time", None),
+    }
+    return {name: json.dumps(value) for name, value in facts.items() if value is not None}
+
+
+def _require_simulation(step: Step) -> None:
+    """Let the model refuse the stepping in its own words, as a memory does any but its own."""
+    given, schedule = step.example(1), step.schedule
+    step.model.stepper = "torch"  # a run of no steps is not worth a compilation
+    with quietly():
+        step.model.simulate(given["state"], 0, step.dt, schedule.substeps, schedule.method, u=given.get("u"))
+
+
+def _require_agreement(content: bytes, function: Function) -> None:
+    """A user's module can do what no recording sees, such as computing in NumPy or writing through a view."""
+    arguments = {name: tensor.contiguous() for name, tensor in function.example(CHECKED_MEMBERS).items()}
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    found = session.run(None, {name: tensor.numpy() for name, tensor in arguments.items()})
+    for values, expected in zip(found, function.call(**arguments).values(), strict=True):
+        if not torch.isfinite(expected).all():
+            raise SPOpInfError("The model overflows within one step. Raise substeps, or check its coefficients.")
+        if not np.allclose(values, expected.numpy(), rtol=0, atol=SAME * float(expected.abs().max())):
+            raise SPOpInfError(f"The model computes in a way that the ONNX export cannot follow. {REMEDY}")

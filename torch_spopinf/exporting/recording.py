@@ -1,0 +1,127 @@
+"""Recording a function of an ensemble as a list of torch's elementary operations, for any number of members.
+
+What does not depend on the arguments, such as a projection, is computed and kept as a constant. The function runs for
+two numbers of members, and each size that differs between the runs is one that grows with them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.weak import WeakTensorKeyDictionary
+
+from torch_spopinf.errors import SPOpInfError
+
+FEW, MORE = 2, 3  # members; not one, which would broadcast
+REMEDY = "Build it from the built-in networks, or export its arrays and write that part yourself."
+
+
+@dataclass(frozen=True)
+class PerMember:
+    """A size that is `count` times the number of members."""
+
+    count: int
+
+
+@dataclass(frozen=True)
+class Value:
+    """A tensor that depends on the arguments."""
+
+    name: str
+    shape: tuple[int | PerMember, ...]
+    dtype: torch.dtype
+
+
+@dataclass(frozen=True)
+class Repeated:
+    """A constant that every member has a copy of."""
+
+    tensor: Tensor
+    shape: tuple[int | PerMember, ...]
+
+
+class Call(NamedTuple):
+    operation: str
+    arguments: list[Any]
+    keywords: dict[str, Any]
+    results: list[Value]
+
+
+class Program(NamedTuple):
+    inputs: dict[str, Value]
+    calls: list[Call]
+    outputs: dict[str, Any]
+
+
+def record(function: Callable[..., dict[str, Tensor]], example: Callable[[int], dict[str, Tensor]]) -> Program:
+    """Return the program of a function whose keyword arguments, for so many members, are like `example`'s."""
+    return _merged(_run(function, example(FEW)), _run(function, example(MORE)))
+
+
+def _run(function: Callable[..., dict[str, Tensor]], arguments: dict[str, Tensor]) -> Program:
+    recorder, arguments = _Recorder(), {name: tensor.contiguous().clone() for name, tensor in arguments.items()}
+    inputs = {name: recorder.follow(tensor, name) for name, tensor in arguments.items()}
+    with torch.no_grad(), recorder:
+        outputs = function(**arguments)
+    return Program(inputs, recorder.calls, {name: recorder.known_as(tensor) for name, tensor in outputs.items()})
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[Call] = []
+        self.values = WeakTensorKeyDictionary()
+
+    def follow(self, tensor: Tensor, name: str) -> Value:
+        value = Value(name, tuple(tensor.shape), tensor.dtype)
+        if tensor.numel():  # an empty tensor depends on nothing
+            self.values[tensor] = value
+        return value
+
+    def known_as(self, argument: Any) -> Any:
+        if isinstance(argument, list | tuple):
+            return [self.known_as(item) for item in argument]
+        return self.values.get(argument, argument) if isinstance(argument, Tensor) else argument
+
+    def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        known, keywords = self.known_as(arguments), keywords or {}
+        name = operation.overloadpacket.__name__
+        if torch.Tag.nondeterministic_seeded in operation.tags:
+            raise SPOpInfError(f"The model draws random numbers of its own, which an ONNX step cannot follow. {REMEDY}")
+        result = operation(*arguments, **keywords)
+        if _holds_value(known):
+            tensors = result if isinstance(result, list | tuple) else [result]
+            if not all(isinstance(tensor, Tensor) for tensor in tensors):
+                raise SPOpInfError(f"The model branches on its states, which an ONNX step cannot follow. {REMEDY}")
+            results = [self.follow(tensor, f"v{len(self.calls)}_{n}") for n, tensor in enumerate(tensors)]
+            self.calls.append(Call(name.removesuffix("_"), known, keywords, results))  # in place, it only renames
+        return result
+
+
+def _holds_value(argument: Any) -> bool:
+    return any(map(_holds_value, argument)) if isinstance(argument, list) else isinstance(argument, Value)
+
+
+def _merged(few: Any, more: Any) -> Any:
+    """Return what stands for a part of the program in both runs."""
+    if isinstance(few, Value) and isinstance(more, Value):
+        return Value(few.name, _merged(few.shape, more.shape), few.dtype)
+    if isinstance(few, Tensor) and isinstance(more, Tensor):
+        return few if few.shape == more.shape else _repeated(few, _merged(tuple(few.shape), tuple(more.shape)))
+    if isinstance(few, dict) and few.keys() == more.keys():
+        return {key: _merged(few[key], more[key]) for key in few}
+    if isinstance(few, list | tuple) and len(few) == len(more):
+        items = map(_merged, few, more)
+        return type(few)(*items) if isinstance(few, Call | Program) else type(few)(items)
+    if few == more:
+        return few
+    if isinstance(few, int) and few * MORE == more * FEW:
+        return PerMember(few // FEW)
+    raise SPOpInfError(f"The model treats the members of an ensemble unequally, so it has no one ONNX step. {REMEDY}")
+
+
+def _repeated(tensor: Tensor, shape: tuple[int | PerMember, ...]) -> Repeated:
+    return Repeated(tensor[tuple(slice(1 if isinstance(size, PerMember) else None) for size in shape)], shape)
