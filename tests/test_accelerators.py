@@ -84,6 +84,7 @@ def test_a_seed_repeats_a_fit_and_a_path_whatever_the_order_of_atomic_additions(
 DETERMINISTIC = {
     "gaps": lambda x: ref.fitted(x.index_fill(0, remote([7], torch.long), torch.nan), missing="skip"),
     "stamps": lambda x: ref.fitted(x, t=remote(STAMPS), missing="skip"),
+    "sparse": lambda x: ref.fitted(x, sparse=True),
     "pod": lambda x: sp.POD.fit(x.repeat(1, 4), 0.9),
 }
 

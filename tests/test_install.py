@@ -1,4 +1,4 @@
-"""The package as users install it. Dependencies come from this environment, so nothing is downloaded."""
+"""The package as users install it. Dependencies come from this environment; `test_floors.py` downloads others."""
 
 import os
 import shutil

@@ -8,7 +8,7 @@ from tests import reference as ref
 
 
 def test_a_fitted_model_is_written_in_each_format(spopinf, lorenz):
-    layer = ref.fitted(lorenz, 0.01)[0]
+    layer = ref.fitted(lorenz, 0.01, scheme="midpoint")[0]
     layer.save("m.safetensors")
     sp.MemoryModel(layer, 2).fit(lorenz, 0.01).save("memory.safetensors")
     spopinf("export m.safetensors --out m.npz")

@@ -70,6 +70,12 @@ class Own(torch.nn.Module):
         return self.function(states)
 
 
+def through_a_view(states):
+    values = states.clone()
+    values[:, 0].mul_(2)
+    return values
+
+
 def test_a_users_network_of_common_parts_is_exported_in_evaluation_mode(tmp_path):
     nn = torch.nn
     closure = stirred(nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Dropout(), nn.ReLU(), nn.Linear(5, 3)))
@@ -84,7 +90,8 @@ def test_a_users_network_of_common_parts_is_exported_in_evaluation_mode(tmp_path
         (torch.erfc, "erfc"),
         (lambda a: a * float(a[0, 0]), "branches"),
         (lambda a: a + torch.randn(3), "random"),
-        (lambda a: torch.from_numpy(100 * np.sin(a.numpy())), "cannot follow"),
+        (lambda a: torch.from_numpy(1e-9 * np.sin(a.numpy())), "outside torch"),
+        (through_a_view, "computes in a way"),
     ],
 )
 def test_what_cannot_be_followed_is_refused_and_writes_nothing(tmp_path, function, cause):

@@ -67,9 +67,7 @@ def _export_step(model: Model, path: Path, dt: float | None, substeps: int | Non
         raise SPOpInfError("The model was not fitted to a record, so it has no step of its own. Pass dt.")
     schedule = make_schedule(1, dt, resolving_substeps(model, dt) if substeps is None else substeps, method)
     if not (find_spec("onnx") and find_spec("onnxruntime")):
-        raise SPOpInfError(
-            "This format needs onnx and onnxruntime. Install them with: pip install 'torch_spopinf[onnx]'"
-        )
+        raise SPOpInfError("This format needs onnx and onnxruntime. Run: pip install 'torch_spopinf[onnx]'")
     from torch_spopinf.exporting.onnx_files import write_onnx
 
     return write_onnx(model, path, schedule)

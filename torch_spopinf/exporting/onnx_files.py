@@ -18,7 +18,7 @@ from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.model import Model
 
 CHECKED_MEMBERS = MORE + 2  # a number that no recording has seen
-SAME = 1e-3  # of an output's largest entry: far above the rounding of a float32 model, and far below a wrong graph
+SAME_IN_FLOAT64, SAME_IN_FLOAT32 = 1e-8, 1e-3  # of an output's largest entry: rounding, amplified by a memory's weights
 
 
 def write_onnx(model: Model, path: Path, schedule: Schedule) -> list[Path]:
@@ -27,8 +27,10 @@ def write_onnx(model: Model, path: Path, schedule: Schedule) -> list[Path]:
     step = MemoryStep(model) if isinstance(model, MemoryModel) else Step(model, schedule)
     files = {}
     for name, function in step.functions().items():
-        content = translate(record(*function), name or "step", _metadata(step)).SerializeToString()
-        _require_agreement(content, function)
+        program = record(*function)
+        single = any(result.dtype == torch.float32 for call in program.calls for result in call.results)
+        content = translate(program, name or "step", _metadata(step)).SerializeToString()
+        _require_agreement(content, function, SAME_IN_FLOAT32 if single else SAME_IN_FLOAT64)
         files[path.with_suffix(f".{name}{path.suffix}") if name else path] = content
     with ExitStack() as stack:  # a step must not be left beside the start of an earlier model
         for file, content in files.items():
@@ -60,8 +62,8 @@ def _require_simulation(step: Step) -> None:
         step.model.simulate(given["state"], 0, step.dt, schedule.substeps, schedule.method, u=given.get("u"))
 
 
-def _require_agreement(content: bytes, function: Function) -> None:
-    """A user's module can do what no recording sees, such as computing in NumPy or writing through a view."""
+def _require_agreement(content: bytes, function: Function, tolerance: float) -> None:
+    """A user's module can do what no recording sees, such as writing through a view."""
     arguments = {name: tensor.contiguous() for name, tensor in function.example(CHECKED_MEMBERS).items()}
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
@@ -70,5 +72,5 @@ def _require_agreement(content: bytes, function: Function) -> None:
     for values, expected in zip(found, function.call(**arguments).values(), strict=True):
         if not torch.isfinite(expected).all():
             raise SPOpInfError("The model overflows within one step. Raise substeps, or check its coefficients.")
-        if not np.allclose(values, expected.numpy(), rtol=0, atol=SAME * float(expected.abs().max())):
+        if not np.allclose(values, expected.numpy(), rtol=0, atol=tolerance * float(expected.abs().max())):
             raise SPOpInfError(f"The model computes in a way that the ONNX export cannot follow. {REMEDY}")

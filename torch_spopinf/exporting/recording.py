@@ -16,6 +16,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torch_spopinf.errors import SPOpInfError
 
 FEW, MORE = 2, 3  # members; not one, which would broadcast
+ROUNDING = 1e-5  # by which a float32 constant may depend on the size of the batch that it was computed in
 REMEDY = "Build it from the built-in networks, or export its arrays and write that part yourself."
 
 
@@ -91,6 +92,8 @@ class _Recorder(TorchDispatchMode):
         name = operation.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in operation.tags:
             raise SPOpInfError(f"The model draws random numbers of its own, which an ONNX step cannot follow. {REMEDY}")
+        if name.endswith("_") and isinstance(known[0], Tensor):  # a constant that is about to be overwritten
+            known[0] = known[0].clone()
         result = operation(*arguments, **keywords)
         if _holds_value(known):
             tensors = result if isinstance(result, list | tuple) else [result]
@@ -110,7 +113,7 @@ def _merged(few: Any, more: Any) -> Any:
     if isinstance(few, Value) and isinstance(more, Value):
         return Value(few.name, _merged(few.shape, more.shape), few.dtype)
     if isinstance(few, Tensor) and isinstance(more, Tensor):
-        return few if few.shape == more.shape else _repeated(few, _merged(tuple(few.shape), tuple(more.shape)))
+        return _constant(few, more)
     if isinstance(few, dict) and few.keys() == more.keys():
         return {key: _merged(few[key], more[key]) for key in few}
     if isinstance(few, list | tuple) and len(few) == len(more):
@@ -123,5 +126,10 @@ def _merged(few: Any, more: Any) -> Any:
     raise SPOpInfError(f"The model treats the members of an ensemble unequally, so it has no one ONNX step. {REMEDY}")
 
 
-def _repeated(tensor: Tensor, shape: tuple[int | PerMember, ...]) -> Repeated:
-    return Repeated(tensor[tuple(slice(1 if isinstance(size, PerMember) else None) for size in shape)], shape)
+def _constant(few: Tensor, more: Tensor) -> Tensor | Repeated:
+    """One that differs between members or runs was computed from the states out of torch's sight, as in NumPy."""
+    shape = _merged(tuple(few.shape), tuple(more.shape))
+    one = few[tuple(slice(1 if isinstance(size, PerMember) else None) for size in shape)]
+    if not torch.allclose(more, one, rtol=ROUNDING, atol=0, equal_nan=True):
+        raise SPOpInfError(f"The model computes outside torch, which an ONNX step cannot follow. {REMEDY}")
+    return few if few.shape == more.shape else Repeated(one, shape)

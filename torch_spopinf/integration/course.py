@@ -51,9 +51,10 @@ class Course(NamedTuple):
 
     def preceded(self, steps: int, inputs: Tensor) -> "Course":
         """Return the course from so many steps earlier, in which it had the inputs ``(steps, members, m)``."""
-        joined = (
-            None if self.inputs is None else torch.cat([inputs, self.inputs.expand(-1, self.members, -1).to(inputs)])
-        )
+        joined = None
+        if self.inputs is not None:
+            later = self.inputs.expand(-1, self.members, -1).to(inputs.dtype)
+            joined = torch.cat([inputs.to(later.device), later])
         return self._replace(inputs=joined, starts=None if self.starts is None else self.starts - steps * self.dt)
 
     def repeated(self, copies: int) -> "Course":
