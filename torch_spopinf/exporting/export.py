@@ -14,6 +14,7 @@ from torch_spopinf.integration.steps import MOST
 from torch_spopinf.nn.layer import layer_of
 from torch_spopinf.nn.memory import MemoryModel, recursion_of
 from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.sde import SDEModule
 
 SUFFIXES = (".onnx", ".npz", ".mat")
 PILOT_STEPS = 500
@@ -54,7 +55,7 @@ def resolving_substeps(model: Model, dt: float) -> int:
     """Return enough substeps for the states that a short run from the record's end visits, unless it diverges."""
     start = torch.zeros(model.dim, dtype=torch.float64) if model.initial_state is None else model.initial_state
     substeps = model.suggest_substeps(start[None], dt)
-    if isinstance(model, MemoryModel):  # it resolves its base within its own step
+    if not isinstance(model, SDEModule):  # a memory resolves its base within its own step
         return substeps
     u = layer_of(model).input_range.nan_to_num(posinf=0, neginf=0).mean(0) if model.inputs else None
     with quietly():

@@ -9,7 +9,6 @@ import torch
 from onnx import helper, numpy_helper
 from torch import Tensor
 
-from torch_spopinf import __version__
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.exporting.recording import PerMember, Program, Repeated, Value
 
@@ -73,7 +72,6 @@ class Graph:
             ir_version=FORMAT,
             opset_imports=[helper.make_opsetid("", OPSET)],
             producer_name="torch_spopinf",
-            producer_version=__version__,
         )
         helper.set_model_props(model, metadata)
         return model

@@ -16,6 +16,7 @@ from torch_spopinf.exporting.translation import translate
 from torch_spopinf.integration.stepper import Schedule
 from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.sde import SDEModule
 
 CHECKED_MEMBERS = MORE + 2  # a number that no recording has seen
 SAME_IN_FLOAT64, SAME_IN_FLOAT32 = 1e-8, 1e-3  # of an output's largest entry: rounding, amplified by a memory's weights
@@ -56,6 +57,7 @@ def _metadata(step: Step) -> dict[str, str]:
 
 def _require_simulation(step: Step) -> None:
     """Let the model refuse the stepping in its own words, as a memory does any but its own."""
+    assert isinstance(step.model, SDEModule | MemoryModel)
     given, schedule = step.example(1), step.schedule
     step.model.stepper = "torch"  # a run of no steps is not worth a compilation
     with quietly():
