@@ -6,6 +6,7 @@ import torch
 
 import torch_spopinf as sp
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.estimation.moments import banded
 from torch_spopinf.estimation.moments import compiled as compiled_moments
 from torch_spopinf.estimation.moments import sums as moments
 from torch_spopinf.estimation.options import ModelClass, Options
@@ -41,6 +42,31 @@ def test_the_compiled_moments_are_the_plain_ones(dim, form, threads):
     plain = torch.cat([torch.cat([gram, cross.T], dim=1), torch.cat([cross, squares], dim=1)])
     size = plain.diagonal().sqrt()
     assert ((compiled_moments.product_sums(problem) - plain) / size[:, None] / size).abs().max() < 1e-13
+
+
+@pytest.mark.parametrize("scheme", ["euler", "midpoint"])
+@pytest.mark.parametrize(
+    ("dim", "arguments"),
+    [
+        (1, {}),
+        (19, {"constant": False}),
+        (16, {"known_drift": torch.sin}),
+        (5, {"inputs": 2}),
+        (14, {"inputs": 2, "bilinear": True, "period": 3.0, "known_drift": [1.0] * 14}),
+    ],
+)
+def test_the_banded_moments_are_the_plain_ones(dim, arguments, scheme, threads, monkeypatch):
+    rng, problems, accumulate = np.random.default_rng(dim), [], moments.accumulate
+    x = 5 + rng.normal(size=(777, dim)).cumsum(0) * np.logspace(-2, 2, dim)
+    x[::100] = np.nan
+    timing = {"t": rng.uniform(0.1, 0.3, len(x)).cumsum()} if dim % 2 == 0 else {"dt": 0.1}
+    drive = {"u": rng.normal(size=(len(x), 2))} if "inputs" in arguments else {}
+    monkeypatch.setattr(moments, "accumulate", lambda problem: problems.append(problem) or accumulate(problem))
+    monkeypatch.setattr(banded, "CHUNK", 2 * banded.BLOCK)
+    sp.SPOpInfLayer(dim, None, **arguments).fit(x, **timing, **drive, scheme=scheme, missing="skip", max_iter=1)
+    plain = sum(weight * table @ table.T for table, weight in moments._tables(problems[0]))
+    size = plain.diagonal().sqrt()
+    assert ((banded.product_sums(problems[0]) - plain) / size[:, None] / size).abs().max() < 1e-13
 
 
 @pytest.fixture(scope="module")

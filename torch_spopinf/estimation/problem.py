@@ -100,6 +100,13 @@ class Problem:
         """The known drift of states and signals in the data's variables, if there is one."""
         return None if self.model.known_vector is None and self.model.known_function is None else self._known
 
+    def known_over(self, step: Step) -> Tensor | None:
+        """Return the known drift as the scheme takes it: where the transitions start, or the mean over both ends."""
+        if self.known is None:
+            return None
+        known = self.known(step.start, step.signals)
+        return known if self.options.scheme == "euler" else (known + self.known(step.end, step.signals)) / 2
+
     def steps(self, chunk: Chunk) -> list[Step]:
         """Return the transitions between each two successive positions of a chunk's windows."""
         states, signals = chunk.states, each_step(self.model.signals.over_steps(chunk.drive), len(chunk.dt))

@@ -14,7 +14,10 @@ from torch_spopinf._progress import progress
 from torch_spopinf.estimation.problem import Problem, Step
 
 SLICES = 8
-COMPILED_STATES = 50
+CACHED_STATES = 22  # beyond this the kernel that keeps the whole table is slower than the one that works in bands
+LONG_RECORD, CACHED_WORK = 10_000, 1e8  # the transitions, and the operations N p^2, that repay the former's set-up
+BANDED_TERMS = 300  # fewer make too few bands to beat torch's product, or to share among threads
+BANDED_WORK = 5e9  # the operations N p^2 from which the bands repay loading numba within a few fits
 
 
 class Residuals(NamedTuple):
@@ -28,9 +31,9 @@ def accumulate(problem: Problem) -> tuple[Tensor, Residuals]:
     """Return the Gram matrix, the constant feature included, and the sums of the responses."""
     width = problem.terms.whole.width
     if _worth_compiling(problem):
-        from torch_spopinf.estimation.moments import compiled  # numba takes a while to import
+        from torch_spopinf.estimation.moments import banded, compiled  # numba takes a while to import
 
-        sums = compiled.product_sums(problem)
+        sums = (compiled if _table_stays_in_cache(problem) else banded).product_sums(problem)
     else:
         sums = problem.zeros(width + problem.dim, width + problem.dim)
         for table, weight in _tables(problem):
@@ -90,9 +93,7 @@ def tabulate(problem: Problem, step: Step, out: Tensor | None = None) -> Tensor:
     if (scaled := frame.signals(signals)) is not None:
         table[terms.driven] = terms.driven_features(states.T, scaled).T
     responses.mul_(1 / dt)
-    if problem.known is not None:
-        known = problem.known(start, signals)
-        known = (known + problem.known(end, signals)) / 2 if midpoint else known
+    if (known := problem.known_over(step)) is not None:
         responses.addcmul_(known.T, shrink, value=-1)
     return table
 
@@ -119,10 +120,18 @@ def add_upper_product(sums: Tensor, table: Tensor, weight: float) -> None:
 
 
 def _worth_compiling(problem: Problem) -> bool:
-    """Whether the CPU shortcut applies, its table fits the cache, and the record is long enough to repay loading it."""
+    """Whether a CPU shortcut applies, and the record is long enough to repay loading it."""
+    if problem.record.device.type != "cpu":
+        return False
     count = problem.record.count()
-    applies = problem.record.device.type == "cpu" and problem.options.scheme == "euler" and not problem.model.signals
-    return applies and problem.dim <= COMPILED_STATES and count >= 10_000 and count * problem.width**2 >= 1e8
+    if _table_stays_in_cache(problem):
+        return count >= LONG_RECORD and count * problem.width**2 >= CACHED_WORK
+    return problem.width >= BANDED_TERMS and count * problem.width**2 >= BANDED_WORK
+
+
+def _table_stays_in_cache(problem: Problem) -> bool:
+    """Whether this is a case for the kernel of few states, which knows only Euler's scheme and no signals."""
+    return problem.dim <= CACHED_STATES and problem.options.scheme == "euler" and not problem.model.signals
 
 
 def _tables(problem: Problem) -> Iterator[tuple[Tensor, float]]:
