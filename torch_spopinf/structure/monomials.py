@@ -24,6 +24,14 @@ def pairs(dim: int, device: torch.device) -> Tensor:
     return torch.triu_indices(dim, dim, device=device)
 
 
+def pair_positions(dim: int, device: torch.device) -> Tensor:
+    """Return the place among the products of ``a_j a_k`` in either order, shape ``(r, r)``."""
+    j, k = pairs(dim, device)
+    positions = j.new_empty(dim, dim)
+    positions[j, k] = positions[k, j] = torch.arange(len(j), device=device)
+    return positions
+
+
 def triangular(quadratic: Tensor) -> Tensor:
     """Return the upper-triangular tensor ``(..., r, r)`` with the same quadratic forms as a full one."""
     return quadratic.triu() + quadratic.tril(-1).mT

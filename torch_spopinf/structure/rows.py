@@ -53,9 +53,17 @@ class EnergyRows:
 
     def apply(self, coefficients: Tensor) -> Tensor:
         """Return ``G theta``, shape ``(..., m)``."""
-        weighted = _mix(self.weight, coefficients[..., : self.groups.shape[1]]).flatten(-2)
+        return self.sum_groups(_mix(self.weight, coefficients[..., : self.groups.shape[1]]))
+
+    def sum_groups(self, terms: Tensor) -> Tensor:
+        """Return each row's sum of values ``(..., r, r(r+1)/2)``, one for each quadratic term, with no weight."""
         # `index_add` would sum in an order that changes from call to call on CUDA, and a seed would not repeat a path.
-        return pad(weighted, (0, 1)).index_select(-1, self.members.flatten()).unflatten(-1, self.members.shape).sum(-2)
+        members = pad(terms.flatten(-2), (0, 1)).index_select(-1, self.members.flatten())
+        return members.unflatten(-1, self.members.shape).sum(-2)
+
+    def fill_groups(self, values: Tensor) -> Tensor:
+        """Give each quadratic term the value of its row, from values ``(..., m)``: the adjoint of `sum_groups`."""
+        return pad(values, (0, 1)).index_select(-1, self.groups.flatten()).unflatten(-1, self.groups.shape)
 
     def adjoint(self, multipliers: Tensor) -> Tensor:
         """Return ``G^T lambda`` for multipliers ``(..., m)``, shape ``(..., r, p)``."""
@@ -71,8 +79,7 @@ class EnergyRows:
         return _mix(self.weight, coefficients[:, : self.groups.shape[1]]).norm()
 
     def _spread(self, values: Tensor, weight: Tensor) -> Tensor:
-        spread = pad(values, (0, 1)).index_select(-1, self.groups.flatten()).unflatten(-1, self.groups.shape)
-        return pad(_mix(weight, spread), (0, self.support.shape[1] - self.groups.shape[1]))
+        return pad(_mix(weight, self.fill_groups(values)), (0, self.support.shape[1] - self.groups.shape[1]))
 
 
 @dataclass(frozen=True)

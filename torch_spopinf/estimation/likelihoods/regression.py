@@ -9,20 +9,17 @@ from torch_spopinf.estimation.likelihoods.alternation import FLOOR, Objective, R
 from torch_spopinf.estimation.moments import sums
 from torch_spopinf.estimation.problem import Problem, Step, require_finite
 from torch_spopinf.estimation.redundancy import redundant_signals
-from torch_spopinf.estimation.solvers.direct import DirectSolver
+from torch_spopinf.estimation.solvers.choice import Solvers
 from torch_spopinf.estimation.solvers.iterative import IterativeSolver
 from torch_spopinf.estimation.solvers.normal import NormalMatrix
 from torch_spopinf.estimation.solvers.ridge import dimensionless_ridge, response_power, stated_ridge
-from torch_spopinf.estimation.solvers.system import ConstrainedSystem
-from torch_spopinf.structure.rows import DenseRows
 
-FEW_ROWS = 600  # up to here the direct solver is the faster one
-MANY_ROWS = 12_000  # beyond this (40 states) it is too slow to be a fallback
-ILL_CONDITIONED = 1e8  # from this condition number on, one solve keeps under half the digits
 MOST_SWEEPS = 6  # corrections with one noise covariance
 REPAIRING_SWEEPS = 3  # those that an ill-posed direct solve takes to repair its own rounding
 SLACK = 0.2  # the violation that rough solves may leave, as a share of the round's move
 LEAST_SLACK, MOST_SLACK = 1e-13, 0.03  # and as a share of the coefficients: above rounding, yet too small to mislead
+NEEDED = 0.1  # the violation, as a share of the tolerance, below which further steps of a solve are wasted
+ROUGHEST = 0.25  # a solve must shrink its residual this much for the size of its move to show convergence
 COLLAPSE = 1e-4  # an equation that leaves this share of its response unexplained is interpolating
 DIGITS_LOST = 1e-10  # the relative error of the noise from which the residuals are measured anew
 MOST_PASSES = 4  # such returns to the data, each of which costs as much as the first
@@ -47,7 +44,7 @@ class Regression(Objective):
         self.normal = NormalMatrix(gram[: problem.width, : problem.width], self.ridge, self.power)
         self.condition = self.normal.condition
         self.offset = problem.zeros(problem.dim, problem.width)  # the gradient of a linear term in the cost
-        self._cg_failed = self._collapsed = False
+        self.solvers, self._collapsed = Solvers(problem, self.normal, self.spread), False
         self._noise_level = problem.zeros()
         self._start_from(responses)
 
@@ -103,14 +100,11 @@ class Regression(Objective):
         super().restrict(problem)
         self._passes_left = MOST_PASSES
 
-    @property
-    def _ill_posed(self) -> bool:
-        return self.condition > ILL_CONDITIONED or self.problem.count < 2 * self.problem.width
-
     def _solve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
         """Correct the coefficients for one noise covariance, in as few sweeps as the next noise update needs."""
-        self.system = self._system(covariance)
+        self.system = self.solvers.system(self.problem, covariance)
         self._rescale_multipliers(covariance)
+        self._relax_near_tolerance()
         factor, before = torch.linalg.cholesky(covariance), self.coefficients
         for sweeps in range(1, MOST_SWEEPS + 1):
             force = torch.cholesky_solve(self.residuals.cross, factor) - self.offset
@@ -124,25 +118,35 @@ class Regression(Objective):
         self.multipliers = self.multipliers * (self._noise_level / level)
         self._noise_level = level
 
+    def _relax_near_tolerance(self) -> None:
+        """The last round only confirms that nothing moves, which takes a third of the steps."""
+        solver = self.system.solver
+        if isinstance(solver, IterativeSolver) and not solver.thorough and (violation := self._violation()):
+            needed = NEEDED * self.problem.options.tol * self.coefficients.norm()
+            solver.relax(min(float(needed / violation), ROUGHEST))
+
+    def _violation(self) -> Tensor:
+        """Return how far the coefficients are from satisfying the rows."""
+        return (self.coefficients - self.problem.rows.project(self.coefficients)).norm()
+
     def _swept_enough(self, sweeps: int, before: Tensor) -> bool:
-        """A direct solve is exact but for rounding; an iterative one is rough by design."""
-        if self.system.solver.name == "direct":
-            return sweeps >= (REPAIRING_SWEEPS if self._ill_posed else 1)
+        """A thorough solve only has its own error to repair; the others are rough by design."""
+        if self.system.solver.thorough:
+            return sweeps >= (REPAIRING_SWEEPS if self.solvers.ill_posed(self.problem) else 1)
         return self._nearly_feasible(before)
 
     def _falls_back_to_direct(self) -> bool:
         """Note the first failure of conjugate gradients, and say whether the direct solver now takes over."""
-        if self.system.solver.converged or self._cg_failed:
+        if self.system.solver.converged or self.solvers.cg_failed:
             return False
-        self._cg_failed = True
-        return self._prefers_direct()
+        self.solvers.cg_failed = True
+        return self.solvers.prefers_direct(self.problem)
 
     def _nearly_feasible(self, before: Tensor) -> bool:
         """Whether rough solves have come close enough to the constraint for the noise update to mean something."""
-        violation = (self.coefficients - self.problem.rows.project(self.coefficients)).norm()
         size = self.coefficients.norm()
         allowed = (SLACK * (self.coefficients - before).norm()).clamp(LEAST_SLACK * size, MOST_SLACK * size)
-        return bool(violation <= allowed) or not self.system.solver.converged
+        return bool(self._violation() <= allowed) or not self.system.solver.converged
 
     def _is_collapsing(self) -> bool:
         """Whether an equation has begun to interpolate its data, after which the weights stay as they started.
@@ -168,24 +172,3 @@ class Regression(Objective):
         self.residuals, self.multipliers = responses, self.problem.zeros(len(self.problem.rows))
         self.coefficients = self._measured_at = torch.zeros_like(responses.cross)
         self._passes_left = MOST_PASSES
-
-    def _prefers_direct(self) -> bool:
-        options, rows = self.problem.options, self.problem.rows
-        if options.bounded or options.sparse or not len(rows):  # these solve for many right-hand sides, or none
-            return True
-        if options.solver != "auto":
-            return options.solver == "direct"
-        hard = self._ill_posed or self._cg_failed or isinstance(rows, DenseRows) or not rows.support.all()
-        return len(rows) <= (MANY_ROWS if hard else FEW_ROWS)
-
-    def _system(self, covariance: Tensor) -> ConstrainedSystem:
-        rows = self.problem.rows
-        inverse = self.normal.inverse(covariance, rows.support, self.problem.model.correlated)
-        if self._prefers_direct():
-            return ConstrainedSystem(inverse, rows, DirectSolver(inverse, rows))
-        # A round moves the noise by about this share of the last move, and solving far more finely would be wasted.
-        reduction = min(max(self.problem.width / self.problem.count / 3, 1e-3), 0.05)
-        single = None if self._cg_failed else self.normal.single_inverse
-        return ConstrainedSystem(
-            inverse, rows, IterativeSolver(inverse, rows, covariance, self.spread, reduction, single)
-        )

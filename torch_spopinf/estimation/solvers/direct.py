@@ -9,6 +9,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf.estimation.solvers.inverses import Inverse, safe_cholesky
 from torch_spopinf.structure.rows import EnergyRows, Rows
 
+MANY_ROWS = 12_000  # beyond this (40 states) a factorisation is too slow to be chosen unasked
 BATCH = 1 << 22  # coefficients handled at a time where many right-hand sides are solved
 
 
@@ -16,7 +17,7 @@ class DirectSolver:
     """Costs ``m^3 / 3`` operations for ``m`` rows, whatever the conditioning."""
 
     name = "direct"
-    converged = True
+    converged = thorough = True
 
     def __init__(self, inverse: Inverse, rows: Rows, remedy: str = 'Pass solver="cg".') -> None:
         work = f"The direct solve of {len(rows):,} constraints"
@@ -25,9 +26,14 @@ class DirectSolver:
 
     def __call__(self, violation: Tensor) -> Tensor:
         """Return the multipliers for violations ``(..., m)``."""
-        columns = violation.reshape(violation.shape[:-1].numel(), len(self.factor)).T
-        half = torch.linalg.solve_triangular(self.factor, columns, upper=False)  # cholesky_solve copies the factor
-        return torch.linalg.solve_triangular(self.factor.T, half, upper=True).T.reshape(violation.shape)
+        return solve_factored(self.factor, violation)
+
+
+def solve_factored(factor: Tensor, sides: Tensor) -> Tensor:
+    """Return the solutions for right-hand sides ``(..., m)``, given the matrix's lower Cholesky factor."""
+    columns = sides.reshape(sides.shape[:-1].numel(), len(factor)).T
+    half = torch.linalg.solve_triangular(factor, columns, upper=False)  # cholesky_solve copies the factor
+    return torch.linalg.solve_triangular(factor.T, half, upper=True).T.reshape(sides.shape)
 
 
 def _multiplier_matrix(inverse: Inverse, rows: Rows) -> Tensor:

@@ -30,7 +30,9 @@ class KroneckerInverse:
         self.covariance, self.gram_inverse, self.separable = covariance, gram_inverse, not correlated
 
     def __call__(self, force: Tensor) -> Tensor:
-        # With the large matrix on the left, the product runs a quarter faster.
+        if force.dtype == torch.float64:
+            return self.covariance @ (force @ self.gram_inverse)
+        # In float32 the product runs a quarter faster with the large matrix on the left, and in float64 slower.
         return self.covariance @ (self.gram_inverse @ force.flatten(0, -2).T).T.reshape(force.shape)
 
     def colour(self, white: Tensor) -> Tensor:

@@ -70,12 +70,16 @@ class NormalMatrix:
         normal = covariance.inverse()[equation][:, equation] * self.gram[feature][:, feature]
         return DenseInverse(normal + self.ridge.matrix[support].diag(), support)
 
-    @cached_property
-    def single_inverse(self) -> Tensor | None:
-        """``M^-1`` over its first entry, in float32, where that keeps a few digits and is large enough to save time."""
+    @property
+    def suits_single(self) -> bool:
+        """Whether ``M^-1`` keeps a few digits in float32, and is large enough for that to save time."""
         exact = float32_products_are_exact(self.gram.device)
-        if self._gram_inverse is None or self.condition > 1e8 or len(self.gram) < 200 or not exact:
-            return None
+        return self._gram_inverse is not None and self.condition <= 1e8 and len(self.gram) >= 200 and exact
+
+    @cached_property
+    def single_inverse(self) -> Tensor:
+        """``M^-1`` over its first entry, in float32."""
+        assert self._gram_inverse is not None
         return (self._gram_inverse / self._gram_inverse[0, 0]).float()
 
     @cached_property
