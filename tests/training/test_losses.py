@@ -5,7 +5,9 @@ import torch
 from torch import nn
 
 import torch_spopinf as sp
+from torch_spopinf.structure.signals import Drive
 from torch_spopinf.training import EnergyScore, Likelihood, LongRunStatistics, TrajectoryDataModule, Windows
+from torch_spopinf.training.windows import DrivenWindows
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")
 
@@ -56,6 +58,50 @@ def test_probes_estimate_the_divergence_in_training_only(x):
     exact, probed = Likelihood("midpoint")(model, batch), Likelihood("midpoint", probes=4)
     assert 0 < abs(probed(model, batch) - exact) < 3e-4  # the whole term is 0.01
     assert probed.eval()(model, batch) == exact
+
+
+def closed(kind=sp.MLPClosure, **arguments):
+    closure = kind(3, 8, dtype=torch.float64).normalize(0, [0.5, 1, 2], [0.5, 1, 2])
+    nn.init.normal_(closure.layers[-1].weight)
+    return sp.HybridSDE(sp.SPOpInfLayer(3, **arguments), closure)
+
+
+@pytest.mark.parametrize("kind", [sp.MLPClosure, sp.DissipativeClosure])
+@pytest.mark.parametrize(("window", "period"), [(2, None), (3, None), (4, 1.0)])
+def test_the_default_probe_is_exact_on_average_over_the_order_of_a_batch(kind, window, period):
+    model, states = closed(kind, period=period), torch.randn(1, 16, 3, dtype=torch.float64).expand(window, -1, -1)
+    times = Drive(times=states.new_zeros(window, 16))
+
+    def outcome(loss, shift=0):
+        batch = DrivenWindows(
+            states.roll(shift, 1), states.new_full((window - 1, 16), 0.01), states[0, 0], torch.eye(3), times
+        )
+        value = loss(model, batch)
+        return torch.cat([value[None], torch.autograd.grad(value, model.closure.layers[0].weight)[0].flatten()])
+
+    probed = torch.stack([outcome(Likelihood("midpoint"), shift) for shift in range(4)])
+    exact = outcome(Likelihood("midpoint", probes="exact"))
+    torch.testing.assert_close(probed.mean(0), exact, rtol=0, atol=1e-12)
+    assert not probed[0].equal(exact) and probed[0].equal(outcome(Likelihood("midpoint")))
+    assert outcome(Likelihood("midpoint").eval()).equal(exact)
+
+
+def test_the_default_probe_is_close_along_a_trajectory_and_left_out_of_a_small_batch(x):
+    model, probed, exact = closed(), Likelihood("midpoint"), Likelihood("midpoint", probes="exact")
+    large, small = whole(x), whole(x[:8, 0])
+    assert 0 < abs(probed(model, large) - exact(model, large)) < 2e-4
+    assert probed(model, small) == exact(model, small)
+    with pytest.raises(sp.SPOpInfError, match="exact"):
+        Likelihood("midpoint", probes="all")
+
+
+def test_the_default_probe_keeps_the_loss_bounded():
+    model, states = closed(), torch.zeros(2, 16, 3, dtype=torch.float64)
+    for layer in model.closure.layers:  # steep at the origin, and zero there
+        layer.weight.data *= 1e4
+        layer.bias.data.zero_()
+    batch = Windows(states, states.new_ones(1, 16), states[0, 0], torch.eye(3))
+    assert Likelihood("midpoint")(model, batch) > Likelihood()(model, batch) - 1
 
 
 @pytest.mark.parametrize("members", [2, 5])

@@ -16,19 +16,22 @@ from torch_spopinf.structure.drift import drift_function, driven_drift
 from torch_spopinf.structure.signals import holding
 
 Sloped = tuple[Tensor, Tensor]  # values f_i and slopes d f_i / d a_i, each (n, r)
+Probes = int | Tensor | None  # a number of random signs for each row, or the signs themselves
 
 
 def drift_and_slopes(
     model: HybridSDE,
     states: Tensor,
     differentiate: Callable = value_and_slopes,
-    probes: int | None = None,
+    probes: Probes = None,
     signals: Tensor | None = None,
 ) -> Sloped:
     """Return the drift at states ``(..., r)``, and each equation's slope in its own state, both in that shape.
 
     Only a user's own code is handed to `differentiate`, which works like `value_and_slopes`. With `probes`, a
     built-in network's slopes are estimated without bias from that many random directions, which is cheaper.
+    Signs ``(n, r)`` in place of a number are one probe for each stretch of ``n`` rows. An `MLPClosure` is then probed
+    on the first stretch alone, whose slopes stand for the others'.
     """
     rows, signals = states.reshape(-1, model.dim), as_rows(signals, states)
 
@@ -59,6 +62,11 @@ def is_built_in(model: HybridSDE) -> bool:
     return not own and (model.closure is None or _has_closed_form(model.closure))
 
 
+def has_built_in_network(model: HybridSDE) -> bool:
+    """Whether the drift has a network that `drift_and_slopes` can probe."""
+    return model.closure is not None and _has_closed_form(model.closure)
+
+
 def _has_closed_form(part: Callable) -> bool:
     return type(part) in _CLOSED_FORMS and is_plain(part)
 
@@ -83,7 +91,8 @@ class _Pass(NamedTuple):
     entry: Tensor  # (n, r): the slope of the standardisation
 
     @classmethod
-    def of(cls, network: StateNetwork, rows: Tensor, signals: Tensor | None) -> "_Pass":
+    def of(cls, network: StateNetwork, rows: Tensor, signals: Tensor | None, sloped: int | None = None) -> "_Pass":
+        """Return the pass, with the Jacobian's factors at the first `sloped` rows only if that is given."""
         first, *rest = layers = cast(list[nn.Linear], list(network.layers))
         scaled = ((rows - network.mean) / (HORIZON * network.spread)).to(first.weight.dtype).tanh()
         values, gains = linear(HORIZON * scaled, first.weight, first.bias), []
@@ -91,15 +100,17 @@ class _Pass(NamedTuple):
         for layer in rest:
             gate = values.sigmoid()
             active = values * gate
-            gains.append(torch.addcmul(gate, active, 1 - gate))  # the slope of SiLU
+            gains.append(active[:sloped].lerp(gate.new_ones(()), gate[:sloped]))  # the slope of SiLU
             values = linear(active, layer.weight, layer.bias)
-        entry = (1 - scaled.square()) / network.spread
+        entry = (1 - scaled[:sloped].square()) / network.spread
         return cls(values * network.size, network.size, [layer.weight for layer in layers], gains, entry)
 
-    def slopes(self, probes: int | None, spread: Tensor) -> Tensor:
+    def slopes(self, probes: Probes, spread: Tensor) -> Tensor:
         """Return the Jacobian's diagonal ``(n, r)``, or Hutchinson's estimate of it in standardised states."""
         if probes is None:
             return self.diagonal()
+        if isinstance(probes, Tensor):
+            return self.pull_back(probes / spread) * (probes * spread)
         signs = self.entry.new_empty(probes, *self.entry.shape).bernoulli_() * 2 - 1
         return (self.pull_back(signs / spread) * signs * spread).mean(0)
 
@@ -126,14 +137,17 @@ class _Pass(NamedTuple):
         return directions @ self.weights[0] * self.entry
 
 
-def _of_perceptron(closure: MLPClosure, rows: Tensor, probes: int | None, signals: Tensor | None) -> Sloped:
-    free = _Pass.of(closure, rows, signals)
-    return free.values, free.slopes(probes, closure.spread)
+def _of_perceptron(closure: MLPClosure, rows: Tensor, probes: Probes, signals: Tensor | None) -> Sloped:
+    sloped = len(probes) if isinstance(probes, Tensor) else None
+    free = _Pass.of(closure, rows, signals, sloped)
+    slopes = free.slopes(probes, closure.spread)
+    return free.values, slopes if sloped is None else slopes.repeat(len(rows) // sloped, 1)
 
 
-def _of_dissipative(closure: DissipativeClosure, rows: Tensor, probes: int | None, signals: Tensor | None) -> Sloped:
+def _of_dissipative(closure: DissipativeClosure, rows: Tensor, probes: Probes, signals: Tensor | None) -> Sloped:
     """The quotient rule on ``tau = (v E - u R) / (E + 1)``, where ``E = u.Wu`` and ``R`` is what goes of ``v.Wu``."""
     free, core = _Pass.of(closure, rows, signals), closure._core()
+    probes = probes.repeat(len(rows) // len(probes), 1) if isinstance(probes, Tensor) else probes
     offset = (rows - closure.center) / core
     normal, weighted = closure._weighted(offset), closure._weighted(free.values)
     energy, power = (offset * normal).sum(-1, keepdim=True), (free.values * normal).sum(-1, keepdim=True)

@@ -1,7 +1,7 @@
 """Losses: each maps a model and a batch of `Windows` to a number whose gradient does not depend on the data's units."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,9 +16,10 @@ from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.model import Model
 from torch_spopinf.nn.portable import Portable
 from torch_spopinf.nn.sde import full_precision
-from torch_spopinf.nn.slopes import drift_and_slopes, is_built_in
+from torch_spopinf.nn.slopes import drift_and_slopes, has_built_in_network, is_built_in
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 from torch_spopinf.training.rollout import rollout
+from torch_spopinf.training.signs import balanced_signs
 from torch_spopinf.training.windows import Windows
 
 SCHEMES = ("euler", "midpoint")
@@ -60,16 +61,19 @@ class Likelihood(Portable):
         scheme: ``"euler"`` takes the drift where a step starts. ``"midpoint"`` averages it over both ends and adds
             ``dt div f / 2``. The noise amplitude is taken at the start in both, as the Itô equation has it.
             The reward for strong damping levels off, so that the loss is bounded below.
-        probes: The divergence of built-in parts is in closed form, and that of your own takes one backward pass a
-            state. Given a number, training estimates it from that many random probes instead.
+        probes: How training takes a network's divergence; in evaluation mode it is always exact. By default a built-in
+            closure gets one probe a transition, and your own takes one backward pass a state. A number estimates
+            either from that many random probes at both ends, and ``"exact"`` estimates nothing.
     """
 
     window = 2
 
-    def __init__(self, scheme: str = "euler", *, probes: int | None = None) -> None:
+    def __init__(self, scheme: str = "euler", *, probes: int | Literal["exact"] | None = None) -> None:
         super().__init__()
         check_choice(scheme, "scheme", SCHEMES)
-        self.scheme, self.probes = scheme, None if probes is None else as_count(probes, "probes")
+        if isinstance(probes, str):
+            check_choice(probes, "probes, unless it is a number,", ("exact",))
+        self.scheme, self.probes = scheme, probes if probes in (None, "exact") else as_count(probes, "probes")
 
     def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
         model, states, dt = as_hybrid(model), batch.states, batch.dt[..., None]
@@ -78,8 +82,8 @@ class Likelihood(Portable):
             drift, contraction = drift_under(model, states[:-1], signals), states.new_zeros(())
         else:
             drifts, divergence = self._drift_and_divergence(model, batch, signals)
-            drift = (drifts[:steps] + drifts[-steps:]) / 2
-            contraction = _levelled(dt * (divergence[:steps] + divergence[-steps:]) / 4)
+            drift = _sum_of_ends(drifts, steps) / 2
+            contraction = _levelled(dt / 4 * _sum_of_ends(divergence, steps))
         amplitude = amplitude_under(model, states[:-1], signals)
         deviation = (amplitude.abs() * dt.sqrt()).maximum(LEAST_NOISE * batch.spread)
         scores = (states.diff(dim=0) - drift * dt) / deviation
@@ -97,10 +101,13 @@ class Likelihood(Portable):
 
         Without signals one step's end is the next one's start, so each snapshot comes once.
         """
-        states, probes = batch.states, self.probes if self.training else None
+        states, probes = batch.states, self.probes if self.training else "exact"
         if signals is not None:
             states, signals = torch.cat([states[:-1], states[1:]]), torch.cat([signals, signals])
-        if probes is None or is_built_in(model):
+        if not isinstance(probes, int):
+            signs = _default_signs(model, states, len(batch.dt)) if probes is None else None
+            return drift_and_slopes(model, states, _eager_slopes, signs, signals)
+        if is_built_in(model):
             return drift_and_slopes(model, states, _eager_slopes, probes, signals)
         signs = states.new_empty(*states.shape[:-1], probes, model.dim).bernoulli_() * 2 - 1
         drifts, slopes = _eager_slopes(lambda rows: drift_under(model, rows, signals), states, signs / batch.spread)
@@ -110,14 +117,29 @@ class Likelihood(Portable):
         return {"scheme": self.scheme, "probes": self.probes}
 
 
+def _sum_of_ends(values: Tensor, steps: int) -> Tensor:
+    """Add the first `steps` rows to the last. Where they do not overlap, a sum spares the gradient its copies."""
+    return values.unflatten(0, (2, steps)).sum(0) if len(values) == 2 * steps else values[:steps] + values[-steps:]
+
+
+def _default_signs(model: HybridSDE, states: Tensor, steps: int) -> Tensor | None:
+    """Return the probes of a built-in closure, or None where it is to be exact.
+
+    Where each end comes apart from the starts, the starts will do: along a trajectory the ends are the same points.
+    """
+    if not has_built_in_network(model) or states.ndim != 3:
+        return None
+    return balanced_signs(states[:steps] if len(states) == 2 * steps else states)
+
+
 def _levelled(contraction: Tensor) -> Tensor:
     """Return each state's term ``c = dt J_ii / 2`` of the midpoint likelihood, bounded below.
 
     It is the first order of ``-log(1 - c)``. Taken at its word, it pays without limit for damping, which the noise then
     grows to match. So beyond `GENTLE` it follows the logarithm, and beyond `FORGETFUL` it is flat.
     """
-    strong = (-contraction).clamp(GENTLE, FORGETFUL)
-    return contraction.clamp(min=-GENTLE) - ((1 + strong) / (1 + GENTLE)).log()
+    strong = contraction.clamp(-FORGETFUL, -GENTLE)
+    return contraction.clamp(min=-GENTLE) - ((1 - strong) / (1 + GENTLE)).log()
 
 
 @torch.compiler.disable
