@@ -6,7 +6,7 @@ import warnings
 import torch
 
 import torch_spopinf as sp
-from experiments.benchmark import fits, force_inference, hybrids, paths, scale
+from experiments.benchmark import fits, force_inference, hybrids, losses, paths, scale
 from experiments.benchmark.timing import Settings
 from experiments.reporting import output_folder, write_report
 
@@ -15,6 +15,7 @@ SECTIONS = {
     "paths": paths.main,
     "hybrids": hybrids.main,
     "torch_steppers": hybrids.torch_steppers,
+    "losses": losses.main,
     "many_modes": scale.many_modes,
     "long_records": scale.long_records,
     "hard_problems": scale.hard_problems,

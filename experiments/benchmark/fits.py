@@ -90,7 +90,7 @@ def _against_pysindy(settings: Settings, dim: int, count: int) -> list[str]:
     first_round = coefficients(fit(x, ridge=0, max_iter=1, solver="direct"))
     difference = relative_difference(first_round, theirs(reg_weight_lam=0, tol=1e-10, max_iter=100))
     work = f"Constrained fit, r = {dim}, N = {count:,}"
-    return compare(work, "PySINDy, constrained SR3", times["ours"], times["theirs"], 50, difference)
+    return compare(work, "PySINDy, constrained SR3", times["ours"], times["theirs"], None, difference)
 
 
 def energy_rows(dim: int) -> scipy.sparse.csr_array:

@@ -26,8 +26,8 @@ from experiments.reporting import markdown_table
 def many_modes(settings: Settings) -> str:
     """Each fit has a process of its own, whose peak memory includes torch and the data."""
     rows = [[scheme, *_apart(settings, _fit_many_modes, scheme)] for scheme in ("euler", "midpoint")]
-    rows = [[scheme, duration(seconds), f"{seconds / rows[0][1]:.2f}", *rest] for scheme, seconds, *rest in rows]
-    return markdown_table(["Scheme", "Time", "Over Euler", "Peak memory", "Converged", "Constraint residual"], rows)
+    rows = [[scheme, duration(seconds), *rest] for scheme, seconds, *rest in rows]
+    return markdown_table(["Scheme", "Time", "Peak memory", "Converged", "Constraint residual"], rows)
 
 
 def long_records(settings: Settings) -> str:

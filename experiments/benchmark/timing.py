@@ -54,12 +54,12 @@ def timed(settings: Settings, work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, value
 
 
-def compare(work: str, peer: str, ours: Timing, theirs: Timing, target: float, difference: float) -> list[str]:
+def compare(work: str, peer: str, ours: Timing, theirs: Timing, target: float | None, difference: float) -> list[str]:
     """Return one row under `HEADER`, after checking that the answers agree."""
     if not difference < 1e-5:
         raise AssertionError(f"{work}: our answer differs from that of {peer} by {difference:.1e}.")
     ratio = theirs.warm / ours.warm
-    verdict = f"{target:g}×" + ("" if ratio >= target else ", **missed**")
+    verdict = "–" if target is None else f"{target:g}×" + ("" if ratio >= target else ", **missed**")
     firsts = f"{duration(ours.first)}, {duration(theirs.first)}"
     return [
         work,

@@ -11,7 +11,7 @@ from experiments.reporting import markdown_table, output_folder, write_report
 from torch_spopinf.training import Likelihood, TrajectoryDataModule, Windows
 
 DIM, BATCH = 10, 512
-LOSSES = {"Euler": Likelihood(), "Midpoint": Likelihood("midpoint"), "One probe": Likelihood("midpoint", probes=1)}
+LOSSES = {"Euler": Likelihood(), "Midpoint": Likelihood("midpoint"), "Exact": Likelihood("midpoint", probes="exact")}
 
 
 def milliseconds(loss: Likelihood, model: sp.HybridSDE, batch: Windows) -> float:

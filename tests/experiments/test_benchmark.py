@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from experiments.benchmark import fits, paths, scale
+from experiments.benchmark import fits, losses, paths, scale
 from experiments.benchmark.timing import Settings, Timing, compare
 
 QUICK = Settings(torch.device("cpu"), quick=True)
@@ -20,7 +20,7 @@ def test_the_paths_agree_with_diffrax_and_torchsde():
     assert paths.main(QUICK).count("steps") == 3
 
 
-@pytest.mark.parametrize("section", [scale.many_modes, scale.long_records, scale.moment_rate])
+@pytest.mark.parametrize("section", [scale.many_modes, scale.long_records, scale.moment_rate, losses.main])
 def test_a_scale_section_gives_a_table(section):
     table = section(QUICK)
     assert len(table.splitlines()) > 2
