@@ -29,7 +29,8 @@ class Graph:
 
     def node(self, kind: str, *inputs: str, output: str | None = None, **attributes: Any) -> str:
         output = output or f"n{len(self.nodes)}"
-        self.nodes.append(helper.make_node(kind, inputs, [output], **attributes))
+        # The optimiser of an older onnxruntime fails on nodes without names.
+        self.nodes.append(helper.make_node(kind, inputs, [output], f"{kind}_{output}", **attributes))
         return output
 
     def constant(self, array: np.ndarray) -> str:
