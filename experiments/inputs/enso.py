@@ -4,6 +4,7 @@ Both forecast without noise from every month, and both are scored against the un
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -15,21 +16,25 @@ NAMES = ["Nino34", "WWV", "NPMM", "SPMM", "IOB", "IOD", "SIOD", "TNA", "ATL3", "
 LEADS = (3, 6, 12, 18)
 TRAINING = 12 * 23  # months: 1979 to 2001
 BLOCK = 48  # months held out at a time, with the longest lead after them
+# What autofit chooses on 1979 to 2001. A search for each block would take twelve times as long as that one.
+SETTINGS = {"scheme": "flow", "shrinkage": 5500, "seasonal_shrinkage": (200, 2000), "tol": 1e-2}
 MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
 
 Forecaster = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From states ``(n, r)`` in consecutive months, counted from January 1979, to paths ``(1 + 18, n, r)``."""
 
 
-def fit_layer(study: Study, name: str, x: np.ndarray, period: float | None = 12) -> sp.SPOpInfLayer:
-    def fit() -> sp.SPOpInfLayer:
-        if not study.quick:
-            return sp.autofit(x, 1.0, period=period, standardize=True, missing="skip")
-        layer = sp.SPOpInfLayer(len(NAMES), period=period)
-        layer.fit(x, 1.0, missing="skip", shrinkage=1000, seasonal_shrinkage=100 if period else 0, standardize=True)
-        return layer
+def with_settings(study: Study, x: np.ndarray, period: float | None = 12) -> sp.SPOpInfLayer:
+    changes = ({"scheme": "midpoint"} if study.quick else {}) | ({} if period else {"seasonal_shrinkage": 0})
+    layer = sp.SPOpInfLayer(len(NAMES), period=period)
+    layer.fit(x, 1.0, missing="skip", standardize=True, **SETTINGS | changes)
+    return layer
 
-    return study.model(f"enso_{name}", fit)
+
+def fit_layer(study: Study, name: str, x: np.ndarray) -> sp.SPOpInfLayer:
+    if study.quick:
+        return with_settings(study, x)
+    return study.model(f"enso_{name}", lambda: sp.autofit(x, 1.0, period=12, standardize=True))
 
 
 def noise_free(layer: sp.SPOpInfLayer) -> Forecaster:
@@ -53,7 +58,8 @@ def xro(x: np.ndarray, steps: int) -> Forecaster:
         )
 
     model = XRO(ncycle=12, ac_order=2)
-    fit = model.fit_matrix(dataset(x, np.arange(len(x))), maskb=["IOD"], maskNT=["T2", "TH"])
+    with np.errstate(invalid="ignore"):  # a gap spoils the fit of its noise, which these forecasts do not use
+        fit = model.fit_matrix(dataset(x, np.arange(len(x))), maskb=["IOD"], maskNT=["T2", "TH"])
 
     def forecast(states: np.ndarray, months: np.ndarray) -> np.ndarray:
         paths = model.reforecast(fit, dataset(states, months), max(LEADS), steps, noise_type="zero")
@@ -63,7 +69,7 @@ def xro(x: np.ndarray, steps: int) -> Forecaster:
 
 
 def rivals(x: np.ndarray, layer: sp.SPOpInfLayer) -> dict[str, Forecaster]:
-    return {"autofit": noise_free(layer), "XRO": xro(x, 10), "XRO, one step a month": xro(x, 1)}
+    return {"Layer": noise_free(layer), "XRO": xro(x, 10), "XRO, one step a month": xro(x, 1)}
 
 
 def scores(paths: np.ndarray, months: np.ndarray, x: np.ndarray) -> list[float]:
@@ -84,8 +90,8 @@ def score_table(paths: dict[str, np.ndarray], months: np.ndarray, x: np.ndarray)
 
 def after_training(study: Study, x: np.ndarray) -> dict[str, str]:
     months = np.arange(TRAINING, TRAINING + 6 if study.quick else len(x) - min(LEADS))
-    layer, plain = fit_layer(study, "early", x[:TRAINING]), fit_layer(study, "no_season", x[:TRAINING], None)
-    models = rivals(x[:TRAINING], layer) | {"autofit, no season": noise_free(plain)}
+    layer, plain = fit_layer(study, "early", x[:TRAINING]), with_settings(study, x[:TRAINING], None)
+    models = rivals(x[:TRAINING], layer) | {"No season": noise_free(plain)}
     paths = {name: forecast(x[months], months) for name, forecast in models.items()}
     return {
         "Fitted to 1979–2001, tested after": f"{score_table(paths, months, x)}\n\n{layer.notes}",
@@ -99,7 +105,7 @@ def blocks_held_out(study: Study, x: np.ndarray) -> str:
     for months in blocks:
         rest = x.copy()
         rest[months[0] : months[-1] + 1 + max(LEADS)] = np.nan
-        models = rivals(rest, fit_layer(study, f"without_{months[0]}", rest))
+        models = rivals(rest, study.model(f"enso_block_{months[0]}", partial(with_settings, study, rest)))
         paths.append({name: model(x[months], months) for name, model in models.items()})
     joined = {name: np.concatenate([block[name] for block in paths], axis=1) for name in paths[0]}
     return score_table(joined, np.concatenate(blocks), x)

@@ -1,5 +1,7 @@
 """One model for a range of a parameter, which is an input that is constant along each trajectory."""
 
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,12 @@ from torch_spopinf.analysis import path_error
 
 SITES, FORCINGS, NEW_FORCINGS, LORENZ_DT = 10, (6.0, 8.0, 10.0), (7.0, 9.0, 12.0), 0.01
 VISCOSITIES, NEW_VISCOSITIES, BURGERS_DT = (0.05, 0.1, 0.2), (0.075, 0.15), 0.01
-RANKS = (4, 8, 12, 16)
-PENALTIES = np.logspace(-10, 0, 6)  # opinf gets the best of these on the test itself
+RANKS = (4, 8, 12)
+PENALTIES = (1e-10, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)  # opinf's
+RIDGES = (None, 1e1, 1e3, 1e5, 1e7)  # ours are weighed against the residuals' variance
+AFFINE = {"constant": False, "support": {"linear": False, "input_operator": False}}  # the terms that opinf is given
+
+Family = Callable[[float], sp.SPOpInfLayer]  # the model at each viscosity
 
 
 def lorenz96(quick: bool) -> list[list[float]]:
@@ -55,29 +61,45 @@ def affine_opinf(runs: list[Tensor], penalty: float) -> Any:
     return model.fit([np.array([viscosity]) for viscosity in VISCOSITIES], states, rates)
 
 
-def burgers(quick: bool) -> list[list[float]]:
-    """Return the mean relative error of paths from new starts at new viscosities: ours, and opinf's.
+def layers(runs: list[Tensor], constraint: str | None, ridges: Sequence[float | None]) -> Iterator[Family]:
+    """Yield fits with all the terms and with opinf's alone, at each ridge."""
+    for terms, ridge in product(({}, AFFINE), ridges):
+        layer = sp.SPOpInfLayer(runs[0].shape[-1], constraint, inputs=1, bilinear=True, **terms)
+        layer.fit(runs, BURGERS_DT, u=list(VISCOSITIES), scheme="midpoint", ridge=ridge, tol=1e-3, max_iter=15)
+        yield layer.frozen
 
-    The error is infinite if a path diverges.
+
+def peers(runs: list[Tensor], penalties: Sequence[float]) -> Iterator[Family]:
+    for penalty in penalties:
+        model = affine_opinf(runs, penalty)
+        yield lambda viscosity, model=model: sp.interop.from_opinf(model.evaluate([viscosity]))
+
+
+def burgers(quick: bool) -> list[list[float]]:
+    """Return the mean relative error of paths from new starts at new viscosities, which is infinite if one diverges.
+
+    Each method chooses its settings on further runs at the viscosities of the fit.
     """
-    training = [burgers_runs(viscosity, seed, 4 if quick else 8) for seed, viscosity in enumerate(VISCOSITIES)]
-    tests = {viscosity: burgers_runs(viscosity, 10, 8) for viscosity in NEW_VISCOSITIES}
+    count, tried = (4, 1) if quick else (8, None)
+    training = [burgers_runs(viscosity, seed, count) for seed, viscosity in enumerate(VISCOSITIES)]
+    checks = {viscosity: burgers_runs(viscosity, 5 + seed, count) for seed, viscosity in enumerate(VISCOSITIES)}
+    tests = {viscosity: burgers_runs(viscosity, 10, count) for viscosity in NEW_VISCOSITIES}
     rows = []
-    for rank in RANKS[:1] if quick else RANKS:
+    for rank in RANKS[:tried]:
         runs = [ensemble[..., :rank] for ensemble in training]
-        layers = [sp.SPOpInfLayer(rank, constraint, inputs=1, bilinear=True) for constraint in ("energy", None)]
-        for layer in layers:
-            layer.fit(runs, BURGERS_DT, u=list(VISCOSITIES), scheme="midpoint")
-        peers = [affine_opinf(runs, penalty) for penalty in PENALTIES[: 1 if quick else None]]
-        for viscosity, whole in tests.items():
-            test = whole[..., :rank]
-            ours = [_error(layer.frozen(viscosity), test) for layer in layers]
-            theirs = [_error(sp.interop.from_opinf(peer.evaluate([viscosity])), test) for peer in peers]
-            rows.append([rank, viscosity, *ours, theirs[0], min(theirs)])
+        methods = [
+            *(layers(runs, kind, RIDGES[:tried]) for kind in ("energy", None)),
+            peers(runs, PENALTIES[:tried]),
+        ]
+        best = [
+            min(fits, key=lambda fit: sum(_error(fit(v), truth) for v, truth in checks.items())) for fits in methods
+        ]
+        rows += [[rank, v, *(_error(fit(v), truth) for fit in best)] for v, truth in tests.items()]
     return rows
 
 
 def _error(model: sp.SPOpInfLayer, truth: Tensor) -> float:
+    truth = truth[..., : model.dim]
     paths = model.simulate(truth[0], len(truth) - 1, BURGERS_DT, increments=torch.zeros_like(truth[1:]))
     return float(path_error(paths, truth).mean())
 
@@ -88,7 +110,7 @@ def sections(study: Study) -> dict[str, str]:
             ["Forcing", "Mean", "Error, %", "Variance", "Error, %"], lorenz96(study.quick)
         ),
         "Burgers fitted at viscosities 0.05, 0.1 and 0.2": markdown_table(
-            ["Modes", "Viscosity", "Layer", "Layer, no constraint", "opinf", "opinf, best penalty"],
+            ["Modes", "Viscosity", "Layer", "Layer, no constraint", "opinf"],
             burgers(study.quick),
         ),
     }

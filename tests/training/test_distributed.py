@@ -66,6 +66,17 @@ def remembered(x, dt, **more):
     return [part.detach() for part in (model.weights, model.noise_covariance, model.whitening.abs(), model.cap)]
 
 
+def driven(members, **more):
+    """Fit those members of an ensemble whose inputs have different ranges and whose seasons different phases."""
+    x = shards("equal")[0][0][:1000].view(2, 500, 3).transpose(0, 1)
+    u, t0 = torch.arange(1000.0).sin().view(500, 2, 1) * torch.tensor([[1.0], [3.0]]), torch.tensor([0.0, 0.7])
+    data = {"x": x[:, members], "dt": DT, "u": u[:, members], "t0": t0[members], **more}
+    layer = sp.SPOpInfLayer(3, inputs=1, bilinear=True, period=1.3, harmonics=1)
+    layer.fit(**data, scheme="midpoint", seasonal_shrinkage=10, tol=1e-11)
+    memory = sp.MemoryModel(layer, [1]).fit(**data, ridge=1e-3)
+    return [part.detach() for part in (*layer.parameters(), layer.input_range, memory.weights, memory.seasonal_noise)]
+
+
 def trained(options, data, seed, model=None):
     torch.manual_seed(seed)
     model, starts = model or sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3, 8), sp.StateDependentNoise(3, 8)), []
@@ -100,6 +111,7 @@ def work(folder, rank):
     found["sharded"] = trained({"layer_mode": "refit"}, TrajectoryDataModule(shard, DT, distributed=True), seed=rank)
     found["ruined"] = trained({"keep": "best", "learning_rate": 30}, TrajectoryDataModule(x, DT), seed=rank)
     found["memory"] = remembered(shard, DT, distributed=True)
+    found["driven"] = driven([rank], distributed=True)
     neural = sp.MemoryModel(sp.SPOpInfLayer(3), network=sp.MemoryMLP(3, 4))
     found["neural"] = trained({}, TrajectoryDataModule(shard, DT, distributed=True, validation=0.3), rank, neural)
     found["bad shard"] = refusal(lambda: fitted("default", x * torch.nan if rank else x, DT, distributed=True))
@@ -170,6 +182,11 @@ def test_the_sharded_memory_equals_that_of_one_process(found):
     expected = remembered([x for x, _ in shards("unequal")], DT)
     for process in found:
         torch.testing.assert_close(process["memory"], expected)
+
+
+def test_shards_with_inputs_and_a_season_equal_one_process(found):
+    for process in found:
+        torch.testing.assert_close(process["driven"], driven([0, 1]))
 
 
 def test_a_memory_and_its_network_end_alike_in_both_processes(found):

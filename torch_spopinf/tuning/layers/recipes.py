@@ -54,9 +54,8 @@ class Recipe:
         extras = {
             f"shrinkage {self.shrinkage:g}": self.shrinkage,
             f"{self.harmonics} harmonic{'s' * (self.harmonics > 1)}": self.harmonics,
-            "seasonal shrinkage ({:g}, {:g})".format(*self.seasonal_shrinkage): self.harmonics
-            and any(self.seasonal_shrinkage),
-            "input shrinkage ({:g}, {:g})".format(*self.input_shrinkage): any(self.input_shrinkage),
+            f"seasonal shrinkage {_pair(self.seasonal_shrinkage)}": self.harmonics and any(self.seasonal_shrinkage),
+            f"input shrinkage {_pair(self.input_shrinkage)}": any(self.input_shrinkage),
             "full noise": self.noise == "full",
             "observation noise": self.observation_noise,
             "linear": self.linear,
@@ -164,6 +163,10 @@ class Trials:
         if (recipe, n) not in self._fits:
             self._fits[recipe, n] = self.resolvable_fit(recipe, self.folds[n][0])
         return self._fits[recipe, n]
+
+
+def _pair(shrinkage: Shrinkage) -> str:
+    return f"({shrinkage.products:g}, {shrinkage.forcing:g})"
 
 
 def most_harmonics(record: Record, signals: Signals) -> int:
