@@ -80,10 +80,10 @@ def test_a_network_that_does_not_help_is_not_kept(tmp_path, monkeypatch):
     assert list(Path("lightning_logs").glob("*/metrics.csv"))
 
 
+@study
 @ref.QUIET
 def test_a_network_that_helps_is_kept(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("torch_spopinf.training.unattended.STEPS", 100)
     rng, x = np.random.default_rng(0), [0.0]
     for _ in range(2600):
         x.append(1 - 1.5 * abs(x[-1]) + 0.03 * rng.normal())

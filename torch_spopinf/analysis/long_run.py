@@ -58,7 +58,7 @@ class LongRuns:
         settled = climate.settled
         longest = max(len(run.states) for run in settled.runs)
         self.stride = 1
-        while 8 * self.stride * LAGS < longest and self._correlation(thinned(settled, 8 * self.stride)) > 0.5:
+        while 8 * self.stride * LAGS < longest and self.remembers(8 * self.stride):
             self.stride *= 2
         self.lags = max(min(LAGS, longest // (4 * self.stride)), 1)
         record = thinned(settled, self.stride)
@@ -94,12 +94,13 @@ class LongRuns:
         weights = self.climate.covariance.diagonal() / self.climate.variance
         return math.sqrt((curves - self.target)[1:].square().mean(0) @ weights)
 
-    def _correlation(self, record: Record) -> float:
-        sample = record.sample(2048)
+    def remembers(self, steps: int) -> bool:
+        """Whether the record's states keep half their correlation over so many steps."""
+        sample = thinned(self.climate.settled, steps).sample(2048)
         if sample is None:
-            return 0.0
+            return False
         start, end = (states @ self.climate.metric for states in sample.states)
-        return 1 - float((end - start).square().sum(1).mean()) / (2 * self.climate.variance)
+        return float((end - start).square().sum(1).mean()) < self.climate.variance
 
     def _record_autocorrelation(self, record: Record) -> Tensor:
         windows = record.sample(max(2**21 // (self.lags * record.dim), 1024), self.lags + 1)

@@ -15,10 +15,9 @@ from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics
 from torch_spopinf.training.memory_losses import MemoryForecasts, MemoryStatistics
 
-CLIMATE_WEIGHT = (
-    0.2  # enough to stop a drift; any more, and the ensemble's sampling noise drowns the forecasts' gradient
-)
+CLIMATE_WEIGHT = 0.2  # enough to stop a drift; with more, the ensemble's noise drowns the forecasts' gradient
 STRIDES = 10  # the default horizon, in strides of the long run: two or three times the states' memory
+COARSE_HORIZON = 4  # steps, where two lose half the correlation; longer leads would add nothing but noise
 LONGEST_HORIZON = 40  # steps, since the cost of a training step grows with them
 HORIZONS_IN_RECORD = 40  # so that the default validation part holds several
 
@@ -30,8 +29,8 @@ def default_loss(model: MemoryModel, horizon: int = STRIDES) -> dict[Any, float]
 
 def default_horizon(model: MemoryModel, record: Record) -> int:
     """Return how many steps ahead a network should be taught to look. All shards agree on it."""
-    local = replace(record, sharded=False)
-    wanted = min(STRIDES * LongRuns(Climate.of(local, model), seed=0).stride, LONGEST_HORIZON)
+    runs = LongRuns(Climate.of(replace(record, sharded=False), model), seed=0)
+    wanted = min(STRIDES * runs.stride, LONGEST_HORIZON) if model.inputs or runs.remembers(2) else COARSE_HORIZON
     room = max(len(run.states) for run in record.runs) // 3
     horizon = max(min(wanted, room, record.count() // HORIZONS_IN_RECORD), 1)
     return int(record.gather(record.lowest.new_tensor(horizon)).min())

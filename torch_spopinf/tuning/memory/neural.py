@@ -99,12 +99,15 @@ def _attempt(trials: MemoryTrials, linear: Made, start: Made, kind: type[nn.Modu
 
 
 def _with_climate_restored(trials: MemoryTrials, made: Made) -> Made:
-    runs = trials.layers.judge.runs
-    made = made._replace(climate=runs.final(made.model).errors)
+    """Apply each calibration that is called for, unless it makes matters worse, as it can on a very coarse record."""
+
+    def judged(made: Made) -> Made:
+        return made._replace(climate=trials.layers.judge.runs.final(made.model).errors)
+
+    made = judged(made)
     for is_called_for, remedy in CALIBRATIONS:
-        if is_called_for(made):
-            made = remedy(trials, made)
-            made = made._replace(climate=runs.final(made.model).errors)
+        if is_called_for(made) and (remedied := judged(remedy(trials, made))).climate.total < made.climate.total + SLIP:
+            made = remedied
     return made
 
 
