@@ -31,7 +31,9 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_readme_commands_run_on_the_wake(public_data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "vonKarman_a.dat").symlink_to(public_data / "vonkarman" / "vonKarman_a.dat")
+    rows = (public_data / "vonkarman" / "vonKarman_a.dat").read_text(encoding="utf-8").splitlines(keepends=True)
+    for name, part in {"early.dat": rows[:2250], "late.dat": rows[-750:]}.items():
+        (tmp_path / name).write_text("".join(part), encoding="utf-8")
     lines = "".join(blocks(ROOT / "README.md", "sh")).replace("\\\n", "").splitlines()
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("spopinf ")]
     assert "--auto" in commands[0]
