@@ -29,14 +29,14 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert "sp" in namespace
 
 
-def test_the_readme_commands_run_on_the_wake(public_data, tmp_path, monkeypatch):
+def test_the_readme_commands_run_on_the_mjo(public_data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    rows = (public_data / "vonkarman" / "vonKarman_a.dat").read_text(encoding="utf-8").splitlines(keepends=True)
-    for name, part in {"early.dat": rows[:2250], "late.dat": rows[-750:]}.items():
+    rows = (public_data / "mjo_rmm" / "rmm.74toRealtime.txt").read_text(encoding="utf-8").splitlines(keepends=True)
+    for name, part in {"early.txt": rows[:13000], "late.txt": rows[-4000:]}.items():
         (tmp_path / name).write_text("".join(part), encoding="utf-8")
     lines = "".join(blocks(ROOT / "README.md", "sh")).replace("\\\n", "").splitlines()
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("spopinf ")]
-    assert "--auto" in commands[0]
+    assert [command[0] for command in commands] == ["fit", "verify", "forecast"]
     for command in commands:
         assert not main(command)
         assert "--out" not in command or (tmp_path / command[command.index("--out") + 1]).stat().st_size

@@ -174,9 +174,9 @@ def test_an_uneven_record_with_a_constant_state_is_drawn(spopinf, lorenz):
 
 
 def test_a_closure_is_passed_to_autofit(spopinf, lorenz, monkeypatch):
-    def autofit(x, dt, t, closure, **_):
+    def autofit(record, closure, **_):
         assert closure == "memory"
-        return sp.MemoryModel(sp.SPOpInfLayer(1), 0).fit(x, dt, t=t)
+        return sp.MemoryModel(sp.SPOpInfLayer(1), 0).fit(record)
 
     monkeypatch.setattr("torch_spopinf.cli.fit.autofit", autofit)
     months = np.datetime64("1990-01") + np.arange(300)

@@ -140,3 +140,10 @@ def test_a_mistake_is_one_line(spopinf, line, error):
 def test_a_model_with_a_part_of_the_users_own_is_left_to_python(spopinf):
     sp.HybridSDE(save_decay(1), lambda states: 0 * states).save("m.safetensors")
     spopinf("show m.safetensors", error="in Python")
+
+
+def test_the_time_is_found_beside_chosen_columns(spopinf):
+    save_decay(0.5)
+    write_table([10, 10.5, 11, 11.5, 12], header="t,u,v")
+    spopinf(f"{FORECAST} d.csv --columns u,v --out f.csv")
+    assert [float(stamp) for stamp in written_times()][-1] == 13.5

@@ -57,10 +57,10 @@ def test_vmap_over_simulate_gives_the_batched_paths(x, kind):
 
 
 def test_a_fit_says_that_no_gradient_reaches_an_encoder(x):
-    latent = nn.Linear(3, 3).double()(x)
+    latent = x @ torch.eye(3, dtype=x.dtype, requires_grad=True)
     for data, dt in [(latent, DT), ([latent, latent], DT), (sp.Transitions(latent[:-1], latent[1:], DT), None)]:
         with pytest.warns(sp.SPOpInfWarning, match="detach"):
-            sp.SPOpInfLayer(3, constraint=None).fit(data, dt)
+            sp.SPOpInfLayer(3, constraint=None).fit(data, dt, scheme="midpoint")
     with pytest.raises(sp.DataError, match="differentiated"):
         torch.func.grad(lambda data: sp.SPOpInfLayer(3).fit(data, DT).layer.linear.sum())(x)
 

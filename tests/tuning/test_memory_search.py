@@ -62,6 +62,7 @@ def test_a_layer_keeps_the_energy_of_a_nearly_periodic_record(length):
     assert sp.analysis.climate_errors(paths, x).energy_ratio == pytest.approx(1, abs=0.1)
 
 
+@study
 def test_rare_excursions_show_as_an_unsteady_long_run():
     """Both models have the record's variance nearly always, but one now and then visits a second, distant well."""
     steady = sp.SPOpInfLayer.from_operators([[[0.0]]], [[-1.0]], sigma=1.0)

@@ -73,7 +73,8 @@ def _describe_layer(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool) 
     """Add the layer's kind, its equations or their summary, and its noise."""
     names, basis = state_names(layer.names, layer.dim), layer.basis
     operators = Operators(layer.quadratic, layer.linear, layer.constant)
-    text = f"A model of {counted(len(names), 'state')} whose quadratic term {_constraint_in_words(layer)}."
+    kind = f"whose quadratic term {_constraint_in_words(layer)}" if layer.quadratic.any() else "with no quadratic term"
+    text = f"A model of {counted(len(names), 'state')} {kind}."
     if basis is not None:
         text += (
             f" The states are the coefficients of {counted(basis.rank, 'POD mode')}, which hold "

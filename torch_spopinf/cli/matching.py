@@ -12,7 +12,7 @@ from torch_spopinf.cli.outcome import counted
 from torch_spopinf.data.labels import require_order
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.members import stack_members
-from torch_spopinf.data.readers.selection import listing
+from torch_spopinf.data.readers.selection import listing, select
 from torch_spopinf.errors import DataError, quietly, warn
 from torch_spopinf.nn.model import Model
 
@@ -58,8 +58,10 @@ def _as_states(model: Model, series: Series, path: Path) -> Series:
 
 def _evident_options(model: Model, path: Path, options: dict[str, Any]) -> dict[str, Any]:
     """Return the columns and the time column where the user gave none, and the model and the file make them plain."""
-    if options["columns"] is not None or options["variables"] is not None:
+    if options["variables"] is not None:
         return {}
+    if options["columns"] is not None:
+        return _time_beside_the_columns(path, options)
     by_name = {"columns": model.names} if model.names else {}
     try:
         with quietly():  # of columns that may not be needed
@@ -72,6 +74,18 @@ def _evident_options(model: Model, path: Path, options: dict[str, Any]) -> dict[
     if whole.times is None and whole.states.ndim == 2 and whole.states.shape[1] > width:
         return found | {"time_column": _time_columns(whole, [*(model.names or ()), *(model.input_names or ())])}
     return found
+
+
+def _time_beside_the_columns(path: Path, options: dict[str, Any]) -> dict[str, Any]:
+    try:
+        with quietly():
+            whole = read_file(path, options | {"columns": None})
+        chosen = select(options["columns"], whole.names, whole.states.shape[-1])
+    except DataError:  # the columns that were not chosen need not be readable
+        return {}
+    if whole.times is not None or whole.states.ndim != 2:
+        return {}
+    return {"time_column": _time_columns(whole, [whole.names[n] if whole.names else str(n) for n in chosen])}
 
 
 def _time_columns(series: Series, states: list[str]) -> list[str] | None:

@@ -44,7 +44,7 @@ class Plan:
             "guarded" if self.guard else "unguarded": self.guard is not None,
             f"noise times {self.noise_scale:.2g}": self.noise_scale != 1,
         }
-        base = "linear" if self.base.linear else f"quadratic ({self.base})"
+        base = f"linear ({self.base.scheme})" if self.base.linear else f"quadratic ({self.base})"
         return ", ".join([base, *(name for name, used in extras.items() if used)])
 
 

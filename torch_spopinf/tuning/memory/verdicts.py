@@ -19,6 +19,7 @@ def explain(trials: MemoryTrials, made: Made, accounts: Sequence[str] = ()) -> s
         f"autofit chose: {', '.join([str(made.plan), *made.remedies])}. The model has {describe_lags(model.lags)}.",
         "It weighs held-out forecasts and the long run, and leaves the VAR only for a gain that is not luck.",
         *accounts,
+        *_passed_over(trials, made),
         f"On held-out stretches its energy score is {math.exp(made.forecast):.3g} of the VAR's, at leads of "
         f"{', '.join(map(str, trials.leads))} steps.",
         f"In a long run its energy is {_ratio(made.climate.energy_ratio)} of the record's and its variance "
@@ -32,6 +33,11 @@ def explain(trials: MemoryTrials, made: Made, accounts: Sequence[str] = ()) -> s
         ratio = math.exp(trials.attempt(plan) - trials.attempt(rival))
         lines.append(f"  {ratio:8.3g} {trials.scores[plan].spread:6.2f}  {plan}{' (the VAR)' * (plan == rival)}")
     return "\n".join(lines)
+
+
+def _passed_over(trials: MemoryTrials, made: Made) -> Iterator[str]:
+    if trials.attempt(made.plan) > min(map(trials.attempt, trials.scores)) + math.log(BEHIND):
+        yield "The plans that forecast better had a worse long run, or a lead within their sampling error."
 
 
 def doubts(made: Made) -> Iterator[str]:
