@@ -12,6 +12,7 @@ from torch_spopinf.tuning.memory.remedies import REMEDIES, Made
 MARGIN = 0.002  # in the log of the energy score: by how much a variation must win
 HONESTY, SPARE = 0.01, 0.1  # by how much an honest spread may lose, or what share of a larger lead over the VAR
 LUCK = 1.0  # standard errors by which the best of many plans may beat the VAR by chance
+LEAST_LEAD = 0.005  # and the lead that is too small to leave the VAR for, however sure it is
 SETTLED = 0.03  # the merit that a finished model may lack, against the promise of one that is not yet made
 MOST_REMEDIES = 6  # each takes as long as many plans; after these, only the VAR is still finished
 
@@ -54,8 +55,7 @@ def _rescaled(trials: MemoryTrials, plan: Plan) -> Plan:
 def _promise(trials: MemoryTrials, plan: Plan) -> float:
     """Return the merit that a plan has if its climate is right."""
     ours, rival = trials.scores[plan], trials.scores[trials.autoregression(settled=False)]
-    lead = ours.score - rival.score
-    return lead + LUCK * ours.doubt(rival)
+    return 0.0 if ours is rival else ours.score - rival.score + max(LUCK * ours.doubt(rival), LEAST_LEAD)
 
 
 def _finishes(trials: MemoryTrials, plan: Plan) -> Iterator[Made]:
