@@ -14,7 +14,7 @@ from torch_spopinf._progress import progress
 from torch_spopinf.estimation.problem import Problem, Step
 
 SLICES = 8
-CACHED_STATES = 22  # beyond this the kernel that keeps the whole table is slower than the one that works in bands
+CACHED_STATES = 50  # up to here the kernel that keeps the whole table is the quicker one on two threads
 LONG_RECORD, CACHED_WORK = 10_000, 1e8  # the transitions, and the operations N p^2, that repay the former's set-up
 BANDED_TERMS = 300  # fewer make too few bands to beat torch's product, or to share among threads
 BANDED_WORK = 5e9  # the operations N p^2 from which the bands repay loading numba within a few fits
