@@ -33,6 +33,7 @@ EASING = 4  # a firm grip also damps the ensemble's own fluctuations, which bias
 WARM_UP = 0.3  # the share of the rounds that is left out of the average
 RECORDS = 400  # the default ensemble simulates this many times the record, so its sampling error is negligible
 BRISK_ROUNDS, BRISK_RECORDS = 800, 60  # these still have the variance to a percent or two
+PATIENT_RECORDS = 200  # with all the rounds; the slow modes of a large layer's mean need these
 FEWEST_MEMBERS, MOST_MEMBERS = 128, 2048
 MATCHED = 0.1  # a larger error that remains is worth a warning
 
@@ -117,12 +118,15 @@ def calibrate_to(
     return Calibration(before, after)
 
 
-def steer_to(model: Model, climate: Climate, generator: torch.Generator | None, uniform: bool = False) -> None:
-    """Calibrate briskly and in any case, for a caller that judges the result. `uniform` is the `Controller`'s."""
+def steer_to(
+    model: Model, climate: Climate, generator: torch.Generator | None, uniform: bool = False, patient: bool = False
+) -> None:
+    """Calibrate in any case and, unless `patient`, briskly. The caller judges it. `uniform` is the `Controller`'s."""
     climate = climate.to(layer_of(model).fitted.device)
     plant = _plant(model, climate)
-    members = _ensemble_size(climate.settled, BRISK_ROUNDS * plant.interval, BRISK_RECORDS)
-    plant.commit(_settled_control(Controller(plant, climate, uniform), BRISK_ROUNDS, members, generator))
+    rounds, records = (ROUNDS, PATIENT_RECORDS) if patient else (BRISK_ROUNDS, BRISK_RECORDS)
+    members = _ensemble_size(climate.settled, rounds * plant.interval, records)
+    plant.commit(_settled_control(Controller(plant, climate, uniform), rounds, members, generator))
 
 
 def _plant(model: Model, climate: Climate) -> Plant:

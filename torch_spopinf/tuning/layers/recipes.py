@@ -133,7 +133,8 @@ class Trials:
     def calibrated(self, layer: SPOpInfLayer) -> SPOpInfLayer:
         """Return a copy that is calibrated to the whole record."""
         layer = clone(layer)
-        steer_to(layer, Climate.of(self.record, layer), as_generator(self.seed, self.record.device))
+        generator = as_generator(self.seed, self.record.device)
+        steer_to(layer, Climate.of(self.record, layer), generator, patient=layer.dim > CHEAP)
         return layer
 
     def forecast(self, layers: list[SPOpInfLayer]) -> float:
