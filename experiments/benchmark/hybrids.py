@@ -163,7 +163,7 @@ def _gradient(settings: Settings, model: sp.HybridSDE, starts: Tensor, steps: in
 
         return jax.grad(loss)(arrays)
 
-    times = _race(settings, ours, theirs, draws.shape, rounds=15)
+    times = _race(settings, ours, theirs, draws.shape, rounds=31)
     last_weights = ours(increments=DT**0.5 * draws)[-2], np.array(theirs(draws.numpy())["layers"][-1][0]).T
     work = f"Rollout and gradient of that hybrid, 64 members, {steps} steps"
     return compare(work, "JAX scan", *times, 1.5, relative_difference(*last_weights))

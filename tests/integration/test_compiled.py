@@ -159,13 +159,37 @@ def test_a_vectorised_jacobian_is_the_plain_one():
 
 
 @pytest.mark.parametrize("name", ["both, full", "ring"])
-def test_a_seed_repeats_whatever_the_thread_count(name):
+def test_a_seed_repeats_whatever_the_thread_count(name, monkeypatch):
+    monkeypatch.setattr("torch_spopinf.integration.compiled.tiles.PART_WORK", 1e3)
     model, before, paths = build(name), torch.get_num_threads(), []
     for threads in (1, 3):
         torch.set_num_threads(threads)
         paths.append(model.simulate(np.ones((50, 3)), 200, DT, seed=0))
     torch.set_num_threads(before)
     assert paths[0].equal(paths[1])
+
+
+@pytest.mark.parametrize("name", ["driven hybrid", "memory on a hybrid"])
+def test_a_gradient_is_the_same_in_parts_and_when_asked_for_twice(name, monkeypatch):
+    model = build(name)
+    path, given = run(model, 50)
+    whole = gradients(model, path, given, retain_graph=True)
+    monkeypatch.setattr("torch_spopinf.integration.compiled.tiles.PART_WORK", 1e3)
+    for ours, theirs in zip(gradients(model, path, given), whole, strict=True):
+        assert (ours - theirs).norm() <= tolerance(model) * theirs.norm() + 1e-12
+
+
+@pytest.mark.parametrize("learning", ["raw_quadratic", "raw_noise", "closure.layers.1", "diffusion", "closure.size"])
+def test_any_part_may_be_the_only_one_that_learns(learning):
+    def found(model):
+        named = [*model.requires_grad_(False).named_parameters(), ("closure.size", model.closure.size)]
+        wanted = [part.requires_grad_() for key, part in named if learning in key]
+        path = model.simulate(np.ones((5, 3)), 6, DT, seed=0, differentiable=True)
+        return torch.autograd.grad(path.square().sum(), wanted)
+
+    model = build("both, full")
+    for ours, theirs in zip(found(model), found(in_torch(model)), strict=True):
+        assert theirs.norm() > 0 and (ours - theirs).norm() <= 10 * tolerance(model) * theirs.norm()
 
 
 @pytest.mark.parametrize("name", ["both, full", "driven hybrid"])

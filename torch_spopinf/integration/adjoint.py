@@ -1,8 +1,7 @@
 """Giving a compiled run a gradient.
 
-An adjoint kernel finds the gradient of everything that the run added up: each slope, each kick, each residual. Torch
-then works out those same values once more, for all steps and members in one batch, and takes the gradients on to the
-parameters, the increments and the inputs. So the kernels know nothing of what the weights are made of.
+An adjoint kernel finds the gradient of everything that the run used: its start, its kicks and signals, the drift's
+coefficients, the networks' weights, and a memory's residuals. Torch takes them on to whatever those are made of.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,27 +29,30 @@ class Rerun(NamedTuple):
 
 
 def attach(
-    path: Tensor, alive: Tensor, summands: list[Tensor], pull_back: Callable[[Tensor], list[Tensor]], rerun: Rerun
+    path: Tensor, lifetimes: Tensor, used: list[Tensor], pull_back: Callable[[Tensor], list[Any]], rerun: Rerun
 ) -> Tensor:
-    """Return a compiled `path` as a function of `summands`, whose gradients `pull_back` gives from that of the path."""
-    return _Attached.apply((path, alive, pull_back, rerun), *summands, *rerun.sources, *rerun.parameters.tensors)
+    """Return a compiled `path` as a function of what it `used`, whose gradients `pull_back` gives from its own."""
+    return _Attached.apply((path, lifetimes, pull_back, rerun), *used, *rerun.sources, *rerun.parameters.tensors)
 
 
 class _Attached(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, run: tuple, *tensors: Tensor | None) -> Tensor:
-        path, context.alive, context.pull_back, context.rerun = run
-        originals = len(context.rerun.sources) + len(context.rerun.parameters.tensors)
-        context.summands = len(tensors) - originals
-        context.save_for_backward(*tensors[context.summands :])
+        path, context.lifetimes, context.pull_back, context.rerun = run
+        context.used = len(tensors) - len(context.rerun.sources) - len(context.rerun.parameters.tensors)
+        context.save_for_backward(*tensors[context.used :])
         return path
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         originals = context.saved_tensors
         if torch.is_grad_enabled() or is_batched(gradient):  # a second derivative, or many first ones at once
-            return None, *[None] * context.summands, *_by_torch(context.rerun, originals, gradient)
-        return None, *context.pull_back(gradient.where(context.alive[..., None], 0)), *[None] * len(originals)
+            return None, *[None] * context.used, *_by_torch(context.rerun, originals, gradient)
+        if context.lifetimes.min() < len(gradient):
+            alive = torch.arange(len(gradient), device="cpu")[:, None] < context.lifetimes
+            gradient = gradient.where(alive[..., None], 0)
+        found = (part if part is None else torch.as_tensor(part, device="cpu") for part in context.pull_back(gradient))
+        return None, *found, *[None] * len(originals)
 
 
 def _by_torch(rerun: Rerun, originals: Sequence[Tensor | None], gradient: Tensor) -> list[Tensor | None]:

@@ -22,6 +22,10 @@ class Perceptron(NamedTuple):
     sources: Tensor
     gated: bool = False
 
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [part for layer in self.layers for part in layer]
+
 
 class Dissipation(NamedTuple):
     """The constants of a `DissipativeClosure`."""
@@ -51,6 +55,11 @@ class SDEForm(NamedTuple):
     seasonal_noise: Tensor | None = None  # (r, 2h): the noise of each state is multiplied by exp(this @ waves)
     closure: StateForm | None = None
     diffusion: StateForm | None = None
+
+    @property
+    def drift_tensors(self) -> list[Tensor]:
+        """All that can be learned in the drift."""
+        return [self.coefficients, *(self.closure.perceptron.tensors if self.closure else [])]
 
 
 class CorrectorForm(NamedTuple):

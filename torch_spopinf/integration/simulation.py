@@ -83,7 +83,7 @@ def simulate(
         return in_torch(members, [draws], schedule.under(inputs))[0]
 
     rerun = Rerun([members, draws, schedule.inputs], model.parameters, again)
-    return _finish(*run.differentiable_path(draws, model.in_torch(), dtype, rerun), start, schedule)
+    return _finish(*run.differentiable_path(draws, rerun), start, schedule)
 
 
 def simulate_with_memory(

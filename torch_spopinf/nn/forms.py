@@ -26,6 +26,7 @@ def has_form(network: Any) -> bool:
     untouched = all(
         type(part) in PARTS and not (part._forward_hooks or part._forward_pre_hooks) for part in network.modules()
     )
+    untouched &= not any(buffer.requires_grad for buffer in network.buffers())  # no kernel has a gradient for those
     return untouched and all(weight.dtype in (torch.float32, torch.float64) for weight in network.parameters())
 
 

@@ -164,9 +164,7 @@ class Model(Portable):
         check_choice(self.stepper, "The model's stepper", STEPPERS)
         if self.stepper != "auto" or (recording and torch.compiler.is_compiling()):
             return Equation(in_torch)
-        with torch.no_grad():
-            compiled = form()
-        return Equation(in_torch, compiled, _trainable(self) if recording else None)
+        return Equation(in_torch, form(), _trainable(self) if recording else None)
 
     def _own_parts(self) -> list[Any]:
         """Return the parts that map states to states, and may be a user's own."""

@@ -8,12 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from torch import Tensor
 
-from torch_spopinf.integration.compiled.blocks import CHAINS, Pointer, at, product_block, vector_width
+from torch_spopinf.integration.compiled.blocks import CHAINS, WIDE, Pointer, at, product_block, vector_width
 from torch_spopinf.integration.compiled.simd import LANES, aligned, inlined, piece
+
+LAYOUTS = 32  # of models, which are kept: working one out takes as long as a short run
 
 _six_rows, _four_rows = product_block(6, 1), product_block(4, 1)  # six fill the registers of AVX2
 _four_vectors, _one_vector = product_block(1, 4), product_block(1, 1, CHAINS)
+_four_wide_rows = product_block(4, WIDE)
+_add_rows, _add_wide_rows = (product_block(CHAINS, vectors, adding=True) for vectors in (1, WIDE))
 
 
 class Matrix(NamedTuple):
@@ -27,24 +32,29 @@ class Matrix(NamedTuple):
     @classmethod
     def of(cls, matrix: ndarray, lanes: int) -> "Matrix":
         rows = rounded_up(len(matrix), LANES) if lanes == 1 else max(rounded_up(len(matrix), 2), 4)
-        entries = padded(matrix, rows, count := rounded_up(matrix.shape[1], CHAINS))
-        return cls(packed(entries.T if lanes == 1 else entries), rows, count, np.zeros(max(rows, LANES)))
+        columns = rounded_up(matrix.shape[1], CHAINS)
+        entries = aligned(rows * columns)
+        laid_out = entries.reshape(columns, rows).T if lanes == 1 else entries.reshape(rows, columns)
+        laid_out[: len(matrix), : matrix.shape[1]] = matrix
+        return cls(entries, rows, columns, np.zeros(max(rows, LANES)))
+
+
+NO_MATRIX = Matrix(np.zeros(0), 0, 0, np.zeros(0))
 
 
 def rounded_up(number: int, multiple: int) -> int:
     return -(-number // multiple) * multiple
 
 
-def padded(matrix: ndarray, rows: int, columns: int) -> ndarray:
-    larger = np.zeros((rows, columns), matrix.dtype)
-    larger[: matrix.shape[0], : matrix.shape[1]] = matrix
-    return larger
+def as_array(tensor: Tensor) -> ndarray:
+    """Return a tensor's values in float64."""
+    return tensor.numpy(force=True).astype(np.float64, copy=False)
 
 
 def packed(values: ndarray) -> ndarray:
-    """Return a flat copy that starts on a cache line."""
-    copy = aligned(values.size, values.dtype)
-    copy.reshape(values.shape)[...] = values
+    """Return a contiguous copy that starts on a cache line."""
+    copy = aligned(values.size, values.dtype).reshape(values.shape)
+    copy[...] = values
     return copy
 
 
@@ -95,9 +105,12 @@ def multiply(
         column = 0
         while column < columns:
             factors, block = at(left, row * pitch), at(out, row * columns + column)
-            arguments = (factors, pitch, count, at(right, column), columns, at(bias, column), block)
+            arguments = (factors, pitch, 1, count, at(right, column), columns, at(bias, column), block)
             if height == 6:
                 _six_rows(*arguments)
+            elif height == 4 and WIDE > 1 and columns - column >= WIDE * width:
+                _four_wide_rows(*arguments)
+                column += (WIDE - 1) * width
             elif height == 4:
                 _four_rows(*arguments)
             elif columns - column >= 4 * width:
@@ -107,3 +120,22 @@ def multiply(
                 _one_vector(*arguments)
             column += width
         row += height
+
+
+@piece
+def add_product(
+    left: Pointer, pitch: int, stride: int, rows: int, count: int, right: Pointer, columns: int, out: Pointer
+) -> None:
+    """Add ``left @ right`` to `out`, whose `rows` are padded to `CHAINS`. The columns of `left` are `stride` apart."""
+    width = vector_width(out)
+    for row in range(0, rows, CHAINS):
+        column = 0
+        while column < columns:
+            block = at(out, row * columns + column)
+            arguments = (at(left, row * pitch), pitch, stride, count, at(right, column), columns, block, block)
+            if WIDE > 1 and columns - column >= WIDE * width:
+                _add_wide_rows(*arguments)
+                column += WIDE * width
+            else:
+                _add_rows(*arguments)
+                column += width

@@ -7,13 +7,14 @@ negative indices. On a small model those would cost more than the arithmetic.
 import math
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 
 from torch_spopinf.integration.compiled.simd import intrinsic
 
 VECTOR_BITS = 512  # LLVM splits a vector into as many as the CPU needs
+WIDE = 4 if binding.get_host_cpu_features().get("avx512f") else 1  # vectors in each of four rows of registers
 CHAINS = 4  # the inner length of every product is a multiple of this
 
 Pointer = Any  # to float32 or float64
@@ -72,22 +73,25 @@ def _exponential(builder: Any, x: Any, bits: int) -> Any:
     return builder.fmul(series, builder.bitcast(exponent, real))
 
 
-def product_block(rows: int, vectors: int, chains: int = 1) -> Any:
+def product_block(rows: int, vectors: int, chains: int = 1, adding: bool = False) -> Any:
     """Return a function that writes ``bias + left @ right`` for a block of `rows` by `vectors`, held in registers.
 
     An addition takes several cycles, so a block needs four sums or more under way. A small one splits each in `chains`.
+    Entry ``[i, k]`` of `left` is at ``i * pitch + k * stride``. If `adding`, `bias` is a whole block like `out`.
     """
 
     @intrinsic
-    def block(typing: Any, left: Any, pitch: Any, count: Any, right: Any, columns: Any, bias: Any, out: Any) -> Any:
+    def block(
+        typing: Any, left: Any, pitch: Any, stride: Any, count: Any, right: Any, columns: Any, bias: Any, out: Any
+    ) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             _emit_block(builder, context.get_value_type(out.dtype), out.dtype.bitwidth, *arguments)
             return context.get_dummy_value()
 
-        return types.none(left, types.intp, types.intp, right, types.intp, bias, out), generate
+        return types.none(left, types.intp, types.intp, types.intp, right, types.intp, bias, out), generate
 
     def _emit_block(builder: Any, real: Any, bits: int, *arguments: Any) -> None:
-        left, pitch, count, right, columns, bias, out = arguments
+        left, pitch, stride, count, right, columns, bias, out = arguments
         width, index = VECTOR_BITS // bits, count.type
         vector = ir.VectorType(real, width)
 
@@ -101,14 +105,15 @@ def product_block(rows: int, vectors: int, chains: int = 1) -> Any:
         places = [(chain, row, number) for chain in range(chains) for row in range(rows) for number in range(vectors)]
         sums = {
             (chain, row, number): cgutils.alloca_once_value(
-                builder, vector(None) if chain else load(bias, index(0), columns, number)
+                builder, vector(None) if chain else load(bias, index(row * adding), columns, number)
             )
             for chain, row, number in places
         }
         with cgutils.for_range_slice(builder, index(0), count, index(chains)) as (first, _):
             for chain, row, number in places:
                 k = builder.add(first, index(chain))
-                factor = builder.load(builder.gep(left, [builder.add(builder.mul(index(row), pitch), k)]))
+                place = builder.add(builder.mul(index(row), pitch), builder.mul(k, stride))
+                factor = builder.load(builder.gep(left, [place]))
                 total = sums[chain, row, number]
                 term = _spread(builder, factor, vector), load(right, k, columns, number)
                 builder.store(_multiply_add(builder, *term, builder.load(total)), total)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_spopinf.integration.compiled import networks
-from torch_spopinf.integration.compiled.algebra import Matrix, add, buffer, scratch, transform
+from torch_spopinf.integration.compiled.algebra import NO_MATRIX, Matrix, add, as_array, buffer, scratch, transform
 from torch_spopinf.integration.compiled.blocks import Pointer, at, sigmoid
 from torch_spopinf.integration.compiled.networks import Network
 from torch_spopinf.integration.compiled.simd import piece
@@ -31,21 +31,21 @@ class Closure(NamedTuple):
     work: ndarray
 
     @classmethod
-    def of(cls, form: StateForm | None, lanes: int, dtype: Any) -> "Closure":
-        network, none = Network.of(form and form.perceptron, lanes, dtype), np.zeros(0)
-        closure = cls(network, none, none, none, FREE, none, 1.0, Matrix(none, 0, 0, none), 0.0, np.zeros((0, 0)))
+    def of(cls, form: StateForm | None, lanes: int, dtype: Any, backwards: bool) -> "Closure":
+        network, none = Network.of(form and form.perceptron, lanes, dtype, backwards), np.zeros(0)
+        closure = cls(network, none, none, none, FREE, none, 1.0, NO_MATRIX, 0.0, np.zeros((0, 0)))
         if form is None:
             return closure
-        shift, slope, size = (part.detach().double().numpy().repeat(lanes) for part in form[1:4])
+        shift, slope, size = (as_array(part).repeat(lanes) for part in form[1:4])
         closure = closure._replace(shift=shift, slope=slope, size=size, work=scratch(7, len(form.slope), lanes))
         if form.dissipation is None:
             return closure
         center, core, weight, lean, conservative = form.dissipation
         return closure._replace(
             kind=CONSERVATIVE if conservative else DISSIPATIVE,
-            center=center.double().numpy().repeat(lanes),
+            center=as_array(center).repeat(lanes),
             core=core,
-            weight=Matrix.of(np.eye(len(center)) if weight is None else weight.double().numpy(), lanes),
+            weight=Matrix.of(np.eye(len(center)) if weight is None else as_array(weight), lanes),
             lean=lean,
         )
 
@@ -75,7 +75,7 @@ def evaluate(closure: Closure, lanes: int, point: Pointer, out: Pointer) -> None
 
 @piece
 def pull_back(closure: Closure, lanes: int, outer: Pointer, out: Pointer) -> None:
-    """Add the gradient with respect to the last `evaluate`'s states, given `outer`, that with respect to its values."""
+    """Add the gradient with respect to the last `evaluate`'s point, given `outer`, that with respect to its values."""
     count, levels = len(closure.size), buffer(closure.work, LEVELS)
     free, inner = buffer(closure.work, OUTER), buffer(closure.work, INNER)
     for n in range(count):
@@ -87,7 +87,7 @@ def pull_back(closure: Closure, lanes: int, outer: Pointer, out: Pointer) -> Non
     for n in range(len(closure.slope)):
         inner[n] = 0.0
     networks.pull_back(closure.network, free, inner)
-    for n in range(count):
+    for n in range(len(closure.slope)):
         out[n] += inner[n] * (1 - levels[n] * levels[n]) * closure.slope[n]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_spopinf.integration.compiled import networks
-from torch_spopinf.integration.compiled.algebra import add, buffer, copy, scratch
+from torch_spopinf.integration.compiled.algebra import add, as_array, buffer, copy, scratch
 from torch_spopinf.integration.compiled.blocks import Pointer, at
 from torch_spopinf.integration.compiled.networks import Network
 from torch_spopinf.integration.compiled.simd import inlined, piece
@@ -34,7 +34,7 @@ class Corrector(NamedTuple):
         network = Network.of(form and form.perceptron, lanes, dtype)
         if form is None:
             return cls(network, np.zeros(0), np.zeros(0), 0, 0, np.zeros((0, 0)))
-        shrink, unit = (part.detach().double().numpy().repeat(lanes) for part in (1 / form.sizes, form.unit))
+        shrink, unit = (as_array(part).repeat(lanes) for part in (1 / form.sizes, form.unit))
         work = scratch(3, form.sizes.numel() + form.signals + form.hidden, lanes)
         return cls(network, shrink, unit, form.hidden * lanes, form.signals * lanes, work)
 

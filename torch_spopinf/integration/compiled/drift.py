@@ -3,23 +3,36 @@
 A *point* holds the states, then any signals, then a 1. That makes the whole polynomial one quadratic form.
 """
 
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from torch_spopinf.integration.compiled import closures
-from torch_spopinf.integration.compiled.algebra import Matrix, buffer, copy, scratch, transform
-from torch_spopinf.integration.compiled.blocks import Pointer, at
+from torch_spopinf.integration.compiled.algebra import (
+    LAYOUTS,
+    NO_MATRIX,
+    Matrix,
+    add,
+    add_product,
+    as_array,
+    buffer,
+    copy,
+    rounded_up,
+    scratch,
+    transform,
+)
+from torch_spopinf.integration.compiled.blocks import CHAINS, Pointer, at
 from torch_spopinf.integration.compiled.closures import Closure
 from torch_spopinf.integration.compiled.simd import LANES, inlined, load, multiply, multiply_add, piece, splat, store
 from torch_spopinf.integration.forms import SDEForm
 
 # Stage s adds the first row's share of its slope to the new state, and the next starts the second row's from the old.
-TABLEAUS = {"euler": [[1.0], [0.0]], "rk4": [[1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1.0, 0.0]]}
+TABLEAUS = {"euler": np.array([[1.0], [0.0]]), "rk4": np.array([[1, 2, 2, 1], [3, 3, 6, 0]]) / 6}
+NO_NONZEROS = np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp)
 SPARSE_COST = 3, 12  # what one nonzero coefficient costs in dense ones, for a tile and for a single member
-POINT, SLOPE, OLD, INNER, PRODUCTS = range(5)  # the buffers
+POINT, SLOPE, OLD, INNER, PRODUCTS, TURNED = range(6)  # the buffers
 
 
 class Drift(NamedTuple):
@@ -32,12 +45,14 @@ class Drift(NamedTuple):
     runs: ndarray  # (n, 3): monomials a_j a_k of one j and successive k: where a_j and a_k start, and how many
     monomials: int
     matrix: Matrix  # on the monomials; without rows if the entries below are quicker
-    transposed: Matrix  # without rows unless the drift is to be differentiated
     entries: ndarray  # the nonzero coefficients, by equation
     columns: ndarray  # where each one's monomial starts among the products
     ends: ndarray  # where each equation's entries end
     closure: Closure
+    runs_back: ndarray  # those of the way back, which has every monomial if the coefficients want a gradient
+    transposed: Matrix  # on these; without rows unless the drift is to be differentiated
     work: ndarray
+    sums: ndarray  # (monomials, r), padded: that gradient; without rows if none is wanted
 
     @property
     def cost(self) -> int:
@@ -47,37 +62,55 @@ class Drift(NamedTuple):
 
     @classmethod
     def of(cls, form: SDEForm, method: str, step: float, lanes: int, dtype: Any, backwards: bool) -> "Drift":
-        dim, size, none = len(form.noise), len(form.coefficients), Matrix(np.zeros(0), 0, 0, np.zeros(0))
-        order, factors = _monomials(size)
-        coefficients = form.coefficients.detach().double().numpy()[:dim, order]
-        used = coefficients.any(0)
-        coefficients, factors = coefficients[:, used], factors[used]
+        dim, size = len(form.noise), len(form.coefficients)
+        whole, learning = as_array(form.coefficients)[:dim], backwards and form.coefficients.requires_grad
+        used = whole.any(0)
+        (order, runs), (order_back, runs_back) = (
+            _layout(size, lanes, mask.tobytes()) for mask in (used, used | learning)
+        )
+        coefficients = whole.take(order, axis=1)
         sparse = SPARSE_COST[lanes == 1] * np.count_nonzero(coefficients) < coefficients.size
-        rows, columns = np.nonzero(coefficients if sparse else coefficients[:0])
-        work = scratch(5, max(size + 1, len(factors)), lanes)
+        entries, columns, ends = _nonzeros(coefficients, lanes) if sparse else NO_NONZEROS
+        work = scratch(6, max(size + 1, len(order_back)), lanes)
         work[POINT, size * lanes : (size + 1) * lanes] = 1
         return cls(
-            *(dim, size, lanes, step * np.array(TABLEAUS[method]), _runs(factors, lanes), len(factors)),
-            none if sparse else Matrix.of(coefficients, lanes),
-            Matrix.of(coefficients.T, lanes) if backwards else none,
-            *(coefficients[rows, columns], columns * lanes, np.searchsorted(rows, np.arange(dim), side="right")),
-            Closure.of(form.closure, lanes, dtype),
+            *(dim, size, lanes, step * TABLEAUS[method], runs, len(order)),
+            NO_MATRIX if sparse else Matrix.of(coefficients, lanes),
+            *(entries, columns, ends),
+            Closure.of(form.closure, lanes, dtype, backwards),
+            runs_back,
+            Matrix.of(whole.take(order_back, axis=1).T, lanes) if backwards else NO_MATRIX,
             work,
+            np.zeros((rounded_up(len(order_back), CHAINS) * learning, rounded_up(dim, LANES))),
         )
 
+    def gradients(self, form: SDEForm) -> list[ndarray | None]:
+        """Return those of the form's `drift_tensors` that `step_back` has summed."""
+        coefficients = None
+        if len(self.sums):
+            coefficients = np.zeros(form.coefficients.shape)
+            order, _ = _layout(self.size, self.lanes, np.ones(coefficients.shape[1], bool).tobytes())
+            coefficients[: self.dim, order] = self.sums[: len(order), : self.dim].T
+        return [coefficients, *(self.closure.network.gradients(form.closure.perceptron) if form.closure else [])]
 
-@cache
-def _monomials(size: int) -> tuple[ndarray, ndarray]:
-    """Return the column of coefficients that each product of two entries of a point has, and those two entries."""
+
+@lru_cache(LAYOUTS)
+def _layout(size: int, lanes: int, used: bytes) -> tuple[ndarray, ndarray]:
+    """Return the columns of coefficients that a mask has in use, in the order of their monomials, and their runs."""
     factors = np.stack(np.triu_indices(size + 1), axis=1)
-    return np.argsort(np.argsort(factors[:, 1] == size, kind="stable")), factors  # a_j times the 1 is a linear term
-
-
-def _runs(factors: ndarray, lanes: int) -> ndarray:
+    order = np.argsort(np.argsort(factors[:, 1] == size, kind="stable"))  # a_j times the 1 is a linear term
+    kept = np.frombuffer(used, bool)[order]
+    order, factors = order[kept], factors[kept]
     starts = np.ones(len(factors) + 1, dtype=bool)
     starts[1:-1] = (factors[1:] - factors[:-1] != (0, 1)).any(1)
     (firsts,) = starts.nonzero()
-    return np.concatenate([lanes * factors[firsts[:-1]], (firsts[1:] - firsts[:-1])[:, None]], axis=1)
+    return order, np.concatenate([lanes * factors[firsts[:-1]], np.diff(firsts)[:, None]], axis=1)
+
+
+def _nonzeros(coefficients: ndarray, lanes: int) -> tuple[ndarray, ndarray, ndarray]:
+    """Return a `Drift`'s entries, columns and ends."""
+    rows, columns = np.nonzero(coefficients)
+    return coefficients[rows, columns], columns * lanes, np.searchsorted(rows, np.arange(len(coefficients)), "right")
 
 
 @inlined
@@ -106,35 +139,44 @@ def step(drift: Drift, state: Pointer, points: Pointer, taping: bool) -> None:
 
 
 @piece
-def step_back(drift: Drift, gradient: Pointer, points: Pointer, slopes: Pointer) -> None:
-    """Take a `gradient` from the end of a taped step to its start, in place, and write that of each stage's slope."""
+def step_back(drift: Drift, gradient: Pointer, points: Pointer) -> None:
+    """Take a `gradient` from the end of a taped step to its start, in place, and write the signals' after it."""
     point, slope = buffer(drift.work, POINT), buffer(drift.work, SLOPE)
     end, inner = buffer(drift.work, OLD), buffer(drift.work, INNER)
     count, taped = drift.dim * drift.lanes, drift.size * drift.lanes
     copy(gradient, count, end)
+    for n in range(count, taped):
+        gradient[n] = 0.0
     for stage in range(drift.tableau.shape[1] - 1, -1, -1):
         copy(at(points, stage * taped), taped, point)
         if len(drift.closure.size):
             closures.evaluate(drift.closure, drift.lanes, point, slope)
         weight, reach = drift.tableau[0, stage], drift.tableau[1, stage]
         for n in range(count):
-            slopes[stage * count + n] = slope[n] = weight * end[n] + (reach * inner[n] if reach else 0.0)
+            slope[n] = weight * end[n] + (reach * inner[n] if reach else 0.0)
+        if len(drift.sums):
+            _sum_coefficients(drift, point, slope)
         _polynomial_back(drift, point, slope, inner)
         if len(drift.closure.size):
             closures.pull_back(drift.closure, drift.lanes, slope, inner)
-        for n in range(count):
-            gradient[n] += inner[n]
+        add(inner, taped, gradient)
+
+
+@inlined
+def _multiply_out(runs: ndarray, lanes: int, point: Pointer, products: Pointer) -> None:
+    places, done = at(runs, 0), 0
+    for run in range(len(runs)):
+        first, second, length = places[3 * run], places[3 * run + 1], places[3 * run + 2] * lanes
+        left = splat(point[first]) if lanes == 1 else load(point, first)
+        for n in range(0, length, LANES):  # a single member's last vector overshoots, into the next run's place
+            store(products, done + n, multiply(left, load(point, second + n)))
+        done += length
 
 
 @inlined
 def _polynomial(drift: Drift, point: Pointer, slope: Pointer) -> None:
-    products, runs, done = buffer(drift.work, PRODUCTS), at(drift.runs, 0), 0
-    for run in range(len(drift.runs)):
-        first, second, length = runs[3 * run], runs[3 * run + 1], runs[3 * run + 2] * drift.lanes
-        left = splat(point[first]) if drift.lanes == 1 else load(point, first)
-        for n in range(0, length, LANES):  # a single member's last vector overshoots, into the next run's place
-            store(products, done + n, multiply(left, load(point, second + n)))
-        done += length
+    products = buffer(drift.work, PRODUCTS)
+    _multiply_out(drift.runs, drift.lanes, point, products)
     if drift.matrix.rows:
         transform(drift.matrix, drift.lanes, products, slope)
     else:
@@ -160,21 +202,33 @@ def _sparse_sums(
 
 
 @inlined
+def _sum_coefficients(drift: Drift, point: Pointer, slope: Pointer) -> None:
+    """Add each monomial times the gradient of each equation's `slope`, over the members."""
+    products, turned, lanes = buffer(drift.work, PRODUCTS), buffer(drift.work, TURNED), drift.lanes
+    rows, columns = drift.sums.shape
+    _multiply_out(drift.runs_back, lanes, point, products)
+    for lane in range(lanes):
+        for i in range(drift.dim):
+            turned[lane * columns + i] = slope[i * lanes + lane]
+    add_product(products, lanes, 1, rows, lanes, turned, columns, at(drift.sums, 0))
+
+
+@inlined
 def _polynomial_back(drift: Drift, point: Pointer, slope: Pointer, out: Pointer) -> None:
-    products, runs, lanes = buffer(drift.work, PRODUCTS), at(drift.runs, 0), drift.lanes
+    products, runs, lanes = buffer(drift.work, PRODUCTS), at(drift.runs_back, 0), drift.lanes
     transform(drift.transposed, lanes, slope, products)
     for n in range((drift.size + 1) * lanes):
         out[n] = 0.0
-    for run in range(len(drift.runs)):
+    for run in range(len(drift.runs_back)):
         first, second = runs[3 * run], runs[3 * run + 1]
         for _ in range(runs[3 * run + 2]):
-            _add_product(products, at(point, second), lanes, at(out, first))
-            _add_product(products, at(point, first), lanes, at(out, second))
+            _add_lanes(products, at(point, second), lanes, at(out, first))
+            _add_lanes(products, at(point, first), lanes, at(out, second))
             products, second = at(products, lanes), second + lanes
 
 
 @inlined
-def _add_product(left: Pointer, right: Pointer, lanes: int, out: Pointer) -> None:
+def _add_lanes(left: Pointer, right: Pointer, lanes: int, out: Pointer) -> None:
     if lanes == 1:
         out[0] += left[0] * right[0]
     else:

@@ -15,7 +15,16 @@ import numpy as np
 from numpy import ndarray
 
 from torch_spopinf.integration.compiled import corrector, drift, ensemble
-from torch_spopinf.integration.compiled.algebra import Matrix, add, buffer, copy, scratch, transform
+from torch_spopinf.integration.compiled.algebra import (
+    NO_MATRIX,
+    Matrix,
+    add,
+    as_array,
+    buffer,
+    copy,
+    scratch,
+    transform,
+)
 from torch_spopinf.integration.compiled.blocks import Pointer, at, exponential
 from torch_spopinf.integration.compiled.corrector import Corrector, Sources
 from torch_spopinf.integration.compiled.drift import Drift
@@ -39,9 +48,7 @@ class Recursion(NamedTuple):
     weights: Matrix
     noise: Matrix
     whitening: Matrix
-    transposes: tuple[
-        Matrix, Matrix
-    ]  # of the weights and the whitening; without rows unless it is to be differentiated
+    transposes: tuple[Matrix, Matrix]  # of the weights and the whitening, if it is to be differentiated
     network: Corrector
     work: ndarray
 
@@ -53,15 +60,13 @@ class Recursion(NamedTuple):
     @classmethod
     def of(cls, form: MemoryForm, dt: float, lanes: int, dtype: Any, backwards: bool = False) -> "Recursion":
         memory, dim = form.memory, form.memory.lags.dim
-        center, weights, noise = (part.detach().double().numpy() for part in memory[1:4])
+        center, weights, noise = (as_array(part) for part in memory[1:4])
         weights = weights[:, : memory.lags.residuals.stop]
         whitening, cap = np.zeros((dim, dim)), np.full(dim, np.inf)
         if memory.guard is not None:
-            whitening, cap = (part.double().numpy() for part in memory.guard)
-        first, second = (
-            Matrix.of(matrix if backwards else np.zeros((0, 0)), lanes) for matrix in (weights.T, whitening)
-        )
-        work = scratch(9, memory.lags.width, lanes)
+            whitening, cap = (as_array(part) for part in memory.guard)
+        first, second = (Matrix.of(matrix, lanes) if backwards else NO_MATRIX for matrix in (weights.T, whitening))
+        work = scratch(9, max(memory.lags.width, len(form.base.coefficients)), lanes)
         work[REGRESSORS, :lanes] = 1
         return cls(
             flow=Drift.of(form.base, "rk4", dt / form.parts, lanes, dtype, backwards),
@@ -125,13 +130,13 @@ def advance(
 
 @kernel
 def advance_back(
-    model: Recursion, rings: ndarray, tape: ndarray, gradients: ndarray, slopes: ndarray, first: int, last: int
+    model: Recursion, rings: ndarray, tape: ndarray, gradients: ndarray, signals: ndarray, first: int, last: int
 ) -> None:
     """Turn `gradients`, which are laid out like the `rings` and hold those of the path, into those of every row.
 
-    `slopes`, laid out like the `tape`, gets the gradients of the base's drift.
+    `signals` ``(tiles, steps, parts, k * lanes)`` gets the gradients of those in the base's flow.
     """
-    (_, depth, _), (_, steps, stages, taped), count = rings.shape, tape.shape, len(model.center)
+    (_, depth, _), (_, steps, _, taped), count = rings.shape, tape.shape, len(model.center)
     state, present = buffer(model.work, STATE), depth - 1 - steps
     for tile in range(first, last):
         for n in range(steps - 1, -1, -1):
@@ -139,8 +144,9 @@ def advance_back(
             add(following, count, at(own, count))
             copy(following, count, state)
             for part in range(model.parts - 1, -1, -1):
-                place = (tile * steps + n) * stages + STAGES * part
-                drift.step_back(model.flow, state, at(tape, place * taped), at(slopes, place * count))
+                place = (tile * steps + n) * model.parts + part
+                drift.step_back(model.flow, state, at(tape, place * STAGES * taped))
+                copy(at(state, count), taped - count, at(signals, place * (taped - count)))
             add(state, count, own)
             _predict(model, rings, tile, present + n)
             _guard_back(model, at(_row(rings, tile, present + n, 0), 2 * count), at(own, count), own)

@@ -1,11 +1,11 @@
 """A compiled run of a model with memory, with or without a gradient."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_spopinf.integration import adjoint
 from torch_spopinf.integration.adjoint import Rerun
@@ -15,7 +15,6 @@ from torch_spopinf.integration.forms import Bounds, MemoryForm
 from torch_spopinf.integration.memory import Driven, Past, Recursion, next_residual
 from torch_spopinf.integration.stepper import Schedule
 from torch_spopinf.structure.memory import Memory
-from torch_spopinf.structure.signals import holding
 
 
 class MemoryRun:
@@ -44,35 +43,24 @@ class MemoryRun:
         present, every, count = self.depth - 1, self.schedule.substeps, self.dim * tiling.lanes
         tape = np.zeros((tiling.tiles, self.steps, memory.STAGES * self.form.parts, model.flow.size * tiling.lanes))
         path, lifetimes = self._forward(model, [draws], rings, tape)
-        alive = torch.arange(len(path), device="cpu")[:, None] < lifetimes
-        stepped = alive[1:].repeat_interleave(every, 0)
-        tape = tiling.cleared(tape, stepped)
-        rings = tiling.cleared(rings, pad(pad(stepped, (0, 0, present, 0), value=True), (0, 0, 0, 1)))
-        split, steps, hidden = self._split, self.steps, self.past.hidden is not None
+        tape = tiling.cleared(tape, (lifetimes - 1) * every)
+        rings = tiling.cleared(rings, present + (lifetimes - 1) * every)
+        split, base, hidden = self._split, self.form.base, self.past.hidden is not None
+        driven = self._driven(recursion.memory, 0, self.steps)
 
-        def pull_back(gradient: Tensor) -> list[Tensor]:
-            gradients, slopes = np.zeros_like(rings), np.empty((*tape.shape[:3], count))
+        def pull_back(gradient: Tensor) -> list[Any]:
+            gradients, signals = np.zeros_like(rings), np.empty((*tape.shape[:2], model.parts, tape.shape[3] - count))
             gradients[:, present::every, :count] = tiling.tiled(gradient)
-            tiling.run_back(memory.advance_back, model, (rings, tape, gradients, slopes), steps)
+            summed = tiling.run_back(memory.advance_back, model, (rings, tape, gradients, signals), tape.shape[1])
             states, residuals, hiddens = split(gradients)
             past = [states[: present + 1], residuals[:present], *[hiddens[present]] * hidden]
-            return [*past, tiling.untiled(slopes), residuals[present:-1], hiddens[present + 1 :]]
+            flow = [*summed.flow.gradients(base), *([tiling.untiled(signals)] if signals.size else [])]
+            return [*past, *flow, residuals[present:-1], hiddens[present + 1 :]]
 
-        summands = [part for part in self.past if part is not None]
-        driven = self._driven(recursion.memory, 0, self.steps)
-        summands += [
-            self._slopes(recursion, tape[..., :count], driven),
-            *self._residuals(recursion, rings, draws, driven),
-        ]
-        return adjoint.attach(path, alive, summands, pull_back, rerun), lifetimes
-
-    def _slopes(self, recursion: Recursion, tape: np.ndarray, driven: Driven | None) -> Tensor:
-        """Return the base's drift at every point of the tape, or a placeholder if no gradient hangs on it."""
-        shape, like = (*tape.shape[1:3], self.tiling.members, self.dim), self.past.states[-1, :1].detach()
-        signals = None if driven is None else driven.in_flow.repeat_interleave(memory.STAGES, 1).flatten(0, -2)
-        if not holding(recursion.drift, None if signals is None else signals[:1])(like).requires_grad:
-            return like.new_zeros(()).expand(shape)
-        return holding(recursion.drift, signals)(self.tiling.untiled(tape).flatten(0, -2).to(like)).view(shape)
+        past = [part for part in self.past if part is not None]
+        flow = [*base.drift_tensors, *([] if driven is None else [driven.in_flow])]
+        used = [*past, *flow, *self._residuals(recursion, rings, draws, driven)]
+        return adjoint.attach(path, lifetimes, used, pull_back, rerun), lifetimes
 
     def _residuals(
         self, recursion: Recursion, rings: np.ndarray, draws: Tensor, driven: Driven | None

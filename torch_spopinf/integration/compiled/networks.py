@@ -1,13 +1,14 @@
 """A perceptron on a tile, forwards and backwards. Inside, each member or site is a row, in the network's own dtype."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from torch_spopinf.integration.compiled.algebra import buffer, multiply, packed, padded, rounded_up, scratch
+from torch_spopinf.integration.compiled.algebra import LAYOUTS, add, add_product, buffer, multiply, rounded_up, scratch
 from torch_spopinf.integration.compiled.blocks import CHAINS, Pointer, at, sigmoid
-from torch_spopinf.integration.compiled.simd import piece
+from torch_spopinf.integration.compiled.simd import aligned, piece
 from torch_spopinf.integration.forms import Perceptron
 
 UNITS = 16  # a layer's outputs are padded to whole vectors of float32
@@ -23,6 +24,7 @@ class Network(NamedTuple):
     pick: ndarray  # where each of a tile's outputs is among the last layer's
     gates: int  # a GRU's width, or 0
     work: ndarray  # for each layer its inputs and its outputs, and then zeros
+    sums: ndarray  # the gradients of the biases and matrices, placed like those; empty if none is wanted
 
     @property
     def cost(self) -> int:
@@ -30,31 +32,54 @@ class Network(NamedTuple):
         return len(self.weights) // 2
 
     @classmethod
-    def of(cls, perceptron: Perceptron | None, lanes: int, dtype: Any) -> "Network":
+    def of(cls, perceptron: Perceptron | None, lanes: int, dtype: Any, backwards: bool = False) -> "Network":
         if perceptron is None:
             none = np.zeros((0, 0), np.int64)
-            return cls(np.zeros(0, dtype), none, none, none.ravel(), 0, np.zeros((0, 0), dtype))
-        parts, shapes, start = [], [], 0
-        for weight, bias in perceptron.layers:
-            outputs, inputs = (rounded_up(size, UNITS) for size in weight.shape)
-            matrix = padded(weight.detach().numpy().astype(dtype, copy=False), outputs, inputs)
-            parts += [padded(bias.detach().numpy()[None], 1, outputs).ravel(), matrix.T.ravel(), matrix.ravel()]
-            shapes.append((start, rounded_up(weight.shape[1], CHAINS), inputs, outputs))
-            start += outputs + 2 * matrix.size
-        sources, lane = perceptron.sources.numpy(), np.arange(lanes)
-        rows, units = len(sources), len(perceptron.layers[-1][1])
-        # Padding reads the member's first input, which meets a weight of zero.
-        gather = padded(sources, rows, shapes[0][1]) * lanes + lane[:, None, None]
-        pick = np.arange(units)[:, None, None] + (lane * rows + np.arange(rows)[:, None]) * shapes[-1][3]
-        gates = len(perceptron.layers[0][1]) // GATE_BLOCKS * perceptron.gated
-        work = scratch(2 * len(shapes) + 1, max(max(shape[2:]) for shape in shapes), rows * lanes, dtype)
-        weights = packed(np.concatenate(parts, dtype=dtype))
-        return cls(weights, np.array(shapes), gather.reshape(rows * lanes, -1), pick.ravel(), gates, work)
+            return cls(np.zeros(0, dtype), none, none, none.ravel(), 0, np.zeros((0, 0), dtype), np.zeros(0, dtype))
+        sizes = tuple(weight.shape for weight, _ in perceptron.layers)
+        shapes, gather, pick = _layout(sizes, perceptron.sources.numpy().tobytes(), lanes)
+        places = shapes.tolist()
+        weights = aligned(sum(outputs * (1 + 2 * inputs) for *_, inputs, outputs in places), dtype)
+        for (weight, bias), (start, _, inputs, outputs) in zip(perceptron.layers, places, strict=True):
+            matrix, middle = weight.numpy(force=True), start + (1 + inputs) * outputs
+            (units, read), forwards = matrix.shape, weights[start:middle].reshape(-1, outputs)
+            forwards[0, :units], forwards[1 : 1 + read, :units] = bias.numpy(force=True), matrix.T
+            weights[middle : middle + inputs * outputs].reshape(outputs, inputs)[:units, :read] = matrix
+        gates = sizes[0][0] // GATE_BLOCKS * perceptron.gated
+        work = scratch(2 * len(places) + 1, max(max(place[2:]) for place in places), len(gather), dtype)
+        sums = np.zeros(len(weights) * (backwards and any(part.requires_grad for part in perceptron.tensors)), dtype)
+        return cls(weights, shapes, gather, pick, gates, work, sums)
+
+    def gradients(self, perceptron: Perceptron) -> list[ndarray | None]:
+        """Return those of the perceptron's `tensors` that `pull_back` has summed."""
+        if not len(self.sums):
+            return [None] * len(perceptron.tensors)
+        found: list[ndarray | None] = []
+        for (weight, bias), (start, _, inputs, outputs) in zip(perceptron.layers, self.shapes.tolist(), strict=True):
+            block = self.sums[start : start + (1 + inputs) * outputs].reshape(-1, outputs)[:, : len(bias)]
+            found += [block[1 : 1 + weight.shape[1]].T, block[0]]
+        return found
+
+
+@lru_cache(LAYOUTS)
+def _layout(sizes: tuple[tuple[int, int], ...], sources: bytes, lanes: int) -> tuple[ndarray, ndarray, ndarray]:
+    """Return a `Network`'s shapes, gather and pick, from those of the weights and the bytes of the `sources`."""
+    shapes, start = [], 0
+    for units, read in sizes:
+        outputs, inputs = rounded_up(units, UNITS), rounded_up(read, UNITS)
+        shapes.append((start, rounded_up(read, CHAINS), inputs, outputs))
+        start += outputs * (1 + 2 * inputs)
+    taken, lane = np.frombuffer(sources, np.int64).reshape(-1, sizes[0][1]), np.arange(lanes)
+    # Padding reads the member's first input, which meets a weight of zero.
+    gather = np.pad(taken, ((0, 0), (0, shapes[0][1] - sizes[0][1]))) * lanes + lane[:, None, None]
+    rows = len(taken)
+    pick = np.arange(sizes[-1][0])[:, None, None] + (lane * rows + np.arange(rows)[:, None]) * shapes[-1][3]
+    return np.array(shapes), gather.reshape(rows * lanes, -1), pick.ravel()
 
 
 @piece
 def evaluate(network: Network, inputs: Pointer, outputs: Pointer) -> None:
-    """Write a tile's outputs, and leave each layer's values in the network's buffers."""
+    """Write a tile's outputs, and leave in the buffers each layer's inputs and the slope of the SiLU after it."""
     rows, read = network.gather.shape
     values, sources, pitch = buffer(network.work, 0), at(network.gather, 0), network.shapes[0, 2]
     for row in range(rows):
@@ -67,7 +92,9 @@ def evaluate(network: Network, inputs: Pointer, outputs: Pointer) -> None:
             _gate(before, network.shapes[0, 3], rows, network.gates, active, shape[2])
         elif layer:
             for n in range(rows * shape[2]):
-                active[n] = before[n] * sigmoid(before[n])
+                gate = sigmoid(before[n])
+                active[n] = value = before[n] * gate
+                before[n] = gate + value - value * gate
         bias = at(network.weights, shape[0])
         multiply(active, shape[2], rows, shape[1], at(bias, shape[3]), shape[3], bias, values)
     places = at(network.pick, 0)
@@ -77,7 +104,10 @@ def evaluate(network: Network, inputs: Pointer, outputs: Pointer) -> None:
 
 @piece
 def pull_back(network: Network, outputs: Pointer, inputs: Pointer) -> None:
-    """Add the gradient with respect to the last `evaluate`'s inputs, given that with respect to its outputs."""
+    """Add the gradient with respect to the last `evaluate`'s inputs, given that with respect to its outputs.
+
+    The weights' gradients are added to any `sums`.
+    """
     (rows, read), layers = network.gather.shape, len(network.shapes)
     last, places = buffer(network.work, 2 * layers - 1), at(network.pick, 0)
     for n in range(rows * network.shapes[layers - 1, 3]):
@@ -87,6 +117,11 @@ def pull_back(network: Network, outputs: Pointer, inputs: Pointer) -> None:
     for layer in range(layers - 1, -1, -1):  # each buffer now gets the gradient in place of its values
         shape = at(network.shapes, 4 * layer)
         active, values = buffer(network.work, 2 * layer), buffer(network.work, 2 * layer + 1)
+        if len(network.sums):
+            sums = at(network.sums, shape[0])
+            for row in range(rows):
+                add(at(values, row * shape[3]), shape[3], sums)
+            add_product(active, 1, shape[2], shape[1], rows, values, shape[3], at(sums, shape[3]))
         transposed = at(network.weights, shape[0] + shape[3] + shape[2] * shape[3])
         multiply(values, shape[3], rows, shape[3], transposed, shape[2], buffer(network.work, 2 * layers), active)
         before = buffer(network.work, 2 * layer - 1)
@@ -94,9 +129,7 @@ def pull_back(network: Network, outputs: Pointer, inputs: Pointer) -> None:
             _gate_back(before, network.shapes[0, 3], rows, network.gates, active, shape[2])
         elif layer:
             for n in range(rows * shape[2]):
-                gate = sigmoid(before[n])
-                value = before[n] * gate
-                before[n] = active[n] * (gate + value - value * gate)
+                before[n] *= active[n]
     first, sources, pitch = buffer(network.work, 0), at(network.gather, 0), network.shapes[0, 2]
     for row in range(rows):
         for column in range(read):

@@ -1,7 +1,7 @@
 """The kernels of an SDE: its run, and the adjoint that takes a gradient back along that run.
 
 The *tape* ``(tiles, substeps, stages + 1, size * lanes)`` holds each stage's point, and then the kick before a
-network scales it. The adjoint's `slopes` are alike, for the states alone: the gradients of each slope and of the kick.
+network scales it.
 """
 
 import math
@@ -11,7 +11,16 @@ import numpy as np
 from numpy import ndarray
 
 from torch_spopinf.integration.compiled import closures, drift, ensemble
-from torch_spopinf.integration.compiled.algebra import Matrix, add, buffer, copy, scratch, transform
+from torch_spopinf.integration.compiled.algebra import (
+    NO_MATRIX,
+    Matrix,
+    add,
+    as_array,
+    buffer,
+    copy,
+    scratch,
+    transform,
+)
 from torch_spopinf.integration.compiled.blocks import Pointer, at
 from torch_spopinf.integration.compiled.closures import Closure
 from torch_spopinf.integration.compiled.drift import Drift
@@ -35,13 +44,12 @@ class SDE(NamedTuple):
 
     @classmethod
     def of(cls, form: SDEForm, method: str, step: float, lanes: int, dtype: Any, backwards: bool = False) -> "SDE":
-        noise = form.noise.detach().double().numpy()
-        amplitudes, mixing = (noise.repeat(lanes), np.zeros((0, 0))) if noise.ndim == 1 else (np.zeros(0), noise)
-        flow, diffusion = (
-            Drift.of(form, method, step, lanes, dtype, backwards),
-            Closure.of(form.diffusion, lanes, dtype),
-        )
-        return cls(flow, amplitudes, Matrix.of(mixing, lanes), diffusion, scratch(4, flow.size, lanes))
+        noise = as_array(form.noise)
+        amplitudes = noise.repeat(lanes) if noise.ndim == 1 else np.zeros(0)
+        mixing = NO_MATRIX if noise.ndim == 1 else Matrix.of(noise, lanes)
+        diffusion = Closure.of(form.diffusion, lanes, dtype, backwards)
+        flow = Drift.of(form, method, step, lanes, dtype, backwards)
+        return cls(flow, amplitudes, mixing, diffusion, scratch(4, flow.size, lanes))
 
 
 @kernel
@@ -75,8 +83,11 @@ def advance(sde: SDE, states: ndarray, tape: ndarray, run: Ensemble, draws: Draw
 
 
 @kernel
-def advance_back(sde: SDE, tape: ndarray, path: ndarray, slopes: ndarray, first: int, last: int) -> None:
-    """Take the gradients of a `path` ``(tiles, steps + 1, r * lanes)`` back to its start, and fill `slopes`."""
+def advance_back(sde: SDE, tape: ndarray, path: ndarray, drawn: ndarray, first: int, last: int) -> None:
+    """Take the gradients of a `path` ``(tiles, steps + 1, r * lanes)`` back to its start.
+
+    `drawn` ``(tiles, substeps, size * lanes)`` gets those of the kicks on the tape, and then of the signals.
+    """
     (_, substeps, slots, taped), (_, snapshots, count) = tape.shape, path.shape
     every, factor = substeps // (snapshots - 1), buffer(sde.work, FACTOR)
     for tile in range(first, last):
@@ -86,18 +97,17 @@ def advance_back(sde: SDE, tape: ndarray, path: ndarray, slopes: ndarray, first:
         for n in range(substeps - 1, -1, -1):
             if (n + 1) % every == 0:
                 add(at(start, (n + 1) // every * count), count, gradient)
-            points, own = (
-                at(tape, (tile * substeps + n) * slots * taped),
-                at(slopes, (tile * substeps + n) * slots * count),
-            )
-            kicked, kick = at(own, (slots - 1) * count), at(points, (slots - 1) * taped)
-            copy(gradient, count, kicked)
-            drift.step_back(sde.drift, gradient, points, own)
+            points, own = at(tape, (tile * substeps + n) * slots * taped), at(drawn, (tile * substeps + n) * taped)
+            copy(gradient, count, own)
+            drift.step_back(sde.drift, gradient, points)
             if len(sde.diffusion.size):
+                kick = at(points, (slots - 1) * taped)
                 _diffusion_at(sde, points, factor)
                 for i in range(count):
-                    factor[i] = kicked[i] * kick[i] * _positive(factor[i]) / math.sqrt(factor[i] ** 2 + 1)
+                    own[i] *= _positive(factor[i])
+                    factor[i] = own[i] * kick[i] / math.sqrt(factor[i] ** 2 + 1)
                 closures.pull_back(sde.diffusion, sde.drift.lanes, factor, gradient)
+            copy(at(gradient, count), taped - count, at(own, count))
         add(gradient, count, start)
 
 

@@ -4,6 +4,7 @@ LLVM's vectoriser will not hold a block of sums in registers across a loop, whic
 These few operations say it outright, and LLVM lowers them to whatever vector width the CPU has.
 """
 
+import ctypes
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -61,7 +62,7 @@ def kernel(function: Callable[..., None]) -> Any:
 def aligned(size: int, dtype: Any = np.float64) -> np.ndarray:
     """Return zeros that start on a cache line, so that no vector straddles two."""
     array = np.zeros(size + 2 * LANES, dtype)
-    skip = -array.__array_interface__["data"][0] % (8 * LANES) // array.itemsize
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(array.data)) % (8 * LANES) // array.itemsize
     return array[skip : skip + size]
 
 

@@ -1,8 +1,10 @@
 """Cutting an ensemble into tiles, and sharing them among threads."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,15 @@ from numba.core import event
 from torch import Tensor
 
 from torch_spopinf._progress import progress
-from torch_spopinf.integration.compiled.algebra import packed
+from torch_spopinf.integration.compiled.algebra import as_array, packed
 from torch_spopinf.integration.compiled.ensemble import Draws, Ensemble
 from torch_spopinf.integration.compiled.simd import LANES
 from torch_spopinf.integration.compiled.threads import share
 from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.stepper import Schedule
 
-THREADED_WORK = 2e6  # below this many multiplications, waking threads costs more than it saves
+PART_WORK = 3e7  # multiplications, about a millisecond; waking a thread for fewer costs more than it saves
+MOST_PARTS = 64  # each part of an adjoint has its own sums
 CALL_WORK = 2e9  # at most this many in one call, which keeps Ctrl-C and the progress bar responsive
 LEAST_TILED = 4  # from this many members on, a tile with idle lanes beats taking them one by one
 
@@ -33,26 +36,28 @@ class Tiling:
     def tiled(self, values: Tensor) -> np.ndarray:
         """Return values ``(..., members, n)`` as float64 ``(tiles, ..., n * lanes)``."""
         *leading, _, size = values.shape
-        whole = np.zeros((*leading, self.tiles * self.lanes, size))
-        whole[..., : self.members, :] = values.detach().double().numpy()
-        arranged = np.moveaxis(whole.reshape(*leading, self.tiles, self.lanes, size), -3, 0).swapaxes(-1, -2)
+        whole = as_array(values)
+        if idle := self.tiles * self.lanes - self.members:
+            whole = np.concatenate([whole, np.zeros((*leading, idle, size))], axis=-2)
+        arranged = whole.reshape(math.prod(leading), self.tiles, self.lanes, size).transpose(1, 0, 3, 2)
         return packed(arranged).reshape(self.tiles, *leading, size * self.lanes)
 
     def untiled(self, values: np.ndarray) -> Tensor:
         """Undo `tiled`."""
         _, *leading, size = values.shape
-        arranged = np.moveaxis(values.reshape(self.tiles, *leading, size // self.lanes, self.lanes), 0, -3)
-        whole = arranged.swapaxes(-1, -2).reshape(*leading, self.tiles * self.lanes, size // self.lanes)
+        arranged = values.reshape(self.tiles, math.prod(leading), size // self.lanes, self.lanes).transpose(1, 0, 3, 2)
+        whole = arranged.reshape(*leading, self.tiles * self.lanes, size // self.lanes)
         return torch.from_numpy(whole[..., : self.members, :])
 
-    def cleared(self, values: np.ndarray, alive: Tensor) -> np.ndarray:
-        """Zero tiled values ``(tiles, time, ...)`` wherever the mask ``(time, members)`` is false, and in idle lanes.
+    def cleared(self, values: np.ndarray, valid: Tensor) -> np.ndarray:
+        """Zero tiled values ``(tiles, time, ...)`` past each member's number of `valid` times, and in idle lanes.
 
         Zero times an overflow is NaN, so what a lost member left must never meet a gradient.
         """
-        if self.tiles * self.lanes > self.members or not alive.all():
+        if self.tiles * self.lanes > self.members or valid.numpy().min() < values.shape[1]:
             lanes = values.reshape(*values.shape[:2], -1, self.lanes)
-            np.copyto(lanes, 0.0, where=self.tiled(alive[..., None])[:, :, None] == 0)
+            lost = np.arange(values.shape[1])[:, None] >= self.tiled(valid[:, None])[:, None]
+            np.copyto(lanes, 0.0, where=lost[:, :, None])
         return values
 
     def run(
@@ -67,40 +72,41 @@ class Tiling:
     ) -> tuple[Tensor, Tensor]:
         """Return the float64 path ``(steps + 1, members, r)`` of a kernel, and each member's finite snapshots."""
         path, lifetimes = np.empty((schedule.steps + 1, *start.shape)), np.full(self.members, schedule.steps + 1)
-        path[0] = start.detach().double().numpy()
+        path[0] = as_array(start)
         center, reach = (np.full(start.shape[1], np.asarray(part), dtype=np.float64) for part in bounds)
         ensemble, total = (
             Ensemble(path, lifetimes, schedule.substeps, center, reach),
             schedule.steps * schedule.substeps,
         )
-        jobs = self._jobs(kernel, model, total)
-        slices = _slices(blocks, max(int(CALL_WORK // (self.members * model.cost)), 1))
+        work = self.members * model.cost  # of one substep
+        count = self._part_count(total * work)
+        threads = min(torch.get_num_threads(), count)
+        parts = self._parts(model, min(count, 2 * threads if threads > 1 else 1))
+        slices = _slices(blocks, max(int(CALL_WORK // work), 1))
         upcoming = [next(slices, None)]
         with progress("Simulating", total, "step") as bar:
             while (draws := upcoming.pop()) is not None:
-                steps = [partial(job, *arguments, ensemble, draws) for job in jobs]
+                steps = [partial(kernel, own, *arguments, ensemble, draws, *tiles) for own, tiles in parts]
                 draw = [lambda: upcoming.append(next(slices, None))]  # drawing the next noise is a job too
-                _call(kernel, self._threads(model, total), [*draw, *steps])
+                _call(kernel, threads, [*draw, *steps])
                 bar.update(draws.length)
         return torch.from_numpy(path), torch.from_numpy(lifetimes)
 
-    def run_back(self, kernel: Any, model: Any, arguments: tuple, substeps: int) -> None:
-        jobs = [partial(job, *arguments) for job in self._jobs(kernel, model, 2 * substeps)]
-        _call(kernel, self._threads(model, 2 * substeps), jobs)
+    def run_back(self, kernel: Any, model: Any, arguments: tuple, substeps: int) -> Any:
+        """Run an adjoint, and return the model with the `sums` of all tiles. No thread count alters their order."""
+        parts = self._parts(model, self._part_count(2 * substeps * self.members * model.cost))
+        jobs = [partial(kernel, own, *arguments, *tiles) for own, tiles in parts]
+        _call(kernel, min(torch.get_num_threads(), len(jobs)), jobs)
+        return _summed([own for own, _ in parts])
 
-    def _threads(self, model: Any, substeps: int) -> int:
-        worthwhile = substeps * self.members * model.cost > THREADED_WORK
-        return min(torch.get_num_threads(), self.tiles) if worthwhile else 1
+    def _part_count(self, work: int) -> int:
+        """Return into how many parts so many multiplications are worth cutting: a power of two, if there are tiles."""
+        return min(2 ** int(math.log2(max(work / PART_WORK, 1))), MOST_PARTS, self.tiles)
 
-    def _jobs(self, kernel: Any, model: Any, substeps: int) -> list[Callable[..., None]]:
-        """Return calls that each take a range of tiles, with buffers of their own."""
-        threads = self._threads(model, substeps)
-        parts = min(self.tiles, 2 * threads) if threads > 1 else 1
-
-        def job(own: Any, part: int, *arguments: Any) -> None:
-            kernel(own, *arguments, self.tiles * part // parts, self.tiles * (part + 1) // parts)
-
-        return [partial(job, _with_own_buffers(model), part) for part in range(parts)]
+    def _parts(self, model: Any, count: int) -> list[tuple[Any, tuple[int, int]]]:
+        """Return so many ranges of tiles, each with buffers of its own."""
+        ends = [self.tiles * part // count for part in range(count + 1)]
+        return [(_with_own_buffers(model), tiles) for tiles in pairwise(ends)]
 
 
 def network_dtype(*forms: Any) -> Any:
@@ -128,9 +134,26 @@ def _call(kernel: Any, threads: int, jobs: Iterable[Callable[[], Any]]) -> None:
         share(threads, jobs)
 
 
+def _pieces(model: Any) -> list[str]:
+    """Return the names of the parts that have buffers."""
+    nested = (name for name, part in zip(model._fields, model, strict=True) if isinstance(part, tuple))
+    return [name for name in nested if len(getattr(getattr(model, name), "work", ()))]
+
+
 def _with_own_buffers(model: Any) -> Any:
-    parts = {name: _with_own_buffers(part) for name, part in model._asdict().items() if hasattr(part, "work")}
-    return model._replace(work=packed(model.work).reshape(model.work.shape), **parts)
+    pieces = {name: _with_own_buffers(getattr(model, name)) for name in _pieces(model)}
+    for name in ("work", "sums"):
+        if (shared := getattr(model, name, None)) is not None and shared.size:
+            pieces[name] = packed(shared)
+    return model._replace(**pieces)
+
+
+def _summed(copies: list[Any]) -> Any:
+    if len(copies) == 1:
+        return copies[0]
+    pieces = {name: _summed([getattr(copy, name) for copy in copies]) for name in _pieces(copies[0])}
+    sums = {"sums": sum(copy.sums for copy in copies)} if hasattr(copies[0], "sums") else {}
+    return copies[0]._replace(**pieces, **sums)
 
 
 def _slices(blocks: Iterable[Tensor], length: int) -> Iterator[Draws]:
