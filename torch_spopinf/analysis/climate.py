@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.analysis._records import as_ensembles, pool
+from torch_spopinf.analysis.pace import Pace
 from torch_spopinf.analysis.replay import Replay, scattered
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import settled_part
@@ -96,6 +97,16 @@ class Climate(NamedTuple):
         if not isinstance(model, SDEModule):
             return round(dt / self.settled.dt)
         return min(model.suggest_substeps(self.states, dt), MOST_SUBSTEPS)
+
+    def pace(self, model: SDEModule, dt: float) -> Pace:
+        """Return the quickest way to the statistics that those substeps give."""
+        return Pace.of(model, self.states, dt, self.substeps(model, dt))
+
+    def hasty_run(self, model: Model, members: int, steps: int, stride: int, seed: Seed) -> Tensor:
+        """Return a `free_run` at that pace."""
+        if model.signals or not isinstance(model, SDEModule):
+            return self.free_run(model, members, steps, stride, seed)
+        return self.pace(model, stride * self.settled.dt).run(model, self.starts(members), steps, seed)
 
     def free_run(self, model: Model, members: int, steps: int, stride: int, seed: Seed) -> Tensor:
         """Return paths ``(steps + 1, members, r)`` from the settled part, at `stride` times the record's step."""

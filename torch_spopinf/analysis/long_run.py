@@ -1,6 +1,7 @@
 """The long-run comparison: a free run of a model beside the settled part of a record."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -67,7 +68,7 @@ class LongRuns:
 
     def trial(self, model: Model) -> LongRun:
         """Return a run that is long enough to rank candidates."""
-        return self._run(model, min(self.steps, TRIAL_STEPS), TRIAL_MEMBERS)
+        return self._run(self.climate.hasty_run, model, min(self.steps, TRIAL_STEPS), TRIAL_MEMBERS)
 
     def final(self, model: Model) -> LongRun:
         """Return the run whose figures are reported to the user."""
@@ -76,12 +77,12 @@ class LongRuns:
         cost = (2 * model.dim**3 + STEP_OVERHEAD) * self.climate.substeps(model, self.dt)
         steps = min(steps, max(int(MOST_OPERATIONS / cost), SPIN_UP * LAGS))
         tiles = int(AMPLE_OPERATIONS / (steps * cost * FEWEST_MEMBERS))
-        return self._run(model, steps, min(max(tiles, 1) * FEWEST_MEMBERS, MOST_MEMBERS))
+        return self._run(self.climate.free_run, model, steps, min(max(tiles, 1) * FEWEST_MEMBERS, MOST_MEMBERS))
 
-    def _run(self, model: Model, steps: int, members: int) -> LongRun:
+    def _run(self, run: Callable[..., Tensor], model: Model, steps: int, members: int) -> LongRun:
         climate, spin_up = self.climate, steps // SPIN_UP
         with quietly():  # the errors tell of a divergence
-            paths = climate.free_run(model, members, spin_up + steps, self.stride, self.seed)
+            paths = run(model, members, spin_up + steps, self.stride, self.seed)
         settled = paths[spin_up + 1 :]
         errors = climate.errors(settled)
         misfit = self._autocorrelation_error(settled) if math.isfinite(errors.total) else math.inf

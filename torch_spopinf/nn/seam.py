@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.nn.parameters import QuadraticParameters
+from torch_spopinf.nn.sde import SDEModule
 from torch_spopinf.structure.terms import Terms
 
 Layer = TypeVar("Layer", bound=QuadraticParameters)
@@ -36,6 +37,11 @@ def allow_constant(layer: QuadraticParameters) -> None:
     """Give a layer that infers no constant one that is zero."""
     if layer.raw_constant is None:
         layer._add_constant()
+
+
+def drift_substeps(model: SDEModule, states: Tensor, dt: float) -> int:
+    """Return the substeps that the drift alone needs among float64 states ``(n, r)``."""
+    return model._substeps(states, dt, noisy=False)
 
 
 def clone(layer: Layer) -> Layer:

@@ -5,7 +5,7 @@ with ``h`` half the step. The sums are the product of a table of these with its 
 needed. That is a triangle in general. Under Euler's scheme the products of ``(z, 1)`` give fourth moments, which do not
 depend on how the indices are paired, so only ``a <= b <= c <= d`` is summed: a third of that.
 
-The table never exists. A job builds one band of its columns in the cache, and its rows six at a time.
+The table never exists. A job builds one band of its columns in the cache, and its rows a few at a time.
 """
 
 from functools import partial
@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from torch_spopinf._progress import progress
 from torch_spopinf.estimation.problem import Problem, Step
-from torch_spopinf.integration.compiled.blocks import Pointer, at, product_block
+from torch_spopinf.integration.compiled.blocks import TALL, Pointer, at, product_block
 from torch_spopinf.integration.compiled.simd import (
     LANES,
     aligned,
@@ -35,7 +35,7 @@ from torch_spopinf.integration.compiled.threads import share
 from torch_spopinf.structure.monomials import pairs
 from torch_spopinf.structure.terms import Terms
 
-ROWS = 6  # of a tile, which with `LANES` columns fills the registers of AVX2
+ROWS = TALL  # of a tile, which has `LANES` columns
 BLOCK = 192  # snapshots at a time: a tile's rows and columns then share the first-level cache
 BAND = 16 * LANES  # columns of one job, which stay in the second-level cache
 CHUNK = 16 * BLOCK  # snapshots that are handed to the threads at once
@@ -177,7 +177,8 @@ def _add_band(
                 _product(values, block, rows[first + row, 0], rows[first + row, 1], at(left, row * BLOCK))
             for panel in range(len(depths)):
                 if first < depths[panel]:
-                    _tile(at(left, 0), BLOCK, BLOCK, at(right, panel * LANES * BLOCK), LANES, at(zeros, 0), at(tile, 0))
+                    own = at(right, panel * LANES * BLOCK)
+                    _tile(at(left, 0), BLOCK, 1, BLOCK, own, LANES, at(zeros, 0), at(tile, 0))
                     for row in range(ROWS):
                         place = (first + row) * BAND + panel * LANES
                         store(sums, place, multiply_add(load(tile, row * LANES), splat(1.0), load(sums, place)))

@@ -17,11 +17,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_spopinf.integration.compiled.algebra import copy
-from torch_spopinf.integration.compiled.blocks import VECTOR_BITS, at, product_block
+from torch_spopinf.integration.compiled.blocks import TALL, VECTOR_BITS, at, product_block
 from torch_spopinf.integration.compiled.simd import compiled, intrinsic
 from torch_spopinf.integration.compiled.threads import share
 
-ROWS, COLUMNS = 6, VECTOR_BITS // 32  # of a tile, which fills the registers of AVX2; its columns are one cache line
+ROWS, COLUMNS = TALL, VECTOR_BITS // 32  # of a tile, whose columns are one cache line
 DEPTH = 384  # the most terms of a sum at a time: a tile's rows and columns then share the first-level cache
 PANELS = 16  # of `COLUMNS` each in one job, whose sums stay in the second-level cache
 
@@ -80,9 +80,8 @@ def _multiply(left: ndarray, right: ndarray, offset: int, sums: ndarray) -> None
             for first in range(0, height, ROWS):
                 for line in range(lines):
                     _prefetch(at(columns, (depth + first // ROWS * lines + line) * COLUMNS))
-                _tile(
-                    at(left, first * pitch + block * depth), pitch, depth, columns, COLUMNS, at(zeros, 0), at(tile, 0)
-                )
+                factors = at(left, first * pitch + block * depth)
+                _tile(factors, pitch, 1, depth, columns, COLUMNS, at(zeros, 0), at(tile, 0))
                 out = at(totals, (panel * height + first) * COLUMNS)
                 for n in range(ROWS * COLUMNS):
                     out[n] += tile[n]

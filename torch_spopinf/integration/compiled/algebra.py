@@ -10,14 +10,14 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torch_spopinf.integration.compiled.blocks import CHAINS, WIDE, Pointer, at, product_block, vector_width
+from torch_spopinf.integration.compiled.blocks import CHAINS, ROOMY, WIDE, Pointer, at, product_block, vector_width
 from torch_spopinf.integration.compiled.simd import LANES, aligned, inlined, piece
 
 LAYOUTS = 32  # of models, which are kept: working one out takes as long as a short run
 
 _six_rows, _four_rows = product_block(6, 1), product_block(4, 1)  # six fill the registers of AVX2
 _four_vectors, _one_vector = product_block(1, 4), product_block(1, 1, CHAINS)
-_four_wide_rows = product_block(4, WIDE)
+_ten_rows, _eight_rows, _four_wide_rows = product_block(10, 1), product_block(8, 1), product_block(4, WIDE)  # AVX-512
 _add_rows, _add_wide_rows = (product_block(CHAINS, vectors, adding=True) for vectors in (1, WIDE))
 
 
@@ -101,25 +101,41 @@ def multiply(
     """
     row, width = 0, vector_width(out)
     while row < rows:
-        height = 1 if rows - row < 4 else 4 if rows - row in (4, 5, 8) else 6
-        column = 0
+        height, column = _height(rows - row, columns >= WIDE * width), 0
         while column < columns:
             factors, block = at(left, row * pitch), at(out, row * columns + column)
             arguments = (factors, pitch, 1, count, at(right, column), columns, at(bias, column), block)
-            if height == 6:
-                _six_rows(*arguments)
-            elif height == 4 and WIDE > 1 and columns - column >= WIDE * width:
-                _four_wide_rows(*arguments)
-                column += (WIDE - 1) * width
-            elif height == 4:
-                _four_rows(*arguments)
-            elif columns - column >= 4 * width:
+            vectors = (columns - column) // width
+            if height == 1 and vectors >= 4:
                 _four_vectors(*arguments)
                 column += 3 * width
-            else:
+            elif height == 1:
                 _one_vector(*arguments)
+            elif ROOMY and height == 4 and vectors >= WIDE:
+                _four_wide_rows(*arguments)
+                column += (WIDE - 1) * width
+            elif ROOMY and height == 10:
+                _ten_rows(*arguments)
+            elif ROOMY and height == 8:
+                _eight_rows(*arguments)
+            elif height == 6:
+                _six_rows(*arguments)
+            else:
+                _four_rows(*arguments)
             column += width
         row += height
+
+
+@inlined
+def _height(rows: int, broad: bool) -> int:
+    """Return that of the next block: as many sums as the registers hold, without leaving a thin block for last."""
+    if rows < 4:
+        return 1
+    if ROOMY and broad:
+        return 6 if rows == 6 else 4
+    if ROOMY and rows >= 8 and rows != 12:
+        return 8 if rows in (8, 9, 14, 16) else 10
+    return 4 if rows in (4, 5, 8) else 6
 
 
 @piece
@@ -133,7 +149,7 @@ def add_product(
         while column < columns:
             block = at(out, row * columns + column)
             arguments = (at(left, row * pitch), pitch, stride, count, at(right, column), columns, block, block)
-            if WIDE > 1 and columns - column >= WIDE * width:
+            if ROOMY and columns - column >= WIDE * width:
                 _add_wide_rows(*arguments)
                 column += WIDE * width
             else:

@@ -14,7 +14,8 @@ from numba.core import cgutils
 from torch_spopinf.integration.compiled.simd import intrinsic
 
 VECTOR_BITS = 512  # LLVM splits a vector into as many as the CPU needs
-WIDE = 4 if binding.get_host_cpu_features().get("avx512f") else 1  # vectors in each of four rows of registers
+ROOMY = binding.get_host_cpu_features().get("avx512f", False)  # whether 32 vectors fit in the registers, or only 8
+TALL, WIDE = (10, 4) if ROOMY else (6, 1)  # the rows of a block of one vector, and the vectors of one of four rows
 CHAINS = 4  # the inner length of every product is a multiple of this
 
 Pointer = Any  # to float32 or float64

@@ -53,7 +53,7 @@ class SDEPlant:
             slopes = jacobian(self.terms.frozen(self.base, original.signals.at(drive)), states)
             forgetting = max(forgetting, -float(slopes.diagonal(dim1=1, dim2=2).mean()))
         self.forgetting = min(self.interval * forgetting, 1.0)
-        self.substeps = climate.substeps(self.model, self.interval)
+        self.pace = climate.pace(self.model, self.interval)
 
     def allowed(self, control: Tensor) -> Tensor | None:
         for _ in range(ATTEMPTS):
@@ -74,7 +74,7 @@ class SDEPlant:
 
     def advance(self, generator: torch.Generator | None) -> Tensor:
         driven = {} if self.replay is None else self.replay.drive(self.rounds, 2).from_start()
-        states = self.model.simulate(self.states, 1, self.interval, self.substeps, seed=generator, **driven)[-1]
+        states = self.pace.run(self.model, self.states, 1, generator, **driven)[-1]
         self.states = states.where(nearby(self.climate, states)[:, None], self.starts)
         self.rounds += 1
         return self.states
@@ -82,7 +82,7 @@ class SDEPlant:
     def free_run(self, members: int, rounds: int, generator: torch.Generator | None) -> Tensor:
         if self.model.signals:
             return self.climate.free_run(self.model, members, rounds, self.stride, generator)
-        return self.model.simulate(self.climate.starts(members), rounds, self.interval, self.substeps, seed=generator)
+        return self.model.simulate(self.climate.starts(members), rounds, self.interval, self.pace.fine, seed=generator)
 
     def recenter(self, control: Tensor) -> None:
         """Move the certificate's centre to where the adjusted layer has most room."""

@@ -86,11 +86,8 @@ class Judge:
         states, refinement = torch.stack(windows.states), 1 if record.even else 4
         times = (running_sum(windows.dt) * (refinement / record.dt)).round().long().expand(-1, states.shape[1])
         starts = states[0, :, None].expand(-1, MEMBERS, -1)
-        step = record.dt / refinement
-        substeps = self.climate.substeps(layer, step)
-        paths = layer.simulate(
-            starts, int(times.max()), step, substeps, seed=self.seed, **_driven(windows.drive, times)
-        )
+        pace = self.climate.pace(layer, record.dt / refinement)
+        paths = pace.run(layer, starts, int(times.max()), self.seed, **_driven(windows.drive, times))
         leads = [2**power - 1 for power in range(lead.bit_length())]
         forecasts = paths[times[leads], torch.arange(len(starts), device=times.device)] @ self.climate.metric
         truth = states[1:][leads] @ self.climate.metric

@@ -1,7 +1,9 @@
 """The search for a layer: improve the fit on parts of the record, and finish it on the whole."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 from torch_spopinf.errors import DataError, SPOpInfError
@@ -12,6 +14,7 @@ from torch_spopinf.tuning.layers.recipes import REFUSALS, Recipe, Trials
 from torch_spopinf.tuning.layers.signals import best_signals
 
 CLOSE = 0.03  # an error in the energy or the variance that is not worth calibrating away
+FAR = 0.25  # one that a short run shows beyond doubt, which spares the long one
 
 
 class Made(NamedTuple):
@@ -57,11 +60,16 @@ def _make(trials: Trials, recipe: Recipe) -> Made:
     if recipe in trials.refusals:
         raise SPOpInfError(trials.refusals[recipe])
     layer = trials.resolvable_fit(recipe, trials.record)
-    plain = Made(layer, recipe, trials.judge.final_verdict(layer, tried.forecast))
-    if plain.verdict.diverged or (plain.verdict.good and plain.verdict.climate.imbalance < CLOSE):
-        return plain
+    plain = cache(lambda: Made(layer, recipe, trials.judge.final_verdict(layer, tried.forecast)))
+    far_off = tried.climate.imbalance > FAR and FAR < trials.judge.runs.trial(layer).errors.imbalance < math.inf
+    if not (far_off or _is_worth_calibrating(plain().verdict)):
+        return plain()
     calibrated = trials.calibrated(layer)
     # Both have seen the held-out stretches, so only the change in their forecasts of those counts.
     forecast = tried.forecast * trials.forecast([calibrated]) / trials.forecast([layer])
     mended = Made(calibrated, replace(recipe, calibrated=True), trials.judge.final_verdict(calibrated, forecast))
-    return min(plain, mended, key=lambda made: made.verdict.score)
+    return mended if far_off and mended.verdict.good else min(plain(), mended, key=lambda made: made.verdict.score)
+
+
+def _is_worth_calibrating(verdict: Verdict) -> bool:
+    return not (verdict.diverged or (verdict.good and verdict.climate.imbalance < CLOSE))
