@@ -209,6 +209,23 @@ def test_a_loss_on_rollouts_has_the_gradient_that_it_has_in_torch(name):
         assert (ours - theirs).norm() <= 1e-3 * theirs.norm() + 1e-12
 
 
+@pytest.mark.parametrize("name", ["closure", "gru"])
+def test_inference_mode_records_nothing(name):
+    model = build(name)
+    with torch.inference_mode():
+        path = model.simulate(np.ones(3), 4, DT, seed=0, differentiable=True)
+    assert not path.requires_grad and path.equal(model.simulate(np.ones(3), 4, DT, seed=0))
+
+
+def test_gradients_suit_hooks_and_views():
+    model = sp.HybridSDE(lorenz(), sp.MLPClosure(3, 8), sp.StateDependentNoise(3, 8))  # its layer's noise is unused
+    for parameter in model.parameters():
+        parameter.register_hook(lambda gradient: gradient.clamp(-1e-3, 1e-3))
+    found = gradients(model, *run(model, 5))[2:]
+    assert max(part.abs().max() for part in found) == pytest.approx(1e-3)
+    assert all(part.is_contiguous() for part in found[4:])
+
+
 def test_a_hook_on_a_network_is_not_bypassed():
     model, calls = build("closure"), []
     model.closure.register_forward_hook(lambda *_: calls.append(1))

@@ -47,6 +47,7 @@ class Pace(NamedTuple):
         increments, others = draw(steps * self.substeps), draw(steps + 1)
         kicked = starts + math.sqrt(late) * others[0].to(starts) @ factor
         paths = model.simulate(kicked, steps, self.dt, self.substeps, increments=increments)
+        # Given a whole kick, its late part is that share of it plus an independent rest: a Brownian bridge.
         last = increments[self.substeps - 1 :: self.substeps]
         bridge = (math.sqrt(late * (1 - late)) * others[1:]).sub_(last, alpha=late)
         return torch.cat([starts[None], paths[1:] + bridge.to(starts) @ factor])

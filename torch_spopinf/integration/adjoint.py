@@ -39,20 +39,25 @@ class _Attached(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, run: tuple, *tensors: Tensor | None) -> Tensor:
         path, context.lifetimes, context.pull_back, context.rerun = run
-        context.used = len(tensors) - len(context.rerun.sources) - len(context.rerun.parameters.tensors)
-        context.save_for_backward(*tensors[context.used :])
+        context.skipped = len(tensors) - len(context.rerun.sources) - len(context.rerun.parameters.tensors)
+        context.save_for_backward(*tensors[context.skipped :])
         return path
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         originals = context.saved_tensors
         if torch.is_grad_enabled() or is_batched(gradient):  # a second derivative, or many first ones at once
-            return None, *[None] * context.used, *_by_torch(context.rerun, originals, gradient)
+            return None, *[None] * context.skipped, *_by_torch(context.rerun, originals, gradient)
         if context.lifetimes.min() < len(gradient):
             alive = torch.arange(len(gradient), device="cpu")[:, None] < context.lifetimes
             gradient = gradient.where(alive[..., None], 0)
         found = (part if part is None else torch.as_tensor(part, device="cpu") for part in context.pull_back(gradient))
-        return None, *found, *[None] * len(originals)
+        return None, *found, *map(_nothing_for, originals)
+
+
+def _nothing_for(original: Tensor | None) -> Tensor | None:
+    """An original's gradient comes through what the run used. If none does, a hook on it must still get a tensor."""
+    return torch.zeros_like(original) if original is not None and original._backward_hooks else None
 
 
 def _by_torch(rerun: Rerun, originals: Sequence[Tensor | None], gradient: Tensor) -> list[Tensor | None]:

@@ -128,12 +128,12 @@ def multiply(
 
 @inlined
 def _height(rows: int, broad: bool) -> int:
-    """Return that of the next block: as many sums as the registers hold, without leaving a thin block for last."""
+    """Return that of the next block: the tallest that leaves no single rows, nor two thin blocks for one tall."""
     if rows < 4:
         return 1
     if ROOMY and broad:
         return 6 if rows == 6 else 4
-    if ROOMY and rows >= 8 and rows != 12:
+    if ROOMY and rows >= 8 and rows != 12:  # 12 = 6 + 6, 14 = 8 + 6 and 16 = 8 + 8
         return 8 if rows in (8, 9, 14, 16) else 10
     return 4 if rows in (4, 5, 8) else 6
 

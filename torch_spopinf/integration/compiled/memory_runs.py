@@ -44,7 +44,7 @@ class MemoryRun:
         tape = np.zeros((tiling.tiles, self.steps, memory.STAGES * self.form.parts, model.flow.size * tiling.lanes))
         path, lifetimes = self._forward(model, [draws], rings, tape)
         tape = tiling.cleared(tape, (lifetimes - 1) * every)
-        rings = tiling.cleared(rings, present + (lifetimes - 1) * every)
+        rings = tiling.cleared(rings, (present + (lifetimes - 1) * every) * (lifetimes > 1))
         split, base, hidden = self._split, self.form.base, self.past.hidden is not None
         driven = self._driven(recursion.memory, 0, self.steps)
 

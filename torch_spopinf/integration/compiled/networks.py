@@ -57,7 +57,7 @@ class Network(NamedTuple):
         found: list[ndarray | None] = []
         for (weight, bias), (start, _, inputs, outputs) in zip(perceptron.layers, self.shapes.tolist(), strict=True):
             block = self.sums[start : start + (1 + inputs) * outputs].reshape(-1, outputs)[:, : len(bias)]
-            found += [block[1 : 1 + weight.shape[1]].T, block[0]]
+            found += [block[1 : 1 + weight.shape[1]].T.copy(), block[0].copy()]
         return found
 
 

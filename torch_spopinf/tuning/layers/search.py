@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 from torch_spopinf.errors import DataError, SPOpInfError
@@ -60,15 +59,26 @@ def _make(trials: Trials, recipe: Recipe) -> Made:
     if recipe in trials.refusals:
         raise SPOpInfError(trials.refusals[recipe])
     layer = trials.resolvable_fit(recipe, trials.record)
-    plain = cache(lambda: Made(layer, recipe, trials.judge.final_verdict(layer, tried.forecast)))
-    far_off = tried.climate.imbalance > FAR and FAR < trials.judge.runs.trial(layer).errors.imbalance < math.inf
-    if not (far_off or _is_worth_calibrating(plain().verdict)):
-        return plain()
+    mended = _calibrated(trials, recipe, layer) if _is_far_off(trials, recipe, layer) else None
+    if mended is not None and mended.verdict.good:
+        return mended
+    plain = Made(layer, recipe, trials.judge.final_verdict(layer, tried.forecast))
+    if mended is None and not _is_worth_calibrating(plain.verdict):
+        return plain
+    return min(plain, mended or _calibrated(trials, recipe, layer), key=lambda made: made.verdict.score)
+
+
+def _calibrated(trials: Trials, recipe: Recipe, layer: SPOpInfLayer) -> Made:
+    """Both layers have seen the held-out stretches, so only the change in their forecasts of those counts."""
     calibrated = trials.calibrated(layer)
-    # Both have seen the held-out stretches, so only the change in their forecasts of those counts.
-    forecast = tried.forecast * trials.forecast([calibrated]) / trials.forecast([layer])
-    mended = Made(calibrated, replace(recipe, calibrated=True), trials.judge.final_verdict(calibrated, forecast))
-    return mended if far_off and mended.verdict.good else min(plain(), mended, key=lambda made: made.verdict.score)
+    forecast = trials.attempt(recipe).forecast * trials.forecast([calibrated]) / trials.forecast([layer])
+    return Made(calibrated, replace(recipe, calibrated=True), trials.judge.final_verdict(calibrated, forecast))
+
+
+def _is_far_off(trials: Trials, recipe: Recipe, layer: SPOpInfLayer) -> bool:
+    if not trials.attempt(recipe).climate.imbalance > FAR:
+        return False
+    return FAR < trials.judge.runs.trial(layer).errors.imbalance < math.inf
 
 
 def _is_worth_calibrating(verdict: Verdict) -> bool:
