@@ -5,13 +5,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.signal
+import torch
 
 import torch_spopinf as sp
 from tests import reference as ref
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.analysis.long_run import LongRuns
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.settling import keeps_drifting
 from torch_spopinf.tuning.layers.judge import STEADY
+from torch_spopinf.tuning.memory.damping import damp_to
 
 study = pytest.mark.study
 
@@ -44,6 +47,37 @@ def test_on_an_autoregression_it_matches_the_var_and_the_variance():
     assert model.lags and over_the_var(model, x, 600) < 1.03
     assert variance_ratio(model, x[:600]) == pytest.approx(1, abs=0.08)
     assert "autofit chose" in model.notes and "bounded" in model.notes
+
+
+def test_a_drifting_record_is_judged_by_forecasts_alone():
+    steps = np.arange(500.0)[:, None]
+    x = 0.05 * steps + np.sin(0.5 * steps) + 0.05 * autoregression(500)
+    with pytest.warns(sp.SPOpInfWarning, match="drifts one way.*forecasts alone"):
+        model = sp.autofit(x[:350], 1.0, closure="memory")
+    assert "calibrated" not in model.notes and over_the_var(model, x, 350) < 1.03
+
+
+def test_only_a_lasting_and_large_drift_counts():
+    steps, noise = np.linspace(0, 1, 800)[:, None], 0.1 * autoregression(800)
+
+    def drifts(x, **inputs):
+        return keeps_drifting(as_record(x, 1.0, **inputs), torch.eye(x.shape[1], dtype=torch.float64))
+
+    assert drifts(3 * steps + noise) and drifts(np.hstack([noise, -4 * steps**2]))
+    assert not any(map(drifts, [noise, np.exp(-6 * steps), np.hstack([noise, 0.1 * steps]), cycle()]))
+    assert not drifts(3 * steps + noise, u=steps)
+
+
+@pytest.mark.parametrize("lags", [0, 2, [1, 3, 8]])
+@pytest.mark.parametrize("size", [0.7, 1.4])
+def test_damping_gives_a_linear_memory_the_mean_and_the_variance(lags, size):
+    x = autoregression(4000).reshape(2, 2000).T @ [[1, 0.5], [0, 1]]
+    model = sp.MemoryModel(sp.SPOpInfLayer(2, support={"quadratic": False}), lags)
+    model.base.fit(size * x + 1, 1.0, scheme="midpoint")
+    with torch.no_grad():
+        damp_to(model.fit(size * x + 1, 1.0), Climate.of(as_record(x, 1.0), model))
+    paths = model.forecast(x[:20], 4000, 128, seed=1)[500:]
+    assert sp.analysis.climate_errors(paths, x)[1::2] == pytest.approx((1, 0), abs=0.025)
 
 
 @study

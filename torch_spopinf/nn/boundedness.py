@@ -9,7 +9,7 @@ from torch_spopinf.nn.closures import DissipativeClosure, MLPClosure
 from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
 from torch_spopinf.nn.sde import SDEModule
-from torch_spopinf.structure.memory import Lags, growth_factor
+from torch_spopinf.structure.memory import Lags, companion
 from torch_spopinf.structure.signals import Drive
 
 
@@ -34,14 +34,19 @@ def without_guard(flow: Flow, lags: Lags, weights: Tensor) -> Boundedness:
     """On a linear base the whole model is linear, and its modes decide."""
     if not is_linear(flow.base):
         return Boundedness(False, "Not provably bounded: its base is not linear, and its memory has no guard.")
-    points = torch.eye(lags.dim + 1, lags.dim, dtype=torch.float64, device=weights.device)  # the last is zero
-    # Signals only force a linear model, and a bounded forcing cannot make it unbounded.
-    inputs = points.new_zeros(len(points), lags.signals.inputs) if lags.signals.inputs else None
-    images = flow(points, Drive(inputs, points[:, 0] * 0))
-    growth = growth_factor(lags, weights.double(), (images[:-1] - images[-1]).T)
+    propagator, _ = affine_step(flow, weights.device)
+    growth = float(torch.linalg.eigvals(companion(lags, weights.double(), propagator)).abs().max())
     if growth < 1:
         return Boundedness(True, f"Provably bounded: it is linear, and its slowest mode loses {1 - growth:.2g} a step.")
     return Boundedness(False, f"Not bounded: it is linear, and one of its modes gains {growth - 1:.2g} a step.")
+
+
+def affine_step(flow: Flow, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the matrix and the offset of a linear base's flow. Signals only force it, and cannot make it unbounded."""
+    dim, inputs = flow.base.dim, flow.base.inputs
+    points = torch.eye(dim + 1, dim, dtype=torch.float64, device=device)  # the last is zero
+    images = flow(points, Drive(points.new_zeros(dim + 1, inputs) if inputs else None, points[:, 0] * 0))
+    return (images[:-1] - images[-1]).T, images[-1]
 
 
 def is_linear(base: SDEModule) -> bool:

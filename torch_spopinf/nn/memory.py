@@ -20,7 +20,7 @@ from torch_spopinf.integration.forms import Bounds, MemoryForm
 from torch_spopinf.integration.memory import Past, Recursion
 from torch_spopinf.integration.stepper import Schedule
 from torch_spopinf.nn.arguments import noise_factor
-from torch_spopinf.nn.boundedness import Boundedness, is_linear, with_guard, without_guard
+from torch_spopinf.nn.boundedness import Boundedness, affine_step, is_linear, with_guard, without_guard
 from torch_spopinf.nn.corrector import Corrector, channel_sizes, check_network, warm_up
 from torch_spopinf.nn.flows import Flow
 from torch_spopinf.nn.forms import corrector_form, has_form
@@ -365,6 +365,13 @@ def recursion_of(model: MemoryModel) -> Recursion:
     """Return a fitted model as the torch stepper takes it."""
     model._require_own_stepping(None)
     return model._recursion()
+
+
+def linear_step(model: MemoryModel) -> tuple[Tensor, Tensor] | None:
+    """Return the matrix and the offset of the base's flow, or None unless the whole model is linear and autonomous."""
+    if model.guarded or model.signals or model.network is not None or not is_linear(model.base):
+        return None
+    return affine_step(model._flow, model.weights.device)
 
 
 def made_up_history(model: MemoryModel, states: Tensor, course: Course | None) -> tuple[Tensor, Course | None]:

@@ -151,6 +151,7 @@ class Model(Portable):
         longer convert to NumPy and would take far longer.
         """
         recording = bool(differentiable) or any(map(is_transformed, inputs.values()))
+        recording &= not torch.is_inference_mode_enabled()
         for name, value in inputs.items():
             if not recording and torch.is_grad_enabled() and wants_gradient(value):
                 warn(

@@ -119,8 +119,8 @@ def nudged(lags: Lags, weights: Tensor, nudge: Tensor) -> Tensor:
     return weights + lags.join(changes[..., :1].sum(0), changes[..., 1:].unbind(), *unchanged)
 
 
-def growth_factor(lags: Lags, weights: Tensor, propagator: Tensor) -> float:
-    """Return the spectral radius of an unguarded memory on a linear base, whose flow has the matrix `propagator`."""
+def companion(lags: Lags, weights: Tensor, propagator: Tensor) -> Tensor:
+    """Return the matrix that steps the past, latest first, of an unguarded memory on a linear flow, `propagator`."""
     _, on_states, on_residuals = lags.split(weights)
     blocks = weights.new_zeros(lags.reach + 1, lags.dim, lags.dim)
     blocks[0] = propagator + on_states[0]
@@ -129,4 +129,20 @@ def growth_factor(lags: Lags, weights: Tensor, propagator: Tensor) -> float:
         blocks[lag] += state - residual @ propagator
     size = blocks.shape[0] * lags.dim
     shift = torch.eye(size - lags.dim, size, dtype=weights.dtype, device=weights.device)
-    return float(torch.linalg.eigvals(torch.cat([blocks.transpose(0, 1).flatten(1), shift])).abs().max())
+    return torch.cat([blocks.transpose(0, 1).flatten(1), shift])
+
+
+def damped(lags: Lags, weights: Tensor, propagator: Tensor, factor: float) -> Tensor:
+    """Return the weights of such a memory without signals, with each of its modes multiplied by `factor`."""
+    constant, on_states, on_residuals = lags.split(weights)
+    powers = factor ** weights.new_tensor([0, *lags.steps])[:, None, None]
+    on_flows = torch.cat([-propagator[None], powers[1:] * on_residuals @ propagator])
+    states = factor * powers * on_states + (1 - factor) * on_flows
+    return lags.join(constant, states.unbind(), (powers[1:] * on_residuals).unbind())
+
+
+def at_rest(lags: Lags, weights: Tensor, offset: Tensor, residual: Tensor) -> Tensor:
+    """Return weights whose constant makes ``center + offset``, where the base leaves this `residual`, a fixed point."""
+    _, on_states, on_residuals = lags.split(weights)
+    constant = residual - on_states.sum(0) @ offset - on_residuals.sum(0) @ residual
+    return torch.cat([constant[:, None], weights[:, 1:]], dim=1)

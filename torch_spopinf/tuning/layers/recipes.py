@@ -12,6 +12,7 @@ import torch
 from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.analysis.long_run import LongRun
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.settling import keeps_drifting
 from torch_spopinf.data.splitting import hold_out, thinned
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.estimation.options import Shrinkage
@@ -98,6 +99,7 @@ class Trials:
         first, self.first_result = self.fit(self.first, record)
         self.diagnostics = diagnostics_of(self.first_result)
         self.climate = Climate.of(record, first)
+        self.drifts = keeps_drifting(record, self.climate.metric)
         self.judge = Judge(self.climate, seed)
 
     def fit(self, recipe: Recipe, record: Record) -> tuple[SPOpInfLayer, FitResult]:

@@ -8,6 +8,10 @@ from torch_spopinf.tuning.layers.judge import STEADY, Verdict
 from torch_spopinf.tuning.layers.recipes import Recipe, Trials
 
 CONSTRAINT_COSTS = 1.5  # forecasts this many times worse than without the constraint put it in doubt
+DRIFTS = (
+    "The record drifts one way to its end, so it has no climate and a long run means little. For long runs, remove the "
+    "trend or give time as an input."
+)
 
 
 def explain(trials: Trials, chosen: Recipe, verdict: Verdict, certified: bool) -> str:
@@ -40,6 +44,8 @@ def doubts(trials: Trials, final: Verdict, constrained: Verdict, free: Verdict |
             "fault, standardize=True for states in different units, or constraint=None."
         )
     yield from (warning for warning in trials.first_result.warnings if warning.startswith(REDUNDANT))
+    if trials.drifts:
+        yield DRIFTS
     if final.diverged:
         yield "No candidate is good: even the best one diverges. Add data, or keep fewer states."
     elif final.unsteadiness >= STEADY:

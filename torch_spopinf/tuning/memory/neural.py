@@ -92,7 +92,7 @@ def _attempt(trials: MemoryTrials, linear: Made, start: Made, kind: type[nn.Modu
     score = f"on the held-out end of the record its energy score is {math.exp(-gained):.3f} of the linear memory's"
     if not helps:
         return Attempt(None, f"A {kind.__name__} was not kept: {score}, which is no clear gain.")
-    if not _climate_holds(made, linear):
+    if not (made.drifts or _climate_holds(made, linear)):
         variance = f"its long run has {made.climate.variance_ratio:.2f} of the record's variance"
         return Attempt(None, f"A {kind.__name__} was not kept: {score}, but {variance}.")
     return Attempt(made._replace(forecast=linear.forecast - gained), f"A {kind.__name__} was kept: {score}.")
@@ -105,7 +105,7 @@ def _with_climate_restored(trials: MemoryTrials, made: Made) -> Made:
         return made._replace(climate=trials.layers.judge.runs.final(made.model).errors)
 
     made = judged(made)
-    for is_called_for, remedy in CALIBRATIONS:
+    for is_called_for, remedy in () if made.drifts else CALIBRATIONS:
         if is_called_for(made) and (remedied := judged(remedy(trials, made))).climate.total < made.climate.total + SLIP:
             made = remedied
     return made

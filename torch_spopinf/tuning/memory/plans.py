@@ -42,7 +42,7 @@ class Plan:
             f"ridge {self.ridge or 0:g}": self.ridge is not None,
             "without the transient": self.settled,
             "guarded" if self.guard else "unguarded": self.guard is not None,
-            f"noise times {self.noise_scale:.2g}": self.noise_scale != 1,
+            f"noise times {self.noise_scale:.3g}": self.noise_scale != 1,
         }
         base = f"linear ({self.base.scheme})" if self.base.linear else f"quadratic ({self.base})"
         return ", ".join([base, *(name for name, used in extras.items() if used)])

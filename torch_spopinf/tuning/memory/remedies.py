@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from torch_spopinf.analysis.climate import ClimateErrors
 from torch_spopinf.integration.brownian import as_generator
-from torch_spopinf.nn.memory import MemoryModel
+from torch_spopinf.nn.memory import MemoryModel, linear_step
 from torch_spopinf.tuning.calibration import steer_to
 from torch_spopinf.tuning.layers.judge import GOOD_BALANCE
+from torch_spopinf.tuning.memory.damping import damp_to
 from torch_spopinf.tuning.memory.plans import MemoryTrials, Plan
 
 CLOSE = 0.03  # an error in the energy or the variance that is not worth calibrating away
@@ -29,6 +30,7 @@ class Made(NamedTuple):
         remedies: What was done to it for its climate, in words.
         forecast: The log of its energy score over the VAR's, on held-out stretches.
         luck: How much of its lead may be chance.
+        drifts: Whether the record does, so that it has no climate to keep.
     """
 
     model: MemoryModel
@@ -37,11 +39,13 @@ class Made(NamedTuple):
     forecast: float
     luck: float
     climate: ClimateErrors
+    drifts: bool = False
 
     @property
     def merit(self) -> float:
         """Forecasts and the long run in one number. Lower is better."""
         cost = BALANCE_WEIGHT * self.climate.imbalance**2 + SHAPE_WEIGHT * self.climate.total**2
+        cost = 0.0 if self.drifts else cost
         behind = BEHIND_WEIGHT * max(self.forecast - TOLERATED, 0)
         return self.forecast + self.luck + behind + (cost if cost < WORST_CLIMATE else WORST_CLIMATE)
 
@@ -66,7 +70,10 @@ def _is_still_off(made: Made) -> bool:
 
 def _calibrate(trials: MemoryTrials, made: Made, uniform: bool) -> Made:
     layers, model = trials.layers, copy.deepcopy(made.model)
-    steer_to(model, layers.climate, as_generator(layers.seed, layers.record.device), uniform)
+    if uniform and linear_step(model) is not None:
+        damp_to(model, layers.climate)
+    else:
+        steer_to(model, layers.climate, as_generator(layers.seed, layers.record.device), uniform)
     done = "calibrated in its mean and total variance" if uniform else "calibrated in its covariance"
     return made._replace(model=model, remedies=(*made.remedies, done))
 

@@ -62,7 +62,7 @@ def _finishes(trials: MemoryTrials, plan: Plan) -> Iterator[Made]:
     """Yield the plan's model of the whole record, and then each remedy that the last one's long run calls for."""
     with suppress(*REFUSALS):
         yield (made := made_from(trials, plan))
-        for is_called_for, remedy in REMEDIES:
+        for is_called_for, remedy in () if made.drifts else REMEDIES:
             with suppress(*REFUSALS):  # such as a constraint that rules out a bound
                 if is_called_for(made):
                     yield (made := _judged(trials, remedy(trials, made), made))
@@ -72,7 +72,8 @@ def made_from(trials: MemoryTrials, plan: Plan) -> Made:
     """Return the model of the whole record for a plan that has been attempted."""
     lead = trials.scores[plan].score - trials.scores[trials.autoregression(settled=False)].score
     model = trials.sources[plan.settled].make(plan)
-    return Made(model, plan, (), lead, _promise(trials, plan) - lead, trials.layers.judge.runs.final(model).errors)
+    climate = trials.layers.judge.runs.final(model).errors
+    return Made(model, plan, (), lead, _promise(trials, plan) - lead, climate, trials.layers.drifts)
 
 
 def _judged(trials: MemoryTrials, remedied: Made, origin: Made) -> Made:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from torch_spopinf.tuning.layers.judge import GOOD_BALANCE
+from torch_spopinf.tuning.layers.verdicts import DRIFTS
 from torch_spopinf.tuning.memory.plans import MemoryTrials, describe_lags
 from torch_spopinf.tuning.memory.remedies import Made
 
@@ -42,7 +43,9 @@ def _passed_over(trials: MemoryTrials, made: Made) -> Iterator[str]:
 
 def doubts(made: Made) -> Iterator[str]:
     """Yield the reasons not to trust the model."""
-    if not made.climate.imbalance < GOOD_BALANCE:
+    if made.drifts:
+        yield f"{DRIFTS} The model was chosen for its forecasts alone."
+    elif not made.climate.imbalance < GOOD_BALANCE:
         state = f"has {made.climate.variance_ratio:.3g} times the record's variance"
         yield (
             f"No candidate both forecasts as well as a VAR and keeps the climate: the chosen one's long run "
