@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from torch import nn
-
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.analysis.long_run import LongRuns
 from torch_spopinf.data.record import Record
@@ -47,15 +45,8 @@ def check_layer_mode(layer_mode: str) -> None:
         raise SPOpInfError("A memory holds only for the base that it was fitted on. Leave out layer_mode.")
 
 
-def closed_form_parameters(model: MemoryModel) -> set[nn.Parameter]:
-    """Return all that training leaves alone."""
-    return set(model.parameters()) - set(() if model.network is None else model.network.parameters())
-
-
-def prepare(model: MemoryModel, record: Record, scheme: str, fit_options: dict[str, Any]) -> None:
-    """Fit whatever is not yet fitted, and see that the record has the model's step."""
-    if not model.layer.fitted:
-        model.layer.fit(record, scheme=scheme, **fit_options)
+def prepare(model: MemoryModel, record: Record) -> None:
+    """Fit the memory unless it is fitted, and see that the record has its step."""
     if model.dt is None:
         model.fit(record)
     even = at_one_step(record, "A memory")

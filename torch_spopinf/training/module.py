@@ -9,17 +9,15 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from torch_spopinf._devices import has_float64
-from torch_spopinf._tensors import as_positive, as_tensor, check_choice, check_flag
+from torch_spopinf._tensors import as_positive, check_choice, check_flag
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, quietly, warn
-from torch_spopinf.nn.calling import evaluating
-from torch_spopinf.nn.closures import DissipativeClosure
-from torch_spopinf.nn.hybrid import HybridSDE, as_known_drift
+from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
+from torch_spopinf.nn.hybrid import HybridSDE
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.portable import describe, own_roles
 from torch_spopinf.structure.signals import Drive
-from torch_spopinf.training import checkpoints, memory
+from torch_spopinf.training import checkpoints, closed_form, memory
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.evaluation import Tally, forecast_windows, seeded, validation_loss
 from torch_spopinf.training.losses import as_hybrid
@@ -29,11 +27,6 @@ from torch_spopinf.training.optimization import StepGuard, decay, default_optimi
 from torch_spopinf.training.persistence import ModelModule
 from torch_spopinf.training.safeguard import Safeguard, Snapshot
 from torch_spopinf.training.windows import Windows
-
-LAYER_MODES = ("gradient", "noise", "frozen", "refit")
-FIRST_FIT_OPTIONS = ("sparse", "standardize")  # a refit keeps what these chose
-SIGNAL_OPTIONS = ("input_shrinkage", "seasonal_shrinkage", "input_range")
-FIT_OPTIONS = ("ridge", "shrinkage", *SIGNAL_OPTIONS, "tol", "max_iter", "solver", "bounded", *FIRST_FIT_OPTIONS)
 
 
 class _Unnamed(str):
@@ -91,13 +84,10 @@ class ClosureModule(ModelModule):
         compare: bool = True,
     ) -> None:
         super().__init__()
-        check_choice(layer_mode, "layer_mode", LAYER_MODES)
+        check_choice(layer_mode, "layer_mode", closed_form.LAYER_MODES)
         check_choice(keep, "keep", ("best", "last"))
         check_flag(compare, "compare")
-        self.fit_options = dict(fit_options or {})
-        for name, value in self.fit_options.items():
-            check_choice(name, "A key of fit_options", FIT_OPTIONS)
-            self.fit_options[name] = as_tensor(value, name) if hasattr(value, "dtype") else value
+        self.fit_options = closed_form.checked_options(fit_options)
         for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
             if factory is not None and not callable(factory):
                 raise SPOpInfError(f"{name} must be a function that builds one, such as functools.partial(Class, ...).")
@@ -163,29 +153,27 @@ class ClosureModule(ModelModule):
         self._prepare_training()
         score = self._validation_loss if self._validates else None
         self._safeguard = Safeguard(self, self.model, score, self._resumed)
-        watched = self.layer_mode in ("gradient", "refit") and isinstance(
-            getattr(self.model, "closure", None), DissipativeClosure
-        )
-        self._was_bounded = watched and self.model.layer.certificate() is not None
+        self._was_bounded = closed_form.has_bound_to_lose(self.model, self.layer_mode)
 
     def on_train_start(self) -> None:
         if self._safeguard is None:  # a tuner's trial, which comes before `on_fit_start` and is undone afterwards
             self._prepare_training()
 
     def on_validation_start(self) -> None:
-        if self._is_blank() and isinstance(getattr(self.trainer, "datamodule", None), TrajectoryDataModule):
+        has_data = isinstance(getattr(self.trainer, "datamodule", None), TrajectoryDataModule)
+        if has_data and closed_form.is_blank(self.model):
             with torch.inference_mode(False), torch.no_grad():
                 self._prepare_model()
-        self._require_fitted()
+        closed_form.require_fitted(self.model)
 
     def on_test_start(self) -> None:
-        self._require_fitted()
+        closed_form.require_fitted(self.model)
 
     def on_predict_start(self) -> None:
-        self._require_fitted()
+        closed_form.require_fitted(self.model)
 
     def training_step(self, batch: Windows, index: int) -> Tensor:
-        with holding(self._held()):
+        with holding(closed_form.held(self.model, self.layer_mode)):
             values = self.objective(self.model, batch)
         self._log_training(values, index)
         loss = values["loss"] if self._safeguard else self._trial_loss(values["loss"])
@@ -323,13 +311,6 @@ class ClosureModule(ModelModule):
         self._findings: list[str] = []
         self._guarded = self._refit_due = False
 
-    def _is_blank(self) -> bool:
-        return not (self.model.layer.fitted or self.model.layer.linear.any())
-
-    def _require_fitted(self) -> None:
-        if self._is_blank():
-            raise SPOpInfError("The layer has not been fitted. Call trainer.fit or layer.fit first, or pass ckpt_path.")
-
     def _prepare_memory(self) -> None:
         """This comes early, since the lags and the horizon decide the length of the windows."""
         self._prepare_model()
@@ -339,11 +320,7 @@ class ClosureModule(ModelModule):
         self._data.setup()
 
     def _prepare_model(self) -> None:
-        if self._remembers:
-            return memory.prepare(self.model, self._data.record, self.objective.scheme, self.fit_options)
-        if not self.model.layer.fitted:
-            self.model.layer.fit(self._data.record, scheme=self.objective.scheme, **self.fit_options)
-        self.model.normalize(self._data.record)
+        closed_form.prepare(self.model, self._data.record, self.objective.scheme, self.fit_options)
 
     def _prepare_training(self) -> None:
         self._prepare_model()
@@ -369,18 +346,8 @@ class ClosureModule(ModelModule):
                 'layer_mode="noise", or "refit" with fit_options={"bounded": True}.'
             )
 
-    def _held(self) -> set[nn.Parameter]:
-        if self._remembers:
-            return memory.closed_form_parameters(self.model)
-        layer = self.model.layer
-        if self.layer_mode == "gradient":
-            return set()
-        return set(layer.parameters()) - (
-            {layer.raw_noise, layer.seasonal_noise} if self.layer_mode == "noise" else set()
-        )
-
     def _trained(self) -> list[nn.Parameter]:
-        held = self._held()
+        held = closed_form.held(self.model, self.layer_mode)
         return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter not in held]
 
     @torch.compiler.disable  # it cannot trace Lightning's `log`
@@ -412,10 +379,6 @@ class ClosureModule(ModelModule):
         return validation_loss(self, self._data.val_dataloader(), lambda *batch: self._scores(*batch)["loss"])
 
     def _refit(self) -> None:
-        if not self._refit_due:
-            return
-        options = {name: value for name, value in self.fit_options.items() if name not in FIRST_FIT_OPTIONS}
-        closure = None if self.model.closure is None else as_known_drift(self.model)
-        with evaluating(self.model), quietly():  # only the last refit's warnings matter; they are given at the end
-            result = self.model.layer.refit(self._data.record, closure=closure, scheme=self.objective.scheme, **options)
-        self._findings, self._refit_due = list(result.warnings), False
+        if self._refit_due:
+            self._findings = closed_form.refit(self.model, self._data.record, self.objective.scheme, self.fit_options)
+            self._refit_due = False
