@@ -34,3 +34,10 @@ def test_a_growing_oscillation_is_cut_where_it_saturates():
 @pytest.mark.parametrize("x", [np.ones((500, 2)), np.arange(30.0), np.sin(TIME / 3), np.full((500, 2), np.nan)])
 def test_constant_short_and_periodic_records_are_whole(x):
     assert settled_start(x) == 0
+
+
+def test_a_burst_at_the_start_does_not_take_later_ones_with_it():
+    x = stationary()[:, 0]
+    for first in (0, 400, 900):
+        x[first : first + 40] += 12
+    assert settled_start(x) <= 50

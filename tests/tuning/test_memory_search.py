@@ -57,6 +57,15 @@ def test_a_drifting_record_is_judged_by_forecasts_alone():
     assert "calibrated" not in model.notes and over_the_var(model, x, 350) < 1.03
 
 
+@pytest.mark.parametrize("seed", [2, 5])
+def test_bursts_do_not_trade_noise_for_weaker_damping(seed):
+    draws = np.random.default_rng(seed).normal(size=260)
+    x = np.exp(scipy.signal.lfilter([0.5], [1, -1.38, 0.74], draws)[100:, None])  # cycles like the Canadian lynx's
+    model = sp.autofit(x[:120], 1.0, closure="memory")
+    scores = sp.verify(model, x[90:], 1.0, [1, 2, 4, 8], 64, training=x[:120], history=30)
+    assert scores.over(scores.baselines["var"])[0].mean() < 1.1
+
+
 def test_only_a_lasting_and_large_drift_counts():
     steps, noise = np.linspace(0, 1, 800)[:, None], 0.1 * autoregression(800)
 

@@ -53,8 +53,7 @@ def _transient(states: torch.Tensor) -> int:
     """Return the length of the opening stretch that is unlike the rest.
 
     The record is cut into blocks, each described by its means and spreads. The cut is where the remaining blocks give
-    the smallest standard error (the marginal standard error rule), and it stands only if the very first block and the
-    discarded part as a whole both stray far more than the rest does.
+    the smallest standard error (the marginal standard error rule), as far as it stands up to `_confirmed`.
     """
     length = len(states) // BLOCKS
     if length < 2:
@@ -70,7 +69,16 @@ def _transient(states: torch.Tensor) -> int:
         return (summary - summary[cut:].nanmean(0)).square().nanmean(1)
 
     cut = int(torch.stack([strays(cut)[cut:].nanmean() / (BLOCKS - cut) for cut in range(LATEST + 1)]).argmin())
-    stray = strays(cut)
-    settled = stray[cut:]
-    unusual = stray[0] > 2 * settled.nan_to_num().max() and stray[:cut].nanmean() > EXCESS * settled.nanmean()
-    return cut * length if cut and unusual else 0
+    return length * _confirmed(*strays(cut).tensor_split([cut]))
+
+
+def _confirmed(opening: torch.Tensor, settled: torch.Tensor) -> int:
+    """Return how many opening blocks are a transient, given how far each block strays.
+
+    The very first and the opening as a whole must stray far more than the rest does. If most of the opening does not,
+    it holds bursts, which belong to the climate, and only the blocks before the first ordinary one go.
+    """
+    leading = int((opening > 2 * settled.nan_to_num().max()).cumprod(0).sum())
+    if not (leading and opening.nanmean() > EXCESS * settled.nanmean()):
+        return 0
+    return len(opening) if opening.nanmedian() > settled.nan_to_num().max() else leading

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from torch_spopinf.errors import DataError
+from torch_spopinf.tuning.layers.judge import GOOD_BALANCE
 from torch_spopinf.tuning.layers.recipes import REFUSALS
 from torch_spopinf.tuning.memory.candidates import VARIATIONS, starts, with_honest_spread
 from torch_spopinf.tuning.memory.plans import MemoryTrials, Plan
@@ -34,7 +35,7 @@ def _finalists(trials: MemoryTrials) -> list[Made]:
         beaten = any(made.merit <= _promise(trials, plan) + SETTLED for made in finalists)
         spent = sum(bool(made.remedies) for made in finalists) >= MOST_REMEDIES
         if not beaten and (plan == rival or not spent):
-            finalists += _finishes(trials, _rescaled(trials, plan))
+            finalists += _finishes(trials, plan)
     return finalists
 
 
@@ -52,6 +53,11 @@ def _rescaled(trials: MemoryTrials, plan: Plan) -> Plan:
     return honest if trials.attempt(honest) < trials.attempt(plan) + allowed else plan
 
 
+def _is_starved(made: Made) -> bool:
+    """Between bursts less noise forecasts better, but the weaker damping that restores the variance undoes that."""
+    return made.plan.noise_scale < 1 and made.climate.variance_ratio < 1 - GOOD_BALANCE and not made.drifts
+
+
 def _promise(trials: MemoryTrials, plan: Plan) -> float:
     """Return the merit that a plan has if its climate is right."""
     ours, rival = trials.scores[plan], trials.scores[trials.autoregression(settled=False)]
@@ -61,7 +67,8 @@ def _promise(trials: MemoryTrials, plan: Plan) -> float:
 def _finishes(trials: MemoryTrials, plan: Plan) -> Iterator[Made]:
     """Yield the plan's model of the whole record, and then each remedy that the last one's long run calls for."""
     with suppress(*REFUSALS):
-        yield (made := made_from(trials, plan))
+        made = made_from(trials, _rescaled(trials, plan))
+        yield (made := made_from(trials, plan) if _is_starved(made) else made)
         for is_called_for, remedy in () if made.drifts else REMEDIES:
             with suppress(*REFUSALS):  # such as a constraint that rules out a bound
                 if is_called_for(made):
