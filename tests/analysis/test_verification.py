@@ -112,3 +112,34 @@ def test_months_are_even_steps():
 def test_refusals(keywords, message):
     with pytest.raises(sp.SPOpInfError, match=message):
         sp.verify(**{"model": spiral(), "x": run(100), "dt": DT} | keywords)
+
+
+def test_a_long_lead_does_not_blur_the_errors_of_a_short_one():
+    results = [sp.verify(spiral(), run(130, seed), DT, [1, 20], history=12, seed=seed + 99) for seed in range(30)]
+    errors = np.array([float(scores.stderr.energy_score[0]) for scores in results])
+    scatter = np.std([float(scores.energy_score[0]) for scores in results], ddof=1)
+    assert scatter / 2 < errors.min() and errors.max() < 2 * scatter
+    assert "From lead 20 on" in str(results[0])
+
+
+@pytest.mark.parametrize("period", [12, 37.5])
+def test_climatology_knows_the_season_that_the_model_knows(period):
+    wave = 4 * np.sin(2 * np.pi * np.arange(3000) / period)[:, None]
+    x, model = wave + np.random.default_rng(0).normal(size=(3000, 1)), sp.SPOpInfLayer(1, period=period)
+    scores = sp.verify(model, x[2005:], 1.0, [1, 5], starts=900, t0=2005.0, training=x[:2005])
+    noise_alone = 1 / np.sqrt(np.pi)  # the CRPS of a unit normal's own distribution
+    assert scores.baselines["climatology"].energy_score.tolist() == pytest.approx([noise_alone] * 2, rel=0.1)
+
+
+def test_a_state_that_hides_the_others_is_named():
+    model = sp.SPOpInfLayer.from_operators(np.zeros((2, 2, 2)), -np.eye(2), sigma=[1.0, 100.0])
+    assert "one state (index 1)" in str(sp.verify(model, model.simulate([0.0, 0.0], 200, DT, seed=1), DT, [1]))
+    assert "one state" not in str(sp.verify(spiral(), run(200), DT, [1]))
+
+
+def test_a_memory_that_is_the_var_ties_with_it():
+    x = run(900)
+    model = sp.MemoryModel(sp.SPOpInfLayer(2, support={"quadratic": False}), 0).fit(x[:700], DT, ridge=0.0, guard=False)
+    scores = sp.verify(model, x[700:], DT, [1, 4, 20], members=5, training=x[:700], seed=3)
+    assert scores.var_order == 1
+    assert scores.over(scores.baselines["var"])[0].tolist() == pytest.approx([1, 1, 1], abs=0.002)

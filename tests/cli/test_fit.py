@@ -207,3 +207,12 @@ def test_every_public_file_gives_a_model_and_a_report(spopinf, public_data, sour
     assert spopinf("simulate m.safetensors --steps 50 --out paths.npy --json").facts["diverged"] == 0
     if "vonkarman" in source:
         assert 0.4 < facts["energy_ratio"] < 0.6
+
+
+def test_the_verdict_tells_of_a_drift_and_of_bursts(spopinf):
+    noise = np.random.default_rng(0).normal(size=(600, 1))
+    np.save("trend.npy", 0.05 * np.arange(600)[:, None] + noise)
+    np.save("bursts.npy", np.exp(1.5 * noise))
+    trend, bursts, plain = (spopinf(f"fit {n}.npy --dt 0.01 --out m.safetensors").out for n in ("trend", "bursts", "x"))
+    assert "no climate to compare" in trend and "Energy ratio" not in trend
+    assert "fit its logarithm" in bursts and "logarithm" not in plain and "climate" not in plain

@@ -147,3 +147,21 @@ def test_the_time_is_found_beside_chosen_columns(spopinf):
     write_table([10, 10.5, 11, 11.5, 12], header="t,u,v")
     spopinf(f"{FORECAST} d.csv --columns u,v --out f.csv")
     assert [float(stamp) for stamp in written_times()][-1] == 13.5
+
+
+def test_a_value_that_recurs_is_no_sign_of_the_training_record(spopinf):
+    counts = np.random.default_rng(0).poisson(3.0, (400, 1)).astype(float)
+    counts[299], counts[-1] = 3, 4
+    np.save("early.npy", counts[:300])
+    np.save("late.npy", counts[300:])
+    spopinf("fit early.npy --dt 1 --out m.safetensors")
+    found = [spopinf(f"verify m.safetensors {name}.npy --json").facts["in_sample"] for name in ("early", "late")]
+    assert found == [True, False]
+
+
+def test_a_short_file_can_take_its_history_from_the_training_record(spopinf, lorenz):
+    sp.MemoryModel(sp.SPOpInfLayer(3), [1, 40]).fit(lorenz[:1000], 0.01).save("m.safetensors")
+    for name, part in {"early": lorenz[:1000], "late": lorenz[1000:1030], "both": lorenz[959:1030]}.items():
+        np.save(f"{name}.npy", part)
+    spopinf("verify m.safetensors late.npy --training early.npy", error="Begin it with the end of the training record")
+    assert not spopinf("verify m.safetensors both.npy --training early.npy --json").facts["in_sample"]

@@ -1,17 +1,36 @@
 """The forecasters that a model is scored beside. Each maps histories ``(time, starts, r)`` to an ensemble a lead."""
 
+from itertools import chain
+
 import torch
 from torch import Tensor
 
 from torch_spopinf.estimation.memory.autoregression import Autoregression
+from torch_spopinf.integration.brownian import normal_blocks
 from torch_spopinf.nn.arguments import noise_factor
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
+
+SEASON = 1 / 12  # the share of a cycle that counts as the same time of year
+FEWEST_ALIKE = 4  # states to draw from, where the record has hardly seen that season
 
 
 def climatology(states: Tensor, history: Tensor, leads: list[int], members: int, generator: torch.Generator) -> Tensor:
     """Draw each start's members at random from `states` ``(n, r)``."""
     chosen = torch.randint(len(states), (history.shape[1], members), generator=generator, device=states.device)
     return states[chosen].expand(len(leads), -1, -1, -1)
+
+
+def seasonal_climatology(
+    states: Tensor, phases: Tensor, targets: Tensor, members: int, generator: torch.Generator
+) -> Tensor:
+    """Draw members from the `states` ``(n, r)`` whose `phases`, in cycles, are near `targets` ``(leads, starts)``."""
+    phases, order = (phases % 1).sort()
+    around = torch.cat([phases - 1, phases, phases + 1])
+    first, last = (torch.searchsorted(around, targets % 1 + side * SEASON / 2) for side in (-1, 1))
+    widening = (FEWEST_ALIKE + 1 - (last - first)).clamp(min=0) // 2
+    draws = torch.rand(*targets.shape, members, generator=generator, dtype=torch.float64, device=states.device)
+    chosen = (first - widening)[..., None] + (draws * (last - first + 2 * widening)[..., None]).long()
+    return states[order[chosen % len(order)]]
 
 
 def persistence(history: Tensor, leads: list[int]) -> Tensor:
@@ -24,16 +43,19 @@ def autoregression(
     history: Tensor,
     leads: list[int],
     members: int,
-    generator: torch.Generator,
+    seed: int,
     drive: Drive = NO_DRIVE,
 ) -> Tensor:
-    """Run a VAR with Gaussian noise. The `drive` starts with the history."""
+    """Run a VAR with Gaussian noise. The `drive` starts with the history.
+
+    It draws what a memory draws under the same seed, so the ensembles' own luck largely cancels between the two.
+    """
     order, dim, _ = model.weights.shape
     weights, noise = model.weights.mT.flatten(0, 1), noise_factor(model.covariance).T
     past = (history[-order:] - model.center).flip(0).transpose(0, 1).flatten(1).repeat_interleave(members, 0)
     reached, signals = {}, model.signals.over_steps(drive)
-    for step in range(1, max(leads) + 1):
-        draws = torch.randn(len(past), dim, generator=generator, dtype=torch.float32, device=past.device)
+    blocks = normal_blocks(max(leads), past[:, :dim].shape, seed, past.device)
+    for step, draws in enumerate(chain.from_iterable(blocks), 1):
         state = torch.addmm(model.constant, past, weights) + draws.to(past.dtype) @ noise
         if signals is not None:
             state += _forcing(model, signals[: len(history) + step - 1]).repeat_interleave(members, 0)

@@ -14,7 +14,7 @@ from torch_spopinf.nn.model import Model
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 MOST_BLOCKS = 20
-BLOCK = 3  # longest leads in a block, so that the forecasts of one block hardly overlap those of the next
+BLOCK = 3  # leads in a block, so that the forecasts of one block hardly overlap those of the next
 FORGOTTEN = 0.1  # the correlation at which the default leads end
 FEWEST_LEADS = 8  # steps that they reach in any case, if the record allows
 LONGEST_SHARE = 8  # and they stay within this fraction of a trajectory
@@ -36,15 +36,16 @@ class Hindcasts(NamedTuple):
         leads = leads or default_leads(record)
         windows = record.sample(starts, length := history + max(leads))
         if windows is None:
+            longest = max(len(run.states) for run in record.runs)
+            remedy = "Shorten the leads" if longest > history else "Begin it with the end of the training record"
             raise DataError(
                 f"x is too short: a forecast takes {history} snapshots of history and {max(leads)} more to verify, "
-                f"and its longest unbroken stretch has {max(len(run.states) for run in record.runs)}. "
-                "Shorten the leads, or pass more data."
+                f"and its longest unbroken stretch has {longest}. {remedy}, or pass more data."
             )
         found = len(windows.states[0])
         chosen = torch.linspace(0, found - 1, min(starts, found), device=record.device).round().long()
         states, data = torch.stack(windows.states)[:, chosen], snapshots(record)
-        blocks = min(max(record.count(length) // (BLOCK * max(leads)), 2), MOST_BLOCKS, len(chosen))
+        blocks = [min(max(record.count(length) // (BLOCK * lead), 2), MOST_BLOCKS, len(chosen)) for lead in leads]
         cases = Cases(states[[history - 1 + lead for lead in leads]], data.mean(0), data.std(0), blocks)
         return cls(states[:history], leads, record.dt, cases, windows.drive.map(lambda part: part[:, chosen]))
 

@@ -1,11 +1,13 @@
 """The scores of one forecaster over many starts, with their sampling errors."""
 
 from dataclasses import dataclass, field
+from math import nan
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
+from torch.nn.utils.rnn import pad_sequence
 
 from torch_spopinf.analysis.scores import crps, energy_score
 
@@ -19,13 +21,17 @@ class Cases(NamedTuple):
     outcomes: Tensor  # (leads, starts, r)
     mean: Tensor  # (r,): the record's
     spread: Tensor
-    blocks: int  # stretches of consecutive starts that are long enough to count as independent
+    blocks: list[int]  # by lead: stretches of consecutive starts that are long enough to count as independent
 
     def in_variables(self, metric: Tensor) -> "Cases":
         """Return the cases for the states ``a @ metric``."""
         return Cases(
             self.outcomes @ metric, self.mean @ metric, (self.spread[:, None] * metric).norm(dim=0), self.blocks
         )
+
+    def in_common_blocks(self) -> "Cases":
+        """Return the cases with the longest lead's blocks at every lead, for a score that joins the leads."""
+        return self._replace(blocks=[min(self.blocks)] * len(self.blocks))
 
 
 class Measures(NamedTuple):
@@ -64,15 +70,14 @@ class Skill:
     ranks: Tensor = field(repr=False)
     diverged: Tensor
     stderr: Measures = field(repr=False)
-    replicates: Tensor = field(repr=False)  # (blocks, leads): the energy score without each block
+    replicates: Tensor = field(repr=False)  # (blocks, leads): the energy score without each block, padded with NaN
 
     @classmethod
     def of(cls, ensembles: Tensor, cases: Cases) -> "Skill":
         """Score ensembles ``(leads, starts, members, r)``."""
         ensembles, lost = _with_stand_ins(ensembles, cases)
         terms = _terms(ensembles, lost, cases).transpose(0, 1)
-        blocks = terms.tensor_split(cases.blocks)
-        replicates = _measures(torch.stack([(terms.sum(0) - b.sum(0)) / (len(terms) - len(b)) for b in blocks]))
+        replicates = _measures(pad_sequence(list(map(_leaving_out, terms.unbind(1), cases.blocks)), padding_value=nan))
         errors = Measures(*map(jackknife, replicates))
         return cls(*_measures(terms.mean(0)), _ranks(ensembles, cases), lost.mean(1), errors, replicates.energy_score)
 
@@ -109,6 +114,13 @@ def _terms(ensembles: Tensor, lost: Tensor, cases: Cases) -> Tensor:
     return torch.stack([energy, marginal, (forecast - outcome).square(), variance, *moments], dim=-2)
 
 
+def _leaving_out(terms: Tensor, blocks: int) -> Tensor:
+    """Return the mean over the starts, without each block in turn."""
+    parts = terms.tensor_split(blocks)
+    total = terms.sum(0)
+    return torch.stack([(total - part.sum(0)) / (len(terms) - len(part)) for part in parts])
+
+
 def _measures(means: Tensor) -> Measures:
     energy, marginal, error, variance, forecast, outcome, forecast_square, outcome_square, product = means.unbind(-2)
     sizes = (forecast_square - forecast.square()) * (outcome_square - outcome.square())
@@ -124,4 +136,5 @@ def _ranks(ensembles: Tensor, cases: Cases) -> Tensor:
 
 def jackknife(replicates: Tensor) -> Tensor:
     """Return the standard error of an estimate, from its values with each block of the data left out in turn."""
-    return ((len(replicates) - 1) * (replicates - replicates.mean(0)).square().mean(0)).sqrt()
+    blocks = (~replicates.isnan()).sum(0)
+    return ((blocks - 1) * (replicates - replicates.nanmean(0)).square().nanmean(0)).sqrt()

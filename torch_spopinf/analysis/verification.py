@@ -1,6 +1,6 @@
 """Scoring a model's ensemble forecasts of a record, beside those of the simplest rivals."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count
 from torch_spopinf.analysis import baselines
-from torch_spopinf.analysis.climate import require_variation, snapshots
+from torch_spopinf.analysis.climate import STATES, require_variation, snapshots
 from torch_spopinf.analysis.hindcasts import Hindcasts
 from torch_spopinf.analysis.skill import Skill
 from torch_spopinf.data.record import Record
@@ -19,6 +19,9 @@ from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.model import Model, record_for, warn_of_new_inputs
+
+FEW_BLOCKS = 5  # with fewer, a standard error is itself uncertain by 40% or more
+DOMINANT = 0.8  # a state with this share of the CRPS hides the others in the pooled scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +66,17 @@ class Verification(Skill):
             "A ratio under 1 favours the model; ± is one standard error. CRPS, RMSE and correlation pool the states.",
             f"The VAR, of order {self.var_order}, and climatology were fitted to {source}.",
         ]
+        return "\n".join([*lines, *self._caveats()])
+
+    def _caveats(self) -> Iterator[str]:
+        blocks = self.replicates.isfinite().sum(0).tolist()
+        if rough := [lead for lead, count in zip(self.leads, blocks, strict=True) if count < FEW_BLOCKS]:
+            yield f"From lead {min(rough)} on the record holds few independent forecasts, so the errors are rough."
+        shares = self.crps.sum(0) / self.crps.sum()
+        if len(shares) > 1 and shares.max() > DOMINANT:
+            yield f"In these units, {shares.max():.0%} of the error is in one state (index {int(shares.argmax())})."
         if self.diverged.any():
-            lines.append(f"Up to {self.diverged.max():.1%} of the members diverged, and count against the model.")
-        return "\n".join(lines)
+            yield f"Up to {self.diverged.max():.1%} of the members diverged, and count against the model."
 
     def __str__(self) -> str:
         return self.summary()
@@ -123,9 +134,9 @@ def verify(
     generator = as_generator(seed, record.device)
     assert generator is not None
     rivals = {
-        "climatology": baselines.climatology(snapshots(past), trial.history, trial.leads, members, generator),
+        "climatology": _climatology(past, model.signals.period, trial, members, generator),
         "persistence": baselines.persistence(trial.history, trial.leads),
-        "var": baselines.autoregression(rival, trial.history, trial.leads, members, generator, trial.drive),
+        "var": baselines.autoregression(rival, trial.history, trial.leads, members, seed, trial.drive),
     }
     skill = Skill.of(trial.forecast(model, members, seed), trial.cases)
     if skill.diverged.any():
@@ -138,6 +149,20 @@ def verify(
         baselines={name: Skill.of(ensembles, trial.cases) for name, ensembles in rivals.items()},
         var_order=len(rival.weights),
         trained=training is not None,
+    )
+
+
+def _climatology(
+    past: Record, period: float | None, trial: Hindcasts, members: int, generator: torch.Generator
+) -> Tensor:
+    """Knowing the time of year is no skill, so the rival of a model with a season knows it too."""
+    if period is None:
+        return baselines.climatology(snapshots(past), trial.history, trial.leads, members, generator)
+    sample, times = past.sample(STATES), trial.drive.times
+    assert sample is not None and sample.drive.times is not None and times is not None
+    targets = times[[len(trial.history) - 1 + lead for lead in trial.leads]]
+    return baselines.seasonal_climatology(
+        sample.states[0], sample.drive.times[0] / period, targets / period, members, generator
     )
 
 

@@ -14,13 +14,14 @@ from torch_spopinf.analysis.misfits import Misfits
 from torch_spopinf.cli.inputs import Trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.data.regular import at_one_step
-from torch_spopinf.data.settling import settled_start
+from torch_spopinf.data.settling import keeps_drifting, settled_start
 from torch_spopinf.nn.memory import MemoryModel
 from torch_spopinf.nn.model import Model
 from torch_spopinf.structure.equations import state_names
 
 _MOST_VALUES = 1_000_000  # of the record that are drawn
 _TOLERANCE = 0.15
+_BURSTY = 1.5  # missing skewness; an exponential distribution has 2
 _MOST_NAMED = 3  # states in one sentence
 
 
@@ -37,6 +38,7 @@ class Comparison:
     model: Model
     seed: int
     time_unit: str | None
+    drifts: bool  # whether the record does, so that it has no climate
 
     @property
     def diverged(self) -> Tensor:
@@ -72,7 +74,7 @@ class Comparison:
 
     def caveat(self, most: int = _MOST_NAMED) -> str:
         """Return a sentence that names the states which are far off, or nothing."""
-        if self.misfits is None or not self.astray:
+        if self.misfits is None or not self.astray or self.drifts:
             return ""
         faults = [_fault(self.names[index], self.misfits, index) for index in self.astray[:most]]
         more = len(self.astray) - len(faults)
@@ -86,6 +88,8 @@ class Comparison:
             count = int(self.diverged.sum())
             time = f"{first:.4g} {self.time_unit}" if self.time_unit else f"a time of {first:.4g}"
             return f"The model diverges in {count} of {len(self.diverged)} runs, first after {time}."
+        if self.drifts:
+            return "The record drifts one way to its end, so it has no climate to compare a long run with."
         if not math.isfinite(self.variance_ratio):
             return "The settled data do not vary, so there is no energy of fluctuations to compare."
         shares = f"{_share(self.energy_ratio)} the data's energy and {_share(self.variance_ratio)} their variance"
@@ -102,7 +106,8 @@ def compare(model: Model, trajectories: Trajectories, seed: int) -> Comparison:
     dt = float(model.dt or 1.0)
     run = LongRuns(climate, seed).final(model)
     names = state_names(model.names, model.dim)
-    return Comparison(names, dt, *_longest(trajectories, dt), climate, run, model, seed, trajectories.time_unit)
+    drifts, unit = keeps_drifting(record, climate.metric), trajectories.time_unit
+    return Comparison(names, dt, *_longest(trajectories, dt), climate, run, model, seed, unit, drifts)
 
 
 def _longest(trajectories: Trajectories, dt: float) -> tuple[Tensor, int]:
@@ -131,10 +136,12 @@ def describe_comparison(outcome: Outcome, comparison: Comparison, advise: bool) 
             + table(["state", *(f"{s} {n}" for n, s in keys)], list(zip(comparison.names, *columns, strict=True)))
         )
     text = f"{comparison.verdict()} {comparison.caveat()}".strip()
-    if math.isfinite(comparison.energy_ratio):
+    if math.isfinite(comparison.energy_ratio) and not comparison.drifts:
         text = f"Energy ratio, model over data: {comparison.energy_ratio:.3g}. {text}"
-    if advise and (comparison.astray or not comparison.faithful):
+    if advise and (comparison.astray or not comparison.faithful) and not comparison.drifts:
         text += " Try --auto, which chooses an estimator by such simulations."
+    if model is not None:
+        text += _lost_bursts(comparison.names, data["skewness"], model["skewness"])
     outcome.add(
         prose(text),
         energy_ratio=comparison.energy_ratio,
@@ -142,6 +149,17 @@ def describe_comparison(outcome: Outcome, comparison: Comparison, advise: bool) 
         diverged=int(comparison.diverged.sum()),
         worst_states=[comparison.names[index] for index in comparison.astray],
         statistics={"data": data, "model": model, "runs": runs, "steps": steps},
+    )
+
+
+def _lost_bursts(names: list[str], data: Tensor, model: Tensor) -> str:
+    """Return a sentence on the state whose skewness the model lacks most, if that is plain to see."""
+    lack = (data - model.clamp(min=0)).nan_to_num()
+    if lack.max() < _BURSTY:
+        return ""
+    return (
+        f" The data's {names[int(lack.argmax())]} has bursts that the model lacks. If it is a positive quantity, fit"
+        " its logarithm or square root, or the model may take it below zero."
     )
 
 

@@ -59,7 +59,8 @@ def _describe_hybrid(outcome: Outcome, hybrid: HybridSDE) -> None:
 
 def _describe_memory(outcome: Outcome, memory: MemoryModel) -> None:
     lags = ", ".join(map(str, memory.lags))
-    past = f" and from the states and errors at lags of {lags} steps" if lags else " alone, with no lags"
+    back = "one step back" if lags == "1" else f"at lags of {lags} steps"
+    past = f" and from the states and errors {back}" if lags else " alone, with no lags"
     network = "" if memory.network is None else ", in part by a network"
     sigma = memory.noise_covariance.diagonal().sqrt()
     text = (

@@ -13,6 +13,7 @@ from torch_spopinf.cli.inputs import Trajectories, read_trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
@@ -127,16 +128,25 @@ def _estimator(arguments: Namespace) -> dict[str, Any]:
 
 def _describe_data(outcome: Outcome, data: Trajectories, record: Record) -> None:
     trajectories = sum(states.shape[1:-1].numel() for states in data.states)
+    unit = f" ({data.time_unit})" if data.time_unit else ""
     text = (
         f"Read {counted(record.count(), 'transition')} of {counted(data.dim, 'state')} in "
         f"{counted(trajectories, 'trajectory', 'trajectories')}, "
-        f"at {'a step' if record.even else 'uneven steps with a mean'} of {record.dt:.6g}."
+        f"at {'a step' if _is_regular(record) else 'uneven steps with a mean'} of {record.dt:.6g}{unit}."
     )
     if record.inputs:
         text += f" They are driven by {counted(record.inputs, 'input')}."
     if record.skipped:
         text += f" Skipped {counted(record.skipped, 'transition')} at missing values or gaps in time."
     outcome.add(prose(text), transitions=record.count(), skipped=record.skipped, trajectories=trajectories)
+
+
+def _is_regular(record: Record) -> bool:
+    """Whether the steps are equal, or calendar months."""
+    try:
+        return at_one_step(record, "").count() == record.count()
+    except DataError:
+        return False
 
 
 def _constraint(

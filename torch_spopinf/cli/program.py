@@ -17,6 +17,8 @@ from torch_spopinf.errors import SPOpInfError, SPOpInfWarning
 _AS_FLAGS = [
     (r"\b\w+=\S* \((--[^)]*)\)", r"\1"),
     (r"""\b(scheme|noise|solver|constraint)=["'](\w+)["']""", r"--\1 \2"),
+    (r", which bounded=True gives\b", ""),  # to the base of a memory, which only Python can choose
+    (r"\bautofit(?= chose: (linear|quadratic) \()", "--closure"),
     (r"\bwhich fit\(bounded=True\)", "which a fit with --bounded"),
     (r"\b(bounded|sparse|standardize)=True", r"--\1"),
     (r"\bwith (bounded|sparse)=False", r"without --\1"),

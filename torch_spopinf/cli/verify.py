@@ -18,6 +18,8 @@ from torch_spopinf.nn.memory import SAME_STEP
 from torch_spopinf.nn.model import Model
 from torch_spopinf.structure.equations import state_names
 
+RECURRING = 0.01  # the share of repeated rows from which a match may be chance
+
 
 def run(arguments: Namespace) -> Outcome:
     if arguments.report:
@@ -34,7 +36,7 @@ def run(arguments: Namespace) -> Outcome:
         training=_training_record(model, data, arguments),
         seed=arguments.seed,
     )
-    outcome, in_sample = Outcome(), _holds_end_of_fit(model, data)
+    outcome, in_sample = Outcome(), _holds_end_of_fit(model, data, max(model.history_length, scores.var_order))
     outcome.add(
         scores.summary(),
         **{name: getattr(scores, name) for name in ("leads", "dt", "starts", "var_order", "trained")},
@@ -71,11 +73,18 @@ def _training_record(model: Model, data: Observations, arguments: Namespace) -> 
     return training.record()
 
 
-def _holds_end_of_fit(model: Model, data: Observations) -> bool:
-    """Whether the state that the model remembers from its fit is in the file, other than as the first row."""
+def _holds_end_of_fit(model: Model, data: Observations, history: int) -> bool:
+    """Whether the state that the model remembers from its fit is in the file, past the rows that are only history.
+
+    Counts and rounded values recur by chance. Where the file's own rows do, only its last one is evidence.
+    """
     if model.initial_state is None:
         return False
-    return bool(torch.isclose(data.states[1:].double(), model.initial_state.double(), rtol=1e-9, atol=0).all(-1).any())
+    states = data.states.double()
+    known = states[states.isfinite().all(-1)]
+    recurs = len(known.unique(dim=0)) < (1 - RECURRING) * len(known)
+    rows = known[-1:] if recurs else states[history:]
+    return bool(torch.isclose(rows, model.initial_state.double(), rtol=1e-9, atol=0).all(-1).any())
 
 
 def _facts(skill: Skill) -> dict[str, Any]:

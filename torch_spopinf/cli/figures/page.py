@@ -15,6 +15,7 @@ from torch_spopinf.data.regular import MONTH
 DATA: dict[str, Any] = {"color": "0.15", "label": "data"}
 MODEL: dict[str, Any] = {"color": MODEL_COLOR, "label": "model"}
 ALARM = "#b2182b"
+OVER_LINES: dict[str, Any] = {"frameon": True, "edgecolor": "none", "framealpha": 0.9}  # a legend that hides them
 
 _SLIDE = (13.33, 7.5)  # inches, 16:9
 _DPI = 144  # 1920 by 1080 pixels

@@ -13,7 +13,7 @@ from torch_spopinf.analysis import moments, plot_field, plot_series
 from torch_spopinf.analysis.forecast_plots import plot_skill
 from torch_spopinf.analysis.verification import verify
 from torch_spopinf.cli.comparison import Comparison
-from torch_spopinf.cli.figures.page import ALARM, DATA, MODEL, TimeUnit, add_footnote, new_page, save_page
+from torch_spopinf.cli.figures.page import ALARM, DATA, MODEL, OVER_LINES, TimeUnit, add_footnote, new_page, save_page
 from torch_spopinf.cli.figures.states import draw_states
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import SPOpInfError, quietly
@@ -85,7 +85,7 @@ def _draw_skill(ax: Axes, comparison: Comparison, unit: TimeUnit) -> None:
         return
     plot_skill(ax, scores, scores.dt / unit.size)
     ax.set(xlabel=unit.label("lead"), ylabel="relative energy score")
-    ax.legend(fontsize=9, labelspacing=0.25, ncols=2, columnspacing=1)
+    ax.legend(fontsize=9, labelspacing=0.25, ncols=2, columnspacing=1, **OVER_LINES)
 
 
 def _draw_energy(ax: Axes, comparison: Comparison, unit: TimeUnit) -> None:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from torch_spopinf.analysis.forecast_plots import plot_correlation, plot_ranks, plot_skill, plot_spread
 from torch_spopinf.analysis.verification import Verification
-from torch_spopinf.cli.figures.page import TimeUnit, add_footnote, new_page, save_page
+from torch_spopinf.cli.figures.page import OVER_LINES, TimeUnit, add_footnote, new_page, save_page
 from torch_spopinf.cli.observations import Observations
 from torch_spopinf.cli.outcome import counted
 
@@ -30,7 +30,7 @@ def draw_scores(scores: Verification, data: Observations, in_sample: bool) -> Fi
     ):
         plot(axes[name], scores, data.step / unit.size).set(title=title, xlabel=unit.label("lead"))
     plot_ranks(axes["ranks"], scores).set_title("Ranks: flat is honest")
-    axes["skill"].legend(fontsize=12)
+    axes["skill"].legend(fontsize=12, **OVER_LINES)
     lost = f" Up to {scores.diverged.max():.1%} of the members diverged." if scores.diverged.any() else ""
     add_footnote(
         figure,

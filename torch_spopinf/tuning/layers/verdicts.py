@@ -9,8 +9,8 @@ from torch_spopinf.tuning.layers.recipes import Recipe, Trials
 
 CONSTRAINT_COSTS = 1.5  # forecasts this many times worse than without the constraint put it in doubt
 DRIFTS = (
-    "The record drifts one way to its end, so it has no climate and a long run means little. For long runs, remove the "
-    "trend or give time as an input."
+    "The record drifts one way to its end, so it has no climate and a long run means little. For long runs, subtract a "
+    "trend from the data first."
 )
 
 

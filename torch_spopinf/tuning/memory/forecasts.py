@@ -31,7 +31,9 @@ class Forecasts(NamedTuple):
     def of(cls, models: Sequence[Model], stretches: Sequence[Hindcasts], metric: Tensor, seed: int) -> Self:
         """Score each model on its stretch, in the states ``a @ metric``."""
         skills = [
-            Skill.of(stretch.forecast(model, MEMBERS, seed) @ metric, stretch.cases.in_variables(metric))
+            Skill.of(
+                stretch.forecast(model, MEMBERS, seed) @ metric, stretch.cases.in_variables(metric).in_common_blocks()
+            )
             for model, stretch in zip(models, stretches, strict=True)
         ]
         scores = torch.stack([_log_mean(skill.energy_score) for skill in skills])

@@ -30,9 +30,12 @@ def explain(trials: MemoryTrials, made: Made, accounts: Sequence[str] = ()) -> s
         f"The best of {len(trials.scores)} plans (forecast: energy score over the VAR's; spread: over the error):",
         f"  {'forecast':>8} {'spread':>6}  plan",
     ]
-    for plan in dict.fromkeys([*sorted(trials.scores, key=trials.attempt)[:SHOWN], rival]):
+    for plan in dict.fromkeys([*sorted(trials.scores, key=trials.attempt)[:SHOWN], made.plan, rival]):
         ratio = math.exp(trials.attempt(plan) - trials.attempt(rival))
-        lines.append(f"  {ratio:8.3g} {trials.scores[plan].spread:6.2f}  {plan}{' (the VAR)' * (plan == rival)}")
+        marks = " (chosen)" * (plan == made.plan) + f" (the VAR, of order {len(rival.lags or ()) + 1})" * (
+            plan == rival
+        )
+        lines.append(f"  {ratio:8.3g} {trials.scores[plan].spread:6.2f}  {plan}{marks}")
     return "\n".join(lines)
 
 
