@@ -57,6 +57,16 @@ def test_a_drifting_record_is_judged_by_forecasts_alone():
     assert "calibrated" not in model.notes and over_the_var(model, x, 350) < 1.03
 
 
+def test_ensembles_that_are_far_too_narrow_come_with_a_warning():
+    steps = np.arange(260.0)[:, None]
+    phase = 0.2 * steps + 0.0005 * steps**2  # each stretch has a frequency of its own
+    x = np.hstack([np.sin(phase), np.cos(phase)])
+    with pytest.warns(sp.SPOpInfWarning) as caught:
+        model = sp.autofit(x[:200], 1.0, closure="memory")
+    assert any("too sure of themselves" in str(warning.message) for warning in caught)
+    assert sp.verify(model, x[180:], 1.0, [1, 2], history=20).spread_ratio.max() < 0.5
+
+
 @pytest.mark.parametrize("seed", [2, 5])
 def test_bursts_do_not_trade_noise_for_weaker_damping(seed):
     draws = np.random.default_rng(seed).normal(size=260)

@@ -102,7 +102,7 @@ def _memory(layers: Trials) -> tuple[Model, list[str]]:
     trials = MemoryTrials(layers)
     made = best_model(trials)
     made.model.notes = memory_verdicts.explain(trials, made)
-    return made.model, list(memory_verdicts.doubts(made))
+    return made.model, list(memory_verdicts.doubts(trials, made))
 
 
 def _neural(layers: Trials) -> tuple[Model, list[str]]:
@@ -111,7 +111,7 @@ def _neural(layers: Trials) -> tuple[Model, list[str]]:
     attempts = list(neural.attempts(trials, linear))
     made = attempts[-1].made or linear
     made.model.notes = memory_verdicts.explain(trials, made, [attempt.account for attempt in attempts])
-    return made.model, list(memory_verdicts.doubts(made))
+    return made.model, list(memory_verdicts.doubts(trials, made))
 
 
 # Each returns the model, and the reasons not to trust it.

@@ -33,7 +33,7 @@ EASING = 4  # a firm grip also damps the ensemble's own fluctuations, which bias
 WARM_UP = 0.3  # the share of the rounds that is left out of the average
 RECORDS = 400  # the default ensemble simulates this many times the record, so its sampling error is negligible
 BRISK_ROUNDS, BRISK_RECORDS = 800, 60  # these still have the variance to a percent or two
-PATIENT_RECORDS = 200  # with all the rounds; the slow modes of a large layer's mean need these
+PATIENT_RECORDS = 200  # with all the rounds; the slow modes of a large or noisy layer's mean need these
 FEWEST_MEMBERS, MOST_MEMBERS = 128, 2048
 MATCHED = 0.1  # a larger error that remains is worth a warning
 

@@ -34,6 +34,7 @@ NO_SHRINKAGE = Shrinkage()
 CAREFUL: dict[str, Any] = {"tol": 1e-3, "max_iter": 60}  # for the whole record: far finer than its standard errors
 ROUGH: dict[str, Any] = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ranked
 CHEAP = 12  # up to this many states, a second held-out stretch is affordable
+PREDICTABLE = 0.1  # forecasts with less than this share of climatology's error leave little to chance
 
 
 @dataclass(frozen=True)
@@ -132,11 +133,12 @@ class Trials:
             raise SPOpInfError("It has modes far faster than the record's step. Add shrinkage.")
         return layer
 
-    def calibrated(self, layer: SPOpInfLayer) -> SPOpInfLayer:
-        """Return a copy that is calibrated to the whole record."""
+    def calibrated(self, recipe: Recipe, layer: SPOpInfLayer) -> SPOpInfLayer:
+        """Return a copy that is calibrated to the whole record: briskly, if there is little noise to average out."""
         layer = clone(layer)
         generator = as_generator(self.seed, self.record.device)
-        steer_to(layer, Climate.of(self.record, layer), generator, patient=layer.dim > CHEAP)
+        brisk = layer.dim <= CHEAP and self.attempt(recipe).forecast < PREDICTABLE
+        steer_to(layer, Climate.of(self.record, layer), generator, patient=not brisk)
         return layer
 
     def forecast(self, layers: list[SPOpInfLayer]) -> float:

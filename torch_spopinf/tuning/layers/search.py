@@ -70,7 +70,7 @@ def _make(trials: Trials, recipe: Recipe) -> Made:
 
 def _calibrated(trials: Trials, recipe: Recipe, layer: SPOpInfLayer) -> Made:
     """Both layers have seen the held-out stretches, so only the change in their forecasts of those counts."""
-    calibrated = trials.calibrated(layer)
+    calibrated = trials.calibrated(recipe, layer)
     forecast = trials.attempt(recipe).forecast * trials.forecast([calibrated]) / trials.forecast([layer])
     return Made(calibrated, replace(recipe, calibrated=True), trials.judge.final_verdict(calibrated, forecast))
 

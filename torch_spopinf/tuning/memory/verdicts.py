@@ -10,6 +10,7 @@ from torch_spopinf.tuning.memory.remedies import Made
 
 SHOWN = 8  # plans in the table
 BEHIND = 1.03  # an energy score this many times the VAR's is worth a warning
+NARROW = 0.5  # so is a spread below this share of the error
 
 
 def explain(trials: MemoryTrials, made: Made, accounts: Sequence[str] = ()) -> str:
@@ -44,7 +45,7 @@ def _passed_over(trials: MemoryTrials, made: Made) -> Iterator[str]:
         yield "The plans that forecast better had a worse long run, or a lead within their sampling error."
 
 
-def doubts(made: Made) -> Iterator[str]:
+def doubts(trials: MemoryTrials, made: Made) -> Iterator[str]:
     """Yield the reasons not to trust the model."""
     if made.drifts:
         yield f"{DRIFTS} The model was chosen for its forecasts alone."
@@ -57,6 +58,12 @@ def doubts(made: Made) -> Iterator[str]:
         )
     if math.exp(made.forecast) > BEHIND:
         yield f"To keep the climate, the model forecasts {math.exp(made.forecast) - 1:.0%} worse than a VAR."
+    if (spread := trials.scores[made.plan].spread) < NARROW:
+        yield (
+            f"The ensembles are too sure of themselves: on held-out stretches their spread is {spread:.2g} of their "
+            "error. The record may be too short, or its parts unlike each other. Add data, or take the size of the "
+            "errors from verify, not from the ensemble."
+        )
 
 
 def _ratio(value: float) -> str:
