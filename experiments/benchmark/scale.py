@@ -108,7 +108,8 @@ def start_up(settings: Settings) -> str:
 def _apart(settings: Settings, work: Callable[..., Any], *arguments: Any) -> Any:
     if settings.quick:
         return work(settings, *arguments)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    # A spawned process would report this one's peak memory as its own.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(work, settings, *arguments).result()
 
 
