@@ -90,8 +90,7 @@ def _signals(record: Record, bilinear: bool, period: float | None, harmonics: in
 
 
 def _layer(trials: Trials) -> tuple[Model, list[str]]:
-    fit = search.best_fit(trials)
-    layer, recipe, verdict = search.best_layer(trials, fit)
+    fit, (layer, recipe, verdict) = search.best_model(trials)
     probe = replace(fit, scheme="midpoint") if fit.scheme == "flow" else fit  # as telling, and far quicker
     free = None if trials.arguments["constraint"] is None else trials.attempt(replace(probe, unconstrained=True))
     layer.notes = verdicts.explain(trials, recipe, verdict, certified=layer.certificate() is not None)

@@ -94,6 +94,7 @@ class Trials:
         stretches = [(0.75, 1.0), (0.25, 0.5)][: 2 if record.dim <= CHEAP else 1]
         folds = [hold_out(record, *stretch) for stretch in stretches]
         self.folds = [(rest, held) for rest, held in folds if rest.runs and held.runs]
+        self.stiffest: float = STIFF
         self.verdicts: dict[Recipe, Verdict] = {}
         self.refusals: dict[Recipe, str] = {}
         self._fits: dict[tuple[Recipe, int], SPOpInfLayer] = {}
@@ -129,9 +130,15 @@ class Trials:
     def resolvable_fit(self, recipe: Recipe, record: Record) -> SPOpInfLayer:
         """Refuse a layer with modes that the record could not have shown. They are noise, and take minutes to run."""
         layer, _ = self.fit(recipe, record)
-        if Flow.resolving(layer, record).parts > STIFF:
+        if Flow.resolving(layer, record).parts > self.stiffest:
             raise SPOpInfError("It has modes far faster than the record's step. Add shrinkage.")
         return layer
+
+    def allow(self, stiffest: float) -> None:
+        """Set the limit of `resolvable_fit`, and give the recipes that were refused another chance."""
+        self.stiffest = stiffest
+        self.verdicts = {recipe: verdict for recipe, verdict in self.verdicts.items() if recipe not in self.refusals}
+        self.refusals = {}
 
     def calibrated(self, recipe: Recipe, layer: SPOpInfLayer) -> SPOpInfLayer:
         """Return a copy that is calibrated to the whole record: briskly, if there is little noise to average out."""

@@ -9,7 +9,7 @@ from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.layer import SPOpInfLayer
 from torch_spopinf.tuning.layers.candidates import changes, finishes
 from torch_spopinf.tuning.layers.judge import Verdict
-from torch_spopinf.tuning.layers.recipes import REFUSALS, Recipe, Trials
+from torch_spopinf.tuning.layers.recipes import REFUSALS, STIFF, Recipe, Trials
 from torch_spopinf.tuning.layers.signals import best_signals
 
 CLOSE = 0.03  # an error in the energy or the variance that is not worth calibrating away
@@ -24,6 +24,17 @@ class Made(NamedTuple):
     verdict: Verdict
 
 
+def best_model(trials: Trials) -> tuple[Recipe, Made]:
+    """Return the best fit and its finish. Stiff layers count only if there are no others, as on a very short record."""
+    for stiffest in (STIFF, math.inf):
+        trials.allow(stiffest)
+        fit = best_fit(trials)
+        if made := best_layer(trials, fit):
+            return fit, made
+    cause = next(iter(trials.refusals.values()), "Each was refused on the whole record")
+    raise DataError(f"No fit succeeded on these data. {cause}. Add data, or use fewer states.")
+
+
 def best_fit(trials: Trials) -> Recipe:
     """Try one change at a time, and keep each that forecasts better."""
     best = replace(best_signals(trials), noise=trials.noise or "diagonal")
@@ -34,8 +45,8 @@ def best_fit(trials: Trials) -> Recipe:
     return best
 
 
-def best_layer(trials: Trials, fit: Recipe) -> Made:
-    """Return the first finish that is good on the whole record, or else the least bad."""
+def best_layer(trials: Trials, fit: Recipe) -> Made | None:
+    """Return the first finish that is good on the whole record, else the least bad, or None if all are refused."""
     others = sorted((recipe for recipe in trials.verdicts if recipe != fit), key=lambda r: trials.verdicts[r].promise)
     made: dict[Recipe, Made] = {}
     for recipe, when in finishes(fit, others):
@@ -44,9 +55,7 @@ def best_layer(trials: Trials, fit: Recipe) -> Made:
                 made[recipe] = _make(trials, recipe)
                 if made[recipe].verdict.good:
                     return made[recipe]
-    if not made:
-        raise DataError(f"No fit succeeded on these data. {next(iter(trials.refusals.values()), 'Add data')}.")
-    return min(made.values(), key=lambda each: each.verdict.score)
+    return min(made.values(), key=lambda each: each.verdict.score, default=None)
 
 
 def _gain(trials: Trials, best: Recipe, candidate: Recipe) -> float:
