@@ -24,7 +24,8 @@ def best_model(trials: MemoryTrials) -> Made:
         trials.attempt(plan)
         _improve(trials, plan)
     if trials.autoregression(settled=False) not in trials.scores:
-        raise DataError(f"No memory could be fitted to these data. {next(iter(trials.refusals.values()))}.")
+        cause = next(iter(trials.refusals.values()))
+        raise DataError(f"No memory could be fitted to these data. {cause}. Add data, or use fewer states.")
     return min(_finalists(trials), key=lambda made: made.merit)
 
 
