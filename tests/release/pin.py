@@ -51,6 +51,12 @@ def models():
     }
 
 
+def write_facts(folder, behaviours):
+    for name, entries in {"behaviour": behaviours, "names": surface.names(), "flags": surface.flags()}.items():
+        lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+        (folder / f"{name}.json").write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+
+
 if __name__ == "__main__":
     folder, stored = Path(sys.argv[1]), models()
     folder.mkdir()
@@ -58,7 +64,4 @@ if __name__ == "__main__":
         model.save(folder / f"{name}.safetensors")
     torch.save(stored["mlp"].state_dict(), folder / "mlp.state_dict.pt")
     torch.save(stored, folder / "pickled.pt")
-    facts = {"behaviour": {name: behaviour(model) for name, model in stored.items()}}
-    for name, entries in (facts | {"names": surface.names(), "flags": surface.flags()}).items():
-        lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-        (folder / f"{name}.json").write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+    write_facts(folder, {name: behaviour(model) for name, model in stored.items()})

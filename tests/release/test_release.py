@@ -12,9 +12,7 @@ from tests.release import surface
 from tests.release.pin import DT, behaviour
 
 RELEASE = Path(__file__).parent / "bafeb97"
-MODELS, NAMES, FLAGS = (
-    json.loads((RELEASE / f"{name}.json").read_text(encoding="utf-8")) for name in ("behaviour", "names", "flags")
-)
+MODELS = json.loads((RELEASE / "behaviour.json").read_text(encoding="utf-8"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -52,10 +50,16 @@ def test_a_pickled_model_runs_saves_and_fits_again(name, tmp_path):
     assert layer.refit(layer.simulate(np.ones(3), 500, DT, seed=0), DT).constraint_residual < 1e-14
 
 
-def test_every_released_call_is_still_valid():
+def pinned(name):
+    files = sorted(Path(__file__).parent.glob(f"*/{name}.json"))
+    return [pytest.param(json.loads(file.read_text(encoding="utf-8")), id=file.parent.name) for file in files]
+
+
+@pytest.mark.parametrize("names", pinned("names"))
+def test_every_released_call_is_still_valid(names):
     current = surface.names()
-    assert NAMES.keys() <= current.keys()
-    for name, released in NAMES.items():
+    assert names.keys() <= current.keys()
+    for name, released in names.items():
         now = {parameter: (kind, default) for parameter, kind, default in current[name] or ()}
         for place, (parameter, kind, default) in enumerate(released or ()):
             assert parameter in now, f"{name} lost {parameter}"
@@ -66,10 +70,11 @@ def test_every_released_call_is_still_valid():
             assert default is not None or kind.startswith("VAR"), f"{name} now requires {parameter}"
 
 
-def test_every_released_command_line_is_still_valid():
-    current, commands = surface.flags(), {flag.split()[0] for flag in FLAGS}
-    for flag, released in FLAGS.items():
+@pytest.mark.parametrize("flags", pinned("flags"))
+def test_every_released_command_line_is_still_valid(flags):
+    current, commands = surface.flags(), {flag.split()[0] for flag in flags}
+    for flag, released in flags.items():
         now = current[flag]
         assert (now["nargs"], now["default"]) == (released["nargs"], released["default"]), flag
         assert now["required"] <= released["required"] and set(released["choices"]) <= set(now["choices"]), flag
-    assert not [flag for flag in current.keys() - FLAGS if current[flag]["required"] and flag.split()[0] in commands]
+    assert not [flag for flag in current.keys() - flags if current[flag]["required"] and flag.split()[0] in commands]
