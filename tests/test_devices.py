@@ -85,10 +85,11 @@ def test_tuning_stays_on_the_device_of_its_data(device):
 
 def test_the_stepper_makes_nothing_on_the_default_device():
     from torch_spopinf.integration import stepper
+    from torch_spopinf.integration.schedule import Schedule
 
     layer = ref.true_layer(3, sigma=np.ones((3, 3))).to("meta")
     start, kicks = (torch.empty(shape, dtype=torch.float64, device="meta") for shape in ((2, 3), (4, 2, 3)))
-    path = stepper.run(layer._dynamics(torch.float64), start, stepper.Schedule(2, 2, 0.1, "rk4"), [kicks])
+    path, _ = stepper.run(layer.make_stepper(Schedule(2, 2, 0.1), torch.float64), (start,), [kicks])
     assert (path.shape, path.is_meta) == ((3, 2, 3), True)
 
 

@@ -23,16 +23,16 @@ if TYPE_CHECKING:
     from torch_spopinf.errors import SPOpInfWarning as SPOpInfWarning
     from torch_spopinf.exporting.export import export as export
     from torch_spopinf.integration.brownian import BrownianIncrements as BrownianIncrements
-    from torch_spopinf.nn.closures import DissipativeClosure as DissipativeClosure
-    from torch_spopinf.nn.closures import MLPClosure as MLPClosure
-    from torch_spopinf.nn.closures import StateDependentNoise as StateDependentNoise
-    from torch_spopinf.nn.hybrid import HybridSDE as HybridSDE
-    from torch_spopinf.nn.layer import SPOpInfLayer as SPOpInfLayer
-    from torch_spopinf.nn.memory import MemoryModel as MemoryModel
-    from torch_spopinf.nn.memory_networks import MemoryGRU as MemoryGRU
-    from torch_spopinf.nn.memory_networks import MemoryMLP as MemoryMLP
-    from torch_spopinf.nn.memory_networks import MemoryRing as MemoryRing
-    from torch_spopinf.nn.result import FitResult as FitResult
+    from torch_spopinf.nn.models.hybrid import HybridSDE as HybridSDE
+    from torch_spopinf.nn.models.layer import SPOpInfLayer as SPOpInfLayer
+    from torch_spopinf.nn.models.memory import MemoryModel as MemoryModel
+    from torch_spopinf.nn.models.result import FitResult as FitResult
+    from torch_spopinf.nn.networks.closures import DissipativeClosure as DissipativeClosure
+    from torch_spopinf.nn.networks.closures import MLPClosure as MLPClosure
+    from torch_spopinf.nn.networks.closures import StateDependentNoise as StateDependentNoise
+    from torch_spopinf.nn.networks.memory import MemoryGRU as MemoryGRU
+    from torch_spopinf.nn.networks.memory import MemoryMLP as MemoryMLP
+    from torch_spopinf.nn.networks.memory import MemoryRing as MemoryRing
     from torch_spopinf.nn.saving import load as load
     from torch_spopinf.structure.constraints import EnergyConstraint as EnergyConstraint
     from torch_spopinf.structure.constraints import LinearConstraint as LinearConstraint
@@ -52,12 +52,12 @@ _EXPORTS = {
     "exporting.export": ("export",),
     "tuning.screening": ("screen_constraints",),
     "integration.brownian": ("BrownianIncrements",),
-    "nn.closures": ("DissipativeClosure", "MLPClosure", "StateDependentNoise"),
-    "nn.hybrid": ("HybridSDE",),
-    "nn.layer": ("SPOpInfLayer",),
-    "nn.memory": ("MemoryModel",),
-    "nn.memory_networks": ("MemoryGRU", "MemoryMLP", "MemoryRing"),
-    "nn.result": ("FitResult",),
+    "nn.networks.closures": ("DissipativeClosure", "MLPClosure", "StateDependentNoise"),
+    "nn.models.hybrid": ("HybridSDE",),
+    "nn.models.layer": ("SPOpInfLayer",),
+    "nn.models.memory": ("MemoryModel",),
+    "nn.networks.memory": ("MemoryGRU", "MemoryMLP", "MemoryRing"),
+    "nn.models.result": ("FitResult",),
     "nn.saving": ("load",),
     "structure.constraints": ("EnergyConstraint", "LinearConstraint"),
     "tuning.autofit": ("autofit",),

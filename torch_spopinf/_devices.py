@@ -1,5 +1,8 @@
 """Where devices differ: float64, repeatable sums, the precision of products, and what a process group can carry."""
 
+from contextlib import nullcontext
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -25,6 +28,12 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     """Return a tensor on `device`, rounded to float32 only if it has to be."""
     fits = tensor.dtype != torch.float64 or has_float64(device)
     return (tensor if fits else tensor.float()).to(device)
+
+
+def full_precision(device: torch.device) -> Any:
+    """Return a context without autocast, whose three digits would break the conservation of energy."""
+    active = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
 def running_sum(values: Tensor) -> Tensor:

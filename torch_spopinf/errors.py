@@ -1,12 +1,16 @@
-"""The package's errors and its one warning class."""
+"""The package's errors, its one warning class, and how their messages name an option."""
 
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
+_IN_COMMAND = ContextVar("in_command", default=False)
 
 
 class SPOpInfError(ValueError):
@@ -43,3 +47,35 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SPOpInfWarning)
         yield
+
+
+def option(name: str, value: Any = ...) -> str:
+    """Return a keyword, with any value, as whoever reads the message would type it: in Python, or as a flag."""
+    flag = "--" + name.replace("_", "-")
+    if value is ...:
+        return wording(name, flag)
+    in_python = f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
+    return wording(in_python, flag if value is True else f"{flag} {str(value).lower()}")
+
+
+def reader_option(name: str, value: Any = ...) -> str:
+    """The same for an option of `read_series`. Python shows the flag too, since a file is often tried with both."""
+    flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+    if value is not ... and not isinstance(value, bool):
+        flag += f"={value}" if str(value).startswith("-") else f" {shlex.quote(str(value))}"
+    return wording(f"{name}={'' if value is ... else repr(value)} ({flag})", flag)
+
+
+def wording(python: str, command: str) -> str:
+    """Return the words for the present front end, where the two differ by more than an `option`."""
+    return command if _IN_COMMAND.get() else python
+
+
+@contextmanager
+def speaking_in_flags() -> Iterator[None]:
+    """Have the messages that are made meanwhile name the command's flags."""
+    token = _IN_COMMAND.set(True)
+    try:
+        yield
+    finally:
+        _IN_COMMAND.reset(token)

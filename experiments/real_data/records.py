@@ -82,6 +82,20 @@ def kuramoto(folder: Path) -> Record:
     return Record("Kuramoto–Sivashinsky", states, 0.4, states, lead=4, leads=(1, 2, 4, 8))
 
 
+MEASURED = {
+    "bsiso": ("BSISO", 1.0, (1, 3, 6, 12)),
+    "eeg": ("EEG", 1 / 128, (1, 4, 16, 64)),
+    "energy_cascade": ("Energy cascade", 0.0076, (8, 32, 64, 128)),
+    "sonic_anemometer": ("Sonic anemometer", 0.05, (1, 4, 16, 64)),
+}
+
+
+def measured(folder: Path, key: str) -> Record:
+    """Return one of the `MEASURED` arrays, in its own units."""
+    states, (name, dt, leads) = sp.read_series(folder / "records" / f"{key}.npy").states.double(), MEASURED[key]
+    return Record(name, states, dt, states, lead=leads[2], leads=leads)
+
+
 def two_scale() -> Record:
     """Return the slow variables of two-scale Lorenz-96: 200 time units to fit, and 100 more to forecast."""
     states = two_scale_record(300.0, 0.005, 0)

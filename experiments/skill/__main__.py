@@ -5,6 +5,7 @@ import json
 import logging
 import statistics
 import warnings
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ RECORDS = {
     "enso": records.enso,
     "wake": lambda folder: records.wake(folder, list(range(1, 10))),
     "kuramoto": records.kuramoto,
+    **{key: partial(records.measured, key=key) for key in records.MEASURED},
 }
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import torch_spopinf
 from torch_spopinf.cli.arguments import build_parser
-from torch_spopinf.cli.program import as_flags
+from torch_spopinf.errors import option, reader_option, speaking_in_flags, wording
 
 PACKAGE = Path(torch_spopinf.__file__).parent
 PYTHON = re.compile(
@@ -21,28 +21,43 @@ PYTHON = re.compile(
 # What only a caller in Python can provoke, since the command has no such option or checks it first.
 PYTHON_ONLY = (
     *("training/", "systems/", "interop/", "data/checks.py", "data/labels.py", "data/xarrays.py"),
-    *("nn/arguments.py", "nn/calling.py", "nn/corrector.py", "nn/hybrid.py", "nn/model.py", "nn/parameters.py"),
+    *("nn/calls/", "nn/networks/", "nn/models/hybrid.py", "nn/models/model.py", "nn/models/parameters.py:__init__"),
     *("data/_snapshots.py:__init__", "data/pod.py:_plain_weights", "data/readers/request.py"),
-    *("estimation/solvers/ridge.py", "integration/simulation.py:checked_start", "integration/simulation.py:_noise"),
-    *("nn/memory.py:_refuse_as_sde", "structure/constraints.py", "tuning/calibration.py:calibrate"),
-    *("tuning/screening.py:screen_constraints", "data/drives.py", "nn/driving.py", "structure/signals.py"),
-    *("estimation/options.py:require_terms", "nn/layer.py:certificate", "nn/layer.py:frozen", "nn/sde.py:_solver"),
+    *("estimation/solvers/ridge.py", "integration/simulation.py:checked_", "nn/models/protocol.py:calibration_knobs"),
+    *("nn/models/memory.py:_refuse_as_sde", "structure/constraints.py", "tuning/calibration.py:calibrate"),
+    *("tuning/screening.py:screen_constraints", "data/drives.py", "structure/signals.py", "nn/models/layer.py:frozen"),
+    *("nn/models/sde.py:_solver", "nn/models/sde.py:_refuse", "nn/models/memory.py:_memory"),
+    *("nn/models/memory.py:held_parameters", "nn/models/protocol.py:held_parameters"),
 )
 PYTHON_ONLY_OPTIONS = ("training_u=", "input_range says")  # in functions whose other messages the command shows
-NOT_MESSAGES = (":_AS_FLAGS", ":_READER_OPTIONS", ":__repr__", ":extra_repr")
+SPELLERS = {function.__name__: function for function in (option, reader_option, wording)}
+NOT_MESSAGES = (":_READER_OPTIONS", ":__repr__", ":extra_repr")
 
 
 def flags():
     (commands,) = (action for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction))
-    return {flag for command in commands.choices.values() for flag in command._option_string_actions}
+    parsers = [build_parser(), *commands.choices.values()]
+    return {flag for parser in parsers for flag in parser._option_string_actions}
+
+
+def spelled(node):
+    """Return what the command makes of a call that names an option, or None for any other node."""
+    function = SPELLERS.get(ast.unparse(node.func)) if isinstance(node, ast.Call) else None
+    if function is None:
+        return None
+    with speaking_in_flags():
+        return function(*(item.value if isinstance(item, ast.Constant) else "…" for item in node.args))
 
 
 def sentences(node, where):
     """Yield each string of several words, other than a docstring, with the function or constant that holds it."""
     if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
         return
-    if isinstance(node, ast.JoinedStr):
-        yield where, "".join(part.value if isinstance(part, ast.Constant) else "…" for part in node.values)
+    if (text := spelled(node)) is not None:
+        yield where, text
+    elif isinstance(node, ast.JoinedStr):
+        parts = (part.value if isinstance(part, ast.Constant) else spelled(part.value) for part in node.values)
+        yield where, "".join("…" if part is None else part for part in parts)
         for part in node.values:
             yield from sentences(part, where) if isinstance(part, ast.FormattedValue) else ()
     elif isinstance(node, ast.Constant) and isinstance(node.value, str):
@@ -57,8 +72,8 @@ def sentences(node, where):
 def messages():
     for file in sorted(PACKAGE.rglob("*.py")):
         for where, text in sentences(ast.parse(file.read_text("utf-8")), file.relative_to(PACKAGE).as_posix()):
-            if " " in text and not where.endswith(NOT_MESSAGES):
-                yield where, as_flags(text)
+            if (" " in text or text.startswith("--")) and not where.endswith(NOT_MESSAGES):
+                yield where, text
 
 
 MESSAGES = list(messages())
@@ -71,7 +86,7 @@ def test_every_flag_that_a_message_names_exists():
 
 
 def test_no_message_of_the_command_is_in_pythons_terms():
-    """On failure: add a rule to `_AS_FLAGS`, or if the command cannot show the message, a line to `PYTHON_ONLY`."""
+    """On failure: name the keyword by `option`, or if the command cannot show the message, a line to `PYTHON_ONLY`."""
     shown = [(where, text) for where, text in MESSAGES if not where.startswith(PYTHON_ONLY)]
     shown = [(where, text) for where, text in shown if not any(option in text for option in PYTHON_ONLY_OPTIONS)]
     sentences = [(where, re.sub(r"in Python, [^;,]*", "", text, flags=re.IGNORECASE)) for where, text in shown]
@@ -97,3 +112,27 @@ def test_the_check_sees_pythons_terms(text):
 def test_a_place_in_a_file_is_its_line(spopinf, rows, line, flags):
     Path("bad.csv").write_text(f"# a comment\n\n{rows}")
     spopinf(f"fit bad.csv {flags} --out m.safetensors", error=f"line {line}")
+
+
+def test_the_users_own_words_are_never_rewritten(spopinf):
+    spopinf("show runs/autofit.safetensors", error="runs/autofit.safetensors")
+    layer = torch_spopinf.systems.lorenz84().model
+    layer.notes, layer.names = "Made by autofit, with bounded=True.", ["observation_noise", "b", "c"]
+    layer.save("m.safetensors")
+    text = spopinf("show m.safetensors").out
+    assert layer.notes in text and "d observation_noise =" in text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "python", "flag"),
+    [
+        (("max_iter",), "max_iter", "--max-iter"),
+        (("bounded", True), "bounded=True", "--bounded"),
+        (("scheme", "flow"), 'scheme="flow"', "--scheme flow"),
+        (("constraint", None), "constraint=None", "--constraint none"),
+    ],
+)
+def test_each_front_end_spells_an_option_its_own_way(arguments, python, flag):
+    with speaking_in_flags():
+        assert option(*arguments) == flag
+    assert option(*arguments) == python

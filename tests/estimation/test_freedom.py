@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import torch_spopinf as sp
-from torch_spopinf.nn.result import diagnostics_of
+from torch_spopinf.nn.models.result import diagnostics_of
 
 
 def test_many_fitted_terms_are_not_taken_for_observation_noise():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from experiments.hybrid import cost, known, lorenz96, rollouts, safety, scores, systems
+from experiments.hybrid import known, lorenz96, rollouts, safety, scores, systems
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -34,11 +34,6 @@ def test_an_experiment_runs_quickly_and_writes_its_table(experiment, outputs):
     name = experiment.__name__.rpartition(".")[2]
     assert "onstraint residual" in (outputs / f"{name}.md").read_text(encoding="utf-8")
     assert (outputs / "lightning_logs" / "version_0" / "config.yaml").is_file()
-
-
-def test_the_losses_are_timed(outputs):
-    cost.main(["--quick"])
-    assert "MLPClosure" in (outputs / "cost.md").read_text(encoding="utf-8")
 
 
 def test_the_safety_study_runs_quickly_and_writes_its_table(outputs):

@@ -179,7 +179,7 @@ def test_an_interrupted_save_leaves_the_old_file_whole(path, monkeypatch, failur
         raise failure
 
     before = path.read_bytes()
-    monkeypatch.setattr("torch_spopinf.nn.modelfile.save_file", write_half)
+    monkeypatch.setattr("torch_spopinf.nn.files.modelfile.save_file", write_half)
     with pytest.raises(failure):
         ref.true_layer(2).save(path)
     assert path.read_bytes() == before

@@ -3,7 +3,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torch_spopinf as sp
-from torch_spopinf.training import ClosureModule, EnergyScore, TrajectoryDataModule
+from torch_spopinf.training import ClosureModule, EnergyScore, LongRunStatistics, TrajectoryDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")
 NETWORKS = {
@@ -62,3 +62,28 @@ def test_what_does_not_suit_a_memory_is_refused(bursty, trainer):
         trainer().fit(ClosureModule(sp.MemoryModel(sp.SPOpInfLayer(3))), TrajectoryDataModule(bursty, 0.1))
     with pytest.raises(sp.SPOpInfError, match="only at the step"):
         trainer().fit(ClosureModule(memory().fit(bursty, 0.1)), TrajectoryDataModule(bursty, 0.2))
+
+
+def test_a_users_loss_is_the_one_that_runs(bursty, trainer):
+    class Counting(EnergyScore):
+        calls = 0
+
+        def forward(self, model, batch):
+            self.calls += self.training
+            return super().forward(model, batch)
+
+    trainer(3).fit(ClosureModule(memory(), loss := Counting(2), compare=False), TrajectoryDataModule(bursty, 0.1))
+    assert loss.calls == 3
+
+
+@pytest.mark.parametrize(
+    ("loss", "message"),
+    [
+        (EnergyScore(2, substeps=3), "Leave out substeps"),
+        (EnergyScore(2, method="euler"), "Leave out substeps and method"),
+        (LongRunStatistics(2, dt=0.3), "only at the step"),
+    ],
+)
+def test_stepping_that_a_memory_cannot_follow_is_refused(bursty, trainer, loss, message):
+    with pytest.raises(sp.SPOpInfError, match=message):
+        trainer(1).fit(ClosureModule(memory(), loss), TrajectoryDataModule(bursty, 0.1))

@@ -10,8 +10,9 @@ from tests import driven
 from tests import reference as ref
 from tests.driven import DT, PERIOD
 from tests.nn.test_signals import hybrid
-from torch_spopinf.nn.hybrid import drift_under, value_and_slopes
-from torch_spopinf.nn.slopes import drift_and_slopes
+from torch_spopinf.nn.calls.autodiff import value_and_jacobian
+from torch_spopinf.nn.models.jacobians import drift_and_diagonal
+from torch_spopinf.nn.models.sde import drift_under
 from torch_spopinf.structure.signals import Drive
 from torch_spopinf.training import ClosureModule, Likelihood, TrajectoryDataModule
 from torch_spopinf.training.rollout import rollout
@@ -44,15 +45,15 @@ def test_the_closed_form_is_a_stationary_point_of_the_likelihood(scheme):
 def test_the_closed_form_slopes_see_the_signals(kind):
     model, states = hybrid(kind), torch.randn(5, 3).double()
     signals = model.signals.at(Drive(torch.randn(5, 2), torch.rand(5)))
-    values, jacobian = value_and_slopes(lambda rows: drift_under(model, rows, signals), states)
-    found = drift_and_slopes(model, states, signals=signals)
+    values, jacobian = value_and_jacobian(lambda rows: drift_under(model, rows, signals), states)
+    found = drift_and_diagonal(model, states, signals=signals)
     assert ref.distance(found[0], values) < 1e-12 and ref.distance(found[1], jacobian.diagonal(0, 1, 2)) < 1e-10
 
 
 def test_a_rollout_takes_the_steps_of_simulate():
     x, u = driven.record(8, t0=1.0, substeps=2, sigma=0)
     batch, model = whole(x, u=u, t0=1.0, window=5), sp.HybridSDE(driven.true_layer(sigma=0), None)
-    path, _ = rollout(model, batch.states[0], batch.dt, batch, "rk4", 2, batch.drive)
+    path, *_ = rollout(model, (batch.states[0],), batch.dt, batch, "rk4", 2, batch.drive)
     assert ref.distance(path, batch.states[1:]) < 1e-12
 
 

@@ -10,11 +10,10 @@ import torch
 import torch_spopinf as sp
 from tests import reference as ref
 from torch_spopinf.analysis.climate import Climate
-from torch_spopinf.analysis.long_run import LongRuns
+from torch_spopinf.analysis.long_run import long_run
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.settling import keeps_drifting
-from torch_spopinf.tuning.layers.judge import STEADY
-from torch_spopinf.tuning.memory.damping import damp_to
+from torch_spopinf.tuning.controller import Controller
 
 study = pytest.mark.study
 
@@ -94,7 +93,8 @@ def test_damping_gives_a_linear_memory_the_mean_and_the_variance(lags, size):
     model = sp.MemoryModel(sp.SPOpInfLayer(2, support={"quadratic": False}), lags)
     model.base.fit(size * x + 1, 1.0, scheme="midpoint")
     with torch.no_grad():
-        damp_to(model.fit(size * x + 1, 1.0), Climate.of(as_record(x, 1.0), model))
+        climate = Climate.of(as_record(x, 1.0), model.fit(size * x + 1, 1.0))
+        assert Controller(model, climate).knobs.solve(climate.variance)
     paths = model.forecast(x[:20], 4000, 128, seed=1)[500:]
     assert sp.analysis.climate_errors(paths, x)[1::2] == pytest.approx((1, 0), abs=0.025)
 
@@ -116,13 +116,13 @@ def test_a_layer_keeps_the_energy_of_a_nearly_periodic_record(length):
 
 
 @study
-def test_rare_excursions_show_as_an_unsteady_long_run():
+def test_rare_excursions_show_in_the_long_run():
     """Both models have the record's variance nearly always, but one now and then visits a second, distant well."""
     steady = sp.SPOpInfLayer.from_operators([[[0.0]]], [[-1.0]], sigma=1.0)
     wells = sp.HybridSDE(steady, lambda a: 5 * (4 * (a - 2.6)).sigmoid())
     x = steady.simulate([0.0], 300, 0.3, 10, seed=0)
-    runs = LongRuns(Climate.of(as_record(x, 0.3), steady), seed=0)
-    assert runs.final(steady).unsteadiness < STEADY < runs.trial(wells).unsteadiness
+    climate = Climate.of(as_record(x, 0.3), steady)
+    assert long_run(steady, climate, 0).errors.faithful and not long_run(wells, climate, 0).errors.faithful
 
 
 @study

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_finite, as_tensor
 from torch_spopinf.errors import DataError
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.monomials import cubic_form
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_spopinf.estimation.memory.autoregression import Autoregression
 from torch_spopinf.integration.brownian import normal_blocks
-from torch_spopinf.nn.arguments import noise_factor
+from torch_spopinf.nn.calls.arguments import noise_factor
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 SEASON = 1 / 12  # the share of a cycle that counts as the same time of year

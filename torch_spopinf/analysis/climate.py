@@ -7,21 +7,23 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.analysis._records import as_ensembles, pool
-from torch_spopinf.analysis.pace import Pace
-from torch_spopinf.analysis.replay import Replay, scattered
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import settled_part
 from torch_spopinf.data.splitting import thinned
-from torch_spopinf.errors import DataError
-from torch_spopinf.integration.brownian import Seed
-from torch_spopinf.nn.layer import layer_of
-from torch_spopinf.nn.model import Model
-from torch_spopinf.nn.sde import SDEModule
+from torch_spopinf.errors import DataError, wording
+from torch_spopinf.nn.models.layer import find_layer
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
 
 STATES = 100_000  # the most snapshots that stand for a record
-MOST_SUBSTEPS = 64
-HOPELESS = 1e100  # an error that counts as divergence, since its square would soon overflow
+DIVERGED = 100.0  # standard deviations from the mean, beyond which a member has diverged
+FAITHFUL = 0.15  # the `worst` error up to which a long run has the record's climate
+CLOSE = 0.03  # and the error that is not worth a word or a calibration
+HOPELESS = 1e100  # an error that counts as infinite, since its square would soon overflow
+MEMORY_STRIDES, FEWEST_MEMORIES = (
+    8,
+    32,
+)  # strides in the states' memory, roughly, and memories in the longest trajectory
 NEGLIGIBLE = 1e-4  # a variance below this share of the whole record's is not worth matching
 
 
@@ -52,6 +54,30 @@ class ClimateErrors(NamedTuple):
         total = math.hypot(self.imbalance, self.variance_error / 2, self.mean_error / 2)
         return total if total < HOPELESS else math.inf
 
+    @property
+    def misplaced(self) -> float:
+        """The share of the variance that is in the wrong states, beyond any error in the total."""
+        return (self.variance_error - abs(self.variance_ratio - 1)) / 2
+
+    @property
+    def worst(self) -> float:
+        """The error by which models are judged. What is `misplaced` counts half, since a record shows it less well."""
+        return max(self.imbalance, self.misplaced / 2, self.mean_error) if self.total < math.inf else math.inf
+
+    @property
+    def faithful(self) -> bool:
+        return self.worst < FAITHFUL
+
+    def describe(self) -> str:
+        """Return what follows "In a long run" in a sentence."""
+        if self.worst == math.inf:
+            return "it diverges"
+        misplaced = f", with {self.misplaced:.0%} in the wrong states" * (self.misplaced > FAITHFUL)
+        return (
+            f"its energy is {self.energy_ratio:.2f} of the record's and its variance {self.variance_ratio:.2f}"
+            f"{misplaced}, and its mean is off by {self.mean_error:.2f} standard deviations"
+        )
+
 
 class Climate(NamedTuple):
     """A record's settled part, in variables ``u = a @ metric`` with energy ``|u|^2`` and total variance 1."""
@@ -61,18 +87,23 @@ class Climate(NamedTuple):
     metric: Tensor
     mean: Tensor
     covariance: Tensor
+    stride: int = 1  # steps in about a quarter of the time in which the states lose half their correlation
 
     @classmethod
     def of(cls, record: Record, model: Model) -> Self:
         """Without an energy to compare the states by, each is measured by its own spread."""
-        settled, layer = settled_part(record), layer_of(model)
+        settled, layer = settled_part(record), find_layer(model)
         whole, states = (snapshots(part) for part in (record, settled))
         spread = whole.std(0)
         metric = (1 / spread.where(spread > 0, 1)).diag()
-        if isinstance(layer.constraint, EnergyConstraint):
+        if layer is not None and isinstance(layer.constraint, EnergyConstraint):
             metric = torch.linalg.cholesky(energy_weight(layer.constraint, layer.dim, record.device))
         metric = metric / (float((whole @ metric).var(0).sum().sqrt()) or 1.0)
-        return cls(settled, states, metric, *mean_and_covariance(states @ metric))
+        climate = cls(settled, states, metric, *mean_and_covariance(states @ metric))
+        stride, longest = 1, max(len(run.states) for run in settled.runs)
+        while MEMORY_STRIDES * stride * FEWEST_MEMORIES < longest and climate.remembers(MEMORY_STRIDES * stride):
+            stride *= 2
+        return climate._replace(stride=stride)
 
     @property
     def variance(self) -> float:
@@ -80,66 +111,31 @@ class Climate(NamedTuple):
 
     def to(self, device: torch.device) -> Self:
         """Return the statistics on another device. The record stays where it is."""
-        return type(self)(
-            self.settled, *(part.to(device) for part in (self.states, self.metric, self.mean, self.covariance))
+        states, metric, mean, covariance = (
+            part.to(device) for part in (self.states, self.metric, self.mean, self.covariance)
         )
+        return self._replace(states=states, metric=metric, mean=mean, covariance=covariance)
 
     def energy(self, states: Tensor) -> Tensor:
         """Return that of states ``(..., r)``, in units of the total variance."""
         return (states @ self.metric).square().sum(-1)
 
-    def starts(self, members: int) -> Tensor:
-        """Return states from all over the settled part."""
-        return _scattered(self.states, members)
+    def holds(self, states: Tensor) -> Tensor:
+        """Return which of the states ``(..., r)`` have not diverged."""
+        return (states.to(self.metric) @ self.metric - self.mean).norm(dim=-1) < DIVERGED
 
-    def substeps(self, model: Model, dt: float) -> int:
-        """Return the substeps for a step within the states' memory. A model that needs far more is left to diverge."""
-        if not isinstance(model, SDEModule):
-            return round(dt / self.settled.dt)
-        return min(model.suggest_substeps(self.states, dt), MOST_SUBSTEPS)
+    def squared_changes(self, steps: int) -> Tensor | None:
+        """Return each variable's mean squared change over so many steps, or None if no trajectory is so long."""
+        sample = thinned(self.settled, steps).sample(2048)
+        if sample is None:
+            return None
+        start, end = (states.to(self.metric) @ self.metric for states in sample.states)
+        return (end - start).square().mean(0)
 
-    def pace(self, model: SDEModule, dt: float) -> Pace:
-        """Return the quickest way to the statistics that those substeps give."""
-        return Pace.of(model, self.states, dt, self.substeps(model, dt))
-
-    def hasty_run(self, model: Model, members: int, steps: int, stride: int, seed: Seed) -> Tensor:
-        """Return a `free_run` at that pace."""
-        if model.signals or not isinstance(model, SDEModule):
-            return self.free_run(model, members, steps, stride, seed)
-        return self.pace(model, stride * self.settled.dt).run(model, self.starts(members), steps, seed)
-
-    def free_run(self, model: Model, members: int, steps: int, stride: int, seed: Seed) -> Tensor:
-        """Return paths ``(steps + 1, members, r)`` from the settled part, at `stride` times the record's step."""
-        dt = stride * self.settled.dt
-        if model.signals:
-            return self._driven_run(model, members, steps, stride, seed)
-        if isinstance(model, SDEModule):
-            return model.simulate(self.starts(members), steps, dt, self.substeps(model, dt), seed=seed)
-        history = self.histories(members, model.history_length)
-        return model.forecast(history, steps * stride, 1, seed=seed, every=stride)[:, :, 0]
-
-    def replay(self, model: Model, members: int, stride: int = 1) -> Replay:
-        """Return the starts of a run with signals, and what drives it at `stride` times the record's step."""
-        coarse = thinned(self.settled, stride)
-        replay = Replay.of(coarse if coarse.runs else self.settled, members, model.history_length, model.period)
-        return replay._replace(dt=stride * self.settled.dt).to(self.states.device)
-
-    def _driven_run(self, model: Model, members: int, steps: int, stride: int, seed: Seed) -> Tensor:
-        """An SDE gets the mean of the inputs over each stride; a memory has to take every step."""
-        if isinstance(model, SDEModule):
-            replay = self.replay(model, members, stride)
-            driven, substeps = replay.drive(0, steps + 1).from_start(), self.substeps(model, replay.dt)
-            return model.simulate(replay.history[0], steps, replay.dt, substeps, seed=seed, **driven)
-        replay = self.replay(model, members)
-        driven = replay.drive(0, model.history_length + steps * stride).from_start()
-        return model.forecast(replay.history, steps * stride, 1, seed=seed, every=stride, **driven)[:, :, 0]
-
-    def histories(self, members: int, length: int) -> Tensor:
-        """Return stretches ``(length, members, r)`` from all over the settled part; at rest, if it has none so long."""
-        windows = self.settled.sample(16 * members, length)
-        if windows is None:
-            return self.starts(members).expand(length, -1, -1)
-        return _scattered(torch.stack(windows.states, dim=1), members).transpose(0, 1).to(self.states)
+    def remembers(self, steps: int) -> bool:
+        """Whether the record's states keep half their correlation over so many steps."""
+        squares = self.squared_changes(steps)
+        return squares is not None and float(squares.sum()) < self.variance
 
     def errors(self, paths: Tensor) -> ClimateErrors:
         """Compare states ``(..., r)`` with the record's."""
@@ -159,11 +155,10 @@ def climate_errors(paths: Any, reference: Any) -> ClimateErrors:
 def require_variation(record: Record) -> None:
     """Raise if a record has no statistics to match."""
     if not (record.highest > record.lowest).any():
-        raise DataError("The record is constant, so it has no statistics to match. Use layer.fit.")
-
-
-def _scattered(items: Tensor, count: int) -> Tensor:
-    return items[(scattered(count, items.device) * len(items)).long()]
+        raise DataError(
+            "The record is constant, so it has no statistics to match. Use "
+            f"{wording('layer.fit', 'fit without --auto and --closure')}."
+        )
 
 
 def _errors(states: Tensor, true_mean: Tensor, true_covariance: Tensor) -> ClimateErrors:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.analysis._records import as_ensembles, pool
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.monomials import cubic_form
 

@@ -6,11 +6,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import running_sum
 from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.analysis.skill import Cases
 from torch_spopinf.data.record import Record
-from torch_spopinf.errors import DataError, quietly
-from torch_spopinf.nn.model import Model
+from torch_spopinf.errors import DataError, quietly, wording
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 MOST_BLOCKS = 20
@@ -18,6 +19,7 @@ BLOCK = 3  # leads in a block, so that the forecasts of one block hardly overlap
 FORGOTTEN = 0.1  # the correlation at which the default leads end
 FEWEST_LEADS = 8  # steps that they reach in any case, if the record allows
 LONGEST_SHARE = 8  # and they stay within this fraction of a trajectory
+REFINEMENT = 4  # forecasts of an uneven record take this many steps in its mean one, and the nearest is scored
 STORED = 1 << 24  # numbers in the paths of the starts that are forecast at once
 
 
@@ -29,41 +31,64 @@ class Hindcasts(NamedTuple):
     dt: float
     cases: Cases
     drive: Drive = NO_DRIVE  # from the first row of the history to the longest lead
+    arrivals: Tensor | None = None  # (leads, starts): in an uneven record, the steps of `dt` to each outcome
 
     @classmethod
     def of(cls, record: Record, leads: list[int] | None, starts: int, history: int) -> Self:
-        """Spread at most `starts` over an evenly spaced record."""
+        """Spread at most `starts` over a record. An uneven one serves only models that need no history."""
         leads = leads or default_leads(record)
         windows = record.sample(starts, length := history + max(leads))
         if windows is None:
             longest = max(len(run.states) for run in record.runs)
-            remedy = "Shorten the leads" if longest > history else "Begin it with the end of the training record"
+            remedy = (
+                f"Shorten {wording('the leads', '--leads')}"
+                if longest > history
+                else "Begin it with the end of the training record"
+            )
             raise DataError(
-                f"x is too short: a forecast takes {history} snapshots of history and {max(leads)} more to verify, "
-                f"and its longest unbroken stretch has {longest}. {remedy}, or pass more data."
+                f"The record is too short: a forecast takes {history} snapshots of history and {max(leads)} more to "
+                f"verify, and its longest unbroken stretch has {longest}. {remedy}, or pass more data."
             )
         found = len(windows.states[0])
         chosen = torch.linspace(0, found - 1, min(starts, found), device=record.device).round().long()
         states, data = torch.stack(windows.states)[:, chosen], snapshots(record)
         blocks = [min(max(record.count(length) // (BLOCK * lead), 2), MOST_BLOCKS, len(chosen)) for lead in leads]
         cases = Cases(states[[history - 1 + lead for lead in leads]], data.mean(0), data.std(0), blocks)
-        return cls(states[:history], leads, record.dt, cases, windows.drive.map(lambda part: part[:, chosen]))
+        drive = windows.drive.map(lambda part: part[:, chosen])
+        if record.even:
+            return cls(states[:history], leads, record.dt, cases, drive)
+        dt = record.dt / REFINEMENT
+        arrivals = (running_sum(windows.dt.expand(-1, found)[:, chosen]) / dt).round().long()
+        return cls(states[:1], leads, dt, cases, _resampled(drive, arrivals), arrivals[[lead - 1 for lead in leads]])
 
     def forecast(self, model: Model, members: int, seed: int) -> Tensor:
         """Return a model's ensembles ``(leads, starts, members, r)``."""
         steps, every = max(self.leads), math.gcd(*self.leads)
-        rows = [lead // every for lead in self.leads]
+        rows = torch.tensor(self.leads, device=self.history.device)[:, None].expand(-1, self.history.shape[1]) // every
+        if self.arrivals is not None:
+            steps, every, rows = int(self.arrivals.max()), 1, self.arrivals
         generator = torch.Generator(next(model.parameters()).device).manual_seed(seed)
-        size = max(STORED // (steps // every * members * model.dim), 1)
+        size = max(STORED // ((steps // every or 1) * members * model.dim), 1)
 
         def ensembles(first: int) -> Tensor:
             history = self.history[:, first : first + size]
-            driven = self.drive.map(lambda part: part[:, first : first + size]).from_start()
-            return model.forecast(history, steps, members, dt=self.dt, seed=generator, every=every, **driven)[rows]
+            driven = self.drive.map(lambda part: part[:, first : first + size]).from_start() if model.signals else {}
+            paths = model.forecast(history, steps, members, dt=self.dt, seed=generator, every=every, **driven)
+            starts = torch.arange(history.shape[1], device=paths.device)
+            return paths[rows[:, first : first + size].to(paths.device), starts]
 
         with quietly():  # lost members are counted
             parts = [ensembles(first) for first in range(0, self.history.shape[1], size)]
         return torch.cat(parts, dim=1).to(self.history)
+
+
+def _resampled(drive: Drive, arrivals: Tensor) -> Drive:
+    """Return a drive at even steps, of which `arrivals` ``(time, starts)`` come before each later snapshot."""
+    if drive.inputs is None:
+        return drive
+    steps = torch.arange(int(arrivals.max()) + 1, device=arrivals.device).expand(arrivals.shape[1], -1)
+    rows = torch.searchsorted(arrivals.T.contiguous(), steps.contiguous(), right=True).T
+    return drive._replace(inputs=drive.inputs[rows, torch.arange(rows.shape[1], device=rows.device)])
 
 
 def default_leads(record: Record) -> list[int]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
+from torch_spopinf.analysis.climate import CLOSE
 from torch_spopinf.analysis.statistics import moments
 
 SPREAD_FACTOR = 1.5  # a spread that is wrong by this factor is plain to see in a density
@@ -25,8 +26,10 @@ class Misfits(NamedTuple):
     @classmethod
     def of(cls, paths: Any, reference: Any) -> Self:
         ours, theirs = moments(paths), moments(reference)
-        spread = theirs.std.where(theirs.std > 0, math.nan)
-        return cls(ours.std / spread, (ours.mean - theirs.mean) / spread)
+        # A state may be all but constant. What is small beside both its mean and the record's spread is no misfit.
+        floor = CLOSE * theirs.mean.abs().minimum(theirs.std.norm())
+        spread = theirs.std.maximum(floor).where(theirs.std > 0, math.nan)
+        return cls(ours.std.maximum(floor) / spread, (ours.mean - theirs.mean) / spread)
 
     def worst_first(self) -> list[int]:
         """Return all the states' indices."""

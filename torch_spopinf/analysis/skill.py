@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 from torch.nn.utils.rnn import pad_sequence
 
+from torch_spopinf.analysis.climate import DIVERGED
 from torch_spopinf.analysis.scores import crps, energy_score
 
-LOST = 100.0  # standard deviations from the mean, beyond which a member has diverged
-PENALTY = 10.0  # the error that it is charged, in standard deviations
+PENALTY = 10.0  # the error that a member is charged once it has diverged, in standard deviations
 
 
 class Cases(NamedTuple):
@@ -86,14 +86,9 @@ class Skill:
         return self.energy_score / other.energy_score, jackknife(self.replicates / other.replicates)
 
 
-def energy_scores(ensembles: Tensor, cases: Cases) -> Tensor:
-    """Return the energy score of each forecast, ``(leads, starts)``, with lost members charged as in `Skill`."""
-    return _charged_energy_score(*_with_stand_ins(ensembles, cases), cases)
-
-
 def _with_stand_ins(ensembles: Tensor, cases: Cases) -> tuple[Tensor, Tensor]:
     """Replace each lost member by a distant state, and return the share lost from each start too."""
-    kept = (ensembles - cases.mean).norm(dim=-1) <= LOST * cases.spread.norm()
+    kept = (ensembles - cases.mean).norm(dim=-1) <= DIVERGED * cases.spread.norm()
     return ensembles.where(kept[..., None], cases.mean + PENALTY * cases.spread), (~kept).double().mean(-1)
 
 

@@ -15,10 +15,10 @@ from torch_spopinf.analysis.hindcasts import Hindcasts
 from torch_spopinf.analysis.skill import Skill
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
-from torch_spopinf.errors import SPOpInfError, warn
+from torch_spopinf.errors import SPOpInfError, option, warn
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.integration.brownian import as_generator
-from torch_spopinf.nn.model import Model, record_for, warn_of_new_inputs
+from torch_spopinf.nn.models.model import Model, record_for, warn_of_new_inputs
 
 FEW_BLOCKS = 5  # with fewer, a standard error is itself uncertain by 40% or more
 DOMINANT = 0.8  # a state with this share of the CRPS hides the others in the pooled scores
@@ -129,7 +129,7 @@ def verify(
     history = max(as_count(history, "history"), model.history_length, len(rival.weights))
     trial = Hindcasts.of(record, None if leads is None else _checked_leads(leads), starts, history)
     size = 8 * trial.cases.outcomes.numel() * members * (members / record.dim + 4)
-    require_memory(size, "This verification", "Use fewer starts or members.", record.device)
+    require_memory(size, "This verification", f"Use fewer {option('starts')} or {option('members')}.", record.device)
 
     generator = as_generator(seed, record.device)
     assert generator is not None
@@ -140,7 +140,10 @@ def verify(
     }
     skill = Skill.of(trial.forecast(model, members, seed), trial.cases)
     if skill.diverged.any():
-        warn(f"{skill.diverged.max():.1%} of the members diverged, and count against the model. Try bounded=True.")
+        warn(
+            f"{skill.diverged.max():.1%} of the members diverged, and count against the model. Try "
+            f"{option('bounded', True)}."
+        )
     return Verification(
         **{item.name: getattr(skill, item.name) for item in fields(Skill)},
         leads=trial.leads,

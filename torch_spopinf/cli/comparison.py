@@ -8,19 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.analysis import moments
-from torch_spopinf.analysis.climate import Climate
-from torch_spopinf.analysis.long_run import LongRun, LongRuns
+from torch_spopinf.analysis.climate import FAITHFUL, Climate
+from torch_spopinf.analysis.long_run import LongRun, long_run
 from torch_spopinf.analysis.misfits import Misfits
 from torch_spopinf.cli.inputs import Trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
-from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.settling import keeps_drifting, settled_start
-from torch_spopinf.nn.memory import MemoryModel
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.models.model import Model, at_model_step
 from torch_spopinf.structure.equations import state_names
 
 _MOST_VALUES = 1_000_000  # of the record that are drawn
-_TOLERANCE = 0.15
 _BURSTY = 1.5  # missing skewness; an exponential distribution has 2
 _MOST_NAMED = 3  # states in one sentence
 
@@ -59,8 +56,7 @@ class Comparison:
 
     @property
     def faithful(self) -> bool:
-        ratios = (self.energy_ratio, self.variance_ratio)
-        return not self.diverged.any() and not any(abs(ratio - 1) > _TOLERANCE for ratio in ratios)
+        return self.run.errors.faithful
 
     @cached_property
     def misfits(self) -> Misfits | None:
@@ -87,7 +83,8 @@ class Comparison:
             first = int(self.run.paths.isfinite().all(-1).sum(0).min()) * self.run.dt
             count = int(self.diverged.sum())
             time = f"{first:.4g} {self.time_unit}" if self.time_unit else f"a time of {first:.4g}"
-            return f"The model diverges in {count} of {len(self.diverged)} runs, first after {time}."
+            runs = f"{count} of {len(self.diverged)} runs"
+            return f"The model diverges in {runs}, first after {time}: it gains energy without limit."
         if self.drifts:
             return "The record drifts one way to its end, so it has no climate to compare a long run with."
         if not math.isfinite(self.variance_ratio):
@@ -95,16 +92,18 @@ class Comparison:
         shares = f"{_share(self.energy_ratio)} the data's energy and {_share(self.variance_ratio)} their variance"
         if self.faithful:
             return f"The model holds {shares}."
-        ratio = self.energy_ratio if abs(self.energy_ratio - 1) > _TOLERANCE else self.variance_ratio
+        if self.run.errors.imbalance < FAITHFUL:
+            return f"The model is off: {self.run.errors.describe()}."
+        ratio = max(self.energy_ratio, self.variance_ratio, key=lambda ratio: abs(math.log(ratio)))
         return f"The model {'loses' if ratio < 1 else 'gains'} energy: it holds {shares}."
 
 
 def compare(model: Model, trajectories: Trajectories, seed: int) -> Comparison:
     """Make the same long run that `autofit` ends with, so that both report the same figures."""
     record = trajectories.record()
-    climate = Climate.of(at_one_step(record, "A memory") if isinstance(model, MemoryModel) else record, model)
+    climate = Climate.of(at_model_step(model, record), model)
     dt = float(model.dt or 1.0)
-    run = LongRuns(climate, seed).final(model)
+    run = long_run(model, climate, seed)
     names = state_names(model.names, model.dim)
     drifts, unit = keeps_drifting(record, climate.metric), trajectories.time_unit
     return Comparison(names, dt, *_longest(trajectories, dt), climate, run, model, seed, unit, drifts)

@@ -7,7 +7,7 @@ from torch_spopinf.cli.description import describe_model
 from torch_spopinf.cli.fit import check_outputs, compare_and_save
 from torch_spopinf.cli.inputs import Trajectories
 from torch_spopinf.cli.outcome import Outcome, prose
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.systems import lorenz84
 
 _DT = 0.02

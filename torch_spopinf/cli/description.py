@@ -8,10 +8,9 @@ import torch
 
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.errors import ModelFileError
-from torch_spopinf.nn.hybrid import HybridSDE
-from torch_spopinf.nn.layer import SPOpInfLayer, layer_of
-from torch_spopinf.nn.memory import MemoryModel
-from torch_spopinf.nn.result import DrivenStandardErrors, StandardErrors
+from torch_spopinf.nn.models.layer import SPOpInfLayer, layer_of
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.result import DrivenStandardErrors, StandardErrors
 from torch_spopinf.nn.saving import load
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.equations import state_names
@@ -20,58 +19,27 @@ from torch_spopinf.structure.terms import DrivenOperators, Terms
 
 _MOST_PRINTED_TERMS = 200
 
-Runnable = SPOpInfLayer | HybridSDE | MemoryModel
 
-
-def load_model(path: Path) -> Runnable:
+def load_model(path: Path) -> Model:
     """Load a model that is made of built-in parts."""
-    in_python = "Open it in Python with torch_spopinf.load."
-    try:
-        model = load(path)
-    except ModelFileError as error:
-        cause, keyword_remedy, _ = str(error).partition(" Pass it back in")
-        if keyword_remedy:
-            raise ModelFileError(f"{path}: {cause} {in_python}") from None
-        raise
-    if not isinstance(model, Runnable):
-        raise ModelFileError(f"{path} holds a {type(model).__name__}. {in_python}")
+    model = load(path)
+    if not isinstance(model, Model):
+        raise ModelFileError(f"{path} holds a {type(model).__name__}. Open it in Python with torch_spopinf.load.")
     return model.requires_grad_(False).eval()
 
 
 @torch.no_grad()
-def describe_model(outcome: Outcome, model: Runnable, all_equations: bool = False) -> None:
+def describe_model(outcome: Outcome, model: Model, all_equations: bool = False) -> None:
     """Add the model's layer, whatever is wrapped around that, and its notes."""
-    _describe_layer(outcome, layer_of(model), all_equations)
-    base = model.base if isinstance(model, MemoryModel) else model
-    if isinstance(base, HybridSDE):
-        _describe_hybrid(outcome, base)
-    if isinstance(model, MemoryModel):
-        _describe_memory(outcome, model)
+    _describe_layer(outcome, model, all_equations)
+    text, facts = model.describe_additions()
+    outcome.add(prose(text), **facts)
     outcome.add(model.notes, kind=type(model).__name__, dt=model.dt, notes=model.notes)
 
 
-def _describe_hybrid(outcome: Outcome, hybrid: HybridSDE) -> None:
-    closure, diffusion = (None if part is None else type(part).__name__ for part in (hybrid.closure, hybrid.diffusion))
-    sentences = [f"A network ({closure}) adds to this drift."] if closure else []
-    sentences += [f"A network ({diffusion}) sets the size of the noise."] if diffusion else []
-    outcome.add(prose(" ".join(sentences)), closure=closure, diffusion=diffusion)
-
-
-def _describe_memory(outcome: Outcome, memory: MemoryModel) -> None:
-    lags = ", ".join(map(str, memory.lags))
-    back = "one step back" if lags == "1" else f"at lags of {lags} steps"
-    past = f" and from the states and errors {back}" if lags else " alone, with no lags"
-    network = "" if memory.network is None else ", in part by a network"
-    sigma = memory.noise_covariance.diagonal().sqrt()
-    text = (
-        f"A memory corrects each step of these equations from the present state{past}{network}. Its own noise "
-        f"replaces theirs, with a sigma of {', '.join(f'{value:.3g}' for value in sigma.tolist())}."
-    )
-    outcome.add(prose(text), lags=memory.lags, sigma=sigma, noise_covariance=memory.noise_covariance)
-
-
-def _describe_layer(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool) -> None:
+def _describe_layer(outcome: Outcome, model: Model, all_equations: bool) -> None:
     """Add the layer's kind, its equations or their summary, and its noise."""
+    layer = layer_of(model)
     names, basis = state_names(layer.names, layer.dim), layer.basis
     operators = Operators(layer.quadratic, layer.linear, layer.constant)
     kind = f"whose quadratic term {_constraint_in_words(layer)}" if layer.quadratic.any() else "with no quadratic term"
@@ -95,7 +63,7 @@ def _describe_layer(outcome: Outcome, layer: SPOpInfLayer, all_equations: bool) 
     driven = _describe_signals(outcome, layer)
     terms = sum(int(operator.count_nonzero()) for operator in (*operators, *driven))
     if all_equations or terms <= _MOST_PRINTED_TERMS:
-        outcome.add(layer.equations())
+        outcome.add(model.equations())
     else:
         columns = (layer.constant, layer.linear.diagonal(), layer.linear.norm(dim=1), layer.quadratic.norm(dim=(1, 2)))
         rows = list(zip(names, *(column.tolist() for column in (*columns, layer.sigma)), strict=True))
@@ -152,15 +120,12 @@ def describe_standard_errors(
     )
 
 
-def describe_certificate(outcome: Outcome, model: Runnable) -> None:
+def describe_certificate(outcome: Outcome, model: Model) -> None:
     """Add whether the model is sure to stay bounded. A layer's certificate does not cover what is added to it."""
-    if isinstance(model, MemoryModel):
+    if model.describe_additions()[0]:
         bounded, reason = model.boundedness()
         text = "" if reason in model.notes else prose(reason)  # autofit's notes have said it already
         outcome.add(text, certificate=None, boundedness={"bounded": bounded, "reason": reason})
-    elif isinstance(model, HybridSDE) and (model.closure is not None or model.diffusion is not None):
-        text = "No certificate of boundedness: the search for a trapping ball covers the equations, not the networks."
-        outcome.add(prose(text), certificate=None)
     else:
         _describe_trapping_ball(outcome, layer_of(model))
 

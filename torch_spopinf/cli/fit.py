@@ -8,14 +8,15 @@ from typing import Any
 
 from torch_spopinf._files import atomic_write
 from torch_spopinf.cli.comparison import compare, describe_comparison
-from torch_spopinf.cli.description import Runnable, describe_certificate, describe_model, describe_standard_errors
+from torch_spopinf.cli.description import describe_certificate, describe_model, describe_standard_errors
 from torch_spopinf.cli.inputs import Trajectories, read_trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, warn
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.tuning.autofit import autofit
 from torch_spopinf.tuning.screening import screen_constraints
@@ -37,7 +38,7 @@ def run(arguments: Namespace) -> Outcome:
     form |= {"harmonics": arguments.harmonics} if arguments.harmonics else {}
     form["constraint"] = _constraint(outcome, record, arguments, form | {"standardize": standardize})
     result = None
-    model: Runnable
+    model: Model
     if arguments.auto:
         form |= {"closure": arguments.closure} if arguments.closure else {}
         model = autofit(record, noise=arguments.noise, seed=arguments.seed, standardize=standardize, **form)
@@ -71,7 +72,7 @@ def check_outputs(arguments: Namespace, inputs: Sequence[Path]) -> None:
 
 
 def compare_and_save(
-    outcome: Outcome, model: Runnable, data: Trajectories, arguments: Namespace, advise: bool = True
+    outcome: Outcome, model: Model, data: Trajectories, arguments: Namespace, advise: bool = True
 ) -> None:
     """Compare the model with the data, then write the model and the report: both, or neither."""
     comparison = compare(model, data, arguments.seed)

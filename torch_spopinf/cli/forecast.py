@@ -15,7 +15,7 @@ from torch_spopinf.cli.observations import Observations, read_observations
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, WRITERS, Paths, check_output, output_basis, write_paths
 from torch_spopinf.errors import DataError, warn
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.equations import state_names
 from torch_spopinf.structure.signals import Drive
 

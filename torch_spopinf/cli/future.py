@@ -11,7 +11,7 @@ from torch_spopinf.cli.inputs import read_file
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.data.readers import Series
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.models.model import Model
 
 _TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "missing")  # those that a second file shares with the first
 

@@ -14,7 +14,7 @@ from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.members import stack_members
 from torch_spopinf.data.readers.selection import listing, select
 from torch_spopinf.errors import DataError, quietly, warn
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.models.model import Model
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 

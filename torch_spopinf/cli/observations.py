@@ -19,8 +19,7 @@ from torch_spopinf.data.readers.cf import civil_clock
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.regular import SKIPPED, at_one_step
 from torch_spopinf.errors import DataError, warn
-from torch_spopinf.nn.memory import MemoryModel
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 
@@ -132,7 +131,7 @@ def _step_in_model_time(model: Model, timeline: Timeline, step: float, path: Pat
     if timeline.epoch is not None:
         warn(f"{steps} Each row is taken as one such step. If the model counts days, give --dt {step:.6g}.")
         return model.dt
-    if isinstance(model, MemoryModel):
+    if model.discrete_time:
         raise DataError(f"{steps} A memory takes no other. If only the units differ, give --dt {model.dt:.6g}.")
     warn(f"{steps} The file's is used. If only the units differ, give --dt {model.dt:.6g}.")
     return step

@@ -20,7 +20,7 @@ from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers.extras import import_extra
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.models.model import Model
 
 _CHUNK_VALUES = 2**20
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

@@ -1,6 +1,5 @@
 """``spopinf simulate``."""
 
-import warnings
 from argparse import Namespace
 from dataclasses import replace
 
@@ -10,17 +9,15 @@ from torch import Tensor
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_finite
-from torch_spopinf.cli.description import Runnable, load_model
+from torch_spopinf.cli.description import load_model
 from torch_spopinf.cli.future import future_inputs
 from torch_spopinf.cli.outcome import Outcome, counted
 from torch_spopinf.cli.outputs import WRITERS, Paths, check_output, output_basis, write_paths
-from torch_spopinf.errors import SPOpInfError, SPOpInfWarning
-from torch_spopinf.nn.layer import layer_of
-from torch_spopinf.nn.memory import MemoryModel
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.pilot import default_start, resolving_substeps
 from torch_spopinf.structure.equations import state_names
 from torch_spopinf.structure.signals import Drive
-
-_PILOT_STEPS = 500
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -33,7 +30,7 @@ def run(arguments: Namespace) -> Outcome:
     require_memory(size, "This simulation", "Lower --steps or --members, or raise --dt.")
     start = _initial_state(model, arguments.start)
     drive = _drive(model, arguments)
-    substeps = arguments.substeps or _resolving_substeps(model, start, dt, drive)
+    substeps = arguments.substeps or resolving_substeps(model, start, dt, drive)
     start = start.expand(arguments.members, -1) if arguments.members else start
     states = model.simulate(
         start, arguments.steps, dt, substeps, arguments.method, seed=arguments.seed, **drive.from_start()
@@ -56,31 +53,18 @@ def run(arguments: Namespace) -> Outcome:
     return outcome
 
 
-def _initial_state(model: Runnable, given: list[float] | None) -> Tensor:
+def _initial_state(model: Model, given: list[float] | None) -> Tensor:
     dim = model.dim
     if given is None:
-        return next(model.parameters()).new_zeros(dim) if model.initial_state is None else model.initial_state
+        return default_start(model)
     if len(given) != dim:
         raise SPOpInfError(f"--start has {counted(len(given), 'value')}, and the model {counted(dim, 'state')}.")
     return as_finite(given, "--start")
 
 
-def _drive(model: Runnable, arguments: Namespace) -> Drive:
+def _drive(model: Model, arguments: Namespace) -> Drive:
     """Return the inputs, and the time of the start. The last row of the path begins no step, so any input will do."""
     inputs = future_inputs(model, arguments, arguments.steps)
-    t0 = arguments.t0 if arguments.t0 is not None else layer_of(model).initial_time or 0.0
+    t0 = arguments.t0 if arguments.t0 is not None else model.initial_time or 0.0
     times = None if model.period is None else torch.tensor([t0], dtype=torch.float64)
     return Drive(None if inputs is None else torch.cat([inputs, inputs[-1:]]), times)
-
-
-def _resolving_substeps(model: Runnable, start: Tensor, dt: float, drive: Drive) -> int:
-    """Return enough substeps for the states that a short pilot run visits, unless it diverges anyway."""
-    substeps = model.suggest_substeps(start[None], dt)
-    if isinstance(model, MemoryModel):  # it resolves its base within its own step
-        return substeps
-    with warnings.catch_warnings(action="ignore", category=SPOpInfWarning):
-        steps = _PILOT_STEPS if drive.inputs is None else min(_PILOT_STEPS, len(drive.inputs) - 1)
-        pilot = model.simulate(
-            start, steps, dt, min(4 * substeps, 1000), seed=0, **drive.at(slice(steps + 1)).from_start()
-        )
-    return max(substeps, model.suggest_substeps(pilot, dt)) if torch.isfinite(pilot).all() else substeps

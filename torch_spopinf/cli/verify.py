@@ -14,8 +14,8 @@ from torch_spopinf.cli.outcome import Outcome, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import DataError
-from torch_spopinf.nn.memory import SAME_STEP
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import SAME_STEP
 from torch_spopinf.structure.equations import state_names
 
 RECURRING = 0.01  # the share of repeated rows from which a match may be chance

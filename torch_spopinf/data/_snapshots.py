@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_spopinf._limits import require_memory
 from torch_spopinf._progress import progress
 from torch_spopinf.data.gaps import FILL, missing_limit
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, wording
 
 _CHUNK_VALUES = 2**22
 _POWER_PASSES = 4
@@ -79,7 +79,7 @@ class SnapshotMatrix:
         (Halko, Martinsson and Tropp, 2011).
         """
         rows = sketch or min(self.count, self.points)
-        remedy = "Use method='randomized' with a smaller rank, or coarsen the fields."
+        remedy = wording("Use method='randomized' with a smaller rank", "Lower --rank") + ", or coarsen the fields."
         require_memory(32.0 * rows * self.points, "This POD", remedy, self.factor.device)
         if sketch is None:
             _, values, subspace = torch.linalg.svd(_compress(iter(self)), full_matrices=False)

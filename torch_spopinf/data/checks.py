@@ -17,7 +17,7 @@ from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.times import GAP, steps_from_stamps
 from torch_spopinf.data.transitions import Transitions
 from torch_spopinf.data.xarrays import state_labels, with_own_time
-from torch_spopinf.errors import DataError, SPOpInfError, warn
+from torch_spopinf.errors import DataError, SPOpInfError, warn, wording
 from torch_spopinf.structure.signals import Drive, Signals
 
 SKIP = 'Repair it, or pass missing="skip" to drop the transitions that it touches.'
@@ -87,7 +87,9 @@ def as_record(
         runs += parts
         extents += [(low, high) if part is source.run else gaps.extent(part.states) for part in parts]
     if not runs:
-        raise DataError("x has no two consecutive snapshots without a missing value. Leave out the empty columns.")
+        raise DataError(
+            "The record has no two consecutive snapshots without a missing value. Leave out the empty columns."
+        )
     lows, highs = (torch.stack(side) for side in zip(*extents, strict=True))
     record = Record(runs, lows.amin(0), highs.amax(0), names=_column_names(x))
     if u is not None:
@@ -222,7 +224,10 @@ def _checked_states(value: Any, name: str, dim: int | None, least: int) -> Tenso
     states = as_tensor(value, name).detach()
     shape = tuple(states.shape)
     if not 1 <= states.ndim <= 3:
-        raise DataError(f"{name} has shape {shape}. Give (time, r) or (time, batch, r); reduce fields with POD first.")
+        raise DataError(
+            f"{name} has shape {shape}. Give (time, r) or (time, batch, r); reduce fields with "
+            f"{wording('POD', '--rank')} first."
+        )
     if 0 in shape[1:] or (shape[0] == 0 and least):
         raise DataError(f"{name} is empty: its shape is {shape}. Give at least two snapshots, as (time, r).")
     width = shape[-1] if states.ndim > 1 else 1
@@ -236,7 +241,7 @@ def _checked_states(value: Any, name: str, dim: int | None, least: int) -> Tenso
     if dim is None and states.ndim == 2 and width > max(shape[0], 20):
         raise DataError(
             f"{name} has shape {shape}: more states than snapshots. Time runs along the first axis, so pass "
-            f"{name}.T if it is transposed, or reduce a field with POD first."
+            f"{name}.T if it is transposed, or reduce a field with {wording('POD', '--rank')} first."
         )
     if len(states) < least:
         raise DataError(f"{name} is too short: it has shape {shape}. A transition takes two snapshots.")

@@ -20,7 +20,7 @@ from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice
 from torch_spopinf.data._snapshots import SnapshotMatrix, in_chunks, weighted
 from torch_spopinf.data.grid import Grid
 from torch_spopinf.data.xarrays import grid_of, is_data_array, time_first
-from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
+from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn, wording
 
 _FILE_HEADER = {"format": "torch_spopinf.POD", "version": "1"}
 _EXACT_OPERATIONS = 5e9  # a few seconds of SVD
@@ -102,7 +102,10 @@ class POD:
 
         values, vectors = _leading_modes(matrix, metric, rank, total, method, as_count(seed, "seed", least=0))
         if (resolved := int((values > 1e-13 * values[0]).sum())) < len(values):
-            warn(f"The snapshots span only {resolved} directions, so the later modes are arbitrary. Lower the rank.")
+            warn(
+                f"The snapshots span only {resolved} directions, so the later modes are arbitrary. Lower "
+                f"{wording('the rank', '--rank')}."
+            )
         vectors = vectors * vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sign()
         modes = (vectors / matrix.factor).where((matrix.factor > 0) & ~matrix.masked, 0.0)
         dual_modes = (weighted(vectors, metric) * matrix.factor).where(~matrix.masked, 0.0)
@@ -246,7 +249,7 @@ def _checked_rank(rank: Any, matrix: SnapshotMatrix) -> int | float:
     if rank > (most := min(matrix.count, matrix.points)):
         raise DataError(
             f"rank is {rank}, but {matrix.count} snapshots of {matrix.points} points have at most {most} modes. "
-            "Lower the rank."
+            f"Lower {wording('the rank', '--rank')}."
         )
     return int(rank)
 

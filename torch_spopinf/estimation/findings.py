@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from torch_spopinf.errors import option, wording
 from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.estimation.solvers.normal import SINGULAR
 
@@ -21,8 +22,8 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
     if not convergence.converged:
         yield (
             f"The fit did not converge: after {convergence.iterations} iterations the coefficients still change by "
-            f"{convergence.change:.1e}. Raise max_iter, or regularise with shrinkage or ridge"
-            + (', or pass solver="direct".' if estimate.solver == "cg" else ".")
+            f"{convergence.change:.1e}. Raise {option('max_iter')}, or regularise with {option('shrinkage')} or "
+            f"{option('ridge')}" + (f", or pass {option('solver', 'direct')}." if estimate.solver == "cg" else ".")
         )
     if estimate.redundant:
         yield (
@@ -41,7 +42,8 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
         remedy = (
             "The penalty decides the rest, so check the model on held-out data."
             if options.shrinks or options.ridge is not None
-            else "It is arbitrary away from the data. Add data, keep fewer states, or regularise with shrinkage."
+            else "It is arbitrary away from the data. Add data, keep fewer states, or regularise with "
+            f"{option('shrinkage')}."
         )
         yield f"The model is not identified: {cause}. {remedy}"
         if estimate.count > terms:  # the drift is then still known along the data
@@ -50,7 +52,8 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
     if estimate.noise_held:
         yield (
             "The midpoint likelihood has no maximum on these data, so the noise of some states was held at its limit. "
-            'Use scheme="flow" if the state forgets much in one step, or shrinkage if the record is short.'
+            f"Use {option('scheme', 'flow')} if the state forgets much in one step, or {option('shrinkage')} if the "
+            "record is short."
         )
     if scale_ratio > SCALES_WORTH_A_WARNING:
         yield _scales(scale_ratio)
@@ -59,7 +62,7 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
         assert diagnostics.autocorrelation is not None
         yield (
             f"Successive residuals are anticorrelated ({diagnostics.autocorrelation.min():.2f}), the mark of "
-            "observation noise, which inflates sigma and the damping. Pass observation_noise=True."
+            f"observation noise, which inflates sigma and the damping. Pass {option('observation_noise', True)}."
         )
 
 
@@ -67,8 +70,8 @@ def _false_damping(estimate: Estimate) -> Iterator[str]:
     share = estimate.diagnostics.false_damping
     if estimate.options.scheme == "euler" and share > FALSE_DAMPING:
         yield (
-            f"Forward differences add a false damping of {share:.0%} of the energy turnover, "
-            'so the model will lose variance. Use scheme="midpoint", unless the data are Euler-Maruyama steps of dt.'
+            f"Forward differences add a false damping of {share:.0%} of the energy turnover, so the model will lose "
+            f"variance. Use {option('scheme', 'midpoint')}, unless the data are Euler-Maruyama steps of dt."
         )
 
 
@@ -88,19 +91,31 @@ def describe_residuals(estimate: Estimate, names: list[str], correlated: bool) -
 
     if checks.autocorrelation is not None:
         noisy = checks.suggests_observation_noise and not estimate.options.noisy_observations
-        advice = 'try scheme="flow" if the sampling is coarse; else more states, or calibrate'
-        advice = "try observation_noise=True" if noisy else advice
+        otherwise = wording("or calibrate", "--closure memory or --auto")
+        advice = f"try {option('scheme', 'flow')} if the sampling is coarse; else more states, {otherwise}"
+        advice = f"try {option('observation_noise', True)}" if noisy else advice
         yield line("autocorrelation", checks.autocorrelation, noisy or checks.suggests_memory, advice)
-    advice = "heavy tails: look for outliers, or try StateDependentNoise"
+    advice = f"heavy tails: look for outliers, or {wording('try', 'in Python, try')} StateDependentNoise"
     yield line("excess kurtosis", checks.excess_kurtosis, checks.heavy_tailed, advice)
     for label, share, advice in (
-        ("size explained by the state", checks.variance_dependence, "try StateDependentNoise"),
-        ("mean explained by the state", checks.mean_dependence, "try a closure (MLPClosure, DissipativeClosure)"),
+        (
+            "size explained by the state",
+            checks.variance_dependence,
+            f"{wording('try', 'in Python, try')} StateDependentNoise",
+        ),
+        (
+            "mean explained by the state",
+            checks.mean_dependence,
+            f"try {wording('a closure (MLPClosure, DissipativeClosure)', '--closure neural')}",
+        ),
     ):
         yield line(label, share, checks.matters(share), advice)
     if len(names) > 1 and not correlated:
         yield line(
-            "correlation across states", checks.cross_correlation, checks.suggests_full_noise, 'try noise="full"'
+            "correlation across states",
+            checks.cross_correlation,
+            checks.suggests_full_noise,
+            f"try {option('noise', 'full')}",
         )
 
 
@@ -113,5 +128,5 @@ def notes_for(scale_ratio: float) -> Iterator[str]:
 def _scales(ratio: float) -> str:
     return (
         f"The states' scales differ by a factor of {ratio:.3g}, so the largest make up all the energy. "
-        "If they are in different units, pass standardize=True."
+        f"If they are in different units, pass {option('standardize', True)}."
     )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice, check_flag
-from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.errors import SPOpInfError, option, wording
 from torch_spopinf.structure.constraints import Constraint
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 from torch_spopinf.structure.terms import Terms
@@ -62,10 +62,14 @@ class Options:
         check_choice(self.solver, "solver", ("auto", "direct", "cg"))
         if "bool" in str(getattr(self.observation_noise, "dtype", "")):  # NumPy's True is a flag, not the level 1
             if as_tensor(self.observation_noise, "observation_noise").numel() != 1:
-                raise SPOpInfError("observation_noise is a mask. Pass True, or levels with 0 for the exact states.")
+                raise SPOpInfError(
+                    f"{option('observation_noise')} is a mask. Pass True, or levels with 0 for the exact states."
+                )
             object.__setattr__(self, "observation_noise", bool(self.observation_noise))
         if isinstance(self.observation_noise, str):
-            raise SPOpInfError("observation_noise must be True, to estimate it, or its standard deviation.")
+            raise SPOpInfError(
+                f"{option('observation_noise')} must be True, to estimate it, or its standard deviation."
+            )
         check_flag(self.bounded, "bounded")
         check_flag(self.sparse, "sparse")
         as_positive(self.tol, "tol")
@@ -75,13 +79,18 @@ class Options:
         for name in ("input_shrinkage", "seasonal_shrinkage"):
             object.__setattr__(self, name, _as_shrinkage(getattr(self, name), name))
         if self.shrinks and self.ridge is not None:
-            raise SPOpInfError("ridge and shrinkage both set the penalty on the coefficients. Pass one of them.")
+            raise SPOpInfError(
+                f"{option('ridge')} and {option('shrinkage')} both set the penalty on the coefficients. Pass one of "
+                "them."
+            )
         if self.input_range is not None and not self.bounded:
-            raise SPOpInfError("input_range says over which inputs a bound holds. Pass bounded=True, or leave it out.")
+            raise SPOpInfError(
+                f"input_range says over which inputs a bound holds. Pass {option('bounded', True)}, or leave it out."
+            )
         if self.scheme == "flow" and self.noisy_observations:
             raise SPOpInfError(
-                'scheme="flow" does not combine with observation_noise, which needs finely sampled data. '
-                'Use scheme="midpoint" with it, or leave it out.'
+                f"{option('scheme', 'flow')} does not combine with {option('observation_noise')}, which needs finely "
+                f"sampled data. Use {option('scheme', 'midpoint')} with it, or leave it out."
             )
 
     @property
@@ -91,9 +100,16 @@ class Options:
     def require_terms(self, signals: Signals) -> None:
         """Raise if an option is for signals that the model lacks."""
         if not signals.inputs and (any(self.input_shrinkage) or self.input_range is not None):
-            raise SPOpInfError("input_shrinkage and input_range need a layer with inputs. Leave them out.")
+            raise SPOpInfError(
+                wording(
+                    "input_shrinkage and input_range need a layer with inputs. Leave them out.",
+                    "--input-shrinkage needs --inputs. Leave it out.",
+                )
+            )
         if not signals.harmonics and any(self.seasonal_shrinkage):
-            raise SPOpInfError("seasonal_shrinkage needs a layer with a period. Leave it out.")
+            raise SPOpInfError(
+                f"{option('seasonal_shrinkage')} needs {wording('a layer with a period', '--period')}. Leave it out."
+            )
 
     @property
     def noisy_observations(self) -> bool:

@@ -11,7 +11,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.data.drives import checked_range
 from torch_spopinf.data.record import Chunk, Record
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, wording
 from torch_spopinf.estimation.frame import Frame
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint, constraint_rows, energy_weight
@@ -45,7 +45,7 @@ class Problem:
     @classmethod
     def build(cls, record: Record, model: ModelClass, options: Options) -> Self:
         dim, terms, support = record.dim, model.terms, model.support.to(record.device)
-        remedy = "Keep fewer states, or reduce them with POD."
+        remedy = f"Keep fewer states, or reduce them with {wording('POD', '--rank')}."
         require_memory(6 * 8 * terms.width**2, f"A fit of {dim} states", remedy, record.device)
         options.require_terms(model.signals)
         # A shift mixes each quadratic term into the lower ones, so these must all be free and carry no stated ridge.

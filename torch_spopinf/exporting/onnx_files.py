@@ -9,14 +9,12 @@ import onnxruntime
 import torch
 
 from torch_spopinf._files import atomic_write
-from torch_spopinf.errors import SPOpInfError, quietly
+from torch_spopinf.errors import SPOpInfError, option
 from torch_spopinf.exporting.recording import MORE, REMEDY, record
-from torch_spopinf.exporting.steps import Function, MemoryStep, Step
+from torch_spopinf.exporting.steps import Function, Step
 from torch_spopinf.exporting.translation import translate
-from torch_spopinf.integration.stepper import Schedule
-from torch_spopinf.nn.memory import MemoryModel
-from torch_spopinf.nn.model import Model
-from torch_spopinf.nn.sde import SDEModule
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.nn.models.model import Model
 
 CHECKED_MEMBERS = MORE + 2  # a number that no recording has seen
 SAME_IN_FLOAT64, SAME_IN_FLOAT32 = 1e-8, 1e-3  # of an output's largest entry: rounding, amplified by a memory's weights
@@ -24,8 +22,10 @@ SAME_IN_FLOAT64, SAME_IN_FLOAT32 = 1e-8, 1e-3  # of an output's largest entry: r
 
 def write_onnx(model: Model, path: Path, schedule: Schedule) -> list[Path]:
     """Write the step of a model that is on the CPU and in evaluation mode, and return the files."""
-    _require_simulation(Step(model, schedule))
-    step = MemoryStep(model) if isinstance(model, MemoryModel) else Step(model, schedule)
+    for part in model.modules():
+        if isinstance(part, Model):
+            part.stepper = "torch"  # no recording can follow a kernel
+    step = Step(model, schedule)
     files = {}
     for name, function in step.functions().items():
         program = record(*function)
@@ -50,18 +50,9 @@ def _metadata(step: Step) -> dict[str, str]:
         "input_names": model.input_names,
         "period": model.period,
         "initial_state": None if model.initial_state is None else model.initial_state.tolist(),
-        "initial_time": getattr(model, "initial_time", None),
+        "initial_time": model.initial_time,
     }
     return {name: json.dumps(value) for name, value in facts.items() if value is not None}
-
-
-def _require_simulation(step: Step) -> None:
-    """Let the model refuse the stepping in its own words, as a memory does any but its own."""
-    assert isinstance(step.model, SDEModule | MemoryModel)
-    given, schedule = step.example(1), step.schedule
-    step.model.stepper = "torch"  # a run of no steps is not worth a compilation
-    with quietly():
-        step.model.simulate(given["state"], 0, step.dt, schedule.substeps, schedule.method, u=given.get("u"))
 
 
 def _require_agreement(content: bytes, function: Function, tolerance: float) -> None:
@@ -73,6 +64,8 @@ def _require_agreement(content: bytes, function: Function, tolerance: float) -> 
     found = session.run(None, {name: tensor.numpy() for name, tensor in arguments.items()})
     for values, expected in zip(found, function.call(**arguments).values(), strict=True):
         if not torch.isfinite(expected).all():
-            raise SPOpInfError("The model overflows within one step. Raise substeps, or check its coefficients.")
+            raise SPOpInfError(
+                f"The model overflows within one step. Raise {option('substeps')}, or check its coefficients."
+            )
         if not np.allclose(values, expected.numpy(), rtol=0, atol=tolerance * float(expected.abs().max())):
             raise SPOpInfError(f"The model computes in a way that the ONNX export cannot follow. {REMEDY}")

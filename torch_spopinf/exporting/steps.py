@@ -1,4 +1,4 @@
-"""One step of a model as a function of plain float64 tensors, taken by the torch steppers themselves."""
+"""One step of any model as a function of plain float64 tensors, taken by the torch loop itself."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,17 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_spopinf.integration import memory as memory_stepper
 from torch_spopinf.integration import stepper
-from torch_spopinf.integration.course import Course
-from torch_spopinf.integration.memory import Past
-from torch_spopinf.integration.stepper import Dynamics, Schedule
-from torch_spopinf.nn.corrector import Corrector
-from torch_spopinf.nn.hybrid import dynamics_of
-from torch_spopinf.nn.layer import layer_of
-from torch_spopinf.nn.memory import MemoryModel, made_up_history, recursion_of
-from torch_spopinf.nn.model import Model
-from torch_spopinf.nn.sde import SDEModule
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.integration.stepper import State
+from torch_spopinf.nn.models.layer import find_layer
+from torch_spopinf.nn.models.model import Model, input_range_of
+from torch_spopinf.nn.models.protocol import start_at, start_from
 from torch_spopinf.structure.signals import Drive
 
 Tensors = dict[str, Tensor]
@@ -30,66 +25,26 @@ class Function(NamedTuple):
 
 
 class Step:
-    """``next_state`` from ``state``, ``increments`` and, where the model has them, ``u`` and ``t``."""
+    """``next_state`` from ``state``, ``increments`` and, where the model has them, ``u``, ``t`` and ``memory``.
+
+    A member's memory is all of its `State` but the snapshot, laid out in one row. The step gives ``next_memory`` too.
+    """
 
     def __init__(self, model: Model, schedule: Schedule) -> None:
         self.model, self.schedule, self.dt = model, schedule, schedule.step * schedule.substeps
+        given = self._draws(1)
+        drive = _drive(given.get("u"), given.get("t"))
+        # After a step, since a network may have no state of its own before its first.
+        self.template = self._stepped(start_at(model, given["state"], drive, self.dt), given["increments"], drive)
+        self.sizes = [0 if part is None else part.numel() for part in self.template[1:]]
 
     def functions(self) -> dict[str, Function]:
         """Return the step, under the empty name, and whatever else a run needs."""
-        return {"": Function(self.advance, self.example)}
-
-    def advance(self, state: Tensor, increments: Tensor, u: Tensor | None = None, t: Tensor | None = None) -> Tensors:
-        assert isinstance(self.model, SDEModule)
-        schedule = self.schedule._replace(course=self.course(None if u is None else u[None], t, len(state)))
-        return {"next_state": stepper.run(dynamics_of(self.model, state.dtype), state, schedule, [increments])[-1]}
-
-    def example(self, members: int) -> Tensors:
-        """Return a step's arguments near the end of the record, within the inputs of the fit."""
-        model, generator = self.model, torch.Generator().manual_seed(0)
-
-        def draws(*shape: int) -> Tensor:
-            return torch.randn(shape, generator=generator, dtype=torch.float64)
-
-        start = torch.zeros(model.dim) if model.initial_state is None else model.initial_state
-        spread = layer_of(model).sigma.detach() * self.dt**0.5 + 0.01 * start.abs()
-        arguments = {
-            "state": start + spread.where(spread > 0, 0.1) * draws(members, model.dim),
-            "increments": self.schedule.step**0.5 * draws(self.schedule.substeps, members, model.dim),
-        }
-        if model.inputs:
-            low, high = layer_of(model).input_range.nan_to_num(posinf=1, neginf=-1)
-            arguments["u"] = low + (high - low) * draws(members, model.inputs).sigmoid()
-        if model.period is not None:
-            arguments["t"] = model.period * draws(members)
-        return arguments
-
-    def course(self, inputs: Tensor | None, start: Tensor | None, members: int) -> Course | None:
-        return Course.of(self.model.signals, Drive(inputs, None if start is None else start[None]), self.dt, members)
-
-
-class MemoryStep(Step):
-    """A step that also turns ``memory`` into ``next_memory``.
-
-    A member's memory is one row: its earlier states, the base's errors and the inputs at those, and a network's state.
-    """
-
-    model: MemoryModel
-
-    def __init__(self, model: MemoryModel) -> None:
-        assert model.dt is not None
-        super().__init__(model, Schedule(1, 1, model.dt, "rk4"))
-        self.recursion, self.back = recursion_of(model), model.history_length - 1
-        self.hidden_shape: tuple[int, ...] | None = None
-
-    def functions(self) -> dict[str, Function]:
-        if not self.back:
-            return super().functions()
         starts = {
             "from_history": Function(self.from_history, self.example_history),
             "from_state": Function(self.from_state, self.example_state),
         }
-        return super().functions() | starts
+        return {"": Function(self.advance, self.example)} | (starts if sum(self.sizes) else {})
 
     def advance(
         self,
@@ -99,80 +54,69 @@ class MemoryStep(Step):
         t: Tensor | None = None,
         memory: Tensor | None = None,
     ) -> Tensors:
-        dtype = self.model.center.dtype
-        past, inputs = self.unpacked(state.new_zeros(len(state), 0) if memory is None else memory, state, u)
-        schedule = self.schedule._replace(course=self.course(inputs, self.oldest(t), len(state)))
-        path, past = memory_stepper.run(self.recursion, past, schedule, [increments.to(dtype)])
-        carried = {"next_memory": _packed(past, None if inputs is None else inputs[1:])} if self.back else {}
-        return {"next_state": path[-1].double()} | carried
+        columns = (state[:, :0] if memory is None else memory).split(self.sizes or [0], dim=1)
+        unpacked = tuple(
+            None if like is None else part.reshape(len(state), *like.shape[1:]).to(like.dtype)
+            for part, like in zip((state, *columns), self.template, strict=False)
+        )
+        reached = self._stepped(unpacked, increments, _drive(u, t))
+        return {"next_state": reached[0].double()} | ({} if memory is None else {"next_memory": self._packed(reached)})
 
     def from_history(self, history: Tensor, u: Tensor | None = None, t: Tensor | None = None) -> Tensors:
         """Return the memory with which `forecast` starts. `u` is beside the history, and `t` is its last time."""
-        history, members = history.to(self.model.center.dtype), history.shape[1]
-        course = self.course(u, self.oldest(t), members)
-        drive = Drive() if course is None else course.drive(len(history))
-        residuals = history[1:] - self.flow(history[:-1], drive.at(slice(-1)))
-        corrector, hidden = self.recursion.corrector, None
-        if isinstance(corrector, Corrector):
-            hidden = corrector.warmed_up(history, residuals, self.model.signals.over_steps(drive))
-            hidden = self.blank_hidden(corrector, history, residuals, drive) if hidden is None else hidden
-        self.hidden_shape = None if hidden is None else tuple(hidden.shape[1:])
-        return {"memory": _packed(Past(history, residuals, hidden), None if u is None else u[:-1])}
+        drive = Drive(u, None if t is None else t[None] - (len(history) - 1) * self.dt)
+        return {"memory": self._packed(start_from(self.model, history, drive, self.dt)[0])}
 
     def from_state(self, state: Tensor, u: Tensor | None = None, t: Tensor | None = None) -> Tensors:
-        """Return the memory with which `simulate` starts: that of a similar state in the record."""
-        course = self.course(None if u is None else u[None], t, len(state))
-        history, course = made_up_history(self.model, state, course)
-        return self.from_history(history, None if course is None or u is None else course.inputs, t)
+        """Return the memory with which `simulate` starts."""
+        return {"memory": self._packed(start_at(self.model, state, _drive(u, t), self.dt))}
 
     def example(self, members: int) -> Tensors:
-        return super().example(members) | (self.from_state(**self.example_state(members)) if self.back else {})
+        return self._draws(members) | (self.from_state(**self.example_state(members)) if sum(self.sizes) else {})
 
     def example_state(self, members: int) -> Tensors:
-        return {name: value for name, value in super().example(members).items() if name != "increments"}
+        return {name: value for name, value in self._draws(members).items() if name != "increments"}
 
     def example_history(self, members: int) -> Tensors:
         given = self.example_state(members)
-        history = made_up_history(self.model, given["state"], self.course_at(given))[0].double()
+        history, _ = self.model.make_history(given["state"], _drive(given.get("u"), given.get("t")))
         inputs = {"u": given["u"].expand(len(history), -1, -1)} if "u" in given else {}
-        return {"history": history} | inputs | ({"t": given["t"]} if "t" in given else {})
+        return {"history": history.double()} | inputs | ({"t": given["t"]} if "t" in given else {})
 
-    def course_at(self, given: Tensors) -> Course | None:
-        return self.course(given["u"][None] if "u" in given else None, given.get("t"), len(given["state"]))
+    def _stepped(self, state: State, increments: Tensor, drive: Drive) -> State:
+        dtype = state[0].dtype
+        taker = self.model.make_stepper(self.schedule._replace(drive=drive), dtype)
+        return stepper.run(taker, state, [increments.to(dtype)])[1]
 
-    def oldest(self, t: Tensor | None) -> Tensor | None:
-        return None if t is None else t - self.back * self.dt
-
-    def flow(self, states: Tensor, drive: Drive) -> Tensor:
-        """Return the base's noise-free step from states ``(time, members, r)``."""
-        rows, parts = states.flatten(0, 1), self.recursion.parts
-        course = Course.of(self.model.signals, drive.map(lambda part: part.flatten(0, 1)[None]), self.dt, len(rows))
-        still = Dynamics(self.recursion.drift, lambda states, increments, *signals: increments, additive=True)
-        schedule = Schedule(1, parts, self.dt / parts, "rk4", course)
-        return stepper.run(still, rows, schedule, [rows.new_zeros(parts, 1, 1)])[-1].view(states.shape)
-
-    def blank_hidden(self, corrector: Corrector, history: Tensor, residuals: Tensor, drive: Drive) -> Tensor | None:
-        """Return zeros for a network that keeps a state but has read nothing yet, as torch's recurrent cells assume."""
-        signals = self.model.signals.at(drive.at(-1))
-        hidden = corrector(history.unbind(), residuals.unbind(), None, signals)[-1]
-        return None if hidden is None else torch.zeros_like(hidden)
-
-    def unpacked(self, memory: Tensor, state: Tensor, u: Tensor | None) -> tuple[Past, Tensor | None]:
-        """Undo `_packed`, and append the present state and inputs."""
-        widths, dtype = (self.model.dim, self.model.dim, self.model.inputs), self.model.center.dtype
-        sizes = [self.back * width for width in widths]
-        *series, hidden = memory.split([*sizes, memory.shape[1] - sum(sizes)], dim=1)
-        states, residuals, inputs = (
-            part.reshape(len(state), self.back, width).transpose(0, 1)
-            for part, width in zip(series, widths, strict=True)
+    def _packed(self, state: State) -> Tensor:
+        """A network that has read nothing yet gets zeros, as torch's recurrent cells assume."""
+        parts = (
+            state[0].new_zeros(len(state[0]), size) if part is None else part.flatten(1)
+            for part, size in zip(state[1:], self.sizes, strict=True)
+            if size
         )
-        held = None if self.hidden_shape is None else hidden.unflatten(1, self.hidden_shape)
-        past = Past(torch.cat([states, state[None]]).to(dtype), residuals.to(dtype), held)
-        return past, None if u is None else torch.cat([inputs, u[None]])
+        return torch.cat([part.double() for part in parts], dim=1)
+
+    def _draws(self, members: int) -> Tensors:
+        """Return a step's arguments near the end of the record, within the inputs of the fit."""
+        model, layer, generator = self.model, find_layer(self.model), torch.Generator().manual_seed(0)
+
+        def draws(*shape: int) -> Tensor:
+            return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+        start = torch.zeros(model.dim) if model.initial_state is None else model.initial_state
+        spread = 0.01 * start.abs() + (0 if layer is None else layer.sigma.detach() * self.dt**0.5)
+        arguments = {
+            "state": start + spread.where(spread > 0, 0.1) * draws(members, model.dim),
+            "increments": self.schedule.step**0.5 * draws(self.schedule.substeps, members, model.dim),
+        }
+        if model.inputs:
+            low, high = input_range_of(model).nan_to_num(posinf=1, neginf=-1)
+            arguments["u"] = low + (high - low) * draws(members, model.inputs).sigmoid()
+        if model.period is not None:
+            arguments["t"] = model.period * draws(members)
+        return arguments
 
 
-def _packed(past: Past, inputs: Tensor | None) -> Tensor:
-    """Return the memory ``(members, size)`` of a past, without its present, and of the inputs beside that."""
-    series = [part.transpose(0, 1) for part in (past.states[:-1], past.residuals, inputs) if part is not None]
-    parts = series if past.hidden is None else [*series, past.hidden]
-    return torch.cat([part.flatten(1).double() for part in parts], dim=1)
+def _drive(u: Tensor | None, t: Tensor | None) -> Drive:
+    return Drive(u, t).map(lambda part: part[None])

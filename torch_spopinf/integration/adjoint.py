@@ -29,10 +29,17 @@ class Rerun(NamedTuple):
 
 
 def attach(
-    path: Tensor, lifetimes: Tensor, used: list[Tensor], pull_back: Callable[[Tensor], list[Any]], rerun: Rerun
+    path: Tensor, lifetimes: Tensor, used: dict[str, Any], pull_back: Callable[[Tensor], dict[str, Any]], rerun: Rerun
 ) -> Tensor:
-    """Return a compiled `path` as a function of what it `used`, whose gradients `pull_back` gives from its own."""
-    return _Attached.apply((path, lifetimes, pull_back, rerun), *used, *rerun.sources, *rerun.parameters.tensors)
+    """Return a compiled `path` as a function of what it `used`, whose gradients `pull_back` gives by the same names."""
+    used = {name: tensor for name, tensor in used.items() if tensor is not None}
+
+    def in_order(gradient: Tensor) -> list[Any]:
+        found = pull_back(gradient)
+        return [found[name] for name in names]
+
+    names, sources = list(used), [*rerun.sources, *rerun.parameters.tensors]
+    return _Attached.apply((path, lifetimes, in_order, rerun), *used.values(), *sources)
 
 
 class _Attached(torch.autograd.Function):

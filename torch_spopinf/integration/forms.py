@@ -1,10 +1,13 @@
 """Built-in models in the plain tensors that the compiled kernels take. Nothing here imports numba."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from torch_spopinf.integration.memory import Corrector
 from torch_spopinf.structure.memory import Memory
 
 
@@ -22,9 +25,10 @@ class Perceptron(NamedTuple):
     sources: Tensor
     gated: bool = False
 
-    @property
-    def tensors(self) -> list[Tensor]:
-        return [part for layer in self.layers for part in layer]
+    def tensors(self, role: str) -> dict[str, Tensor]:
+        """Return the weights and the biases, named after the network's role."""
+        names = [f"{role}.{kind}{n}" for n in range(len(self.layers)) for kind in ("weight", "bias")]
+        return dict(zip(names, (part for layer in self.layers for part in layer), strict=True))
 
 
 class Dissipation(NamedTuple):
@@ -57,9 +61,11 @@ class SDEForm(NamedTuple):
     diffusion: StateForm | None = None
 
     @property
-    def drift_tensors(self) -> list[Tensor]:
-        """All that can be learned in the drift."""
-        return [self.coefficients, *(self.closure.perceptron.tensors if self.closure else [])]
+    def drift_tensors(self) -> dict[str, Tensor]:
+        """All that can be learned in the drift, by name."""
+        return {"coefficients": self.coefficients} | (
+            self.closure.perceptron.tensors("closure") if self.closure else {}
+        )
 
 
 class CorrectorForm(NamedTuple):
@@ -74,6 +80,7 @@ class CorrectorForm(NamedTuple):
     hidden: int
     signals: int
     seen: Callable[[Tensor], Tensor]
+    in_torch: Corrector  # the same network, whose weights get their gradient from one batched call
 
 
 class MemoryForm(NamedTuple):
@@ -90,6 +97,11 @@ class Bounds(NamedTuple):
 
     center: Tensor | float
     reach: Tensor | float
+
+    @classmethod
+    def of_overflow(cls, dtype: torch.dtype) -> "Bounds":
+        """Return the bounds beyond which squares overflow."""
+        return cls(0.0, math.sqrt(torch.finfo(torch.promote_types(dtype, torch.float32)).max))
 
     def hold(self, states: Tensor) -> Tensor:
         """Return which of the states ``(..., r)`` are within."""

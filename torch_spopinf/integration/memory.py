@@ -1,16 +1,15 @@
-"""The torch stepper of a model with memory."""
+"""The step of a model with memory: the base's flow, a term from the recent past, and the noise."""
 
-from collections.abc import Callable, Iterable, Sequence
-from itertools import count
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_spopinf._devices import moved
-from torch_spopinf._progress import progress
-from torch_spopinf.integration.course import Course
-from torch_spopinf.integration.stepper import BLOCK, Drift, Schedule, fused_if, rk4, surviving
+from torch_spopinf._devices import full_precision, moved
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.integration.sde import STAGES, Drift, rk4
+from torch_spopinf.integration.stepper import State, Stepper
 from torch_spopinf.structure.memory import Memory
 from torch_spopinf.structure.signals import each_step, holding
 
@@ -20,155 +19,109 @@ a factor on the noise, and its next state."""
 
 
 class Past(NamedTuple):
-    """All that the next step depends on."""
+    """The `State` of a model with memory. Each series is ``(members, time, n)``, and ends a step before the present."""
 
-    states: Tensor  # (time, members, r): the last is the present
-    residuals: Tensor  # (time - 1, members, r)
-    hidden: Any = None  # a corrector's own state: None, or a tensor (members, ...)
-
-    def repeated(self, copies: int) -> "Past":
-        """Return the past with each member `copies` times in a row."""
-        hidden = None if self.hidden is None else self.hidden.repeat_interleave(copies, 0)
-        return Past(self.states.repeat_interleave(copies, 1), self.residuals.repeat_interleave(copies, 1), hidden)
-
-    def detached(self) -> "Past":
-        return Past(
-            self.states.detach(), self.residuals.detach(), None if self.hidden is None else self.hidden.detach()
-        )
-
-    def where(self, kept: Tensor, other: "Past") -> "Past":
-        """Return this past for the members in the mask `kept`, and the `other` for the rest."""
-        hidden = (
-            None
-            if self.hidden is None
-            else self.hidden.where(
-                kept.view(-1, *[1] * (self.hidden.ndim - 1)), 0 if other.hidden is None else other.hidden
-            )
-        )
-        return Past(
-            self.states.where(kept[:, None], other.states), self.residuals.where(kept[:, None], other.residuals), hidden
-        )
+    snapshot: Tensor
+    states: Tensor
+    residuals: Tensor  # the base's error in the step that began at each of those states
+    inputs: Tensor | None = None
+    hidden: Any = None  # a network's own state
 
 
-class Recursion(NamedTuple):
-    """A base's drift, whose flow over one step takes `parts` RK4 steps; its memory; and a network on top."""
+class SignalEffects(NamedTuple):
+    """All that the signals do to a memory's residual, each ``(..., members, n)``."""
 
-    drift: Drift
-    parts: int
-    memory: Memory
-    corrector: Corrector | None = None
-
-
-class Driven(NamedTuple):
-    """All that the signals do in some steps, none of which depends on the states."""
-
-    in_flow: Tensor  # (n, parts, members, k): the signals of each part of the base's flow
-    signals: Tensor  # (n, members, k): those of the whole step, for a corrector
-    term: Tensor  # (n, members, r): their share of the memory's term, before any guard
-    gain: Tensor  # (n, members, r): the season's factor on the noise
+    signals: Tensor  # for a network
+    term: Tensor  # their share of the term, before any guard
+    gain: Tensor  # the season's factor on the noise
 
     @classmethod
-    def of(cls, memory: Memory, course: Course, parts: int, first: int, count: int) -> "Driven":
-        """Work out `count` steps, from row `first` of a course that reaches back as far as the lags."""
+    def of(cls, memory: Memory, earlier_inputs: Tensor | None, signals: Tensor) -> "SignalEffects":
+        """Work out the steps with `signals` ``(n, members, k)``, which follow the inputs of a `Past`."""
         assert memory.input_center is not None and memory.seasonal_noise is not None
-        lags = memory.lags
-        in_flow = course.over(first * parts, count * parts, course.dt / parts).unflatten(0, (count, parts))
-        in_flow = moved(in_flow, memory.weights.device)
-        recent = course.over(first - lags.reach, lags.reach + count, course.dt).to(memory.weights)
-        term = lags.driven_regressors(recent, memory.input_center) @ memory.weights[:, lags.driven].T
-        signals = recent[lags.reach :]
-        return cls(in_flow, signals, term, (signals[..., lags.signals.inputs :] @ memory.seasonal_noise.T).exp())
-
-    def at(self, steps: int | slice) -> "Driven":
-        return Driven(self.in_flow[steps], self.signals[steps], self.term[steps], self.gain[steps])
+        lags, signals = memory.lags, signals.to(memory.weights)
+        earlier = signals.new_zeros(lags.reach, *signals.shape[1:])
+        if earlier_inputs is not None and lags.reach:
+            inputs = earlier_inputs[:, -lags.reach :].transpose(0, 1)
+            earlier = torch.cat([inputs, earlier[..., lags.signals.inputs :]], dim=-1)  # past waves are not used
+        regressors = lags.driven_regressors(torch.cat([earlier, signals]), memory.input_center)
+        gain = (signals[..., lags.signals.inputs :] @ memory.seasonal_noise.T).exp()
+        return cls(signals, regressors @ memory.weights[:, lags.driven].T, gain)
 
 
-def run(
-    recursion: Recursion, past: Past, schedule: Schedule, increments: Iterable[Tensor], alive: Tensor | None = None
-) -> tuple[Tensor, Past]:
-    """Return every `substeps`-th state ``(steps + 1, members, r)`` under blocks of increments, and the last past.
+class MemoryStepper(Stepper):
+    """Steps a base's `drift`, whose flow takes `parts` RK4 steps, with its memory and any network on top."""
 
-    `alive`, a mask ``(steps + 1, members)``, holds a member at the centre in the steps that it does not survive.
-    The schedule's course starts with the oldest state of the `past`.
-    """
-    states, residuals, hidden = list(past.states), list(past.residuals), past.hidden
-    path, done = [states[-1]], 0
-    with progress("Simulating", schedule.steps * schedule.substeps, "step") as bar:
-        for block in increments:
-            driven = None
-            if schedule.course is not None:
-                driven = Driven.of(
-                    recursion.memory, schedule.course, recursion.parts, len(states) - 1 + done, len(block)
-                )
-            for first, kicks in zip(count(0, BLOCK), (block @ recursion.memory.noise.T).split(BLOCK)):
-                held = None if driven is None else driven.at(slice(first, first + BLOCK))
-                masks = surviving(alive, schedule, done, len(kicks))
-                take = fused_if(schedule.fused and len(kicks) == BLOCK and masks is None, _take_steps)
-                reached, states, residuals, hidden = take(
-                    recursion, schedule.step, states, residuals, hidden, kicks, masks, held
-                )
-                path += reached[(-done - 1) % schedule.substeps :: schedule.substeps]
-                done += len(kicks)
-                bar.update(len(kicks))
-    last = torch.stack([*states, *residuals])
-    return torch.stack(path), Past(last[: len(states)], last[len(states) :], hidden)
+    def __init__(
+        self, schedule: Schedule, drift: Drift, parts: int, memory: Memory, corrector: Corrector | None
+    ) -> None:
+        super().__init__(schedule)
+        self.drift, self.parts, self.memory, self.corrector = drift, parts, memory, corrector
+        self.drift_calls = parts * STAGES["rk4"]
+
+    def prepare(self, increments: Tensor, first: int) -> Sequence[Tensor | None]:
+        _, signals = super().prepare(increments, first)
+        in_flow = flow_signals(self.schedule, first, len(increments), increments.shape[1], self.parts)
+        with full_precision(increments.device):
+            kicks = increments @ self.memory.noise.T
+        return kicks, signals, None if in_flow is None else moved(in_flow, increments.device)
+
+    def step(self, state: State, *prepared: Any) -> State:
+        (snapshot, states, residuals, inputs, hidden), (kick, signals, in_flow), effects = state, prepared, None
+        with full_precision(snapshot.device):
+            if signals is not None:
+                effects = SignalEffects(*[part[0] for part in SignalEffects.of(self.memory, inputs, signals[None])])
+                inputs = None if inputs is None else shifted(inputs, effects.signals[:, None, : inputs.shape[2]])
+            residual, hidden = next_residual(
+                self.memory, self.corrector, [*states.unbind(1), snapshot], residuals.unbind(1), hidden, kick, effects
+            )
+            reached = flow(self.drift, snapshot, self.schedule.step, self.parts, in_flow) + residual
+        return reached, shifted(states, snapshot[:, None]), shifted(residuals, residual[:, None]), inputs, hidden
 
 
-def _take_steps(
-    recursion: Recursion,
-    dt: float,
-    states: list[Tensor],
-    residuals: list[Tensor],
-    hidden: Any,
-    kicks: Tensor,
-    masks: Tensor | None,
-    driven: Driven | None,
-) -> tuple[list[Tensor], list[Tensor], list[Tensor], Any]:
-    """Return the state after each kick, and the past after the last."""
-    reached = []
-    for n, kick in enumerate(kicks.unbind()):
-        state = states[-1] if masks is None else states[-1].where(masks[n], recursion.memory.center)
-        states = [*states[:-1], state]
-        held = None if driven is None else driven.at(n)
-        residual, hidden = next_residual(recursion, states, residuals, hidden, kick, held)
-        for signals in each_step(None if held is None else held.in_flow, recursion.parts):
-            state = rk4(holding(recursion.drift, signals), state, dt / recursion.parts)
-        reached.append(state + residual)
-        states = [*states[1:], reached[-1]]
-        residuals = [*residuals, residual if masks is None else residual.where(masks[n], 0)][1:]
-    return reached, states, residuals, hidden
+def flow(drift: Drift, states: Tensor, dt: float, parts: int, signals: Tensor | None) -> Tensor:
+    """Return where a drift takes states ``(n, r)`` in a time `dt`, under signals ``(parts, n, k)``."""
+    for held in each_step(signals, parts):
+        states = rk4(holding(drift, held), states, dt / parts)
+    return states
+
+
+def flow_signals(schedule: Schedule, first: int, count: int, members: int, parts: int) -> Tensor | None:
+    """Return those of each part of the base's flow, ``(count, parts, members, k)``."""
+    signals = schedule.signals_over(first, count, members, parts)
+    return None if signals is None else signals.unflatten(0, (count, parts))
+
+
+def shifted(series: Tensor, newer: Tensor) -> Tensor:
+    """Return a series ``(members, time, n)`` of the same length that ends in the `newer` one."""
+    return torch.cat([series, newer], dim=1)[:, newer.shape[1] :]
 
 
 def next_residual(
-    recursion: Recursion,
+    memory: Memory,
+    corrector: Corrector | None,
     states: Sequence[Tensor],
     residuals: Sequence[Tensor],
     hidden: Any,
     kick: Tensor,
-    driven: Driven | None = None,
+    effects: SignalEffects | None,
 ) -> tuple[Tensor, Any]:
-    """Return what a step adds to the base's flow after a past, and the network's next hidden state."""
-    term, log_scale, signals = linear_term(recursion.memory, states, residuals), None, None
-    if driven is not None:
-        term, kick, signals = term + driven.term, kick * driven.gain, driven.signals
-    if recursion.corrector is not None:
-        change, log_scale, hidden = recursion.corrector(states, residuals, hidden, signals)
+    """Return what a step adds to the base's flow after past states and residuals, and the network's next state."""
+    term, log_scale, signals = _linear_term(memory, states, residuals), None, None
+    if effects is not None:
+        term, kick, signals = term + effects.term, kick * effects.gain, effects.signals
+    if corrector is not None:
+        change, log_scale, hidden = corrector(states, residuals, hidden, signals)
         term = term + change
-    return _guarded(recursion.memory, states[-1], term, kick, log_scale), hidden
+    if memory.guard is not None:  # what was learned about the term and the noise fades away from the data
+        taper = memory.guard.taper(states[-1] - memory.center)
+        term = taper * term.clamp(-memory.guard.cap, memory.guard.cap)
+        log_scale = None if log_scale is None else taper * log_scale
+    return term + (kick if log_scale is None else kick * log_scale.exp()), hidden
 
 
-def linear_term(memory: Memory, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
-    """Return the memory's term after past states and residuals ``(members, r)``, before signals and guard."""
+def _linear_term(memory: Memory, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
     lags = memory.lags
     past = torch.cat([states[-1 - lag] for lag in (0, *lags.steps)], dim=-1) - memory.center.repeat(1 + len(lags.steps))
     regressors = lags.join(torch.ones_like(past[:, :1]), [past], [residuals[-lag] for lag in lags.steps])
     return regressors @ (memory.weights[:, : lags.residuals.stop] if lags.signals else memory.weights).T
-
-
-def _guarded(memory: Memory, state: Tensor, term: Tensor, kick: Tensor, log_scale: Tensor | None) -> Tensor:
-    """Return the residual: the term and the noise, with what was learned about both fading away from the data."""
-    if memory.guard is not None:
-        presence = memory.guard.presence(state - memory.center)
-        term = presence * term.clamp(-memory.guard.cap, memory.guard.cap)
-        log_scale = None if log_scale is None else presence * log_scale
-    return term + (kick if log_scale is None else kick * log_scale.exp())

@@ -1,44 +1,78 @@
-"""One simulation: checking its arguments, choosing the stepper, and reporting members that diverge."""
+"""One run of any model: drawing its noise, choosing between the torch loop and a kernel, and marking lost members."""
 
 import math
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_spopinf._devices import moved
+from torch_spopinf._devices import full_precision, moved
 from torch_spopinf._limits import require_memory
-from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice
+from torch_spopinf._tensors import as_tensor
 from torch_spopinf._tracing import is_transformed, plain
-from torch_spopinf.errors import DataError, SPOpInfError, warn
-from torch_spopinf.integration import memory, stepper
+from torch_spopinf.errors import DataError, SPOpInfError, option, warn
+from torch_spopinf.integration import stepper
 from torch_spopinf.integration.adjoint import Parameters, Rerun
 from torch_spopinf.integration.brownian import Seed, block_length, normal_blocks
 from torch_spopinf.integration.forms import Bounds
-from torch_spopinf.integration.memory import Past
-from torch_spopinf.integration.stepper import Schedule
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.integration.stepper import State, Stepper
 
-FEWER_STEPS = "Store fewer steps by raising dt and substeps together."
-TORCH_COPIES = 3.25  # of its path that the torch stepper holds at once: itself, and two and some masks to find losses
+TORCH_COPIES = 3.25  # of its path that the torch loop holds at once: itself, and two and some masks to find losses
 TENSOR_BYTES = 400  # that each stored step takes on the host besides its numbers, until the path is stacked
-STAGES = {"euler": 1, "rk4": 4}
 
 
 class Equation(NamedTuple):
-    """A model as the steppers take it. With a `form` it runs compiled, and with `parameters` too it has an adjoint."""
+    """A model as `integrate` takes it. With a `form` it runs compiled, and with `parameters` too it has an adjoint."""
 
-    in_torch: Callable[[], Any]  # returns its `Dynamics` or its `Recursion`
+    make_stepper: Callable[[Schedule], Stepper]
     form: Any = None  # an `SDEForm` or a `MemoryForm`
     parameters: Parameters | None = None
+    fused: bool = False  # whether the torch loop takes its blocks through `torch.compile`
 
 
-def make_schedule(steps: Any, dt: Any, substeps: Any, method: Any) -> Schedule:
-    """Return the checked stepping of a run."""
-    check_choice(method, "method", stepper.METHODS)
-    substeps = as_count(substeps, "substeps")
-    return Schedule(as_count(steps, "steps", least=0), substeps, as_positive(dt, "dt") / substeps, method)
+class Rollout(NamedTuple):
+    """The outcome of a run."""
+
+    path: Tensor  # (steps + 1, members, r): NaN once a member is lost
+    lifetimes: Tensor  # (members,): each one's number of finite snapshots
+    state: State  # to carry on from. No gradient passes through it.
+
+
+def integrate(
+    model: Equation, state: State, schedule: Schedule, seed: Seed, increments: Tensor | None, bounds: Bounds
+) -> Rollout:
+    """Run from a state, under given Wiener increments ``(steps * substeps, members, r)`` or else random ones."""
+    start = state[0]
+    require_memory(8 * (schedule.steps + 1) * start.numel(), "This path", _fewer_steps(), start.device)
+    if increments is None:
+        count, scale = schedule.steps * schedule.substeps, math.sqrt(schedule.step)
+        blocks: Iterable[Tensor] = normal_blocks(count, start.shape, seed, start.device)
+    else:
+        blocks, scale = increments.split(block_length(start.shape)), 1.0
+
+    def in_torch(state: State, blocks: Iterable[Tensor], schedule: Schedule) -> Rollout:
+        scaled = (block.to(start.dtype) * scale for block in blocks)
+        return _in_torch(model.make_stepper(schedule), state, scaled, bounds, model.fused)
+
+    if not _compiles(model, state, schedule, increments):
+        return in_torch(state, blocks, schedule)
+    from torch_spopinf.integration.compiled.runs import RUNS  # numba takes a while to import
+
+    run = RUNS[type(model.form)](model.form, state, schedule, scale, bounds)
+    with full_precision(start.device):
+        if model.parameters is None:
+            path, lifetimes = run.path(blocks)
+            return Rollout(path, lifetimes, run.left)
+
+        def again(draws: Tensor, inputs: Tensor | None, *state: Any) -> Tensor:
+            return in_torch(state, [draws], schedule.under(inputs)).path
+
+        draws = torch.cat(list(blocks))
+        rerun = Rerun([draws, schedule.drive.inputs, *state], model.parameters, again)
+        path, lifetimes = run.differentiable_path(draws, rerun)
+        return Rollout(path, lifetimes, run.left)
 
 
 def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
@@ -52,104 +86,13 @@ def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
     return moved(start, like.device) if start.is_floating_point() else start.to(like)
 
 
-def simulate(
-    model: Equation,
-    start: Tensor,
-    schedule: Schedule,
-    seed: Seed,
-    increments: Any,
-    dtype: torch.dtype,
-    bounds: Bounds | None = None,
-) -> Tensor:
-    """Return an SDE's path ``(steps + 1, *start.shape)`` in the dtype of `start`, computed in `dtype` or better."""
-    members, limits = start.reshape(-1, start.shape[-1]), bounds or _overflow(start)
-    blocks, scale = _noise_blocks(start, schedule, seed, increments)
-
-    def in_torch(members: Tensor, blocks: Iterable[Tensor], schedule: Schedule) -> tuple[Tensor, Tensor]:
-        _require_room_in_torch(members, dtype, schedule, 1)
-        run = partial(stepper.run, model.in_torch(), members.to(dtype), schedule)
-        return _run_torch(run, (block.to(dtype) * scale for block in blocks), limits)
-
-    if not _compiles(model, start, schedule, increments):
-        return _finish(*in_torch(members, blocks, schedule), start, schedule)
-    from torch_spopinf.integration.compiled.sde_runs import SDERun  # numba takes a while to import
-
-    run = SDERun(model.form, members, schedule, scale, limits)
-    if model.parameters is None:
-        return _finish(*run.path(blocks), start, schedule)
-    draws = torch.cat(list(blocks))
-
-    def again(members: Tensor, draws: Tensor, inputs: Tensor | None) -> Tensor:
-        return in_torch(members, [draws], schedule.under(inputs))[0]
-
-    rerun = Rerun([members, draws, schedule.inputs], model.parameters, again)
-    return _finish(*run.differentiable_path(draws, rerun), start, schedule)
-
-
-def simulate_with_memory(
-    model: Equation, past: Past, start: Tensor, schedule: Schedule, seed: Seed, increments: Any, bounds: Bounds | None
-) -> tuple[Tensor, Past]:
-    """The same for a model with memory whose `past` ends in `start`, with the detached past that it leaves.
-
-    It keeps every `substeps`-th step.
-    """
-    (blocks, scale), limits, ends = _noise_blocks(start, schedule, seed, increments), bounds or _overflow(start), []
-
-    def in_torch(past: Past, blocks: Iterable[Tensor], schedule: Schedule) -> tuple[Tensor, Tensor]:
-        recursion = model.in_torch()
-        _require_room_in_torch(past.states[-1], past.states.dtype, schedule, recursion.parts)
-
-        def run(*arguments: Any) -> Tensor:
-            path, end = memory.run(recursion, past, schedule, *arguments)
-            ends.append(end.detached())
-            return path
-
-        return _run_torch(run, (block.to(past.states.dtype) * scale for block in blocks), limits)
-
-    if not _compiles(model, past.states, schedule, increments):
-        return _finish(*in_torch(past, blocks, schedule), start, schedule), ends[-1]
-    from torch_spopinf.integration.compiled.memory_runs import MemoryRun
-
-    run = MemoryRun(model.form, past, schedule, scale, limits)
-    if model.parameters is None:
-        return _finish(*run.path(blocks), start, schedule), run.left
-    draws = torch.cat(list(blocks))
-
-    def again(draws: Tensor, inputs: Tensor | None, *past: Tensor) -> Tensor:
-        return in_torch(Past(*past), [draws], schedule.under(inputs))[0]
-
-    rerun = Rerun([draws, schedule.inputs, *past], model.parameters, again)
-    return _finish(*run.differentiable_path(draws, model.in_torch(), rerun), start, schedule), run.left
-
-
-def _compiles(model: Equation, start: Tensor, schedule: Schedule, increments: Any) -> bool:
-    """The adjoint serves plain backpropagation. Any transform needs to see the operations."""
-    if model.form is None or model.parameters is None:
-        return model.form is not None
-    watched = [start, increments, schedule.inputs, *model.parameters.tensors]
-    return schedule.steps > 0 and not (torch.compiler.is_compiling() or is_transformed(watched))
-
-
-def _overflow(start: Tensor) -> Bounds:
-    """Return the bounds beyond which squares overflow."""
-    return Bounds(0.0, math.sqrt(torch.finfo(torch.promote_types(start.dtype, torch.float32)).max))
-
-
-def _finish(path: Tensor, lifetimes: Tensor, start: Tensor, schedule: Schedule) -> Tensor:
-    _report_divergence(plain(lifetimes).flatten(), schedule)
-    return path.to(start.dtype).view(-1, *start.shape)
-
-
-def _noise_blocks(start: Tensor, schedule: Schedule, seed: Seed, increments: Any) -> tuple[Iterable[Tensor], float]:
-    """Return blocks ``(n, members, r)`` and the factor that turns them into Wiener increments."""
-    size = 8 * (schedule.steps + 1) * start.numel()
-    require_memory(size, "This path", FEWER_STEPS, start.device)
-    count, shape = schedule.steps * schedule.substeps, start.reshape(-1, start.shape[-1]).shape
+def checked_increments(increments: Any, seed: Seed, start: Tensor, schedule: Schedule) -> Tensor | None:
+    """Return a user's Wiener increments for states ``(..., r)``, with those states as rows."""
     if increments is None:
-        return normal_blocks(count, shape, seed, start.device), math.sqrt(schedule.step)
+        return None
     if seed is not None:
         raise SPOpInfError("Given increments leave nothing for a seed to decide. Pass one or the other.")
-    increments = as_tensor(increments, "increments")
+    increments, count = as_tensor(increments, "increments"), schedule.steps * schedule.substeps
     if increments.shape != (count, *start.shape):
         raise DataError(
             f"increments has shape {tuple(increments.shape)}. Give (steps * substeps, *x0.shape), "
@@ -157,34 +100,12 @@ def _noise_blocks(start: Tensor, schedule: Schedule, seed: Seed, increments: Any
         )
     if not plain(increments.sum(dtype=torch.promote_types(increments.dtype, torch.float32)).isfinite()).all():
         raise DataError("increments holds NaN or infinity. Every Wiener increment must be finite.")
-    return moved(increments, start.device).reshape(count, *shape).split(block_length(shape)), 1.0
+    return moved(increments, start.device).reshape(count, start.shape[:-1].numel(), start.shape[-1])
 
 
-def _require_room_in_torch(members: Tensor, dtype: torch.dtype, schedule: Schedule, parts: int) -> None:
-    """Raise if the torch stepper's peak cannot fit in memory, with `parts` steps of the method in each substep."""
-    state = members.numel() * dtype.itemsize
-    overhead = TENSOR_BYTES if members.device.type == "cpu" else 0
-    size = (schedule.steps + 1) * max(TORCH_COPIES * state, 2 * state + overhead)
-    require_memory(size, "This path", FEWER_STEPS, members.device)
-    if torch.is_grad_enabled():  # each call of the drift saves a matrix (r, r) for each member
-        calls = schedule.steps * schedule.substeps * parts * STAGES[schedule.method]
-        size += calls * state * members.shape[-1]
-        require_memory(size, "This path's gradient", "Take fewer steps or members at a time.", members.device)
-
-
-def _run_torch(run: Callable[..., Tensor], blocks: Iterable[Tensor], bounds: Bounds) -> tuple[Tensor, Tensor]:
-    blocks = list(blocks) if torch.is_grad_enabled() else blocks
-    path = run(blocks)
-    alive = bounds.hold(path.detach()).cummin(0).values
-    if not plain(alive[-1]).all():
-        if path.requires_grad:  # zero times an overflow is NaN, so the lost members must never enter the graph
-            path = run(blocks, alive)
-        path = path.where(alive[..., None], torch.nan)
-    return path, alive.sum(0)
-
-
-def _report_divergence(lifetimes: Tensor, schedule: Schedule) -> None:
+def report_divergence(lifetimes: Tensor, schedule: Schedule) -> None:
     """Warn of the members whose number of finite snapshots falls short of the run's."""
+    lifetimes = plain(lifetimes).flatten()
     lost = (lifetimes <= schedule.steps).nonzero()[:, 0].tolist()
     if lost:
         dt = schedule.step * schedule.substeps
@@ -192,6 +113,42 @@ def _report_divergence(lifetimes: Tensor, schedule: Schedule) -> None:
         times = ", ".join(f"member {member} at t = {step * dt:.6g} (step {step})" for step, member in first)
         warn(
             f"{len(lost)} of {len(lifetimes)} members diverged and are NaN from then on: {times}"
-            f"{', ...' if len(lost) > len(first) else ''}. Raise substeps; if that does not help, the model itself "
-            "is unbounded, which fit(bounded=True) prevents."
+            f"{', ...' if len(lost) > len(first) else ''}. Raise {option('substeps')}; if that does not help, the "
+            f"model itself is unbounded, which a fit with {option('bounded', True)} prevents."
         )
+
+
+def _compiles(model: Equation, state: State, schedule: Schedule, increments: Tensor | None) -> bool:
+    """The adjoint serves plain backpropagation. Any transform needs to see the operations."""
+    if model.form is None or model.parameters is None:
+        return model.form is not None
+    watched = [*state, increments, schedule.drive.inputs, *model.parameters.tensors]
+    return schedule.steps > 0 and not is_transformed(watched)
+
+
+def _in_torch(model: Stepper, state: State, blocks: Iterable[Tensor], bounds: Bounds, fused: bool) -> Rollout:
+    _require_room_in_torch(model, state[0])
+    blocks = list(blocks) if torch.is_grad_enabled() else blocks
+    path, end = stepper.run(model, state, blocks, fused=fused)
+    alive = bounds.hold(path.detach()).cummin(0).values
+    if not plain(alive[-1]).all():
+        if path.requires_grad:  # zero times an overflow is NaN, so the lost members must never enter the graph
+            rest = (path.new_zeros(()) + bounds.center).to(path.dtype)
+            path, _ = stepper.run(model, state, blocks, alive, rest)
+        path = path.where(alive[..., None], torch.nan)
+    return Rollout(path, alive.sum(0), stepper.detached(end))
+
+
+def _require_room_in_torch(model: Stepper, start: Tensor) -> None:
+    """Raise if the torch loop's peak cannot fit in memory."""
+    schedule, snapshot = model.schedule, start.numel() * start.dtype.itemsize
+    overhead = TENSOR_BYTES if start.device.type == "cpu" else 0
+    size = (schedule.steps + 1) * max(TORCH_COPIES * snapshot, 2 * snapshot + overhead)
+    require_memory(size, "This path", _fewer_steps(), start.device)
+    if torch.is_grad_enabled():  # each call of the drift saves a matrix (r, r) for each member
+        size += schedule.steps * schedule.substeps * model.drift_calls * snapshot * start.shape[-1]
+        require_memory(size, "This path's gradient", "Take fewer steps or members at a time.", start.device)
+
+
+def _fewer_steps() -> str:
+    return f"Store fewer steps by raising {option('dt')} and {option('substeps')} together."

@@ -1,129 +1,103 @@
-"""The torch stepper: any drift, any device, differentiable, and no host synchronisation within a run."""
+"""One way to step, and the torch loop around it: any model, any device, and no host synchronisation within a run."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_spopinf._devices import moved
 from torch_spopinf._progress import progress
-from torch_spopinf.integration.course import Course
-from torch_spopinf.structure.signals import each_step, holding
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.structure.signals import each_step
 
-Drift = Callable[..., Tensor]
 BLOCK = 4  # substeps in one compiled graph: more would save little, and take longer to compile
 
-
-class Dynamics(NamedTuple):
-    """An Itô equation ``da = drift(a) dt + noise(a, dW)`` on states ``(members, r)``.
-
-    If the model has signals, both functions take them as a last argument, ``(members, k)``.
-    """
-
-    drift: Drift
-    noise: Callable[..., Tensor]
-    additive: bool = False  # then the noise ignores the states, and can be applied to many increments at once
+State = tuple[Any, ...]
+"""All that the next step depends on: the snapshot ``(members, r)``, and then any tensors ``(members, ...)`` or None."""
 
 
-class Schedule(NamedTuple):
-    """How a run is stepped."""
+class Stepper:
+    """Takes a model through the substeps of a schedule. A new kind of model needs only `step`."""
 
-    steps: int
-    substeps: int
-    step: float  # the length of one substep
-    method: str
-    course: Course | None = None
-    fused: bool = False  # whether the torch stepper takes its blocks through `torch.compile`
+    drift_calls = 1  # in one substep, by which the memory that a gradient takes is estimated
 
-    @property
-    def inputs(self) -> Tensor | None:
-        return None if self.course is None else self.course.inputs
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule = schedule
 
-    def under(self, inputs: Tensor | None) -> "Schedule":
-        """Return the same stepping under other inputs."""
-        return self if self.course is None else self._replace(course=self.course._replace(inputs=inputs))
+    def prepare(self, increments: Tensor, first: int) -> Sequence[Tensor | None]:
+        """Return the further arguments of `step` for a block of substeps at once, from number `first` on.
 
-    def signals(self, first: int, count: int) -> Tensor | None:
-        """Return those ``(count, members, k)`` of the substeps from number `first` on; None if there are none."""
-        return None if self.course is None else self.course.over(first, count, self.step)
+        By default they are the Wiener increments ``(n, members, r)``, and the signals ``(n, members, k)`` or None.
+        """
+        signals = self.schedule.signals_over(first, len(increments), increments.shape[1])
+        return increments, None if signals is None else moved(signals, increments.device)
+
+    def step(self, state: State, *prepared: Any) -> State:
+        """Return the state one substep later."""
+        raise NotImplementedError
 
 
-def euler(drift: Drift, state: Tensor, step: float) -> Tensor:
-    return torch.add(state, drift(state), alpha=step)
+def repeated(state: State, copies: int) -> State:
+    """Return the state with each member `copies` times in a row."""
+    return tuple(None if part is None else part.repeat_interleave(copies, 0) for part in state)
 
 
-def rk4(drift: Drift, state: Tensor, step: float) -> Tensor:
-    k1 = drift(state)
-    k2 = drift(torch.add(state, k1, alpha=step / 2))
-    k3 = drift(torch.add(state, k2, alpha=step / 2))
-    k4 = drift(torch.add(state, k3, alpha=step))
-    return torch.add(state, torch.add(k1 + k4, k2 + k3, alpha=2), alpha=step / 6)
+def detached(state: State) -> State:
+    return tuple(None if part is None else part.detach() for part in state)
 
 
-METHODS = {"euler": euler, "rk4": rk4}
+def where(kept: Tensor, state: State, other: State) -> State:
+    """Return `state` for the members in the mask `kept`, and `other` for the rest. What that lacks is zero."""
+    fills = (*other, *[None] * (len(state) - len(other)))
+    return tuple(
+        None if part is None else part.where(kept.view(-1, *[1] * (part.ndim - 1)), 0 if fill is None else fill)
+        for part, fill in zip(state, fills, strict=True)
+    )
 
 
 def run(
-    dynamics: Dynamics, start: Tensor, schedule: Schedule, increments: Iterable[Tensor], alive: Tensor | None = None
-) -> Tensor:
-    """Return the path ``(steps + 1, members, r)`` from `start` under blocks of Wiener increments.
+    stepper: Stepper,
+    state: State,
+    increments: Iterable[Tensor],
+    alive: Tensor | None = None,
+    rest: Tensor | None = None,
+    fused: bool = False,
+) -> tuple[Tensor, State]:
+    """Return the path ``(steps + 1, members, r)`` under blocks of Wiener increments, and the last state.
 
-    The noise is evaluated where each substep starts, which is what makes the equation an Itô one. `alive`, a mask
-    ``(steps + 1, members)``, holds a member at zero in the steps whose end it does not reach.
+    Args:
+        alive: A mask ``(steps + 1, members)``. A member is held at `rest` in the steps whose end it does not reach.
+        fused: Whether to take whole blocks through `torch.compile`.
     """
-    state, path, done = start, [start], 0
+    schedule, path, done = stepper.schedule, [state[0]], 0
     with progress("Simulating", schedule.steps * schedule.substeps, "step") as bar:
         for block in increments:
-            signals = schedule.signals(done, len(block))
-            signals = None if signals is None else moved(signals, start.device)
-            block = holding(dynamics.noise, signals)(start, block) if dynamics.additive else block
-            for first, kicks in zip(count(0, BLOCK), block.split(BLOCK)):
-                held, masks = (
-                    None if signals is None else signals[first : first + BLOCK],
-                    surviving(alive, schedule, done, len(kicks)),
-                )
-                take = fused_if(schedule.fused and len(kicks) == BLOCK and masks is None, _take_substeps)
-                reached = take(dynamics, METHODS[schedule.method], schedule.step, state, kicks, held, masks)
+            prepared = stepper.prepare(block, done)
+            for first in range(0, len(block), BLOCK):
+                count = min(BLOCK, len(block) - first)
+                arguments = [None if part is None else part[first : first + count] for part in prepared]
+                masks = None if alive is None else alive[schedule.step_of(done, count, alive.device) + 1]
+                take = _fused(_take) if fused and count == BLOCK and masks is None else _take
+                reached, state = take(stepper, state, count, arguments, masks, rest)
                 path += reached[(-done - 1) % schedule.substeps :: schedule.substeps]
-                state, done = reached[-1], done + len(kicks)
-                bar.update(len(kicks))
-    return torch.stack(path)
+                done += count
+                bar.update(count)
+    return torch.stack(path), state
 
 
-def surviving(alive: Tensor | None, schedule: Schedule, done: int, substeps: int) -> Tensor | None:
-    """Return which members ``(substeps, members, 1)`` reach the end of the step that each coming substep is in."""
-    if alive is None:
-        return None
-    return alive[torch.arange(done, done + substeps, device=alive.device) // schedule.substeps + 1, :, None]
-
-
-def fused_if(wanted: bool, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that takes a block of steps, compiled into one graph if that is `wanted`."""
-    return _fused(function) if wanted else function
+def _take(
+    stepper: Stepper, state: State, count: int, prepared: list[Tensor | None], masks: Tensor | None, rest: Tensor | None
+) -> tuple[list[Tensor], State]:
+    """Return the snapshot after each of `count` substeps, and the last state."""
+    reached = []
+    for n, arguments in enumerate(zip(*[each_step(part, count) for part in prepared], strict=True)):
+        state = stepper.step(state if masks is None else where(masks[n], state, (rest,)), *arguments)
+        reached.append(state[0])
+    return reached, state
 
 
 @cache
 def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
     return torch.compile(function, fullgraph=True)
-
-
-def _take_substeps(
-    dynamics: Dynamics,
-    advance: Callable[..., Tensor],
-    step: float,
-    state: Tensor,
-    increments: Tensor,
-    signals: Tensor | None,
-    masks: Tensor | None,
-) -> list[Tensor]:
-    """Return the state after each increment. Those of an additive noise have been turned into kicks already."""
-    reached = []
-    for n, (increment, held) in enumerate(zip(increments.unbind(), each_step(signals, len(increments)), strict=True)):
-        state = state if masks is None else state.where(masks[n], 0)
-        kick = increment if dynamics.additive else holding(dynamics.noise, held)(state, increment)
-        state = advance(holding(dynamics.drift, held), state, step) + kick
-        reached.append(state)
-    return reached

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torch_spopinf._tensors import as_finite
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.monomials import cubic_form
 
 _ROUNDING = 1e-13

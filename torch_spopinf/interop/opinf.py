@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.interop._importing import imported_layer
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 
 
 def from_opinf(model: Any, *, sigma: Any = None) -> SPOpInfLayer:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.interop._importing import imported_layer
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 
 _Operators = tuple[np.ndarray, np.ndarray, np.ndarray]
 _PROBES = 20  # states at which the layer must agree with the model's predictions

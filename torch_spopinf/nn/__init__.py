@@ -1,1 +1,15 @@
-"""The modules. They hold parameters and delegate the work."""
+"""The modules: `models` and their `networks`, their `files`, and the `calls` that go in and out of them."""
+
+from torch_spopinf._moved import keep_old_paths
+
+keep_old_paths(
+    __name__,
+    layer="models.layer",
+    hybrid="models.hybrid",
+    memory="models.memory",
+    inputs="models.inputs",
+    result="models.result",
+    boundedness="models.boundedness",
+    closures="networks.closures",
+    memory_networks="networks.memory",
+)

@@ -4,8 +4,9 @@ from typing import Any
 
 from torch_spopinf._files import PathLike
 from torch_spopinf.errors import ModelFileError
-from torch_spopinf.nn import hybrid, layer, memory, memory_networks, modelfile  # noqa: F401 (importing a class makes it loadable)
-from torch_spopinf.nn.portable import own_roles, restore
+from torch_spopinf.nn.files import modelfile
+from torch_spopinf.nn.files.portable import own_roles, restore
+from torch_spopinf.nn.models import memory  # noqa: F401 (it imports every class, which makes them loadable)
 
 
 def load(path: PathLike, **own: Any) -> Any:

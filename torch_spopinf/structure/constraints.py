@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_finite
-from torch_spopinf.errors import ConstraintError
+from torch_spopinf.errors import ConstraintError, option
 from torch_spopinf.structure.drift import symmetric
 from torch_spopinf.structure.monomials import (
     cubic_monomials,
@@ -112,7 +112,9 @@ def as_constraint(constraint: Any, dim: int) -> Constraint:
             raise ConstraintError(f"weight is for {len(constraint.weight)} states, but dim={dim}. Give ({dim}, {dim}).")
         for monomial in constraint.exclude:
             if monomial[-1] >= dim:
-                raise ConstraintError(f"exclude names {monomial}, but indices are 0-based and dim={dim}.")
+                raise ConstraintError(
+                    f"{option('exclude')} names {monomial}, but indices are 0-based and there are {dim} states."
+                )
     elif constraint is not None:
         raise ConstraintError(
             f'constraint is {constraint!r}. Pass "energy", None, EnergyConstraint(...) or LinearConstraint(G).'

@@ -35,15 +35,17 @@ def format_equations(
     noise: Tensor,
     names: Sequence[str] | None,
     digits: int,
-    extra: str = "",
+    extras: Sequence[str] = (),
     driving: Driving = UNDRIVEN,
+    noise_name: str = "",
 ) -> str:
     """Return one equation a state, leaving out the coefficients that are zero.
 
     Args:
         coefficients: Shape ``(r, p)``, the constant included.
         noise: The matrix that multiplies the Wiener increments, ``(r, r)``.
-        extra: The name of a further drift that has no formula, if there is one.
+        extras: The names of further drifts that have no formula.
+        noise_name: That of whatever stands in for the `noise`, if anything does.
     """
     terms = Terms.of(coefficients, driving.signals)
     names = state_names(names, terms.dim)
@@ -53,11 +55,12 @@ def format_equations(
     lines = []
     for i, (row, amplitudes) in enumerate(zip(coefficients.tolist(), noise.tolist(), strict=True)):
         drift = [_term(row[n], labels[n], digits) for n in order if row[n]]
-        drift += [f"+ {extra}[{i}]"] if extra else []
+        drift += [f"+ {extra}[{i}]" for extra in extras]
         drift = _bracketed(drift or ["+ 0"], "(")
         drift[-1] += " dt"
         kicks = [_term(value, f"dW{k}", digits) for k, value in enumerate(amplitudes) if value]
-        lines += _wrap(f"d {names[i]} =", drift + _seasonal(kicks, driving, i, digits))
+        kicks = [f"+ {noise_name}[{i}]"] if noise_name else _seasonal(kicks, driving, i, digits)
+        lines += _wrap(f"d {names[i]} =", drift + kicks)
     period = driving.signals.period
     return "\n".join(lines if period is None else [*lines, f"w = 2 pi / {period:.10g}"])
 

@@ -80,7 +80,7 @@ class Guard(NamedTuple):
     whitening: Tensor  # (r, r): the data have ``|(a - center) @ whitening| <= 1``
     cap: Tensor  # (r,): the largest size of the term
 
-    def presence(self, offsets: Tensor) -> Tensor:
+    def taper(self, offsets: Tensor) -> Tensor:
         """Return the share ``(..., 1)`` of the term that acts at ``a - center``."""
         radius = (offsets @ self.whitening).norm(dim=-1, keepdim=True)
         return ((FADED - radius) / (FADED - 1)).clamp(0, 1)

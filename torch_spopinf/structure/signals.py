@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.errors import SPOpInfError, option
 
 MOST_CORNERS = 4096  # each is a matrix to factor in every Newton step of a certificate
 
@@ -33,6 +33,22 @@ class Drive(NamedTuple):
     def at(self, *index: Any) -> "Drive":
         """Index both along their leading axes."""
         return self.map(lambda part: part[index])
+
+    def after(self, rows: int, dt: float) -> "Drive":
+        """Return the drive of a run from so many rows later. Of the times, a run needs only that of its start."""
+        inputs, times = self
+        return Drive(None if inputs is None else inputs[rows:], None if times is None else times[:1] + rows * dt)
+
+    def stamped(self, rows: int, dt: float, members: int) -> "Drive":
+        """Return the first so many rows of a run's drive, with a time for each, and for every member."""
+        inputs, times = self
+        if times is not None:
+            times = times[0] + dt * torch.arange(rows, dtype=torch.float64, device=times.device)[:, None]
+        return Drive(inputs, times).map(lambda part: part[:rows].expand(rows, members, *part.shape[2:]))
+
+    def repeated(self, copies: int) -> "Drive":
+        """Return the drive with each member `copies` times in a row, unless all share it."""
+        return self.map(lambda part: part if part.shape[1] == 1 else part.repeat_interleave(copies, 1))
 
     def from_start(self) -> dict[str, Any]:
         """Return the keywords `u` and `t0` of a run that starts at the first row."""
@@ -73,7 +89,7 @@ class Signals:
         """The signals that multiply the states."""
         return slice(0 if self.bilinear else self.inputs, self.count)
 
-    def glimpse(self) -> "Signals":
+    def for_network(self) -> "Signals":
         """Return those that a network sees: the inputs, and the first harmonic, from which it can make any other."""
         return Signals(self.inputs, False, self.period, min(self.harmonics, 1))
 
@@ -143,7 +159,7 @@ class Signals:
         if self.bilinear and 2**self.inputs * len(seasons) > MOST_CORNERS:
             raise SPOpInfError(
                 f"A bound over {self.inputs} bilinear inputs would have to hold at over {MOST_CORNERS} corners of "
-                "their range. Keep fewer inputs, or use bilinear=False."
+                f"their range. Keep fewer inputs, or leave out {option('bilinear')}."
             )
         sides = input_range.T if self.bilinear else input_range.mean(0)[:, None]
         boxes = list(itertools.product(*(sorted(set(side)) for side in sides.tolist())))

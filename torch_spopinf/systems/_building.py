@@ -8,7 +8,7 @@ import numpy as np
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.systems.system import System
 

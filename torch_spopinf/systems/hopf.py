@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.errors import DataError
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.systems._building import Term, build_system
 from torch_spopinf.systems.system import System
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_spopinf._files import PathLike
 from torch_spopinf._tensors import as_count, as_finite, as_positive
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.monomials import triangular
 from torch_spopinf.systems._recording import count_steps, record
 

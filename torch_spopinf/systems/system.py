@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_positive
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.systems._recording import count_steps
 

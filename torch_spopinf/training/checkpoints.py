@@ -12,9 +12,9 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor, nn
 
 from torch_spopinf.errors import ModelFileError
-from torch_spopinf.nn.layer import layer_of
-from torch_spopinf.nn.model import Model
-from torch_spopinf.nn.portable import Portable, describe, rebuild, restore
+from torch_spopinf.nn.files.portable import Portable, describe, rebuild, restore
+from torch_spopinf.nn.models.layer import find_layer
+from torch_spopinf.nn.models.model import Model
 
 KEY, VERSION = "torch_spopinf", 1
 MODEL_ROLES = ("model", "layer", "base", "network", "closure", "diffusion", "known_drift")
@@ -54,13 +54,13 @@ def under(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 def attributes(model: Model) -> dict[str, Any]:
     """Return what a model's `state_dict` leaves out, such as its step and scheme, in plain values."""
-    layer = layer_of(model)
+    layer = find_layer(model) or model
     return {name: describe(getattr(layer, name), name) for name in layer.saved_attributes}
 
 
 def set_attributes(model: Model, values: dict[str, Any]) -> None:
     """Undo `attributes`."""
-    layer = layer_of(model)
+    layer = find_layer(model) or model
     for name in set(layer.saved_attributes) & set(values):
         setattr(layer, name, rebuild(values[name], {}))
 

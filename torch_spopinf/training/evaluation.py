@@ -11,8 +11,8 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from torch_spopinf.errors import DataError
-from torch_spopinf.nn.calling import evaluating
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training.windows import Windows
 
 UNEVEN = 0.1  # steps that differ from their mean by more than calendar months do

@@ -6,17 +6,22 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_spopinf._tensors import as_count, as_positive, check_choice
+from torch_spopinf._devices import full_precision
+from torch_spopinf._tensors import as_count, as_positive, check_choice, check_flag
 from torch_spopinf.analysis.scores import energy_score
 from torch_spopinf.data.drives import require_inputs
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.integration.stepper import METHODS
-from torch_spopinf.nn.hybrid import HybridSDE, amplitude_under, drift_under, noise_mixing, value_and_slopes
-from torch_spopinf.nn.layer import SPOpInfLayer
-from torch_spopinf.nn.model import Model
-from torch_spopinf.nn.portable import Portable
-from torch_spopinf.nn.sde import full_precision
-from torch_spopinf.nn.slopes import drift_and_slopes, has_built_in_network, is_built_in
+from torch_spopinf.integration import stepper
+from torch_spopinf.integration.sde import METHODS
+from torch_spopinf.integration.stepper import State
+from torch_spopinf.nn.calls.autodiff import value_and_jacobian
+from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.nn.models.hybrid import HybridSDE, amplitude_under, as_hybrid, noise_mixing
+from torch_spopinf.nn.models.jacobians import drift_and_diagonal, has_built_in_network, has_closed_form
+from torch_spopinf.nn.models.layer import SPOpInfLayer, find_layer
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import schedule_for
+from torch_spopinf.nn.models.sde import drift_under
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 from torch_spopinf.training.rollout import rollout
 from torch_spopinf.training.signs import balanced_signs
@@ -29,12 +34,9 @@ FORGETFUL = 1.0  # at this damping a midpoint step forgets the state altogether,
 DEEPEST_DIP = 1.0  # sampling noise seldom takes the statistics loss this far below zero
 LOST_SCORE = 10.0  # the energy score of a diverged forecast; one that never moves scores about 1
 STRIDE = 0.25  # standard deviations that the fastest state may move in one step of a long run
+LOG_LEADS = 4  # of a logarithmic energy score: the horizon, half of it, and so on
+EXACT = 1e-9  # in standard deviations: a score that cannot be bettered, which bounds its logarithm
 SPIN_UP = 10  # horizons that a new long run takes to forget its start
-
-
-def as_hybrid(model: HybridSDE | SPOpInfLayer) -> HybridSDE:
-    """Return a hybrid as it is, and a bare layer as a hybrid with no closure."""
-    return model if isinstance(model, HybridSDE) else HybridSDE(model, None)
 
 
 def drive_of(model: Model, batch: Windows) -> Drive:
@@ -43,6 +45,15 @@ def drive_of(model: Model, batch: Windows) -> Drive:
     if model.period is not None and batch.drive.times is None:
         raise DataError("The model has a season, but the windows carry no times. Give the data module t0=...")
     return batch.drive if model.signals else NO_DRIVE
+
+
+def require_drift(model: Model) -> None:
+    """Raise if a model has no likelihood of one step to train on."""
+    if model.discrete_time:
+        raise SPOpInfError(
+            "The likelihood of one step teaches a memory's network to forecast worse. Leave out loss, or combine "
+            '"energy_score" and "statistics".'
+        )
 
 
 def require_no_inputs(model: Model) -> None:
@@ -76,6 +87,7 @@ class Likelihood(Portable):
         self.scheme, self.probes = scheme, probes if probes in (None, "exact") else as_count(probes, "probes")
 
     def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
+        require_drift(model)
         model, states, dt = as_hybrid(model), batch.states, batch.dt[..., None]
         steps, signals = len(dt), model.signals.over_steps(drive_of(model, batch))
         if self.scheme == "euler":
@@ -106,12 +118,12 @@ class Likelihood(Portable):
             states, signals = torch.cat([states[:-1], states[1:]]), torch.cat([signals, signals])
         if not isinstance(probes, int):
             signs = _default_signs(model, states, len(batch.dt)) if probes is None else None
-            return drift_and_slopes(model, states, _eager_slopes, signs, signals)
-        if is_built_in(model):
-            return drift_and_slopes(model, states, _eager_slopes, probes, signals)
+            return drift_and_diagonal(model, states, _eager_jacobian, signs, signals)
+        if has_closed_form(model):
+            return drift_and_diagonal(model, states, _eager_jacobian, probes, signals)
         signs = states.new_empty(*states.shape[:-1], probes, model.dim).bernoulli_() * 2 - 1
-        drifts, slopes = _eager_slopes(lambda rows: drift_under(model, rows, signals), states, signs / batch.spread)
-        return drifts, (slopes * signs * batch.spread).mean(-2)
+        drifts, products = _eager_jacobian(lambda rows: drift_under(model, rows, signals), states, signs / batch.spread)
+        return drifts, (products * signs * batch.spread).mean(-2)
 
     def _arguments(self) -> dict[str, Any]:
         return {"scheme": self.scheme, "probes": self.probes}
@@ -143,10 +155,10 @@ def _levelled(contraction: Tensor) -> Tensor:
 
 
 @torch.compiler.disable
-def _eager_slopes(*arguments: Any) -> tuple[Tensor, Tensor]:
-    """Call `value_and_slopes` outside `torch.compile`, whose graphs cannot be differentiated twice."""
+def _eager_jacobian(*arguments: Any) -> tuple[Tensor, Tensor]:
+    """Call `value_and_jacobian` outside `torch.compile`, whose graphs cannot be differentiated twice."""
     with torch.compiler.set_stance("force_eager"):
-        return value_and_slopes(*arguments)
+        return value_and_jacobian(*arguments)
 
 
 class RolloutLoss(Portable):
@@ -159,11 +171,11 @@ class RolloutLoss(Portable):
         self.method, self.substeps, self.diverged = method, as_count(substeps, "substeps"), 0
 
     def _rollout(
-        self, model: HybridSDE, start: Tensor, dt: Tensor, batch: Windows, drive: Drive
-    ) -> tuple[Tensor, Tensor]:
-        path, alive = rollout(model, start, dt, batch, self.method, self.substeps, drive)
+        self, model: Model, state: State, dt: Tensor, batch: Windows, drive: Drive
+    ) -> tuple[Tensor, Tensor, State]:
+        path, alive, state = rollout(model, state, dt, batch, self.method, self.substeps, drive)
         self.diverged += int((~alive[-1]).sum()) if self.training else 0
-        return path, alive
+        return path, alive, state
 
     def _arguments(self) -> dict[str, Any]:
         return {"horizon": self.horizon, "members": self.members, "method": self.method, "substeps": self.substeps}
@@ -180,29 +192,63 @@ class EnergyScore(RolloutLoss):
         members: The size of each ensemble.
         starts: The most windows of a batch to forecast.
         method: As in `simulate`, with `substeps`.
+        log: Whether to take the mean of its logarithm at four leads, in standardised states. That keeps its gradient
+            however good the forecasts get. Default: for a discrete-time model, such as a memory.
     """
 
+    former_names = ("MemoryForecasts",)
+    log: bool | None = None
+
     def __init__(
-        self, horizon: int = 8, members: int = 4, *, starts: int = 64, method: str = "rk4", substeps: int = 1
+        self,
+        horizon: int = 8,
+        members: int = 4,
+        *,
+        starts: int = 64,
+        method: str = "rk4",
+        substeps: int = 1,
+        log: bool | None = None,
     ) -> None:
         super().__init__(horizon, members, method, substeps)
-        self.starts, self.window = as_count(starts, "starts"), self.horizon + 1
+        check_flag(log or False, "log")
+        self.starts, self.log = as_count(starts, "starts"), log
 
-    def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
-        members, states = self.members, batch.states[: self.window]
-        travel = (states[1:] - states[0]).square().mean(1).sqrt()
-        unit = travel.where(travel > 0, batch.spread)[:, None, None] * math.sqrt(states.shape[-1])
-        states, dt = states[:, : self.starts], batch.dt[: self.horizon, : self.starts]
-        drive = drive_of(model, batch).map(lambda part: part[:, : self.starts].repeat_interleave(members, 1))
-        path, alive = self._rollout(
-            as_hybrid(model), states[0].repeat_interleave(members, 0), dt.repeat_interleave(members, 1), batch, drive
-        )
-        errors = (path.unflatten(1, (-1, members)) - states[1:, :, None]) / unit
+    @property
+    def window(self) -> int:
+        return self.horizon + 1
+
+    def takes_log(self, model: Model) -> bool:
+        return model.discrete_time if self.log is None else self.log
+
+    def forward(self, model: Model, batch: Windows) -> Tensor:
+        past, members, starts = model.history_length, self.members, slice(self.starts)
+        if len(batch.states) < past + self.horizon:
+            raise DataError(f"The windows have {len(batch.states)} snapshots. Give window={past + self.horizon}.")
+        state, drive = _start(model, batch, starts)
+        dt = batch.dt[past - 1 :][: self.horizon, starts].repeat_interleave(members, 1)
+        path, alive, _ = self._rollout(model, stepper.repeated(state, members), dt, batch, drive.repeated(members))
+        log, states = self.takes_log(model), batch.states[past - 1 : past + self.horizon]
+        leads = sorted({math.ceil(self.horizon / 2**n) - 1 for n in range(LOG_LEADS)}) if log else slice(None)
+        unit = (batch.spread if log else _travel(states, batch.spread)[:, None, None]) * math.sqrt(model.dim)
+        errors = (path[leads].unflatten(1, (-1, members)) - states[1:][leads][:, starts, None]) / unit
         scores = energy_score(errors, torch.zeros_like(errors[:, :, 0]))
-        return scores.where(alive.unflatten(1, (-1, members)).all(-1), LOST_SCORE).mean()
+        scores = scores.where(alive[leads].unflatten(1, (-1, members)).all(-1), LOST_SCORE)
+        return (scores.mean(1).clamp(min=0) + EXACT).log().mean() if log else scores.mean()
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"starts": self.starts}
+        return super()._arguments() | {"starts": self.starts} | ({} if self.log is None else {"log": self.log})
+
+
+def _travel(states: Tensor, spread: Tensor) -> Tensor:
+    """Return how far each state typically moves from the start of windows to each later snapshot."""
+    travel = (states[1:] - states[0]).square().mean(1).sqrt()
+    return travel.where(travel > 0, spread)
+
+
+def _start(model: Model, batch: Windows, chosen: slice | Tensor) -> tuple[State, Drive]:
+    """Return the state after the history with which some windows open, and their drive from there on."""
+    past, drive = model.history_length, drive_of(model, batch).at(slice(None), chosen)
+    return model.make_state(batch.states[:past, chosen], drive.at(slice(past))), drive.at(slice(past - 1, None))
 
 
 class LongRunStatistics(RolloutLoss):
@@ -219,53 +265,78 @@ class LongRunStatistics(RolloutLoss):
         dt: The step. Default: the data's, or for RK4 on finely sampled data the longest that resolves the model. An
             ensemble that barely moves between updates answers them late, and training then overshoots.
         method: As in `simulate`, with `substeps`.
+        steer_only: Whether it only keeps training from drifting. It then holds the means and the variances alone, and
+            is zero in validation, where its noise would drown the differences in forecasts. Default: for a
+            discrete-time model, such as a memory.
     """
 
+    former_names = ("MemoryStatistics",)
     window = 2
+    dt: float | None = None
+    steer_only: bool | None = None
+    _running: tuple[State, Tensor | None] | None = None  # the ensemble, and its times (1, members)
 
     def __init__(
-        self, horizon: int = 16, members: int = 128, *, dt: float | None = None, method: str = "rk4", substeps: int = 1
+        self,
+        horizon: int = 16,
+        members: int = 128,
+        *,
+        dt: float | None = None,
+        method: str = "rk4",
+        substeps: int = 1,
+        steer_only: bool | None = None,
     ) -> None:
         super().__init__(horizon, members, method, substeps)
-        self.dt = None if dt is None else as_positive(dt, "dt")
-        self._ensemble: tuple[Tensor, Tensor] | None = None  # its states and their times
+        check_flag(steer_only or False, "steer_only")
+        self.dt, self.steer_only = None if dt is None else as_positive(dt, "dt"), steer_only
 
-    def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
+    def forward(self, model: Model, batch: Windows) -> Tensor:
         require_no_inputs(model)
-        model, times = as_hybrid(model), drive_of(model, batch).times
-        chosen = torch.arange(self.members, device=batch.dt.device) % batch.states.shape[1]
-        data = batch.states[0, chosen]
-        dt = data.new_full((self.horizon, self.members), self.dt or self._step(model, batch))
-        data_clock = torch.zeros_like(dt[0]) if times is None else times[0, chosen]
-
-        def advance(states: Tensor, clock: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            path, alive = self._rollout(model, states, dt, batch, Drive(None, None if times is None else clock[None]))
-            return path[-1].where(alive[-1, :, None], data), (clock + dt.sum(0)).where(alive[-1], data_clock), alive[-1]
-
-        running = self._ensemble if self.training else None
-        states, clock = (data, data_clock) if running is None else (running[0].to(data), running[1].to(data_clock))
-        with torch.no_grad():
-            for _ in range(SPIN_UP if running is None else 0):
-                states, clock, _ = advance(states, clock)
-        states, clock, alive = advance(states, clock)
-        if self.training:
-            self._ensemble = states.detach(), clock
-
-        spread = batch.spread
-        target, errors = batch.covariance / spread / spread[:, None], []
+        steer_only = model.discrete_time if self.steer_only is None else self.steer_only
+        if steer_only and not self.training:
+            return batch.mean.new_zeros(())
+        states, alive = self._run_on(model, batch)
+        spread, errors = batch.spread, []
         for half in ((states - batch.mean) / spread).tensor_split(2):
-            errors.append(torch.cat([half.mean(0)[None], half.T @ half / len(half) - target]))
-        product = (errors[0] * errors[1]).sum() / len(spread)
+            excess = half.T @ half / len(half) - batch.covariance / spread / spread[:, None]
+            errors.append(torch.cat([half.mean(0), excess.diagonal() if steer_only else excess.flatten()]))
+        product = errors[0] @ errors[1] / len(spread)
         # Halves that err in opposite ways would be rewarded without limit, so a deep dip is reflected.
         return product.maximum(-2 * DEEPEST_DIP - product) + LOST_SCORE * (~alive).to(spread.dtype).mean()
 
-    def _step(self, model: HybridSDE, batch: Windows) -> float:
+    def _run_on(self, model: Model, batch: Windows) -> tuple[Tensor, Tensor]:
+        """Advance the ensemble by a horizon. Return its snapshots, and the mask of the members that were not lost."""
+        with torch.no_grad():
+            chosen = torch.arange(self.members, device=batch.dt.device) % batch.states.shape[1]
+            fresh, drive = _start(model, batch, chosen)
+        step, fresh_clock = self._step(model, batch), drive.at(slice(1)).times
+        dt = batch.dt.new_full((self.horizon, self.members), step)
+        running = self._running if self.training else None
+        state, clock = running or (fresh, fresh_clock)
+        for left in range(SPIN_UP if running is None else 0, -1, -1):
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not left):
+                state = tuple(None if part is None else part.to(dt.device) for part in state)
+                path, alive, state = self._rollout(model, state, dt, batch, Drive(None, clock))
+            state = stepper.where(alive[-1], state, fresh)
+            if clock is not None and fresh_clock is not None:
+                clock = (clock.to(dt) + self.horizon * step).where(alive[-1], fresh_clock)
+        if self.training:
+            self._running = state, clock
+        return path[-1].where(alive[-1, :, None], fresh[0]), alive[-1]
+
+    def _step(self, model: Model, batch: Windows) -> float:
+        if self.dt is not None or model.discrete_time:
+            return schedule_for(model, 1, self.dt).step
         step = float(batch.dt.mean())
         travel = float((batch.states.diff(dim=0) / batch.spread).square().mean((0, 1)).max().sqrt())
         if self.method != "rk4" or not 0 < travel < STRIDE:
             return step
         longest = step * STRIDE / travel
-        return max(step, longest / model.layer.suggest_substeps(batch.states[0], longest))
+        return max(step, longest / (find_layer(model) or model).suggest_substeps(batch.states[0], longest))
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"dt": self.dt}
+        chosen = {} if self.steer_only is None else {"steer_only": self.steer_only}
+        return super()._arguments() | {"dt": self.dt} | chosen
+
+
+MemoryForecasts, MemoryStatistics = EnergyScore, LongRunStatistics  # the names in a release's pickles

@@ -12,16 +12,15 @@ from torch_spopinf._devices import has_float64
 from torch_spopinf._tensors import as_positive, check_choice, check_flag
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
-from torch_spopinf.nn.hybrid import HybridSDE
-from torch_spopinf.nn.layer import SPOpInfLayer
-from torch_spopinf.nn.memory import MemoryModel
-from torch_spopinf.nn.portable import describe, own_roles
+from torch_spopinf.nn.files.portable import describe, own_roles
+from torch_spopinf.nn.models.hybrid import as_hybrid
+from torch_spopinf.nn.models.layer import find_layer, layer_of
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.signals import Drive
-from torch_spopinf.training import checkpoints, closed_form, memory
+from torch_spopinf.training import checkpoints, closed_form, defaults
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.evaluation import Tally, forecast_windows, seeded, validation_loss
-from torch_spopinf.training.losses import as_hybrid
-from torch_spopinf.training.monitoring import hyperparameters, measure, publish, report
+from torch_spopinf.training.monitoring import hyperparameters, publish, report
 from torch_spopinf.training.objective import Objective
 from torch_spopinf.training.optimization import StepGuard, decay, default_optimizer, holding, pace
 from torch_spopinf.training.persistence import ModelModule
@@ -30,7 +29,7 @@ from torch_spopinf.training.windows import Windows
 
 
 class _Unnamed(str):
-    """The default loss, which is the likelihood unless the model is a memory."""
+    """The default loss, which is the likelihood unless the model is a discrete-time one."""
 
 
 UNNAMED = _Unnamed("likelihood")
@@ -63,14 +62,14 @@ class ClosureModule(ModelModule):
         diverged: The number of training rollouts that have diverged.
     """
 
-    model: Any  # a HybridSDE or a MemoryModel
+    model: Model
     _safeguard: Safeguard | None  # None outside a run, and in a tuner's trials
     _resumed: dict[str, Any] | None  # the safeguard's state in a checkpoint
     _candidate: Snapshot | None  # the weights under validation
 
     def __init__(
         self,
-        model: HybridSDE | SPOpInfLayer | MemoryModel,
+        model: Model,
         loss: Any = UNNAMED,
         *,
         layer_mode: str = "gradient",
@@ -91,15 +90,14 @@ class ClosureModule(ModelModule):
         for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
             if factory is not None and not callable(factory):
                 raise SPOpInfError(f"{name} must be a function that builds one, such as functools.partial(Class, ...).")
-        self._remembers, self._chooses_horizon = isinstance(model, MemoryModel), loss is UNNAMED
-        self.model, self.layer_mode = model if isinstance(model, MemoryModel) else as_hybrid(model), layer_mode
-        if self._remembers:
-            memory.check_layer_mode(layer_mode)
-            loss, scheme = (
-                memory.default_loss(self.model) if loss is UNNAMED else memory.memory_loss(loss),
-                scheme or "midpoint",
+        if not isinstance(model, Model):
+            raise SPOpInfError(
+                f"model is a {type(model).__name__}. Pass an SPOpInfLayer, a HybridSDE or a MemoryModel."
             )
-        self.objective = Objective(loss, scheme, self.model.layer.scheme)
+        self.model, self.layer_mode, self._chooses_horizon = as_hybrid(model), layer_mode, loss is UNNAMED
+        self.model.held_parameters(layer_mode)  # refuses a mode that does not suit it
+        loss = defaults.default_loss(model) if loss is UNNAMED and model.discrete_time else loss
+        self.objective = Objective(loss, scheme, model)
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
         self._optimizer, self._scheduler, self.diverged = optimizer, scheduler, 0
@@ -129,8 +127,8 @@ class ClosureModule(ModelModule):
         if self._data.record.dim != self.model.dim:
             raise DataError(f"x has {self._data.record.dim} states, but the model has dim={self.model.dim}.")
         as_record(self._data.record, signals=self.model.signals)  # refuses other inputs than the model's
-        if self._remembers:
-            self._prepare_memory()
+        if self.model.discrete_time:
+            self._prepare_windows()
         if not self._trained():
             raise SPOpInfError(
                 'The model has nothing to train. Add a closure or a network, or choose layer_mode="gradient".'
@@ -173,7 +171,7 @@ class ClosureModule(ModelModule):
         closed_form.require_fitted(self.model)
 
     def training_step(self, batch: Windows, index: int) -> Tensor:
-        with holding(closed_form.held(self.model, self.layer_mode)):
+        with holding(self.model.held_parameters(self.layer_mode)):
             values = self.objective(self.model, batch)
         self._log_training(values, index)
         loss = values["loss"] if self._safeguard else self._trial_loss(values["loss"])
@@ -213,7 +211,7 @@ class ClosureModule(ModelModule):
         lost = torch.tensor(self.objective.collect_diverged(), device=self.device)
         self.diverged += int(self.trainer.strategy.reduce(lost, reduce_op="sum"))
         counts = {"diverged": float(self.diverged), "skipped_steps": float(self._guard.skipped)}
-        self.log_dict(measure(self.model, self._data.record) | counts, sync_dist=True)
+        self.log_dict(self.model.training_metrics(self._data.record) | counts, sync_dist=True)
 
     def on_train_end(self) -> None:
         if self._safeguard is None:
@@ -221,7 +219,7 @@ class ClosureModule(ModelModule):
         in_earnest = not getattr(self.trainer, "fast_dev_run", False)
         records = (self._data.record, self._data._held_out) if self.compare and in_earnest else None
         metrics, losses = self._safeguard.finish(self.keep, records)
-        report(self.trainer, metrics | measure(self.model, self._data.record))
+        report(self.trainer, metrics | self.model.training_metrics(self._data.record))
         if self.keep == "best" and self._validates and in_earnest:
             checkpoints.save_as_best(self.trainer, self._safeguard.best_loss)
         self._safeguard = None
@@ -311,22 +309,22 @@ class ClosureModule(ModelModule):
         self._findings: list[str] = []
         self._guarded = self._refit_due = False
 
-    def _prepare_memory(self) -> None:
-        """This comes early, since the lags and the horizon decide the length of the windows."""
+    def _prepare_windows(self) -> None:
+        """This comes early, since a memory's lags and the horizon decide the length of the windows."""
         self._prepare_model()
         if self._chooses_horizon:
-            horizon = memory.default_horizon(self.model, self._data.record)
-            self.objective = Objective(memory.default_loss(self.model, horizon), self.objective.scheme, None)
+            horizon = defaults.default_horizon(self.model, self._data.record)
+            self.objective = Objective(defaults.default_loss(self.model, horizon), self.objective.scheme, self.model)
         self._data.setup()
 
     def _prepare_model(self) -> None:
-        closed_form.prepare(self.model, self._data.record, self.objective.scheme, self.fit_options)
+        self.model.prepare_training(self._data.record, self.objective.scheme, self.fit_options)
 
     def _prepare_training(self) -> None:
         self._prepare_model()
         if self._guarded:
             return
-        self._guard, self._guarded = StepGuard(self.model.layer, self._data.record, clip=self.clip), True
+        self._guard, self._guarded = StepGuard(find_layer(self.model), self._data.record, clip=self.clip), True
         if self.trainer.ckpt_path and self._units:
             self._guard.units = self._units
         self._units = self._guard.units
@@ -340,14 +338,14 @@ class ClosureModule(ModelModule):
                 f"{self._guard.skipped} steps were skipped because theirs was not finite. Raise the loss's substeps, "
                 "shorten its horizon or lower the learning rate."
             )
-        if self._was_bounded and self.model.layer.certificate() is None:
+        if self._was_bounded and layer_of(self.model).certificate() is None:
             yield (
                 "The layer lost its certificate in training, so the hybrid may be unbounded. To keep it, choose "
                 'layer_mode="noise", or "refit" with fit_options={"bounded": True}.'
             )
 
     def _trained(self) -> list[nn.Parameter]:
-        held = closed_form.held(self.model, self.layer_mode)
+        held = self.model.held_parameters(self.layer_mode)
         return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter not in held]
 
     @torch.compiler.disable  # it cannot trace Lightning's `log`
@@ -359,7 +357,7 @@ class ClosureModule(ModelModule):
 
     def _trial_loss(self, loss: Tensor) -> Tensor:
         """Return a positive value with the loss's gradient, since `lr_find` takes any negative loss for divergence."""
-        if not self.objective.may_be_negative:
+        if not self.objective.may_be_negative(self.model):
             return loss
         self._first_loss = loss.detach() if self._first_loss is None else self._first_loss
         return (loss.detach() - self._first_loss).exp() + (loss - loss.detach())

@@ -1,4 +1,4 @@
-"""What goes to the loggers: a model's figures in the middle of its training, and its settings."""
+"""What goes to the loggers: a run's last figures, and its settings."""
 
 import copy
 from typing import Any
@@ -6,32 +6,9 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from torch_spopinf.data.record import Record
-from torch_spopinf.nn.calling import evaluating
-from torch_spopinf.nn.hybrid import HybridSDE
-from torch_spopinf.nn.memory import MemoryModel
-from torch_spopinf.nn.model import Model
-from torch_spopinf.nn.portable import describe
+from torch_spopinf.nn.files.portable import describe
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training.objective import Objective
-
-
-@torch.no_grad()
-def measure(model: HybridSDE | MemoryModel, record: Record) -> dict[str, float]:
-    """Return the mean noise amplitude, the constraint's residual and the closure's share of the drift on a record."""
-    if isinstance(model, MemoryModel):  # only its network changes, which has no drift
-        return {"constraint_residual": model.layer.constraint_residual()}
-    sample = record.sample(1024)
-    assert sample is not None
-    states = sample.states[0].to(model.layer.fitted.device)
-    driven = sample.drive.at(0).pointwise() if model.signals else {}
-    with evaluating(model):
-        drift, quadratic, amplitude = (part(states, **driven) for part in (model, model.layer, model.amplitude))
-    closure, layer = (drift - quadratic).norm(dim=0), quadratic.norm(dim=0)
-    return {
-        "sigma": float(amplitude.square().mean(0).sqrt().mean()),
-        "constraint_residual": model.layer.constraint_residual(),
-        "closure_share": float((closure / (closure + layer)).nan_to_num().mean()),
-    }
 
 
 def report(trainer: Trainer, metrics: dict[str, float]) -> None:

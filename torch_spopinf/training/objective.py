@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_positive, check_choice
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.nn.model import Model
-from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss
-from torch_spopinf.training.memory_losses import MemoryForecasts, MemoryLoss, MemoryStatistics
+from torch_spopinf.nn.models.layer import find_layer
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.training.defaults import named_losses
+from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss, require_drift
 from torch_spopinf.training.windows import Windows
 
 NAMED = {"likelihood": Likelihood, "energy_score": EnergyScore, "statistics": LongRunStatistics}
@@ -19,7 +20,7 @@ NAMED = {"likelihood": Likelihood, "energy_score": EnergyScore, "statistics": Lo
 class Objective(nn.Module):
     """Losses by the names under which they are logged, their weights, and the scheme that the fits must share."""
 
-    def __init__(self, loss: Any, scheme: str | None, fitted_scheme: str | None) -> None:
+    def __init__(self, loss: Any, scheme: str | None, model: Model) -> None:
         super().__init__()
         pairs = list(loss.items()) if isinstance(loss, Mapping) else [(loss, 1.0)]
         pairs = [(term, weight) for term, weight in pairs if weight != 0]
@@ -30,15 +31,19 @@ class Objective(nn.Module):
         if len(schemes) > 1:
             raise SPOpInfError(f"The loss and scheme= name different schemes, {sorted(map(str, schemes))}. Name one.")
         # Forward differences would undo a higher-order fit, so by default follow the layer's.
-        likelihood = Likelihood(
-            schemes.pop() if schemes else "euler" if fitted_scheme in (None, "euler") else "midpoint"
-        )
+        layer = find_layer(model)
+        by_euler = not model.discrete_time and (layer is None or layer.scheme in (None, "euler"))
+        likelihood = Likelihood(schemes.pop() if schemes else "euler" if by_euler else "midpoint")
+        named = {name: kind() for name, kind in NAMED.items()} | {"likelihood": likelihood}
+        named |= named_losses() if model.discrete_time else {}
         self.scheme = likelihood.scheme
         self.terms: dict[str, tuple[Callable, float]] = {}
         for term, weight in pairs:
             if isinstance(term, type) or not callable(term):
                 check_choice(term, "loss, unless it is a function of the model and a batch,", NAMED)
-                term = likelihood if term == "likelihood" else NAMED[term]()
+                term = named[term]
+            if isinstance(term, Likelihood):
+                require_drift(model)
             name = _name(term)
             name = f"{name}_{len(self.terms)}" if name in self.terms else name
             self.terms[name] = term, as_positive(weight, f"The weight of {name}")
@@ -49,10 +54,11 @@ class Objective(nn.Module):
         """The number of consecutive snapshots that the losses need."""
         return max(getattr(term, "window", 2) for term, _ in self.terms.values())
 
-    @property
-    def may_be_negative(self) -> bool:
+    def may_be_negative(self, model: Model) -> bool:
         """Whether a built-in term can fall below zero."""
-        return any(isinstance(term, Likelihood | LongRunStatistics | MemoryLoss) for term, _ in self.terms.values())
+        terms = [term for term, _ in self.terms.values()]
+        logarithms = any(isinstance(term, EnergyScore) and term.takes_log(model) for term in terms)
+        return logarithms or any(isinstance(term, Likelihood | LongRunStatistics) for term in terms)
 
     def forward(self, model: Model, batch: Windows) -> dict[str, Tensor]:
         """Return the weighted sum under ``"loss"``, and each term of several under its name."""
@@ -73,7 +79,6 @@ class Objective(nn.Module):
 
 
 def _name(term: Callable) -> str:
-    kinds = [*NAMED.items(), ("energy_score", MemoryForecasts), ("statistics", MemoryStatistics)]
-    name = next((name for name, kind in kinds if isinstance(term, kind)), None)
+    name = next((name for name, kind in NAMED.items() if isinstance(term, kind)), None)
     name = name or getattr(term, "__name__", type(term).__name__).strip("<>")
     return "own" if name == "loss" else name

@@ -14,9 +14,9 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch_spopinf._tensors import as_positive
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
-from torch_spopinf.nn import seam
-from torch_spopinf.nn.hybrid import typical_sizes
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.models import coefficients
+from torch_spopinf.nn.models.layer import SPOpInfLayer
+from torch_spopinf.nn.models.scales import typical_sizes
 
 PROBES = 16
 WARM_UP = 50  # steps
@@ -33,7 +33,7 @@ class StepGuard:
     is dropped, and any other is clipped.
 
     Args:
-        layer: A fitted layer.
+        layer: A fitted layer, or None for a model without one.
         x: The training data with their `dt`, `u` and `t0`, as `fit` takes them, or a data module's `record`.
         clip: The largest norm of the dimensionless gradient, or None.
 
@@ -42,11 +42,20 @@ class StepGuard:
     """
 
     def __init__(
-        self, layer: SPOpInfLayer, x: Any, dt: Any = None, *, u: Any = None, t0: Any = 0.0, clip: float | None = 1.0
+        self,
+        layer: SPOpInfLayer | None,
+        x: Any,
+        dt: Any = None,
+        *,
+        u: Any = None,
+        t0: Any = 0.0,
+        clip: float | None = 1.0,
     ) -> None:
         self.layer, self.skipped = layer, 0
         self.clip = math.inf if clip is None else as_positive(clip, "clip")
-        self.units = drift_units(layer, as_record(x, dt, dim=layer.dim, u=u, t0=t0, signals=layer.signals))
+        self.units: dict[str, Tensor] = {}
+        if layer is not None:
+            self.units = drift_units(layer, as_record(x, dt, dim=layer.dim, u=u, t0=t0, signals=layer.signals))
         self._bases: list[tuple[nn.Parameter, Tensor, Tensor]] = []
 
     def attach(self, optimizer: Optimizer) -> Optimizer:
@@ -57,14 +66,7 @@ class StepGuard:
 
     def _before_step(self, optimizer: Optimizer, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict[str, Any]]:
         parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
-        sigma = NOISE_PACE * self.layer.sigma.detach()
-        units = self.units | {"raw_noise": sigma if self.layer.noise == "diagonal" else sigma[:, None]}
-        units["raw_seasonal_noise"] = torch.ones_like(sigma[:, None])  # the log of a factor has no unit
-        self._bases = [
-            (parameter, parameter.detach().clone(), units[name].to(parameter))
-            for name, parameter in self.layer.named_parameters(recurse=False)
-            if name in units and any(parameter is other for other in parameters)
-        ]
+        self._bases = [] if self.layer is None else self._present_values(self.layer, parameters)
         closure: Callable[[], Any] | None = args[1] if len(args) > 1 else kwargs.get("closure")
         if closure is None:
             self._enter_offsets()
@@ -82,6 +84,22 @@ class StepGuard:
             return loss
 
         return args[:1], kwargs | {"closure": guarded}
+
+    def _present_values(
+        self, layer: SPOpInfLayer, trained: list[nn.Parameter]
+    ) -> list[tuple[nn.Parameter, Tensor, Tensor]]:
+        """Return each of the layer's trained parameters, with its value and its unit."""
+        sigma = NOISE_PACE * layer.sigma.detach()
+        units = self.units | {"raw_noise": sigma if layer.noise == "diagonal" else sigma[:, None]}
+        units["raw_seasonal_noise"] = torch.ones_like(sigma[:, None])  # the log of a factor has no unit
+        named = (
+            (name.removesuffix("_orig"), value) for name, value in layer.named_parameters(recurse=False)
+        )  # if pruned
+        return [
+            (parameter, parameter.detach().clone(), units[name].to(parameter))
+            for name, parameter in named
+            if name in units and any(parameter is other for other in trained)
+        ]
 
     @torch.no_grad()
     def _enter_offsets(self) -> None:
@@ -125,7 +143,7 @@ def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
     The projection carries a change into other equations, perhaps of a far smaller scale. Random probes measure that.
     """
     mean, spread, misfit, _ = (size.to(layer.fitted.device) for size in typical_sizes(layer, record))
-    terms = seam.terms(layer)
+    terms = coefficients.terms(layer)
     signals = mean.new_ones(layer.signals.count)
     if record.input_range is not None:
         signals[: layer.inputs] = record.input_range.abs().amax(0)
@@ -134,7 +152,7 @@ def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
     probes = torch.randn(PROBES, *reach.shape, generator=generator, dtype=reach.dtype, device="cpu").to(reach.device)
     with torch.inference_mode(False), torch.enable_grad():
         changes = torch.zeros_like(probes, requires_grad=True)
-        (leaks,) = torch.autograd.grad(seam.project(layer, changes), changes, probes * reach.nan_to_num(0, 0))
+        (leaks,) = torch.autograd.grad(coefficients.project(layer, changes), changes, probes * reach.nan_to_num(0, 0))
     units = terms.split((1 / reach.maximum(leaks.abs().mean(0))).nan_to_num(0, 0))
     units["quadratic"] = units["quadratic"] / math.sqrt(terms.products)
     for name in units.keys() & {"bilinear", "seasonal_linear"}:

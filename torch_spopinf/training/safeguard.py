@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule
 
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.nn.model import Model
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training import checkpoints
 from torch_spopinf.training.comparison import Comparison, Trial
 

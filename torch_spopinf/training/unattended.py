@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch_spopinf._progress import progress
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import hold_out_end
-from torch_spopinf.nn.memory import MemoryModel
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.evaluation import seeded
 from torch_spopinf.training.module import ClosureModule
@@ -28,7 +28,7 @@ CHECK_EVERY, CHECKED_BATCHES = 50, 6  # training steps between validations, and 
 PATIENCE = 4  # validations in a row without a gain, after which the network is taken to have nothing more to learn
 
 
-def train_network(model: MemoryModel, record: Record, seed: int, thorough: bool = False) -> Record:
+def train_network(model: Model, record: Record, seed: int, thorough: bool = False) -> Record:
     """Train a memory's network in place, with logs in ``lightning_logs/``. Return the held-out part.
 
     A `thorough` run is several times as long and never stops early, since its gain comes as the rate dies away.

@@ -12,9 +12,9 @@ from torch_spopinf.estimation.fit import estimate
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.refinements.screening import score_rows
-from torch_spopinf.nn.driving import checked_signals
-from torch_spopinf.nn.fitting import model_class, standardizing_scale
-from torch_spopinf.nn.layer import SPOpInfLayer
+from torch_spopinf.nn.calls.driving import checked_signals
+from torch_spopinf.nn.models.fitting import model_class, standardizing_scale
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import constraint_rows
 from torch_spopinf.structure.rows import EnergyRows
 

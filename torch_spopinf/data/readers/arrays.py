@@ -13,9 +13,8 @@ from torch_spopinf.data.readers.formats import Variable
 from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import Selection, as_keys, chosen_names, listing, plain, select
 from torch_spopinf.data.readers.series import Arrays
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.errors import DataError, reader_option, warn
 
-_TRANSPOSE = "transpose=True (--transpose)"
 _ROUND_OFF = 1e-6  # of the real part's range: what Fourier transforms leave, even in single precision
 
 
@@ -83,8 +82,8 @@ def _choose(stored: list[Variable], variables: Selection | None, taken: list[Var
     if len(candidates) == 1 or len(stored) == 1:
         return candidates or stored
     series = [plain(v.name) for v in candidates if v.shape == candidates[0].shape and v.time_axis is not None]
-    example = f" {','.join(series)}" if 1 < len(series) <= 30 else ""
-    raise DataError(f"It holds {_catalogue(stored)}. Choose among them with variables= (--variables{example}).")
+    choice = reader_option("variables", ",".join(series) if 1 < len(series) <= 30 else ...)
+    raise DataError(f"It holds {_catalogue(stored)}. Choose among them with {choice}.")
 
 
 def _catalogue(stored: list[Variable]) -> str:
@@ -113,7 +112,10 @@ def _time_first(variable: Variable, transpose: bool) -> np.ndarray:
     if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape and variable.time_axis is None):
         return values.reshape(-1, 1)
     if transpose and variable.time_axis not in (None, values.ndim - 1):
-        raise DataError(f"The file declares time as axis {variable.time_axis} of {name}. Leave out {_TRANSPOSE}.")
+        raise DataError(
+            f"The file declares time as axis {variable.time_axis} of {name}. Leave out "
+            f"{reader_option('transpose', True)}."
+        )
     return np.moveaxis(values, -1 if transpose else variable.time_axis or 0, 0)
 
 
@@ -137,7 +139,10 @@ def _join(chosen: list[Variable], transpose: bool) -> Arrays:
     if len(parts) == 1:
         return Arrays(parts[0], None, labels if labels[0] and parts[0].shape[1:] == (1,) else None)
     if len({len(part) for part in parts}) > 1:
-        raise DataError(f"{_catalogue(chosen)} differ in length. Choose variables of one length, or try {_TRANSPOSE}.")
+        raise DataError(
+            f"{_catalogue(chosen)} differ in length. Choose variables of one length, or try "
+            f"{reader_option('transpose', True)}."
+        )
     if parts[0].ndim > 2 and len({part.shape for part in parts}) == 1:
         return Arrays(np.stack(parts, axis=1), None, None, sizes)
     names = [
@@ -150,7 +155,11 @@ def _beside_states(vectors: list[Variable], shape: tuple[int, ...]) -> np.ndarra
     """Load variables that have one value a snapshot, as ``(time, k)``."""
     for vector in vectors:
         if math.prod(vector.shape) != shape[0] or max(vector.shape, default=1) != shape[0]:
-            hint = f"Try {_TRANSPOSE}" if math.prod(vector.shape) == shape[-1] else "Choose another variable"
+            hint = (
+                f"Try {reader_option('transpose', True)}"
+                if math.prod(vector.shape) == shape[-1]
+                else "Choose another variable"
+            )
             raise DataError(f"{_catalogue([vector])} does not match the first axis of the states {shape}. {hint}.")
     return np.column_stack([_load(vector).ravel() for vector in vectors])
 
@@ -174,7 +183,10 @@ def _evident_times(
             raise DataError(f"{_catalogue(chosen)} are at different times: {listing(list(found))}. Choose fewer.")
         return first
     if across := [clock for clock in clocks if math.prod(clock.shape) == shape[-1] != shape[0]]:
-        warn(f"{_catalogue(across)} matches the last axis of the states {shape}. If that is time, use {_TRANSPOSE}.")
+        warn(
+            f"{_catalogue(across)} matches the last axis of the states {shape}. If that is time, use "
+            f"{reader_option('transpose', True)}."
+        )
     return None
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, reader_option
 
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)?(?: ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?))?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -28,7 +28,6 @@ _DAY_FORMATS = (
 _CLOCK_FORMATS = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%H:%M:%S,%f", "%I:%M %p", "%I:%M:%S %p")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _COARSE = 0.005  # stamps rounded by less than this share of a step harm no fit, and stay as they are
-_FLAG = "date_format='%d/%m/%Y' (--date-format %d/%m/%Y)"
 
 
 class Stamps(NamedTuple):
@@ -113,12 +112,12 @@ def _parse_days(cells: Sequence[str], date_format: str | None) -> np.ndarray:
             readings[day_format] = np.array(days)
     if not readings:
         failed = cells[len(furthest)] or first
-        message = f"Cannot read the time {failed!r}. Correct it, or give its format, as in {_FLAG}."
+        message = f"Cannot read the time {failed!r}. Correct it, or give its format, as in {_example()}."
         raise StampError(message, cells.index(failed))
     ordered = {key: days for key, days in readings.items() if not (np.diff(days) < 0).any()} or readings
     if len(ordered) > 1:
         raise DataError(
-            f"Dates such as {first!r} are ambiguous: they fit {' and '.join(ordered)}. Say which, as in {_FLAG}."
+            f"Dates such as {first!r} are ambiguous: they fit {' and '.join(ordered)}. Say which, as in {_example()}."
         )
     return next(iter(ordered.values()))
 
@@ -174,3 +173,7 @@ def _parse(cell: str, formats: list[str]) -> datetime | None:
 
 def _days(moment: datetime) -> float:
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) / timedelta(days=1)
+
+
+def _example() -> str:
+    return reader_option("date_format", "%d/%m/%Y")

@@ -7,7 +7,7 @@ import numpy as np
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.gaps import missing_limit
-from torch_spopinf.errors import warn
+from torch_spopinf.errors import reader_option, warn
 
 _CUSTOMARY = (
     *(-9.9, -9.99, -99, -99.9, -99.99, -99.999, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32768),
@@ -56,6 +56,6 @@ def _warn_of_undeclared(states: np.ndarray, lowest: np.ndarray, highest: np.ndar
     for marker in np.array(_CUSTOMARY, dtype=states.dtype):
         for place in np.argwhere((lowest if marker < 0 else highest) == marker)[:8]:
             if _stands_apart(marker, states[:, *place]):
-                text = f"{marker:g}"
-                warn(f"{text} looks like a marker of missing data. If so, give missing={text} (--missing={text}).")
+                value = int(marker) if marker % 1 == 0 and abs(marker) < 1e6 else float(f"{marker:g}")
+                warn(f"{marker:g} looks like a marker of missing data. If so, give {reader_option('missing', value)}.")
                 return

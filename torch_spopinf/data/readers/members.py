@@ -10,7 +10,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import select
 from torch_spopinf.data.readers.series import Arrays, Places, Series
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, reader_option
 
 _MEMBER, _TIME = "member", "time"  # as the command writes them
 
@@ -20,7 +20,7 @@ def member_index(request: Request, names: Sequence[str] | None, width: int) -> i
     if request.member_column is not None:
         first, *others = select(request.member_column, names, width)
         if others:
-            raise DataError("One column names the member. Give only that as member_column= (--member-column).")
+            raise DataError(f"One column names the member. Give only that as {reader_option('member_column')}.")
         return first
     if not request.find_members or not names or _MEMBER not in names:
         return None
@@ -39,7 +39,7 @@ def split_members(arrays: Arrays) -> list[Arrays]:
         return [arrays]
     _, first, member, counts = np.unique(arrays.members, return_index=True, return_inverse=True, return_counts=True)
     if counts.max() == 1:
-        raise DataError("No member has more than one row. Choose another member_column= (--member-column).")
+        raise DataError(f"No member has more than one row. Choose another {reader_option('member_column')}.")
     rows = np.split(np.argsort(member, kind="stable"), np.cumsum(counts)[:-1])
     return [arrays.take(rows[index]) for index in np.argsort(first)]
 

@@ -14,13 +14,13 @@ from torch_spopinf.data.readers.members import member_index, members_clock
 from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import chosen_names, label, plain, select
 from torch_spopinf.data.readers.series import Arrays
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.errors import DataError, reader_option, warn
 
 
 def read_parquet(path: Path, request: Request) -> Arrays:
     """Return the chosen columns: by default, all that hold numbers, but for the time and a data frame's index."""
     if request.transpose:
-        raise DataError("A Parquet file has one snapshot a row. Leave out transpose=True (--transpose).")
+        raise DataError(f"A Parquet file has one snapshot a row. Leave out {reader_option('transpose', True)}.")
     names, columns, index = _load(path)
     member = member_index(request, names, len(names))
     chosen = None if request.chosen_columns is None else select(request.chosen_columns, names, len(names))
@@ -34,7 +34,7 @@ def read_parquet(path: Path, request: Request) -> Arrays:
         chosen = _numeric([i for i in range(len(names)) if i not in (*stamps, *index, member)], columns, names)
     for column in chosen:
         if columns[column].dtype.kind not in "fiub":
-            raise DataError(f"Column {label(column, names)} holds no numbers. Choose other columns= (--columns).")
+            raise DataError(f"Column {label(column, names)} holds no numbers. Choose other {reader_option('columns')}.")
     times = _times([columns[i] for i in stamps], request)
     members = None if member is None else columns[member].astype(str)
     return Arrays(np.column_stack([columns[i] for i in chosen]), times, chosen_names(names, chosen), members=members)

@@ -20,7 +20,7 @@ from torch_spopinf.data.readers.restarts import without_overlaps
 from torch_spopinf.data.readers.selection import Selection
 from torch_spopinf.data.readers.series import Arrays, Series
 from torch_spopinf.data.readers.text.reading import read_text, read_workbook
-from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.errors import DataError, SPOpInfError, reader_option
 
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # instruments also write plain text under the name .xls
@@ -99,7 +99,7 @@ def _read(file: Path, request: Request) -> Arrays:
     workbook = mark in _WORKBOOK_MARKS and file.suffix.lower() in _WORKBOOK_SUFFIXES
     parquet = mark == b"PAR1" and _ends_as_parquet(file)
     if request.sheet is not None and not workbook:
-        raise DataError("It is not a workbook. Leave out sheet= (--sheet).")
+        raise DataError(f"It is not a workbook. Leave out {reader_option('sheet')}.")
     list_variables = None if workbook or parquet else find_format(file)
     if (list_variables or parquet) and request.describes_text:
         raise DataError("It is not text. Leave out the options that describe text.")
@@ -107,7 +107,7 @@ def _read(file: Path, request: Request) -> Arrays:
         with ExitStack() as stack:
             return read_arrays(list(list_variables(file, stack)), request)
     if request.columns is not None and request.variables is not None:
-        raise DataError("The variables of a table are its columns. Give only columns= (--columns).")
+        raise DataError(f"The variables of a table are its columns. Give only {reader_option('columns')}.")
     return (read_workbook if workbook else read_parquet if parquet else read_text)(file, request)
 
 

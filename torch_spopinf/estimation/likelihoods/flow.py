@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.errors import DataError, SPOpInfError, option
 from torch_spopinf.estimation.likelihoods.alternation import Objective, Restriction, alternate
 from torch_spopinf.estimation.likelihoods.midpoint import Midpoint
 from torch_spopinf.estimation.likelihoods.regression import Regression
@@ -22,7 +22,7 @@ from torch_spopinf.estimation.problem import Problem, Step
 from torch_spopinf.estimation.solvers.direct import DirectSolver
 from torch_spopinf.estimation.solvers.inverses import DenseInverse
 from torch_spopinf.estimation.solvers.system import ConstrainedSystem
-from torch_spopinf.integration.stepper import rk4
+from torch_spopinf.integration.sde import rk4
 
 MOST_STATES = 16
 TURN = 0.25  # the most that the fastest mode may turn in one substep
@@ -46,11 +46,11 @@ class Flow(Objective):
     def __init__(self, problem: Problem) -> None:
         if problem.dim > MOST_STATES:
             raise SPOpInfError(
-                f'scheme="flow" handles up to {MOST_STATES} states, and this model has {problem.dim}. '
-                'Use scheme="midpoint", or keep fewer states.'
+                f"{option('scheme', 'flow')} handles up to {MOST_STATES} states, and this model has {problem.dim}. "
+                f"Use {option('scheme', 'midpoint')}, or keep fewer states."
             )
         if problem.options.solver == "cg":
-            raise SPOpInfError('scheme="flow" has no matrix-free solver. Leave solver at "auto".')
+            raise SPOpInfError(f"{option('scheme', 'flow')} has no matrix-free solver. Leave out {option('solver')}.")
         start = _closed_form(Midpoint, problem, "midpoint")
         if start.noise_held or start.normal.jitter.any():  # the divergence term pushes along what the data do not see
             start = _closed_form(Regression, problem, "euler")
@@ -77,8 +77,9 @@ class Flow(Objective):
         normal = normal.triu() + normal.triu(1).T
         if not normal.isfinite().all():
             raise DataError(
-                'The flow overflows within one step, so the record is too coarse or too short for scheme="flow". '
-                'Sample more finely, add shrinkage, or use scheme="euler".'
+                "The flow overflows within one step, so the record is too coarse or too short for "
+                f"{option('scheme', 'flow')}. Sample more finely, add {option('shrinkage')}, or use "
+                f"{option('scheme', 'euler')}."
             )
         normal += (self.ridge.matrix + self._jitter / covariance.diagonal()[:, None]).flatten().diag()
         inverse, force = DenseInverse(normal[kept][:, kept], rows.support), force.view_as(self.coefficients)

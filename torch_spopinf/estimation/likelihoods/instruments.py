@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._tensors import as_finite
-from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.errors import DataError, SPOpInfError, option
 from torch_spopinf.estimation.likelihoods.alternation import Restriction
 from torch_spopinf.estimation.likelihoods.regression import Regression
 from torch_spopinf.estimation.moments.sums import Residuals, chunk_size, tabulate
@@ -33,8 +33,8 @@ class InstrumentedRegression(Regression):
         problem.record.total(triples)
         if triples < 2:
             raise DataError(
-                "observation_noise needs three consecutive snapshots at a time, which separate pairs do not have. "
-                "Pass whole trajectories."
+                f"{option('observation_noise')} needs three consecutive snapshots at a time, which separate pairs do "
+                "not have. Pass whole trajectories."
             )
         self.triples = float(triples)
         super().__init__(problem)
@@ -126,6 +126,7 @@ def _stated_variance(problem: Problem) -> Tensor | None:
     level = as_finite(problem.options.observation_noise, "observation_noise", problem.record.device)
     if level.shape not in ((), (1,), (problem.dim,)) or (level < 0).any():
         raise SPOpInfError(
-            f"observation_noise must be True, or a standard deviation that is not negative: one, or {problem.dim}."
+            f"{option('observation_noise')} must be True, or a standard deviation that is not negative: one, or "
+            f"{problem.dim}."
         )
     return (level / problem.frame.scale).square()

@@ -79,8 +79,8 @@ class MemoryProblem:
         count = _windows(record, widest)
         if count < FOLDS:
             raise DataError(
-                f"x is too short: it has {count} stretches of the {widest.reach + 2} consecutive snapshots that this "
-                "memory takes. Pass longer trajectories, or fewer lags."
+                f"The record is too short: it has {count} stretches of the {widest.reach + 2} consecutive snapshots "
+                "that this memory takes. Pass longer trajectories, or fewer lags."
             )
         center, covariance = mean_and_covariance(record)
         spread = covariance.diagonal().sqrt()

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.data.oddities import keeps_growing
-from torch_spopinf.errors import ConstraintError, SPOpInfError
+from torch_spopinf.errors import ConstraintError, SPOpInfError, option, wording
 from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
 from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.refinements import semidefinite
@@ -38,31 +38,30 @@ MARGIN = 1e-3  # the rate of decay demanded, as a share of the drift's typical r
 DISTANCE = 10.0
 THINNEST = 0.01  # the least standard deviation that a direction counts as having, as a share of the cloud's radius
 SETTLED = 0.01  # the gain in nats, or as a share of the loss, under which the centre stays where it is
-RULED_OUT = (
-    "No model with these terms has a trapping ball: the constraint or the support leaves a direction that nothing can "
-    "damp. Allow the diagonal linear terms in support, or leave out bounded."
-)
 
 
 def require_conservation(problem: Problem) -> None:
     """Raise unless every model of the class conserves the energy, without which no ball can trap it."""
     if problem.options.solver == "cg":
-        raise SPOpInfError('bounded=True needs the direct solver. Leave solver at "auto".')
+        raise SPOpInfError(f"{option('bounded', True)} needs the direct solver. Leave out {option('solver')}.")
     if problem.dim > MOST_STATES:
         raise SPOpInfError(
-            f"bounded=True handles up to {MOST_STATES} states, and this model has {problem.dim}. "
-            "Keep fewer states, or leave out bounded and check certificate()."
+            f"{option('bounded', True)} handles up to {MOST_STATES} states, and this model has {problem.dim}. Keep "
+            f"fewer states, or leave out {option('bounded')} and check "
+            f"{wording('certificate()', 'it with `spopinf show`')}."
         )
     if (unknowns := len(_corners(problem)) * problem.terms.products) > MOST_UNKNOWNS:
         raise SPOpInfError(
-            f"bounded=True would have {unknowns:,} conditions over these inputs and seasons, and handles "
-            f"{MOST_UNKNOWNS:,}. Keep fewer states, harmonics or bilinear inputs, or check certificate() instead."
+            f"{option('bounded', True)} would have {unknowns:,} conditions over these inputs and seasons, and handles "
+            f"{MOST_UNKNOWNS:,}. Keep fewer states, harmonics or bilinear inputs, or check "
+            f"{wording('certificate()', 'it with `spopinf show`')} instead."
         )
     quadratic = torch.tensordot(problem.energy, problem.terms.unpack(generic_member(problem.rows)).quadratic, 1)
     if cubic_form(quadratic).abs().max() > 1e-9 * quadratic.norm() + 1e-15:
         raise ConstraintError(
-            "bounded=True needs a constraint that conserves the whole energy, and this one leaves some of it free. "
-            'Use constraint="energy" or a weighted energy with no excluded monomials, or leave out bounded.'
+            f"{option('bounded', True)} needs a constraint that conserves the whole energy, and this one leaves some "
+            f"of it free. Use {option('constraint', 'energy')} or a weighted energy with no excluded monomials, or "
+            f"leave out {option('bounded')}."
         )
 
 
@@ -87,7 +86,7 @@ def bound(objective: Objective, convergence: Convergence) -> tuple[Convergence, 
         _refuse_growth(problem)
         raise ConstraintError(
             "The bounded fit did not reach a model whose certificate verifies, since the problem is too "
-            "ill-conditioned. Add shrinkage, or keep fewer states."
+            f"ill-conditioned. Add {option('shrinkage')}, or keep fewer states."
         )
     given_up = max(before - objective.log_likelihood(), math.ulp(before))
     return bounded._replace(iterations=convergence.iterations + bounded.iterations), given_up
@@ -97,7 +96,7 @@ def _refuse_growth(problem: Problem) -> None:
     if all(keeps_growing(run.states) for run in problem.record.runs):
         raise ConstraintError(
             "The data grow to the end of the record and show nothing that would stop them, so no bounded model fits "
-            "them. Add data in which the growth levels off, or leave out bounded."
+            f"them. Add data in which the growth levels off, or leave out {option('bounded')}."
         )
 
 
@@ -161,7 +160,11 @@ class _Trap:
                 self.moving = before - trial.score > SETTLED * max(trial.score, 1)
         dual = None if trial is None else self._dual(trial.center, trial.hessian, gap=EXACT)
         if trial is None or dual is None:
-            raise ConstraintError(RULED_OUT)
+            raise ConstraintError(
+                "No model with these terms has a trapping ball: the constraint or the support leaves a direction that "
+                f"nothing can damp. {wording('Allow the diagonal linear terms in support, or leave', 'Leave')} out "
+                f"{option('bounded')}."
+            )
         self.trial = trial
         return -self._pull(trial.center, dual)
 

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_spopinf.errors import wording
 from torch_spopinf.estimation.frame import Frame
 from torch_spopinf.estimation.solvers.direct import BATCH, DirectSolver
 from torch_spopinf.estimation.solvers.system import ConstrainedSystem
-
-BY_DRAWS = "Take the spread of result.sample(n) instead, which needs no such matrix."
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,9 @@ class Posterior:
 
 def variances(system: ConstrainedSystem, transform: Callable[[Tensor], Tensor] = torch.clone) -> Tensor:
     """Return the diagonal of ``P``, ``(r, p)``, after a linear `transform` of each equation's coefficients."""
-    system = system.factored(BY_DRAWS)
+    system = system.factored(
+        f"{wording('Take', 'In Python, take')} the spread of result.sample(n) instead, which needs no such matrix."
+    )
     assert isinstance(system.solver, DirectSolver)
     free = torch.stack([transform(transform(block).T).diagonal() for block in system.inverse.blocks()])
     factor, removed = system.solver.factor, torch.zeros_like(free)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
+from torch_spopinf.errors import option
 from torch_spopinf.estimation.solvers.inverses import Inverse, safe_cholesky
 from torch_spopinf.structure.rows import EnergyRows, Rows
 
@@ -19,7 +20,7 @@ class DirectSolver:
     name = "direct"
     converged = thorough = True
 
-    def __init__(self, inverse: Inverse, rows: Rows, remedy: str = 'Pass solver="cg".') -> None:
+    def __init__(self, inverse: Inverse, rows: Rows, remedy: str = f"Pass {option('solver', 'cg')}.") -> None:
         work = f"The direct solve of {len(rows):,} constraints"
         require_memory(32 * len(rows) ** 2, work, remedy, rows.support.device)
         self.factor = safe_cholesky(_multiplier_matrix(inverse, rows))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_spopinf._devices import float32_products_are_exact
 from torch_spopinf._limits import require_memory
+from torch_spopinf.errors import option
 from torch_spopinf.estimation.solvers.inverses import (
     DenseInverse,
     Inverse,
@@ -65,7 +66,12 @@ class NormalMatrix:
             require_memory(size, "A fit on this support", "Keep fewer states or terms.", support.device)
             return SupportInverse(covariance.diagonal(), self.gram, self.ridge.matrix, support)
         size = 40 * support.numel() * float(support.sum())
-        require_memory(size, 'noise="full" on a sparse support', 'Use noise="diagonal".', support.device)
+        require_memory(
+            size,
+            f"{option('noise', 'full')} on a sparse support",
+            f"Use {option('noise', 'diagonal')}.",
+            support.device,
+        )
         equation, feature = support.nonzero().T
         normal = covariance.inverse()[equation][:, equation] * self.gram[feature][:, feature]
         return DenseInverse(normal + self.ridge.matrix[support].diag(), support)

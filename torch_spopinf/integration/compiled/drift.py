@@ -84,14 +84,15 @@ class Drift(NamedTuple):
             np.zeros((rounded_up(len(order_back), CHAINS) * learning, rounded_up(dim, LANES))),
         )
 
-    def gradients(self, form: SDEForm) -> list[ndarray | None]:
+    def gradients(self, form: SDEForm) -> dict[str, Any]:
         """Return those of the form's `drift_tensors` that `step_back` has summed."""
         coefficients = None
         if len(self.sums):
             coefficients = np.zeros(form.coefficients.shape)
             order, _ = _layout(self.size, self.lanes, np.ones(coefficients.shape[1], bool).tobytes())
             coefficients[: self.dim, order] = self.sums[: len(order), : self.dim].T
-        return [coefficients, *(self.closure.network.gradients(form.closure.perceptron) if form.closure else [])]
+        closure = self.closure.network.gradients(form.closure.perceptron, "closure") if form.closure else {}
+        return {"coefficients": coefficients} | closure
 
 
 @lru_cache(LAYOUTS)

@@ -34,7 +34,7 @@ from torch_spopinf.integration.forms import MemoryForm
 from torch_spopinf.structure.memory import FADED
 
 STAGES = 4  # of RK4
-REGRESSORS, TERM, LOG_SCALE, RADIAL, PRESENCE, STATE, WHITE, KICK, GRADIENT = range(9)  # the buffers
+REGRESSORS, TERM, LOG_SCALE, RADIAL, TAPER, STATE, WHITE, KICK, GRADIENT = range(9)  # the buffers
 
 
 class Recursion(NamedTuple):
@@ -93,7 +93,7 @@ def advance(
     driven = dim + model.network.signals // lanes
     white, kick, state = buffer(model.work, WHITE), buffer(model.work, KICK), buffer(model.work, STATE)
     term, log_scale = buffer(model.work, TERM), buffer(model.work, LOG_SCALE)
-    presence, cap = buffer(model.work, PRESENCE), at(model.cap, 0)
+    taper, cap = buffer(model.work, TAPER), at(model.cap, 0)
     for tile in range(first, last):
         (step, phase), now = divmod(draws.done, run.substeps), (present + draws.done) % depth
         for n in range(draws.length):
@@ -109,7 +109,7 @@ def advance(
             copy(kick, count, at(row, 2 * count))
             if len(model.network.unit):
                 for i in range(count):
-                    kick[i] *= exponential(presence[i] * log_scale[i])
+                    kick[i] *= exponential(taper[i] * log_scale[i])
                 copy(corrector.next_hidden(model.network), model.network.hidden, at(following, 3 * count))
             copy(row, count, state)
             for part in range(model.parts):
@@ -119,7 +119,7 @@ def advance(
                 )
                 drift.step(model.flow, state, points, taping)
             for i in range(count):
-                row[count + i] = presence[i] * min(max(term[i], -cap[i]), cap[i]) + kick[i]
+                row[count + i] = taper[i] * min(max(term[i], -cap[i]), cap[i]) + kick[i]
                 state[i] += row[count + i]
             now, phase = now + 1 if now + 1 < depth else 0, phase + 1
             if phase == run.substeps:
@@ -167,10 +167,10 @@ def _sources(rings: ndarray, tile: int, now: int, count: int) -> Sources:
 
 @inlined
 def _predict(model: Recursion, rings: ndarray, tile: int, now: int) -> None:
-    """Work out the term before its guard, the noise's log-scale, and the guard's presence."""
+    """Work out the term before its guard, the noise's log-scale, and the guard's taper."""
     count, lanes, lags = len(model.center), model.flow.lanes, len(model.lags)
     states, center = at(buffer(model.work, REGRESSORS), lanes), at(model.center, 0)
-    term, radial, presence = buffer(model.work, TERM), buffer(model.work, RADIAL), buffer(model.work, PRESENCE)
+    term, radial, taper = buffer(model.work, TERM), buffer(model.work, RADIAL), buffer(model.work, TAPER)
     for k in range(1 + lags):
         row = _row(rings, tile, now, model.lags[k - 1] if k else 0)
         for i in range(count):
@@ -189,16 +189,16 @@ def _predict(model: Recursion, rings: ndarray, tile: int, now: int) -> None:
     for lane in range(lanes):
         share = min(max((FADED - _radius(radial, lane, lanes, model.flow.dim)) / (FADED - 1), 0.0), 1.0)
         for i in range(model.flow.dim):
-            presence[i * lanes + lane] = share
+            taper[i * lanes + lane] = share
 
 
 @inlined
 def _guard_back(model: Recursion, kick: Pointer, residual: Pointer, state: Pointer) -> None:
     """From the `residual`'s gradient, put those of the term and the log-scale in their place, and add the state's."""
     term, log_scale = buffer(model.work, TERM), buffer(model.work, LOG_SCALE)
-    radial, presence, lanes = buffer(model.work, RADIAL), buffer(model.work, PRESENCE), model.flow.lanes
+    radial, taper, lanes = buffer(model.work, RADIAL), buffer(model.work, TAPER), model.flow.lanes
     for lane in range(lanes):
-        share, by_share = presence[lane], 0.0
+        share, by_share = taper[lane], 0.0
         for i in range(lane, len(model.center), lanes):
             scaled = kick[i] * exponential(share * log_scale[i]) if len(model.network.unit) else 0.0
             by_share += residual[i] * (min(max(term[i], -model.cap[i]), model.cap[i]) + scaled * log_scale[i])

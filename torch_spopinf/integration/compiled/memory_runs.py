@@ -12,9 +12,9 @@ from torch_spopinf.integration.adjoint import Rerun
 from torch_spopinf.integration.compiled import memory
 from torch_spopinf.integration.compiled.tiles import Tiling, network_dtype
 from torch_spopinf.integration.forms import Bounds, MemoryForm
-from torch_spopinf.integration.memory import Driven, Past, Recursion, next_residual
-from torch_spopinf.integration.stepper import Schedule
-from torch_spopinf.structure.memory import Memory
+from torch_spopinf.integration.memory import Past, SignalEffects, flow_signals, next_residual, shifted
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.integration.stepper import State, detached
 
 
 class MemoryRun:
@@ -26,73 +26,82 @@ class MemoryRun:
 
     left: Past
 
-    def __init__(self, form: MemoryForm, past: Past, schedule: Schedule, scale: float, bounds: Bounds) -> None:
-        self.form, self.past, self.schedule, self.scale, self.bounds = form, past, schedule, scale, bounds
-        self.depth, members, self.dim = past.states.shape
-        self.tiling, self.steps = Tiling(members), schedule.steps * schedule.substeps
+    def __init__(self, form: MemoryForm, state: State, schedule: Schedule, scale: float, bounds: Bounds) -> None:
+        self.form, self.past, self.schedule, self.scale, self.bounds = form, Past(*state), schedule, scale, bounds
+        members, earlier, self.dim = self.past.states.shape
+        self.depth, self.tiling, self.steps = earlier + 1, Tiling(members), schedule.steps * schedule.substeps
         self.hidden, seen = (form.corrector.hidden, form.corrector.signals) if form.corrector else (0, 0)
-        self.driven = 0 if schedule.course is None else self.dim + seen  # what the signals add to a row
+        self.inputs = Past(*detached(state)).inputs  # those before the coming block
+        self.driven = self.dim + seen if schedule.signals else 0  # what the signals add to a row
 
     def path(self, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the float64 path ``(steps + 1, members, r)``, and each member's number of finite snapshots."""
         return self._forward(self._model(backwards=False), blocks, self._rings(0), np.zeros((0, 0, 0, 0)))
 
-    def differentiable_path(self, draws: Tensor, recursion: Recursion, rerun: Rerun) -> tuple[Tensor, Tensor]:
-        """The same for all the draws at once. `recursion` is the same model in torch."""
+    def differentiable_path(self, draws: Tensor, rerun: Rerun) -> tuple[Tensor, Tensor]:
+        """The same for all the draws at once."""
         tiling, model, rings = self.tiling, self._model(backwards=True), self._rings(self.steps)
         present, every, count = self.depth - 1, self.schedule.substeps, self.dim * tiling.lanes
         tape = np.zeros((tiling.tiles, self.steps, memory.STAGES * self.form.parts, model.flow.size * tiling.lanes))
         path, lifetimes = self._forward(model, [draws], rings, tape)
         tape = tiling.cleared(tape, (lifetimes - 1) * every)
         rings = tiling.cleared(rings, (present + (lifetimes - 1) * every) * (lifetimes > 1))
-        split, base, hidden = self._split, self.form.base, self.past.hidden is not None
-        driven = self._driven(recursion.memory, 0, self.steps)
+        split, base = self._split, self.form.base
 
-        def pull_back(gradient: Tensor) -> list[Any]:
+        def pull_back(gradient: Tensor) -> dict[str, Any]:
             gradients, signals = np.zeros_like(rings), np.empty((*tape.shape[:2], model.parts, tape.shape[3] - count))
             gradients[:, present::every, :count] = tiling.tiled(gradient)
             summed = tiling.run_back(memory.advance_back, model, (rings, tape, gradients, signals), tape.shape[1])
             states, residuals, hiddens = split(gradients)
-            past = [states[: present + 1], residuals[:present], *[hiddens[present]] * hidden]
-            flow = [*summed.flow.gradients(base), *([tiling.untiled(signals)] if signals.size else [])]
-            return [*past, *flow, residuals[present:-1], hiddens[present + 1 :]]
+            return summed.flow.gradients(base) | {
+                "snapshot": states[present],
+                "states": states[:present].transpose(0, 1),
+                "residuals": residuals[:present].transpose(0, 1),
+                "hidden": hiddens[present],
+                "flow signals": tiling.untiled(signals) if signals.size else None,
+                "next residuals": residuals[present:-1],
+                "next hiddens": hiddens[present + 1 :],
+            }
 
-        past = [part for part in self.past if part is not None]
-        flow = [*base.drift_tensors, *([] if driven is None else [driven.in_flow])]
-        used = [*past, *flow, *self._residuals(recursion, rings, draws, driven)]
+        used = self.past._replace(inputs=None)._asdict() | base.drift_tensors | self._next_rows(rings, draws)
+        used["flow signals"] = flow_signals(self.schedule, 0, self.steps, tiling.members, self.form.parts)
         return adjoint.attach(path, lifetimes, used, pull_back, rerun), lifetimes
 
-    def _residuals(
-        self, recursion: Recursion, rings: np.ndarray, draws: Tensor, driven: Driven | None
-    ) -> tuple[Tensor, Tensor]:
+    def _next_rows(self, rings: np.ndarray, draws: Tensor) -> dict[str, Tensor | None]:
         """Return every step's residual and next hidden state, from the rows before it."""
-        states, residuals, hiddens = (part.to(self.past.states.dtype).contiguous() for part in self._split(rings))
+        states, residuals, hiddens = (part.to(self.past.snapshot.dtype).contiguous() for part in self._split(rings))
+        weights, corrector = self.form.memory, self.form.corrector and self.form.corrector.in_torch
 
         def windows(rows: Tensor, length: int) -> list[Tensor]:
             return [rows[first : first + self.steps].flatten(0, 1) for first in range(length)]
 
-        held = None if driven is None else Driven(*(part.flatten(0, 1) for part in driven))
+        effects = None
+        if (signals := self.schedule.signals_over(0, *draws.shape[:2])) is not None:
+            effects = SignalEffects(
+                *(part.flatten(0, 1) for part in SignalEffects.of(weights, self.past.inputs, signals))
+            )
         before = hiddens[self.depth - 1 : -1].flatten(0, 1) if self.hidden else None
-        kicks = (draws.to(states.dtype) * self.scale).flatten(0, 1) @ recursion.memory.noise.T
+        kicks = (draws.to(states.dtype) * self.scale).flatten(0, 1) @ weights.noise.T
         residual, after = next_residual(
-            recursion, windows(states, self.depth), windows(residuals, self.depth - 1), before, kicks, held
+            weights, corrector, windows(states, self.depth), windows(residuals, self.depth - 1), before, kicks, effects
         )
-        return residual.view(draws.shape), hiddens[self.depth :] if after is None else after.view(*draws.shape[:2], -1)
-
-    def _driven(self, weights: Memory, done: int, steps: int) -> Driven | None:
-        course = self.schedule.course
-        return None if course is None else Driven.of(weights, course, self.form.parts, self.depth - 1 + done, steps)
+        after = None if after is None else after.view(*draws.shape[:2], -1)
+        return {"next residuals": residual.view(draws.shape), "next hiddens": after}
 
     def _with_signals(self, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
         """Yield blocks of noise with all that the signals do in their steps, as the kernel reads them."""
-        done = 0
+        done, form = 0, self.form
         for block in blocks:
             with torch.no_grad():  # the kernel's threads may draw these, and they do not share the caller's mode
-                driven = self._driven(self.form.memory, done, len(block))
-                assert driven is not None
-                seen = [self.form.corrector.seen(driven.signals)] if self.form.corrector else []
-                parts = [block, driven.gain, driven.term, *seen, driven.in_flow.transpose(1, 2).flatten(2)]
+                signals = self.schedule.signals_over(done, *block.shape[:2])
+                in_flow = flow_signals(self.schedule, done, len(block), block.shape[1], form.parts)
+                assert signals is not None and in_flow is not None
+                effects = SignalEffects.of(form.memory, self.inputs, signals)
+                seen = [form.corrector.seen(effects.signals)] if form.corrector else []
+                parts = [block, effects.gain, effects.term, *seen, in_flow.transpose(1, 2).flatten(2)]
                 joined = torch.cat([part.double() for part in parts], dim=-1)
+                if self.inputs is not None:
+                    self.inputs = shifted(self.inputs, effects.signals[..., : self.inputs.shape[2]].transpose(0, 1))
             done += len(block)
             yield joined
 
@@ -104,9 +113,10 @@ class MemoryRun:
 
     def _rings(self, room: int) -> np.ndarray:
         """Return the past as the kernel holds it, with `room` for further rows."""
-        states, residuals, hidden = self.past.detached()
+        snapshot, states, residuals, _, hidden = detached(self.past)
         rows = states.new_zeros(self.depth + room, self.tiling.members, 3 * self.dim + self.hidden + self.driven)
-        rows[: self.depth, :, : self.dim], rows[: self.depth - 1, :, self.dim : 2 * self.dim] = states, residuals
+        rows[: self.depth - 1, :, : 2 * self.dim] = torch.cat([states, residuals], dim=2).transpose(0, 1)
+        rows[self.depth - 1, :, : self.dim] = snapshot
         if hidden is not None:
             rows[self.depth - 1, :, 3 * self.dim : 3 * self.dim + self.hidden] = hidden
         return self.tiling.tiled(rows)
@@ -121,10 +131,11 @@ class MemoryRun:
     def _forward(
         self, model: memory.Recursion, blocks: Iterable[Tensor], rings: np.ndarray, tape: np.ndarray
     ) -> tuple[Tensor, Tensor]:
-        blocks = blocks if self.schedule.course is None else self._with_signals(blocks)
-        arguments, start = (rings, self.depth - 1, tape), self.past.states[-1]
+        blocks = self._with_signals(blocks) if self.schedule.signals else blocks
+        arguments, start = (rings, self.depth - 1, tape), self.past.snapshot
         outcome = self.tiling.run(memory.advance, model, arguments, start, self.schedule, blocks, self.bounds)
         last = rings[:, (self.steps + np.arange(self.depth)) % rings.shape[1]]
         states, residuals, hiddens = (part.to(start.dtype) for part in self._split(last))
-        self.left = Past(states, residuals[:-1], hiddens[-1] if self.hidden else None)
+        earlier, errors = (series[:-1].transpose(0, 1) for series in (states, residuals))
+        self.left = Past(states[-1], earlier, errors, self.inputs, hiddens[-1] if self.hidden else None)
         return outcome

@@ -47,18 +47,19 @@ class Network(NamedTuple):
             weights[middle : middle + inputs * outputs].reshape(outputs, inputs)[:units, :read] = matrix
         gates = sizes[0][0] // GATE_BLOCKS * perceptron.gated
         work = scratch(2 * len(places) + 1, max(max(place[2:]) for place in places), len(gather), dtype)
-        sums = np.zeros(len(weights) * (backwards and any(part.requires_grad for part in perceptron.tensors)), dtype)
+        learns = backwards and any(part.requires_grad for layer in perceptron.layers for part in layer)
+        sums = np.zeros(len(weights) * learns, dtype)
         return cls(weights, shapes, gather, pick, gates, work, sums)
 
-    def gradients(self, perceptron: Perceptron) -> list[ndarray | None]:
+    def gradients(self, perceptron: Perceptron, role: str) -> dict[str, Any]:
         """Return those of the perceptron's `tensors` that `pull_back` has summed."""
         if not len(self.sums):
-            return [None] * len(perceptron.tensors)
-        found: list[ndarray | None] = []
+            return dict.fromkeys(perceptron.tensors(role))
+        found: list[Any] = []
         for (weight, bias), (start, _, inputs, outputs) in zip(perceptron.layers, self.shapes.tolist(), strict=True):
             block = self.sums[start : start + (1 + inputs) * outputs].reshape(-1, outputs)[:, : len(bias)]
-            found += [block[1 : 1 + weight.shape[1]].T.copy(), block[0].copy()]
-        return found
+            found.append((block[1 : 1 + weight.shape[1]].T.copy(), block[0].copy()))
+        return perceptron._replace(layers=found).tensors(role)
 
 
 @lru_cache(LAYOUTS)

@@ -13,15 +13,22 @@ from torch_spopinf.integration.compiled import sde
 from torch_spopinf.integration.compiled.drift import TABLEAUS
 from torch_spopinf.integration.compiled.tiles import Tiling, network_dtype
 from torch_spopinf.integration.forms import Bounds, SDEForm
-from torch_spopinf.integration.stepper import Schedule
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.integration.stepper import State
 
 
 class SDERun:
-    """One run under blocks of draws, which `scale` turns into Wiener increments."""
+    """One run under blocks of draws, which `scale` turns into Wiener increments.
 
-    def __init__(self, form: SDEForm, start: Tensor, schedule: Schedule, scale: float, bounds: Bounds) -> None:
-        self.form, self.start, self.schedule, self.scale, self.bounds = form, start, schedule, scale, bounds
-        self.tiling, self.substeps = Tiling(len(start)), schedule.steps * schedule.substeps
+    Attributes:
+        left: After the run, the state to carry on from. No gradient passes through it.
+    """
+
+    left: State
+
+    def __init__(self, form: SDEForm, state: State, schedule: Schedule, scale: float, bounds: Bounds) -> None:
+        self.form, self.start, self.schedule, self.scale, self.bounds = form, state[0], schedule, scale, bounds
+        self.tiling, self.substeps = Tiling(len(self.start)), schedule.steps * schedule.substeps
 
     def path(self, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the float64 path ``(steps + 1, members, r)``, and each member's number of finite snapshots."""
@@ -35,28 +42,32 @@ class SDERun:
         path, lifetimes = self._forward(model, [draws], tape)
         tape = tiling.cleared(tape, (lifetimes - 1) * self.schedule.substeps)
 
-        def pull_back(gradient: Tensor) -> list[Any]:
+        def pull_back(gradient: Tensor) -> dict[str, Any]:
             snapshots, drawn = tiling.tiled(gradient), np.empty((*tape.shape[:2], width))
             summed = tiling.run_back(sde.advance_back, model, (tape, snapshots, drawn), tape.shape[1])
-            diffusion = summed.diffusion.network.gradients(form.diffusion.perceptron) if form.diffusion else []
-            return [tiling.untiled(snapshots[:, 0]), tiling.untiled(drawn), *summed.drift.gradients(form), *diffusion]
+            found = {"start": tiling.untiled(snapshots[:, 0]), "draws": tiling.untiled(drawn)}
+            if form.diffusion:
+                found |= summed.diffusion.network.gradients(form.diffusion.perceptron, "diffusion")
+            return found | summed.drift.gradients(form)
 
-        diffusion = form.diffusion.perceptron.tensors if form.diffusion else []
-        used = [self.start, self._kicks_and_signals(draws, 0), *form.drift_tensors, *diffusion]
+        used = {"start": self.start, "draws": self._kicks_and_signals(draws, 0)} | form.drift_tensors
+        used |= form.diffusion.perceptron.tensors("diffusion") if form.diffusion else {}
         return adjoint.attach(path, lifetimes, used, pull_back, rerun), lifetimes
 
     def _model(self, backwards: bool) -> sde.SDE:
         form, schedule = self.form, self.schedule
-        noise = form.noise.detach() * self.scale if schedule.course is None else form.noise.new_ones(len(form.noise))
+        noise = form.noise.new_ones(len(form.noise)) if schedule.signals else form.noise.detach() * self.scale
         dtype = network_dtype(form.closure, form.diffusion)
         return sde.SDE.of(
             form._replace(noise=noise), schedule.method, schedule.step, self.tiling.lanes, dtype, backwards
         )
 
     def _forward(self, model: sde.SDE, blocks: Iterable[Tensor], tape: np.ndarray) -> tuple[Tensor, Tensor]:
-        blocks = blocks if self.schedule.course is None else self._finished(blocks)
+        blocks = self._finished(blocks) if self.schedule.signals else blocks
         arguments = self.tiling.tiled(self.start), tape
-        return self.tiling.run(sde.advance, model, arguments, self.start, self.schedule, blocks, self.bounds)
+        path, lifetimes = self.tiling.run(sde.advance, model, arguments, self.start, self.schedule, blocks, self.bounds)
+        self.left = (path[-1].to(self.start.dtype, copy=True),)
+        return path, lifetimes
 
     def _finished(self, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
         done = 0
@@ -70,7 +81,7 @@ class SDERun:
         """Return ``(n, members, r + k)``: the finished noise of each substep, and the signals that hold in it."""
         noise, seasonal = self.form.noise * self.scale, self.form.seasonal_noise
         kicks = block.double() * noise if noise.ndim == 1 else block.double() @ noise.T
-        if (signals := self.schedule.signals(done, len(block))) is None:
+        if (signals := self.schedule.signals_over(done, *block.shape[:2])) is None:
             return kicks
         if seasonal is not None:
             kicks = kicks * (signals[..., -seasonal.shape[1] :] @ seasonal.T).exp()

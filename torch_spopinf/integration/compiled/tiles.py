@@ -18,7 +18,7 @@ from torch_spopinf.integration.compiled.ensemble import Draws, Ensemble
 from torch_spopinf.integration.compiled.simd import LANES
 from torch_spopinf.integration.compiled.threads import share
 from torch_spopinf.integration.forms import Bounds
-from torch_spopinf.integration.stepper import Schedule
+from torch_spopinf.integration.schedule import Schedule
 
 PART_WORK = 3e7  # multiplications, about a millisecond; waking a thread for fewer costs more than it saves
 MOST_PARTS = 64  # each part of an adjoint has its own sums

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from torch_spopinf.data.readers.dates import DATE
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, reader_option
 
 SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#NV")
 _MISSING = {"", "nan", "-nan", "+nan", "-nan(ind)", "na", "n/a", "<na>", "nat", "null", "none", "missing"}
@@ -87,7 +87,7 @@ def decimal_mark(columns: Iterable[Sequence[str]], delimiter: str) -> str:
         # Beside semicolons, a column of 987 and 1.234 may well be whole numbers with a thousands point.
         if delimiter == ";" and any(cell.strip().isdecimal() for cell in column):
             doubtful = doubtful or next((cell for cell in column if "." in cell and is_number(cell)), None)
-    remedy = "Give the decimal mark: decimal=',' (--decimal ,) or decimal='.' (--decimal .)."
+    remedy = f"Give the decimal mark: {reader_option('decimal', ',')} or {reader_option('decimal', '.')}."
     if len(proof) > 1:
         raise DataError(f"It mixes decimal points and commas, as in {proof['.']!r} and {proof[',']!r}. {remedy}")
     if doubtful and not proof:

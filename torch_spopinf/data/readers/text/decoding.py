@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_spopinf._limits import require_memory
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, reader_option
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -67,7 +67,7 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
         return raw.decode(encoding or "utf-8"), False
     except (UnicodeError, LookupError) as error:
         if encoding:
-            raise DataError(f"It is not {encoding} text ({error}). Name its encoding= (--encoding).") from None
+            raise DataError(f"It is not {encoding} text ({error}). Name its {reader_option('encoding')}.") from None
     # Digits and separators are the same in every legacy code page, so only names can suffer.
     return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
 

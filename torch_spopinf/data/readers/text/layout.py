@@ -10,11 +10,10 @@ from torch_spopinf.data.readers.request import WHITESPACE
 from torch_spopinf.data.readers.selection import plain
 from torch_spopinf.data.readers.text.cells import Kind, kind
 from torch_spopinf.data.readers.text.rows import Rows, split, usual_width
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.errors import DataError, reader_option, warn
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|std|min|max):?", re.IGNORECASE)
 _UNIT = re.compile(r"[\[(].*[\])]|.*[/°%].*|[-=]*|units?|[mµnkc]?[msgAVW]|K|h?Pa|Hz|sec|min|days?|deg ?[CF]?")
-_HEADER_REMEDY = "Say which: header=True (--header) or header=False (--no-header)."
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ def find_table(rows: Rows, lines: list[str], header: bool | None) -> Table:
     columns = zip(*full, strict=True)
     values = [i for i, column in enumerate(columns) if column.count(Kind.VALUE) >= max(1, column.count(Kind.TEXT))]
     if not values:
-        raise DataError("No column holds mostly numbers. Check the delimiter= (--delimiter).")
+        raise DataError(f"No column holds mostly numbers. Check the {reader_option('delimiter')}.")
     start = _first_data_row(rows, width, values, header)
     body = rows.between(start, _end_of_data(rows, start, values))
     if not len(body):
@@ -60,7 +59,9 @@ def _first_data_row(rows: Rows, width: int, values: list[int], header: bool | No
         if Kind.TEXT in map(kind, row) and not (fits and Kind.VALUE in kinds):
             start = index + 1
     else:
-        raise DataError("No row is numeric throughout. Check the delimiter= (--delimiter) and decimal= (--decimal).")
+        raise DataError(
+            f"No row is numeric throughout. Check the {reader_option('delimiter')} and {reader_option('decimal')}."
+        )
     named = start > 0 and len(rows[start - 1]) == width and all(rows[start - 1])
     while start < index and not "".join(rows[start]).strip("-"):  # an empty row, a rule, or absent units
         start += 1
@@ -74,11 +75,11 @@ def _first_data_row(rows: Rows, width: int, values: list[int], header: bool | No
         return start + 1
     if first == [*map(str, range(width))] and start + 1 < len(rows) and width > 2:
         if not any(cell.lstrip("-").isdecimal() for cell in rows[start + 1]):
-            raise DataError(f"{rows.place(start)} may be data or may number the columns. {_HEADER_REMEDY}")
+            raise DataError(f"{rows.place(start)} may be data or may number the columns. {_say_which()}")
     elif start < index and len(last := rows[index - 1]) == width and Kind.TEXT in (kind(last[i]) for i in values):
         if all(cell.isdecimal() if kind(cell) is Kind.VALUE else not cell[:1].isdigit() for cell in last):
             return index
-        raise DataError(f"{rows.place(index - 1)} mixes text and numbers, so may be names or data. {_HEADER_REMEDY}")
+        raise DataError(f"{rows.place(index - 1)} mixes text and numbers, so may be names or data. {_say_which()}")
     return start
 
 
@@ -135,3 +136,7 @@ def _as_names(line: str, body: Rows, width: int, values: list[int]) -> list[str]
         if len(names) == width - 1 and (body[0][0] == "1" or 0 not in values) and '"' in line:  # R's row names
             return ["", *names]
     return None
+
+
+def _say_which() -> str:
+    return f"Say which: {reader_option('header', True)} or {reader_option('header', False)}."

@@ -16,7 +16,7 @@ from torch_spopinf.data.readers.selection import as_keys, listing, plain, select
 from torch_spopinf.data.readers.series import Arrays, Places
 from torch_spopinf.data.readers.text.cells import decimal_mark, is_number, number
 from torch_spopinf.data.readers.text.rows import Rows, split
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.errors import DataError, reader_option, warn
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _HEADINGS = (
@@ -54,7 +54,7 @@ def find_months(rows: Rows, lines: list[str], request: Request) -> Arrays | None
     above = [rows[index] for index in range(blocks[0].indices[0])] if blocks else []
     if not blocks or not (forced or _is_monthly(blocks[0], [*comments, *above])):
         if forced:
-            raise DataError("No row holds a year and twelve values. Leave out layout='months' (--layout months).")
+            raise DataError(f"No row holds a year and twelve values. Leave out {reader_option('layout', 'months')}.")
         return None
     if not forced and _chooses_columns(request, blocks):
         return None
@@ -64,7 +64,7 @@ def find_months(rows: Rows, lines: list[str], request: Request) -> Arrays | None
     if not forced:
         warn(
             f"Read a year-by-month table as one series of {len(values):,} months from {block.years[0]}. "
-            "For twelve yearly states, give layout='table' (--layout table)."
+            f"For twelve yearly states, give {reader_option('layout', 'table')}."
         )
     places = Places(rows.unit, np.repeat([rows.line_numbers[index] for index in block.indices], 12)[: len(values)])
     return Arrays(values[:, None], numeric_times(months), None, places=places)
@@ -137,7 +137,7 @@ def _chosen(blocks: list[_Block], request: Request) -> _Block:
     )
     if len(indices) > 1:
         choices = listing([f"{index} ({title!r})" for index, title in enumerate(titles)])
-        raise DataError(f"It holds the year-by-month tables {choices}. Choose one with variables= (--variables).")
+        raise DataError(f"It holds the year-by-month tables {choices}. Choose one with {reader_option('variables')}.")
     return blocks[indices[0]]
 
 

@@ -13,7 +13,7 @@ from torch_spopinf.data.readers.text.rows import Rows, find_rows
 from torch_spopinf.data.readers.text.table import read_table
 from torch_spopinf.data.readers.text.tecplot import find_tecplot
 from torch_spopinf.data.readers.text.workbook import sheet_lines
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.errors import DataError, reader_option, warn
 
 
 def read_text(path: Path, request: Request) -> Arrays:
@@ -25,14 +25,17 @@ def read_text(path: Path, request: Request) -> Arrays:
         lines = parted(lines) if request.delimiter in (None, WHITESPACE) else lines
         arrays = _read_rows(find_rows(lines, request.skip_rows, request.delimiter, request.decimal), lines, request)
     if guessed_encoding and not "".join(arrays.names or []).isascii():
-        warn(f"{path.name} is not UTF-8, so its names were read as cp1252. If wrong, name its encoding= (--encoding).")
+        warn(
+            f"{path.name} is not UTF-8, so its names were read as cp1252. If wrong, name its "
+            f"{reader_option('encoding')}."
+        )
     return arrays
 
 
 def read_workbook(path: Path, request: Request) -> Arrays:
     """Read one sheet of a workbook."""
     if request.encoding is not None:
-        raise DataError("A workbook declares its own encoding. Leave out encoding= (--encoding).")
+        raise DataError(f"A workbook declares its own encoding. Leave out {reader_option('encoding')}.")
     lines = sheet_lines(path, request)
     delimiter = "\t" if any("\t" in line for line in lines) else request.delimiter  # one column may hold pasted text
     rows = find_rows(lines, request.skip_rows, delimiter, request.decimal)

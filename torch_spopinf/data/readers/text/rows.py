@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch_spopinf.data.readers.request import WHITESPACE
 from torch_spopinf.data.readers.text.cells import SPREADSHEET_ERRORS, Kind, is_number, kind
-from torch_spopinf.errors import DataError
+from torch_spopinf.errors import DataError, reader_option
 
 _COMMENT_MARKS = ("#", "%", "!", "//", "```")
 _WORD = re.compile(r'"[^"]*"|\S+')
@@ -76,7 +76,7 @@ def usual_width(rows: list[list[str]]) -> int:
     for row in rows:
         values[len(row)] += sum(kind(cell) is Kind.VALUE for cell in row)
     if not values.total():
-        raise DataError("It holds no numbers. If it should, name the separator: delimiter=';' (--delimiter ';').")
+        raise DataError(f"It holds no numbers. If it should, name the separator: {reader_option('delimiter', ';')}.")
     return values.most_common(1)[0][0]
 
 
@@ -138,5 +138,5 @@ def _commas_are_decimal(rows: list[list[str]], words: list[list[str]], above: li
         return True
     raise DataError(
         f"Lines such as {words[0][0]!r} are ambiguous: two columns, or one with a decimal comma. "
-        "Give delimiter=',' (--delimiter ,) or decimal=',' (--decimal ,)."
+        f"Give {reader_option('delimiter', ',')} or {reader_option('decimal', ',')}."
     )

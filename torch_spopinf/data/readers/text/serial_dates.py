@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_spopinf.data.readers.dates import Stamps, numeric_times
 from torch_spopinf.data.readers.text.cells import number
-from torch_spopinf.errors import warn
+from torch_spopinf.errors import reader_option, warn
 
 _DATE_NAME = re.compile(r"(date|datum|fecha)([ _/]?time)?|timestamp", re.IGNORECASE)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
@@ -24,7 +24,9 @@ def find_numbered_dates(
             values = np.array([number(cell.replace(",", "."), ".") for cell in sample[column]], dtype=float)
             if _are_serial(values) or numeric_times(values[:, None]).epoch is not None:
                 return [column]
-            warn(f"Column {names[column]!r} holds plain numbers. If it is the time, give time_column= (--time-column).")
+            warn(
+                f"Column {names[column]!r} holds plain numbers. If it is the time, give {reader_option('time_column')}."
+            )
     return []
 
 

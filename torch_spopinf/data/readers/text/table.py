@@ -16,7 +16,7 @@ from torch_spopinf.data.readers.text.cells import Kind, decimal_mark, is_missing
 from torch_spopinf.data.readers.text.layout import Table
 from torch_spopinf.data.readers.text.rows import Rows, split
 from torch_spopinf.data.readers.text.serial_dates import as_serial_dates, find_numbered_dates
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.errors import DataError, reader_option, warn
 
 _CHUNK_CELLS = 200_000
 _NEARLY_A_NUMBER = re.compile(r"[-+(<>~$€£ ]*[.,]?\d.*")
@@ -146,7 +146,7 @@ def _even_rows(rows: Rows, table: Table) -> Iterator[list[str]]:
             if "".join(row).strip() and not (aligned and {kind(cell) for cell in row[last + 1 :]} <= spare):
                 raise DataError(
                     f"{rows.place(index)} has {len(row)} cells where the others have {table.width}: "
-                    f"{line.strip()[:60]!r}. Correct it, or pass over leading lines with skip_rows= (--skip-rows)."
+                    f"{line.strip()[:60]!r}. Correct it, or pass over leading lines with {reader_option('skip_rows')}."
                 )
             row = (row + [""] * table.width)[: table.width]
         yield row
@@ -169,7 +169,7 @@ def _numeric_columns(table: Table, columns: Sequence[int], values: np.ndarray, f
         elif not cell and (table.names[column] if table.names else column < table.value_columns[-1]):
             warn(f"Left out column {name}, which has no values.")
     if not keep:
-        raise DataError("It has no column of numbers beside the time. Check the delimiter= (--delimiter).")
+        raise DataError(f"It has no column of numbers beside the time. Check the {reader_option('delimiter')}.")
     return keep
 
 
@@ -188,6 +188,6 @@ def _warn_of_hidden_gaps(table: Table, lines: list[str]) -> None:
 def _not_a_number(table: Table, column: int, row: int) -> DataError:
     return DataError(
         f"{table.rows.place(row)}, column {label(column, table.names)} holds {table.rows[row][column][:60]!r}, which "
-        "is not a number. Correct or empty that cell, choose other columns= (--columns), or pass over leading lines "
-        "with skip_rows= (--skip-rows)."
+        f"is not a number. Correct or empty that cell, choose other {reader_option('columns')}, or pass over leading "
+        f"lines with {reader_option('skip_rows')}."
     )

@@ -10,7 +10,7 @@ from torch_spopinf.data.readers.extras import import_extra
 from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import listing, plain, select
 from torch_spopinf.data.readers.text.cells import is_number
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.errors import DataError, reader_option, warn
 
 _BYTES_A_CELL = 120  # as a Python object, and again as text
 _LEAST_ROWS = 3  # of numbers, for a sheet to be a table rather than notes
@@ -60,9 +60,9 @@ def _data_sheet(sheets: dict[str, list[list[str]]]) -> str:
     others = [name for name in counts if name != fullest and counts[name] >= min(_LEAST_ROWS, counts[fullest] or 1)]
     if any(_DWARFED * counts[name] > counts[fullest] for name in others):
         tables = [name for name in counts if name == fullest or name in others]
-        raise DataError(f"The sheets {listing(tables)} all hold numbers. Choose one with sheet= (--sheet).")
+        raise DataError(f"The sheets {listing(tables)} all hold numbers. Choose one with {reader_option('sheet')}.")
     if others:
-        warn(f"Read the sheet {fullest!r}, and not the far shorter {listing(others)}. See sheet= (--sheet).")
+        warn(f"Read the sheet {fullest!r}, and not the far shorter {listing(others)}. See {reader_option('sheet')}.")
     return fullest
 
 

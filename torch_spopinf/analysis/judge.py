@@ -1,0 +1,85 @@
+"""The one judge: a validation score with its standard error, and the rule that ranks by it and by the long run."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.analysis.climate import ClimateErrors
+from torch_spopinf.analysis.hindcasts import Hindcasts
+from torch_spopinf.analysis.skill import Skill, jackknife
+from torch_spopinf.nn.models.model import Model
+
+STARTS, LONE_STARTS = 96, 256  # of the forecasts of each held-out stretch, and of one that stands alone
+MEMBERS = 8
+EXACT = 1e-7  # energy scores below this share of the states' spread all count as equal
+CLIMATE_WEIGHT = 10.0  # so that 3% in the variance weighs as 1% of the energy score, and 10% as 10%
+TIE = 0.005  # a smaller difference in the loss is not worth a more complex model, however sure it is
+WORTHWHILE = 0.02  # the margin by which training must change a loss, since the same stretch has chosen its weights
+
+
+class Score(NamedTuple):
+    """Forecasts of held-out stretches, as geometric means over the leads and the stretches.
+
+    Attributes:
+        value: The log of the energy score.
+        replicates: The same with each block of starts left out in turn.
+        spread: Spread over error.
+    """
+
+    value: float
+    replicates: Tensor
+    spread: float
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls, models: Sequence[Model], stretches: Sequence[Hindcasts], metric: Tensor, seed: int, exact: float = EXACT
+    ) -> Self:
+        """Score each model on its stretch, in the states ``a @ metric``. The seed gives all the same noise."""
+        skills = [
+            Skill.of(
+                stretch.forecast(model, MEMBERS, seed) @ metric, stretch.cases.in_variables(metric).in_common_blocks()
+            )
+            for model, stretch in zip(models, stretches, strict=True)
+        ]
+        scores = torch.stack([_log_mean(skill.energy_score, exact) for skill in skills])
+        changes = [_log_mean(skill.replicates, exact) - score for skill, score in zip(skills, scores, strict=True)]
+        spread = torch.stack([_log_mean(skill.spread_ratio.nan_to_num(1.0)) for skill in skills]).median().exp()
+        return cls(float(scores.mean()), scores.mean() + torch.cat(changes) / len(skills), float(spread))
+
+    def standard_error(self, other: "Score") -> float:
+        """Return that of the difference from another model's score on the same stretches."""
+        return float(jackknife(self.replicates - other.replicates).nan_to_num())
+
+    def moved_as(self, before: "Score", after: "Score") -> "Score":
+        """Return this score after a change to the model that took another score from `before` to `after`."""
+        replicates = self.replicates + after.replicates - before.replicates
+        return Score(self.value + after.value - before.value, replicates, self.spread)
+
+
+class Verdict(NamedTuple):
+    """How a model does. What has not been measured is None, and does not count."""
+
+    score: Score | None = None
+    climate: ClimateErrors | None = None
+
+    @property
+    def loss(self) -> float:
+        """Forecasts and the long run in one number. Lower is better."""
+        forecasts = 0.0 if self.score is None else self.score.value
+        return forecasts + (0.0 if self.climate is None else CLIMATE_WEIGHT * self.climate.worst**2)
+
+    def beats(self, other: "Verdict", margin: float = TIE) -> bool:
+        """Whether the loss is lower by more than its standard error, and than the `margin`."""
+        error = 0.0 if self.score is None or other.score is None else self.score.standard_error(other.score)
+        return self.loss < other.loss - max(error, margin)
+
+
+REFUSED = Verdict(Score(math.inf, torch.zeros((), device="cpu"), math.nan))
+
+
+def _log_mean(values: Tensor, floor: float = EXACT) -> Tensor:
+    return values.clamp(min=floor).log().mean(-1)

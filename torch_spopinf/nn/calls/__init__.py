@@ -1,0 +1,1 @@
+"""Between the user and the modules: checking arguments, and calling parts as they were written."""

@@ -1,0 +1,74 @@
+"""The one authority on what is built in. Only what it vouches for may be replaced by a kernel, a formula or a proof.
+
+Anything else is called as its user wrote it, or refused.
+"""
+
+import copy
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+from torch.nn.modules import module as torch_module
+from torch.nn.utils.parametrize import is_parametrized
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
+
+from torch_spopinf.errors import SPOpInfError
+
+TORCH_PARTS = (nn.Linear, nn.ModuleList, nn.GRUCell)  # what the built-in networks are made of
+HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def is_ours(kind: type) -> bool:
+    """Whether a class is one of the package's, or one of torch's that they are made of."""
+    return kind in TORCH_PARTS or kind.__module__.startswith("torch_spopinf.")
+
+
+def ignores_mode(module: nn.Module) -> bool:
+    """Whether a module is known to do the same in training and in evaluation, as our models and networks do."""
+    kind = type(module)
+    return (kind in TORCH_PARTS or kind.__module__.startswith("torch_spopinf.nn.")) and not has_hooks(module)
+
+
+def overrides(module: nn.Module, method: str) -> bool:
+    """Whether a method comes from a user's subclass, or has been replaced on the instance."""
+    owner = next(kind for kind in type(module).__mro__ if method in vars(kind))
+    return method in vars(module) or not (owner is nn.Module or is_ours(owner))
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return any(getattr(module, name) for name in HOOKS)
+
+
+def computes_weights(module: nn.Module) -> bool:
+    """Whether a module is pruned, normalised or parametrised, so that some of its weights are made from others."""
+    hooks = module._forward_pre_hooks.values()
+    return is_parametrized(module) or any(isinstance(h, BasePruningMethod | SpectralNorm | WeightNorm) for h in hooks)
+
+
+def is_plain(module: nn.Module) -> bool:
+    """Whether calling a module runs our `forward` and nothing else. That says nothing of the parts that it holds."""
+    watched = has_hooks(module) or any(getattr(torch_module, f"_global{name}") for name in HOOKS)
+    return not (watched or overrides(module, "forward") or overrides(module, "__call__") or is_parametrized(module))
+
+
+def is_built_in(network: Any, *kinds: type) -> bool:
+    """Whether a network is exactly one of `kinds`, and plain throughout."""
+    return type(network) in kinds and all(is_ours(type(part)) and is_plain(part) for part in network.modules())
+
+
+def require_stored_weights(module: nn.Module, work: str) -> None:
+    """Raise if some `work` would write to weights that are only computed, and so have no effect."""
+    if computes_weights(module):
+        raise SPOpInfError(
+            f"{work} cannot use a pruned or parametrised {type(module).__name__}. Make that permanent with torch's "
+            "prune.remove or remove_parametrizations, or leave terms out with a layer's support."
+        )
+
+
+def copied(module: Module) -> Module:
+    """Return a deep copy, also of a module whose computed weights are part of a graph."""
+    held = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
+    return copy.deepcopy(module, {id(value): value.detach().clone() for value in held if not value.is_leaf})

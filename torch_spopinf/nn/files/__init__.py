@@ -1,0 +1,1 @@
+"""The model file, and the description of a module that it and a checkpoint hold."""

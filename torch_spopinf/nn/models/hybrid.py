@@ -1,0 +1,287 @@
+"""The layer with a closure beside it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf._devices import full_precision
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.integration.forms import SDEForm
+from torch_spopinf.integration.sde import Drift, Dynamics
+from torch_spopinf.nn.calls.autodiff import value_and_jacobian
+from torch_spopinf.nn.calls.builtin import is_built_in, is_plain, overrides
+from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.calls.driving import signals_at
+from torch_spopinf.nn.models.layer import SPOpInfLayer
+from torch_spopinf.nn.models.model import Boundedness, of_layer
+from torch_spopinf.nn.models.protocol import Knobs
+from torch_spopinf.nn.models.scales import typical_sizes
+from torch_spopinf.nn.models.sde import SDEModule, differenced
+from torch_spopinf.nn.models.shortcuts import shortcut_for_g
+from torch_spopinf.nn.networks.calling import as_function
+from torch_spopinf.nn.networks.closures import StateDependentNoise, StateNetwork
+from torch_spopinf.nn.networks.forms import ROLES, has_form, state_form
+from torch_spopinf.nn.networks.memory import MemoryNetwork
+from torch_spopinf.structure.signals import Drive, holding
+
+
+class HybridSDE(SDEModule):
+    """The Itô equation ``da = (layer(a) + closure(a)) dt + g(a) dW``.
+
+    Args:
+        layer: The quadratic model. It is shared, not copied.
+        closure: Any module that maps rows of states ``(n, r)`` to ``(n, r)``, each on its own; or None for no closure.
+            If it has arguments named `u` or `t`, it gets the inputs ``(n, m)`` or the times within the period ``(n,)``.
+        diffusion: Such a module for the noise amplitude of each state, in place of the layer's ``sigma``. Full noise
+            keeps the layer's correlations, and seasonal noise the layer's season.
+    """
+
+    saved_attributes = ("sde_type",)
+    names, basis, dt, initial_state, notes = map(of_layer, ("names", "basis", "dt", "initial_state", "notes"))
+    signals, input_names, initial_time = map(of_layer, ("signals", "input_names", "initial_time"))
+
+    def __init__(self, layer: SPOpInfLayer, closure: Callable | None, diffusion: Callable | None = None) -> None:
+        super().__init__()
+        if not isinstance(layer, SPOpInfLayer):
+            raise SPOpInfError(f"layer is a {type(layer).__name__}. Pass an SPOpInfLayer first, then the closure.")
+        for role, part in (("closure", closure), ("diffusion", diffusion)):
+            _check_part(part, role, layer)
+        self.dim, self.layer, self.closure, self.diffusion = layer.dim, layer, closure, diffusion
+        if isinstance(diffusion, StateNetwork) and not layer.fitted.is_meta and layer.fitted and diffusion._is_blank():
+            diffusion.size.copy_(layer.sigma.detach())
+
+    @property
+    def noise_type(self) -> str:
+        """For torchsde, whose ``"diagonal"`` would promise that each amplitude depends on its own state alone."""
+        return "general" if self._has_own_noise() else "additive"
+
+    def amplitude(self, states: Tensor, u: Any = None, t: Any = None) -> Tensor:
+        """Return the noise amplitude of each state at states ``(..., r)``, in their shape and dtype."""
+        return self._amplitude(states, signals_at(self.signals, states, u, t))
+
+    @torch.no_grad()
+    def normalize(
+        self,
+        x: Any,
+        dt: Any = None,
+        *,
+        t: Any = None,
+        u: Any = None,
+        t0: Any = 0.0,
+        missing: str = "raise",
+        distributed: bool = False,
+    ) -> Self:
+        """Scale the built-in networks to data, given as to `fit`, and to what the fitted layer leaves unexplained.
+
+        A network that has been normalised or trained is left as it is.
+        """
+        record = self._record(x, dt, t, u, t0, missing, distributed)
+        blank = [part for part in (self.closure, self.diffusion) if isinstance(part, StateNetwork) and part._is_blank()]
+        if blank:
+            mean, spread, drift, noise = typical_sizes(self.layer, record)
+            for network in blank:
+                network.normalize(mean, spread, noise if network is self.diffusion else drift)
+                if network.signals.inputs and record.input_range is not None:
+                    network._normalize_inputs(record.input_range)
+        return self
+
+    def f(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
+        """The drift for torchsde. The Stratonovich form of the same process loses ``sum_jk g_jk d_j g_ik / 2``."""
+        drift = super().f(t, y, u)
+        if self.sde_type == "ito" or not self._has_own_noise():
+            return drift
+        amplitude, jacobian = value_and_jacobian(partial(self.amplitude, **self._solver_keywords(t, u)), y)
+        mixing = self._mixing(y.dtype)
+        with full_precision(y.device):
+            return drift - (jacobian * (mixing @ mixing.T) * amplitude[..., None, :]).sum(-1) / 2
+
+    def g(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
+        """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
+        if not self._has_own_noise():
+            return holding(self.layer.g, u)(t, y)
+        return self.amplitude(y, **self._solver_keywords(t, u))[..., None] * self._mixing(y.dtype)
+
+    @shortcut_for_g
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: Any = None) -> Tensor:
+        """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
+        if overrides(self, "g") or overrides(self.layer, "g"):
+            return (holding(self.g, u)(t, y) @ v[..., None])[..., 0]
+        return holding(self._noise(v.dtype), self._solver_signals(t, y, u))(y, v)
+
+    def equations(self, digits: int = 4) -> str:
+        return self.layer._equations(digits, self._extras(), "" if self.diffusion is None else "diffusion")
+
+    def boundedness(self) -> Boundedness:
+        """A built-in network's output is bounded, so the damping of a certified layer outgrows it."""
+        known = self._drift_is_built_in() and (
+            self.diffusion is None or is_built_in(self.diffusion, *ROLES["diffusion"])
+        )
+        return self.layer.boundedness() if known else super().boundedness()
+
+    def describe_additions(self) -> tuple[str, dict[str, Any]]:
+        closure, diffusion = (None if part is None else type(part).__name__ for part in (self.closure, self.diffusion))
+        sentences = [f"A network ({closure}) adds to this drift."] if closure else []
+        sentences += [f"A network ({diffusion}) sets the size of the noise."] if diffusion else []
+        return " ".join(sentences), {"closure": closure, "diffusion": diffusion}
+
+    def export_arrays(self) -> dict[str, Any]:
+        return self.layer.export_arrays()
+
+    def named_parts(self) -> dict[str, Any]:
+        own = {"closure": self.closure, "diffusion": self.diffusion}
+        return self.layer.named_parts() | {role: part for role, part in own.items() if part is not None}
+
+    def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> Knobs:
+        return self.layer.calibration_knobs(metric, mean, interval)
+
+    def prepare_training(self, record: Record, scheme: str, options: dict[str, Any]) -> None:
+        if not self.layer.fitted:
+            self.layer.fit(record, scheme=scheme, **options)
+        self.normalize(record)
+
+    def held_parameters(self, layer_mode: str) -> set[nn.Parameter]:
+        free = {self.layer.raw_noise, self.layer.seasonal_noise} if layer_mode == "noise" else set()
+        return set() if layer_mode == "gradient" else set(self.layer.parameters()) - free
+
+    @torch.no_grad()
+    def training_metrics(self, record: Record) -> dict[str, float]:
+        """Return the mean noise amplitude, the constraint's residual and the closure's share of the drift."""
+        sample = record.sample(1024)
+        assert sample is not None
+        states = sample.states[0].to(self._like().device)
+        driven = sample.drive.at(0).pointwise() if self.signals else {}
+        with evaluating(self):
+            drift, quadratic, amplitude = (part(states, **driven) for part in (self, self.layer, self.amplitude))
+        closure, layer = (drift - quadratic).norm(dim=0), quadratic.norm(dim=0)
+        return {
+            "sigma": float(amplitude.square().mean(0).sqrt().mean()),
+            "constraint_residual": self.layer.constraint_residual(),
+            "closure_share": float((closure / (closure + layer)).nan_to_num().mean()),
+        }
+
+    def _extras(self) -> list[str]:
+        return [] if self.closure is None else ["closure"]
+
+    def _drift_is_built_in(self) -> bool:
+        """Whether the whole drift is built in."""
+        closure = self.closure is None or is_built_in(self.closure, *ROLES["closure"])
+        return closure and is_plain(self) and self.layer._is_polynomial()
+
+    def _refuse_torchsde_overrides(self) -> None:
+        super()._refuse_torchsde_overrides()
+        self.layer._refuse_torchsde_overrides()
+
+    def _amplitude_as_written(self, states: Tensor, signals: Tensor | None) -> Tensor:
+        if not overrides(self, "amplitude"):
+            return self._amplitude(states, signals)
+        return self.amplitude(states, **({} if signals is None else self.signals.drive_of(signals).pointwise()))
+
+    def _amplitude(self, states: Tensor, signals: Tensor | None) -> Tensor:
+        if self.diffusion is None:
+            return self.layer._in_season(self.layer.sigma.to(states.dtype).expand_as(states), signals)
+        return self.layer._in_season(as_function(self.diffusion, states.dtype, self.signals)(states, signals), signals)
+
+    def _jacobian(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        jacobian = self.layer._jacobian_as_written(states, signals)
+        if self.closure is None:
+            return jacobian
+        return jacobian + differenced(as_function(self.closure, states.dtype, self.signals), states, signals)
+
+    def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        return self._amplitude_as_written(states[:: max(len(states) // 256, 1)], signals).square().mean(0).sqrt()
+
+    def _dynamics(self, dtype: torch.dtype) -> Dynamics:
+        layer = self.layer._as_written(dtype)
+        whole = Dynamics(layer.drift, self._noise(dtype)) if self._has_own_noise() else layer
+        if self.closure is None:
+            return whole
+        closure = as_function(self.closure, dtype, self.signals)
+        return whole._replace(drift=lambda *arguments: layer.drift(*arguments) + closure(*arguments))
+
+    def _has_own_noise(self) -> bool:
+        return self.diffusion is not None or overrides(self, "amplitude")
+
+    def _noise(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        if overrides(self, "amplitude"):
+            mixing = self._mixing(dtype).T
+            return lambda states, increments, held=None: (
+                self._amplitude_as_written(states, held) * (increments @ mixing)
+            )
+        if self.diffusion is None:
+            return self.layer._noise(dtype)
+        amplitude = as_function(self.diffusion, dtype, self.signals)
+        transposed = None if self.layer.noise == "diagonal" else self._mixing(dtype).T
+
+        def noise(states: Tensor, increments: Tensor, signals: Tensor | None = None) -> Tensor:
+            mixed = increments if transposed is None else increments @ transposed
+            return self.layer._in_season(amplitude(states, signals) * mixed, signals)
+
+        return noise
+
+    def _mixing(self, dtype: torch.dtype) -> Tensor:
+        """Return the lower-triangular factor ``(r, r)`` of the noise's correlation matrix."""
+        sigma = self.layer.sigma
+        identity = torch.eye(self.dim, dtype=dtype, device=sigma.device)
+        if self.layer.noise == "diagonal":
+            return identity
+        noisy = sigma[:, None] > 0
+        return (self.layer.noise_factor / sigma[:, None].where(noisy, 1)).to(dtype).where(noisy, identity)
+
+    def _polynomial(self) -> SDEForm | None:
+        built_in = has_form(self.closure, "closure") and has_form(self.diffusion, "diffusion")
+        form = self.layer._compiled() if built_in and not overrides(self, "amplitude") else None
+        if form is None:
+            return None
+        if isinstance(self.closure, StateNetwork):
+            form = form._replace(closure=state_form(self.closure, self.signals))
+        if isinstance(self.diffusion, StateNetwork):
+            diffusion, mixing = state_form(self.diffusion, self.signals), self._mixing(torch.float64)
+            noise = diffusion.size.double() if self.layer.noise == "diagonal" else diffusion.size[:, None] * mixing
+            form = form._replace(noise=noise, diffusion=diffusion._replace(size=torch.ones_like(diffusion.size)))
+        return form
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"layer": self.layer, "closure": self.closure, "diffusion": self.diffusion}
+
+
+def as_hybrid(model: Any) -> Any:
+    """Return a bare layer as a hybrid with no closure, and any other model as it is."""
+    return HybridSDE(model, None) if isinstance(model, SPOpInfLayer) else model
+
+
+def noise_mixing(model: HybridSDE, dtype: torch.dtype) -> Tensor:
+    """Return the lower-triangular factor ``(r, r)`` of the noise's correlation matrix."""
+    return model._mixing(dtype)
+
+
+def amplitude_under(model: HybridSDE, states: Tensor, signals: Tensor | None) -> Tensor:
+    """Return `HybridSDE.amplitude` for signals that have been worked out."""
+    return model._amplitude_as_written(states, signals)
+
+
+def as_known_drift(model: HybridSDE) -> Drift:
+    """Return a hybrid's closure as a function of float64 states, `u` and `t`, which is how a refit calls it."""
+    assert model.closure is not None
+    closure = as_function(model.closure, torch.float64, model.signals)
+    return lambda states, u=None, t=None: closure(states, model.signals.at(Drive(u, t)))
+
+
+def _check_part(part: Any, role: str, layer: SPOpInfLayer) -> None:
+    if isinstance(part, type) or not (part is None or callable(part)):
+        raise SPOpInfError(f"{role} is {part!r}. Pass an instance of a module from (..., r) to (..., r).")
+    if isinstance(part, MemoryNetwork):
+        raise SPOpInfError(
+            f"A {type(part).__name__} reads a past, so it cannot be the {role}. Pass it as MemoryModel(layer, "
+            f"network=...), or use {ROLES[role][0].__name__}."
+        )
+    if not isinstance(part, StateNetwork):
+        return
+    if part.dim != layer.dim:
+        raise SPOpInfError(f"{role} has dim={part.dim}, but the layer has dim={layer.dim}. Make them equal.")
+    if isinstance(part, StateDependentNoise) != (role == "diffusion"):
+        raise SPOpInfError(f"A {type(part).__name__} cannot be the {role}. Pass (layer, closure, diffusion).")
+    part.signals.require_within(layer.signals, role)

@@ -1,0 +1,356 @@
+"""A layer or a hybrid with a memory of its own errors: a NARMAX model, or truncated Mori-Zwanzig closure."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf._tensors import as_count, as_positive, check_flag
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.regular import at_one_step
+from torch_spopinf.errors import SPOpInfError, warn
+from torch_spopinf.estimation.memory.analogues import KEPT, Analogues, with_inputs
+from torch_spopinf.estimation.memory.regression import MemoryEstimate, MemoryProblem
+from torch_spopinf.integration.forms import MemoryForm
+from torch_spopinf.integration.memory import MemoryStepper, Past
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.nn.calls.arguments import noise_factor
+from torch_spopinf.nn.calls.builtin import has_hooks, overrides, require_stored_weights
+from torch_spopinf.nn.models.boundedness import affine_step, is_linear, with_guard, without_guard
+from torch_spopinf.nn.models.flows import Flow
+from torch_spopinf.nn.models.hybrid import HybridSDE, as_hybrid
+from torch_spopinf.nn.models.knobs import LinearMemoryKnobs, MemoryKnobs
+from torch_spopinf.nn.models.layer import SPOpInfLayer, layer_of
+from torch_spopinf.nn.models.model import Boundedness, Model, at_model_step, input_range_of, of_layer, record_for
+from torch_spopinf.nn.networks.corrector import Corrector, channel_sizes, check_network, warm_up
+from torch_spopinf.nn.networks.forms import corrector_form, has_form
+from torch_spopinf.structure.features import CHANNELS, RESIDUALS
+from torch_spopinf.structure.memory import FADED, Guard, Lags, Memory
+from torch_spopinf.structure.signals import Drive
+
+# The unit of a network's change, in standard deviations of the noise, where there are inputs. What a linear memory then
+# leaves is mostly nonlinearity, whose peaks lie several times further out than those of a noise.
+DRIVEN_UNIT = 5.0
+
+
+class MemoryModel(Model):
+    """``a[n+1] = flow(a[n]) + term + noise``: a base model's noise-free step, corrected from the recent past.
+
+    The term is linear in the present state, and in the states and the base's errors at the `lags`. The noise has a full
+    covariance, and replaces the base's. With a linear base, lags 1 to p make a vector autoregression of order p + 1.
+    The term is also linear in the base's inputs, now and at the lags. A season forces it and scales the noise.
+
+    Args:
+        base: A layer or a hybrid. It is shared, not copied, and the memory must be fitted again if it changes.
+        lags: The steps to look back, such as ``[1, 2, 4]``, or ``p`` for 1 to p. None lets `fit` choose.
+        network: A `MemoryMLP`, `MemoryRing`, `MemoryGRU` or your own, which corrects the term and scales the noise.
+            `training.ClosureModule` trains it.
+    """
+
+    saved_attributes = ("notes", "chooses_lags")
+    names, basis = map(of_layer, ("names", "basis"))
+    signals, input_names, initial_time = map(of_layer, ("signals", "input_names", "initial_time"))
+    discrete_time = True
+
+    center: Tensor
+    whitening: Tensor
+    cap: Tensor
+    channel_sizes: Tensor
+    analogues: Tensor
+    analogue_slopes: Tensor
+    input_center: Tensor  # these two only in a model with signals
+    seasonal_noise: Tensor
+
+    def __init__(
+        self, base: SPOpInfLayer | HybridSDE, lags: int | Iterable[int] | None = None, network: Any = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(base, SPOpInfLayer | HybridSDE):
+            raise SPOpInfError(f"base is a {type(base).__name__}. Pass an SPOpInfLayer or a HybridSDE.")
+        check_network(network, base.dim, base.signals)
+        self.dim, self.base, self.network = base.dim, base, network
+        self.chooses_lags, self.dt, self.guarded, self._parts = lags is None, None, True, 1
+        like = self.layer.raw_linear
+        self.raw_noise = nn.Parameter(like.new_zeros(self.dim, self.dim))
+        for name, shape in (("center", [self.dim]), ("whitening", [self.dim] * 2), ("cap", [self.dim])):
+            self.register_buffer(name, like.new_zeros(shape))
+        self.register_buffer("channel_sizes", like.new_ones(CHANNELS, self.dim))
+        if self.signals:
+            self.register_buffer("input_center", like.new_zeros(self.inputs))
+            self.register_buffer("seasonal_noise", like.new_zeros(self.dim, self.signals.waves))
+        self._make_room(() if lags is None else _checked_lags(lags))
+
+    @property
+    def layer(self) -> SPOpInfLayer:
+        """The quadratic model in the base."""
+        return layer_of(self.base)
+
+    @property
+    def lags(self) -> tuple[int, ...]:
+        """The steps that the memory looks back."""
+        return self._lags.steps
+
+    @property
+    def history_length(self) -> int:
+        return 1 + max(self._lags.reach, 0 if self.network is None else RESIDUALS + warm_up(self.network))
+
+    @property
+    def initial_state(self) -> Tensor | None:  # type: ignore[override]
+        """The last state of the record. `simulate` continues from it with the record's own past."""
+        return None if self.dt is None else self.analogues[-1, -1, : self.dim].clone()
+
+    @property
+    def state_weights(self) -> Tensor:
+        """``(1 + len(lags), r, r)``: the term's matrices on the present state, and on the state at each lag."""
+        return self._lags.split(self.weights)[1]
+
+    @property
+    def residual_weights(self) -> Tensor:
+        """``(len(lags), r, r)``: those on the base's error in the step that began at each lag."""
+        return self._lags.split(self.weights)[2]
+
+    @property
+    def input_weights(self) -> Tensor:
+        """``(1 + len(lags), r, m)``: those on the present inputs, and on the inputs at each lag."""
+        driven = self.weights[:, self._lags.driven][:, : (1 + len(self.lags)) * self.inputs]
+        return driven.unflatten(1, (1 + len(self.lags), self.inputs)).transpose(0, 1)
+
+    @property
+    def noise_covariance(self) -> Tensor:
+        """``(r, r)``: the noise's covariance per unit time."""
+        return self.raw_noise.tril() @ self.raw_noise.tril().T
+
+    @torch.no_grad()
+    def fit(
+        self,
+        x: Any,
+        dt: Any = None,
+        *,
+        t: Any = None,
+        u: Any = None,
+        t0: Any = 0.0,
+        missing: str = "raise",
+        ridge: float | None = None,
+        guard: bool | None = None,
+        state_reach: int | None = None,
+        distributed: bool = False,
+    ) -> Self:
+        """Fit the memory in closed form, after the base's layer if that is unfitted. Return the model.
+
+        Args:
+            x: An evenly spaced record, with `dt`, `t`, `u`, `t0`, `missing` and `distributed` as in `SPOpInfLayer.fit`.
+            ridge: The penalty, as a share of each regressor's sum of squares. Default: chosen on held-out steps.
+            guard: Whether the term is capped, and fades away from the data. Default: unless the base is linear.
+            state_reach: The longest lag of the states and errors, if only the inputs are to look further back.
+        """
+        record = at_one_step(record_for(self, x, dt, t, u, t0, missing, distributed), "A memory")
+        require_stored_weights(self, "A fit")
+        check_flag(guard or False, "guard")
+        ridge = ridge if ridge in (None, 0) else as_positive(ridge, "ridge")
+        if not self.layer.fitted:
+            self.layer.fit(record, scheme="midpoint")
+        flow = Flow.resolving(self.base, record)
+        problem = MemoryProblem.of(record, flow, None if self.chooses_lags else self.lags, self.signals)
+        if state_reach is not None:
+            problem = replace(problem, state_reach=as_count(state_reach, "state_reach", least=0))
+        lags = problem.best_lags() if self.chooses_lags else problem.widest
+        adopt(self, record, flow, problem.estimate(lags, ridge), guard)
+        return self
+
+    def make_state(self, history: Tensor, drive: Drive) -> Past:
+        history, corrector = history.to(self.center), self._corrector()
+        residuals = history[1:] - self._flow(history[:-1], drive.at(slice(-1)))
+        hidden = None if corrector is None else corrector.warmed_up(history, residuals, self.signals.over_steps(drive))
+        inputs = None if drive.inputs is None else drive.inputs[:-1].to(history).transpose(0, 1)
+        return Past(history[-1], history[:-1].transpose(0, 1), residuals.transpose(0, 1), inputs, hidden)
+
+    def make_history(self, states: Tensor, drive: Drive) -> tuple[Tensor, Tensor | None]:
+        """Each state is given the past of a similar state in the record."""
+        ends = with_inputs(states.to(self.center), drive.at(0))
+        history = Analogues(self.analogues, self.analogue_slopes).history(ends, self.history_length)
+        return history[..., : self.dim], history[..., self.dim :] if self.inputs else None
+
+    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> MemoryStepper:
+        return MemoryStepper(schedule, self.base._stepped(dtype).drift, self._parts, self._memory(), self._corrector())
+
+    def named_parts(self) -> dict[str, Any]:
+        return self.base.named_parts() | ({} if self.network is None else {"network": self.network})
+
+    def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> MemoryKnobs:
+        knobs = MemoryKnobs(self._memory().weights, self._lags, self.center, self._own_step())
+        if self.guarded or self.signals or self.network is not None or not is_linear(self.base):
+            return knobs
+        return LinearMemoryKnobs(knobs, affine_step(self._flow, metric.device), self.noise_covariance, metric, mean)
+
+    def prepare_training(self, record: Record, scheme: str, options: dict[str, Any]) -> None:
+        if not self.layer.fitted:
+            self.layer.fit(record, scheme=scheme, **options)
+        if self.dt is None:
+            self.fit(record)
+        if at_model_step(self, record).count() < record.count():
+            raise SPOpInfError("The time stamps skip some snapshots. Put a row of NaN at each gap, and pass dt.")
+
+    def held_parameters(self, layer_mode: str) -> set[nn.Parameter]:
+        if layer_mode in ("noise", "refit"):
+            raise SPOpInfError("A memory holds only for the base that it was fitted on. Leave out layer_mode.")
+        return set(self.parameters()) - set(() if self.network is None else self.network.parameters())
+
+    def training_metrics(self, record: Record) -> dict[str, float]:
+        return {"constraint_residual": self.layer.constraint_residual()}
+
+    def equations(self, digits: int = 4) -> str:
+        """Return the base's drift as text. The memory's term and noise stand in for the base's noise."""
+        return self.layer._equations(digits, as_hybrid(self.base)._extras(), "memory")
+
+    def describe_additions(self) -> tuple[str, dict[str, Any]]:
+        (base, facts), sigma = self.base.describe_additions(), self.noise_covariance.diagonal().sqrt()
+        back = "one step back" if self.lags == (1,) else f"at lags of {', '.join(map(str, self.lags))} steps"
+        past = f" and from the states and errors {back}" if self.lags else " alone, with no lags"
+        text = (
+            f"{base} A memory corrects each step of these equations from the present state{past}"
+            f"{'' if self.network is None else ', in part by a network'}. Its own noise replaces theirs, with a sigma "
+            f"of {', '.join(f'{value:.3g}' for value in sigma.tolist())}."
+        )
+        return text.strip(), facts | {"lags": self.lags, "sigma": sigma, "noise_covariance": self.noise_covariance}
+
+    def export_arrays(self) -> dict[str, Any]:
+        memory = self._memory()
+        arrays = {
+            "substeps": self._flow.parts,
+            "lags": np.array(self.lags, np.int64),
+            "center": memory.center,
+            "constant": memory.lags.split(memory.weights)[0][:, 0],
+            "state_weights": self.state_weights,
+            "residual_weights": self.residual_weights,
+            "noise_factor": memory.noise,
+        }
+        if self.inputs:
+            arrays |= {"input_weights": self.input_weights, "input_center": memory.input_center}
+        if waves := self.signals.waves:
+            arrays |= {"seasonal_forcing": memory.weights[:, -waves:], "seasonal_noise": memory.seasonal_noise}
+        if memory.guard is not None:
+            arrays |= {"whitening": memory.guard.whitening, "cap": memory.guard.cap, "faded": FADED}
+        return self.base.export_arrays() | {f"memory_{name}": value for name, value in arrays.items()}
+
+    @torch.no_grad()
+    def boundedness(self) -> Boundedness:
+        flow = self._flow
+        if self.guarded:
+            return with_guard(self.base)
+        return without_guard(flow, self._lags, self.weights)
+
+    def forward(self, *arguments: Any) -> NoReturn:
+        """Refuse: the next state depends on the past, so there is no drift."""
+        self._refuse_as_sde()
+
+    @property
+    def noise_type(self) -> NoReturn:
+        """Refuse: this is the first thing that torchsde asks for."""
+        self._refuse_as_sde()
+
+    def extra_repr(self) -> str:
+        return f"lags={self.lags}, dt={self.dt}"
+
+    def get_extra_state(self) -> Tensor:
+        """The plain numbers travel in the `state_dict` as a tensor that no change of dtype rounds."""
+        numbers = [self.dt or 0.0, self._parts, self.guarded, *self.lags]
+        return torch.tensor(numbers, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        dt, parts, guarded = state[:3].tolist()
+        self.dt, self._parts, self.guarded = dt or None, as_count(int(parts), "substeps"), bool(guarded)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        if (numbers := state.get(f"{prefix}_extra_state")) is not None:
+            self._make_room(_checked_lags(numbers[3:].long().tolist()))
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _make_room(self, lags: tuple[int, ...]) -> None:
+        """Give the tensors the shapes for these lags. Those that have them already stay, for an optimizer's sake."""
+        if hasattr(self, "_lags") and lags == self.lags:
+            return
+        self._lags, like = Lags(self.dim, lags, self.signals), self.raw_noise
+        self.weights = nn.Parameter(like.new_zeros(self.dim, self._lags.width))
+        length, size = _remembered(self._lags), self.dim + self.inputs
+        self.register_buffer("analogues", like.new_zeros(length, KEPT, size))
+        self.register_buffer("analogue_slopes", like.new_zeros(length, size, size))
+
+    def _corrector(self) -> Corrector | None:
+        if self.network is None:
+            return None
+        unit = self.raw_noise.tril().norm(dim=1) * self._flow.dt**0.5
+        unit = DRIVEN_UNIT * unit if self.inputs else unit
+        input_range = input_range_of(self) if self.inputs else None
+        return Corrector(self.network, self.center, self.channel_sizes, unit, self.signals, input_range)
+
+    def _memory(self) -> Memory:
+        require_stored_weights(self, "A step")
+        if has_hooks(self) or overrides(self, "forward"):
+            warn(
+                "A MemoryModel is never called, so its hooks and its forward do not run. Put them on its base or "
+                "network."
+            )
+        guard = Guard(self.whitening, self.cap) if self.guarded else None
+        driven = (self.input_center, self.seasonal_noise) if self.signals else ()
+        return Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard, *driven)
+
+    def _compiled(self) -> MemoryForm | None:
+        base, corrector = self.base._compiled(), self._corrector()
+        if base is None or not has_form(self.network, "network"):
+            return None
+        form = None if corrector is None else corrector_form(corrector)
+        return MemoryForm(base, self._parts, self._memory(), form)
+
+    @property
+    def _flow(self) -> Flow:
+        return Flow(self.base, self._own_step(), self._parts)
+
+    def _own_step(self) -> float:
+        if self.dt is None:
+            raise SPOpInfError("The memory has not been fitted. Call fit(x, dt) first.")
+        return self.dt
+
+    def _refuse_as_sde(self) -> NoReturn:
+        raise SPOpInfError(
+            "A MemoryModel is not an SDE, since its next step depends on the past: it has no drift, and torchsde "
+            "cannot integrate it. Use its forecast or simulate, or take its base."
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"base": self.base, "lags": self.lags, "network": self.network}
+
+
+@torch.no_grad()
+def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstimate, guard: bool | None) -> None:
+    """Make a model hold a memory that was fitted to `record` on its base's `flow`."""
+    analogues = Analogues.of(record, _remembered(estimate.lags))
+    model._make_room(estimate.lags.steps)
+    model.dt, model._parts, model.notes = flow.dt, flow.parts, ""
+    model.guarded = not is_linear(model.base) if guard is None else guard
+    model.weights.copy_(estimate.weights)
+    model.raw_noise.copy_(noise_factor(estimate.covariance / flow.dt))
+    model.center.copy_(estimate.center)
+    model.whitening.copy_(estimate.guard.whitening)
+    model.cap.copy_(estimate.guard.cap)
+    model.channel_sizes.copy_(channel_sizes(record, flow, estimate.center))
+    if model.signals:
+        model.input_center.copy_(estimate.input_center)
+        model.seasonal_noise.copy_(estimate.seasonal_noise)
+    if record.input_range is not None and not model.layer.input_range.isfinite().all():  # a base that no fit has set
+        model.layer.input_range.copy_(record.input_range)
+    model.analogues.copy_(analogues.stretches)
+    model.analogue_slopes.copy_(analogues.slopes)
+
+
+def _remembered(lags: Lags) -> int:
+    """Return the length of the analogues, which have room for a network that is added later."""
+    return 1 + max(lags.reach, RESIDUALS)
+
+
+def _checked_lags(lags: Any) -> tuple[int, ...]:
+    if isinstance(lags, Iterable) and not isinstance(lags, str):
+        return tuple(sorted({as_count(lag, "A lag, which counts steps,") for lag in lags}))
+    return tuple(range(1, as_count(lags, "lags", least=0) + 1))

@@ -1,0 +1,274 @@
+"""What every model offers its users, written once against the protocol: simulating, forecasting and saving."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._devices import moved
+from torch_spopinf._files import PathLike
+from torch_spopinf._tensors import as_count, as_tensor
+from torch_spopinf._tracing import is_mapped, is_transformed, wants_gradient
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.labels import require_order
+from torch_spopinf.data.pod import POD
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.regular import at_one_step
+from torch_spopinf.errors import DataError, SPOpInfError, warn
+from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.integration.forms import Bounds
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.integration.simulation import checked_increments, checked_start, report_divergence
+from torch_spopinf.integration.stepper import State, repeated
+from torch_spopinf.nn.calls.builtin import overrides
+from torch_spopinf.nn.calls.calling import check_rows_are_independent, evaluating
+from torch_spopinf.nn.calls.driving import drive_of_run, extent_of, warn_beyond
+from torch_spopinf.nn.files import modelfile
+from torch_spopinf.nn.models.protocol import ModelProtocol, advance, schedule_for, start_at, start_from
+from torch_spopinf.structure.signals import Drive
+
+
+class Boundedness(NamedTuple):
+    """Whether a model's long run is sure to have a finite variance, and why or why not."""
+
+    bounded: bool
+    reason: str
+
+
+class Model(ModelProtocol):
+    """The base of every model, and of a new kind of your own."""
+
+    names: list[str] | None = None
+    input_names: list[str] | None = None
+    basis: POD | None = None
+    initial_state: Tensor | None = None
+    initial_time: float | None = None
+    notes = ""
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs, ``m``."""
+        return self.signals.inputs
+
+    @property
+    def period(self) -> float | None:
+        """That of the season, if the model has one."""
+        return self.signals.period
+
+    def simulate(
+        self,
+        x0: Any,
+        steps: int,
+        dt: float | None = None,
+        substeps: int = 1,
+        method: str = "rk4",
+        seed: Seed = None,
+        increments: Any = None,
+        differentiable: bool = False,
+        *,
+        u: Any = None,
+        t0: Any = 0.0,
+    ) -> Tensor:
+        """Return paths ``(steps + 1, *x0.shape)`` on the model's device, in the dtype of `x0`.
+
+        A member that diverges is NaN from then on, and an `SPOpInfWarning` gives its time. A memory gives each state
+        the past of a similar one in its record; if the true past is known, use `forecast`.
+
+        Args:
+            x0: The initial states, ``(r,)`` or ``(..., r)``.
+            steps: The number of steps of length `dt` to store. That defaults to the step of the fitted record.
+            substeps: The number of parts in which each is taken.
+            method: ``"rk4"`` advances the drift by RK4 and then adds the noise; ``"euler"`` is Euler-Maruyama.
+            seed: A number or a `torch.Generator`. Default: torch's global generator.
+            increments: Wiener increments ``(steps * substeps, *x0.shape)`` to use in place of random ones.
+            differentiable: Whether to record gradients. Without it, an `x0` or `u` that requires one gets a warning.
+            u: The inputs, a row beside each row of the path: ``(steps + 1, m)`` for all, ``(steps + 1, ..., m)`` for
+                each of `x0`, or ``(m,)`` throughout. Row ``n`` holds during step ``n``, so the last has no effect.
+            t0: The time of `x0`, for the season: a number or a date, or one a member.
+        """
+        self._check_labels(x0)
+        schedule = schedule_for(self, steps, dt, substeps, method)
+        with self._running(differentiable, x0=x0, increments=increments, u=u):
+            start, rows = checked_start(x0, self.dim, self._like()), schedule.steps + 1
+            dt = schedule.step * schedule.substeps
+            drive = self._drive(u, t0, start, dt, rows, f"a path of {steps} steps has {rows}")
+            state = start_at(self, start.reshape(-1, self.dim), drive, dt)
+            increments = checked_increments(increments, seed, start, schedule)
+            return self._paths(state, start, schedule._replace(drive=drive), seed, increments)
+
+    def forecast(
+        self,
+        history: Any,
+        steps: int,
+        members: int = 16,
+        *,
+        dt: float | None = None,
+        u: Any = None,
+        t0: Any = 0.0,
+        seed: Seed = None,
+        substeps: int | None = None,
+        every: int = 1,
+        differentiable: bool = False,
+    ) -> Tensor:
+        """Return an ensemble ``(steps + 1, *batch, members, r)`` that starts at ``history[-1]``.
+
+        Args:
+            history: The past, ``(time, *batch, r)``. Only its last `history_length` snapshots matter.
+            dt: The step. Default: that of the record that the model was fitted to.
+            u: The inputs from the first row of `history` on, ``(len(history) + steps, *batch, m)``. Without the batch's
+                axes all share them, and ``(m,)`` is constant.
+            t0: The time of that first row, for the season: a number or a date, or one a history, ``(*batch)``.
+            substeps: As in `simulate`, with `seed` and `differentiable`. Default: enough to resolve the model.
+            every: Keep only every so many steps, which must divide `steps`.
+        """
+        steps, members, every = as_count(steps, "steps", 0), as_count(members, "members"), as_count(every, "every")
+        if steps % every:
+            raise SPOpInfError(f"every is {every}, which does not divide the {steps} steps. Choose one that does.")
+        dt = schedule_for(self, steps, dt).step
+        with self._running(differentiable, history=history, u=u) as recording:
+            past, length = self._checked_history(history), len(history)
+            span = f"a history of {length} snapshots and {steps} steps take {length + steps}"
+            drive = self._drive(u, t0, past[-1], dt, length + steps, span, unused=length - len(past))
+            substeps = self._substeps_under(past[-1], dt, drive) if substeps is None else substeps
+            start = past[-1, ..., None, :].expand(*past.shape[1:-1], members, self.dim)
+            if len(past) == 1 and not self.signals and overrides(self, "simulate"):
+                return self.simulate(start, steps, dt, substeps, seed=seed, differentiable=recording)[::every]
+            state, drive = start_from(self, past.reshape(len(past), -1, self.dim), drive, dt)
+            schedule = schedule_for(self, steps, dt, substeps, "rk4", drive.repeated(members), every)
+            return self._paths(repeated(state, members), start, schedule, seed)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to one safetensors file, which `load` reads."""
+        modelfile.write(self, path)
+
+    def equations(self, digits: int = 4) -> str:
+        """Return the model as text, one equation a state. Terms that are exactly zero are left out."""
+        raise SPOpInfError(f"A {type(self).__name__} has no equations to print. Give it an equations method.")
+
+    def boundedness(self) -> Boundedness:
+        """Return whether the model is provably bounded, with the reason. One that is not may still stay bounded."""
+        return Boundedness(False, "Not provably bounded: nothing can be proved about a drift of your own.")
+
+    def describe_additions(self) -> tuple[str, dict[str, Any]]:
+        """Return what the model adds to the equations of its layer, in sentences and as facts."""
+        return "", {}
+
+    def export_arrays(self) -> dict[str, Any]:
+        """Return the arrays that define the model, without its networks."""
+        raise SPOpInfError(f"A {type(self).__name__} has no form as arrays. Write .onnx instead.")
+
+    def _paths(
+        self, state: State, start: Tensor, schedule: Schedule, seed: Seed, increments: Tensor | None = None
+    ) -> Tensor:
+        """Return a run in the shape and the dtype of the states ``(..., r)`` that it starts from."""
+        if not is_transformed(start):
+            for role, part in self.named_parts().items():
+                if role != "network":  # the others map states to states
+                    check_rows_are_independent(part, state[0], self.signals)
+        path, lifetimes, _ = advance(self, state, schedule, seed, increments, Bounds.of_overflow(start.dtype))
+        report_divergence(lifetimes, schedule)
+        return path.to(start.dtype).view(-1, *start.shape)
+
+    def _substeps_under(self, states: Tensor, dt: float, drive: Drive) -> int:
+        return self.suggest_substeps(states, dt)
+
+    def _drive(self, u: Any, t0: Any, start: Tensor, dt: float, rows: int, span: str, unused: int = 0) -> Drive:
+        """Return `drive_of_run`, and warn if its inputs leave those of the fit."""
+        require_order(self.input_names, getattr(u, "columns", None), "inputs")
+        drive = drive_of_run(self.signals, u, t0, start, dt, rows, span, unused)
+        if drive.inputs is not None:
+            self._warn_beyond(extent_of(drive.inputs))
+        return drive
+
+    def _record(self, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False) -> Record:
+        """Return data for this model, given as to `fit`."""
+        return as_record(x, dt, t, missing=missing, dim=self.dim, sharded=sharded, u=u, t0=t0, signals=self.signals)
+
+    def _warn_beyond(self, extent: Tensor) -> None:
+        warn_beyond(input_range_of(self), extent, self.signals.labels(self.input_names))
+
+    def _running(self, differentiable: bool, **inputs: Any) -> AbstractContextManager[bool]:
+        """Return the context of a run from `inputs`: evaluation mode. It yields whether it records gradients.
+
+        A `torch.func` transform switches them on. A tensor that merely requires one does not, since its path would no
+        longer convert to NumPy and would take far longer.
+        """
+        recording = bool(differentiable) or any(map(is_transformed, inputs.values()))
+        recording &= not torch.is_inference_mode_enabled()
+        for name, value in inputs.items():
+            if not recording and torch.is_grad_enabled() and wants_gradient(value):
+                warn(
+                    f"{name} requires a gradient, but this run records none, so none will reach it. "
+                    f"Pass differentiable=True, or {name}.detach() if you want none."
+                )
+        return _run_modes(self, recording)
+
+    def _check_labels(self, states: Any) -> None:
+        """Raise if `states` is a data frame, or a row of one, whose labels are out of order."""
+        require_order(self.names, getattr(states, "columns", getattr(states, "keys", lambda: None)()))
+
+    def _checked_history(self, history: Any) -> Tensor:
+        """Return the end of a history that the model needs, on its device."""
+        self._check_labels(history)
+        past, needed, like = as_tensor(history, "history"), self.history_length, self._like()
+        if is_mapped(past):
+            raise SPOpInfError("forecast takes a batch as it is, (time, *batch, r). Pass that in place of using vmap.")
+        past = past[:, None] if past.ndim == 1 and self.dim == 1 else past
+        if past.ndim < 2 or past.shape[-1] != self.dim or 0 in past.shape[1:]:
+            raise DataError(
+                f"history has shape {tuple(past.shape)}, but the model has dim={self.dim}. Give (time, r) or "
+                "(time, *batch, r); for one state, pass state[None]."
+            )
+        if len(past) < needed:
+            raise DataError(
+                f"history is too short: it has {len(past)} snapshots, and the model needs {needed}. Pass more of the "
+                "past, or use simulate to start from a state alone."
+            )
+        for time, *place in (~past[-needed:].isfinite()).nonzero()[:1].tolist():
+            raise DataError(
+                f"history{[len(past) - needed + time, *place]} is not finite. A forecast needs the last {needed} "
+                "snapshots complete, so fill it in or end the history earlier."
+            )
+        return moved(past[-needed:], like.device) if past.is_floating_point() else past[-needed:].to(like)
+
+
+@contextmanager
+def _run_modes(model: Model, recording: bool) -> Iterator[bool]:
+    with evaluating(model), torch.set_grad_enabled(recording):
+        yield recording
+
+
+def record_for(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False) -> Record:
+    """Return data, given as to `fit`, for a model that already has its states and inputs in some order."""
+    record = model._record(x, dt, t, u, t0, missing, sharded)
+    require_order(model.names, record.names)
+    require_order(model.input_names, record.input_names, "inputs")
+    return record
+
+
+def at_model_step(model: Model, record: Record) -> Record:
+    """Return a record that the model can step along: for a discrete-time model, evenly spaced at its own step."""
+    if model.discrete_time:
+        record = at_one_step(record, "A memory")
+        schedule_for(model, 1, record.dt)
+    return record
+
+
+def input_range_of(model: Model) -> Tensor:
+    """Return that ``(2, m)`` of the inputs that the model was fitted to; all numbers, if it was not."""
+    ranges = (buffer for name, buffer in model.named_buffers() if name.rpartition(".")[2] == "input_range")
+    return next(ranges, model._like().new_tensor([[-math.inf], [math.inf]]).expand(2, model.inputs))
+
+
+def warn_of_new_inputs(model: Model, record: Record) -> None:
+    """Warn if a record's inputs leave the range that the model was fitted to."""
+    if record.input_range is not None:
+        model._warn_beyond(record.input_range)
+
+
+def of_layer(name: str) -> Any:
+    """Return a property through which a model shares an attribute with the layer that it holds."""
+    return property(lambda self: getattr(self.layer, name), lambda self, value: setattr(self.layer, name, value))

@@ -1,0 +1,329 @@
+"""The parameters of a stochastic quadratic model, and their projection onto the constraint."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf._devices import exact_device, widened
+from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_count, check_choice
+from torch_spopinf.data.drives import checked_range, require_inputs
+from torch_spopinf.errors import SPOpInfError, warn, wording
+from torch_spopinf.nn.calls.arguments import checked_support, checked_vector, operator_shapes
+from torch_spopinf.nn.calls.builtin import is_plain
+from torch_spopinf.nn.calls.driving import checked_signals
+from torch_spopinf.nn.models.sde import SDEModule
+from torch_spopinf.structure.certificate import Certificate, certificate_over
+from torch_spopinf.structure.constraints import (
+    Constraint,
+    EnergyConstraint,
+    as_constraint,
+    constraint_rows,
+    energy_weight,
+)
+from torch_spopinf.structure.monomials import Operators
+from torch_spopinf.structure.rows import Rows, relative_residual
+from torch_spopinf.structure.terms import DrivenOperators, Terms
+
+
+class QuadraticParameters(SDEModule):
+    """Holds unconstrained ``raw_*`` parameters and projects them whenever they are read.
+
+    Nothing projected is cached, so the constraint holds after any optimizer step and gradients are never stale. This is
+    done by hand because a module under `torch.nn.utils.parametrize` cannot be pickled.
+    """
+
+    saved_attributes = (
+        "names",
+        "basis",
+        "dt",
+        "scheme",
+        "initial_state",
+        "notes",
+        "sde_type",
+        "input_names",
+        "initial_time",
+    )
+
+    scheme: str | None = None
+
+    known_drift: Any
+    raw_constant: nn.Parameter | None
+    kept: Tensor  # (r, p): the support in force
+    energy_scale: Tensor  # (r,): the spreads that a standardised fit divided the states by; else ones
+    input_range: Tensor  # (2, m), in a layer with inputs
+    raw_seasonal_noise: Tensor  # (r, 2h), in one with a season
+    fitted: Tensor
+    _rows: Rows
+
+    def __init__(
+        self,
+        dim: int,
+        constraint: Any = "energy",
+        constant: bool = True,
+        known_drift: Any = None,
+        noise: str = "diagonal",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype = torch.float64,
+        *,
+        support: Any = None,
+        inputs: int = 0,
+        bilinear: bool = False,
+        period: float | None = None,
+        harmonics: int = 2,
+    ) -> None:
+        super().__init__()
+        self.dim = dim = as_count(dim, "dim")
+        check_choice(noise, "noise", ("diagonal", "full"))
+        if not isinstance(constant, bool):
+            raise SPOpInfError("constant says whether to infer a forcing: True or False. Give one as known_drift.")
+        if dtype not in (torch.float32, torch.float64):
+            raise SPOpInfError(f"dtype is {dtype}. Choose torch.float64 or torch.float32.")
+        require_memory(
+            64 * dim**3,
+            f"A layer of {dim} states",
+            f"Reduce the states with {wording('POD', '--rank')}, or transpose the data.",
+        )
+        self.noise, self.signals = noise, checked_signals(inputs, bilinear, period, harmonics)
+        require_memory(64 * dim**2 * self.signals.count, "This layer", "Keep fewer inputs or harmonics.")
+        self._declared = as_constraint(constraint, dim)
+        self._allowed = None if support is None else checked_support(support, dim, self.signals)
+
+        self.raw_quadratic = nn.Parameter(torch.zeros(dim, Terms(dim).products, device=device, dtype=dtype))
+        like = self.raw_quadratic
+        self.raw_linear = nn.Parameter(like.new_zeros(dim, dim))
+        self.register_parameter("raw_constant", nn.Parameter(like.new_zeros(dim)) if constant else None)
+        self.raw_noise = nn.Parameter(like.new_ones(dim).diag() if noise == "full" else like.new_ones(dim))
+        self._add_driven_parameters()
+        if known_drift is None or callable(known_drift):
+            self.known_drift = known_drift
+        else:
+            self.register_buffer("known_drift", checked_vector(known_drift, "known_drift", dim).to(like))
+        self.register_buffer("kept", self._allowed_support())
+        self.register_buffer("energy_scale", like.new_ones(dim))
+        self.register_buffer("fitted", like.new_zeros((), dtype=torch.bool))
+        self._build_rows()
+
+    @property
+    def constraint(self) -> Constraint:
+        """The constraint in force: the declared one, which a standardised fit weights by the inverse variances."""
+        return self._constraint_for(self.energy_scale)
+
+    @property
+    def quadratic(self) -> Tensor:
+        """``(r, r, r)``: entry ``[i, j, k]`` multiplies ``a_j a_k`` in equation ``i``, and is zero for ``j > k``."""
+        return self._terms.unpack(self._coefficients()).quadratic
+
+    @property
+    def linear(self) -> Tensor:
+        """``(r, r)``."""
+        return self._coefficients()[:, self._terms.linear]
+
+    @property
+    def constant(self) -> Tensor:
+        """``(r,)``: the inferred forcing, without the known drift; zero if it is not inferred."""
+        return self._terms.unpack(self._coefficients()).constant
+
+    @property
+    def bilinear(self) -> bool:
+        """Whether the inputs also multiply the states."""
+        return self.signals.bilinear
+
+    @property
+    def harmonics(self) -> int:
+        """Those of the season, ``h``. Their waves come in the order cos 1, sin 1, cos 2, ..."""
+        return self.signals.harmonics
+
+    @property
+    def input_operator(self) -> Tensor:
+        """``(r, m)``: entry ``[i, n]`` multiplies ``u_n`` in equation ``i``."""
+        return self._driven_operators().input_operator
+
+    @property
+    def bilinear_operator(self) -> Tensor:
+        """``(m, r, r)``: entry ``[n, i, j]`` multiplies ``u_n a_j`` in equation ``i``; zero unless `bilinear`."""
+        return self._driven_operators().bilinear_operator
+
+    @property
+    def seasonal_forcing(self) -> Tensor:
+        """``(r, 2h)``: what each wave adds to the constant."""
+        return self._driven_operators().seasonal_forcing
+
+    @property
+    def seasonal_linear(self) -> Tensor:
+        """``(2h, r, r)``: what each wave adds to the linear term."""
+        return self._driven_operators().seasonal_linear
+
+    @property
+    def seasonal_noise(self) -> Tensor:
+        """``(r, 2h)``: the noise of each state is multiplied by ``exp(seasonal_noise @ waves)``."""
+        return self.raw_seasonal_noise if self.harmonics else self.raw_noise.new_zeros(self.dim, 0)
+
+    @property
+    def sigma(self) -> Tensor:
+        """``(r,)``: the noise amplitude of each state."""
+        return self.raw_noise.abs() if self.noise == "diagonal" else self.raw_noise.tril().norm(dim=1)
+
+    @property
+    def noise_factor(self) -> Tensor:
+        """``(r, r)``: the lower-triangular matrix that multiplies the Wiener increments."""
+        return self.sigma.diag() if self.noise == "diagonal" else self.raw_noise.tril()
+
+    @property
+    def noise_covariance(self) -> Tensor:
+        """``(r, r)``: the noise's covariance per unit time."""
+        return self.noise_factor @ self.noise_factor.T
+
+    @property
+    def support(self) -> Operators:
+        """Masks of the terms that may differ from zero: ``.quadratic``, ``.linear`` and ``.constant``."""
+        return self._terms.unpack(self.kept.bool())
+
+    def certificate(self, input_range: Any = None) -> Certificate | None:
+        """Return a ball, in the constraint's energy, that every noise-free path enters and never leaves.
+
+        None means that there is no such ball, or that code of your own puts it beyond proof: a known drift function, a
+        hook or a `forward`. The model may still be bounded. The ball holds in every season, and however the inputs move
+        between the lowest and the highest in `input_range`, by default the layer's own.
+        """
+        if not self._is_polynomial():
+            return None
+        coefficients = self._whole_coefficients(torch.float64).detach()
+        limits = coefficients.new_zeros(2, 0)
+        if input_range is not None:
+            require_inputs(True, self.inputs)
+            limits = checked_range(input_range, self.inputs, coefficients.device)
+        elif self.inputs:
+            limits = widened(self.input_range)
+        if not limits.isfinite().all():
+            remedy = wording(" Pass input_range=(low, high).", "")
+            warn(f"No fit has given the inputs a range for a certificate to hold over.{remedy}")
+            return None
+        weight = energy_weight(self.constraint, self.dim, coefficients.device)
+        return certificate_over(self._terms.whole, coefficients, weight, limits)
+
+    def _is_polynomial(self) -> bool:
+        """Whether the coefficients are the whole drift."""
+        return is_plain(self) and not callable(self.known_drift)
+
+    def constraint_residual(self) -> float:
+        """Return the largest violation of a constraint row, relative to the norm of the constrained coefficients."""
+        return float(relative_residual(self._rows, widened(self._coefficients().detach())))
+
+    def extra_repr(self) -> str:
+        constant = self.raw_constant is not None
+        signals = "".join(f", {name}={value}" for name, value in self.signals.arguments().items())
+        return f"dim={self.dim}, constraint={self._declared!r}, constant={constant}, noise={self.noise!r}{signals}"
+
+    @property
+    def _terms(self) -> Terms:
+        return Terms(self.dim, self.raw_constant is not None, self.signals)
+
+    def _add_driven_parameters(self) -> None:
+        """A layer without signals gets none of these, so its `state_dict` has no trace of them."""
+        like = self.raw_linear
+        for name, columns in self._terms.blocks.items():
+            if not hasattr(self, f"raw_{name}"):
+                self.register_parameter(
+                    f"raw_{name}", nn.Parameter(like.new_zeros(self.dim, columns.stop - columns.start))
+                )
+        if self.harmonics:
+            self.raw_seasonal_noise = nn.Parameter(like.new_zeros(self.dim, self.signals.waves))
+        if self.inputs:
+            self.register_buffer("input_range", like.new_tensor([[-math.inf], [math.inf]]).repeat(1, self.inputs))
+
+    def _driven_operators(self) -> DrivenOperators:
+        return self._terms.unpack_driven(self._coefficients())
+
+    def _raw_blocks(self) -> dict[str, Tensor]:
+        """Return a view of the parameter that holds each block of the coefficients."""
+        held = {name: getattr(self, f"raw_{name}") for name in self._terms.blocks}
+        return {name: raw if raw.ndim == 2 else raw[:, None] for name, raw in held.items() if raw is not None}
+
+    def _coefficients(self, dtype: torch.dtype | None = None) -> Tensor:
+        """Return the projected coefficients ``(r, p)``. In float64 they are on the layer's `exact_device`."""
+        raw = self._terms.join(**self._raw_blocks())
+        # In float64, which autocast leaves alone and an energy's weight does not overflow.
+        projected = (raw if raw.is_meta else self._rows.project(widened(raw))).to(dtype or raw.dtype)
+        return projected if dtype == torch.float64 else projected.to(raw.device)
+
+    def _whole_coefficients(self, dtype: torch.dtype) -> Tensor:
+        """Return them with the constant's column, and with a known vector added to it."""
+        coefficients, whole = self._coefficients(dtype), self._terms.whole
+        if self.raw_constant is None:
+            coefficients = whole.join(
+                **self._terms.split(coefficients) | {"constant": coefficients.new_zeros(self.dim, 1)}
+            )
+        if not isinstance(self.known_drift, Tensor):
+            return coefficients
+        return coefficients + whole.join(constant=self.known_drift.to(coefficients.device).to(dtype)[:, None])
+
+    @torch.no_grad()
+    def _assign(self, coefficients: Tensor, noise: Tensor | None = None, seasonal_noise: Tensor | None = None) -> None:
+        """Overwrite the parameters in place, so that optimizers keep hold of them."""
+        blocks = self._terms.split(coefficients)
+        for name, raw in self._raw_blocks().items():
+            raw.copy_(blocks[name].to(raw.dtype))
+        if noise is not None:
+            self.raw_noise.copy_(noise)
+        if seasonal_noise is not None and self.harmonics:
+            self.raw_seasonal_noise.copy_(seasonal_noise)
+        self.fitted.fill_(True)
+
+    def _set_constant(self, inferred: bool) -> None:
+        """Give a layer that infers no constant one that is zero, or take that away again."""
+        if inferred == (self.raw_constant is not None):
+            return
+        kept, like = self._terms.split(self.kept), self.raw_linear
+        self.raw_constant = nn.Parameter(like.new_zeros(self.dim), like.requires_grad) if inferred else None
+        self.kept = self._terms.join(**kept | {"constant": self.kept.new_ones(self.dim, int(inferred))})
+        self._build_rows()
+
+    def _allowed_support(self) -> Tensor:
+        terms, device = self._terms, self.raw_linear.device
+        if self._allowed is None:
+            return torch.ones(self.dim, terms.width, dtype=torch.bool, device=device)
+        shapes = operator_shapes(self.dim, self.signals).values()
+        quadratic, linear, constant, *driven = (
+            mask.to(device).expand(shape) for mask, shape in zip(self._allowed, shapes, strict=True)
+        )
+        autonomous = Operators(quadratic | quadratic.mT, linear, constant)
+        return terms.pack(autonomous, DrivenOperators(*driven) if driven else None)
+
+    def _constraint_for(self, scale: Tensor) -> Constraint:
+        if isinstance(self._declared, EnergyConstraint) and not (scale == 1).all():
+            return EnergyConstraint(widened(scale) ** -2, self._declared.exclude)
+        return self._declared
+
+    def _build_rows(self) -> None:
+        """Derive the rows afresh in float64, so that a detour through float32 never rounds the constraint."""
+        if not self.kept.is_meta:
+            with torch.inference_mode(False):
+                support = self.kept.to(exact_device(self.kept.device), torch.bool, copy=True)
+                self._rows = constraint_rows(self.constraint, support, signals=self.signals)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        was_meta, device, scale = self.kept.is_meta, self.kept.device, self.energy_scale
+        super()._apply(fn, recurse)
+        if was_meta and not self.kept.is_meta:  # `to_empty` leaves arbitrary values
+            self.kept, self.energy_scale = self._allowed_support(), self.energy_scale.fill_(1)
+        if self.kept.device != device or self.energy_scale is not scale:
+            self._build_rows()
+        return self
+
+    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
+        super()._load_from_state_dict(*arguments, **keywords)
+        self._build_rows()
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "dim": self.dim,
+            "constraint": self._declared,
+            "constant": self.raw_constant is not None,
+            "known_drift": self.known_drift,
+            "noise": self.noise,
+            "support": self._allowed,
+        } | self.signals.arguments()

@@ -1,0 +1,223 @@
+"""What a kind of model has to say, and `advance`, through which everything steps one.
+
+A new kind needs a `dim`, a parameter and `make_stepper`. One with a past also has a `history_length` and `make_state`.
+The other members have defaults.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf._tensors import as_count, as_positive, check_choice
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import SPOpInfError, option
+from torch_spopinf.integration.adjoint import Parameters
+from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.integration.forms import Bounds
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.integration.sde import METHODS
+from torch_spopinf.integration.simulation import Equation, Rollout, integrate
+from torch_spopinf.integration.stepper import State, Stepper
+from torch_spopinf.nn.calls.builtin import overrides
+from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.structure.signals import NO_DRIVE, NO_SIGNALS, Drive, Signals
+
+STEPPERS = ("auto", "torch", "torch.compile")
+SAME_STEP = 0.01  # a step this close to a discrete-time model's own is that step, rounded
+
+
+class Knobs:
+    """How `calibrate` turns a model, in place. A *control* ``(r, 1 + r)`` adds ``control @ [1, a]`` to its rates."""
+
+    def turn(self, control: Tensor) -> None:
+        """Make the model its original under a control."""
+        raise NotImplementedError
+
+    def reset(self) -> None:
+        """Make it exactly the original again."""
+        raise NotImplementedError
+
+    def allowed(self, control: Tensor) -> Tensor | None:
+        """Return a control near this one that keeps the model's guarantees, or None if none was found."""
+        return control
+
+    def recenter(self) -> None:
+        """Take the chance to reconsider what is allowed, from the model as it is turned now."""
+
+    def solve(self, variance: float) -> bool:
+        """Give the model the record's mean and this total variance in closed form, and return whether it could."""
+        return False
+
+
+class ModelProtocol(Portable):
+    """A stochastic model of ``dim`` states, driven by its `signals`.
+
+    Attributes:
+        discrete_time: Whether it has no drift, and takes only its own step `dt`.
+        stepper: ``"auto"`` runs a model of built-in parts in a compiled kernel if it is on the CPU, and any other in a
+            torch loop. ``"torch"`` always takes that loop, and ``"torch.compile"`` compiles its steps in blocks.
+    """
+
+    dim: int
+    dt: float | None = None
+    signals: Signals = NO_SIGNALS
+    discrete_time = False
+    stepper = "auto"
+
+    @property
+    def history_length(self) -> int:
+        """The number of snapshots that a forecast starts from."""
+        return 1
+
+    def make_state(self, history: Tensor, drive: Drive) -> State:
+        """Return the state at the end of a history ``(history_length, members, r)``, beside which the drive lies."""
+        return (history[-1].to(torch.promote_types(history.dtype, self._like().dtype)),)
+
+    def make_history(self, states: Tensor, drive: Drive) -> tuple[Tensor, Tensor | None]:
+        """Return a likely history that ends at states ``(members, r)``, with its inputs. By default, at rest."""
+        inputs = None if drive.inputs is None else drive.inputs.expand(self.history_length, -1, -1)
+        return states.expand(self.history_length, -1, -1), inputs
+
+    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> Stepper:
+        """Return the step in torch for states of `dtype`, with what does not depend on them worked out once."""
+        raise NotImplementedError
+
+    def suggest_substeps(self, states: Any, dt: float) -> int:
+        """Return the `substeps` that resolve steps of `dt` among states like these, ``(..., r)``."""
+        schedule_for(self, 1, dt)  # a discrete-time model refuses any step but its own
+        return 1
+
+    def named_parts(self) -> dict[str, Any]:
+        """Return the networks and functions that the model holds, by their roles."""
+        return {}
+
+    def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> Knobs:
+        """Return them for a record with this `mean` and the energy ``|a @ metric|^2``, and rounds of an `interval`."""
+        raise SPOpInfError(f"A {type(self).__name__} cannot be calibrated. Give it a calibration_knobs method.")
+
+    def prepare_training(self, record: Record, scheme: str, options: dict[str, Any]) -> None:
+        """Fit in closed form whatever is not yet fitted, with these keywords of a layer's fit, and scale networks."""
+
+    def held_parameters(self, layer_mode: str) -> set[nn.Parameter]:
+        """Return the parameters that training leaves alone. Raise if the `layer_mode` does not suit the model."""
+        if layer_mode != "gradient":
+            raise SPOpInfError(f"A {type(self).__name__} has no layer to hold or refit. Leave out layer_mode.")
+        return set()
+
+    def training_metrics(self, record: Record) -> dict[str, float]:
+        """Return figures to log in the middle of training."""
+        return {}
+
+    def _compiled(self) -> Any:
+        """Return the form in which a kernel may stand in for the model, or None."""
+        return None
+
+    def _like(self) -> Tensor:
+        """Return a tensor with the model's device and dtype."""
+        return next(self.parameters())
+
+    def _own_step(self) -> float:
+        if self.dt is None:
+            raise SPOpInfError(
+                f"The model was not fitted to a record, so it has no step of its own. Pass {option('dt')}."
+            )
+        return self.dt
+
+
+def schedule_for(
+    model: ModelProtocol,
+    steps: int,
+    dt: Any = None,
+    substeps: Any = 1,
+    method: Any = "rk4",
+    drive: Drive = NO_DRIVE,
+    every: int = 1,
+) -> Schedule:
+    """Return the checked schedule of so many steps of `dt`, of which the run keeps `every` so many."""
+    check_choice(method, "method", METHODS)
+    steps, substeps = as_count(steps, "steps", least=0), as_count(substeps, "substeps")
+    dt = model._own_step() if dt is None else as_positive(dt, "dt")
+    if model.discrete_time:
+        if abs(dt / model._own_step() - 1) > SAME_STEP:
+            raise SPOpInfError(
+                f"dt is {dt:g}, but the model steps only at the step of its record, {model.dt:.6g}. Use that step and "
+                "thin the result, or fit the model to a record at the step that you want."
+            )
+        if (substeps, method) != (1, "rk4"):
+            raise SPOpInfError(
+                f"The model takes each step as it did in the fit. Leave out {option('substeps')} and "
+                f"{option('method')}."
+            )
+        dt = model._own_step()
+    drive = drive if model.signals else NO_DRIVE
+    return Schedule(steps // every, every * substeps, dt / substeps, method, model.signals, drive, held=substeps)
+
+
+def start_from(model: ModelProtocol, history: Tensor, drive: Drive, dt: float) -> tuple[State, Drive]:
+    """Return the state after a history ``(history_length, members, r)``, and what is then left of a run's drive."""
+    rows, members, _ = history.shape
+    return model.make_state(history, drive.stamped(rows, dt, members)), drive.after(rows - 1, dt)
+
+
+def start_at(model: ModelProtocol, states: Tensor, drive: Drive, dt: float) -> State:
+    """Return the state for snapshots ``(members, r)`` whose past is unknown."""
+    history, inputs = model.make_history(states, drive.stamped(1, dt, len(states)))
+    if inputs is not None and drive.inputs is not None:
+        inputs = inputs.to(drive.inputs.device)  # which has float64, if the model's lacks it
+    times = None if drive.times is None else drive.times[:1] - (len(history) - 1) * dt
+    return start_from(model, history, Drive(inputs, times), dt)[0]
+
+
+def advance(
+    model: ModelProtocol,
+    state: State,
+    schedule: Schedule,
+    seed: Seed = None,
+    increments: Tensor | None = None,
+    bounds: Bounds | None = None,
+) -> Rollout:
+    """Run an ensemble on from a state, with gradients if they are enabled, and without a word about lost members.
+
+    A member is lost beyond the `bounds`. Default: once the square of a state would overflow.
+    """
+    check_choice(model.stepper, "The model's stepper", STEPPERS)
+    dtype, recording = state[0].dtype, torch.is_grad_enabled()
+    form = compiled_form(model) if schedule.uneven is None else None
+    equation = Equation(
+        lambda schedule: model.make_stepper(schedule, dtype),
+        form,
+        _trainable(model) if recording and form is not None else None,
+        fused=model.stepper == "torch.compile",
+    )
+    return integrate(equation, state, schedule, seed, increments, bounds or Bounds.of_overflow(dtype))
+
+
+def compiled_form(model: ModelProtocol) -> Any:
+    """Return the model as a kernel takes it, or None if it is to run in the torch loop."""
+    in_graph = torch.is_grad_enabled() and torch.compiler.is_compiling()
+    wanted = model.stepper == "auto" and model._like().device.type == "cpu" and not in_graph
+    return model._compiled() if wanted and not overrides(model, "make_stepper") else None
+
+
+class _Holder(nn.Module):
+    """Lets `functional_call` replace a model's parameters for the length of any call."""
+
+    def __init__(self, model: ModelProtocol) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, call: Callable[[], Tensor]) -> Tensor:
+        with evaluating(self.model):
+            return call()
+
+
+def _trainable(model: ModelProtocol) -> Parameters:
+    named = {f"model.{name}": tensor for name, tensor in model.named_parameters() if tensor.requires_grad}
+
+    def replaced(tensors: Sequence[Tensor], call: Callable[[], Tensor]) -> Tensor:
+        return torch.func.functional_call(_Holder(model), dict(zip(named, tensors, strict=True)), (call,))
+
+    return Parameters(list(named.values()), replaced)

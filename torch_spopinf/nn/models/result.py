@@ -1,0 +1,138 @@
+"""What a fit reports."""
+
+from functools import cached_property
+from typing import Generic, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._progress import progress
+from torch_spopinf._tensors import as_count
+from torch_spopinf.errors import SPOpInfError, wording
+from torch_spopinf.estimation import findings
+from torch_spopinf.estimation.diagnostics import Diagnostics
+from torch_spopinf.estimation.fit import Estimate
+from torch_spopinf.estimation.refinements.posterior import Posterior
+from torch_spopinf.integration.brownian import Seed, as_generator
+from torch_spopinf.nn.calls.arguments import noise_factor
+from torch_spopinf.nn.models.coefficients import Layer, clone
+from torch_spopinf.structure.equations import state_names
+
+
+class StandardErrors(NamedTuple):
+    """In the shapes of the layer's operators. Zero where the constraint or the support fixes a coefficient."""
+
+    quadratic: Tensor
+    linear: Tensor
+    constant: Tensor
+    sigma: Tensor
+
+
+class DrivenStandardErrors(NamedTuple):
+    """The same for a layer with inputs or a season."""
+
+    quadratic: Tensor
+    linear: Tensor
+    constant: Tensor
+    sigma: Tensor
+    input_operator: Tensor
+    bilinear_operator: Tensor
+    seasonal_forcing: Tensor
+    seasonal_linear: Tensor
+
+
+class FitResult(Generic[Layer]):
+    """The facts of one fit. Later changes to the layer do not alter them.
+
+    Attributes:
+        converged: Whether the coefficients settled to the tolerance, within `iterations` rounds.
+        log_likelihood: The log-density of all the transitions under the fitted model.
+        constraint_residual: The largest violation of a row, relative to the norm of the constrained coefficients.
+        condition_number: An estimate for the features' Gram matrix, scaled to a unit diagonal.
+        identified: Whether the data determine every coefficient.
+        solver: ``"direct"`` or ``"cg"``.
+        transitions: How many were used; `skipped` counts those dropped at gaps.
+        observation_sigma: The measurement noise ``(r,)``, or None where it is not modelled.
+        likelihood_given_up: For a bounded fit, the log-likelihood lost to the bound; otherwise None.
+        warnings: The text of each warning that the fit issued.
+    """
+
+    def __init__(self, layer: Layer, estimate: Estimate, skipped: int, warnings: list[str], scale_ratio: float) -> None:
+        self.converged, self.iterations, _ = estimate.convergence
+        self.log_likelihood = estimate.log_likelihood
+        self.constraint_residual = layer.constraint_residual()
+        self.condition_number = estimate.condition
+        self.identified = findings.is_identified(estimate)
+        self.solver = estimate.solver
+        self.transitions, self.skipped = estimate.count, skipped
+        self.observation_sigma = estimate.observation_sigma
+        self.likelihood_given_up = estimate.likelihood_given_up
+        self.warnings = warnings
+        self._estimate, self._scale_ratio, self._layer = estimate, scale_ratio, clone(layer)
+
+    @cached_property
+    def stderr(self) -> StandardErrors | DrivenStandardErrors:
+        """The standard errors, computed on first use. They assume white residuals and terms chosen beforehand."""
+        sigma = self._estimate.covariance.diagonal().sqrt() * self._posterior.sigma_error
+        terms, errors = self._layer._terms, self._posterior.standard_errors()
+        autonomous = StandardErrors(*terms.unpack(errors), sigma)
+        return DrivenStandardErrors(*autonomous, *terms.unpack_driven(errors)) if terms.signals else autonomous
+
+    @torch.no_grad()
+    def sample(self, n: int, seed: Seed = 0) -> list[Layer]:
+        """Return `n` layers drawn from the posterior, each of which satisfies the constraint."""
+        estimate, posterior, layers = self._estimate, self._posterior, []
+        generator, factor = as_generator(seed, estimate.coefficients.device), noise_factor(estimate.covariance)
+        with progress("Drawing", as_count(n, "n"), "layer") as bar:
+            for _ in range(n):
+                change, stretch = posterior.deviation(generator)
+                layer, noise = clone(self._layer), factor @ stretch
+                layer._assign(estimate.coefficients + change, noise if layer.noise == "full" else noise.diagonal())
+                layers.append(layer)
+                bar.update()
+        return layers
+
+    def summary(self) -> str:
+        """Return the fit and the diagnostics of its residuals as text, with advice where one is amiss."""
+        estimate, layer = self._estimate, self._layer
+        skipped = f" ({self.skipped:,} skipped at gaps)" if self.skipped else ""
+        state = "converged" if self.converged else "NOT converged"
+        facts = {
+            "transitions": f"{self.transitions:,}{skipped}",
+            "iterations": f"{self.iterations}, {state} ({estimate.options.scheme} scheme, {self.solver} solver)",
+            "log-likelihood": f"{self.log_likelihood:,.1f}",
+            "constraint residual": f"{self.constraint_residual:.1e}",
+            "condition number": f"{self.condition_number:.1e}",
+        }
+        if not estimate.support.all():
+            facts["terms kept"] = f"{int(estimate.support.sum()):,} of {estimate.support.numel():,}"
+        if self.likelihood_given_up is not None:
+            facts["given up for the bound"] = f"{self.likelihood_given_up:,.1f} in log-likelihood"
+        if self.observation_sigma is not None:
+            facts["observation noise"] = " ".join(f"{value:.3g}" for value in self.observation_sigma.tolist())
+        lines = ["Fit", *(f"  {label:<28}{text}" for label, text in facts.items()), "Residuals (worst state)"]
+        lines += findings.describe_residuals(estimate, state_names(layer.names, layer.dim), layer.noise == "full")
+        return "\n".join([*lines, *findings.notes_for(self._scale_ratio)])
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return (
+            f"FitResult(converged={self.converged}, iterations={self.iterations}, "
+            f"log_likelihood={self.log_likelihood:.6g}, constraint_residual={self.constraint_residual:.1e})"
+        )
+
+    @property
+    def _posterior(self) -> Posterior:
+        if self.likelihood_given_up:
+            raise SPOpInfError(
+                "This bounded fit lies on the edge of the bounded models, where a Gaussian posterior does not hold. "
+                f"Take standard errors and draws from a fit {wording('with bounded=False', 'without --bounded')}."
+            )
+        return self._estimate.posterior
+
+
+def diagnostics_of(result: FitResult) -> Diagnostics:
+    """Return the statistics of a fit's residuals, which its `summary` puts into words."""
+    return result._estimate.diagnostics

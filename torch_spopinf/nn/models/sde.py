@@ -1,0 +1,176 @@
+"""What the layer and the hybrid model share: a drift and a noise, for our stepper and for torchsde."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._devices import exact_device, has_float64, moved, widened
+from torch_spopinf._tensors import as_positive, as_tensor
+from torch_spopinf.data.drives import require_inputs
+from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.integration.forms import SDEForm
+from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.integration.sde import Drift, Dynamics, SDEStepper
+from torch_spopinf.integration.substeps import season_substeps, stable_substeps
+from torch_spopinf.nn.calls.builtin import copied, is_plain, overrides
+from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.calls.driving import extent_of, signals_at
+from torch_spopinf.nn.models.inputs import DrivenSDE
+from torch_spopinf.nn.models.model import Model, input_range_of
+from torch_spopinf.structure.signals import Drive, each_step, holding
+
+NUDGE = 1e-3  # of a state's size: a difference that a float32 network resolves
+
+
+class SDEModule(Model):
+    """A stochastic differential equation ``da = f(a) dt + g(a) dW`` on ``dim`` states.
+
+    Attributes:
+        sde_type: ``"ito"``, or ``"stratonovich"`` for the torchsde methods that insist on it. The process is the same.
+    """
+
+    sde_type = "ito"
+
+    def _dynamics(self, dtype: torch.dtype) -> Dynamics:
+        """Return the Itô equation in `dtype`, with whatever does not depend on the state worked out once."""
+        raise NotImplementedError
+
+    def _polynomial(self) -> SDEForm | None:
+        """Return the model as the compiled kernel takes it, or None if it is more than that."""
+        return None
+
+    def _noise(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        """Return the noise of `_dynamics`."""
+        raise NotImplementedError
+
+    def _jacobian(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        """Return the drift's Jacobian at float64 states ``(n, r)``, closely enough to choose a step by."""
+        raise NotImplementedError
+
+    def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        """Return each state's noise amplitude among float64 states ``(n, r)``. In both, `signals` are ``(k,)``."""
+        raise NotImplementedError
+
+    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> SDEStepper:
+        return SDEStepper(schedule, self._stepped(dtype))
+
+    def _compiled(self) -> SDEForm | None:
+        self._refuse_torchsde_overrides()
+        return self._polynomial() if is_plain(self) else None
+
+    def _stepped(self, dtype: torch.dtype) -> Dynamics:
+        """Return `_dynamics` for a stepper."""
+        self._refuse_torchsde_overrides()
+        return self._as_written(dtype)
+
+    def _as_written(self, dtype: torch.dtype) -> Dynamics:
+        """Return `_dynamics`, unless that would bypass a user's `forward` or hook, which may also renew the noise."""
+        if is_plain(self):
+            return self._dynamics(dtype)
+
+        def drift(states: Tensor, held: Tensor | None = None) -> Tensor:
+            return self(states, **({} if held is None else self.signals.drive_of(held).pointwise()))
+
+        return Dynamics(drift, lambda *arguments: self._noise(dtype)(*arguments))
+
+    def _jacobian_as_written(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        if is_plain(self):
+            return self._jacobian(states, signals)
+        return differenced(self._as_written(states.dtype).drift, states, signals)
+
+    def _refuse_torchsde_overrides(self) -> None:
+        for name in ("f", "g", "g_prod"):
+            if overrides(self, name):
+                raise SPOpInfError(
+                    f"{type(self).__name__} overrides {name}, which only torchsde calls. Use torchsde.sdeint, "
+                    "or change the drift by overriding forward and the noise with HybridSDE's diffusion."
+                )
+
+    def forward(self, states: Any, u: Any = None, t: Any = None) -> Tensor:
+        """Return the whole drift at states ``(..., r)``, in their dtype, for inputs ``(..., m)``, times ``(...)``."""
+        like = self._like()
+        if not isinstance(states, Tensor):
+            self._check_labels(states)
+            states = moved(as_tensor(states, "a"), like.device)
+        if states.shape[-1:] != (self.dim,):
+            raise DataError(f"The states have shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
+        dtype = torch.promote_types(states.dtype, like.dtype)
+        drift = holding(self._dynamics(dtype).drift, signals_at(self.signals, states, u, t))(states.to(dtype))
+        return drift.to(states.dtype) if states.is_floating_point() else drift
+
+    def with_inputs(self, u: Any, dt: float | None = None, t0: float = 0.0) -> DrivenSDE:
+        """Return the SDE under given inputs, for torchsde: ``sdeint(model.with_inputs(u, dt), y0, ts, dt=dt)``.
+
+        Args:
+            u: A series ``(time, m)`` or ``(time, batch, m)`` whose rows each hold for `dt`, the first from `t0`. Or,
+                without `dt`, a constant ``(m,)`` or a function of the time.
+        """
+        require_inputs(u is not None, self.inputs)
+        return DrivenSDE(self, u, dt, t0)
+
+    @torch.no_grad()
+    def suggest_substeps(self, states: Any, dt: float) -> int:
+        """Return the `substeps` with which `simulate` resolves steps of `dt` among states like these, ``(..., r)``."""
+        states = as_tensor(states, "states").detach()
+        if self.dim > 1 and states.shape[-1:] != (self.dim,):
+            raise DataError(f"states has shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
+        states = states.reshape(-1, self.dim)
+        states = states[:: max(len(states) // 100_000, 1)].to(exact_device(self._like().device)).double()
+        states = states[states.isfinite().all(1)]
+        if not len(states):
+            raise DataError("states holds no complete state. Give some that are typical of the run.")
+        return self._substeps(states, as_positive(dt, "dt"))
+
+    def f(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
+        """The drift, as torchsde asks for it. `with_inputs` supplies `u`, here and in the noise."""
+        return self(y, **self._solver_keywords(t, u))
+
+    def _solver_keywords(self, t: Tensor, u: Any) -> dict[str, Tensor]:
+        if self.inputs and u is None:
+            raise DataError("The model has inputs, which torchsde cannot pass. Give it model.with_inputs(u, dt).")
+        return Drive(u, None if self.period is None else t).pointwise()
+
+    def _solver_signals(self, t: Tensor, y: Tensor, u: Any) -> Tensor | None:
+        return signals_at(self.signals, y, self._solver_keywords(t, u).get("u"), t) if self.signals else None
+
+    def _substeps_under(self, states: Tensor, dt: float, drive: Drive) -> int:
+        if drive.inputs is None:
+            return self.suggest_substeps(states, dt)
+        return self._substeps(widened(states.detach()).reshape(-1, self.dim), dt, extent_of(drive.inputs))
+
+    @torch.no_grad()
+    def _substeps(self, states: Tensor, dt: float, extent: Tensor | None = None, noisy: bool = True) -> int:
+        """Return the substeps for float64 states ``(n, r)``, and inputs within `extent` or else those of the fit."""
+        if not has_float64(self._like().device):
+            return copied(self).cpu()._substeps(states, dt, extent, noisy)
+        counts = [season_substeps(self.signals, dt)]
+        with evaluating(self):
+            for signals in self._probes(states, extent):
+                amplitude = self._typical_amplitude(states, signals) if noisy else torch.zeros_like(states[0])
+                counts.append(stable_substeps(holding(self._jacobian_as_written, signals), amplitude, states, dt))
+        return max(counts)
+
+    def _probes(self, like: Tensor, extent: Tensor | None) -> Sequence[Tensor | None]:
+        """Return a few signals ``(k,)``: the inputs at both ends of their range, in each quarter of the season."""
+        inputs = None
+        if self.inputs:
+            ends = input_range_of(self) if extent is None else extent
+            inputs = ends.to(like).nan_to_num(0, 0, 0).repeat(2, 1)
+        signals = self.signals.at(Drive(inputs, like.new_tensor([0, 0.25, 0.5, 0.75]) * (self.period or 0)))
+        return each_step(signals, 1)
+
+
+def drift_under(model: SDEModule, states: Tensor, signals: Tensor | None) -> Tensor:
+    """Return a model's drift for signals that have been worked out."""
+    return model(states) if signals is None else model._as_written(states.dtype).drift(states, signals)
+
+
+def differenced(drift: Drift, states: Tensor, signals: Tensor | None) -> Tensor:
+    """Return a Jacobian at states ``(n, r)`` by central differences, so the drift need not be written in torch."""
+    sizes = states.abs().amax(0)
+    nudges = (NUDGE * sizes.where(sizes > 0, 1)).diag()
+    points = torch.stack([states[:, None] + nudges, states[:, None] - nudges])
+    ahead, behind = holding(drift, signals)(points.flatten(0, 2)).view(points.shape)
+    return ((ahead - behind).mT / (2 * nudges.diagonal())).nan_to_num(0, 0, 0)

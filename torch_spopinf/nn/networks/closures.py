@@ -1,0 +1,249 @@
+"""Networks for what a quadratic drift with additive noise cannot hold."""
+
+from itertools import pairwise
+from typing import Any, Self, cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from torch_spopinf._devices import full_precision
+from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_count, as_tensor
+from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.integration.sde import Drift
+from torch_spopinf.nn.calls.arguments import checked_vector
+from torch_spopinf.nn.calls.builtin import is_built_in
+from torch_spopinf.nn.calls.calling import as_rows
+from torch_spopinf.nn.calls.driving import checked_signals, signals_at
+from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.structure.constraints import EnergyConstraint, as_constraint
+from torch_spopinf.structure.signals import NO_SIGNALS, holding
+
+DEEPEST = 64
+HORIZON = 10.0  # standard deviations, around which the inputs level off, so that every network is bounded
+CORE = 0.1  # a dissipative closure fades out within this share of the data's distance from its centre
+
+
+class StateNetwork(Portable):
+    """A perceptron on standardised states, whose last layer starts at zero.
+
+    The normalisation is held and applied in float64, so a float32 network sees every digit of data far from zero.
+
+    Args:
+        dim: The number of states, ``r``.
+        width: The number of units in each of the `depth` hidden layers.
+        dtype: That of the weights. States of any dtype are accepted, and answered in their own.
+        inputs: The layer's number of inputs, for a network that is to see them.
+        period: The layer's period, for one that is to see the season.
+    """
+
+    mean: Tensor
+    spread: Tensor
+    size: Tensor
+    normalized: Tensor
+    signal_center: Tensor  # these three only in a network that sees signals
+    signal_scale: Tensor
+    signal_layer: nn.Linear
+    signals = NO_SIGNALS  # the inputs, and the first harmonic, from which a network can make any other
+
+    def __init__(
+        self,
+        dim: int,
+        width: int = 64,
+        depth: int = 2,
+        *,
+        inputs: int = 0,
+        period: float | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.signals = checked_signals(inputs, False, period, 1)
+        self.dim, self.width, self.depth = as_count(dim, "dim"), as_count(width, "width"), as_count(depth, "depth")
+        if depth > DEEPEST:
+            raise SPOpInfError(f"depth is {depth}. Choose at most {DEEPEST}, or write a module of your own.")
+        require_memory(8 * width * (2 * dim + depth * width), "This network", "Choose a smaller width.")
+        sizes = [self.dim, *[self.width] * self.depth, self.dim]
+        self.layers = nn.ModuleList(nn.Linear(m, n, device=device, dtype=dtype) for m, n in pairwise(sizes))
+        for parameter in self.layers[-1].parameters():
+            nn.init.zeros_(parameter)
+        for name, value in (("mean", 0), ("spread", 1), ("size", 1)):
+            self.register_buffer(name, torch.full((self.dim,), value, dtype=torch.float64, device=device))
+        self.register_buffer("normalized", torch.zeros((), dtype=torch.bool, device=device))
+        if count := self.signals.count:
+            self.signal_layer = nn.Linear(count, self.width, bias=False, device=device, dtype=dtype)
+            self.register_buffer("signal_center", self.mean.new_zeros(count))
+            self.register_buffer("signal_scale", self.mean.new_ones(count))
+
+    def normalize(self, mean: Any, spread: Any, size: Any) -> Self:
+        """Set the states' mean and standard deviation and the output's typical size: numbers, or vectors ``(r,)``.
+
+        This changes the function that trained weights stand for. `HybridSDE.normalize` takes all three from data.
+        """
+        mean, spread = checked_vector(mean, "mean", self.dim), checked_vector(spread, "spread", self.dim)
+        size = checked_vector(size, "size", self.dim)
+        if (spread <= 0).any() or (size < 0).any():
+            raise SPOpInfError("spread must be above zero and size cannot be negative. Give 1 for a constant state.")
+        self.mean.copy_(mean)
+        self.spread.copy_(spread)
+        self.size.copy_(size)
+        self.normalized.fill_(True)
+        return self
+
+    def _normalize_inputs(self, input_range: Tensor) -> None:
+        """Bring inputs within a range ``(2, m)`` to [-1, 1], like the waves."""
+        center, half = input_range.mean(0), (input_range[1] - input_range[0]) / 2
+        self.signal_center[: len(center)] = center
+        self.signal_scale[: len(center)] = half.where(half > 0, center.abs().where(center != 0, 1))
+
+    def _is_blank(self) -> bool:
+        """Whether normalising would overwrite nothing: neither an earlier normalisation nor what was learned."""
+        return not (self.normalized or any(parameter.any() for parameter in self.layers[-1].parameters()))
+
+    def forward(self, states: Any, u: Any = None, t: Any = None) -> Tensor:
+        """Return the values at states ``(..., r)``, in their shape and dtype. An unseen `u` or `t` is ignored."""
+        states = states if isinstance(states, Tensor) else as_tensor(states, "a").to(self.mean.device)
+        if states.shape[-1:] != (self.dim,):
+            raise DataError(f"The states have shape {tuple(states.shape)}, but the network takes (..., {self.dim}).")
+        states = states if states.is_floating_point() else states.to(self.mean.dtype)
+        signals = signals_at(self.signals, states, u if self.signals.inputs else None, t)
+        return holding(self._function(states.dtype), signals)(states).to(states.dtype)
+
+    def _function(self, dtype: torch.dtype) -> Drift:
+        """Return the map from states to values that will be rounded to `dtype`, with its constants looked up once."""
+        raise NotImplementedError
+
+    def _perceptron(self) -> Drift:
+        """Return the map from states to the last layer's output."""
+        slope = 1 / (HORIZON * self.spread)
+        shift, (first, *rest) = -self.mean * slope, cast(list[nn.Linear], self.layers)
+        if not all(is_built_in(part, nn.ModuleList, nn.Linear) for part in self.children()):
+            return self._through_layers
+        # `linear` would transpose each weight at every step of a rollout, and again on the way back.
+        entry, later = HORIZON * first.weight.T, [(layer.bias, layer.weight.T) for layer in rest]
+
+        def perceptron(states: Tensor, signals: Tensor | None = None) -> Tensor:
+            if states.ndim != 2:
+                return perceptron(states.reshape(-1, self.dim), as_rows(signals, states)).view(states.shape)
+            offset = first.bias if signals is None else first.bias + self._signal_entry(signals)
+            values = torch.addmm(offset, torch.addcmul(shift, states, slope).to(entry.dtype).tanh(), entry)
+            for bias, weight in later:
+                values = torch.addmm(bias, silu(values), weight)
+            return values
+
+        return perceptron
+
+    def _through_layers(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        """The same map by calling each layer, which is what sets off its hooks."""
+        first, *rest = self.layers
+        scaled = ((states - self.mean) / (HORIZON * self.spread)).to(next(first.parameters()).dtype)
+        values = first(HORIZON * scaled.tanh().reshape(-1, self.dim))
+        if (signals := as_rows(signals, states)) is not None:
+            values = values + self._signal_entry(signals)
+        for layer in rest:
+            values = layer(silu(values))
+        return values.view(states.shape)
+
+    def _signal_entry(self, signals: Tensor) -> Tensor:
+        """Return what the network's own signals ``(n, k)`` add to the first layer. They level off like the states."""
+        scaled = (signals - self.signal_center) / (HORIZON * self.signal_scale)
+        return self.signal_layer(HORIZON * scaled.to(next(self.signal_layer.parameters()).dtype).tanh())
+
+    def _arguments(self) -> dict[str, Any]:
+        seen = {"inputs": self.signals.inputs, "period": self.signals.period} if self.signals else {}
+        return {"dim": self.dim, "width": self.width, "depth": self.depth} | seen
+
+
+class MLPClosure(StateNetwork):
+    """A drift of any shape. It starts at zero, and levels off far from the data."""
+
+    def _function(self, dtype: torch.dtype) -> Drift:
+        perceptron, size = self._perceptron(), self.size
+        return lambda states, *signals: perceptron(states, *signals) * size
+
+
+class DissipativeClosure(StateNetwork):
+    """A drift ``tau`` that never adds energy: ``u . W tau(a) <= 0`` with ``u = a - center``, whatever its weights.
+
+    It is a network's output ``v``, less the part along ``u`` where that points outward:
+    ``tau = (v u.Wu - u max(v.Wu, 0)) / (u.Wu + core^2)``. It starts at zero and is bounded in size.
+
+    Args:
+        center: The state of zero energy, ``(r,)``. Default: the origin.
+        weight: ``W``, as `EnergyConstraint` takes it. Default: the identity.
+        conservative: Whether the inward part goes too, so that energy only moves between the states.
+    """
+
+    center: Tensor
+    weight: Tensor | None
+
+    def __init__(
+        self,
+        dim: int,
+        width: int = 64,
+        depth: int = 2,
+        *,
+        center: Any = None,
+        weight: Any = None,
+        conservative: bool = False,
+        inputs: int = 0,
+        period: float | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(dim, width, depth, inputs=inputs, period=period, device=device, dtype=dtype)
+        self.conservative = bool(conservative)
+        energy = EnergyConstraint(weight)
+        as_constraint(energy, self.dim)
+        center = torch.zeros_like(self.mean) if center is None else checked_vector(center, "center", self.dim)
+        self.register_buffer("center", center.to(self.mean))
+        self.register_buffer("weight", None if energy.weight is None else energy.weight.to(self.mean))
+        self._skew = 1.0  # by how much the terms of u . W u can exceed their sum
+        if energy.weight is not None:
+            unit = energy.weight.diagonal().rsqrt()
+            self._skew = float(torch.linalg.cond(unit[:, None] * energy.weight * unit).sqrt())
+
+    def _function(self, dtype: torch.dtype) -> Drift:
+        perceptron, size, center, core = self._perceptron(), self.size, self.center, self._core()
+        lean = self._lean(dtype)
+
+        def closure(states: Tensor, *signals: Tensor) -> Tensor:
+            free, offset = perceptron(states, *signals) * size, (states - center) / core
+            normal = self._weighted(offset)
+            energy, powers = (offset * normal).sum(-1, keepdim=True), free * normal
+            if self.conservative:
+                removed = powers.sum(-1, keepdim=True)
+            else:
+                removed = powers.add(powers.detach().abs(), alpha=lean).sum(-1, keepdim=True).relu()
+            softened = energy + 1
+            return free * (energy / softened) - offset * (removed / softened)
+
+        return closure
+
+    def _lean(self, dtype: torch.dtype) -> float:
+        """Leaning inward by the worst rounding of a dot product keeps the inequality true in floating point."""
+        return self._skew * (self.dim + 8) * max(torch.finfo(dtype).eps, torch.finfo(self.center.dtype).eps)
+
+    def _core(self) -> Tensor:
+        extent = torch.hypot(self.mean - self.center, self.spread)
+        return CORE * (extent if self.weight is None else extent * self.weight.diagonal().sqrt()).max()
+
+    def _weighted(self, vectors: Tensor) -> Tensor:
+        if self.weight is None:
+            return vectors
+        with full_precision(vectors.device):
+            return vectors @ self.weight.to(vectors.dtype)
+
+    def _arguments(self) -> dict[str, Any]:
+        energy = {"center": self.center, "weight": self.weight, "conservative": self.conservative}
+        return super()._arguments() | energy
+
+
+class StateDependentNoise(StateNetwork):
+    """A positive noise amplitude for each state, as a function of all of them. It starts at the layer's ``sigma``."""
+
+    def _function(self, dtype: torch.dtype) -> Drift:
+        perceptron, size = self._perceptron(), self.size
+        # exp(asinh(x)) is positive like exp(x) but grows only linearly, so no weights make it overflow.
+        return lambda states, *signals: perceptron(states, *signals).to(size.dtype).asinh().exp() * size

@@ -1,0 +1,96 @@
+"""The built-in networks as the compiled kernels take them. Anything else has no form, and runs in torch."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_spopinf.integration.forms import CorrectorForm, Dissipation, Perceptron, StateForm
+from torch_spopinf.nn.calls.builtin import is_built_in
+from torch_spopinf.nn.networks.closures import (
+    HORIZON,
+    DissipativeClosure,
+    MLPClosure,
+    StateDependentNoise,
+    StateNetwork,
+)
+from torch_spopinf.nn.networks.corrector import Corrector
+from torch_spopinf.nn.networks.memory import MemoryGRU, MemoryMLP, MemoryRing
+from torch_spopinf.structure.features import CHANNELS
+from torch_spopinf.structure.signals import Signals
+
+ROLES: dict[str, tuple[type, ...]] = {
+    "closure": (MLPClosure, DissipativeClosure),
+    "diffusion": (StateDependentNoise,),
+    "network": (MemoryMLP, MemoryRing, MemoryGRU),
+}
+
+
+def has_form(network: Any, role: str) -> bool:
+    """Whether the part in a role is None, or built in and not in half precision."""
+    if network is None:
+        return True
+    if not is_built_in(network, *ROLES[role]) or torch.is_autocast_enabled("cpu"):
+        return False
+    fixed = not any(buffer.requires_grad for buffer in network.buffers())  # no kernel has a gradient for those
+    return fixed and all(weight.dtype in (torch.float32, torch.float64) for weight in network.parameters())
+
+
+def state_form(network: StateNetwork, signals: Signals) -> StateForm:
+    """Return the form of a closure or a diffusion in a model with these signals."""
+    (first, bias), *later = _layers(network)
+    mean, spread = network.mean, network.spread
+    if network.signals:  # it sees a run of the model's signals; those before it meet weights of zero
+        unseen = (signals.inputs - network.signals.inputs, 0)
+        first = torch.cat([first, pad(network.signal_layer.weight, unseen)], dim=1)
+        mean = torch.cat([mean, pad(network.signal_center, unseen)])
+        spread = torch.cat([spread, pad(network.signal_scale, unseen, value=1)])
+    slope = 1 / (HORIZON * spread)
+    perceptron = Perceptron([(HORIZON * first, bias), *later], _in_order(len(mean)))
+    if not isinstance(network, DissipativeClosure):
+        return StateForm(perceptron, -mean * slope, slope, network.size)
+    lean = network._lean(torch.float64)
+    dissipation = Dissipation(network.center, float(network._core()), network.weight, lean, network.conservative)
+    return StateForm(perceptron, -mean * slope, slope, network.size, dissipation)
+
+
+def corrector_form(corrector: Corrector) -> CorrectorForm:
+    """Return the form of a memory's network."""
+    network, signals = corrector.network, len(corrector.signal_center)
+    if isinstance(network, MemoryGRU):
+        perceptron, hidden = _gated(network), network.width
+    elif isinstance(network, MemoryRing):
+        perceptron, hidden = Perceptron(_layers(network), _neighbourhoods(network)), 0
+    else:
+        perceptron, hidden = Perceptron(_layers(network), _in_order(corrector.sizes.numel() + signals)), 0
+    return CorrectorForm(perceptron, corrector.sizes, corrector.unit, hidden, signals, corrector.seen, corrector)
+
+
+def _layers(network: Any) -> list[tuple[Tensor, Tensor]]:
+    return [(layer.weight, layer.bias) for layer in network.layers]
+
+
+def _in_order(inputs: int) -> Tensor:
+    return torch.arange(inputs, device="cpu")[None]
+
+
+def _neighbourhoods(network: MemoryRing) -> Tensor:
+    """Return the features that each site sees: for each neighbour all its channels, and then the signals."""
+    sites, channels = (torch.arange(count, device="cpu") for count in (network.dim, CHANNELS))
+    neighbours = (sites[:, None] + torch.arange(-network.reach, network.reach + 1, device="cpu")) % network.dim
+    signals = CHANNELS * network.dim + _in_order(network.signals.count).expand(network.dim, -1)
+    return torch.cat([(neighbours[..., None] + channels * network.dim).flatten(1), signals], dim=1)
+
+
+def _gated(network: MemoryGRU) -> Perceptron:
+    """Write the cell as two layers on the features and the hidden state. Identities carry that state through both."""
+    cell, ((readout, offset),), width = network.cell, _layers(network), network.width
+    identity, gates = torch.ones_like(cell.bias_hh[:width]).diag(), 2 * width
+    first = [
+        torch.cat([cell.weight_ih[:gates], cell.weight_hh[:gates]], dim=1),
+        torch.block_diag(cell.weight_ih[gates:], torch.cat([cell.weight_hh[gates:], identity])),
+    ]
+    biases = [(cell.bias_ih + cell.bias_hh)[:gates], cell.bias_ih[gates:], pad(cell.bias_hh[gates:], (0, width))]
+    layers = [(torch.cat(first), torch.cat(biases)), (torch.cat([readout, identity]), pad(offset, (0, width)))]
+    return Perceptron(layers, _in_order(cell.input_size + width), gated=True)

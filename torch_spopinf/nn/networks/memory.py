@@ -1,0 +1,172 @@
+"""Networks that correct a memory's mean and scale its noise.
+
+Any module will do that keeps this contract: ``output, hidden = network(features, hidden)``.
+
+- `features` is ``(n, 5, r)``: the state, its last step, and the last residual with its first and second difference,
+  each standardised and levelled off. The rows are separate members.
+- `output` is ``(n, 2, r)``: a change of the next state in standard deviations of the noise, and the log of a factor on
+  that noise. It should start at zero. In a model with inputs, the change counts in fives of those deviations.
+- `hidden` is None at first, and then whatever the network returned: None, or a tensor ``(n, ...)``. A network with a
+  ``warm_up`` attribute first reads that many steps of the history.
+- A network with an argument `signals` also gets ``(n, k)``: the step's inputs, scaled to [-1, 1] on the record, and
+  then the cosine and sine of the season.
+"""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_count
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.nn.calls.driving import checked_signals
+from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.nn.networks.closures import DEEPEST
+from torch_spopinf.structure.features import CHANNELS
+from torch_spopinf.structure.signals import NO_SIGNALS
+
+Device = torch.device | str | None
+
+
+class MemoryNetwork(Portable):
+    """What the built-in networks share: they see the signals only if they are built with `inputs` or a `period`."""
+
+    signals = NO_SIGNALS
+
+    def _signal_arguments(self) -> dict[str, Any]:
+        return {"inputs": self.signals.inputs, "period": self.signals.period} if self.signals else {}
+
+
+class MemoryMLP(MemoryNetwork):
+    """A perceptron that sees all the states.
+
+    Args:
+        dim: The number of states, ``r``.
+        width: The number of units in each of the `depth` hidden layers.
+        inputs: The layer's number of inputs, for a network that is to see them.
+        period: The layer's period, for one that is to see the season.
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        width: int = 64,
+        depth: int = 2,
+        *,
+        inputs: int = 0,
+        period: float | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.dim, self.width, self.depth = as_count(dim, "dim"), as_count(width, "width"), as_count(depth, "depth")
+        self.signals = checked_signals(inputs, False, period, 1)
+        self.layers = _perceptron(
+            CHANNELS * self.dim + self.signals.count, self.width, self.depth, 2 * self.dim, device, dtype
+        )
+
+    def forward(self, features: Tensor, hidden: None = None, signals: Tensor | None = None) -> tuple[Tensor, None]:
+        return _apply(self.layers, _beside(features.flatten(1), signals)).unflatten(1, (2, self.dim)), None
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"dim": self.dim, "width": self.width, "depth": self.depth} | self._signal_arguments()
+
+
+class MemoryRing(MemoryNetwork):
+    """One perceptron for every site of a periodic grid, which sees the site and `reach` neighbours on each side.
+
+    Where the sites are alike, it learns from all of them at once. The other arguments are those of `MemoryMLP`.
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        width: int = 32,
+        depth: int = 2,
+        *,
+        reach: int = 2,
+        inputs: int = 0,
+        period: float | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.dim, self.width, self.depth = as_count(dim, "dim"), as_count(width, "width"), as_count(depth, "depth")
+        self.reach = as_count(reach, "reach", least=0)
+        if self.reach > self.dim:
+            raise SPOpInfError(f"reach is {reach}, which goes more than once round {dim} sites. Choose a smaller one.")
+        self.signals = checked_signals(inputs, False, period, 1)
+        seen = CHANNELS * (2 * self.reach + 1) + self.signals.count
+        self.layers = _perceptron(seen, self.width, self.depth, 2, device, dtype)
+
+    def forward(self, features: Tensor, hidden: None = None, signals: Tensor | None = None) -> tuple[Tensor, None]:
+        sites = features.mT
+        around = torch.cat([sites.roll(-offset, 1) for offset in range(-self.reach, self.reach + 1)], dim=-1)
+        return _apply(self.layers, _beside(around, None if signals is None else signals[:, None])).mT, None
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "dim": self.dim,
+            "width": self.width,
+            "depth": self.depth,
+            "reach": self.reach,
+        } | self._signal_arguments()
+
+
+class MemoryGRU(MemoryNetwork):
+    """A gated recurrent unit of `width` units, which reads `warm_up` steps of a history before it forecasts."""
+
+    def __init__(
+        self,
+        dim: int,
+        width: int = 32,
+        *,
+        warm_up: int = 8,
+        inputs: int = 0,
+        period: float | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.dim, self.width = as_count(dim, "dim"), as_count(width, "width")
+        self.warm_up = as_count(warm_up, "warm_up", least=0)
+        require_memory(24 * width * (CHANNELS * dim + width), "This network", "Choose a smaller width.")
+        self.signals = checked_signals(inputs, False, period, 1)
+        self.cell = nn.GRUCell(CHANNELS * self.dim + self.signals.count, self.width, device=device, dtype=dtype)
+        self.layers = _perceptron(self.width, self.width, 0, 2 * self.dim, device, dtype)
+
+    def forward(
+        self, features: Tensor, hidden: Tensor | None = None, signals: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        hidden = self.cell(_beside(features.flatten(1), signals), hidden)
+        return _apply(self.layers, hidden).unflatten(1, (2, self.dim)), hidden
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"dim": self.dim, "width": self.width, "warm_up": self.warm_up} | self._signal_arguments()
+
+
+def _perceptron(
+    inputs: int, width: int, depth: int, outputs: int, device: Device, dtype: torch.dtype | None
+) -> nn.ModuleList:
+    """Return layers of which the last starts at zero."""
+    if depth > DEEPEST:
+        raise SPOpInfError(f"depth is {depth}. Choose at most {DEEPEST}, or write a module of your own.")
+    require_memory(8 * width * (inputs + outputs + depth * width), "This network", "Choose a smaller width.")
+    sizes = [inputs, *[width] * depth, outputs]
+    layers = nn.ModuleList(nn.Linear(m, n, device=device, dtype=dtype) for m, n in pairwise(sizes))
+    for parameter in layers[-1].parameters():
+        nn.init.zeros_(parameter)
+    return layers
+
+
+def _beside(values: Tensor, signals: Tensor | None) -> Tensor:
+    return values if signals is None else torch.cat([values, signals.expand(*values.shape[:-1], -1)], dim=-1)
+
+
+def _apply(layers: nn.ModuleList, values: Tensor) -> Tensor:
+    for n, layer in enumerate(layers):
+        values = layer(silu(values) if n else values)
+    return values

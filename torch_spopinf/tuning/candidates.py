@@ -1,0 +1,187 @@
+"""What `autofit` can choose: the settings of a candidate, and the table of the values that it tries for each."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from torch_spopinf.estimation.options import Shrinkage
+from torch_spopinf.structure.signals import Signals
+from torch_spopinf.structure.terms import Terms
+
+STRENGTHS = (1000, 10, 0)  # of a shrinkage: a kind of term explains one over this of the increments' variance
+LAG_COUNTS = (0, 1, 2, 4, 8, 13)  # of the ladder of lags. The quadratic family starts with the fourth count.
+RIDGES = (0.03, 1e-3, 1e-5)  # the error of one step favours too small a ridge, whose large weights feed errors back
+MOST_HARMONICS = 4
+BOUNDING_STATES = 16  # beyond this, bounding takes so long that it is kept for a long run that fails
+MOST_RESCALING = 2.0  # of a memory's noise; beyond it, the error is not the noise's fault
+FLOW_WORK = 2e9  # the most multiplications in one round of the flow scheme, which then takes a few seconds
+FLOW_OVERHEAD = 4e4  # what it costs to pass over one transition, in multiplications
+
+
+@dataclass(frozen=True)
+class Base:
+    """How a layer is fitted. Each shrinkage is one of the `STRENGTHS`."""
+
+    quadratic: bool = False
+    scheme: str = "euler"
+    shrinkage: int = 0
+    observation_noise: bool = False
+    harmonics: int = 0
+    seasonal_shrinkage: int = 10
+    input_shrinkage: int = 0
+    bounded: bool = False
+    constrained: bool = True  # False only as a yardstick for the constraint
+
+    def signals(self, given: Signals) -> Signals:
+        return replace(given, period=given.period if self.harmonics else None, harmonics=self.harmonics)
+
+    def penalties(self, dim: int, given: Signals) -> dict[str, Any]:
+        """Return the shrinkages as `SPOpInfLayer.fit` takes them: each strength times the number of its terms."""
+        return {
+            "shrinkage": float(self.shrinkage * Terms(dim).products),
+            "input_shrinkage": Shrinkage(float(self.input_shrinkage * given.inputs * dim)),
+            "seasonal_shrinkage": Shrinkage(2.0 * self.seasonal_shrinkage * dim * bool(self.harmonics)),
+        }
+
+    def describe(self, dim: int, given: Signals) -> list[str]:
+        penalties = self.penalties(dim, given)
+        words = {
+            "quadratic" if self.quadratic else "linear": True,
+            self.scheme: True,
+            f"shrinkage {penalties['shrinkage']:g}": self.shrinkage,
+            f"{self.harmonics} harmonic{'s' * (self.harmonics > 1)}": self.harmonics,
+            f"seasonal shrinkage {penalties['seasonal_shrinkage'][0]:g}": any(penalties["seasonal_shrinkage"]),
+            f"input shrinkage {penalties['input_shrinkage'][0]:g}": self.input_shrinkage,
+            "observation noise": self.observation_noise,
+            "bounded": self.bounded,
+            "no constraint (for comparison)": not self.constrained,
+        }
+        return [word for word, applies in words.items() if applies]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A layer, and the settings of any memory on it. A ridge of None is left to the memory's own fit."""
+
+    base: Base
+    lags: tuple[int, ...] = ()
+    ridge: float | None = None
+    noise_scale: float = 1.0
+    settled: bool = False  # whether an opening transient is left out of the fit
+    state_reach: int | None = None  # beyond this lag, only the inputs count
+
+    def with_base(self, **settings: Any) -> "Candidate":
+        return replace(self, base=replace(self.base, **settings))
+
+    def describe(self, dim: int, given: Signals) -> str:
+        words = {
+            describe_lags(self.lags): self.lags,
+            f"only inputs beyond lag {self.state_reach}": self.state_reach is not None,
+            f"ridge {self.ridge or 0:g}": self.ridge is not None,
+            f"noise times {self.noise_scale:.3g}": self.noise_scale != 1,
+            "without the transient": self.settled,
+        }
+        return ", ".join([*self.base.describe(dim, given), *(word for word, applies in words.items() if applies)])
+
+
+class Task(NamedTuple):
+    """What the table needs to know of the record and of the user's wishes."""
+
+    dim: int
+    transitions: int
+    signals: Signals  # with no harmonics beside a period, their number is to be chosen
+    resolved_harmonics: int
+    memory: bool
+    ladder: tuple[int, ...]  # the lags that the record has the data for
+    var_order: int
+    has_transient: bool
+
+
+def starts(task: Task) -> list[Candidate]:
+    """Return the simplest linear candidate, which with memory is the VAR, and the simplest quadratic one."""
+    linear = Base(harmonics=task.signals.harmonics or min(task.resolved_harmonics, 2))
+    quadratic = replace(linear, quadratic=True, scheme="midpoint")
+    if not task.memory:
+        return [Candidate(linear), Candidate(quadratic)]
+    return [
+        Candidate(linear, tuple(range(1, task.var_order)), ridge=0.0),
+        Candidate(quadratic, task.ladder[: LAG_COUNTS[3]]),
+    ]
+
+
+# A row of the table gives the values to try in place of the best candidate so far, simplest first. It also gets that
+# candidate's spread over error.
+Row = Callable[[Task, Candidate, float], Iterable[Candidate]]
+
+
+def _transient(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    """A memory that has to explain how the record grew forecasts its settled part worse, and keeps growing."""
+    return [replace(best, settled=True)] if task.has_transient else []
+
+
+def _shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    return [best.with_base(shrinkage=strength) for strength in STRENGTHS if best.base.quadratic]
+
+
+def _input_shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    return [best.with_base(input_shrinkage=strength) for strength in STRENGTHS if task.signals.bilinear]
+
+
+def _seasonal_shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    return [best.with_base(seasonal_shrinkage=strength) for strength in STRENGTHS if best.base.harmonics]
+
+
+def _harmonics(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    most = -1 if task.signals.harmonics else min(task.resolved_harmonics, MOST_HARMONICS)
+    return [best.with_base(harmonics=harmonics) for harmonics in range(most + 1)]
+
+
+def _scheme(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    schemes = ["midpoint", "euler", *["flow"] * _flow_is_affordable(task, best.base)]
+    return [best.with_base(scheme=scheme) for scheme in schemes]
+
+
+def _observation_noise(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    return [best.with_base(scheme="midpoint", observation_noise=True)]
+
+
+def _bound(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    """A model that cannot blow up counts as the simpler. Each signal that multiplies the states adds to the work."""
+    signals = best.base.signals(task.signals)
+    cheap = task.dim * (1 + signals.count - signals.modulators.start) <= BOUNDING_STATES
+    return [best.with_base(bounded=True), best] if cheap and best.base.quadratic else []
+
+
+def _lags(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    return [replace(best, lags=task.ladder[:count], ridge=None) for count in LAG_COUNTS]
+
+
+def _ridge(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    return [replace(best, ridge=ridge) for ridge in RIDGES]
+
+
+def _noise_scale(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    """The errors of forecasts exceed those of the fit, by which the noise was set.
+
+    The score hardly notices a spread that is a tenth too small, but users do, so a tie goes to more noise.
+    """
+    if not spread > 0:
+        return []
+    rescaled = replace(best, noise_scale=round(1 / min(max(spread, 1 / MOST_RESCALING), MOST_RESCALING), 2))
+    return sorted([best, rescaled], key=lambda candidate: -candidate.noise_scale)
+
+
+def _flow_is_affordable(task: Task, base: Base) -> bool:
+    unknowns = task.dim * Terms(task.dim, True, base.signals(task.signals)).width
+    return task.transitions * (task.dim * unknowns**2 + FLOW_OVERHEAD) < FLOW_WORK
+
+
+_TERMS: list[Row] = [_shrinkage, _input_shrinkage, _seasonal_shrinkage, _harmonics, _scheme]
+LAYER_TABLE: list[Row] = [*_TERMS, _observation_noise, _bound]
+MEMORY_TABLE: list[Row] = [_transient, _lags, *_TERMS, _ridge, _noise_scale]
+
+
+def describe_lags(lags: tuple[int, ...]) -> str:
+    if len(lags) > 2 and lags[-1] == len(lags):
+        return f"lags 1 to {lags[-1]}"
+    return f"lag{'s' * (len(lags) > 1)} {' '.join(map(str, lags))}"

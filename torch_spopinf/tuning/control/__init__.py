@@ -1,1 +1,0 @@
-"""The feedback loop behind `calibrate`: a controller, and the models that it steers."""

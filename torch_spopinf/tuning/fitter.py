@@ -1,0 +1,66 @@
+"""From a candidate to a model of one record, sharing the work that candidates have in common."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.estimation.memory.regression import MemoryProblem
+from torch_spopinf.nn.models.coefficients import clone
+from torch_spopinf.nn.models.flows import Flow
+from torch_spopinf.nn.models.layer import SPOpInfLayer
+from torch_spopinf.nn.models.memory import MemoryModel, adopt
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.result import FitResult
+from torch_spopinf.tuning.candidates import Base, Candidate, Task
+
+STIFF = 16  # RK4 steps in one of the record's: the fastest mode then turns full circle between two snapshots
+REFUSALS = (SPOpInfError, torch.linalg.LinAlgError)  # how a fit says that it does not suit the data
+CAREFUL = {"tol": 1e-3, "max_iter": 60}  # for the whole record: far finer than its standard errors
+ROUGH = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ranked
+
+
+class Fitter:
+    """Fits candidates to a record, with the user's `form` of the layer and further `options` of its fit."""
+
+    def __init__(self, record: Record, task: Task, form: dict[str, Any], options: dict[str, Any]) -> None:
+        self.record, self.task, self.form, self.options = record, task, form, options
+        self._layers: dict[Base, tuple[SPOpInfLayer, FitResult, Flow]] = {}
+        self._problems: dict[tuple[Base, tuple[int, ...]], MemoryProblem] = {}
+
+    def fit(self, candidate: Candidate) -> Model:
+        """Return a model that shares no parameter which calibration turns with any other."""
+        layer, _, flow = self.layer(candidate.base)
+        if not self.task.memory:
+            return clone(layer)
+        problem = replace(self._problem(candidate, flow), state_reach=candidate.state_reach)
+        lags = problem.widest._replace(steps=candidate.lags)
+        model = MemoryModel(layer)
+        adopt(model, self.record, flow, problem.estimate(lags, candidate.ridge), guard=None)
+        model.raw_noise.mul_(candidate.noise_scale)
+        return model
+
+    def layer(self, base: Base) -> tuple[SPOpInfLayer, FitResult, Flow]:
+        """Refuse a layer with modes that the record could not have shown. They are noise, and take minutes to run."""
+        if base not in self._layers:
+            form = self.form | base.signals(self.task.signals).arguments()
+            form |= {} if base.quadratic else {"support": {"quadratic": False}}
+            form |= {} if base.constrained else {"constraint": None}
+            layer = SPOpInfLayer(self.record.dim, device=self.record.device, **form)
+            options = self.options | base.penalties(layer.dim, self.task.signals)
+            options |= {"scheme": base.scheme, "observation_noise": base.observation_noise, "bounded": base.bounded}
+            result = layer.fit(self.record, **options)
+            self._layers[base] = layer, result, Flow.resolving(layer, self.record)
+        if self._layers[base][2].parts > STIFF and (base.quadratic or base.scheme != "euler"):
+            raise SPOpInfError("It has modes far faster than the record's step. Add data.")
+        return self._layers[base]
+
+    def _problem(self, candidate: Candidate, flow: Flow) -> MemoryProblem:
+        """One pass with the whole ladder of lags serves every memory whose lags are among them."""
+        is_var = candidate.ridge == 0  # which keeps the rows that longer lags would cost
+        lags = candidate.lags if is_var or set(candidate.lags) - set(self.task.ladder) else self.task.ladder
+        if (candidate.base, lags) not in self._problems:
+            self._problems[candidate.base, lags] = MemoryProblem.of(self.record, flow, lags, flow.base.signals)
+        return self._problems[candidate.base, lags]

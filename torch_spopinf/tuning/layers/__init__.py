@@ -1,1 +1,0 @@
-"""`autofit`'s search for a layer."""

@@ -1,0 +1,93 @@
+"""What `autofit` chose and why, and the reasons not to trust it, in words."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from torch_spopinf.errors import option, wording
+from torch_spopinf.estimation.findings import REDUNDANT
+from torch_spopinf.tuning.candidates import starts
+from torch_spopinf.tuning.search import Finalist
+from torch_spopinf.tuning.trials import Trials
+
+SHOWN = 8  # candidates in the table
+CONSTRAINT_COSTS = 2.0  # forecasts this many times worse than without the constraint put it in doubt
+BEHIND = 1.03  # an energy score this many times the VAR's is worth a warning
+NARROW = 0.5  # so is a memory's spread below this share of its error
+
+
+def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> str:
+    """Return the choice, the final model's figures, the `accounts` of any networks, and the best candidates."""
+    task, rival, climate = trials.task, starts(trials.task)[0], chosen.verdict.climate
+    dropped = trials.record.count() - trials.climate.settled.count()
+    name = f"the VAR of order {task.var_order}" if task.memory else "the linear fit"
+    lines = [
+        f"autofit chose: {', '.join([chosen.candidate.describe(task.dim, task.signals), *chosen.remedies])}.",
+        "It weighs held-out forecasts and the long run, and takes the simpler of two within a standard error.",
+        *accounts,
+        f"On held-out stretches its energy score is {_over_rival(trials, chosen):.3g} of that of {name}, at leads of "
+        f"{', '.join(map(str, trials.leads))} steps.",
+        *([] if climate is None else [f"In a long run {climate.describe()}."]),
+        chosen.model.boundedness().reason,
+        *([f"An opening transient of {dropped:,} transitions was not judged."] if dropped else []),
+        f"The best of {len(trials.verdicts)} candidates (score: over that of {name}; spread: over the error):",
+        f"  {'score':>8} {'spread':>6}  candidate",
+    ]
+    ranked = sorted(trials.verdicts.keys() - trials.refusals.keys(), key=lambda each: trials.verdicts[each].loss)
+    for candidate in dict.fromkeys([*ranked[:SHOWN], chosen.candidate]):
+        score, mark = trials.attempt(candidate).score, " (chosen)" * (candidate == chosen.candidate)
+        assert score is not None
+        ratio = math.exp(score.value - trials.attempt(rival).loss)
+        lines.append(f"  {ratio:8.3g} {score.spread:6.2f}  {candidate.describe(task.dim, task.signals)}{mark}")
+    return "\n".join(lines)
+
+
+def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
+    """Yield the reasons not to trust the model."""
+    (score, climate), candidate = chosen.verdict, chosen.candidate
+    assert score is not None
+    _, fit, _ = trials.fitters[candidate.settled].layer(candidate.base)
+    yield from (warning for warning in fit.warnings if warning.startswith(REDUNDANT))
+    if climate is None:
+        yield (
+            "The record drifts one way to its end, so it has no climate and a long run means little. For long runs, "
+            "subtract a trend from the data first. The model was chosen for its forecasts alone."
+        )
+    elif not climate.faithful:
+        yield (
+            "No candidate is good at both forecasts and the climate: in the chosen one's long run "
+            f"{climate.describe()}. The record may be too short or not stationary. Use the model for forecasts alone, "
+            "or add data."
+        )
+    if not trials.task.memory:
+        yield from _doubts_of_the_constraint(trials)
+        if not fit.identified and not candidate.base.shrinkage:
+            yield "The record does not identify every term, so the model is arbitrary away from the data."
+        return
+    if (ratio := _over_rival(trials, chosen)) > BEHIND:
+        yield f"To keep the climate, the model forecasts {ratio - 1:.0%} worse than a VAR."
+    if score.spread < NARROW:
+        yield (
+            f"The ensembles are too sure of themselves: on held-out stretches their spread is {score.spread:.2g} of "
+            "their error. The record may be too short, or its parts unlike each other. Add data, or take the size of "
+            "the errors from verify, not from the ensemble."
+        )
+
+
+def _doubts_of_the_constraint(trials: Trials) -> Iterator[str]:
+    if trials.fitters[0].form["constraint"] is None:
+        return
+    best, free = (
+        min(verdict.loss for verdict in trials.verdicts.values()),
+        starts(trials.task)[1].with_base(constrained=False),
+    )
+    if (ratio := math.exp(best - trials.attempt(free).loss)) > CONSTRAINT_COSTS:
+        yield (
+            "The data do not seem to preserve this energy: with the constraint, the held-out forecast error is "
+            f"{ratio:.2g} times that without it. Use {wording('screen_constraints', '--screen')} to find the rows at "
+            f"fault, {option('standardize', True)} for states in different units, or {option('constraint', None)}."
+        )
+
+
+def _over_rival(trials: Trials, chosen: Finalist) -> float:
+    assert chosen.verdict.score is not None
+    return math.exp(chosen.verdict.score.value - trials.attempt(starts(trials.task)[0]).loss)

@@ -1,0 +1,114 @@
+"""Cross-validation: each candidate is fitted without a stretch of the record, and forecasts that stretch."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch_spopinf.analysis.climate import Climate
+from torch_spopinf.analysis.hindcasts import Hindcasts
+from torch_spopinf.analysis.judge import EXACT, REFUSED, STARTS, Score, Verdict
+from torch_spopinf.analysis.long_run import long_run
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.settling import keeps_drifting, settled_part
+from torch_spopinf.data.splitting import hold_out
+from torch_spopinf.errors import DataError, option
+from torch_spopinf.estimation.memory.autoregression import fit_autoregression
+from torch_spopinf.estimation.memory.regression import supported_lags
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.structure.signals import Signals
+from torch_spopinf.tuning.candidates import Candidate, Task, starts
+from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS, ROUGH, Fitter
+
+QUARTERS = ((0.75, 1.0), (0.25, 0.5), (0.5, 0.75), (0.0, 0.25))  # held out in turn
+AMPLE = 1000  # transitions from which the first two quarters tell candidates apart as well as all four
+LONGEST_LEAD = 16  # in the climate's strides, which is about four times the states' memory
+LEADS_IN_RECORD = 16  # so that a held-out quarter has room for several of the longest
+EXACT_FOR_A_LAYER = 1e-3  # a layer is wanted for its long run, which a still smaller energy score must not outweigh
+NYQUIST_MARGIN = 0.1  # of a harmonic: one this close to the limit is still aliased in calendar months
+
+
+class Fold(NamedTuple):
+    """The rest of the record, whole and without its transient, and forecasts of the stretch that was held out."""
+
+    fitters: tuple[Fitter, Fitter]
+    hindcasts: Hindcasts
+
+
+class Trials:
+    """Remembers how each candidate did. Every model gets the same starts and noise, so their differences are their own.
+
+    Attributes:
+        fitters: For the whole record, and for its settled part.
+        drifts: Whether the record does, so that it has no climate to keep.
+    """
+
+    def __init__(
+        self, record: Record, task: Task, form: dict[str, Any], standardize: bool, seed: int, tick: Callable[[], Any]
+    ) -> None:
+        self.record, self.task, self.seed, self.tick = record, task, seed, tick
+        self.verdicts: dict[Candidate, Verdict] = {}
+        self.refusals: dict[Candidate, str] = {}
+
+        def fitters(parts: tuple[Record, Record], precision: dict[str, Any]) -> tuple[Fitter, Fitter]:
+            whole, settled = (Fitter(part, task, form, precision | {"standardize": standardize}) for part in parts)
+            return whole, settled
+
+        self.fitters = fitters((record, settled_part(record)), CAREFUL)
+        self.climate = Climate.of(record, self.fitters[0].layer(starts(task)[0].base)[0])
+        self.drifts = keeps_drifting(record, self.climate.metric)
+        history = max([*task.ladder, task.var_order]) + 1 if task.memory else 1
+        self.leads, self.folds = _leads(self.climate, history), list[Fold]()
+        for quarter in QUARTERS[: 2 if record.count() >= AMPLE else None]:
+            rest, held = hold_out(record, *quarter, lead_in=history - 1)
+            if rest.runs and held.count(history + max(self.leads)):
+                parts = rest, hold_out(record, *quarter, transient=False)[0]
+                self.folds.append(Fold(fitters(parts, ROUGH), Hindcasts.of(held, self.leads, STARTS, history)))
+        if not self.folds:
+            raise DataError(
+                "The record is too short to hold out forecasts with a history. Add data, or leave out "
+                f"{option('closure')}."
+            )
+
+    def attempt(self, candidate: Candidate) -> Verdict:
+        """Return a candidate's validation score, which is infinite if it cannot be fitted."""
+        if candidate not in self.verdicts:
+            try:
+                models = [fold.fitters[candidate.settled].fit(candidate) for fold in self.folds]
+                self.verdicts[candidate] = Verdict(self.score(*models))
+            except REFUSALS as error:
+                self.verdicts[candidate], self.refusals[candidate] = REFUSED, str(error).split(". ")[0]
+            self.tick()
+        return self.verdicts[candidate]
+
+    def score(self, *models: Model) -> Score:
+        """Score one model on each held-out stretch, or the same on all."""
+        stretches = [fold.hindcasts for fold in self.folds]
+        exact = EXACT if self.task.memory else EXACT_FOR_A_LAYER
+        return Score.of(models * (len(stretches) // len(models)), stretches, self.climate.metric, self.seed, exact)
+
+    def judge(self, model: Model, score: Score | None) -> Verdict:
+        """Return the verdict on a model with this validation score, after a long run if the record has a climate."""
+        return Verdict(score, None if self.drifts else long_run(model, self.climate, self.seed).errors)
+
+
+def task_of(record: Record, signals: Signals, memory: bool) -> Task:
+    resolved = 0 if signals.period is None else math.ceil(signals.period / (2 * record.dt) - NYQUIST_MARGIN) - 1
+    if signals.period is not None and not signals.harmonics and resolved < 1:
+        raise DataError(
+            f"{option('period')} is {signals.period:g}, which steps of {record.dt:g} cannot resolve. Give it in their "
+            "unit."
+        )
+    has_transient = settled_part(record).count() < record.count()
+    task = Task(record.dim, record.count(), signals, resolved, memory, (), 1, has_transient)
+    if not memory:
+        return task
+    signals = starts(task)[0].base.signals(signals)
+    order = len(fit_autoregression(record, signals).weights)
+    return task._replace(ladder=supported_lags(record, signals).steps, var_order=order)
+
+
+def _leads(climate: Climate, history: int) -> list[int]:
+    """Return leads that double from one step."""
+    room = max(len(run.states) for run in climate.settled.runs) - history
+    longest = min(LONGEST_LEAD * climate.stride, climate.settled.count() // LEADS_IN_RECORD, room)
+    return [2**power for power in range(max(longest, 1).bit_length())]
