@@ -46,9 +46,9 @@ def test_an_uneven_record_is_forecast_to_its_own_times():
 
 
 def test_the_long_run_sees_a_wrong_mean_and_passes_the_truth():
-    climate = Climate.of(as_record(record(0, 20_000), DT), relaxing())
+    climate = Climate.of(as_record(x := record(0, 20_000), DT), relaxing())
     true, shifted = (long_run(model, climate, 0).errors for model in (relaxing(), relaxing(forcing=0.15)))
     assert true.faithful and shifted.imbalance < 0.1 and not shifted.faithful
-    assert shifted.mean_error == pytest.approx(0.15 * 2**0.5, abs=0.04)
+    assert shifted.mean_error == pytest.approx(float((0.15 - x.mean()) / x.std()), abs=0.03)
     assert Verdict(climate=true).beats(Verdict(climate=shifted))
     assert long_run(relaxing(-0.01), climate, 0).errors.describe() == "it diverges"

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import torch_spopinf as sp
-from torch_spopinf.nn.models.result import diagnostics_of
 
 
 def test_many_fitted_terms_are_not_taken_for_observation_noise():
@@ -11,7 +10,7 @@ def test_many_fitted_terms_are_not_taken_for_observation_noise():
     x = truth.simulate(np.zeros(30), 3000, 0.02, method="euler", seed=0)
     layer = sp.SPOpInfLayer(30)
     result = layer.fit(x, 0.02)
-    checks = diagnostics_of(result)
+    checks = result._estimate.diagnostics
     assert checks.autocorrelation.min() < -checks.correlation_limit
     assert not any("observation noise" in warning for warning in result.warnings)
     assert layer.sigma.mean().item() == pytest.approx(1, abs=0.02)

@@ -15,8 +15,8 @@ pytestmark = ref.QUIET
 START, DT = torch.ones(4, 2, dtype=torch.float64), 0.1
 
 
-def relaxing(kind=sp.SPOpInfLayer):
-    return kind.from_operators(np.zeros((2, 2, 2)), -np.eye(2), sigma=1.0)
+def relaxing(kind=sp.SPOpInfLayer, **signals):
+    return kind.from_operators(np.zeros((2, 2, 2)), -np.eye(2), sigma=1.0, **signals)
 
 
 def record():
@@ -108,7 +108,12 @@ def test_a_hybrids_own_amplitude_and_simulate_are_used():
             return super().simulate(*arguments, **keywords).clamp(max=0.5)
 
     assert path(Quiet(relaxing(), None))[-1].numpy() == pytest.approx(np.exp(-0.5), abs=1e-5)
-    assert relaxing(Clipped).forecast(START[:1], 4, dt=DT, every=2).max() == 0.5
+    assert not Quiet(relaxing(), None).boundedness().bounded and "dW" not in Quiet(relaxing(), None).equations()
+    driving = {"input_operator": [1.0, 0.0], "period": 1.0, "seasonal_forcing": np.eye(2)}
+    for signals, given in (({}, {}), (driving, {"u": np.arange(5.0)[:, None], "t0": [0.0, 0.1, 0.2, 0.3]})):
+        clipped, plain = (relaxing(kind, **signals) for kind in (Clipped, sp.SPOpInfLayer))
+        ours, theirs = (each.forecast(START[None], 4, 3, dt=DT, every=2, seed=0, **given) for each in (clipped, plain))
+        assert ref.distance(ours, theirs.clamp(max=0.5)) < 1e-12 and theirs.max() > 0.5
 
 
 def test_a_pruned_closure_trains_reloads_and_saves(tmp_path):
@@ -180,7 +185,7 @@ def test_computed_weights_are_not_fitted_in_silence(alter):
 
 def test_a_hook_on_a_memory_is_reported():
     model = hooked(sp.MemoryModel(relaxing(), 1).fit(record(), DT))
-    with pytest.warns(sp.SPOpInfWarning, match="never called"):
+    with pytest.warns(sp.SPOpInfWarning, match="never calls"):
         path(model)
 
 
@@ -218,3 +223,12 @@ def test_equations_show_only_the_noise_that_acts():
     assert relaxing().equations().startswith("d a0 = (-1 a0) dt + 1 dW0")
     assert hybrid.equations().startswith("d a0 = (-1 a0 + closure[0]) dt + diffusion[0]\n")
     assert sp.MemoryModel(relaxing(), 1).fit(record(), DT).equations().startswith("d a0 = (-1 a0) dt + memory[0]\n")
+
+
+def test_a_pruned_layer_loads_its_weights_and_other_hooks_are_reported(tmp_path):
+    layer, blank = relaxing(), sp.SPOpInfLayer(2)
+    prune.custom_from_mask(layer, "raw_linear", torch.tensor([[1.0, 0.0], [0.0, 0.0]]))
+    layer.save(file := tmp_path / "model.safetensors")
+    assert sp.load(file, model=prune.identity(blank, "raw_linear")).linear.tolist() == [[-1, 0], [0, 0]]
+    with pytest.warns(sp.SPOpInfWarning, match="Hooks are code"):
+        hooked(relaxing()).save(file)

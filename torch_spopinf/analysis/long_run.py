@@ -12,11 +12,11 @@ from torch_spopinf.errors import quietly
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.nn.models.model import Model
 
-STEPS, FEWEST_STEPS = 10_000, 500  # in the climate's strides: of a run, and of the largest model's
-MEMBERS, MOST_MEMBERS = 16, 64  # a cheap model gets more, and so does a run that is cut short
+FEWEST_STEPS, MOST_STEPS = 500, 20_000  # in the climate's strides, for the costliest model and for the cheapest
+MEMBERS, HURRIED_MEMBERS = 16, 64  # a run that is cut short has more, which a torch loop steps almost as fast
 SPIN_UP = 5  # the first of so many parts of a run is not compared, since it remembers its start
 MOST_SUBSTEPS = 64  # within the states' memory; a model that needs far more is left to diverge
-WORK, OVERHEAD = 1e9, 1000  # multiplications: in one member's run, and in any substep beside its drift
+WORK, OVERHEAD = 5e8, 1000  # multiplications: in one member's run, and in any substep beside its drift
 
 
 class LongRun(NamedTuple):
@@ -25,12 +25,14 @@ class LongRun(NamedTuple):
     Attributes:
         paths: ``(time, members, r)`` every `dt`, and NaN once a member has diverged.
         spin_up: The number of snapshots that are not compared.
+        scatter: The standard deviation of the members' variances, over the record's variance.
     """
 
     paths: Tensor
     dt: float
     spin_up: int
     errors: ClimateErrors
+    scatter: float
 
 
 class FreeRun:
@@ -67,11 +69,13 @@ def long_run(model: Model, climate: Climate, seed: Seed, most_substeps: float = 
     run = FreeRun(model, climate, climate.stride)
     cost = run.substeps * run.every
     affordable = int(WORK / (cost * (2 * model.dim**3 + OVERHEAD)))
-    steps, members = min(max(affordable, FEWEST_STEPS), STEPS), min(MEMBERS * max(affordable // STEPS, 1), MOST_MEMBERS)
+    steps, members = min(max(affordable, FEWEST_STEPS), MOST_STEPS), MEMBERS
     if steps * cost > most_substeps:
-        steps, members = max(int(most_substeps / cost), SPIN_UP), MOST_MEMBERS
+        steps, members = max(int(most_substeps / cost), SPIN_UP), HURRIED_MEMBERS
     with quietly():  # the errors tell of a divergence
         paths = run.paths(run.starts(members), steps, seed)
     paths = paths.where(climate.holds(paths).cummin(0).values[..., None], torch.nan)
     spin_up = steps // SPIN_UP + 1
-    return LongRun(paths, run.dt * run.every, spin_up, climate.errors(paths[spin_up:]))
+    variances = (paths[spin_up:].to(climate.metric) @ climate.metric - climate.mean).square().sum(-1).mean(0)
+    scatter = 0.0 if model.inputs else float(variances.std()) / climate.variance  # inputs set the members apart
+    return LongRun(paths, run.dt * run.every, spin_up, climate.errors(paths[spin_up:]), scatter)

@@ -85,8 +85,8 @@ class Step:
 
     def _stepped(self, state: State, increments: Tensor, drive: Drive) -> State:
         dtype = state[0].dtype
-        taker = self.model.make_stepper(self.schedule._replace(drive=drive), dtype)
-        return stepper.run(taker, state, [increments.to(dtype)])[1]
+        schedule = self.schedule._replace(drive=drive)
+        return stepper.run(self.model.make_stepper(schedule, dtype), state, [increments.to(dtype)])[1]
 
     def _packed(self, state: State) -> Tensor:
         """A network that has read nothing yet gets zeros, as torch's recurrent cells assume."""

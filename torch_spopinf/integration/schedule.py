@@ -10,7 +10,10 @@ from torch_spopinf.structure.signals import NO_DRIVE, NO_SIGNALS, Drive, Signals
 
 
 class Schedule(NamedTuple):
-    """A run keeps a snapshot after each of its `steps`, and takes each in so many `substeps`."""
+    """A run keeps a snapshot after each of its `steps`, and takes each in so many `substeps`.
+
+    A forecast that keeps only every few of its steps has as many times the substeps, and as many rows of inputs a step.
+    """
 
     steps: int
     substeps: int

@@ -12,7 +12,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf._tracing import is_transformed, plain
 from torch_spopinf.errors import DataError, SPOpInfError, option, warn
-from torch_spopinf.integration import stepper
+from torch_spopinf.integration import stepper as loop
 from torch_spopinf.integration.adjoint import Parameters, Rerun
 from torch_spopinf.integration.brownian import Seed, block_length, normal_blocks
 from torch_spopinf.integration.forms import Bounds
@@ -41,7 +41,7 @@ class Rollout(NamedTuple):
 
 
 def integrate(
-    model: Equation, state: State, schedule: Schedule, seed: Seed, increments: Tensor | None, bounds: Bounds
+    equation: Equation, state: State, schedule: Schedule, seed: Seed, increments: Tensor | None, bounds: Bounds
 ) -> Rollout:
     """Run from a state, under given Wiener increments ``(steps * substeps, members, r)`` or else random ones."""
     start = state[0]
@@ -54,15 +54,15 @@ def integrate(
 
     def in_torch(state: State, blocks: Iterable[Tensor], schedule: Schedule) -> Rollout:
         scaled = (block.to(start.dtype) * scale for block in blocks)
-        return _in_torch(model.make_stepper(schedule), state, scaled, bounds, model.fused)
+        return _in_torch(equation.make_stepper(schedule), state, scaled, bounds, equation.fused)
 
-    if not _compiles(model, state, schedule, increments):
+    if not _compiles(equation, state, schedule, increments):
         return in_torch(state, blocks, schedule)
     from torch_spopinf.integration.compiled.runs import RUNS  # numba takes a while to import
 
-    run = RUNS[type(model.form)](model.form, state, schedule, scale, bounds)
+    run = RUNS[type(equation.form)](equation.form, state, schedule, scale, bounds)
     with full_precision(start.device):
-        if model.parameters is None:
+        if equation.parameters is None:
             path, lifetimes = run.path(blocks)
             return Rollout(path, lifetimes, run.left)
 
@@ -70,7 +70,7 @@ def integrate(
             return in_torch(state, [draws], schedule.under(inputs)).path
 
         draws = torch.cat(list(blocks))
-        rerun = Rerun([draws, schedule.drive.inputs, *state], model.parameters, again)
+        rerun = Rerun([draws, schedule.drive.inputs, *state], equation.parameters, again)
         path, lifetimes = run.differentiable_path(draws, rerun)
         return Rollout(path, lifetimes, run.left)
 
@@ -118,35 +118,35 @@ def report_divergence(lifetimes: Tensor, schedule: Schedule) -> None:
         )
 
 
-def _compiles(model: Equation, state: State, schedule: Schedule, increments: Tensor | None) -> bool:
+def _compiles(equation: Equation, state: State, schedule: Schedule, increments: Tensor | None) -> bool:
     """The adjoint serves plain backpropagation. Any transform needs to see the operations."""
-    if model.form is None or model.parameters is None:
-        return model.form is not None
-    watched = [*state, increments, schedule.drive.inputs, *model.parameters.tensors]
+    if equation.form is None or equation.parameters is None:
+        return equation.form is not None
+    watched = [*state, increments, schedule.drive.inputs, *equation.parameters.tensors]
     return schedule.steps > 0 and not is_transformed(watched)
 
 
-def _in_torch(model: Stepper, state: State, blocks: Iterable[Tensor], bounds: Bounds, fused: bool) -> Rollout:
-    _require_room_in_torch(model, state[0])
+def _in_torch(stepper: Stepper, state: State, blocks: Iterable[Tensor], bounds: Bounds, fused: bool) -> Rollout:
+    _require_room_in_torch(stepper, state[0])
     blocks = list(blocks) if torch.is_grad_enabled() else blocks
-    path, end = stepper.run(model, state, blocks, fused=fused)
+    path, end = loop.run(stepper, state, blocks, fused=fused)
     alive = bounds.hold(path.detach()).cummin(0).values
     if not plain(alive[-1]).all():
         if path.requires_grad:  # zero times an overflow is NaN, so the lost members must never enter the graph
             rest = (path.new_zeros(()) + bounds.center).to(path.dtype)
-            path, _ = stepper.run(model, state, blocks, alive, rest)
+            path, _ = loop.run(stepper, state, blocks, alive, rest)
         path = path.where(alive[..., None], torch.nan)
-    return Rollout(path, alive.sum(0), stepper.detached(end))
+    return Rollout(path, alive.sum(0), loop.detached(end))
 
 
-def _require_room_in_torch(model: Stepper, start: Tensor) -> None:
+def _require_room_in_torch(stepper: Stepper, start: Tensor) -> None:
     """Raise if the torch loop's peak cannot fit in memory."""
-    schedule, snapshot = model.schedule, start.numel() * start.dtype.itemsize
+    schedule, snapshot = stepper.schedule, start.numel() * start.dtype.itemsize
     overhead = TENSOR_BYTES if start.device.type == "cpu" else 0
     size = (schedule.steps + 1) * max(TORCH_COPIES * snapshot, 2 * snapshot + overhead)
     require_memory(size, "This path", _fewer_steps(), start.device)
     if torch.is_grad_enabled():  # each call of the drift saves a matrix (r, r) for each member
-        size += schedule.steps * schedule.substeps * model.drift_calls * snapshot * start.shape[-1]
+        size += schedule.steps * schedule.substeps * stepper.drift_calls * snapshot * start.shape[-1]
         require_memory(size, "This path's gradient", "Take fewer steps or members at a time.", start.device)
 
 

@@ -4,6 +4,8 @@ from torch_spopinf._moved import keep_old_paths
 
 keep_old_paths(
     __name__,
+    model="models.model",
+    sde="models.sde",
     layer="models.layer",
     hybrid="models.hybrid",
     memory="models.memory",

@@ -28,7 +28,7 @@ class Standing(NamedTuple):
     duration: float  # of its long run
 
 
-class Trial:
+class Referee:
     """The same forecasts and the same long run, with the same noise, for every model that is put to it.
 
     Args:

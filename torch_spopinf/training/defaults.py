@@ -12,7 +12,7 @@ from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training.losses import EnergyScore, LongRunStatistics
 
 HORIZON, STARTS = 8, 96  # of a loss that is only named
-CLIMATE_WEIGHT = 0.2  # enough to stop a drift; with more, the ensemble's noise drowns the forecasts' gradient
+STATISTICS_WEIGHT = 0.2  # enough to stop a drift; with more, the ensemble's noise drowns the forecasts' gradient
 STRIDES = 10  # the default horizon, in the climate's strides: two or three times the states' memory
 COARSE_HORIZON = 4  # steps, where two lose half the correlation; longer leads would add nothing but noise
 LONGEST_HORIZON = 40  # steps, since the cost of a training step grows with them
@@ -26,7 +26,7 @@ def named_losses(horizon: int = HORIZON) -> dict[str, Any]:
 def default_loss(model: Model, horizon: int = STRIDES) -> dict[Any, float]:
     """Inputs end with a window, so a model that has them learns from its forecasts alone."""
     forecasts, statistics = named_losses(horizon).values()
-    return {forecasts: 1.0, statistics: 0.0 if model.inputs else CLIMATE_WEIGHT}
+    return {forecasts: 1.0, statistics: 0.0 if model.inputs else STATISTICS_WEIGHT}
 
 
 def default_horizon(model: Model, record: Record) -> int:

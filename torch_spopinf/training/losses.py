@@ -274,7 +274,7 @@ class LongRunStatistics(RolloutLoss):
     window = 2
     dt: float | None = None
     steer_only: bool | None = None
-    _running: tuple[State, Tensor | None] | None = None  # the ensemble, and its times (1, members)
+    _carried: tuple[State, Tensor | None] | None = None  # the ensemble, and its times (1, members)
 
     def __init__(
         self,
@@ -311,7 +311,7 @@ class LongRunStatistics(RolloutLoss):
             fresh, drive = _start(model, batch, chosen)
         step, fresh_clock = self._step(model, batch), drive.at(slice(1)).times
         dt = batch.dt.new_full((self.horizon, self.members), step)
-        running = self._running if self.training else None
+        running = self._carried if self.training else None
         state, clock = running or (fresh, fresh_clock)
         for left in range(SPIN_UP if running is None else 0, -1, -1):
             with torch.set_grad_enabled(torch.is_grad_enabled() and not left):
@@ -321,7 +321,7 @@ class LongRunStatistics(RolloutLoss):
             if clock is not None and fresh_clock is not None:
                 clock = (clock.to(dt) + self.horizon * step).where(alive[-1], fresh_clock)
         if self.training:
-            self._running = state, clock
+            self._carried = state, clock
         return path[-1].where(alive[-1, :, None], fresh[0]), alive[-1]
 
     def _step(self, model: Model, batch: Windows) -> float:

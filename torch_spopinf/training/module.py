@@ -36,10 +36,10 @@ UNNAMED = _Unnamed("likelihood")
 
 
 class ClosureModule(ModelModule):
-    """Trains a `HybridSDE` on a `TrajectoryDataModule`, after fitting an unfitted layer and normalising new networks.
+    """Trains any model on a `TrajectoryDataModule`, after fitting an unfitted layer and normalising new networks.
 
     Args:
-        model: The hybrid, which is trained in place. A bare layer is taken as a hybrid with no closure. Of a
+        model: It is trained in place. A bare layer is taken as a hybrid with no closure. Of a
             `MemoryModel` only the network is trained, by default on forecasts with the climate held.
         loss: ``"likelihood"``, ``"energy_score"``, ``"statistics"``, any ``loss(model, batch)``, or a dictionary from
             these to their weights.

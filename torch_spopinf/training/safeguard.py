@@ -13,7 +13,7 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training import checkpoints
-from torch_spopinf.training.comparison import Comparison, Trial
+from torch_spopinf.training.comparison import Comparison, Referee
 
 # Notes from such a line on hold figures that the package measured. Whatever comes before is the user's.
 MEASURED_NOTES = re.compile(r"^(autofit|calibrate|ClosureModule) .*", re.MULTILINE | re.DOTALL)
@@ -97,10 +97,10 @@ class Safeguard:
 
     def _comparison(self, kept: Snapshot, record: Record, held_out: Record | None) -> Comparison:
         self._load(self.start)
-        trial = Trial(self.model, record, held_out, 0 if self.last is None else self.last.step - self.start.step)
-        start = trial.standing(self.model)
+        referee = Referee(self.model, record, held_out, 0 if self.last is None else self.last.step - self.start.step)
+        start = referee.standing(self.model)
         self._load(kept)
-        return trial.compare(start, start if kept is self.start else trial.standing(self.model))
+        return referee.compare(start, start if kept is self.start else referee.standing(self.model))
 
     def _loss_of(self, snapshot: Snapshot) -> float:
         if self.score is None:

@@ -137,7 +137,8 @@ def _harmonics(task: Task, best: Candidate, spread: float) -> Iterable[Candidate
 
 
 def _scheme(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
-    schemes = ["midpoint", "euler", *["flow"] * _flow_is_affordable(task, best.base)]
+    """Euler's comes last, since it distorts the damping and the phase of a continuous flow."""
+    schemes = ["midpoint", *["flow"] * _flow_is_affordable(task, best.base), "euler"]
     return [best.with_base(scheme=scheme) for scheme in schemes]
 
 

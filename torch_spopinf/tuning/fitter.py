@@ -1,7 +1,7 @@
 """From a candidate to a model of one record, sharing the work that candidates have in common."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -22,12 +22,18 @@ CAREFUL = {"tol": 1e-3, "max_iter": 60}  # for the whole record: far finer than 
 ROUGH = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ranked
 
 
+class Fitted(NamedTuple):
+    layer: SPOpInfLayer
+    result: FitResult
+    flow: Flow
+
+
 class Fitter:
     """Fits candidates to a record, with the user's `form` of the layer and further `options` of its fit."""
 
     def __init__(self, record: Record, task: Task, form: dict[str, Any], options: dict[str, Any]) -> None:
         self.record, self.task, self.form, self.options = record, task, form, options
-        self._layers: dict[Base, tuple[SPOpInfLayer, FitResult, Flow]] = {}
+        self._layers: dict[Base, Fitted] = {}
         self._problems: dict[tuple[Base, tuple[int, ...]], MemoryProblem] = {}
 
     def fit(self, candidate: Candidate) -> Model:
@@ -42,7 +48,7 @@ class Fitter:
         model.raw_noise.mul_(candidate.noise_scale)
         return model
 
-    def layer(self, base: Base) -> tuple[SPOpInfLayer, FitResult, Flow]:
+    def layer(self, base: Base) -> Fitted:
         """Refuse a layer with modes that the record could not have shown. They are noise, and take minutes to run."""
         if base not in self._layers:
             form = self.form | base.signals(self.task.signals).arguments()
@@ -52,8 +58,8 @@ class Fitter:
             options = self.options | base.penalties(layer.dim, self.task.signals)
             options |= {"scheme": base.scheme, "observation_noise": base.observation_noise, "bounded": base.bounded}
             result = layer.fit(self.record, **options)
-            self._layers[base] = layer, result, Flow.resolving(layer, self.record)
-        if self._layers[base][2].parts > STIFF and (base.quadratic or base.scheme != "euler"):
+            self._layers[base] = Fitted(layer, result, Flow.resolving(layer, self.record))
+        if self._layers[base].flow.parts > STIFF and (base.quadratic or base.scheme != "euler"):
             raise SPOpInfError("It has modes far faster than the record's step. Add data.")
         return self._layers[base]
 

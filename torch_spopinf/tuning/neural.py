@@ -52,7 +52,7 @@ def _with_short_past(trials: Trials, linear: Finalist) -> list[Finalist]:
     candidate = Candidate(chosen.base, tuple(range(1, longest + 1)), settled=chosen.settled, state_reach=RESIDUALS - 1)
     if not math.isfinite((verdict := trials.attempt(candidate)).loss):
         return []
-    return [Finalist(trials.fitters[candidate.settled].fit(candidate), candidate, verdict)]
+    return [Finalist(trials.fitter(candidate).fit(candidate), candidate, verdict)]
 
 
 def _attempt(trials: Trials, linear: Finalist, start: Finalist, kind: type[nn.Module]) -> tuple[Finalist | None, str]:
@@ -60,7 +60,7 @@ def _attempt(trials: Trials, linear: Finalist, start: Finalist, kind: type[nn.Mo
     from torch_spopinf.training.evaluation import seeded  # Lightning takes seconds to import
     from torch_spopinf.training.unattended import train_network
 
-    model, record = copied(start.model), trials.fitters[linear.candidate.settled].record
+    model, record = copied(start.model), trials.fitter(linear.candidate).record
     with seeded(trials.seed, record.device):
         model.network = kind(model.dim, inputs=model.inputs, period=model.period, device=record.device)
     held_out = train_network(model, record, trials.seed)
@@ -81,7 +81,7 @@ def _attempt(trials: Trials, linear: Finalist, start: Finalist, kind: type[nn.Mo
         trained = calibrated(trials, trained._replace(verdict=trials.judge(model, after)), score)
     else:
         rival = Verdict(before)
-    (final, climate), name = trained.verdict, f"A {kind.__name__}"
+    (final, climate, _), name = trained.verdict, f"A {kind.__name__}"
     assert final is not None and linear.verdict.score is not None
     ratio = math.exp(final.value - before.value)
     figures = f"on the held-out end of the record its energy score is {ratio:.3f} of the linear memory's"

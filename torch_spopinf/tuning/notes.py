@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from torch_spopinf.analysis.climate import FAITHFUL
 from torch_spopinf.errors import option, wording
 from torch_spopinf.estimation.findings import REDUNDANT
 from torch_spopinf.tuning.candidates import starts
@@ -33,7 +34,7 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
         f"  {'score':>8} {'spread':>6}  candidate",
     ]
     ranked = sorted(trials.verdicts.keys() - trials.refusals.keys(), key=lambda each: trials.verdicts[each].loss)
-    for candidate in dict.fromkeys([*ranked[:SHOWN], chosen.candidate]):
+    for candidate in [each for n, each in enumerate(ranked) if n < SHOWN or each == chosen.candidate]:
         score, mark = trials.attempt(candidate).score, " (chosen)" * (candidate == chosen.candidate)
         assert score is not None
         ratio = math.exp(score.value - trials.attempt(rival).loss)
@@ -43,9 +44,9 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
 
 def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
     """Yield the reasons not to trust the model."""
-    (score, climate), candidate = chosen.verdict, chosen.candidate
+    (score, climate, scatter), candidate = chosen.verdict, chosen.candidate
     assert score is not None
-    _, fit, _ = trials.fitters[candidate.settled].layer(candidate.base)
+    fit = trials.fitter(candidate).layer(candidate.base).result
     yield from (warning for warning in fit.warnings if warning.startswith(REDUNDANT))
     if climate is None:
         yield (
@@ -57,6 +58,11 @@ def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
             "No candidate is good at both forecasts and the climate: in the chosen one's long run "
             f"{climate.describe()}. The record may be too short or not stationary. Use the model for forecasts alone, "
             "or add data."
+        )
+    elif scatter > FAITHFUL:
+        yield (
+            f"The long run is unsteady: its variance differs by {scatter:.0%} of the record's from one run to the "
+            "next. Average over many runs, or add data."
         )
     if not trials.task.memory:
         yield from _doubts_of_the_constraint(trials)
@@ -74,7 +80,7 @@ def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
 
 
 def _doubts_of_the_constraint(trials: Trials) -> Iterator[str]:
-    if trials.fitters[0].form["constraint"] is None:
+    if trials.fitter.whole.form["constraint"] is None:
         return
     best, free = (
         min(verdict.loss for verdict in trials.verdicts.values()),

@@ -1,5 +1,6 @@
 """The one search: go down the table by validation score, and then give the winner the record's climate."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from operator import attrgetter
@@ -34,12 +35,19 @@ class Finalist(NamedTuple):
 def best_model(trials: Trials) -> Finalist:
     """Return the model that best combines forecasts and the long run."""
     first, *_ = families = starts(trials.task)
-    candidates = list(dict.fromkeys([first, *(_improved(trials, start) for start in families)]))  # simplest first
+    winners = [_improved(trials, start) for start in families]
+    # Simplest first. A memory has to beat the VAR; for a layer, the linear start is only the fit that never fails.
+    candidates = list(dict.fromkeys([first, *winners] if trials.task.memory else [*winners, first]))
     finalists: dict[Candidate, Finalist] = {}
-    for candidate in sorted(candidates, key=lambda candidate: trials.attempt(candidate).loss):
-        # Its long run can only add to a candidate's loss, so one that is already beaten need not be run.
-        beaten = any(finalist.verdict.beats(trials.attempt(candidate)) for finalist in finalists.values())
-        if not beaten and candidate not in trials.refusals:
+    for candidate in dict.fromkeys([_simplest_of_the_best(candidates, trials.attempt), *candidates]):
+        # Its long run can only add to a candidate's loss, so one that would lose without any need not be run.
+        verdicts = {each: finalist.verdict for each, finalist in finalists.items()} | {
+            candidate: trials.attempt(candidate)
+        }
+        could_win = (
+            _simplest_of_the_best([each for each in candidates if each in verdicts], verdicts.__getitem__) == candidate
+        )
+        if could_win and candidate not in trials.refusals:
             with suppress(*REFUSALS):
                 finalists[candidate] = finished(trials, candidate)
     if not finalists:
@@ -50,16 +58,15 @@ def best_model(trials: Trials) -> Finalist:
 
 def finished(trials: Trials, candidate: Candidate) -> Finalist:
     """Return a candidate's model of the whole record: calibrated as it needs, and bounded if that is not enough."""
-    model = trials.fitters[candidate.settled].fit(candidate)
+    model = trials.fitter(candidate).fit(candidate)
     plain = Finalist(model, candidate, trials.judge(model, trials.attempt(candidate).score))
     best = calibrated(trials, plain, trials.score)
     climate = best.verdict.climate
     if climate is not None and not climate.faithful and candidate.base.quadratic and not model.boundedness().bounded:
         with suppress(*REFUSALS):  # such as a constraint that rules out a bound
-            bounded = trials.fitters[candidate.settled].fit(candidate.with_base(bounded=True))
-            best = _better(
-                best, calibrated(trials, _rejudged(trials, plain, bounded, "bounded", trials.score), trials.score)
-            )
+            bounded = trials.fitter(candidate).fit(candidate.with_base(bounded=True))
+            refitted = _rejudged(trials, plain, bounded, "bounded", trials.score)
+            best = _better(best, calibrated(trials, refitted, trials.score))
     return best
 
 
@@ -71,13 +78,14 @@ def calibrated(trials: Trials, plain: Finalist, score: Scorer) -> Finalist:
         if not (uniform and controller.knobs.solve(trials.climate.variance)):
             generator = as_generator(trials.seed, trials.record.device)
             controller.steer(ROUNDS, controller.members_for(RECORDS, ROUNDS), generator, uniform)
-        return _better(origin, _rejudged(trials, origin, model, f"calibrated in its {words}", score))
+        return _rejudged(trials, origin, model, f"calibrated in its {words}", score)
 
     best = plain
     if (climate := best.verdict.climate) is not None and climate.worst > CLOSE:
-        best = tried(best, True, "mean and total variance")
+        best = _better(best, tried(plain, True, "mean and total variance"))
     if (climate := best.verdict.climate) is not None and (not climate.faithful or climate.misplaced / 2 > CLOSE):
-        best = tried(best, False, "covariance")
+        origin = plain if math.isfinite(plain.verdict.loss) else best  # the controller cannot catch what diverges
+        best = _better(best, tried(origin, False, "covariance"))
     return best
 
 

@@ -27,10 +27,20 @@ EXACT_FOR_A_LAYER = 1e-3  # a layer is wanted for its long run, which a still sm
 NYQUIST_MARGIN = 0.1  # of a harmonic: one this close to the limit is still aliased in calendar months
 
 
-class Fold(NamedTuple):
-    """The rest of the record, whole and without its transient, and forecasts of the stretch that was held out."""
+class Fitters(NamedTuple):
+    """For some part of the record, with its opening transient and without."""
 
-    fitters: tuple[Fitter, Fitter]
+    whole: Fitter
+    settled: Fitter
+
+    def __call__(self, candidate: Candidate) -> Fitter:
+        return self.settled if candidate.settled else self.whole
+
+
+class Fold(NamedTuple):
+    """The rest of the record, and forecasts of the stretch that was held out."""
+
+    fitter: Fitters
     hindcasts: Hindcasts
 
 
@@ -38,7 +48,7 @@ class Trials:
     """Remembers how each candidate did. Every model gets the same starts and noise, so their differences are their own.
 
     Attributes:
-        fitters: For the whole record, and for its settled part.
+        fitter: Gives that of the whole record for a candidate.
         drifts: Whether the record does, so that it has no climate to keep.
     """
 
@@ -49,12 +59,11 @@ class Trials:
         self.verdicts: dict[Candidate, Verdict] = {}
         self.refusals: dict[Candidate, str] = {}
 
-        def fitters(parts: tuple[Record, Record], precision: dict[str, Any]) -> tuple[Fitter, Fitter]:
-            whole, settled = (Fitter(part, task, form, precision | {"standardize": standardize}) for part in parts)
-            return whole, settled
+        def fitters(parts: tuple[Record, Record], precision: dict[str, Any]) -> Fitters:
+            return Fitters(*(Fitter(part, task, form, precision | {"standardize": standardize}) for part in parts))
 
-        self.fitters = fitters((record, settled_part(record)), CAREFUL)
-        self.climate = Climate.of(record, self.fitters[0].layer(starts(task)[0].base)[0])
+        self.fitter = fitters((record, settled_part(record)), CAREFUL)
+        self.climate = Climate.of(record, self.fitter.whole.layer(starts(task)[0].base).layer)
         self.drifts = keeps_drifting(record, self.climate.metric)
         history = max([*task.ladder, task.var_order]) + 1 if task.memory else 1
         self.leads, self.folds = _leads(self.climate, history), list[Fold]()
@@ -73,7 +82,7 @@ class Trials:
         """Return a candidate's validation score, which is infinite if it cannot be fitted."""
         if candidate not in self.verdicts:
             try:
-                models = [fold.fitters[candidate.settled].fit(candidate) for fold in self.folds]
+                models = [fold.fitter(candidate).fit(candidate) for fold in self.folds]
                 self.verdicts[candidate] = Verdict(self.score(*models))
             except REFUSALS as error:
                 self.verdicts[candidate], self.refusals[candidate] = REFUSED, str(error).split(". ")[0]
@@ -88,7 +97,11 @@ class Trials:
 
     def judge(self, model: Model, score: Score | None) -> Verdict:
         """Return the verdict on a model with this validation score, after a long run if the record has a climate."""
-        return Verdict(score, None if self.drifts else long_run(model, self.climate, self.seed).errors)
+        if self.drifts:
+            return Verdict(score)
+        run = long_run(model, self.climate, self.seed)
+        # A layer is wanted for its long run, so a variance that is right only on average over many runs will not do.
+        return Verdict(score, run.errors, 0.0 if self.task.memory else run.scatter)
 
 
 def task_of(record: Record, signals: Signals, memory: bool) -> Task:

@@ -44,8 +44,18 @@ def has_hooks(module: nn.Module) -> bool:
 
 def computes_weights(module: nn.Module) -> bool:
     """Whether a module is pruned, normalised or parametrised, so that some of its weights are made from others."""
-    hooks = module._forward_pre_hooks.values()
-    return is_parametrized(module) or any(isinstance(h, BasePruningMethod | SpectralNorm | WeightNorm) for h in hooks)
+    return is_parametrized(module) or bool(_weight_hooks(module))
+
+
+def renew_weights(module: nn.Module) -> None:
+    """Compute pruned or normalised weights afresh, which torch leaves until the module's next call."""
+    for hook in _weight_hooks(module):
+        hook(module, ())
+
+
+def has_other_hooks(module: nn.Module) -> bool:
+    """Whether a module has hooks that its `state_dict` shows no trace of."""
+    return sum(len(getattr(module, name)) for name in HOOKS) > len(_weight_hooks(module))
 
 
 def is_plain(module: nn.Module) -> bool:
@@ -72,3 +82,8 @@ def copied(module: Module) -> Module:
     """Return a deep copy, also of a module whose computed weights are part of a graph."""
     held = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
     return copy.deepcopy(module, {id(value): value.detach().clone() for value in held if not value.is_leaf})
+
+
+def _weight_hooks(module: nn.Module) -> list[Any]:
+    hooks = module._forward_pre_hooks.values()
+    return [hook for hook in hooks if isinstance(hook, BasePruningMethod | SpectralNorm | WeightNorm)]

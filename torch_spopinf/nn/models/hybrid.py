@@ -22,9 +22,9 @@ from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.nn.models.sde import SDEModule, differenced
 from torch_spopinf.nn.models.shortcuts import shortcut_for_g
-from torch_spopinf.nn.networks.calling import as_function
 from torch_spopinf.nn.networks.closures import StateDependentNoise, StateNetwork
 from torch_spopinf.nn.networks.forms import ROLES, has_form, state_form
+from torch_spopinf.nn.networks.functions import as_function
 from torch_spopinf.nn.networks.memory import MemoryNetwork
 from torch_spopinf.structure.signals import Drive, holding
 
@@ -113,13 +113,12 @@ class HybridSDE(SDEModule):
         return holding(self._noise(v.dtype), self._solver_signals(t, y, u))(y, v)
 
     def equations(self, digits: int = 4) -> str:
-        return self.layer._equations(digits, self._extras(), "" if self.diffusion is None else "diffusion")
+        return self.layer._equations(digits, self._extras(), "diffusion" if self._has_own_noise() else "")
 
     def boundedness(self) -> Boundedness:
         """A built-in network's output is bounded, so the damping of a certified layer outgrows it."""
-        known = self._drift_is_built_in() and (
-            self.diffusion is None or is_built_in(self.diffusion, *ROLES["diffusion"])
-        )
+        noise = is_built_in(self.diffusion, *ROLES["diffusion"]) or self.diffusion is None
+        known = self._drift_is_built_in() and noise and not overrides(self, "amplitude")
         return self.layer.boundedness() if known else super().boundedness()
 
     def describe_additions(self) -> tuple[str, dict[str, Any]]:
@@ -132,7 +131,7 @@ class HybridSDE(SDEModule):
         return self.layer.export_arrays()
 
     def named_parts(self) -> dict[str, Any]:
-        own = {"closure": self.closure, "diffusion": self.diffusion}
+        own = {"closure": self.closure, "diffusion": self.amplitude if overrides(self, "amplitude") else self.diffusion}
         return self.layer.named_parts() | {role: part for role, part in own.items() if part is not None}
 
     def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> Knobs:

@@ -14,8 +14,8 @@ from torch_spopinf.nn.calls.calling import as_rows
 from torch_spopinf.nn.models.hybrid import HybridSDE
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.sde import drift_under
-from torch_spopinf.nn.networks.calling import as_function, seen_by
 from torch_spopinf.nn.networks.closures import HORIZON, DissipativeClosure, MLPClosure, StateNetwork
+from torch_spopinf.nn.networks.functions import as_function, seen_by
 from torch_spopinf.structure.drift import drift_function, driven_drift
 from torch_spopinf.structure.signals import holding
 

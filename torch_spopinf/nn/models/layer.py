@@ -14,7 +14,7 @@ from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.sde import Dynamics
 from torch_spopinf.nn.calls.arguments import checked_driving, checked_noise, checked_operators, require_constraint
-from torch_spopinf.nn.calls.builtin import overrides
+from torch_spopinf.nn.calls.builtin import overrides, renew_weights
 from torch_spopinf.nn.calls.calling import in_own_dtype
 from torch_spopinf.nn.calls.driving import signals_at
 from torch_spopinf.nn.models.fitting import fit_layer, standardizing_scale
@@ -236,6 +236,7 @@ class SPOpInfLayer(QuadraticParameters):
         return LayerKnobs(self, metric, mean, interval)
 
     def export_arrays(self) -> dict[str, Any]:
+        renew_weights(self)
         names = ["quadratic", "linear", "constant", "noise_factor"]
         names += ["input_operator", "bilinear_operator", "input_range"] if self.inputs else []
         names += ["seasonal_forcing", "seasonal_linear", "seasonal_noise"] if self.harmonics else []

@@ -18,7 +18,7 @@ from torch_spopinf.integration.forms import MemoryForm
 from torch_spopinf.integration.memory import MemoryStepper, Past
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.nn.calls.arguments import noise_factor
-from torch_spopinf.nn.calls.builtin import has_hooks, overrides, require_stored_weights
+from torch_spopinf.nn.calls.builtin import has_hooks, require_stored_weights
 from torch_spopinf.nn.models.boundedness import affine_step, is_linear, with_guard, without_guard
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.hybrid import HybridSDE, as_hybrid
@@ -288,11 +288,8 @@ class MemoryModel(Model):
 
     def _memory(self) -> Memory:
         require_stored_weights(self, "A step")
-        if has_hooks(self) or overrides(self, "forward"):
-            warn(
-                "A MemoryModel is never called, so its hooks and its forward do not run. Put them on its base or "
-                "network."
-            )
+        if has_hooks(self):
+            warn("A run never calls a MemoryModel, so its hooks do not fire. Put them on its base or its network.")
         guard = Guard(self.whitening, self.cap) if self.guarded else None
         driven = (self.input_center, self.seasonal_noise) if self.signals else ()
         return Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard, *driven)

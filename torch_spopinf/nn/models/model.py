@@ -23,7 +23,7 @@ from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.simulation import checked_increments, checked_start, report_divergence
 from torch_spopinf.integration.stepper import State, repeated
-from torch_spopinf.nn.calls.builtin import overrides
+from torch_spopinf.nn.calls.builtin import has_other_hooks, overrides
 from torch_spopinf.nn.calls.calling import check_rows_are_independent, evaluating
 from torch_spopinf.nn.calls.driving import drive_of_run, extent_of, warn_beyond
 from torch_spopinf.nn.files import modelfile
@@ -134,14 +134,18 @@ class Model(ModelProtocol):
             drive = self._drive(u, t0, past[-1], dt, length + steps, span, unused=length - len(past))
             substeps = self._substeps_under(past[-1], dt, drive) if substeps is None else substeps
             start = past[-1, ..., None, :].expand(*past.shape[1:-1], members, self.dim)
-            if len(past) == 1 and not self.signals and overrides(self, "simulate"):
-                return self.simulate(start, steps, dt, substeps, seed=seed, differentiable=recording)[::every]
+            if len(past) == 1 and overrides(self, "simulate"):
+                stamped = drive.stamped(steps + 1, dt, past.shape[1:-1].numel())
+                driven = stamped.map(lambda part: part.reshape(-1, *past.shape[1:-1], 1, *part.shape[2:])).from_start()
+                return self.simulate(start, steps, dt, substeps, seed=seed, differentiable=recording, **driven)[::every]
             state, drive = start_from(self, past.reshape(len(past), -1, self.dim), drive, dt)
             schedule = schedule_for(self, steps, dt, substeps, "rk4", drive.repeated(members), every)
             return self._paths(repeated(state, members), start, schedule, seed)
 
     def save(self, path: PathLike) -> None:
         """Write the model to one safetensors file, which `load` reads."""
+        if any(map(has_other_hooks, self.modules())):
+            warn("Hooks are code, which is never stored. If they change the model, add them again after loading.")
         modelfile.write(self, path)
 
     def equations(self, digits: int = 4) -> str:

@@ -13,7 +13,7 @@ from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.data.drives import checked_range, require_inputs
 from torch_spopinf.errors import SPOpInfError, warn, wording
 from torch_spopinf.nn.calls.arguments import checked_support, checked_vector, operator_shapes
-from torch_spopinf.nn.calls.builtin import is_plain
+from torch_spopinf.nn.calls.builtin import is_plain, renew_weights
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.structure.certificate import Certificate, certificate_over
@@ -316,6 +316,7 @@ class QuadraticParameters(SDEModule):
 
     def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
         super()._load_from_state_dict(*arguments, **keywords)
+        renew_weights(self)
         self._build_rows()
 
     def _arguments(self) -> dict[str, Any]:

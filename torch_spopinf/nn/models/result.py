@@ -10,7 +10,6 @@ from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count
 from torch_spopinf.errors import SPOpInfError, wording
 from torch_spopinf.estimation import findings
-from torch_spopinf.estimation.diagnostics import Diagnostics
 from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.estimation.refinements.posterior import Posterior
 from torch_spopinf.integration.brownian import Seed, as_generator
@@ -131,8 +130,3 @@ class FitResult(Generic[Layer]):
                 f"Take standard errors and draws from a fit {wording('with bounded=False', 'without --bounded')}."
             )
         return self._estimate.posterior
-
-
-def diagnostics_of(result: FitResult) -> Diagnostics:
-    """Return the statistics of a fit's residuals, which its `summary` puts into words."""
-    return result._estimate.diagnostics

@@ -136,7 +136,7 @@ class SDEModule(Model):
         return signals_at(self.signals, y, self._solver_keywords(t, u).get("u"), t) if self.signals else None
 
     def _substeps_under(self, states: Tensor, dt: float, drive: Drive) -> int:
-        if drive.inputs is None:
+        if drive.inputs is None or overrides(self, "suggest_substeps"):
             return self.suggest_substeps(states, dt)
         return self._substeps(widened(states.detach()).reshape(-1, self.dim), dt, extent_of(drive.inputs))
 
