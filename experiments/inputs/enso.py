@@ -16,24 +16,22 @@ NAMES = ["Nino34", "WWV", "NPMM", "SPMM", "IOB", "IOD", "SIOD", "TNA", "ATL3", "
 LEADS = (3, 6, 12, 18)
 TRAINING = 12 * 23  # months: 1979 to 2001
 BLOCK = 48  # months held out at a time, with the longest lead after them
-# What autofit chooses on 1979 to 2001. A search for each block would take twelve times as long as that one.
-SETTINGS = {"scheme": "flow", "shrinkage": 5500, "seasonal_shrinkage": (200, 2000), "tol": 1e-2}
+SEASONAL_SHRINKAGE = (200, 0)  # of the linear Euler fit that autofit chooses on 1979 to 2001
 MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
 
 Forecaster = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From states ``(n, r)`` in consecutive months, counted from January 1979, to paths ``(1 + 18, n, r)``."""
 
 
-def with_settings(study: Study, x: np.ndarray, period: float | None = 12) -> sp.SPOpInfLayer:
-    changes = ({"scheme": "midpoint"} if study.quick else {}) | ({} if period else {"seasonal_shrinkage": 0})
-    layer = sp.SPOpInfLayer(len(NAMES), period=period)
-    layer.fit(x, 1.0, missing="skip", standardize=True, **SETTINGS | changes)
+def with_settings(x: np.ndarray, period: float | None = 12) -> sp.SPOpInfLayer:
+    layer = sp.SPOpInfLayer(len(NAMES), period=period, support={"quadratic": False})
+    layer.fit(x, 1.0, missing="skip", standardize=True, seasonal_shrinkage=SEASONAL_SHRINKAGE if period else 0)
     return layer
 
 
 def fit_layer(study: Study, name: str, x: np.ndarray) -> sp.SPOpInfLayer:
     if study.quick:
-        return with_settings(study, x)
+        return with_settings(x)
     return study.model(f"enso_{name}", lambda: sp.autofit(x, 1.0, period=12, standardize=True))
 
 
@@ -90,7 +88,7 @@ def score_table(paths: dict[str, np.ndarray], months: np.ndarray, x: np.ndarray)
 
 def after_training(study: Study, x: np.ndarray) -> dict[str, str]:
     months = np.arange(TRAINING, TRAINING + 6 if study.quick else len(x) - min(LEADS))
-    layer, plain = fit_layer(study, "early", x[:TRAINING]), with_settings(study, x[:TRAINING], None)
+    layer, plain = fit_layer(study, "early", x[:TRAINING]), with_settings(x[:TRAINING], None)
     models = rivals(x[:TRAINING], layer) | {"No season": noise_free(plain)}
     paths = {name: forecast(x[months], months) for name, forecast in models.items()}
     return {
@@ -105,7 +103,7 @@ def blocks_held_out(study: Study, x: np.ndarray) -> str:
     for months in blocks:
         rest = x.copy()
         rest[months[0] : months[-1] + 1 + max(LEADS)] = np.nan
-        models = rivals(rest, study.model(f"enso_block_{months[0]}", partial(with_settings, study, rest)))
+        models = rivals(rest, study.model(f"enso_block_{months[0]}", partial(with_settings, rest)))
         paths.append({name: model(x[months], months) for name, model in models.items()})
     joined = {name: np.concatenate([block[name] for block in paths], axis=1) for name in paths[0]}
     return score_table(joined, np.concatenate(blocks), x)

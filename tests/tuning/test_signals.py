@@ -57,3 +57,9 @@ def test_autofit_finds_the_harmonics_and_the_inputs():
 def test_autofit_refuses_a_period_in_another_unit():
     with pytest.raises(sp.DataError, match="cannot resolve"):
         sp.autofit(ref.record(3, 100), 30.0, period=12)
+
+
+def test_autofit_keeps_a_season_that_forecasts_hardly_notice():
+    truth = damped(period=12, seasonal_linear=0.05 * np.stack([np.eye(2)] * 2))
+    x = truth.simulate(np.zeros(2), 240, 1.0, 10, seed=0)
+    assert sp.autofit(x, 1.0, period=12).harmonics > 0

@@ -128,12 +128,14 @@ def _input_shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Can
 
 
 def _seasonal_shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
-    return [best.with_base(seasonal_shrinkage=strength) for strength in STRENGTHS if best.base.harmonics]
+    """A tie keeps the start's season: users ask for a variance that follows it, which the score hardly sees."""
+    return [best, *(best.with_base(seasonal_shrinkage=strength) for strength in STRENGTHS if best.base.harmonics)]
 
 
 def _harmonics(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    """Here too a tie keeps the start's season."""
     most = -1 if task.signals.harmonics else min(task.resolved_harmonics, MOST_HARMONICS)
-    return [best.with_base(harmonics=harmonics) for harmonics in range(most + 1)]
+    return [best, *(best.with_base(harmonics=harmonics) for harmonics in range(most + 1))]
 
 
 def _scheme(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
