@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torch_spopinf as sp
+from experiments.real_data import records
 from tests import reference as ref
 from torch_spopinf.analysis.replay import Replay
 from torch_spopinf.data.checks import as_record
@@ -59,7 +60,8 @@ def test_autofit_refuses_a_period_in_another_unit():
         sp.autofit(ref.record(3, 100), 30.0, period=12)
 
 
-def test_autofit_keeps_a_season_that_forecasts_hardly_notice():
-    truth = damped(period=12, seasonal_linear=0.05 * np.stack([np.eye(2)] * 2))
-    x = truth.simulate(np.zeros(2), 240, 1.0, 10, seed=0)
-    assert sp.autofit(x, 1.0, period=12).harmonics > 0
+@pytest.mark.study
+def test_autofit_keeps_the_season_of_enso_though_the_score_hardly_sees_it(public_data):
+    x = records.enso(public_data).states[:276]
+    path = sp.autofit(x, 1.0, period=12, standardize=True).simulate(x[0], 12_000, 1.0, seed=0)
+    assert path[11::12, 0].std() > 1.4 * path[4::12, 0].std()  # December over May is 1.9 in the record
