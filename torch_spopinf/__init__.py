@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torch_spopinf import systems as systems
     from torch_spopinf import training as training
     from torch_spopinf.analysis.verification import verify as verify
+    from torch_spopinf.automatic.autofit import autofit as autofit
     from torch_spopinf.data.pod import POD as POD
     from torch_spopinf.data.readers import Series as Series
     from torch_spopinf.data.readers import read_series as read_series
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
     from torch_spopinf.nn.saving import load as load
     from torch_spopinf.structure.constraints import EnergyConstraint as EnergyConstraint
     from torch_spopinf.structure.constraints import LinearConstraint as LinearConstraint
-    from torch_spopinf.tuning.autofit import autofit as autofit
     from torch_spopinf.tuning.calibration import calibrate as calibrate
     from torch_spopinf.tuning.screening import screen_constraints as screen_constraints
 
@@ -60,7 +60,7 @@ _EXPORTS = {
     "nn.models.result": ("FitResult",),
     "nn.saving": ("load",),
     "structure.constraints": ("EnergyConstraint", "LinearConstraint"),
-    "tuning.autofit": ("autofit",),
+    "automatic.autofit": ("autofit",),
     "tuning.calibration": ("calibrate",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

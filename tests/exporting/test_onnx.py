@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 import torch
 
@@ -72,7 +73,7 @@ class Own(torch.nn.Module):
 
 def through_a_view(states):
     values = states.clone()
-    values[:, 0].mul_(2)
+    values[:, 0].clamp_(max=50)
     return values
 
 
@@ -84,14 +85,37 @@ def test_a_users_network_of_common_parts_is_exported_in_evaluation_mode(tmp_path
     assert closure.training and model.stepper == "auto"
 
 
+class Ring(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.near = torch.nn.Conv1d(1, 4, 3, padding=1, padding_mode="circular")
+        self.out = torch.nn.Conv1d(4, 1, 1)
+
+    def forward(self, states):
+        return self.out(self.near(states[:, None]).tanh())[:, 0]
+
+
+@pytest.mark.parametrize(
+    "closure", [Ring, lambda: through_a_view], ids=["circular convolution", "write through a view"]
+)
+def test_torchs_exporter_takes_what_our_rules_cannot(tmp_path, closure):
+    torch.manual_seed(0)
+    model = sp.HybridSDE(sp.SPOpInfLayer.from_operators(torch.zeros(3, 3, 3), -torch.eye(3)), closure())
+    (file,) = sp.export(model, tmp_path / "m.onnx", dt=0.1, substeps=1)
+    onnx.checker.check_model(file, full_check=True)
+    states = np.linspace(-100, 100, 21).reshape(7, 3)
+    (found,) = onnxruntime.InferenceSession(file).run(None, {"state": states, "increments": np.zeros((1, 7, 3))})
+    assert ref.distance(found, model.simulate(states, 1, 0.1)[1]) < 1e-7
+
+
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
         (torch.erfc, "erfc"),
-        (lambda a: a * float(a[0, 0]), "branches"),
+        (lambda a: a if a[0, 0] > 0 else -a, "branches"),
         (lambda a: a + torch.randn(3), "random"),
         (lambda a: torch.from_numpy(1e-9 * np.sin(a.numpy())), "outside torch"),
-        (through_a_view, "computes in a way"),
+        (lambda a: through_a_view(a).erfc(), "writes through a view"),  # torch's exporter fails on erfc
     ],
 )
 def test_what_cannot_be_followed_is_refused_and_writes_nothing(tmp_path, function, cause):

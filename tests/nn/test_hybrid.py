@@ -153,8 +153,12 @@ def test_saving_and_pickling_keep_the_model(tmp_path):
         assert twin.simulate(start, 5, 0.01, seed=0).equal(model.simulate(start, 5, 0.01, seed=0))
 
 
+class Affine(nn.Linear):
+    pass
+
+
 def test_a_closure_of_ones_own_is_passed_back_in(tmp_path):
-    model, states = sp.HybridSDE(lorenz(), nn.Linear(3, 3)), normal(4, 3)
+    model, states = sp.HybridSDE(lorenz(), Affine(3, 3)), normal(4, 3)
     model.save(tmp_path / "model")
     with pytest.raises(sp.ModelFileError, match="closure="):
         sp.load(tmp_path / "model")

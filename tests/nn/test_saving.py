@@ -81,8 +81,12 @@ def test_the_basis_is_saved(path):
     assert sp.load(path).basis.decode(np.ones(2)).equal(layer.basis.decode(np.ones(2)))
 
 
+class Affine(torch.nn.Linear):
+    pass
+
+
 def test_own_code_is_asked_for_and_gets_its_weights_back(path):
-    layer = ref.true_layer(3, known_drift=torch.nn.Linear(3, 3))
+    layer = ref.true_layer(3, known_drift=Affine(3, 3))
     layer.save(path)
     with pytest.raises(sp.ModelFileError, match="known_drift="):
         sp.load(path)

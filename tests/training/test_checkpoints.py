@@ -34,11 +34,15 @@ def test_built_in_parts_need_no_argument_and_no_pickle(x, hybrid, trainer):
         ClosureModule.load_from_checkpoint("run.ckpt", closure=nn.Linear(3, 3))
 
 
+class Affine(nn.Linear):
+    pass
+
+
 def test_ones_own_parts_are_passed_back_in(x, trainer):
     def loss(model, batch):
         return model(batch.states).square().mean()
 
-    model, run, data = sp.HybridSDE(sp.SPOpInfLayer(3), nn.Linear(3, 3)), trainer(2), TrajectoryDataModule(x, 0.01)
+    model, run, data = sp.HybridSDE(sp.SPOpInfLayer(3), Affine(3, 3)), trainer(2), TrajectoryDataModule(x, 0.01)
     run.fit(ClosureModule(model, loss, optimizer=torch.optim.Adam), data)
     run.save_checkpoint("run.ckpt")
     load = partial(ClosureModule.load_from_checkpoint, "run.ckpt")
@@ -66,7 +70,7 @@ def test_training_on_other_data_starts_from_the_trained_function(x, hybrid, trai
     model = hybrid(diffusion=True)
     trainer().fit(ClosureModule(model, keep="last"), TrajectoryDataModule(x, 0.01))
     before = copy.deepcopy(model)
-    trainer(1).fit(ClosureModule(model, learning_rate=1e-12), TrajectoryDataModule(2 * x + 1, 0.01))
+    trainer(1).fit(ClosureModule(model, learning_rate=1e-12, compare=False), TrajectoryDataModule(2 * x + 1, 0.01))
     torch.testing.assert_close((model(x), model.amplitude(x)), (before(x), before.amplitude(x)))
 
 

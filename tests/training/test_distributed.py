@@ -109,7 +109,10 @@ def work(folder, rank):
     for name, options in TRAININGS.items():
         found[name] = trained(options, TrajectoryDataModule(x, DT, batch_size=256), seed=rank)
     found["sharded"] = trained({"layer_mode": "refit"}, TrajectoryDataModule(shard, DT, distributed=True), seed=rank)
-    found["ruined"] = trained({"keep": "best", "learning_rate": 30}, TrajectoryDataModule(x, DT), seed=rank)
+    ruinous = {"loss": "likelihood", "keep": "best", "learning_rate": 30}
+    found["ruined"] = trained(ruinous, TrajectoryDataModule(x, DT), seed=rank)
+    found["by default"] = trained({"keep": "best"}, TrajectoryDataModule(x, DT, batch_size=128), seed=rank)
+    found["by default, sharded"] = trained({"keep": "best"}, TrajectoryDataModule(shard, DT, distributed=True), rank)
     found["memory"] = remembered(shard, DT, distributed=True)
     found["driven"] = driven([rank], distributed=True)
     neural = sp.MemoryModel(sp.SPOpInfLayer(3), network=sp.MemoryMLP(3, 4))
@@ -161,6 +164,13 @@ def test_the_processes_agree_on_the_best_weights_and_on_the_comparison(found):
     torch.testing.assert_close(first["state"], second["state"], atol=0, rtol=0)
     assert first["metrics"]["kept_step"] == 0 and not first["state"]["closure.layers.2.weight"].any()
     assert found[0]["sharded"]["metrics"]["variance_ratio"] == found[1]["sharded"]["metrics"]["variance_ratio"]
+
+
+@pytest.mark.parametrize("name", ["by default", "by default, sharded"])
+def test_default_training_ends_on_one_model(found, name):
+    first, second = (process[name] for process in found)
+    torch.testing.assert_close(first["state"], second["state"], atol=0, rtol=0)
+    assert first["metrics"]["forecast_ratio"] == second["metrics"]["forecast_ratio"] < 1.1
 
 
 def test_the_processes_divide_each_epoch_between_them(found):

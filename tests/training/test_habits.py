@@ -72,7 +72,7 @@ def test_validation_before_fitting_scores_the_start(hybrid, data, trainer):
 
 
 def test_a_test_record_is_scored_whole_and_predicted_in_order(x, hybrid, trainer):
-    module, run, other = Module(hybrid()), trainer(1), x[100:, 0]
+    module, run, other = Module(hybrid(), "likelihood"), trainer(1), x[100:, 0]
     data, alone = TrajectoryDataModule(x[:100], 0.01, test=other), TrajectoryDataModule(other, 0.01, validation=0)
     run.fit(module, data)
     expected = Likelihood()(module.model, *alone.train_dataloader()).item()

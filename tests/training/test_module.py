@@ -35,13 +35,13 @@ def same(first, second):
 
 
 @pytest.mark.parametrize("closure", [sp.MLPClosure, sp.DissipativeClosure])
-def test_the_defaults_learn_what_the_layer_lacks(trainer, closure):
+def test_the_likelihood_learns_what_the_layer_lacks(trainer, closure):
     truth = sp.HybridSDE(sp.systems.lorenz84(sigma=0.02).model, lambda a: -(a**3))
     x = truth.simulate(torch.randn(400, 3, dtype=torch.float64), 20, 0.01, method="euler", seed=0)
     model = sp.HybridSDE(sp.SPOpInfLayer(3), closure(3))
     model.layer.fit(x, 0.01)
     before = misfit(model, x)
-    trainer(150).fit(ClosureModule(model, compare=False), TrajectoryDataModule(x, 0.01))
+    trainer(150).fit(ClosureModule(model, "likelihood", compare=False), TrajectoryDataModule(x, 0.01))
     assert misfit(model, x) < 0.6 * before
 
 

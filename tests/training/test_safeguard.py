@@ -89,7 +89,7 @@ def test_a_harmless_run_is_quiet_on_any_record(layer, trainer, timing):
     )
     run = trainer(1)
     run.fit(ClosureModule(layer, overshooting, learning_rate=1e-4), source)
-    assert run.callback_metrics["forecast_ratio"].isnan() == (timing == "uneven")
+    assert run.callback_metrics["forecast_ratio"] == pytest.approx(1, abs=1e-3)
 
 
 def test_a_resumed_run_remembers_its_start_and_its_best(layer, data, trainer):

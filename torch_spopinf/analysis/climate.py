@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_spopinf.analysis._records import as_ensembles, pool
 from torch_spopinf.data.record import Record
-from torch_spopinf.data.settling import settled_part
+from torch_spopinf.data.settling import keeps_drifting, settled_part
 from torch_spopinf.data.splitting import thinned
 from torch_spopinf.errors import DataError, wording
 from torch_spopinf.nn.models.layer import find_layer
@@ -108,6 +108,12 @@ class Climate(NamedTuple):
     @property
     def variance(self) -> float:
         return float(self.covariance.trace()) + NEGLIGIBLE
+
+    @property
+    def is_shown(self) -> bool:
+        """Whether the record shows a climate: it does not drift, and its trajectories outlast the states' memory."""
+        lags = [2**power for power in range((max(len(run.states) for run in self.settled.runs) // 4).bit_length())]
+        return not all(map(self.remembers, lags)) and not keeps_drifting(self.settled, self.metric)
 
     def to(self, device: torch.device) -> Self:
         """Return the statistics on another device. The record stays where it is."""

@@ -7,17 +7,21 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_spopinf.analysis.climate import ClimateErrors
+from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.analysis.hindcasts import Hindcasts
 from torch_spopinf.analysis.skill import Skill, jackknife
 from torch_spopinf.nn.models.model import Model
 
 STARTS, LONE_STARTS = 96, 256  # of the forecasts of each held-out stretch, and of one that stands alone
 MEMBERS = 8
+LONGEST_LEAD = 16  # in the climate's strides, which is about four times the states' memory
+LEADS_IN_RECORD = 16  # so that a held-out quarter has room for several of the longest
 EXACT = 1e-7  # energy scores below this share of the states' spread all count as equal
 CLIMATE_WEIGHT = 10.0  # so that 3% in the variance weighs as 1% of the energy score, and 10% as 10%
 TIE = 0.005  # a smaller difference in the loss is not worth a more complex model, however sure it is
 WORTHWHILE = 0.02  # the margin by which training must change a loss, since the same stretch has chosen its weights
+BEHIND = 1.03  # an energy score this many times a simpler model's is worth a warning
+NARROW = 0.5  # so is a spread below this share of the error
 
 
 class Score(NamedTuple):
@@ -55,9 +59,13 @@ class Score(NamedTuple):
         return float(jackknife(self.replicates - other.replicates).nan_to_num())
 
     def moved_as(self, before: "Score", after: "Score") -> "Score":
-        """Return this score after a change to the model that took another score from `before` to `after`."""
-        replicates = self.replicates + after.replicates - before.replicates
-        return Score(self.value + after.value - before.value, replicates, self.spread)
+        """Return this score after a change to the model that took another score from `before` to `after`.
+
+        If that one is of more stretches than this, its change is taken as exact.
+        """
+        change = after.value - before.value
+        changes = after.replicates - before.replicates if after.replicates.shape == self.replicates.shape else change
+        return Score(self.value + change, self.replicates + changes, self.spread)
 
 
 class Verdict(NamedTuple):
@@ -81,6 +89,13 @@ class Verdict(NamedTuple):
 
 
 REFUSED = Verdict(Score(math.inf, torch.zeros((), device="cpu"), math.nan))
+
+
+def validation_leads(climate: Climate, history: int) -> list[int]:
+    """Return leads that double from one step."""
+    room = max(len(run.states) for run in climate.settled.runs) - history
+    longest = min(LONGEST_LEAD * climate.stride, climate.settled.count() // LEADS_IN_RECORD, room)
+    return [2**power for power in range(max(longest, 1).bit_length())]
 
 
 def _log_mean(values: Tensor, floor: float = EXACT) -> Tensor:

@@ -11,7 +11,7 @@ from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.models.layer import SPOpInfLayer, layer_of
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.result import DrivenStandardErrors, StandardErrors
-from torch_spopinf.nn.saving import load
+from torch_spopinf.nn.saving import load, load_to_show
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.equations import state_names
 from torch_spopinf.structure.monomials import Operators
@@ -20,9 +20,9 @@ from torch_spopinf.structure.terms import DrivenOperators, Terms
 _MOST_PRINTED_TERMS = 200
 
 
-def load_model(path: Path) -> Model:
-    """Load a model that is made of built-in parts."""
-    model = load(path)
+def load_model(path: Path, to_run: bool = True) -> Model:
+    """Load a model. One that is to run must need none of a user's code."""
+    model = load(path) if to_run else load_to_show(path)
     if not isinstance(model, Model):
         raise ModelFileError(f"{path} holds a {type(model).__name__}. Open it in Python with torch_spopinf.load.")
     return model.requires_grad_(False).eval()

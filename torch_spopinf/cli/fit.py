@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_spopinf._files import atomic_write
+from torch_spopinf.automatic.autofit import autofit
 from torch_spopinf.cli.comparison import compare, describe_comparison
 from torch_spopinf.cli.description import describe_certificate, describe_model, describe_standard_errors
 from torch_spopinf.cli.inputs import Trajectories, read_trajectories
@@ -18,7 +19,6 @@ from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.constraints import EnergyConstraint
-from torch_spopinf.tuning.autofit import autofit
 from torch_spopinf.tuning.screening import screen_constraints
 
 _PASSED_IF_GIVEN = ("ridge", "shrinkage", "input_shrinkage", "seasonal_shrinkage", "max_iter", "solver")

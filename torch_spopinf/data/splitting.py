@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,14 @@ from torch_spopinf.structure.signals import Drive
 
 LONG = 40  # snapshots; a shorter run is held out whole or not at all
 SEVERAL = 4  # unless there are fewer such runs than this
+
+
+class Split(NamedTuple):
+    """A record, the part that is trained on, and any part that is held out."""
+
+    whole: Record
+    training: Record
+    held_out: Record | None
 
 
 def hold_out(

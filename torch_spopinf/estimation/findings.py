@@ -57,12 +57,25 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
         )
     if scale_ratio > SCALES_WORTH_A_WARNING:
         yield _scales(scale_ratio)
+    yield from _lost_noise(estimate)
     yield from _false_damping(estimate)
     if not options.noisy_observations and diagnostics.suggests_observation_noise:
         assert diagnostics.autocorrelation is not None
         yield (
             f"Successive residuals are anticorrelated ({diagnostics.autocorrelation.min():.2f}), the mark of "
             f"observation noise, which inflates sigma and the damping. Pass {option('observation_noise', True)}."
+        )
+
+
+def _lost_noise(estimate: Estimate) -> Iterator[str]:
+    if estimate.observation_sigma is None:
+        return
+    lost = ((estimate.covariance.diagonal() == 0) & (estimate.observation_sigma > 0)).nonzero()[:, 0].tolist()
+    if lost:
+        yield (
+            "The observation noise hides any noise of the model's own, so sigma is zero in "
+            f"state{'s' * (len(lost) > 1)} {', '.join(map(str, lost))} and ensembles may be too narrow. A longer "
+            f"record resolves a smaller sigma, and so does a known {option('observation_noise')}."
         )
 
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import onnx
 import torch
-from onnx import helper, numpy_helper
+from onnx import compose, helper, numpy_helper
 from torch import Tensor
 
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.exporting.recording import PerMember, Program, Repeated, Value
 
 OPSET, FORMAT = 17, 8  # of 2022, so that the runtimes inside older solvers read it
+OWN_OPSET = 18  # the oldest that torch's exporter writes. Our nodes mean the same in it.
 LARGEST = 2**31 - 2**24  # bytes of constants: a protocol buffer holds 2 GB, and the nodes take some
 
 
@@ -23,6 +24,7 @@ class Graph:
         self.program = program
         self.nodes: list[onnx.NodeProto] = []
         self.constants: dict[tuple[Any, ...], onnx.TensorProto] = {}
+        self.opset = OPSET
         first = next(iter(program.inputs.values()))
         axis = first.shape.index(PerMember(1))
         self.members = self.node("Shape", first.name, start=axis, end=axis + 1)
@@ -58,6 +60,16 @@ class Graph:
         array = torch.as_tensor(operand, dtype=dtype, device="cpu").detach().numpy()
         return self.constant(array.reshape((1,) * (rank - array.ndim) + array.shape))
 
+    def spliced(self, other: onnx.GraphProto, *operands: Any) -> list[str]:
+        """Add a graph from torch's exporter, and return its outputs for these operands."""
+        other, self.opset = compose.add_prefix_graph(other, f"g{len(self.nodes)}_"), OWN_OPSET
+        for port, operand in zip(other.input, operands, strict=True):
+            self.node("Identity", self.tensor(operand), output=port.name)
+        for weight in other.initializer:
+            self.node("Identity", self.constant(numpy_helper.to_array(weight)), output=weight.name)
+        self.nodes += other.node
+        return [port.name for port in other.output]
+
     def finished(self, name: str, metadata: dict[str, str]) -> onnx.ModelProto:
         """Return the model, without the nodes that no output needs."""
         inputs, _, outputs = self.program
@@ -71,7 +83,7 @@ class Graph:
         model = helper.make_model(
             helper.make_graph(nodes, name, next(ports), next(ports), constants),
             ir_version=FORMAT,
-            opset_imports=[helper.make_opsetid("", OPSET)],
+            opset_imports=[helper.make_opsetid("", self.opset)],
             producer_name="torch_spopinf",
         )
         helper.set_model_props(model, metadata)
@@ -85,7 +97,7 @@ def element_type(dtype: torch.dtype) -> int:
 def _needed(nodes: Sequence[onnx.NodeProto], outputs: list[str]) -> tuple[list[onnx.NodeProto], set[str]]:
     kept, names = [], set(outputs)
     for node in reversed(nodes):
-        if node.output[0] in names:
+        if names.intersection(node.output):
             kept.append(node)
             names.update(node.input)
     return kept[::-1], names

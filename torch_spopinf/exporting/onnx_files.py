@@ -1,7 +1,7 @@
 """A model's step as ONNX files, each checked in onnxruntime against torch before any is written."""
 
 import json
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +10,12 @@ import torch
 
 from torch_spopinf._files import atomic_write
 from torch_spopinf.errors import SPOpInfError, option
+from torch_spopinf.exporting.own_code import delegate_own_code
 from torch_spopinf.exporting.recording import MORE, REMEDY, record
 from torch_spopinf.exporting.steps import Function, Step
 from torch_spopinf.exporting.translation import translate
 from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.models.model import Model
 
 CHECKED_MEMBERS = MORE + 2  # a number that no recording has seen
@@ -25,18 +27,26 @@ def write_onnx(model: Model, path: Path, schedule: Schedule) -> list[Path]:
     for part in model.modules():
         if isinstance(part, Model):
             part.stepper = "torch"  # no recording can follow a kernel
-    step = Step(model, schedule)
-    files = {}
-    for name, function in step.functions().items():
-        program = record(*function)
-        single = any(result.dtype == torch.float32 for call in program.calls for result in call.results)
-        content = translate(program, name or "step", _metadata(step)).SerializeToString()
-        _require_agreement(content, function, SAME_IN_FLOAT32 if single else SAME_IN_FLOAT64)
-        files[path.with_suffix(f".{name}{path.suffix}") if name else path] = content
+    contents, delegating = None, copied(model)
+    if delegate_own_code(delegating):
+        with suppress(Exception):  # torch's exporter and onnxruntime fail in many ways. Our rules then name the cause.
+            contents = _checked_graphs(Step(delegating, schedule))
+    contents = contents or _checked_graphs(Step(model, schedule))
+    files = {path.with_suffix(f".{name}{path.suffix}") if name else path: data for name, data in contents.items()}
     with ExitStack() as stack:  # a step must not be left beside the start of an earlier model
         for file, content in files.items():
             stack.enter_context(atomic_write(file)).write_bytes(content)
     return list(files)
+
+
+def _checked_graphs(step: Step) -> dict[str, bytes]:
+    contents = {}
+    for name, function in step.functions().items():
+        program = record(*function)
+        single = any(result.dtype == torch.float32 for call in program.calls for result in call.results)
+        contents[name] = translate(program, name or "step", _metadata(step)).SerializeToString()
+        _require_agreement(contents[name], function, SAME_IN_FLOAT32 if single else SAME_IN_FLOAT64)
+    return contents
 
 
 def _metadata(step: Step) -> dict[str, str]:
@@ -56,7 +66,7 @@ def _metadata(step: Step) -> dict[str, str]:
 
 
 def _require_agreement(content: bytes, function: Function, tolerance: float) -> None:
-    """A user's module can do what no recording sees, such as writing through a view."""
+    """A user's module can do what no recording sees."""
     arguments = {name: tensor.contiguous() for name, tensor in function.example(CHECKED_MEMBERS).items()}
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1

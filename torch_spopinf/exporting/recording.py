@@ -8,9 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, _get_current_dispatch_mode
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torch_spopinf.errors import SPOpInfError
@@ -62,6 +64,18 @@ def record(function: Callable[..., dict[str, Tensor]], example: Callable[[int], 
     return _merged(_run(function, example(FEW)), _run(function, example(MORE)))
 
 
+def recorded_whole(function: Callable[..., Any], tensors: list[Tensor], graph: Callable[[], Any]) -> Any:
+    """Return ``function(*tensors)``. A recording takes it as the one operation "graph", with what `graph` returns."""
+    recorder = _get_current_dispatch_mode()
+    if not isinstance(recorder, _Recorder):
+        return function(*tensors)
+    with _disable_current_modes():
+        exported, result = graph(), function(*(tensor.clone() for tensor in tensors))
+    outputs = [leaf for leaf in pytree.tree_leaves(result) if isinstance(leaf, Tensor)]
+    recorder.note("graph", [exported, *recorder.known_as(tensors)], {}, outputs)
+    return result
+
+
 def _run(function: Callable[..., dict[str, Tensor]], arguments: dict[str, Tensor]) -> Program:
     recorder, arguments = _Recorder(), {name: tensor.contiguous().clone() for name, tensor in arguments.items()}
     inputs = {name: recorder.follow(tensor, name) for name, tensor in arguments.items()}
@@ -74,18 +88,28 @@ class _Recorder(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[Call] = []
-        self.values = WeakTensorKeyDictionary()
+        self.values = WeakTensorKeyDictionary()  # each with the number of calls that it follows
+        self.written: dict[tuple[int, ...], np.ndarray] = {}  # for each entry of a storage, the last call that wrote it
 
     def follow(self, tensor: Tensor, name: str) -> Value:
         value = Value(name, tuple(tensor.shape), tensor.dtype)
         if tensor.numel():  # an empty tensor depends on nothing
-            self.values[tensor] = value
+            self.values[tensor] = value, len(self.calls)
         return value
 
     def known_as(self, argument: Any) -> Any:
         if isinstance(argument, list | tuple):
             return [self.known_as(item) for item in argument]
-        return self.values.get(argument, argument) if isinstance(argument, Tensor) else argument
+        if not isinstance(argument, Tensor) or argument not in self.values:
+            return argument
+        value, call = self.values[argument]
+        if self._last_writes(argument).max() > call:
+            raise SPOpInfError(f"The model writes through a view, which the ONNX export cannot follow. {REMEDY}")
+        return value
+
+    def note(self, operation: str, arguments: list[Any], keywords: dict[str, Any], tensors: Any) -> None:
+        results = [self.follow(tensor, f"v{len(self.calls)}_{n}") for n, tensor in enumerate(tensors)]
+        self.calls.append(Call(operation, arguments, keywords, results))
 
     def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         known, keywords = self.known_as(arguments), keywords or {}
@@ -99,9 +123,17 @@ class _Recorder(TorchDispatchMode):
             tensors = result if isinstance(result, list | tuple) else [result]
             if not all(isinstance(tensor, Tensor) for tensor in tensors):
                 raise SPOpInfError(f"The model branches on its states, which an ONNX step cannot follow. {REMEDY}")
-            results = [self.follow(tensor, f"v{len(self.calls)}_{n}") for n, tensor in enumerate(tensors)]
-            self.calls.append(Call(name.removesuffix("_"), known, keywords, results))  # in place, it only renames
+            if name.endswith("_") and torch.Tag.inplace_view not in operation.tags:
+                self._last_writes(arguments[0])[...] = len(self.calls)
+            self.note(name.removesuffix("_"), known, keywords, tensors)  # in place, it only renames
         return result
+
+    def _last_writes(self, tensor: Tensor) -> np.ndarray:
+        storage = tensor.untyped_storage()
+        size = storage.nbytes() // tensor.element_size()
+        calls = self.written.setdefault((storage.data_ptr(), size), np.zeros(size, np.int32))
+        strides = [calls.itemsize * stride for stride in tensor.stride()]
+        return np.lib.stride_tricks.as_strided(calls[tensor.storage_offset() :], tuple(tensor.shape), strides)
 
 
 def _holds_value(argument: Any) -> bool:

@@ -1,6 +1,7 @@
 """Torch's elementary operations in ONNX, through only those operators that onnxruntime has in float64.
 
-Torch's own exporter uses some that it lacks, such as ``Cos`` and ``Asinh``, and rounds Python's numbers to float32.
+Torch's own exporter uses some that it lacks, such as ``Cos`` and ``Asinh``, and rounds Python's numbers to float32. So
+it serves only a user's own code, and these rules serve the rest, and any of that code on which it fails.
 Each rule takes the node's `Site`, then the arguments of the operation, and returns the name of each result.
 """
 
@@ -47,7 +48,8 @@ def translate(program: Program, name: str, metadata: dict[str, str]) -> onnx.Mod
 
 def _apply_rule(graph: Graph, call: Call) -> list[str]:
     if call.operation not in RULES or call.keywords.get("rounding_mode"):
-        raise SPOpInfError(f"The model uses torch's {call.operation}, which the ONNX export lacks. {REMEDY}")
+        single = "In float32 torch's own exporter may take it. " * (call.results[0].dtype == torch.float64)
+        raise SPOpInfError(f"The model uses torch's {call.operation}, which the ONNX export lacks. {single}{REMEDY}")
     made = RULES[call.operation](Site(graph, call.results), *call.arguments, **call.keywords)
     return [made] if isinstance(made, str) else made
 
@@ -190,4 +192,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "cat": _cat,
     "stack": _stack,
     "roll": _roll,
+    "graph": lambda at, *arguments: at.graph.spliced(*arguments),
 }

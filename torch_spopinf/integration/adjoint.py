@@ -4,12 +4,15 @@ An adjoint kernel finds the gradient of everything that the run used: its start,
 coefficients, the networks' weights, and a memory's residuals. Torch takes them on to whatever those are made of.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from torch_spopinf._limits import require_memory
 from torch_spopinf._tracing import is_batched
 
 
@@ -29,36 +32,54 @@ class Rerun(NamedTuple):
 
 
 def attach(
-    path: Tensor, lifetimes: Tensor, used: dict[str, Any], pull_back: Callable[[Tensor], dict[str, Any]], rerun: Rerun
+    path: Tensor,
+    lifetimes: Tensor,
+    used: dict[str, Any],
+    tapes: list[ndarray],
+    pull_back: Callable[..., dict[str, Any]],
+    rerun: Rerun,
 ) -> Tensor:
-    """Return a compiled `path` as a function of what it `used`, whose gradients `pull_back` gives by the same names."""
-    used = {name: tensor for name, tensor in used.items() if tensor is not None}
+    """Return a compiled `path` as a function of what it `used`.
 
-    def in_order(gradient: Tensor) -> list[Any]:
-        found = pull_back(gradient)
+    ``pull_back(gradient, *tapes)`` gives those gradients by the same names. Autograd alone holds the `tapes`, so that
+    `backward` frees them and `checkpoint` drops them.
+    """
+    used = {name: tensor for name, tensor in used.items() if tensor is not None}
+    names, sources = list(used), [*rerun.sources, *rerun.parameters.tensors]
+
+    def in_order(*arguments: Any) -> list[Any]:
+        found = pull_back(*arguments)
         return [found[name] for name in names]
 
-    names, sources = list(used), [*rerun.sources, *rerun.parameters.tensors]
-    return _Attached.apply((path, lifetimes, in_order, rerun), *used.values(), *sources)
+    outline = rerun._replace(sources=[None] * len(rerun.sources))
+    return _Attached.apply((path, tapes, len(used), lifetimes, in_order, outline), *used.values(), *sources)
+
+
+def require_room(*shapes: tuple[int, ...]) -> None:
+    """Raise if tapes of these shapes cannot fit in memory, beside the gradients of about their size."""
+    size = 2 * 8 * sum(map(math.prod, shapes))
+    require_memory(size, "This path's gradient", "Take fewer steps or members at a time.")
 
 
 class _Attached(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, run: tuple, *tensors: Tensor | None) -> Tensor:
-        path, context.lifetimes, context.pull_back, context.rerun = run
-        context.skipped = len(tensors) - len(context.rerun.sources) - len(context.rerun.parameters.tensors)
-        context.save_for_backward(*tensors[context.skipped :])
+        path, tapes, context.skipped, context.lifetimes, context.pull_back, context.rerun = run
+        context.tapes = len(tapes)
+        context.save_for_backward(*map(torch.from_numpy, tapes), *tensors[context.skipped :])
         return path
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        originals = context.saved_tensors
+        saved = context.saved_tensors
+        tapes, originals = saved[: context.tapes], saved[context.tapes :]
         if torch.is_grad_enabled() or is_batched(gradient):  # a second derivative, or many first ones at once
             return None, *[None] * context.skipped, *_by_torch(context.rerun, originals, gradient)
         if context.lifetimes.min() < len(gradient):
             alive = torch.arange(len(gradient), device="cpu")[:, None] < context.lifetimes
             gradient = gradient.where(alive[..., None], 0)
-        found = (part if part is None else torch.as_tensor(part, device="cpu") for part in context.pull_back(gradient))
+        found = context.pull_back(gradient, *(tape.contiguous().numpy() for tape in tapes))
+        found = (part if part is None else torch.as_tensor(part, device="cpu") for part in found)
         return None, *found, *map(_nothing_for, originals)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from enum import IntEnum
 from typing import NamedTuple
 
 import torch
@@ -11,19 +12,25 @@ from torch_spopinf.integration.memory import Corrector
 from torch_spopinf.structure.memory import Memory
 
 
+class Activation(IntEnum):
+    SILU, TANH, SIGMOID, LEAKY_RELU, ELU, SOFTPLUS, GELU, TANH_GELU, IDENTITY = range(9)
+
+
 class Perceptron(NamedTuple):
-    """Affine layers with SiLU between them, applied to one or more rows that are drawn from a member's inputs.
+    """Affine layers with activations between them, applied to one or more rows that are drawn from a member's inputs.
 
     Attributes:
         layers: Each one's weight ``(out, in)`` and bias.
         sources: ``(rows, in)``: which of a member's inputs each row takes. The outputs go by unit, then by row.
-        gated: Whether a GRU's gates stand in for SiLU. The first layer then gives five blocks: the reset and the update
-            gate, the two halves of the candidate, and the old hidden state.
+        gated: Whether a GRU's gates stand in for those. The first layer then gives five blocks: the reset and the
+            update gate, the two halves of the candidate, and the old hidden state.
+        activations: Each with its parameter. Default: SiLU.
     """
 
     layers: list[tuple[Tensor, Tensor]]
     sources: Tensor
     gated: bool = False
+    activations: tuple[tuple[Activation, float], ...] = ()
 
     def tensors(self, role: str) -> dict[str, Tensor]:
         """Return the weights and the biases, named after the network's role."""
@@ -42,13 +49,17 @@ class Dissipation(NamedTuple):
 
 
 class StateForm(NamedTuple):
-    """``size * perceptron(tanh(shift + slope * inputs))``, where the inputs are the states and then any signals."""
+    """``size * perceptron(tanh(shift + slope * inputs))``, where the inputs are the states and then any signals.
+
+    Unless it is `levelled`, there is no tanh.
+    """
 
     perceptron: Perceptron
     shift: Tensor
     slope: Tensor
     size: Tensor
     dissipation: Dissipation | None = None
+    levelled: bool = True
 
 
 class SDEForm(NamedTuple):

@@ -13,7 +13,7 @@ from torch_spopinf._tensors import as_tensor
 from torch_spopinf._tracing import is_transformed, plain
 from torch_spopinf.errors import DataError, SPOpInfError, option, warn
 from torch_spopinf.integration import stepper as loop
-from torch_spopinf.integration.adjoint import Parameters, Rerun
+from torch_spopinf.integration.adjoint import Parameters, Rerun, require_room
 from torch_spopinf.integration.brownian import Seed, block_length, normal_blocks
 from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.schedule import Schedule
@@ -69,6 +69,7 @@ def integrate(
         def again(draws: Tensor, inputs: Tensor | None, *state: Any) -> Tensor:
             return in_torch(state, [draws], schedule.under(inputs)).path
 
+        require_room(*run.tape_shapes())
         draws = torch.cat(list(blocks))
         rerun = Rerun([draws, schedule.drive.inputs, *state], equation.parameters, again)
         path, lifetimes = run.differentiable_path(draws, rerun)

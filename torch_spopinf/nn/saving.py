@@ -1,27 +1,62 @@
 """Loading a saved model."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+from torch import nn
 
 from torch_spopinf._files import PathLike
 from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.files import modelfile
-from torch_spopinf.nn.files.portable import own_roles, restore
+from torch_spopinf.nn.files.portable import own_parts, restore
 from torch_spopinf.nn.models import memory  # noqa: F401 (it imports every class, which makes them loadable)
+from torch_spopinf.nn.models.samples import PARTS, restore_checked
 
 
 def load(path: PathLike, **own: Any) -> Any:
     """Return the model that `save` wrote, on the CPU.
 
-    Code is never stored, so pass back what was your own: ``known_drift=``, ``closure=``, ``diffusion=`` or
-    ``network=``, or ``model=``, ``base=`` or ``layer=`` for an instance of your own subclass.
-    A module passed in receives its saved weights.
+    A `Sequential` of torch's common layers is stored as data. Code never is, so pass back whatever else was your own:
+    ``known_drift=``, ``closure=``, ``diffusion=`` or ``network=``, or ``model=``, ``base=`` or ``layer=`` for an
+    instance of your own subclass. A module passed in receives its saved weights, and must then give the saved values.
     """
-    try:
+    with reporting_damage(path):
         description, state = modelfile.read(path)
-        for role in {role for role, part in own.items() if part is not None} - own_roles(description):
+        for role in {role for role, part in own.items() if part is not None} - own_parts(description).keys():
             raise ModelFileError(f"The model in {path} has no {role} of your own to put back. Leave out {role}=...")
-        return restore(description, state, own)
+        return restore_checked(description, state, own, description.get("samples"))
+
+
+def load_to_show(path: PathLike) -> Any:
+    """Return a model with empty modules in the places of a user's code. It can be described, but not run."""
+    with reporting_damage(path):
+        description, state = modelfile.read(path)
+        missing = {
+            role: part for role, part in own_parts(description).items() if role in PARTS and "layers" not in part
+        }
+        stand_ins = {role: type(part["name"], (nn.Module,), {"__module__": "own"})() for role, part in missing.items()}
+        state = {key: value for key, value in state.items() if not _belongs(key, missing, description)}
+        return restore(description, state, stand_ins)
+
+
+@contextmanager
+def reporting_damage(path: Any) -> Iterator[None]:
+    """Turn whatever goes wrong in following a file's description into one clear error."""
+    try:
+        yield
     except ModelFileError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RuntimeError, OverflowError) as error:
         raise ModelFileError(f"{path} does not describe a valid model, so it is damaged: {error}") from None
+
+
+def _belongs(key: str, missing: dict[str, Any], description: Any) -> bool:
+    """Whether an entry of the state is inside one of the missing parts. A part's attribute is named as its argument."""
+    for name in key.split("."):
+        description = description.get("arguments", {}).get(name)
+        if not isinstance(description, dict):
+            return False
+        if description["kind"] == "own":
+            return description["role"] in missing
+    return False

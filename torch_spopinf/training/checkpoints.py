@@ -1,8 +1,8 @@
 """What a checkpoint holds besides Lightning's own entries: plain values that rebuild the module."""
 
+import math
 import pickle
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from itertools import count
 from typing import Any, NoReturn
 
@@ -12,9 +12,10 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor, nn
 
 from torch_spopinf.errors import ModelFileError
-from torch_spopinf.nn.files.portable import Portable, describe, rebuild, restore
+from torch_spopinf.nn.files.portable import Portable, describe, rebuild
 from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.samples import restore_checked, take_samples
 
 KEY, VERSION = "torch_spopinf", 1
 MODEL_ROLES = ("model", "layer", "base", "network", "closure", "diffusion", "known_drift")
@@ -71,18 +72,27 @@ def fixed_buffers(module: nn.Module) -> dict[str, Tensor]:
     return {key: buffer for name, part in owners for key, buffer in part.named_buffers(name, recurse=False)}
 
 
-def restore_model(description: Any, state: Mapping[str, Tensor], own: Mapping[str, Any], strict: bool) -> Any:
-    """Return the described model. Unless `strict`, it keeps its own weights where `state` has none."""
+def samples(model: Model, state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of a model's own code, unless a callback has put other weights in the `state`, such as averages."""
+    weights = {name: weight for name, weight in model.named_parameters() if name in state}
+    return take_samples(model) if all(weight.equal(state[name].to(weight)) for name, weight in weights.items()) else {}
+
+
+def restore_model(entry: dict[str, Any], state: Mapping[str, Tensor], own: Mapping[str, Any], strict: bool) -> Any:
+    """Return an entry's model. Unless `strict`, it keeps its own weights where `state` has none, and may differ."""
     if not strict:
         with torch.random.fork_rng(devices=[]):
-            state = {key: state.get(key, fresh) for key, fresh in rebuild(description, own).state_dict().items()}
-    return restore(description, state, own)
+            state = {key: state.get(key, fresh) for key, fresh in rebuild(entry["model"], own).state_dict().items()}
+    return restore_checked(entry["model"], state, own, entry.get("samples") if strict else None)
 
 
-def save_as_best(trainer: Trainer, loss: float) -> None:
-    """Save the module, whose validation loss is `loss`, and point the trainer's ``best_model_path`` at the file."""
+def save_as_best(trainer: Trainer, loss: float, chosen: bool) -> None:
+    """Save the module, whose validation loss is `loss`, and point the trainer's ``best_model_path`` at the file.
+
+    A model that the judge has `chosen` is the best, whatever the losses of the others.
+    """
     keeper = trainer.checkpoint_callback
-    if not isinstance(keeper, ModelCheckpoint) or not _has_none_better(keeper, loss):
+    if not isinstance(keeper, ModelCheckpoint) or not _has_none_better(keeper, -math.inf if chosen else loss):
         return
     suffixes = (f"-v{version}" if version else "" for version in count())
     names = (f"best-of-{trainer.global_step}-steps{suffix}" for suffix in suffixes)
@@ -97,7 +107,7 @@ def _has_none_better(keeper: ModelCheckpoint, loss: float) -> bool:
     """Whether a callback calls the latest file best, or has missed this loss. One with its own measure decides."""
     if keeper.save_top_k == 0 or keeper.monitor not in (None, "val_loss"):
         return False
-    return keeper.best_model_score is None or loss + SAME_LOSS * abs(loss) < float(keeper.best_model_score)
+    return keeper.best_model_score is None or loss < (best := float(keeper.best_model_score)) - SAME_LOSS * abs(best)
 
 
 def training_parts(entry: dict[str, Any]) -> dict[str, Any]:
@@ -105,17 +115,6 @@ def training_parts(entry: dict[str, Any]) -> dict[str, Any]:
     absent = {role: LeftBehind(role) for role in ("loss", "optimizer", "scheduler")}
     parts = {role: rebuild(entry[role], absent) for role in absent}
     return parts | {"loss": dict(parts["loss"])}
-
-
-@contextmanager
-def reporting_damage(path: Any) -> Iterator[None]:
-    """Turn whatever goes wrong in following a checkpoint's description into one clear error."""
-    try:
-        yield
-    except ModelFileError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError, RuntimeError, OverflowError) as error:
-        raise ModelFileError(f"{path} does not describe a valid model, so it is damaged: {error}") from None
 
 
 class LeftBehind:

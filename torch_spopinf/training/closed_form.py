@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import nn
+
 from torch_spopinf._tensors import as_tensor, check_choice
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError, quietly
@@ -9,7 +11,8 @@ from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.models.hybrid import as_known_drift
 from torch_spopinf.nn.models.layer import find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.networks.closures import DissipativeClosure
+from torch_spopinf.nn.networks.closures import DissipativeClosure, MLPClosure
+from torch_spopinf.nn.networks.sequential import as_perceptron
 
 LAYER_MODES = ("gradient", "noise", "frozen", "refit")
 FIRST_FIT_OPTIONS = ("sparse", "standardize")  # a refit keeps what these chose
@@ -29,6 +32,27 @@ def is_blank(model: Model) -> bool:
     """Whether the model has a layer that has neither been fitted nor been given operators."""
     layer = find_layer(model)
     return layer is not None and not (layer.fitted or layer.linear.any())
+
+
+def is_frozen(model: Model) -> bool:
+    """Whether the user has switched off a gradient of an SDE's layer, and so wants the layer left as it is."""
+    layer = None if model.discrete_time else find_layer(model)
+    return layer is not None and not all(parameter.requires_grad for parameter in layer.parameters(recurse=False))
+
+
+def default_mode(model: Model) -> str:
+    """Return the `layer_mode` of default training.
+
+    Beside a perceptron, which can take any shape, the layer's drift gains nothing by gradient and may lose its bound.
+    Any other closure, or a known drift that learns, needs the layer to give way to it.
+    """
+    parts = model.named_parts()
+    closure, known = parts.get("closure"), parts.get("known drift")
+    if model.discrete_time or closure is None or (isinstance(known, nn.Module) and list(known.parameters())):
+        return "gradient"
+    with evaluating(model):
+        flexible = isinstance(closure, MLPClosure) or as_perceptron(getattr(closure, "closure", closure), model.dim)
+    return "noise" if flexible or model.boundedness().bounded else "gradient"
 
 
 def require_fitted(model: Model) -> None:

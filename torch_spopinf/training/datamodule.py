@@ -10,7 +10,7 @@ from torch import distributed as dist
 from torch_spopinf._tensors import as_count
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
-from torch_spopinf.data.splitting import hold_out_end
+from torch_spopinf.data.splitting import Split, hold_out_end
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.training.monitoring import publish
 from torch_spopinf.training.windows import WindowLoader
@@ -36,7 +36,7 @@ class TrajectoryDataModule(LightningDataModule):
     """
 
     record: Record
-    _held_out: Record | None
+    _split: Split
 
     def __init__(
         self,
@@ -99,7 +99,7 @@ class TrajectoryDataModule(LightningDataModule):
             return
         whole = as_record(**self._source, missing=self._missing, sharded=self.distributed)
         self.record, held_out = hold_out_end(whole, self.validation, window, self._consecutive)
-        self._held_out = held_out if self.validation else None
+        self._split = Split(whole, self.record, held_out if self.validation else None)
         parts = {"training": self.record} | ({"validation": held_out} if self.validation else {})
         self._loaders = [self._loader(part, role, window, rank, processes) for role, part in parts.items()]
         self._layout = window, rank, processes, self.batch_size
@@ -137,7 +137,7 @@ class TrajectoryDataModule(LightningDataModule):
     def _final_loader(self, role: str) -> WindowLoader:
         self.setup()
         assert self._layout is not None
-        return self._loader(self._test or self._held_out or self.record, role, *self._layout[:3])
+        return self._loader(self._test or self._split.held_out or self.record, role, *self._layout[:3])
 
     def _loader(self, part: Record, role: str, window: int, rank: int, processes: int) -> WindowLoader:
         training, count = role == "training", part.count(window)

@@ -29,6 +29,7 @@ from torch_spopinf.training.windows import Windows
 
 SCHEMES = ("euler", "midpoint")
 LEAST_NOISE = 1e-12  # in standard deviations of the state over one step
+FEW_STATES = 4  # the exact divergence of a user's code takes a backward pass a state, which is slow beyond these
 GENTLE = 0.25  # up to this damping ``-dt J_ii / 2``, the divergence stands in well for the log-determinant
 FORGETFUL = 1.0  # at this damping a midpoint step forgets the state altogether, so more explains nothing
 DEEPEST_DIP = 1.0  # sampling noise seldom takes the statistics loss this far below zero
@@ -65,6 +66,18 @@ def require_no_inputs(model: Model) -> None:
         )
 
 
+def observation_sigma(model: Model) -> Tensor | None:
+    """Return the observation noise ``(r,)`` that an SDE's fit told apart from its own. A memory's noise includes it."""
+    layer = None if model.discrete_time else find_layer(model)
+    sigma = None if layer is None else layer.observation_sigma
+    return sigma if sigma is not None and sigma.any() else None
+
+
+def _observed(model: Model, states: Tensor) -> Tensor:
+    sigma = observation_sigma(model)
+    return states if sigma is None else states + sigma.to(states) * torch.randn_like(states)
+
+
 class Likelihood(Portable):
     """The negative log-likelihood of one step, per transition and state: what `SPOpInfLayer.fit` minimises.
 
@@ -72,9 +85,9 @@ class Likelihood(Portable):
         scheme: ``"euler"`` takes the drift where a step starts. ``"midpoint"`` averages it over both ends and adds
             ``dt div f / 2``. The noise amplitude is taken at the start in both, as the Itô equation has it.
             The reward for strong damping levels off, so that the loss is bounded below.
-        probes: How training takes a network's divergence; in evaluation mode it is always exact. By default a built-in
-            closure gets one probe a transition, and your own takes one backward pass a state. A number estimates
-            either from that many random probes at both ends, and ``"exact"`` estimates nothing.
+        probes: How training takes a network's divergence; in evaluation mode it is always exact. By default it gets
+            one probe a transition, except that your own code is exact up to four states. A number estimates it from
+            that many random probes at both ends, and ``"exact"`` estimates nothing.
     """
 
     window = 2
@@ -118,7 +131,8 @@ class Likelihood(Portable):
             states, signals = torch.cat([states[:-1], states[1:]]), torch.cat([signals, signals])
         if not isinstance(probes, int):
             signs = _default_signs(model, states, len(batch.dt)) if probes is None else None
-            return drift_and_diagonal(model, states, _eager_jacobian, signs, signals)
+            spread = batch.spread if model.dim > FEW_STATES else None
+            return drift_and_diagonal(model, states, _eager_jacobian, signs, signals, spread)
         if has_closed_form(model):
             return drift_and_diagonal(model, states, _eager_jacobian, probes, signals)
         signs = states.new_empty(*states.shape[:-1], probes, model.dim).bernoulli_() * 2 - 1
@@ -135,13 +149,16 @@ def _sum_of_ends(values: Tensor, steps: int) -> Tensor:
 
 
 def _default_signs(model: HybridSDE, states: Tensor, steps: int) -> Tensor | None:
-    """Return the probes of a built-in closure, or None where it is to be exact.
+    """Return the probes of the networks, or None where they are to be exact.
 
     Where each end comes apart from the starts, the starts will do: along a trajectory the ends are the same points.
     """
-    if not has_built_in_network(model) or states.ndim != 3:
+    slow = not has_closed_form(model) and model.dim > FEW_STATES
+    if not (slow or has_built_in_network(model)) or states.ndim != 3:
         return None
-    return balanced_signs(states[:steps] if len(states) == 2 * steps else states)
+    probed = states[:steps] if len(states) == 2 * steps else states
+    signs = balanced_signs(probed)
+    return torch.empty_like(probed).flatten(0, 1).bernoulli_() * 2 - 1 if signs is None and slow else signs
 
 
 def _levelled(contraction: Tensor) -> Tensor:
@@ -186,6 +203,7 @@ class EnergyScore(RolloutLoss):
 
     The score is proper and this estimate is unbiased, so it rewards the right spread, where a squared error would drive
     the noise to zero. At each lead, a state's unit is the distance that it typically moves in that time.
+    If the layer was fitted with observation noise, each member gets its own at both ends.
 
     Args:
         horizon: The number of steps of the data that a forecast spans.
@@ -226,11 +244,12 @@ class EnergyScore(RolloutLoss):
             raise DataError(f"The windows have {len(batch.states)} snapshots. Give window={past + self.horizon}.")
         state, drive = _start(model, batch, starts)
         dt = batch.dt[past - 1 :][: self.horizon, starts].repeat_interleave(members, 1)
-        path, alive, _ = self._rollout(model, stepper.repeated(state, members), dt, batch, drive.repeated(members))
+        snapshots, *rest = stepper.repeated(state, members)
+        path, alive, _ = self._rollout(model, (_observed(model, snapshots), *rest), dt, batch, drive.repeated(members))
         log, states = self.takes_log(model), batch.states[past - 1 : past + self.horizon]
         leads = sorted({math.ceil(self.horizon / 2**n) - 1 for n in range(LOG_LEADS)}) if log else slice(None)
         unit = (batch.spread if log else _travel(states, batch.spread)[:, None, None]) * math.sqrt(model.dim)
-        errors = (path[leads].unflatten(1, (-1, members)) - states[1:][leads][:, starts, None]) / unit
+        errors = (_observed(model, path[leads]).unflatten(1, (-1, members)) - states[1:][leads][:, starts, None]) / unit
         scores = energy_score(errors, torch.zeros_like(errors[:, :, 0]))
         scores = scores.where(alive[leads].unflatten(1, (-1, members)).all(-1), LOST_SCORE)
         return (scores.mean(1).clamp(min=0) + EXACT).log().mean() if log else scores.mean()
@@ -297,12 +316,19 @@ class LongRunStatistics(RolloutLoss):
             return batch.mean.new_zeros(())
         states, alive = self._run_on(model, batch)
         spread, errors = batch.spread, []
-        for half in ((states - batch.mean) / spread).tensor_split(2):
+        for half in ((_observed(model, states) - batch.mean) / spread).tensor_split(2):
             excess = half.T @ half / len(half) - batch.covariance / spread / spread[:, None]
             errors.append(torch.cat([half.mean(0), excess.diagonal() if steer_only else excess.flatten()]))
         product = errors[0] @ errors[1] / len(spread)
         # Halves that err in opposite ways would be rewarded without limit, so a deep dip is reflected.
         return product.maximum(-2 * DEEPEST_DIP - product) + LOST_SCORE * (~alive).to(spread.dtype).mean()
+
+    def ensemble(self) -> tuple[State, Tensor | None] | None:
+        """Return the state and the times of the running ensemble, from which `go_on_from` resumes it."""
+        return self._carried and (tuple(self._carried[0]), self._carried[1])
+
+    def go_on_from(self, ensemble: tuple[State, Tensor | None] | None) -> None:
+        self._carried = ensemble
 
     def _run_on(self, model: Model, batch: Windows) -> tuple[Tensor, Tensor]:
         """Advance the ensemble by a horizon. Return its snapshots, and the mask of the members that were not lost."""

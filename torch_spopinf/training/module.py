@@ -1,6 +1,8 @@
 """The Lightning module that trains a hybrid model."""
 
+import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, Self
 
 import torch
@@ -12,41 +14,47 @@ from torch_spopinf._devices import has_float64
 from torch_spopinf._tensors import as_positive, check_choice, check_flag
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
-from torch_spopinf.nn.files.portable import describe, own_roles
+from torch_spopinf.nn.files.portable import describe, own_parts
 from torch_spopinf.nn.models.hybrid import as_hybrid
 from torch_spopinf.nn.models.layer import find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.saving import reporting_damage
 from torch_spopinf.structure.signals import Drive
-from torch_spopinf.training import checkpoints, closed_form, defaults
+from torch_spopinf.training import causes, checkpoints, closed_form, starting
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.evaluation import Tally, forecast_windows, seeded, validation_loss
 from torch_spopinf.training.monitoring import hyperparameters, publish, report
 from torch_spopinf.training.objective import Objective
 from torch_spopinf.training.optimization import StepGuard, decay, default_optimizer, holding, pace
 from torch_spopinf.training.persistence import ModelModule
-from torch_spopinf.training.safeguard import Safeguard, Snapshot
+from torch_spopinf.training.safeguard import Ending, Safeguard, Snapshot
+from torch_spopinf.training.stages import SLACK, Stages, default_horizon
 from torch_spopinf.training.windows import Windows
 
 
 class _Unnamed(str):
-    """The default loss, which is the likelihood unless the model is a discrete-time one."""
+    """A default that can be told from the same word given by the user."""
 
 
-UNNAMED = _Unnamed("likelihood")
+UNNAMED, UNNAMED_MODE = _Unnamed("likelihood"), _Unnamed("gradient")
 
 
 class ClosureModule(ModelModule):
     """Trains any model on a `TrajectoryDataModule`, after fitting an unfitted layer and normalising new networks.
 
+    With no `loss`, `scheme` or `layer_mode`, it fits the layer as `autofit` would, trains on the likelihood and then on
+    forecasts, and ends on the stage that does best, calibrated as it needs. That is the closed-form model unless the
+    network clearly helps. Name any of the three to train on one loss, by default the likelihood, and nothing more.
+
     Args:
         model: It is trained in place. A bare layer is taken as a hybrid with no closure. Of a
-            `MemoryModel` only the network is trained, by default on forecasts with the climate held.
+            `MemoryModel` only the network is trained, and never on the likelihood.
         loss: ``"likelihood"``, ``"energy_score"``, ``"statistics"``, any ``loss(model, batch)``, or a dictionary from
             these to their weights.
         layer_mode: ``"gradient"`` trains the layer under its projection, ``"noise"`` only its noise, and ``"frozen"``
             none of it. ``"refit"`` solves for it after each epoch, with the closure as known drift.
-        scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and the closed-form fits. Default: ``"midpoint"`` for
-            a layer that was fitted by it or by ``"flow"``, and otherwise ``"euler"``.
+        scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and the closed-form fits. Beside a named loss or
+            mode it is ``"midpoint"`` for a layer that was fitted by that or by ``"flow"``, and otherwise ``"euler"``.
         fit_options: Further keywords for those fits, such as ``{"bounded": True}``.
         learning_rate: The peak rate of the default optimizer, AdamW.
         optimizer: A function from parameters to an optimizer to use instead.
@@ -56,7 +64,7 @@ class ClosureModule(ModelModule):
         keep: ``"best"`` ends on the weights with the least validation loss, which may be the untrained ones.
             ``"last"`` ends on the last, as does a run without validation.
         compare: Whether to compare forecasts and a long run with the starting model's at the end, log the figures, and
-            warn if either got worse.
+            warn if either got worse. Without that, default training chooses by the validation loss and adjusts nothing.
 
     Attributes:
         diverged: The number of training rollouts that have diverged.
@@ -66,13 +74,15 @@ class ClosureModule(ModelModule):
     _safeguard: Safeguard | None  # None outside a run, and in a tuner's trials
     _resumed: dict[str, Any] | None  # the safeguard's state in a checkpoint
     _candidate: Snapshot | None  # the weights under validation
+    _stages: Stages | None = None  # None if the user has named the loss
+    _by_default = False
 
     def __init__(
         self,
         model: Model,
         loss: Any = UNNAMED,
         *,
-        layer_mode: str = "gradient",
+        layer_mode: str = UNNAMED_MODE,
         scheme: str | None = None,
         fit_options: dict[str, Any] | None = None,
         learning_rate: float = 1e-2,
@@ -94,10 +104,13 @@ class ClosureModule(ModelModule):
             raise SPOpInfError(
                 f"model is a {type(model).__name__}. Pass an SPOpInfLayer, a HybridSDE or a MemoryModel."
             )
-        self.model, self.layer_mode, self._chooses_horizon = as_hybrid(model), layer_mode, loss is UNNAMED
+        self.model, self.layer_mode = as_hybrid(model), str(layer_mode)
         self.model.held_parameters(layer_mode)  # refuses a mode that does not suit it
-        loss = defaults.default_loss(model) if loss is UNNAMED and model.discrete_time else loss
-        self.objective = Objective(loss, scheme, model)
+        self._by_default = loss is UNNAMED and scheme is None and layer_mode is UNNAMED_MODE
+        if self._by_default or (loss is UNNAMED and model.discrete_time):
+            self._set_stages(Stages(0, scheme).at_rest(model))
+        else:
+            self.objective = Objective(loss, scheme, model)
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
         self._optimizer, self._scheduler, self.diverged = optimizer, scheduler, 0
@@ -121,18 +134,27 @@ class ClosureModule(ModelModule):
         if not has_float64(device := self.trainer.strategy.root_device):
             raise SPOpInfError(f'Training needs float64, which {device.type} lacks. Use Trainer(accelerator="cpu").')
         if stage != "fit":
+            if self._by_default and stage != "predict" and self._has_data and not self.model.discrete_time:
+                self._choose_horizon()
             return
         self._forget_run()
         self._publish_settings()
         if self._data.record.dim != self.model.dim:
             raise DataError(f"x has {self._data.record.dim} states, but the model has dim={self.model.dim}.")
         as_record(self._data.record, signals=self.model.signals)  # refuses other inputs than the model's
-        if self.model.discrete_time:
-            self._prepare_windows()
+        if self.model.discrete_time:  # this comes early, since its lags decide the length of the windows
+            self._prepare_model()
+        if self._stages is not None:
+            self._choose_horizon()
         if not self._trained():
             raise SPOpInfError(
                 'The model has nothing to train. Add a closure or a network, or choose layer_mode="gradient".'
             )
+
+    def teardown(self, stage: str) -> None:
+        super().teardown(stage)
+        if self._stages is not None:
+            self._set_stages(self._stages.at_rest(self.model))
 
     def configure_optimizers(self) -> Any:
         if self._optimizer is None:
@@ -140,7 +162,8 @@ class ClosureModule(ModelModule):
         else:
             optimizer = self._optimizer(self._trained())
         if self._scheduler is None:
-            scheduler = LambdaLR(optimizer, decay(self.trainer.estimated_stepping_batches))
+            total = self.trainer.estimated_stepping_batches
+            scheduler = LambdaLR(optimizer, self._stages.rates(self.model, total) if self._stages else decay(total))
         else:
             scheduler = self._scheduler(optimizer)
         timing = pace(scheduler, self.trainer, self._validates)
@@ -150,29 +173,43 @@ class ClosureModule(ModelModule):
         """A checkpoint has been restored by now, so what it had prepared is not done again."""
         self._prepare_training()
         score = self._validation_loss if self._validates else None
-        self._safeguard = Safeguard(self, self.model, score, self._resumed)
-        self._was_bounded = closed_form.has_bound_to_lose(self.model, self.layer_mode)
+        self._safeguard = Safeguard(
+            self, self.model, score, self._resumed, SLACK if self._forecasts_by_default else 0.0
+        )
+        self._was_bounded = closed_form.has_bound_to_lose(self.model, self._mode)
 
     def on_train_start(self) -> None:
         if self._safeguard is None:  # a tuner's trial, which comes before `on_fit_start` and is undone afterwards
             self._prepare_training()
 
     def on_validation_start(self) -> None:
-        has_data = isinstance(getattr(self.trainer, "datamodule", None), TrajectoryDataModule)
-        if has_data and closed_form.is_blank(self.model):
+        if self._has_data and closed_form.is_blank(self.model):
             with torch.inference_mode(False), torch.no_grad():
                 self._prepare_model()
-        closed_form.require_fitted(self.model)
+        self.on_test_start()
 
     def on_test_start(self) -> None:
         closed_form.require_fitted(self.model)
+        if self._stages is not None and self._stages.scheme is None and self._has_data:
+            self._set_stages(self._stages.suited_to(self.model, self._data.record))
 
     def on_predict_start(self) -> None:
         closed_form.require_fitted(self.model)
 
+    def on_train_batch_start(self, batch: Any, index: int) -> None:
+        if (
+            self._safeguard
+            and 0 < self._switch == self.global_step
+            and index % self.trainer.accumulate_grad_batches == 0
+        ):
+            self._safeguard.end_first_stage()
+            for optimizer in self.trainer.optimizers:  # its averages are those of another loss
+                optimizer.state.clear()
+
     def training_step(self, batch: Windows, index: int) -> Tensor:
-        with holding(self.model.held_parameters(self.layer_mode)):
-            values = self.objective(self.model, batch)
+        objective = self._opening if self._opening and self.global_step < self._switch else self.objective
+        with holding(self._held), self._draws(index):
+            values = objective(self.model, batch)
         self._log_training(values, index)
         loss = values["loss"] if self._safeguard else self._trial_loss(values["loss"])
         # DDP waits for a gradient from every parameter, and a loss need not touch them all.
@@ -217,25 +254,36 @@ class ClosureModule(ModelModule):
         if self._safeguard is None:
             return
         in_earnest = not getattr(self.trainer, "fast_dev_run", False)
-        records = (self._data.record, self._data._held_out) if self.compare and in_earnest else None
-        metrics, losses = self._safeguard.finish(self.keep, records)
+        split = self._data._split if self.compare and in_earnest else None
+        chooses = self._forecasts_by_default and self.keep == "best"
+        ending = self._safeguard.finish(self.keep, split, chooses)
+        warnings = list(self._shortcomings(ending, self._safeguard))
+        if ending.step != self._safeguard.start.step or self._by_default:
+            self._safeguard.write_account(ending, warnings)
+        metrics = {"start_val_loss": self._safeguard.start_loss, "best_val_loss": self._safeguard.best_loss}
+        metrics = (metrics if self._validates else {}) | {"kept_step": ending.step}
+        metrics |= ending.comparison.metrics() if ending.comparison else {}
         report(self.trainer, metrics | self.model.training_metrics(self._data.record))
         if self.keep == "best" and self._validates and in_earnest:
-            checkpoints.save_as_best(self.trainer, self._safeguard.best_loss)
+            checkpoints.save_as_best(self.trainer, self._safeguard.best_loss, ending.weights is not None)
         self._safeguard = None
-        for message in [*self._findings, *self._mishaps(), *losses] if self.trainer.is_global_zero else ():
+        for message in [*self._findings, *warnings] if self.trainer.is_global_zero else ():
             warn(message)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
+        statistics = self.objective.statistics
         checkpoint[checkpoints.KEY] = {
             "version": checkpoints.VERSION,
             "model": describe(self.model),
+            "samples": checkpoints.samples(self.model, checkpoints.under("model.", checkpoint["state_dict"])),
             "attributes": checkpoints.attributes(self.model),
             "settings": self._settings(),
             "loss": describe(list(self.objective.terms.values()), "loss"),
             "optimizer": describe(self._optimizer, "optimizer"),
             "scheduler": describe(self._scheduler, "scheduler"),
+            "stages": list(self._stages) if self._stages and self._by_default else None,
+            "ensemble": statistics.ensemble() if self._by_default and statistics else None,
             "units": self._units,
             "diverged": self.diverged,
             "run": self._safeguard and self._safeguard.state_dict(),
@@ -245,6 +293,8 @@ class ClosureModule(ModelModule):
         entry = checkpoints.our_entry(checkpoint)
         self._units, self.diverged, self._resumed = entry["units"], entry["diverged"], entry.get("run")
         checkpoints.set_attributes(self.model, entry["attributes"])
+        if self._by_default and entry.get("stages"):
+            self._resume_stages(Stages(*entry["stages"]), entry["ensemble"])
         resuming = self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
         if resuming and self._resumed and self._resumed["last"]:  # the optimizer's state belongs to the last weights
             checkpoint["state_dict"] = self._resumed["last"]["state"]
@@ -268,13 +318,13 @@ class ClosureModule(ModelModule):
         """
         checkpoint = checkpoints.read(checkpoint_path)
         entry = checkpoints.our_entry(checkpoint)
-        with checkpoints.reporting_damage(checkpoint_path):
+        with reporting_damage(checkpoint_path):
             state = checkpoint["state_dict"]
-            parts = {role: own.pop(role) for role in own_roles(entry["model"]) if role in own}
-            model = checkpoints.restore_model(
-                entry["model"], checkpoints.under("model.", state), parts, strict is not False
-            )
+            parts = {role: own.pop(role) for role in own_parts(entry["model"]) if role in own}
+            model = checkpoints.restore_model(entry, checkpoints.under("model.", state), parts, strict is not False)
             settings = entry["settings"] | checkpoints.training_parts(entry)
+            for name in ("loss", "scheme", "layer_mode") if entry.get("stages") else ():
+                del settings[name]
         for role in own.keys() & checkpoints.MODEL_ROLES:
             raise ModelFileError(f"The checkpoint's model has no {role} of your own to put back. Leave out {role}=...")
         module = cls(model, **settings | own)
@@ -283,17 +333,24 @@ class ClosureModule(ModelModule):
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
     @property
+    def _has_data(self) -> bool:
+        return isinstance(getattr(self.trainer, "datamodule", None), TrajectoryDataModule)
+
+    @property
     def _data(self) -> TrajectoryDataModule:
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, TrajectoryDataModule):
+        if not self._has_data:
             raise SPOpInfError(
                 "ClosureModule needs the whole record: trainer.fit(module, TrajectoryDataModule(x, dt))."
             )
-        return data
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    @property
+    def _forecasts_by_default(self) -> bool:
+        return self._by_default and self._stages is not None and self._stages.horizon > 0
 
     @property
     def _validates(self) -> bool:
-        return self._data._held_out is not None and self.trainer.enable_validation
+        return self._data._split.held_out is not None and self.trainer.enable_validation
 
     def _settings(self) -> dict[str, Any]:
         names = ("layer_mode", "fit_options", "learning_rate", "clip", "keep", "compare")
@@ -307,21 +364,42 @@ class ClosureModule(ModelModule):
         self._tally = Tally()
         self._first_loss: Tensor | None = None
         self._findings: list[str] = []
-        self._guarded = self._refit_due = False
+        self._guarded = self._refit_due = self._prepared = False
 
-    def _prepare_windows(self) -> None:
-        """This comes early, since a memory's lags and the horizon decide the length of the windows."""
-        self._prepare_model()
-        if self._chooses_horizon:
-            horizon = defaults.default_horizon(self.model, self._data.record)
-            self.objective = Objective(defaults.default_loss(self.model, horizon), self.objective.scheme, self.model)
-        self._data.setup()
+    def _set_stages(self, stages: Stages) -> None:
+        self._stages, self.objective = stages, stages.objective(self.model).train(self.training)
+
+    def _resume_stages(self, stages: Stages, ensemble: Any) -> None:
+        """In a run the windows are cut by now, so the horizon stays."""
+        assert self._stages is not None
+        self._set_stages(stages._replace(horizon=self._stages.horizon) if self._trainer else stages.at_rest(self.model))
+        if self._trainer and self.objective.statistics:
+            self.objective.statistics.go_on_from(ensemble)
+
+    def _choose_horizon(self) -> None:
+        assert self._stages is not None
+        data = self._data
+        most = (data.window or math.inf) - self.model.history_length
+        scored = [part for part in (data._split.held_out, data._test) if part is not None]
+        self._set_stages(self._stages._replace(horizon=default_horizon(self.model, data.record, scored, most)))
+        data.setup()
 
     def _prepare_model(self) -> None:
+        if self._by_default and not self._prepared and not self._resumed:
+            starting.prepare(self.trainer, self.model, self._data._split, self.fit_options)
         self.model.prepare_training(self._data.record, self.objective.scheme, self.fit_options)
+        self._prepared = True
 
     def _prepare_training(self) -> None:
         self._prepare_model()
+        self._mode = closed_form.default_mode(self.model) if self._by_default else self.layer_mode
+        self._held, self._opening, self._switch = self.model.held_parameters(self._mode), None, 0
+        if self._stages is not None:
+            if not (self._resumed and self._stages.scheme):
+                self._set_stages(self._stages.suited_to(self.model, self._data.record))
+            self._opening = self._stages.opening(self.model)
+            self._switch = self._stages.switch(self.model, self.trainer.estimated_stepping_batches)
+            self._publish_settings()
         if self._guarded:
             return
         self._guard, self._guarded = StepGuard(find_layer(self.model), self._data.record, clip=self.clip), True
@@ -331,13 +409,24 @@ class ClosureModule(ModelModule):
         for optimizer in self.trainer.optimizers:
             self._guard.attach(optimizer)
 
-    def _mishaps(self) -> Iterator[str]:
-        if self.diverged or self._guard.skipped:
-            yield (
-                f"In training, {self.diverged} rollouts diverged and were left out of the gradient, and "
-                f"{self._guard.skipped} steps were skipped because theirs was not finite. Raise the loss's substeps, "
-                "shorten its horizon or lower the learning rate."
-            )
+    def _draws(self, index: int) -> Any:
+        """Return the context of a training step. By default its noise follows from its number."""
+        if not self._by_default or torch.compiler.is_compiling():
+            return nullcontext()
+        return seeded(hash((self._data.seed, self.global_step, index, self.global_rank)) % 2**32, self.device)
+
+    def _shortcomings(self, ending: Ending, safeguard: Safeguard) -> Iterator[str]:
+        chosen, record = ending.weights is not None, self._data.record
+        yield from causes.wrong_likelihood(self.model, self.objective)
+        yield from causes.mishaps(
+            self.model, self.objective, record, 0 if chosen else self.diverged, self._guard.skipped
+        )
+        if ending.failure:
+            yield ending.failure
+        if ending.comparison is not None:
+            yield from causes.harm(ending.comparison, self.objective, chosen)
+        if ending.step == safeguard.start.step and not self._by_default:
+            yield causes.no_gain(self.model, record, sum(weight.numel() for weight in self._trained()))
         if self._was_bounded and layer_of(self.model).certificate() is None:
             yield (
                 "The layer lost its certificate in training, so the hybrid may be unbounded. To keep it, choose "

@@ -10,11 +10,17 @@ from torch_spopinf._tensors import as_positive, check_choice
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.training.defaults import named_losses
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss, require_drift
 from torch_spopinf.training.windows import Windows
 
 NAMED = {"likelihood": Likelihood, "energy_score": EnergyScore, "statistics": LongRunStatistics}
+HORIZON, STARTS = 8, 96  # of a discrete-time model's forecasts, if their loss is only named
+
+
+def default_scheme(model: Model) -> str:
+    """Forward differences would undo a higher-order fit, so follow the layer's."""
+    layer = find_layer(model)
+    return "euler" if not model.discrete_time and (layer is None or layer.scheme in (None, "euler")) else "midpoint"
 
 
 class Objective(nn.Module):
@@ -30,12 +36,10 @@ class Objective(nn.Module):
         schemes |= set() if scheme is None else {scheme}
         if len(schemes) > 1:
             raise SPOpInfError(f"The loss and scheme= name different schemes, {sorted(map(str, schemes))}. Name one.")
-        # Forward differences would undo a higher-order fit, so by default follow the layer's.
-        layer = find_layer(model)
-        by_euler = not model.discrete_time and (layer is None or layer.scheme in (None, "euler"))
-        likelihood = Likelihood(schemes.pop() if schemes else "euler" if by_euler else "midpoint")
+        likelihood = Likelihood(schemes.pop() if schemes else default_scheme(model))
         named = {name: kind() for name, kind in NAMED.items()} | {"likelihood": likelihood}
-        named |= named_losses() if model.discrete_time else {}
+        if model.discrete_time:
+            named |= {"energy_score": EnergyScore(HORIZON, starts=STARTS), "statistics": LongRunStatistics(HORIZON)}
         self.scheme = likelihood.scheme
         self.terms: dict[str, tuple[Callable, float]] = {}
         for term, weight in pairs:
@@ -54,11 +58,20 @@ class Objective(nn.Module):
         """The number of consecutive snapshots that the losses need."""
         return max(getattr(term, "window", 2) for term, _ in self.terms.values())
 
+    def has(self, kind: type) -> bool:
+        """Whether a term is of this class."""
+        return any(isinstance(term, kind) for term, _ in self.terms.values())
+
+    @property
+    def statistics(self) -> LongRunStatistics | None:
+        """The term that carries an ensemble from step to step, if there is one."""
+        return next((part for part in self.parts if isinstance(part, LongRunStatistics)), None)
+
     def may_be_negative(self, model: Model) -> bool:
         """Whether a built-in term can fall below zero."""
         terms = [term for term, _ in self.terms.values()]
         logarithms = any(isinstance(term, EnergyScore) and term.takes_log(model) for term in terms)
-        return logarithms or any(isinstance(term, Likelihood | LongRunStatistics) for term in terms)
+        return logarithms or self.has(Likelihood) or self.has(LongRunStatistics)
 
     def forward(self, model: Model, batch: Windows) -> dict[str, Tensor]:
         """Return the weighted sum under ``"loss"``, and each term of several under its name."""

@@ -176,7 +176,7 @@ def default_optimizer(parameters: list[nn.Parameter], learning_rate: float, reco
     count = record.lowest.new_tensor(record.count())
     record.total(count)
     shrinkage = min(DECAY * record.dim / float(count), MOST_DECAY)
-    return AdamW(parameters, learning_rate, betas=(0.9, 0.99), weight_decay=shrinkage)
+    return AdamW(parameters, learning_rate, betas=(0.9, 0.99), weight_decay=shrinkage, foreach=True)
 
 
 def pace(scheduler: Any, trainer: Trainer, validates: bool) -> dict[str, Any]:

@@ -9,11 +9,19 @@ from typing import Any, NamedTuple
 import torch
 from lightning.pytorch import LightningModule
 
-from torch_spopinf.data.record import Record
-from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.data.splitting import Split
+from torch_spopinf.errors import SPOpInfError, quietly
+from torch_spopinf.nn.calls.builtin import copied
+from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.models.coefficients import match_constant
+from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import compiled_form
 from torch_spopinf.training import checkpoints
-from torch_spopinf.training.comparison import Comparison, Referee
+from torch_spopinf.training.comparison import EFFORT, LEAST_EFFORT, LEAST_TO_CHOOSE, Comparison, Referee
+from torch_spopinf.training.losses import observation_sigma
+from torch_spopinf.training.selection import select
+from torch_spopinf.training.weights import Weights, in_first_process
 
 # Notes from such a line on hold figures that the package measured. Whatever comes before is the user's.
 MEASURED_NOTES = re.compile(r"^(autofit|calibrate|ClosureModule) .*", re.MULTILINE | re.DOTALL)
@@ -28,6 +36,16 @@ class Snapshot(NamedTuple):
     notes: str
 
 
+class Ending(NamedTuple):
+    """How a run ended. If the judge chose the model, these are its `weights`, after the `remedies`."""
+
+    step: int
+    comparison: Comparison | None = None
+    weights: Weights | None = None
+    remedies: tuple[str, ...] = ()
+    failure: str = ""  # why there is no comparison
+
+
 class Safeguard:
     """Remembers the start of one run, and the weights that have done best on validation.
 
@@ -35,14 +53,22 @@ class Safeguard:
         module: The module being trained, which holds `model`.
         score: Returns the validation loss of the module as it stands. None if there is no validation.
         saved: The `state_dict` of the run that this one resumes.
+        slack: By how much a stage's last weights may trail the best and still count as those. The least of many noisy
+            losses is too low, and the last weights are the ones that the falling rate has settled.
     """
 
     def __init__(
-        self, module: LightningModule, model: Model, score: Callable[[], float] | None, saved: dict[str, Any] | None
+        self,
+        module: LightningModule,
+        model: Model,
+        score: Callable[[], float] | None,
+        saved: dict[str, Any] | None,
+        slack: float,
     ) -> None:
-        self.module, self.model, self.score = module, model, score
+        self.module, self.model, self.score, self.slack = module, model, score, slack
         self.start = self.best = self.snapshot() if saved is None else Snapshot(**saved["start"])
         self.last: Snapshot | None = None
+        self.first_stage = Snapshot(**saved["first_stage"]) if saved and saved.get("first_stage") else None
         self.start_loss = self.best_loss = self._loss_of(self.start)
         if saved is not None:  # scored afresh, since the data or the loss may have changed
             earlier = Snapshot(**saved["best"])
@@ -50,7 +76,8 @@ class Safeguard:
         self._write_notes("ClosureModule was still training these weights, so nothing has been measured on them.")
 
     def state_dict(self) -> dict[str, Any]:
-        return {"start": self.start._asdict(), "best": self.best._asdict(), "last": self.last and self.last._asdict()}
+        snapshots = {"start": self.start, "best": self.best, "last": self.last, "first_stage": self.first_stage}
+        return {name: snapshot and snapshot._asdict() for name, snapshot in snapshots.items()}
 
     def snapshot(self) -> Snapshot:
         state = copy.deepcopy(dict(self.module.state_dict()))
@@ -61,46 +88,82 @@ class Safeguard:
         if loss < self.best_loss:
             self.best, self.best_loss = candidate, loss
 
-    def finish(self, keep: str, records: tuple[Record, Record | None] | None) -> tuple[dict[str, float], list[str]]:
-        """Put the kept weights in place and rewrite the notes. Return the figures to log, and the warnings to give.
+    def end_first_stage(self) -> None:
+        """Go on from the best weights so far, which stay a candidate."""
+        self.first_stage, notes = self._best_so_far(self.snapshot()), self.model.notes
+        self._load(self.first_stage)
+        self.model.notes = notes
 
-        `records` are the training and held-out parts on which to compare the model with its start, if that is wanted.
+    def finish(self, keep: str, split: Split | None, chooses: bool) -> Ending:
+        """Put the kept weights in place.
+
+        Args:
+            split: The record on which to compare the model with its start, if that is wanted.
+            chooses: Whether the judge is then to choose among the start and the best of each stage.
         """
-        kept = self.last = self.snapshot()
-        metrics = {}
-        if self.score is not None:
-            self.offer(self.last, self.score())
-            kept = self.best if keep == "best" else self.last
-            metrics = {"start_val_loss": self.start_loss, "best_val_loss": self.best_loss}
-        comparison, warnings = (None, []) if records is None else self._compare(kept, *records)
-        self._load(kept)
-        if kept is self.start:
-            warnings.append(
-                "Training never improved on the starting model's validation loss, so the model ends as it began. Lower "
-                'the learning rate, use a smaller network or more data, or pass keep="last".'
+        self.last = self.snapshot()
+        best = self._best_so_far(self.last)
+        kept = best if keep == "best" else self.last
+        stages = {each.step: each for each in (kept, self.first_stage or kept, self.start)}
+        ending = Ending(kept.step)
+        if split is not None:
+            ending = in_first_process(self.module.trainer, lambda: self._judged(stages, kept.step, split, chooses))
+        self._end_on(stages, ending)
+        return ending
+
+    def write_account(self, ending: Ending, warnings: list[str]) -> None:
+        """Rewrite the notes."""
+        assert self.last is not None
+        kept = f"and kept the weights of step {ending.step:,}"
+        if ending.step == self.start.step:
+            kept = "but the network did not help on held-out data, so this is the closed-form model that it began with"
+        lines = [f"ClosureModule trained this model for {self.last.step:,} steps, {kept}."]
+        lines += [f"It was then adjusted: {', '.join(ending.remedies)}."] if ending.remedies else []
+        figures = ending.comparison and ending.comparison.summary(with_spread=observation_sigma(self.model) is None)
+        lines += [figures or "Its forecasts and its long run have not been measured."]
+        self._write_notes("\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)]))
+
+    def _best_so_far(self, present: Snapshot) -> Snapshot:
+        if self.score is None:
+            return present
+        self.offer(present, loss := self.score())
+        return present if loss < self.best_loss + self.slack else self.best
+
+    def _end_on(self, stages: dict[int, Snapshot], ending: Ending) -> None:
+        self._load(stages[ending.step])
+        if ending.weights is not None:
+            ending.weights.load_into(self.model)
+
+    @torch.no_grad()
+    def _judged(self, stages: dict[int, Snapshot], kept: int, split: Split, chooses: bool) -> Ending:
+        try:
+            with quietly(), evaluating(self.model):
+                self._load(self.start)
+                referee = Referee(self.model, split, self._effort(chooses), chooses)
+                start = end = referee.standing(self.model)
+                ending = self._chosen(referee, stages) if chooses else Ending(kept)
+                if ending.step != self.start.step or ending.remedies:
+                    self._end_on(stages, ending)
+                    end = referee.standing(self.model)
+                return ending._replace(comparison=referee.compare(start, end))
+        except (SPOpInfError, torch.linalg.LinAlgError) as error:  # a failed check must not cost the training
+            return Ending(
+                kept, failure=f"The model was not compared with its start, which compare=False accepts. {error}"
             )
-        else:
-            self._write_notes(_account(kept.step, self.last.step, comparison, warnings))
-        return metrics | {"kept_step": kept.step} | (comparison.metrics() if comparison else {}), warnings
 
-    def _compare(self, kept: Snapshot, record: Record, held_out: Record | None) -> tuple[Comparison | None, list[str]]:
-        """Compare in the first process, and tell the others."""
-        trainer = self.module.trainer
-        outcome: tuple[Comparison | None, list[str]] = None, []
-        if trainer.is_global_zero:
-            try:
-                comparison = self._comparison(kept, record, held_out)
-                outcome = comparison, list(comparison.losses())
-            except (SPOpInfError, torch.linalg.LinAlgError) as error:  # a failed check must not cost the training
-                outcome = None, [f"The model was not compared with its start, which compare=False accepts. {error}"]
-        return trainer.strategy.broadcast(outcome)
+    def _effort(self, chooses: bool) -> float:
+        """A choice gets a long run of full length, where a kernel makes that cheap."""
+        assert self.last is not None
+        effort = max(EFFORT * (self.last.step - self.start.step), LEAST_TO_CHOOSE if chooses else LEAST_EFFORT)
+        return math.inf if chooses and compiled_form(self.model) is not None else effort
 
-    def _comparison(self, kept: Snapshot, record: Record, held_out: Record | None) -> Comparison:
-        self._load(self.start)
-        referee = Referee(self.model, record, held_out, 0 if self.last is None else self.last.step - self.start.step)
-        start = referee.standing(self.model)
-        self._load(kept)
-        return referee.compare(start, start if kept is self.start else referee.standing(self.model))
+    def _chosen(self, referee: Referee, stages: dict[int, Snapshot]) -> Ending:
+        steps, models = sorted(stages), []
+        for step in steps:
+            self._load(stages[step])
+            models.append(copied(self.model))
+        best = select(referee, models)
+        return Ending(steps[best.candidate], weights=Weights.of(best.model), remedies=best.remedies)
 
     def _loss_of(self, snapshot: Snapshot) -> float:
         if self.score is None:
@@ -113,6 +176,8 @@ class Safeguard:
             self._load(present)
 
     def _load(self, snapshot: Snapshot) -> None:
+        if (layer := find_layer(self.model)) is not None:
+            match_constant(layer, snapshot.state)
         self.module.load_state_dict(snapshot.state)
         checkpoints.set_attributes(self.model, snapshot.attributes)
         self.model.notes = snapshot.notes
@@ -120,9 +185,3 @@ class Safeguard:
     def _write_notes(self, text: str) -> None:
         own = MEASURED_NOTES.sub("", self.start.notes or "").rstrip()
         self.model.notes = f"{own}\n{text}" if own else text
-
-
-def _account(kept: int, steps: int, comparison: Comparison | None, warnings: list[str]) -> str:
-    lines = [f"ClosureModule trained this model for {steps:,} steps, and kept the weights of step {kept:,}."]
-    lines.append(comparison.summary() if comparison else "Its forecasts and its long run have not been measured.")
-    return "\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)])

@@ -109,10 +109,13 @@ class WindowLoader:
         self.served = state["served"]
 
     def _windows(self, rows: Tensor) -> Windows:
-        fields = self.states[rows].double(), self.steps[rows[:-1]], self.mean, self.covariance
+        def taken(values: Tensor, rows: Tensor = rows) -> Tensor:  # several times as fast as indexing
+            return values.index_select(0, rows.flatten()).unflatten(0, rows.shape).double()
+
+        fields = taken(self.states), taken(self.steps, rows[:-1]), self.mean, self.covariance
         if self.drive.inputs is None and self.drive.times is None:
             return Windows(*fields)
-        return DrivenWindows(*fields, self.drive.map(lambda part: part[rows].double()))
+        return DrivenWindows(*fields, self.drive.map(taken))
 
     def _order(self, number: int) -> tuple[Tensor, ...]:
         generator = torch.Generator().manual_seed((self.seed * 1_000_003 + number) % 2**63)

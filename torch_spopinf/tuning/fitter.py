@@ -52,7 +52,7 @@ class Fitter:
         """Refuse a layer with modes that the record could not have shown. They are noise, and take minutes to run."""
         if base not in self._layers:
             form = self.form | base.signals(self.task.signals).arguments()
-            form |= {} if base.quadratic else {"support": {"quadratic": False}}
+            form |= {} if base.quadratic else {"support": [False, *(form.get("support") or ())[1:]]}
             form |= {} if base.constrained else {"constraint": None}
             layer = SPOpInfLayer(self.record.dim, device=self.record.device, **form)
             options = self.options | base.penalties(layer.dim, self.task.signals)

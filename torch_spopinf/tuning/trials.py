@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.analysis.hindcasts import Hindcasts
-from torch_spopinf.analysis.judge import EXACT, REFUSED, STARTS, Score, Verdict
+from torch_spopinf.analysis.judge import EXACT, REFUSED, STARTS, Score, Verdict, validation_leads
 from torch_spopinf.analysis.long_run import long_run
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import keeps_drifting, settled_part
@@ -19,10 +19,9 @@ from torch_spopinf.structure.signals import Signals
 from torch_spopinf.tuning.candidates import Candidate, Task, starts
 from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS, ROUGH, Fitter
 
+FEWEST = 8  # transitions, of which a quarter is held out
 QUARTERS = ((0.75, 1.0), (0.25, 0.5), (0.5, 0.75), (0.0, 0.25))  # held out in turn
 AMPLE = 1000  # transitions from which the first two quarters tell candidates apart as well as all four
-LONGEST_LEAD = 16  # in the climate's strides, which is about four times the states' memory
-LEADS_IN_RECORD = 16  # so that a held-out quarter has room for several of the longest
 EXACT_FOR_A_LAYER = 1e-3  # a layer is wanted for its long run, which a still smaller energy score must not outweigh
 NYQUIST_MARGIN = 0.1  # of a harmonic: one this close to the limit is still aliased in calendar months
 
@@ -66,7 +65,7 @@ class Trials:
         self.climate = Climate.of(record, self.fitter.whole.layer(starts(task)[0].base).layer)
         self.drifts = keeps_drifting(record, self.climate.metric)
         history = max([*task.ladder, task.var_order]) + 1 if task.memory else 1
-        self.leads, self.folds = _leads(self.climate, history), list[Fold]()
+        self.leads, self.folds = validation_leads(self.climate, history), list[Fold]()
         for quarter in QUARTERS[: 2 if record.count() >= AMPLE else None]:
             rest, held = hold_out(record, *quarter, lead_in=history - 1)
             if rest.runs and held.count(history + max(self.leads)):
@@ -118,10 +117,3 @@ def task_of(record: Record, signals: Signals, memory: bool) -> Task:
     signals = starts(task)[0].base.signals(signals)
     order = len(fit_autoregression(record, signals).weights)
     return task._replace(ladder=supported_lags(record, signals).steps, var_order=order)
-
-
-def _leads(climate: Climate, history: int) -> list[int]:
-    """Return leads that double from one step."""
-    room = max(len(run.states) for run in climate.settled.runs) - history
-    longest = min(LONGEST_LEAD * climate.stride, climate.settled.count() // LEADS_IN_RECORD, room)
-    return [2**power for power in range(max(longest, 1).bit_length())]

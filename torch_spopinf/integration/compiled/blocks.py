@@ -42,6 +42,14 @@ def vector_width(typing: Any, pointer: Any) -> Any:
 
 
 @intrinsic
+def like(typing: Any, number: Any, constant: Any) -> Any:
+    """Return a constant in the precision of a number, which it would otherwise widen to float64."""
+    return number(number, constant), lambda context, builder, _, given: context.cast(
+        builder, given[1], constant, number
+    )
+
+
+@intrinsic
 def exponential(typing: Any, number: Any) -> Any:
     """Return ``exp(x)`` to the precision of ``x``, held to the finite range. A loop of these vectorises."""
     return number(number), lambda context, builder, _, arguments: _exponential(builder, arguments[0], number.bitwidth)

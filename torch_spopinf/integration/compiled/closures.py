@@ -23,6 +23,7 @@ class Closure(NamedTuple):
     shift: ndarray
     slope: ndarray
     size: ndarray
+    levelled: bool
     kind: int
     center: ndarray
     core: float
@@ -33,11 +34,12 @@ class Closure(NamedTuple):
     @classmethod
     def of(cls, form: StateForm | None, lanes: int, dtype: Any, backwards: bool) -> "Closure":
         network, none = Network.of(form and form.perceptron, lanes, dtype, backwards), np.zeros(0)
-        closure = cls(network, none, none, none, FREE, none, 1.0, NO_MATRIX, 0.0, np.zeros((0, 0)))
+        closure = cls(network, none, none, none, True, FREE, none, 1.0, NO_MATRIX, 0.0, np.zeros((0, 0)))
         if form is None:
             return closure
         shift, slope, size = (as_array(part).repeat(lanes) for part in form[1:4])
-        closure = closure._replace(shift=shift, slope=slope, size=size, work=scratch(7, len(form.slope), lanes))
+        work = scratch(7, len(form.slope), lanes)
+        closure = closure._replace(shift=shift, slope=slope, size=size, levelled=form.levelled, work=work)
         if form.dissipation is None:
             return closure
         center, core, weight, lean, conservative = form.dissipation
@@ -56,7 +58,9 @@ def evaluate(closure: Closure, lanes: int, point: Pointer, out: Pointer) -> None
     levels, values, count = buffer(closure.work, LEVELS), buffer(closure.work, VALUES), len(closure.size)
     shift, slope, size = at(closure.shift, 0), at(closure.slope, 0), at(closure.size, 0)
     for n in range(len(closure.slope)):
-        levels[n] = 2 * sigmoid(2 * (shift[n] + slope[n] * point[n])) - 1
+        levels[n] = shift[n] + slope[n] * point[n]
+    for n in range(len(closure.slope) * closure.levelled):
+        levels[n] = 2 * sigmoid(2 * levels[n]) - 1
     networks.evaluate(closure.network, levels, values)
     for n in range(count):
         values[n] *= size[n]
@@ -88,7 +92,7 @@ def pull_back(closure: Closure, lanes: int, outer: Pointer, out: Pointer) -> Non
         inner[n] = 0.0
     networks.pull_back(closure.network, free, inner)
     for n in range(len(closure.slope)):
-        out[n] += inner[n] * (1 - levels[n] * levels[n]) * closure.slope[n]
+        out[n] += inner[n] * (1 - levels[n] * levels[n] if closure.levelled else 1.0) * closure.slope[n]
 
 
 @piece

@@ -30,8 +30,8 @@ class Corrector(NamedTuple):
     work: ndarray
 
     @classmethod
-    def of(cls, form: CorrectorForm | None, lanes: int, dtype: Any) -> "Corrector":
-        network = Network.of(form and form.perceptron, lanes, dtype)
+    def of(cls, form: CorrectorForm | None, lanes: int, dtype: Any, backwards: bool) -> "Corrector":
+        network = Network.of(form and form.perceptron, lanes, dtype, backwards)
         if form is None:
             return cls(network, np.zeros(0), np.zeros(0), 0, 0, np.zeros((0, 0)))
         shrink, unit = (as_array(part).repeat(lanes) for part in (1 / form.sizes, form.unit))

@@ -58,7 +58,8 @@ class Recursion(NamedTuple):
         return self.parts * self.flow.cost + len(self.weights.entries) + rows * self.network.network.cost
 
     @classmethod
-    def of(cls, form: MemoryForm, dt: float, lanes: int, dtype: Any, backwards: bool = False) -> "Recursion":
+    def of(cls, form: MemoryForm, dt: float, lanes: int, dtype: Any, backwards: bool, summing: bool) -> "Recursion":
+        """With `summing`, the adjoint sums the gradients of the network's weights too."""
         memory, dim = form.memory, form.memory.lags.dim
         center, weights, noise = (as_array(part) for part in memory[1:4])
         weights = weights[:, : memory.lags.residuals.stop]
@@ -78,7 +79,7 @@ class Recursion(NamedTuple):
             noise=Matrix.of(noise, lanes),
             whitening=Matrix.of(whitening.T, lanes),
             transposes=(first, second),
-            network=Corrector.of(form.corrector, lanes, dtype),
+            network=Corrector.of(form.corrector, lanes, dtype, summing),
             work=work,
         )
 
@@ -130,16 +131,26 @@ def advance(
 
 @kernel
 def advance_back(
-    model: Recursion, rings: ndarray, tape: ndarray, gradients: ndarray, signals: ndarray, first: int, last: int
+    model: Recursion,
+    rings: ndarray,
+    tape: ndarray,
+    gradients: ndarray,
+    signals: ndarray,
+    begin: int,
+    end: int,
+    first: int,
+    last: int,
 ) -> None:
     """Turn `gradients`, which are laid out like the `rings` and hold those of the path, into those of every row.
+
+    Each call goes back from step `end` to step `begin`.
 
     `signals` ``(tiles, steps, parts, k * lanes)`` gets the gradients of those in the base's flow.
     """
     (_, depth, _), (_, steps, _, taped), count = rings.shape, tape.shape, len(model.center)
     state, present = buffer(model.work, STATE), depth - 1 - steps
     for tile in range(first, last):
-        for n in range(steps - 1, -1, -1):
+        for n in range(end - 1, begin - 1, -1):
             own, following = _row(gradients, tile, present + n, 0), _row(gradients, tile, present + n + 1, 0)
             add(following, count, at(own, count))
             copy(following, count, state)

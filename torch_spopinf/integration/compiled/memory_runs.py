@@ -36,36 +36,54 @@ class MemoryRun:
 
     def path(self, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the float64 path ``(steps + 1, members, r)``, and each member's number of finite snapshots."""
-        return self._forward(self._model(backwards=False), blocks, self._rings(0), np.zeros((0, 0, 0, 0)))
+        return self._forward(self._model(), blocks, self._rings(0), np.zeros((0, 0, 0, 0)))
+
+    def tape_shapes(self) -> list[tuple[int, ...]]:
+        """Return those of what the adjoint keeps: the points of the base's flow, and the rings."""
+        tiles, lanes, size = self.tiling.tiles, self.tiling.lanes, len(self.form.base.coefficients)
+        flow = tiles, self.steps, memory.STAGES * self.form.parts, size * lanes
+        return [flow, (tiles, self.depth + self.steps, (3 * self.dim + self.hidden + self.driven) * lanes)]
 
     def differentiable_path(self, draws: Tensor, rerun: Rerun) -> tuple[Tensor, Tensor]:
         """The same for all the draws at once."""
-        tiling, model, rings = self.tiling, self._model(backwards=True), self._rings(self.steps)
+        corrector = self.form.corrector
+        others = [*self.form.memory[1:4], draws, self.past.inputs, self.schedule.drive.inputs]
+        # In training only the network learns. Any other weight gets its gradient from a batched pass in torch.
+        network_alone = corrector is not None and not any(part is not None and part.requires_grad for part in others)
+        tiling, model, rings = self.tiling, self._model(True, network_alone), self._rings(self.steps)
         present, every, count = self.depth - 1, self.schedule.substeps, self.dim * tiling.lanes
-        tape = np.zeros((tiling.tiles, self.steps, memory.STAGES * self.form.parts, model.flow.size * tiling.lanes))
+        tape = np.zeros(self.tape_shapes()[0])
         path, lifetimes = self._forward(model, [draws], rings, tape)
         tape = tiling.cleared(tape, (lifetimes - 1) * every)
         rings = tiling.cleared(rings, (present + (lifetimes - 1) * every) * (lifetimes > 1))
         split, base = self._split, self.form.base
 
-        def pull_back(gradient: Tensor) -> dict[str, Any]:
+        def pull_back(gradient: Tensor, tape: np.ndarray, rings: np.ndarray) -> dict[str, Any]:
             gradients, signals = np.zeros_like(rings), np.empty((*tape.shape[:2], model.parts, tape.shape[3] - count))
             gradients[:, present::every, :count] = tiling.tiled(gradient)
             summed = tiling.run_back(memory.advance_back, model, (rings, tape, gradients, signals), tape.shape[1])
-            states, residuals, hiddens = split(gradients)
-            return summed.flow.gradients(base) | {
-                "snapshot": states[present],
-                "states": states[:present].transpose(0, 1),
-                "residuals": residuals[:present].transpose(0, 1),
-                "hidden": hiddens[present],
-                "flow signals": tiling.untiled(signals) if signals.size else None,
-                "next residuals": residuals[present:-1],
-                "next hiddens": hiddens[present + 1 :],
-            }
+            states, residuals, hiddens = split(gradients[:, : present + 1] if network_alone else gradients)
+            weights = summed.network.network.gradients(corrector.perceptron, "network") if corrector else {}
+            return (
+                summed.flow.gradients(base)
+                | weights
+                | {
+                    "snapshot": states[present],
+                    "states": states[:present].transpose(0, 1),
+                    "residuals": residuals[:present].transpose(0, 1),
+                    "hidden": hiddens[present],
+                    "flow signals": tiling.untiled(signals) if signals.size else None,
+                    "next residuals": residuals[present:-1],
+                    "next hiddens": hiddens[present + 1 :],
+                }
+            )
 
-        used = self.past._replace(inputs=None)._asdict() | base.drift_tensors | self._next_rows(rings, draws)
+        used = self.past._replace(inputs=None)._asdict() | base.drift_tensors
+        used |= (
+            corrector.perceptron.tensors("network") if corrector and network_alone else self._next_rows(rings, draws)
+        )
         used["flow signals"] = flow_signals(self.schedule, 0, self.steps, tiling.members, self.form.parts)
-        return adjoint.attach(path, lifetimes, used, pull_back, rerun), lifetimes
+        return adjoint.attach(path, lifetimes, used, [tape, rings], pull_back, rerun), lifetimes
 
     def _next_rows(self, rings: np.ndarray, draws: Tensor) -> dict[str, Tensor | None]:
         """Return every step's residual and next hidden state, from the rows before it."""
@@ -105,21 +123,22 @@ class MemoryRun:
             done += len(block)
             yield joined
 
-    def _model(self, backwards: bool) -> memory.Recursion:
+    def _model(self, backwards: bool = False, summing: bool = False) -> memory.Recursion:
         form = self.form
         form = form._replace(memory=form.memory._replace(noise=form.memory.noise.detach() * self.scale))
         dtype = network_dtype(form.base.closure, form.corrector)
-        return memory.Recursion.of(form, self.schedule.step, self.tiling.lanes, dtype, backwards)
+        return memory.Recursion.of(form, self.schedule.step, self.tiling.lanes, dtype, backwards, summing)
 
     def _rings(self, room: int) -> np.ndarray:
         """Return the past as the kernel holds it, with `room` for further rows."""
         snapshot, states, residuals, _, hidden = detached(self.past)
-        rows = states.new_zeros(self.depth + room, self.tiling.members, 3 * self.dim + self.hidden + self.driven)
+        rows = states.new_zeros(self.depth, self.tiling.members, 3 * self.dim + self.hidden + self.driven)
         rows[: self.depth - 1, :, : 2 * self.dim] = torch.cat([states, residuals], dim=2).transpose(0, 1)
         rows[self.depth - 1, :, : self.dim] = snapshot
         if hidden is not None:
             rows[self.depth - 1, :, 3 * self.dim : 3 * self.dim + self.hidden] = hidden
-        return self.tiling.tiled(rows)
+        tiled = self.tiling.tiled(rows)
+        return np.pad(tiled, ((0, 0), (0, room), (0, 0))) if room else tiled
 
     def _split(self, rings: np.ndarray) -> tuple[Tensor, ...]:
         """Return the states, residuals and hidden states in rings, each ``(rows, members, n)``."""

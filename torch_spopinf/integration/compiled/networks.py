@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torch_spopinf.integration.compiled.activations import activate
 from torch_spopinf.integration.compiled.algebra import LAYOUTS, add, add_product, buffer, multiply, rounded_up, scratch
 from torch_spopinf.integration.compiled.blocks import CHAINS, Pointer, at, sigmoid
 from torch_spopinf.integration.compiled.simd import aligned, piece
-from torch_spopinf.integration.forms import Perceptron
+from torch_spopinf.integration.forms import Activation, Perceptron
 
 UNITS = 16  # a layer's outputs are padded to whole vectors of float32
 GATE_BLOCKS = 5
@@ -23,6 +24,7 @@ class Network(NamedTuple):
     gather: ndarray  # (rows, inputs read): where each comes from among a tile's inputs
     pick: ndarray  # where each of a tile's outputs is among the last layer's
     gates: int  # a GRU's width, or 0
+    activations: ndarray  # (layers - 1, 2): the kind and the parameter of each
     work: ndarray  # for each layer its inputs and its outputs, and then zeros
     sums: ndarray  # the gradients of the biases and matrices, placed like those; empty if none is wanted
 
@@ -35,7 +37,8 @@ class Network(NamedTuple):
     def of(cls, perceptron: Perceptron | None, lanes: int, dtype: Any, backwards: bool = False) -> "Network":
         if perceptron is None:
             none = np.zeros((0, 0), np.int64)
-            return cls(np.zeros(0, dtype), none, none, none.ravel(), 0, np.zeros((0, 0), dtype), np.zeros(0, dtype))
+            empty, work = np.zeros(0, dtype), np.zeros((0, 0), dtype)
+            return cls(empty, none, none, none.ravel(), 0, np.zeros((0, 0)), work, empty)
         sizes = tuple(weight.shape for weight, _ in perceptron.layers)
         shapes, gather, pick = _layout(sizes, perceptron.sources.numpy().tobytes(), lanes)
         places = shapes.tolist()
@@ -49,7 +52,8 @@ class Network(NamedTuple):
         work = scratch(2 * len(places) + 1, max(max(place[2:]) for place in places), len(gather), dtype)
         learns = backwards and any(part.requires_grad for layer in perceptron.layers for part in layer)
         sums = np.zeros(len(weights) * learns, dtype)
-        return cls(weights, shapes, gather, pick, gates, work, sums)
+        activations = np.array(perceptron.activations or [(Activation.SILU, 0)] * len(places), np.float64)
+        return cls(weights, shapes, gather, pick, gates, activations, work, sums)
 
     def gradients(self, perceptron: Perceptron, role: str) -> dict[str, Any]:
         """Return those of the perceptron's `tensors` that `pull_back` has summed."""
@@ -80,7 +84,7 @@ def _layout(sizes: tuple[tuple[int, int], ...], sources: bytes, lanes: int) -> t
 
 @piece
 def evaluate(network: Network, inputs: Pointer, outputs: Pointer) -> None:
-    """Write a tile's outputs, and leave in the buffers each layer's inputs and the slope of the SiLU after it."""
+    """Write a tile's outputs, and leave in the buffers each layer's inputs and the slope of its activation."""
     rows, read = network.gather.shape
     values, sources, pitch = buffer(network.work, 0), at(network.gather, 0), network.shapes[0, 2]
     for row in range(rows):
@@ -92,10 +96,8 @@ def evaluate(network: Network, inputs: Pointer, outputs: Pointer) -> None:
         if layer and network.gates:
             _gate(before, network.shapes[0, 3], rows, network.gates, active, shape[2])
         elif layer:
-            for n in range(rows * shape[2]):
-                gate = sigmoid(before[n])
-                active[n] = value = before[n] * gate
-                before[n] = gate + value - value * gate
+            kind = at(network.activations, 2 * layer - 2)
+            activate(int(kind[0]), kind[1], rows * shape[2], before, active)
         bias = at(network.weights, shape[0])
         multiply(active, shape[2], rows, shape[1], at(bias, shape[3]), shape[3], bias, values)
     places = at(network.pick, 0)

@@ -83,8 +83,12 @@ def advance(sde: SDE, states: ndarray, tape: ndarray, run: Ensemble, draws: Draw
 
 
 @kernel
-def advance_back(sde: SDE, tape: ndarray, path: ndarray, drawn: ndarray, first: int, last: int) -> None:
-    """Take the gradients of a `path` ``(tiles, steps + 1, r * lanes)`` back to its start.
+def advance_back(
+    sde: SDE, tape: ndarray, path: ndarray, drawn: ndarray, begin: int, end: int, first: int, last: int
+) -> None:
+    """Take the gradients of a `path` ``(tiles, steps + 1, r * lanes)`` back from substep `end` to substep `begin`.
+
+    The last snapshot's place carries the gradient from one call to the next, and the first's gets it in the end.
 
     `drawn` ``(tiles, substeps, size * lanes)`` gets those of the kicks on the tape, and then of the signals.
     """
@@ -92,10 +96,10 @@ def advance_back(sde: SDE, tape: ndarray, path: ndarray, drawn: ndarray, first: 
     every, factor = substeps // (snapshots - 1), buffer(sde.work, FACTOR)
     for tile in range(first, last):
         start, gradient = at(path, tile * snapshots * count), buffer(sde.work, KICK)
-        for i in range(count):
-            gradient[i] = 0.0
-        for n in range(substeps - 1, -1, -1):
-            if (n + 1) % every == 0:
+        carried = at(start, (snapshots - 1) * count)
+        copy(carried, count, gradient)
+        for n in range(end - 1, begin - 1, -1):
+            if (n + 1) % every == 0 and n + 1 < substeps:
                 add(at(start, (n + 1) // every * count), count, gradient)
             points, own = at(tape, (tile * substeps + n) * slots * taped), at(drawn, (tile * substeps + n) * taped)
             copy(gradient, count, own)
@@ -108,7 +112,9 @@ def advance_back(sde: SDE, tape: ndarray, path: ndarray, drawn: ndarray, first: 
                     factor[i] = own[i] * kick[i] / math.sqrt(factor[i] ** 2 + 1)
                 closures.pull_back(sde.diffusion, sde.drift.lanes, factor, gradient)
             copy(at(gradient, count), taped - count, at(own, count))
-        add(gradient, count, start)
+        copy(gradient, count, carried)
+        if begin == 0:
+            add(gradient, count, start)
 
 
 @inlined

@@ -34,16 +34,20 @@ class SDERun:
         """Return the float64 path ``(steps + 1, members, r)``, and each member's number of finite snapshots."""
         return self._forward(self._model(backwards=False), blocks, np.zeros((0, 0, 0, 0)))
 
+    def tape_shapes(self) -> list[tuple[int, ...]]:
+        """Return those of what the adjoint keeps."""
+        slots, width = len(TABLEAUS[self.schedule.method][0]) + 1, len(self.form.coefficients) * self.tiling.lanes
+        return [(self.tiling.tiles, self.substeps, slots, width)]
+
     def differentiable_path(self, draws: Tensor, rerun: Rerun) -> tuple[Tensor, Tensor]:
         """The same for all the draws at once."""
         form, tiling, model = self.form, self.tiling, self._model(backwards=True)
-        slots, width = len(TABLEAUS[self.schedule.method][0]) + 1, model.drift.size * tiling.lanes
-        tape = np.zeros((tiling.tiles, self.substeps, slots, width))
+        tape = np.zeros(self.tape_shapes()[0])
         path, lifetimes = self._forward(model, [draws], tape)
         tape = tiling.cleared(tape, (lifetimes - 1) * self.schedule.substeps)
 
-        def pull_back(gradient: Tensor) -> dict[str, Any]:
-            snapshots, drawn = tiling.tiled(gradient), np.empty((*tape.shape[:2], width))
+        def pull_back(gradient: Tensor, tape: np.ndarray) -> dict[str, Any]:
+            snapshots, drawn = tiling.tiled(gradient), np.empty((*tape.shape[:2], tape.shape[3]))
             summed = tiling.run_back(sde.advance_back, model, (tape, snapshots, drawn), tape.shape[1])
             found = {"start": tiling.untiled(snapshots[:, 0]), "draws": tiling.untiled(drawn)}
             if form.diffusion:
@@ -52,7 +56,7 @@ class SDERun:
 
         used = {"start": self.start, "draws": self._kicks_and_signals(draws, 0)} | form.drift_tensors
         used |= form.diffusion.perceptron.tensors("diffusion") if form.diffusion else {}
-        return adjoint.attach(path, lifetimes, used, pull_back, rerun), lifetimes
+        return adjoint.attach(path, lifetimes, used, [tape], pull_back, rerun), lifetimes
 
     def _model(self, backwards: bool) -> sde.SDE:
         form, schedule = self.form, self.schedule

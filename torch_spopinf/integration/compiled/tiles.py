@@ -95,8 +95,10 @@ class Tiling:
     def run_back(self, kernel: Any, model: Any, arguments: tuple, substeps: int) -> Any:
         """Run an adjoint, and return the model with the `sums` of all tiles. No thread count alters their order."""
         parts = self._parts(model, self._part_count(2 * substeps * self.members * model.cost))
-        jobs = [partial(kernel, own, *arguments, *tiles) for own, tiles in parts]
-        _call(kernel, min(torch.get_num_threads(), len(jobs)), jobs)
+        length = max(int(CALL_WORK // (2 * self.members * model.cost)), 1)
+        for end in range(substeps, 0, -length):
+            jobs = [partial(kernel, own, *arguments, max(end - length, 0), end, *tiles) for own, tiles in parts]
+            _call(kernel, min(torch.get_num_threads(), len(jobs)), jobs)
         return _summed([own for own, _ in parts])
 
     def _part_count(self, work: int) -> int:

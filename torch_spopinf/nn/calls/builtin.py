@@ -16,6 +16,13 @@ from torch.nn.utils.weight_norm import WeightNorm
 from torch_spopinf.errors import SPOpInfError
 
 TORCH_PARTS = (nn.Linear, nn.ModuleList, nn.GRUCell)  # what the built-in networks are made of
+COMMON_LAYERS = (  # of torch, which a model file holds as data
+    *(nn.Sequential, nn.Identity, nn.Flatten, nn.Unflatten, nn.Dropout, nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d),
+    *(nn.ConvTranspose1d, nn.ConvTranspose2d, nn.CircularPad1d, nn.CircularPad2d, nn.AvgPool1d, nn.AvgPool2d),
+    *(nn.LayerNorm, nn.GroupNorm, nn.RMSNorm, nn.BatchNorm1d, nn.BatchNorm2d),
+    *(nn.SiLU, nn.Tanh, nn.Sigmoid, nn.ReLU, nn.LeakyReLU, nn.PReLU, nn.ELU, nn.CELU, nn.SELU, nn.GELU, nn.Mish),
+    *(nn.Softplus, nn.Softsign),
+)
 HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -60,13 +67,21 @@ def has_other_hooks(module: nn.Module) -> bool:
 
 def is_plain(module: nn.Module) -> bool:
     """Whether calling a module runs our `forward` and nothing else. That says nothing of the parts that it holds."""
-    watched = has_hooks(module) or any(getattr(torch_module, f"_global{name}") for name in HOOKS)
-    return not (watched or overrides(module, "forward") or overrides(module, "__call__") or is_parametrized(module))
+    return not (
+        _is_watched(module) or overrides(module, "forward") or overrides(module, "__call__") or is_parametrized(module)
+    )
 
 
 def is_built_in(network: Any, *kinds: type) -> bool:
     """Whether a network is exactly one of `kinds`, and plain throughout."""
     return type(network) in kinds and all(is_ours(type(part)) and is_plain(part) for part in network.modules())
+
+
+def is_common(network: Any) -> bool:
+    """Whether a network is made of the `COMMON_LAYERS` alone, just as torch wrote them."""
+    return type(network) in COMMON_LAYERS and not any(
+        type(part) not in COMMON_LAYERS or _is_watched(part) or "forward" in vars(part) for part in network.modules()
+    )
 
 
 def require_stored_weights(module: nn.Module, work: str) -> None:
@@ -82,6 +97,10 @@ def copied(module: Module) -> Module:
     """Return a deep copy, also of a module whose computed weights are part of a graph."""
     held = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
     return copy.deepcopy(module, {id(value): value.detach().clone() for value in held if not value.is_leaf})
+
+
+def _is_watched(module: nn.Module) -> bool:
+    return has_hooks(module) or any(getattr(torch_module, f"_global{name}") for name in HOOKS)
 
 
 def _weight_hooks(module: nn.Module) -> list[Any]:

@@ -78,7 +78,7 @@ def evaluating(*parts: Any) -> Iterator[None]:
 @torch.no_grad()
 def check_rows_are_independent(part: Any, states: Tensor, signals: Signals = NO_SIGNALS) -> None:
     """Warn if a user's module gives the last of the states ``(n, r)`` another value once the others have moved."""
-    if not isinstance(part, nn.Module) or is_ours(type(part)) or len(states) < 2:
+    if not isinstance(part, nn.Module) or all(is_ours(type(each)) for each in part.modules()) or len(states) < 2:
         return
     function, moved = in_own_dtype(part, signals), torch.cat([states[:-1] + (states[:-1].abs() + 1) / 2, states[-1:]])
 

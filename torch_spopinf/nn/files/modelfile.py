@@ -17,15 +17,15 @@ from torch_spopinf.nn.files.portable import describe
 FORMAT, VERSION = "torch_spopinf.model", 1
 
 
-def write(module: nn.Module, path: PathLike) -> None:
-    """Write a module; what was at `path` survives any failure."""
+def write(module: nn.Module, path: PathLike, samples: dict[str, Any]) -> None:
+    """Write a module, with any `samples` of its own code; what was at `path` survives any failure."""
     tensors = {f"state/{key}": tensor for key, tensor in module.state_dict().items()}
 
     def set_aside(tensor: Tensor) -> dict[str, str]:
         tensors[key := f"description/{len(tensors)}"] = tensor
         return {"tensor": key}
 
-    description = json.dumps(describe(module), default=set_aside)
+    description = json.dumps(describe(module) | ({"samples": samples} if samples else {}), default=set_aside)
     copies = {
         key: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, tensor in tensors.items()
     }

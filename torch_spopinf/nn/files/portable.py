@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import ModelFileError, wording
-from torch_spopinf.nn.calls.builtin import computes_weights, is_ours
+from torch_spopinf.nn.calls.builtin import computes_weights, is_common, is_ours
+from torch_spopinf.nn.files.sequential import build_layers, describe_layers
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint
 
 _CLASSES: dict[str, type["Portable"]] = {}
@@ -38,7 +39,7 @@ class Portable(nn.Module):
 
 
 def describe(value: Any, role: str = "model") -> Any:
-    """Return `value` in plain values. A user's own function or module is only named, under the `role` it plays."""
+    """Return `value` in plain values. A user's own code is only named, under the `role` that it plays."""
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, Tensor):
@@ -63,7 +64,8 @@ def describe(value: Any, role: str = "model") -> Any:
         }
     if not callable(value):
         raise ModelFileError(f"The model's {role} is a {type(value).__name__}, which cannot be saved. Set it to None.")
-    return {"kind": "own", "role": role, "name": getattr(value, "__qualname__", type(value).__qualname__)}
+    own = {"kind": "own", "role": role, "name": getattr(value, "__qualname__", type(value).__qualname__)}
+    return own | ({"layers": describe_layers(value)} if is_common(value) else {})
 
 
 def _can_be_rebuilt(value: Any) -> bool:
@@ -90,6 +92,8 @@ def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
             return POD.from_state_dict(description["state"])
         case "own":
             role = description["role"]
+            if own.get(role) is None and "layers" in description:
+                return build_layers(description["layers"])
             if own.get(role) is None:
                 remedy = wording(
                     f"Pass it back in as {role}=...; its weights will be restored.",
@@ -111,11 +115,14 @@ def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
     raise ModelFileError(f"The model holds a {description['kind']}, which this version lacks. Upgrade torch_spopinf.")
 
 
-def own_roles(description: Any) -> set[str]:
-    """Return the roles in which a description holds a user's own function or module."""
-    if isinstance(description, dict):
-        return {description["role"]} if description.get("kind") == "own" else own_roles(list(description.values()))
-    return set().union(*map(own_roles, description)) if isinstance(description, list) else set()
+def own_parts(description: Any) -> dict[str, Any]:
+    """Return the description of each function or module of a user's in a description, by its role."""
+    if isinstance(description, dict) and description.get("kind") == "own":
+        return {description["role"]: description}
+    items = (
+        description.values() if isinstance(description, dict) else description if isinstance(description, list) else ()
+    )
+    return {role: part for item in items for role, part in own_parts(item).items()}
 
 
 def restore(description: Any, state: Mapping[str, Tensor], own: Mapping[str, Any]) -> Any:

@@ -1,7 +1,8 @@
 """How the folders above read a layer's coefficients: as a matrix ``(r, p)``, laid out by its `Terms`."""
 
 import copy
-from typing import TypeVar
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,6 +21,22 @@ def terms(layer: QuadraticParameters) -> Terms:
 def project(layer: QuadraticParameters, values: Tensor) -> Tensor:
     """Return the float64 coefficients ``(..., r, p)`` nearest to `values` that keep the constraint and the support."""
     return layer._rows.project(values)
+
+
+def form(layer: QuadraticParameters) -> dict[str, Any]:
+    """Return the keywords, after `dim`, that make an unfitted layer like this one."""
+    return {name: value for name, value in layer._arguments().items() if name != "dim"}
+
+
+def match_constant(layer: QuadraticParameters, state: Mapping[str, Any]) -> None:
+    """Give a layer a constant or take it away, so that it can load the `state_dict` of its model."""
+    layer._set_constant(any(key.rpartition(".")[2].startswith("raw_constant") for key in state))
+
+
+@torch.no_grad()
+def set_sigma(layer: QuadraticParameters, sigma: Tensor) -> None:
+    """Give each state an independent noise of this amplitude, ``(r,)``."""
+    layer.raw_noise.copy_(sigma if layer.noise == "diagonal" else sigma.diag())
 
 
 def clone(layer: Layer) -> Layer:

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_spopinf._devices import full_precision
+from torch_spopinf._tensors import check_flag
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.sde import Drift, Dynamics
 from torch_spopinf.nn.calls.autodiff import value_and_jacobian
 from torch_spopinf.nn.calls.builtin import is_built_in, is_plain, overrides
-from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.calls.calling import evaluating, later_arguments
 from torch_spopinf.nn.calls.driving import signals_at
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Boundedness, of_layer
@@ -22,10 +23,11 @@ from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.nn.models.sde import SDEModule, differenced
 from torch_spopinf.nn.models.shortcuts import shortcut_for_g
-from torch_spopinf.nn.networks.closures import StateDependentNoise, StateNetwork
-from torch_spopinf.nn.networks.forms import ROLES, has_form, state_form
+from torch_spopinf.nn.networks.closures import StateDependentNoise, StateNetwork, StatePerceptron
+from torch_spopinf.nn.networks.forms import ROLES, closure_form, has_form, state_form
 from torch_spopinf.nn.networks.functions import as_function
 from torch_spopinf.nn.networks.memory import MemoryNetwork
+from torch_spopinf.nn.networks.scaled import ScaledClosure
 from torch_spopinf.structure.signals import Drive, holding
 
 
@@ -38,18 +40,35 @@ class HybridSDE(SDEModule):
             If it has arguments named `u` or `t`, it gets the inputs ``(n, m)`` or the times within the period ``(n,)``.
         diffusion: Such a module for the noise amplitude of each state, in place of the layer's ``sigma``. Full noise
             keeps the layer's correlations, and seasonal noise the layer's season.
+        scale_closure: Whether a closure of your own is scaled as the built-in ones are: it then sees standardised
+            states, and answers in units of the drift that the layer lacks. `closure` is then a wrapper around it.
     """
 
     saved_attributes = ("sde_type",)
     names, basis, dt, initial_state, notes = map(of_layer, ("names", "basis", "dt", "initial_state", "notes"))
     signals, input_names, initial_time = map(of_layer, ("signals", "input_names", "initial_time"))
 
-    def __init__(self, layer: SPOpInfLayer, closure: Callable | None, diffusion: Callable | None = None) -> None:
+    def __init__(
+        self,
+        layer: SPOpInfLayer,
+        closure: Callable | None,
+        diffusion: Callable | None = None,
+        *,
+        scale_closure: bool = False,
+    ) -> None:
         super().__init__()
         if not isinstance(layer, SPOpInfLayer):
             raise SPOpInfError(f"layer is a {type(layer).__name__}. Pass an SPOpInfLayer first, then the closure.")
         for role, part in (("closure", closure), ("diffusion", diffusion)):
             _check_part(part, role, layer)
+        check_flag(scale_closure, "scale_closure")
+        if scale_closure and closure is not None and not isinstance(closure, StateNetwork):
+            wanted = later_arguments(closure)
+            seen: dict[str, Any] = {
+                "inputs": layer.inputs * ("u" in wanted),
+                "period": layer.period if "t" in wanted else None,
+            }
+            closure = ScaledClosure(layer.dim, closure, **seen).to(layer.fitted.device)
         self.dim, self.layer, self.closure, self.diffusion = layer.dim, layer, closure, diffusion
         if isinstance(diffusion, StateNetwork) and not layer.fitted.is_meta and layer.fitted and diffusion._is_blank():
             diffusion.size.copy_(layer.sigma.detach())
@@ -75,7 +94,7 @@ class HybridSDE(SDEModule):
         missing: str = "raise",
         distributed: bool = False,
     ) -> Self:
-        """Scale the built-in networks to data, given as to `fit`, and to what the fitted layer leaves unexplained.
+        """Scale the networks that allow it to data, given as to `fit`, and to what the layer leaves unexplained.
 
         A network that has been normalised or trained is left as it is.
         """
@@ -122,7 +141,7 @@ class HybridSDE(SDEModule):
         return self.layer.boundedness() if known else super().boundedness()
 
     def describe_additions(self) -> tuple[str, dict[str, Any]]:
-        closure, diffusion = (None if part is None else type(part).__name__ for part in (self.closure, self.diffusion))
+        closure, diffusion = (None if part is None else _name(part) for part in (self.closure, self.diffusion))
         sentences = [f"A network ({closure}) adds to this drift."] if closure else []
         sentences += [f"A network ({diffusion}) sets the size of the noise."] if diffusion else []
         return " ".join(sentences), {"closure": closure, "diffusion": diffusion}
@@ -136,6 +155,12 @@ class HybridSDE(SDEModule):
 
     def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> Knobs:
         return self.layer.calibration_knobs(metric, mean, interval)
+
+    def scale_noise(self, factor: float) -> bool:
+        if isinstance(self.diffusion, StateNetwork):
+            self.diffusion.size.mul_(factor)
+            return True
+        return not self._has_own_noise() and self.layer.scale_noise(factor)
 
     def prepare_training(self, record: Record, scheme: str, options: dict[str, Any]) -> None:
         if not self.layer.fitted:
@@ -231,13 +256,13 @@ class HybridSDE(SDEModule):
         return (self.layer.noise_factor / sigma[:, None].where(noisy, 1)).to(dtype).where(noisy, identity)
 
     def _polynomial(self) -> SDEForm | None:
-        built_in = has_form(self.closure, "closure") and has_form(self.diffusion, "diffusion")
-        form = self.layer._compiled() if built_in and not overrides(self, "amplitude") else None
+        closure = None if self.closure is None else closure_form(self.closure, self.dim, self.signals)
+        known = (closure is not None or self.closure is None) and has_form(self.diffusion, "diffusion")
+        form = self.layer._compiled() if known and not overrides(self, "amplitude") else None
         if form is None:
             return None
-        if isinstance(self.closure, StateNetwork):
-            form = form._replace(closure=state_form(self.closure, self.signals))
-        if isinstance(self.diffusion, StateNetwork):
+        form = form._replace(closure=closure)
+        if isinstance(self.diffusion, StatePerceptron):
             diffusion, mixing = state_form(self.diffusion, self.signals), self._mixing(torch.float64)
             noise = diffusion.size.double() if self.layer.noise == "diagonal" else diffusion.size[:, None] * mixing
             form = form._replace(noise=noise, diffusion=diffusion._replace(size=torch.ones_like(diffusion.size)))
@@ -267,6 +292,10 @@ def as_known_drift(model: HybridSDE) -> Drift:
     assert model.closure is not None
     closure = as_function(model.closure, torch.float64, model.signals)
     return lambda states, u=None, t=None: closure(states, model.signals.at(Drive(u, t)))
+
+
+def _name(part: Any) -> str:
+    return type(part.closure if isinstance(part, ScaledClosure) else part).__name__
 
 
 def _check_part(part: Any, role: str, layer: SPOpInfLayer) -> None:

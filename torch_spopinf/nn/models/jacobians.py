@@ -14,7 +14,7 @@ from torch_spopinf.nn.calls.calling import as_rows
 from torch_spopinf.nn.models.hybrid import HybridSDE
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.sde import drift_under
-from torch_spopinf.nn.networks.closures import HORIZON, DissipativeClosure, MLPClosure, StateNetwork
+from torch_spopinf.nn.networks.closures import HORIZON, DissipativeClosure, MLPClosure, StatePerceptron
 from torch_spopinf.nn.networks.functions import as_function, seen_by
 from torch_spopinf.structure.drift import drift_function, driven_drift
 from torch_spopinf.structure.signals import holding
@@ -29,19 +29,25 @@ def drift_and_diagonal(
     differentiate: Callable = value_and_jacobian,
     probes: Probes = None,
     signals: Tensor | None = None,
+    spread: Tensor | None = None,
 ) -> WithDiagonal:
     """Return the drift at states ``(..., r)``, and the diagonal of its Jacobian, both in that shape.
 
     Only a user's own code is handed to `differentiate`, which works like `value_and_jacobian`. With `probes`, a
     built-in network's diagonal is estimated without bias from that many random directions, which is cheaper.
     Signs ``(n, r)`` in place of a number are one probe for each stretch of ``n`` rows. An `MLPClosure` is then probed
-    on the first stretch alone, whose diagonal stands for the others'.
+    on the first stretch alone, whose diagonal stands for the others'. With the states' `spread`, such signs probe a
+    user's code too.
     """
     rows, signals = states.reshape(-1, model.dim), as_rows(signals, states)
 
     def by_autograd(function: Callable) -> WithDiagonal:
-        values, jacobian = differentiate(function, rows)
-        return values, jacobian.diagonal(dim1=-2, dim2=-1)
+        if spread is None or not isinstance(probes, Tensor):
+            values, jacobian = differentiate(function, rows)
+            return values, jacobian.diagonal(dim1=-2, dim2=-1)
+        signs = probes.repeat(len(rows) // len(probes), 1)
+        values, products = differentiate(function, rows, (signs / spread)[:, None])
+        return values, products[:, 0] * signs * spread
 
     def of_part(part: Any) -> WithDiagonal:
         if is_built_in(part, *_CLOSED_FORMS):
@@ -90,7 +96,7 @@ class _Pass(NamedTuple):
     entry: Tensor  # (n, r): the slope of the standardisation
 
     @classmethod
-    def of(cls, network: StateNetwork, rows: Tensor, signals: Tensor | None, probed: int | None = None) -> "_Pass":
+    def of(cls, network: StatePerceptron, rows: Tensor, signals: Tensor | None, probed: int | None = None) -> "_Pass":
         """Return the pass, with the Jacobian's factors at the first `probed` rows only if that is given."""
         first, *rest = layers = cast(list[nn.Linear], list(network.layers))
         scaled = ((rows - network.mean) / (HORIZON * network.spread)).to(first.weight.dtype).tanh()

@@ -14,7 +14,7 @@ from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.sde import Dynamics
 from torch_spopinf.nn.calls.arguments import checked_driving, checked_noise, checked_operators, require_constraint
-from torch_spopinf.nn.calls.builtin import overrides, renew_weights
+from torch_spopinf.nn.calls.builtin import computes_weights, overrides, renew_weights
 from torch_spopinf.nn.calls.calling import in_own_dtype
 from torch_spopinf.nn.calls.driving import signals_at
 from torch_spopinf.nn.models.fitting import fit_layer, standardizing_scale
@@ -53,7 +53,7 @@ class SPOpInfLayer(QuadraticParameters):
         input_range: ``(2, m)``: the lowest and the highest inputs that the fit saw, or that it was bounded for.
         basis: The `POD` whose coefficients the states are, if any.
         dt: The mean step of the record that the layer was fitted to.
-        scheme: The scheme of that fit.
+        scheme: The scheme of that fit, and `observation_sigma` the observation noise ``(r,)`` that it allowed for.
         initial_state: The last state of that record, at the `initial_time` if the layer has a season.
         notes: Free text; `autofit` says here what it chose. All these are saved with the model.
     """
@@ -234,6 +234,11 @@ class SPOpInfLayer(QuadraticParameters):
 
     def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> LayerKnobs:
         return LayerKnobs(self, metric, mean, interval)
+
+    def scale_noise(self, factor: float) -> bool:
+        if scalable := not computes_weights(self):
+            self.raw_noise.detach().mul_(factor)
+        return scalable
 
     def export_arrays(self) -> dict[str, Any]:
         renew_weights(self)

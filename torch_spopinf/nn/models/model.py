@@ -28,6 +28,7 @@ from torch_spopinf.nn.calls.calling import check_rows_are_independent, evaluatin
 from torch_spopinf.nn.calls.driving import drive_of_run, extent_of, warn_beyond
 from torch_spopinf.nn.files import modelfile
 from torch_spopinf.nn.models.protocol import ModelProtocol, advance, schedule_for, start_at, start_from
+from torch_spopinf.nn.models.samples import take_samples
 from torch_spopinf.structure.signals import Drive
 
 
@@ -146,7 +147,7 @@ class Model(ModelProtocol):
         """Write the model to one safetensors file, which `load` reads."""
         if any(map(has_other_hooks, self.modules())):
             warn("Hooks are code, which is never stored. If they change the model, add them again after loading.")
-        modelfile.write(self, path)
+        modelfile.write(self, path, take_samples(self))
 
     def equations(self, digits: int = 4) -> str:
         """Return the model as text, one equation a state. Terms that are exactly zero are left out."""

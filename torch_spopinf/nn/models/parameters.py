@@ -46,9 +46,11 @@ class QuadraticParameters(SDEModule):
         "sde_type",
         "input_names",
         "initial_time",
+        "observation_sigma",
     )
 
     scheme: str | None = None
+    observation_sigma: Tensor | None = None
 
     known_drift: Any
     raw_constant: nn.Parameter | None

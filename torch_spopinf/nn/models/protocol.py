@@ -98,6 +98,10 @@ class ModelProtocol(Portable):
         """Return them for a record with this `mean` and the energy ``|a @ metric|^2``, and rounds of an `interval`."""
         raise SPOpInfError(f"A {type(self).__name__} cannot be calibrated. Give it a calibration_knobs method.")
 
+    def scale_noise(self, factor: float) -> bool:
+        """Multiply the noise by a factor in place, and return whether that could be done."""
+        return False
+
     def prepare_training(self, record: Record, scheme: str, options: dict[str, Any]) -> None:
         """Fit in closed form whatever is not yet fitted, with these keywords of a layer's fit, and scale networks."""
 

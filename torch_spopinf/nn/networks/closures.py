@@ -26,53 +26,27 @@ CORE = 0.1  # a dissipative closure fades out within this share of the data's di
 
 
 class StateNetwork(Portable):
-    """A perceptron on standardised states, whose last layer starts at zero.
+    """A network of the states that is scaled to the data.
 
     The normalisation is held and applied in float64, so a float32 network sees every digit of data far from zero.
-
-    Args:
-        dim: The number of states, ``r``.
-        width: The number of units in each of the `depth` hidden layers.
-        dtype: That of the weights. States of any dtype are accepted, and answered in their own.
-        inputs: The layer's number of inputs, for a network that is to see them.
-        period: The layer's period, for one that is to see the season.
     """
 
     mean: Tensor
     spread: Tensor
     size: Tensor
     normalized: Tensor
-    signal_center: Tensor  # these three only in a network that sees signals
+    signal_center: Tensor  # these two only in a network that sees signals
     signal_scale: Tensor
-    signal_layer: nn.Linear
     signals = NO_SIGNALS  # the inputs, and the first harmonic, from which a network can make any other
 
-    def __init__(
-        self,
-        dim: int,
-        width: int = 64,
-        depth: int = 2,
-        *,
-        inputs: int = 0,
-        period: float | None = None,
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
+    def __init__(self, dim: int, inputs: int, period: float | None, device: torch.device | str | None) -> None:
         super().__init__()
-        self.signals = checked_signals(inputs, False, period, 1)
-        self.dim, self.width, self.depth = as_count(dim, "dim"), as_count(width, "width"), as_count(depth, "depth")
-        if depth > DEEPEST:
-            raise SPOpInfError(f"depth is {depth}. Choose at most {DEEPEST}, or write a module of your own.")
-        require_memory(8 * width * (2 * dim + depth * width), "This network", "Choose a smaller width.")
-        sizes = [self.dim, *[self.width] * self.depth, self.dim]
-        self.layers = nn.ModuleList(nn.Linear(m, n, device=device, dtype=dtype) for m, n in pairwise(sizes))
-        for parameter in self.layers[-1].parameters():
-            nn.init.zeros_(parameter)
+        self.dim, self.signals = as_count(dim, "dim"), checked_signals(inputs, False, period, 1)
+        require_memory(24 * self.dim, "This network", "Keep fewer states.")
         for name, value in (("mean", 0), ("spread", 1), ("size", 1)):
             self.register_buffer(name, torch.full((self.dim,), value, dtype=torch.float64, device=device))
         self.register_buffer("normalized", torch.zeros((), dtype=torch.bool, device=device))
         if count := self.signals.count:
-            self.signal_layer = nn.Linear(count, self.width, bias=False, device=device, dtype=dtype)
             self.register_buffer("signal_center", self.mean.new_zeros(count))
             self.register_buffer("signal_scale", self.mean.new_ones(count))
 
@@ -98,8 +72,8 @@ class StateNetwork(Portable):
         self.signal_scale[: len(center)] = half.where(half > 0, center.abs().where(center != 0, 1))
 
     def _is_blank(self) -> bool:
-        """Whether normalising would overwrite nothing: neither an earlier normalisation nor what was learned."""
-        return not (self.normalized or any(parameter.any() for parameter in self.layers[-1].parameters()))
+        """Whether normalising would overwrite nothing."""
+        return not self.normalized
 
     def forward(self, states: Any, u: Any = None, t: Any = None) -> Tensor:
         """Return the values at states ``(..., r)``, in their shape and dtype. An unseen `u` or `t` is ignored."""
@@ -113,6 +87,50 @@ class StateNetwork(Portable):
     def _function(self, dtype: torch.dtype) -> Drift:
         """Return the map from states to values that will be rounded to `dtype`, with its constants looked up once."""
         raise NotImplementedError
+
+    def _signal_arguments(self) -> dict[str, Any]:
+        return {"inputs": self.signals.inputs, "period": self.signals.period} if self.signals else {}
+
+
+class StatePerceptron(StateNetwork):
+    """A perceptron on standardised states, whose last layer starts at zero.
+
+    Args:
+        dim: The number of states, ``r``.
+        width: The number of units in each of the `depth` hidden layers.
+        dtype: That of the weights. States of any dtype are accepted, and answered in their own.
+        inputs: The layer's number of inputs, for a network that is to see them.
+        period: The layer's period, for one that is to see the season.
+    """
+
+    signal_layer: nn.Linear  # only in a network that sees signals
+
+    def __init__(
+        self,
+        dim: int,
+        width: int = 64,
+        depth: int = 2,
+        *,
+        inputs: int = 0,
+        period: float | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(dim, inputs, period, device)
+        self.width, self.depth = as_count(width, "width"), as_count(depth, "depth")
+        if depth > DEEPEST:
+            raise SPOpInfError(f"depth is {depth}. Choose at most {DEEPEST}, or write a module of your own.")
+        require_memory(8 * width * (2 * dim + depth * width), "This network", "Choose a smaller width.")
+        sizes = [self.dim, *[self.width] * self.depth, self.dim]
+        self.layers = nn.ModuleList(nn.Linear(m, n, device=device, dtype=dtype) for m, n in pairwise(sizes))
+        for parameter in self.layers[-1].parameters():
+            nn.init.zeros_(parameter)
+        if count := self.signals.count:
+            self.signal_layer = nn.Linear(count, self.width, bias=False, device=device, dtype=dtype)
+
+    def _is_blank(self) -> bool:
+        """What was learned counts too."""
+        return super()._is_blank() and not any(parameter.any() for parameter in self.layers[-1].parameters())
 
     def _perceptron(self) -> Drift:
         """Return the map from states to the last layer's output."""
@@ -151,11 +169,10 @@ class StateNetwork(Portable):
         return self.signal_layer(HORIZON * scaled.to(next(self.signal_layer.parameters()).dtype).tanh())
 
     def _arguments(self) -> dict[str, Any]:
-        seen = {"inputs": self.signals.inputs, "period": self.signals.period} if self.signals else {}
-        return {"dim": self.dim, "width": self.width, "depth": self.depth} | seen
+        return {"dim": self.dim, "width": self.width, "depth": self.depth} | self._signal_arguments()
 
 
-class MLPClosure(StateNetwork):
+class MLPClosure(StatePerceptron):
     """A drift of any shape. It starts at zero, and levels off far from the data."""
 
     def _function(self, dtype: torch.dtype) -> Drift:
@@ -163,7 +180,7 @@ class MLPClosure(StateNetwork):
         return lambda states, *signals: perceptron(states, *signals) * size
 
 
-class DissipativeClosure(StateNetwork):
+class DissipativeClosure(StatePerceptron):
     """A drift ``tau`` that never adds energy: ``u . W tau(a) <= 0`` with ``u = a - center``, whatever its weights.
 
     It is a network's output ``v``, less the part along ``u`` where that points outward:
@@ -240,7 +257,7 @@ class DissipativeClosure(StateNetwork):
         return super()._arguments() | energy
 
 
-class StateDependentNoise(StateNetwork):
+class StateDependentNoise(StatePerceptron):
     """A positive noise amplitude for each state, as a function of all of them. It starts at the layer's ``sigma``."""
 
     def _function(self, dtype: torch.dtype) -> Drift:

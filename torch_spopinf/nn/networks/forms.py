@@ -1,4 +1,4 @@
-"""The built-in networks as the compiled kernels take them. Anything else has no form, and runs in torch."""
+"""The built-in networks and plain perceptrons as the compiled kernels take them. Anything else runs in torch."""
 
 from typing import Any
 
@@ -7,16 +7,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_spopinf.integration.forms import CorrectorForm, Dissipation, Perceptron, StateForm
-from torch_spopinf.nn.calls.builtin import is_built_in
+from torch_spopinf.nn.calls.builtin import is_built_in, is_plain
 from torch_spopinf.nn.networks.closures import (
     HORIZON,
     DissipativeClosure,
     MLPClosure,
     StateDependentNoise,
-    StateNetwork,
+    StatePerceptron,
 )
 from torch_spopinf.nn.networks.corrector import Corrector
 from torch_spopinf.nn.networks.memory import MemoryGRU, MemoryMLP, MemoryRing
+from torch_spopinf.nn.networks.scaled import ScaledClosure
+from torch_spopinf.nn.networks.sequential import as_perceptron
 from torch_spopinf.structure.features import CHANNELS
 from torch_spopinf.structure.signals import Signals
 
@@ -29,15 +31,26 @@ ROLES: dict[str, tuple[type, ...]] = {
 
 def has_form(network: Any, role: str) -> bool:
     """Whether the part in a role is None, or built in and not in half precision."""
-    if network is None:
-        return True
-    if not is_built_in(network, *ROLES[role]) or torch.is_autocast_enabled("cpu"):
-        return False
-    fixed = not any(buffer.requires_grad for buffer in network.buffers())  # no kernel has a gradient for those
-    return fixed and all(weight.dtype in (torch.float32, torch.float64) for weight in network.parameters())
+    return network is None or (is_built_in(network, *ROLES[role]) and _suits_kernels(network))
 
 
-def state_form(network: StateNetwork, signals: Signals) -> StateForm:
+def closure_form(closure: Any, dim: int, signals: Signals) -> StateForm | None:
+    """Return the form of a built-in closure, or of a user's perceptron. None for any other."""
+    if has_form(closure, "closure"):
+        return state_form(closure, signals)
+    scaled = type(closure) is ScaledClosure and is_plain(closure)
+    perceptron = as_perceptron(closure.closure if scaled else closure, dim)
+    if perceptron is None or not _suits_kernels(closure):
+        return None
+    if not scaled:
+        ones = torch.ones(dim, dtype=torch.float64, device="cpu")
+        return StateForm(perceptron, 0 * ones, ones, ones, levelled=False)
+    ((first, bias), *later), slope = perceptron.layers, 1 / (HORIZON * closure.spread)
+    perceptron = perceptron._replace(layers=[(HORIZON * first, bias), *later])
+    return StateForm(perceptron, -closure.mean * slope, slope, closure.size)
+
+
+def state_form(network: StatePerceptron, signals: Signals) -> StateForm:
     """Return the form of a closure or a diffusion in a model with these signals."""
     (first, bias), *later = _layers(network)
     mean, spread = network.mean, network.spread
@@ -65,6 +78,12 @@ def corrector_form(corrector: Corrector) -> CorrectorForm:
     else:
         perceptron, hidden = Perceptron(_layers(network), _in_order(corrector.sizes.numel() + signals)), 0
     return CorrectorForm(perceptron, corrector.sizes, corrector.unit, hidden, signals, corrector.seen, corrector)
+
+
+def _suits_kernels(network: Any) -> bool:
+    fixed = not any(buffer.requires_grad for buffer in network.buffers())  # no kernel has a gradient for those
+    precise = all(weight.dtype in (torch.float32, torch.float64) for weight in network.parameters())
+    return fixed and precise and not torch.is_autocast_enabled("cpu")
 
 
 def _layers(network: Any) -> list[tuple[Tensor, Tensor]]:

@@ -4,16 +4,15 @@ import math
 from collections.abc import Iterator, Sequence
 
 from torch_spopinf.analysis.climate import FAITHFUL
+from torch_spopinf.analysis.judge import BEHIND, NARROW
 from torch_spopinf.errors import option, wording
 from torch_spopinf.estimation.findings import REDUNDANT
 from torch_spopinf.tuning.candidates import starts
-from torch_spopinf.tuning.search import Finalist
+from torch_spopinf.tuning.finishing import Finalist
 from torch_spopinf.tuning.trials import Trials
 
 SHOWN = 8  # candidates in the table
 CONSTRAINT_COSTS = 2.0  # forecasts this many times worse than without the constraint put it in doubt
-BEHIND = 1.03  # an energy score this many times the VAR's is worth a warning
-NARROW = 0.5  # so is a memory's spread below this share of its error
 
 
 def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> str:

@@ -1,6 +1,7 @@
 """Training with nobody at the controls, for `autofit`."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from torch_spopinf._progress import progress
 from torch_spopinf.data.record import Record
@@ -48,12 +50,14 @@ def train_network(model: Model, record: Record, seed: int, thorough: bool = Fals
             num_sanity_val_steps=0,
             log_every_n_steps=10,
             logger=CSVLogger("."),
+            plugins=[LightningEnvironment()],  # it runs in this process alone, whatever a cluster's variables say
             callbacks=[_Ticker(bar), *stopping],
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        trainer.fit(module, data)
+        with _interruptible():
+            trainer.fit(module, data)
     model.to(device)  # Lightning hands it back on the CPU
     return hold_out_end(record, VALIDATION, module.window, consecutive=False)[1]
 
@@ -66,6 +70,19 @@ class _Ticker(Callback):
 
     def on_train_batch_end(self, *arguments: Any) -> None:
         self.bar.update()
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Lightning answers Ctrl-C by ignoring any further one and ending the program. Let the caller have it instead."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as ending:
+        if not isinstance(ending.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise KeyboardInterrupt from None
 
 
 @contextmanager

@@ -8,18 +8,16 @@ import torch
 from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.analysis.climate import require_variation
+from torch_spopinf.automatic import neural, notes
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, option, quietly, warn, wording
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.structure.signals import Signals
-from torch_spopinf.tuning import neural, notes
 from torch_spopinf.tuning.placement import fastest_device
 from torch_spopinf.tuning.search import best_model
-from torch_spopinf.tuning.trials import Trials, task_of
-
-FEWEST = 8  # transitions, of which a quarter is held out
+from torch_spopinf.tuning.trials import FEWEST, Trials, task_of
 
 
 @torch.no_grad()

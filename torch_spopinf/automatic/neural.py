@@ -16,7 +16,7 @@ from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.networks.memory import MemoryMLP, MemoryRing
 from torch_spopinf.structure.features import RESIDUALS
 from torch_spopinf.tuning.candidates import Candidate
-from torch_spopinf.tuning.search import Finalist, calibrated
+from torch_spopinf.tuning.finishing import Finalist, calibrated
 from torch_spopinf.tuning.trials import Trials
 
 INPUT_LAGS = 24  # a band-limited input acts between its samples too, and this many of them say how
@@ -57,8 +57,8 @@ def _with_short_past(trials: Trials, linear: Finalist) -> list[Finalist]:
 
 def _attempt(trials: Trials, linear: Finalist, start: Finalist, kind: type[nn.Module]) -> tuple[Finalist | None, str]:
     """Train a network on the memory `start`, and judge the two together against the `linear` one."""
+    from torch_spopinf.automatic.unattended import train_network
     from torch_spopinf.training.evaluation import seeded  # Lightning takes seconds to import
-    from torch_spopinf.training.unattended import train_network
 
     model, record = copied(start.model), trials.fitter(linear.candidate).record
     with seeded(trials.seed, record.device):

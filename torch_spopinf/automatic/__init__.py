@@ -1,0 +1,1 @@
+"""`autofit`: the search, any network on top of it, and the account of what was chosen."""

@@ -1,0 +1,123 @@
+"""The closed-form model from which default training starts, and on which it ends if the network does not help."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+
+from torch_spopinf._progress import progress
+from torch_spopinf.analysis.climate import require_variation, snapshots
+from torch_spopinf.analysis.judge import Verdict
+from torch_spopinf.data.record import Record
+from torch_spopinf.data.regular import at_one_step
+from torch_spopinf.data.splitting import Split
+from torch_spopinf.errors import quietly
+from torch_spopinf.nn.models import coefficients
+from torch_spopinf.nn.models.layer import SPOpInfLayer, find_layer, layer_of
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.scales import typical_sizes
+from torch_spopinf.nn.networks.silencing import is_silent, silence
+from torch_spopinf.training.closed_form import is_frozen
+from torch_spopinf.training.comparison import LEAST_TO_CHOOSE, Referee
+from torch_spopinf.training.weights import Weights, in_first_process
+from torch_spopinf.tuning.finishing import simplest_of_the_best
+from torch_spopinf.tuning.fitter import REFUSALS
+from torch_spopinf.tuning.placement import fastest_device
+from torch_spopinf.tuning.search import best_model
+from torch_spopinf.tuning.trials import FEWEST, Trials, task_of
+
+
+@torch.no_grad()
+def prepare(trainer: Trainer, model: Model, split: Split, options: dict[str, Any]) -> None:
+    """Fit whatever is unfitted, by the scheme that suits the data, and scale the networks.
+
+    The fit takes the held-out part too. It is the result if the network does not help, and on a short record it needs
+    every snapshot. A hybrid shares it, so the held-out part still tells what the network adds.
+
+    Args:
+        options: The user's keywords for the layer's fit. With any, only the scheme is chosen.
+    """
+    layer, states = find_layer(model), snapshots(replace(split.whole, sharded=False))
+    was_fitted = layer is None or bool(layer.fitted)
+    account = "" if layer is None or was_fitted else _fit(trainer, model, layer, split, options)
+    model.prepare_training(split.whole, "midpoint", options)
+    model.notes += account
+    if layer is None or model.discrete_time:
+        return
+    given = Weights.of(model)
+    if silence(model, states):
+        _keep_best(trainer, model, [Weights.of(model), given], split)
+    if was_fitted and not is_frozen(model) and in_first_process(trainer, lambda: is_silent(model, states)):
+        _review(trainer, layer, split)
+
+
+def _fit(trainer: Trainer, model: Model, layer: SPOpInfLayer, split: Split, options: dict[str, Any]) -> str:
+    """Fit the layer, and with it a memory whose lags are left open. Return what the search chose, in words."""
+    record = split.whole
+    part = model if getattr(model, "chooses_lags", False) and model.base is layer else layer
+    searchable = not options and not record.sharded and not getattr(trainer, "fast_dev_run", False)
+    if found := searchable and in_first_process(trainer, lambda: _searched(layer, record, part.discrete_time)):
+        weights, account = found
+        weights.load_into(part)
+        return account
+    layer.fit(record, scheme="midpoint", **options)
+    _keep_best(trainer, layer, _with_refit(layer, lambda: layer.fit(record, scheme="euler", **options)), split)
+    return ""
+
+
+def _review(trainer: Trainer, layer: SPOpInfLayer, split: Split) -> None:
+    """Mend what a fitted layer has by default and not by choice: Euler's scheme, or beside given operators no noise."""
+    if layer.scheme == "euler" and layer.observation_sigma is None and "autofit" not in layer.notes:
+        bounded = layer.boundedness().bounded
+        variants = _with_refit(layer, lambda: layer.refit(split.training, scheme="midpoint", bounded=bounded))
+        _keep_best(trainer, layer, variants, split)
+    if layer.scheme is None and not layer.sigma.any():  # no gradient could raise it from there
+        coefficients.set_sigma(layer, typical_sizes(layer, split.whole)[3])
+
+
+def _searched(layer: SPOpInfLayer, record: Record, memory: bool) -> tuple[Weights, str] | None:
+    """Return the model on such a layer that `autofit` would choose, if any, and its settings in words."""
+    if record.count() < FEWEST:
+        return None
+    record = record.to(layer.fitted.device)
+    record = record.to(fastest_device(record, layer.known_drift))
+    with suppress(*REFUSALS), quietly(), progress("Trying models", unit="model") as bar:
+        require_variation(record)
+        record = at_one_step(record, "A memory") if memory else record
+        task = task_of(record, layer.signals, memory)
+        chosen = best_model(Trials(record, task, coefficients.form(layer), False, 0, bar.update))
+        fitted = layer_of(chosen.model)
+        fitted.basis, fitted.sde_type = layer.basis, layer.sde_type
+        fitted.names, fitted.input_names = fitted.names or layer.names, fitted.input_names or layer.input_names
+        words = ", ".join([chosen.candidate.describe(task.dim, task.signals), *chosen.remedies])
+        return Weights.of(chosen.model), f"Its closed-form part was chosen as by autofit: {words}."
+    return None
+
+
+def _with_refit(layer: SPOpInfLayer, refit: Callable[[], Any]) -> list[Weights]:
+    """Return the layer as it is, and as it is after another fit if that succeeds."""
+    variants, notes = [Weights.of(layer)], layer.notes
+    with suppress(*REFUSALS), quietly():
+        refit()
+        layer.notes = notes
+        variants.append(Weights.of(layer))
+    return variants
+
+
+def _keep_best(trainer: Trainer, model: Model, variants: list[Weights], split: Split) -> None:
+    """Make the model the first of its variants that no other beats in forecasts."""
+
+    def best() -> Weights:
+        with suppress(*REFUSALS), quietly():
+            variants[0].load_into(model)
+            referee, verdicts = Referee(model, split, LEAST_TO_CHOOSE, chooses=True), []
+            for variant in variants:
+                variant.load_into(model)
+                verdicts.append(Verdict(referee.score(model)))
+            return variants[simplest_of_the_best(list(range(len(variants))), verdicts.__getitem__)]
+        return variants[0]
+
+    in_first_process(trainer, best).load_into(model)

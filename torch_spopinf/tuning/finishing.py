@@ -1,0 +1,94 @@
+"""Giving the best of some models the record's climate, for the search and for the end of training alike."""
+
+import math
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from torch_spopinf.analysis.climate import CLOSE, Climate
+from torch_spopinf.analysis.judge import TIE, Score, Verdict
+from torch_spopinf.integration.brownian import as_generator
+from torch_spopinf.nn.calls.builtin import copied
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.tuning.controller import Controller
+
+ROUNDS, RECORDS = 800, 100  # a brisker calibration than the default still has the variance to a percent or two
+
+Choice = TypeVar("Choice")
+Scorer = Callable[[Model], Score]
+
+
+class Examiner(Protocol):
+    """What puts models to the judge, on one record."""
+
+    climate: Climate
+    seed: int
+
+    def judge(self, model: Model, score: Score | None) -> Verdict: ...
+
+
+class Finalist(NamedTuple):
+    """A model of the whole record, the candidate that it came from, and what was done to it since, in words."""
+
+    model: Model
+    candidate: Any
+    verdict: Verdict
+    remedies: tuple[str, ...] = ()
+
+
+def simplest_of_the_best(choices: list[Choice], verdict: Callable[[Choice], Verdict], margin: float = TIE) -> Choice:
+    """The one-standard-error rule: return the first choice that the best one does not beat."""
+    best = min(map(verdict, choices), key=attrgetter("loss"))
+    return next(choice for choice in choices if not best.beats(verdict(choice), margin))
+
+
+def best_finalist(
+    choices: list[Choice],
+    attempt: Callable[[Choice], Verdict],
+    finish: Callable[[Choice], Finalist | None],
+    margin: float = TIE,
+) -> Finalist | None:
+    """Return the simplest of the best, once each has been finished. `attempt` judges one by its forecasts alone.
+
+    Its long run can only add to a choice's loss, so one that would lose without any is never finished.
+    """
+    finalists: dict[Choice, Finalist] = {}
+
+    def winner(verdicts: dict[Choice, Verdict]) -> Choice:
+        verdicts = {each: finalist.verdict for each, finalist in finalists.items()} | verdicts
+        return simplest_of_the_best([each for each in choices if each in verdicts], verdicts.__getitem__, margin)
+
+    for choice in dict.fromkeys([simplest_of_the_best(choices, attempt, margin), *choices]):
+        if winner({choice: attempt(choice)}) == choice and (finalist := finish(choice)) is not None:
+            finalists[choice] = finalist
+    return finalists[winner({})] if finalists else None
+
+
+def calibrated(examiner: Examiner, plain: Finalist, score: Scorer) -> Finalist:
+    """Return the best of a model and its calibrations. The second costs more skill, so it has to be needed."""
+
+    def tried(origin: Finalist, uniform: bool, words: str) -> Finalist:
+        controller = Controller(model := copied(origin.model), examiner.climate)
+        if not (uniform and controller.knobs.solve(examiner.climate.variance)):
+            generator = as_generator(examiner.seed, examiner.climate.mean.device)
+            controller.steer(ROUNDS, controller.members_for(RECORDS, ROUNDS), generator, uniform)
+        return rejudged(examiner, origin, model, f"calibrated in its {words}", score)
+
+    best = plain
+    if (climate := best.verdict.climate) is not None and climate.worst > CLOSE:
+        best = better(best, tried(plain, True, "mean and total variance"))
+    if (climate := best.verdict.climate) is not None and (not climate.faithful or climate.misplaced / 2 > CLOSE):
+        origin = plain if math.isfinite(plain.verdict.loss) else best  # the controller cannot catch what diverges
+        best = better(best, tried(origin, False, "covariance"))
+    return best
+
+
+def rejudged(examiner: Examiner, origin: Finalist, model: Model, remedy: str, score: Scorer) -> Finalist:
+    """Both models have seen the stretches that `score` forecasts, so only the change in those forecasts counts."""
+    assert origin.verdict.score is not None
+    moved = origin.verdict.score.moved_as(score(origin.model), score(model))
+    return Finalist(model, origin.candidate, examiner.judge(model, moved), (*origin.remedies, remedy))
+
+
+def better(incumbent: Finalist, challenger: Finalist) -> Finalist:
+    return challenger if challenger.verdict.beats(incumbent.verdict) else incumbent
