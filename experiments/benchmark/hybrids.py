@@ -35,6 +35,7 @@ def main(settings: Settings) -> str:
         _paths(settings, "Hybrid, r = 8, one path", hybrid, _hybrid_step, x[:1], 50_000, 1.5),
         _paths(settings, "Hybrid, r = 8, 256 members", hybrid, _hybrid_step, x[:256], 1000, 2),
         _gradient(settings, hybrid, x[:64]),
+        _gradient(settings, hybrid, x[:512]),
         _paths(settings, "Lorenz-96, r = 40, 40 members", ring, _ring_step, lorenz96_record(40, 4000)[:40], 4000, 1.5),
         _remembering(settings, "Memory with a network, one path", memory, histories[:, :1], 30_000),
         _remembering(settings, "Memory with a network, 256 members", memory, histories, 500),
@@ -43,7 +44,7 @@ def main(settings: Settings) -> str:
 
 
 def torch_steppers(settings: Settings) -> str:
-    """What `torch.compile` gains for a closure of one's own, which no kernel takes."""
+    """What `torch.compile` gains over the plain torch loop."""
     torch.manual_seed(0)
     x, steps = lorenz96_record(8, 4000).to(settings.device), settings.size(2000, 8)
     closure = torch.nn.Sequential(torch.nn.Linear(8, 64), torch.nn.Tanh(), torch.nn.Linear(64, 8)).to(settings.device)
@@ -165,7 +166,7 @@ def _gradient(settings: Settings, model: sp.HybridSDE, starts: Tensor, steps: in
 
     times = _race(settings, ours, theirs, draws.shape, rounds=31)
     last_weights = ours(increments=DT**0.5 * draws)[-2], np.array(theirs(draws.numpy())["layers"][-1][0]).T
-    work = f"Rollout and gradient of that hybrid, 64 members, {steps} steps"
+    work = f"Rollout and gradient of that hybrid, {len(starts)} members, {steps} steps"
     return compare(work, "JAX scan", *times, 1.5, relative_difference(*last_weights))
 
 

@@ -96,10 +96,11 @@ def measured(folder: Path, key: str) -> Record:
     return Record(name, states, dt, states, lead=leads[2], leads=leads)
 
 
-def two_scale() -> Record:
+def two_scale(every: int = 1) -> Record:
     """Return the slow variables of two-scale Lorenz-96: 200 time units to fit, and 100 more to forecast."""
-    states = two_scale_record(300.0, 0.005, 0)
-    return Record("Lorenz-96", states[:40_000], 0.005, states, 100, states[40_000:], leads=(20, 40, 100, 200))
+    states, cut, dt = two_scale_record(300.0, 0.005, 0)[::every], 40_000 // every, 0.005 * every
+    name, leads = "Lorenz-96" + f", every {dt:g}" * (every > 1), tuple(lead // every for lead in (20, 40, 100, 200))
+    return Record(name, states[:cut], dt, states, leads[2], states[cut:], leads)
 
 
 def public_records(folder: Path, quick: bool) -> list[Record]:

@@ -14,7 +14,7 @@ import torch
 
 import torch_spopinf as sp
 from experiments.real_data import measures, records
-from experiments.real_data.common import Fit, Study
+from experiments.real_data.common import Study
 from experiments.real_data.records import Record
 from experiments.reporting import markdown_table, number, output_folder, write_report
 from experiments.skill import models
@@ -34,21 +34,8 @@ RECORDS = {
 }
 
 
-def fitted(study: Study, name: str, record: Record, seed: int) -> Fit:
-    if name in models.AUTOMATIC:
-        return study.fit(models.AUTOMATIC[name], record, seed=seed)
-    start = fitted(study, "Layer", record, seed)
-    steps = 2 if study.quick else models.STEPS
-
-    def hybrid(record: Record, seed: int) -> sp.HybridSDE:
-        return models.hybrid(record, seed, layer=start.model, steps=steps)
-
-    trained = study.fit(hybrid, record, seed=seed)
-    return trained._replace(seconds=start.seconds + trained.seconds)
-
-
 def measure(study: Study, name: str, record: Record, seed: int) -> dict[str, Any]:
-    model, seconds, warned = fitted(study, name, record, seed)
+    model, seconds, warned = study.fit(models.AUTOMATIC[name], record, seed=seed)
     verified = measures.verified(model, record, seed)
     result = {
         "over": {rival: measures.over(verified, skill) for rival, skill in verified.baselines.items()},
@@ -105,13 +92,13 @@ def main(arguments: list[str] | None = None) -> dict[str, dict[str, list[dict[st
     parser.add_argument("--records", nargs="*", choices=RECORDS, default=list(RECORDS))
     parser.add_argument("--models", nargs="*", choices=models.NAMES, default=models.NAMES)
     parser.add_argument("--seeds", nargs="*", type=int, default=[0, 1, 2])
-    parser.add_argument("--quick", action="store_true", help="one layer and one hybrid of a short made-up record")
+    parser.add_argument("--quick", action="store_true", help="one layer and one memory of a short made-up record")
     options = parser.parse_args(arguments)
     study, folder = Study(options.data, options.quick, reuse=True), output_folder("skill", *["quick"] * options.quick)
     cases = [("quick", 0, name) for name in models.NAMES[:2]] if options.quick else []
     for key, seed, name in cases or product(options.records, options.seeds, options.models):
         if not (path := folder / f"{key} {name} {seed}.json").exists():
-            record = _short_record() if options.quick else RECORDS[key](options.data).split()
+            record = short_record() if options.quick else RECORDS[key](options.data).split()
             path.write_text(json.dumps(result := measure(study, name, record, seed)), encoding="utf-8")
             print(record.name, seed, *row([result]), sep=" | ", flush=True)
     results = on_disk(folder, ["quick", *RECORDS])
@@ -119,7 +106,7 @@ def main(arguments: list[str] | None = None) -> dict[str, dict[str, list[dict[st
     return results
 
 
-def _short_record() -> Record:
+def short_record() -> Record:
     x = sp.SPOpInfLayer.from_operators(torch.zeros(1, 1, 1), [[-1.0]], sigma=1.0).simulate([0.0], 600, 0.2, seed=0)
     return Record("Relaxation", x.double(), 0.2, x.double(), lead=2, leads=(1, 2)).split()
 

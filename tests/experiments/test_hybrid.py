@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from experiments.hybrid import known, lorenz96, rollouts, safety, scores, systems
+from experiments.hybrid import defaults, known, lorenz96, rollouts, scores, systems
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -36,11 +36,15 @@ def test_an_experiment_runs_quickly_and_writes_its_table(experiment, outputs):
     assert (outputs / "lightning_logs" / "version_0" / "config.yaml").is_file()
 
 
-def test_the_safety_study_runs_quickly_and_writes_its_table(outputs):
-    (row,) = safety.main(["--quick"])
-    assert row["Loss, kept"] <= row["Loss, start"] and "Step kept" in (outputs / "safety.md").read_text(
-        encoding="utf-8"
-    )
+def test_the_study_of_the_defaults_runs_quickly_and_writes_its_table(outputs):
+    (run,) = defaults.main(["--quick"])
+    assert run["start"] < 1.03 and "Network kept" in (outputs / "defaults.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.study
+def test_default_training_is_safe_on_every_record(public_data):
+    runs = defaults.main(["--data", str(public_data), "--seeds", "0"])
+    assert all(run["start"] < 1.03 and abs(run["variance"] - 1) < 0.15 for run in runs)
 
 
 @pytest.mark.study

@@ -12,7 +12,7 @@ def test_the_study_runs_quickly_and_writes_its_table(tmp_path, monkeypatch):
     monkeypatch.setenv("SPOPINF_OUTPUTS", str(tmp_path))
     (layer,) = study.main(["--quick"])["quick"]["Layer"]
     assert layer["over"]["var"] == pytest.approx(1, abs=0.1)  # the record is one that a VAR describes
-    assert "| Hybrid |" in (tmp_path / "skill" / "quick" / "skill.md").read_text(encoding="utf-8")
+    assert "| Memory |" in (tmp_path / "skill" / "quick" / "skill.md").read_text(encoding="utf-8")
 
 
 def test_the_polynomial_baseline_recovers_the_cubic_of_its_own_path():

@@ -68,7 +68,7 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(x, hybrid, trainer, 
 
 def test_training_on_other_data_starts_from_the_trained_function(x, hybrid, trainer):
     model = hybrid(diffusion=True)
-    trainer().fit(ClosureModule(model, keep="last"), TrajectoryDataModule(x, 0.01))
+    trainer().fit(ClosureModule(model, "likelihood", keep="last"), TrajectoryDataModule(x, 0.01))
     before = copy.deepcopy(model)
     trainer(1).fit(ClosureModule(model, learning_rate=1e-12, compare=False), TrajectoryDataModule(2 * x + 1, 0.01))
     torch.testing.assert_close((model(x), model.amplitude(x)), (before(x), before.amplitude(x)))

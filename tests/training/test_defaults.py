@@ -31,8 +31,8 @@ def van_der_pol():
     return truth.simulate(torch.tensor([2.0, 0.0]).double(), 3000, DT, substeps=2, seed=0)
 
 
-def midpoint_layer(x, **options):
-    layer = sp.SPOpInfLayer(x.shape[1])
+def midpoint_layer(x, constant=True, **options):
+    layer = sp.SPOpInfLayer(x.shape[1], constant=constant)
     layer.fit(x, DT, scheme="midpoint", **options)
     return layer
 
@@ -99,6 +99,14 @@ def test_a_layer_with_too_little_noise_and_too_much_damping_is_mended(linear, tr
     trainer(1).fit(ClosureModule(sp.HybridSDE(layer, sp.MLPClosure(2, 8))), TrajectoryDataModule(linear, DT))
     assert layer.sigma.tolist() == pytest.approx([1, 1], rel=0.2)
     assert variance_ratio(layer, linear) == pytest.approx(1, abs=0.1)
+
+
+def test_a_layer_without_a_constant_is_calibrated_and_its_run_resumed(linear, trainer):
+    layer = midpoint_layer(linear, constant=False)
+    module, data = ClosureModule(sp.HybridSDE(layer, sp.MLPClosure(2, 8))), TrajectoryDataModule(linear + 0.5, DT)
+    (run := trainer(1, enable_checkpointing=True)).fit(module, data)
+    assert layer.simulate([0.0, 0.0], 20_000, DT, seed=0).mean().item() == pytest.approx(0.5, abs=0.15)
+    trainer(2).fit(module, data, ckpt_path=run.checkpoint_callback.best_model_path)
 
 
 def test_operators_without_noise_are_given_some(linear, trainer):

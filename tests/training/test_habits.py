@@ -22,7 +22,7 @@ import torch_spopinf as sp
 from torch_spopinf.training import ClosureModule, EnergyScore, Likelihood, TrajectoryDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-Module = partial(ClosureModule, keep="last", compare=False)
+Module = partial(ClosureModule, keep="last", compare=False, fit_options={"tol": 1e-6})  # any option spares the search
 
 
 @pytest.fixture

@@ -64,7 +64,7 @@ def test_steps_in_a_large_state_do_not_leak_into_a_small_one(hybrid, trainer):
     units = torch.tensor([1e-4, 1, 1e4], dtype=torch.float64)
     calm = sp.SPOpInfLayer.from_operators(torch.zeros(3, 3, 3), -torch.eye(3), sigma=units)
     x, model = calm.simulate(units.expand(20, -1), 200, 0.05, method="euler", seed=0), hybrid()
-    trainer(20).fit(ClosureModule(model, keep="last"), TrajectoryDataModule(x, 0.05))
+    trainer(20).fit(ClosureModule(model, "likelihood", keep="last"), TrajectoryDataModule(x, 0.05))
     assert ((model(x) - calm(x)).std((0, 1)) < 0.5 * x.std((0, 1))).all()
 
 
@@ -199,14 +199,16 @@ def test_a_closure_and_an_optimizer_of_ones_own(x, trainer, options):
     (batch,) = data.train_dataloader()
     model.layer.fit(data.record)
     before = Likelihood()(model, batch)
-    trainer(4).fit(ClosureModule(model, keep="last", **options), data)
+    trainer(4).fit(ClosureModule(model, "likelihood", keep="last", **options), data)
     assert Likelihood()(model, batch) < before
 
 
 def test_the_rate_rises_and_decays_to_zero(x, hybrid, trainer):
     rates = []
     watcher = LambdaCallback(on_train_batch_start=lambda run, *_: rates.append(run.optimizers[0].param_groups[0]["lr"]))
-    trainer(-1, max_epochs=8, callbacks=watcher).fit(ClosureModule(hybrid()), TrajectoryDataModule(x, 0.01))
+    trainer(-1, max_epochs=8, callbacks=watcher).fit(
+        ClosureModule(hybrid(), "likelihood"), TrajectoryDataModule(x, 0.01)
+    )
     assert rates[0] < max(rates) <= 0.01 and rates[-1] < 1e-4
 
 

@@ -74,13 +74,14 @@ class Verdict(NamedTuple):
     score: Score | None = None
     climate: ClimateErrors | None = None
     scatter: float = 0.0  # of the long run, if that is to count as an error of the climate
+    limit: float = math.inf  # an error of the climate beyond which no skill makes up for it
 
     @property
     def loss(self) -> float:
         """Forecasts and the long run in one number. Lower is better."""
         forecasts = 0.0 if self.score is None else self.score.value
         error = 0.0 if self.climate is None else max(self.climate.worst, self.scatter)
-        return forecasts + CLIMATE_WEIGHT * error**2
+        return forecasts + CLIMATE_WEIGHT * error**2 if error <= self.limit else math.inf
 
     def beats(self, other: "Verdict", margin: float = TIE) -> bool:
         """Whether the loss is lower by more than its standard error, and than the `margin`."""

@@ -81,7 +81,7 @@ def _attempt(trials: Trials, linear: Finalist, start: Finalist, kind: type[nn.Mo
         trained = calibrated(trials, trained._replace(verdict=trials.judge(model, after)), score)
     else:
         rival = Verdict(before)
-    (final, climate, _), name = trained.verdict, f"A {kind.__name__}"
+    (final, climate, *_), name = trained.verdict, f"A {kind.__name__}"
     assert final is not None and linear.verdict.score is not None
     ratio = math.exp(final.value - before.value)
     figures = f"on the held-out end of the record its energy score is {ratio:.3f} of the linear memory's"

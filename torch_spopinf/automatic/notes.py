@@ -43,7 +43,7 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
 
 def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
     """Yield the reasons not to trust the model."""
-    (score, climate, scatter), candidate = chosen.verdict, chosen.candidate
+    (score, climate, scatter, _), candidate = chosen.verdict, chosen.candidate
     assert score is not None
     fit = trials.fitter(candidate).layer(candidate.base).result
     yield from (warning for warning in fit.warnings if warning.startswith(REDUNDANT))

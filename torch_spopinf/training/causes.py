@@ -5,17 +5,22 @@ from collections.abc import Iterator
 from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.analysis.judge import BEHIND, NARROW
 from torch_spopinf.data.record import Record
-from torch_spopinf.nn.models.layer import find_layer
+from torch_spopinf.nn.models.layer import find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training.comparison import Comparison
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss, observation_sigma
 from torch_spopinf.training.objective import Objective
+from torch_spopinf.training.safeguard import Ending
 
 BY_DEFAULT = "Leave out loss, scheme and layer_mode"
 
 
-def harm(comparison: Comparison, objective: Objective, chosen: bool) -> Iterator[str]:
-    """Yield a warning for each thing that got worse. `chosen` says that the judge chose the model, as the least bad."""
+def harm(ending: Ending, objective: Objective) -> Iterator[str]:
+    """Yield a warning for each thing that got worse. A model that the judge has chosen is at least the least bad."""
+    comparison, chosen = ending.comparison, ending.chosen
+    if comparison is None:
+        yield from filter(None, [ending.failure])
+        return
     start, end = comparison.start.climate, comparison.end.climate
     if chosen and comparison.has_climate and not end.faithful:
         yield (
@@ -80,6 +85,15 @@ def mishaps(model: Model, objective: Objective, record: Record, diverged: int, s
     if skipped:
         cause = _no_noise(model) or "The loss or a network overflowed, so check them at the data's extremes."
         yield f"In training, {skipped} steps were skipped because their gradient was not finite. {cause}"
+
+
+def lost_certificate(model: Model) -> Iterator[str]:
+    """Yield a warning if a layer that had one has none."""
+    if layer_of(model).certificate() is None:
+        yield (
+            "The layer lost its certificate as its drift was trained, so the hybrid may be unbounded. To keep it, "
+            'choose layer_mode="noise", or "refit" with fit_options={"bounded": True}.'
+        )
 
 
 def _why_worse(comparison: Comparison, objective: Objective) -> str:

@@ -13,6 +13,7 @@ from torch_spopinf.nn.models.layer import find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.networks.closures import DissipativeClosure, MLPClosure
 from torch_spopinf.nn.networks.sequential import as_perceptron
+from torch_spopinf.training.losses import observation_sigma
 
 LAYER_MODES = ("gradient", "noise", "frozen", "refit")
 FIRST_FIT_OPTIONS = ("sparse", "standardize")  # a refit keeps what these chose
@@ -44,7 +45,8 @@ def default_mode(model: Model) -> str:
     """Return the `layer_mode` of default training.
 
     Beside a perceptron, which can take any shape, the layer's drift gains nothing by gradient and may lose its bound.
-    Any other closure, or a known drift that learns, needs the layer to give way to it.
+    Any other closure, or a known drift that learns, needs the layer to give way to it. A noise that the fit has
+    told apart from the observations' stays too, since forecasts show the difference less well.
     """
     parts = model.named_parts()
     closure, known = parts.get("closure"), parts.get("known drift")
@@ -52,7 +54,9 @@ def default_mode(model: Model) -> str:
         return "gradient"
     with evaluating(model):
         flexible = isinstance(closure, MLPClosure) or as_perceptron(getattr(closure, "closure", closure), model.dim)
-    return "noise" if flexible or model.boundedness().bounded else "gradient"
+    if not (flexible or model.boundedness().bounded):
+        return "gradient"
+    return "noise" if observation_sigma(model) is None else "frozen"
 
 
 def require_fitted(model: Model) -> None:

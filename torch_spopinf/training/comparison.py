@@ -40,6 +40,7 @@ class Referee:
     """
 
     seed = 0
+    limit = math.inf  # that of its verdicts
 
     def __init__(self, model: Model, split: Split, effort: float, chooses: bool) -> None:
         device = next(model.parameters()).device
@@ -65,7 +66,8 @@ class Referee:
     def judge(self, model: Model, score: Score | None) -> Verdict:
         """Return the verdict on a model with this score, after a long run if the record shows its climate."""
         shown = self.climate.is_shown and score is not None
-        return Verdict(score, long_run(model, self.climate, self.seed, self.effort).errors if shown else None)
+        errors = long_run(model, self.climate, self.seed, self.effort).errors if shown else None
+        return Verdict(score, errors, limit=self.limit)
 
     def standing(self, model: Model) -> Standing:
         run = long_run(model, self.climate, self.seed, self.effort)

@@ -1,6 +1,5 @@
 """The Lightning module that trains a hybrid model."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any, Self
@@ -16,19 +15,20 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
 from torch_spopinf.nn.files.portable import describe, own_parts
 from torch_spopinf.nn.models.hybrid import as_hybrid
-from torch_spopinf.nn.models.layer import find_layer, layer_of
+from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.saving import reporting_damage
 from torch_spopinf.structure.signals import Drive
 from torch_spopinf.training import causes, checkpoints, closed_form, starting
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.evaluation import Tally, forecast_windows, seeded, validation_loss
+from torch_spopinf.training.losses import EnergyScore
 from torch_spopinf.training.monitoring import hyperparameters, publish, report
 from torch_spopinf.training.objective import Objective
-from torch_spopinf.training.optimization import StepGuard, decay, default_optimizer, holding, pace
+from torch_spopinf.training.optimization import StepGuard, default_optimizer, holding, pace
 from torch_spopinf.training.persistence import ModelModule
 from torch_spopinf.training.safeguard import Ending, Safeguard, Snapshot
-from torch_spopinf.training.stages import SLACK, Stages, default_horizon
+from torch_spopinf.training.stages import Stages
 from torch_spopinf.training.windows import Windows
 
 
@@ -74,8 +74,6 @@ class ClosureModule(ModelModule):
     _safeguard: Safeguard | None  # None outside a run, and in a tuner's trials
     _resumed: dict[str, Any] | None  # the safeguard's state in a checkpoint
     _candidate: Snapshot | None  # the weights under validation
-    _stages: Stages | None = None  # None if the user has named the loss
-    _by_default = False
 
     def __init__(
         self,
@@ -106,11 +104,9 @@ class ClosureModule(ModelModule):
             )
         self.model, self.layer_mode = as_hybrid(model), str(layer_mode)
         self.model.held_parameters(layer_mode)  # refuses a mode that does not suit it
-        self._by_default = loss is UNNAMED and scheme is None and layer_mode is UNNAMED_MODE
-        if self._by_default or (loss is UNNAMED and model.discrete_time):
-            self._set_stages(Stages(0, scheme).at_rest(model))
-        else:
-            self.objective = Objective(loss, scheme, model)
+        automatic = loss is UNNAMED and scheme is None and layer_mode is UNNAMED_MODE
+        staged = automatic or (loss is UNNAMED and model.discrete_time)
+        self.objective = Stages(model, scheme, automatic) if staged else Objective(loss, scheme, model)
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
         self._optimizer, self._scheduler, self.diverged = optimizer, scheduler, 0
@@ -134,27 +130,26 @@ class ClosureModule(ModelModule):
         if not has_float64(device := self.trainer.strategy.root_device):
             raise SPOpInfError(f'Training needs float64, which {device.type} lacks. Use Trainer(accelerator="cpu").')
         if stage != "fit":
-            if self._by_default and stage != "predict" and self._has_data and not self.model.discrete_time:
-                self._choose_horizon()
+            if stage != "predict" and self._has_data and not self.model.discrete_time:
+                self.objective.choose_horizon(self.model, self._data)
             return
         self._forget_run()
         self._publish_settings()
         if self._data.record.dim != self.model.dim:
             raise DataError(f"x has {self._data.record.dim} states, but the model has dim={self.model.dim}.")
         as_record(self._data.record, signals=self.model.signals)  # refuses other inputs than the model's
-        if self.model.discrete_time:  # this comes early, since its lags decide the length of the windows
-            self._prepare_model()
-        if self._stages is not None:
-            self._choose_horizon()
         if not self._trained():
             raise SPOpInfError(
                 'The model has nothing to train. Add a closure or a network, or choose layer_mode="gradient".'
             )
+        if self.model.discrete_time:  # this comes early, since its lags decide the length of the windows
+            self._prepare_model()
+        self.objective.choose_horizon(self.model, self._data)
+        self._data.setup()  # a memory's history may have grown
 
     def teardown(self, stage: str) -> None:
         super().teardown(stage)
-        if self._stages is not None:
-            self._set_stages(self._stages.at_rest(self.model))
+        self.objective.rest(self.model)
 
     def configure_optimizers(self) -> Any:
         if self._optimizer is None:
@@ -162,8 +157,7 @@ class ClosureModule(ModelModule):
         else:
             optimizer = self._optimizer(self._trained())
         if self._scheduler is None:
-            total = self.trainer.estimated_stepping_batches
-            scheduler = LambdaLR(optimizer, self._stages.rates(self.model, total) if self._stages else decay(total))
+            scheduler = LambdaLR(optimizer, self.objective.rates(self.trainer.estimated_stepping_batches))
         else:
             scheduler = self._scheduler(optimizer)
         timing = pace(scheduler, self.trainer, self._validates)
@@ -173,10 +167,8 @@ class ClosureModule(ModelModule):
         """A checkpoint has been restored by now, so what it had prepared is not done again."""
         self._prepare_training()
         score = self._validation_loss if self._validates else None
-        self._safeguard = Safeguard(
-            self, self.model, score, self._resumed, SLACK if self._forecasts_by_default else 0.0
-        )
-        self._was_bounded = closed_form.has_bound_to_lose(self.model, self._mode)
+        chooses = self.objective.automatic and self.objective.has(EnergyScore)
+        self._safeguard = Safeguard(self, self.model, score, self._resumed, chooses)
 
     def on_train_start(self) -> None:
         if self._safeguard is None:  # a tuner's trial, which comes before `on_fit_start` and is undone afterwards
@@ -190,24 +182,21 @@ class ClosureModule(ModelModule):
 
     def on_test_start(self) -> None:
         closed_form.require_fitted(self.model)
-        if self._stages is not None and self._stages.scheme is None and self._has_data:
-            self._set_stages(self._stages.suited_to(self.model, self._data.record))
+        if self._has_data:
+            self.objective.suit(self.model, self._data.record)
 
     def on_predict_start(self) -> None:
         closed_form.require_fitted(self.model)
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
-        if (
-            self._safeguard
-            and 0 < self._switch == self.global_step
-            and index % self.trainer.accumulate_grad_batches == 0
-        ):
+        begins_a_step = index % self.trainer.accumulate_grad_batches == 0
+        if self._safeguard and begins_a_step and 0 < self._switch == self.global_step:
             self._safeguard.end_first_stage()
             for optimizer in self.trainer.optimizers:  # its averages are those of another loss
                 optimizer.state.clear()
 
     def training_step(self, batch: Windows, index: int) -> Tensor:
-        objective = self._opening if self._opening and self.global_step < self._switch else self.objective
+        objective = self.objective.first_stage if self.global_step < self._switch else self.objective
         with holding(self._held), self._draws(index):
             values = objective(self.model, batch)
         self._log_training(values, index)
@@ -254,25 +243,19 @@ class ClosureModule(ModelModule):
         if self._safeguard is None:
             return
         in_earnest = not getattr(self.trainer, "fast_dev_run", False)
-        split = self._data._split if self.compare and in_earnest else None
-        chooses = self._forecasts_by_default and self.keep == "best"
-        ending = self._safeguard.finish(self.keep, split, chooses)
-        warnings = list(self._shortcomings(ending, self._safeguard))
-        if ending.step != self._safeguard.start.step or self._by_default:
+        ending = self._safeguard.finish(self.keep, self._data._split if self.compare and in_earnest else None)
+        warnings = list(self._shortcomings(ending))
+        if not ending.at_start or self.objective.automatic:
             self._safeguard.write_account(ending, warnings)
-        metrics = {"start_val_loss": self._safeguard.start_loss, "best_val_loss": self._safeguard.best_loss}
-        metrics = (metrics if self._validates else {}) | {"kept_step": ending.step}
-        metrics |= ending.comparison.metrics() if ending.comparison else {}
-        report(self.trainer, metrics | self.model.training_metrics(self._data.record))
+        report(self.trainer, self._safeguard.metrics(ending) | self.model.training_metrics(self._data.record))
         if self.keep == "best" and self._validates and in_earnest:
-            checkpoints.save_as_best(self.trainer, self._safeguard.best_loss, ending.weights is not None)
+            checkpoints.save_as_best(self.trainer, self._safeguard.best_loss, ending.chosen)
         self._safeguard = None
         for message in [*self._findings, *warnings] if self.trainer.is_global_zero else ():
             warn(message)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        statistics = self.objective.statistics
         checkpoint[checkpoints.KEY] = {
             "version": checkpoints.VERSION,
             "model": describe(self.model),
@@ -282,8 +265,7 @@ class ClosureModule(ModelModule):
             "loss": describe(list(self.objective.terms.values()), "loss"),
             "optimizer": describe(self._optimizer, "optimizer"),
             "scheduler": describe(self._scheduler, "scheduler"),
-            "stages": list(self._stages) if self._stages and self._by_default else None,
-            "ensemble": statistics.ensemble() if self._by_default and statistics else None,
+            "stages": self.objective.run_state(),
             "units": self._units,
             "diverged": self.diverged,
             "run": self._safeguard and self._safeguard.state_dict(),
@@ -293,8 +275,7 @@ class ClosureModule(ModelModule):
         entry = checkpoints.our_entry(checkpoint)
         self._units, self.diverged, self._resumed = entry["units"], entry["diverged"], entry.get("run")
         checkpoints.set_attributes(self.model, entry["attributes"])
-        if self._by_default and entry.get("stages"):
-            self._resume_stages(Stages(*entry["stages"]), entry["ensemble"])
+        self.objective.resume(self.model, entry.get("stages"), running=self._trainer is not None)
         resuming = self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
         if resuming and self._resumed and self._resumed["last"]:  # the optimizer's state belongs to the last weights
             checkpoint["state_dict"] = self._resumed["last"]["state"]
@@ -345,10 +326,6 @@ class ClosureModule(ModelModule):
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     @property
-    def _forecasts_by_default(self) -> bool:
-        return self._by_default and self._stages is not None and self._stages.horizon > 0
-
-    @property
     def _validates(self) -> bool:
         return self._data._split.held_out is not None and self.trainer.enable_validation
 
@@ -366,40 +343,20 @@ class ClosureModule(ModelModule):
         self._findings: list[str] = []
         self._guarded = self._refit_due = self._prepared = False
 
-    def _set_stages(self, stages: Stages) -> None:
-        self._stages, self.objective = stages, stages.objective(self.model).train(self.training)
-
-    def _resume_stages(self, stages: Stages, ensemble: Any) -> None:
-        """In a run the windows are cut by now, so the horizon stays."""
-        assert self._stages is not None
-        self._set_stages(stages._replace(horizon=self._stages.horizon) if self._trainer else stages.at_rest(self.model))
-        if self._trainer and self.objective.statistics:
-            self.objective.statistics.go_on_from(ensemble)
-
-    def _choose_horizon(self) -> None:
-        assert self._stages is not None
-        data = self._data
-        most = (data.window or math.inf) - self.model.history_length
-        scored = [part for part in (data._split.held_out, data._test) if part is not None]
-        self._set_stages(self._stages._replace(horizon=default_horizon(self.model, data.record, scored, most)))
-        data.setup()
-
     def _prepare_model(self) -> None:
-        if self._by_default and not self._prepared and not self._resumed:
+        if self.objective.automatic and not self._prepared and not self._resumed:
             starting.prepare(self.trainer, self.model, self._data._split, self.fit_options)
         self.model.prepare_training(self._data.record, self.objective.scheme, self.fit_options)
         self._prepared = True
 
     def _prepare_training(self) -> None:
         self._prepare_model()
-        self._mode = closed_form.default_mode(self.model) if self._by_default else self.layer_mode
-        self._held, self._opening, self._switch = self.model.held_parameters(self._mode), None, 0
-        if self._stages is not None:
-            if not (self._resumed and self._stages.scheme):
-                self._set_stages(self._stages.suited_to(self.model, self._data.record))
-            self._opening = self._stages.opening(self.model)
-            self._switch = self._stages.switch(self.model, self.trainer.estimated_stepping_batches)
-            self._publish_settings()
+        self.objective.suit(self.model, self._data.record)
+        self._publish_settings()
+        mode = closed_form.default_mode(self.model) if self.objective.automatic else self.layer_mode
+        self._held = self.model.held_parameters(mode)
+        self._was_bounded = closed_form.has_bound_to_lose(self.model, mode)
+        self._switch = self.objective.switch(self.trainer.estimated_stepping_batches)
         if self._guarded:
             return
         self._guard, self._guarded = StepGuard(find_layer(self.model), self._data.record, clip=self.clip), True
@@ -411,27 +368,19 @@ class ClosureModule(ModelModule):
 
     def _draws(self, index: int) -> Any:
         """Return the context of a training step. By default its noise follows from its number."""
-        if not self._by_default or torch.compiler.is_compiling():
+        if not self.objective.automatic or torch.compiler.is_compiling():
             return nullcontext()
         return seeded(hash((self._data.seed, self.global_step, index, self.global_rank)) % 2**32, self.device)
 
-    def _shortcomings(self, ending: Ending, safeguard: Safeguard) -> Iterator[str]:
-        chosen, record = ending.weights is not None, self._data.record
-        yield from causes.wrong_likelihood(self.model, self.objective)
-        yield from causes.mishaps(
-            self.model, self.objective, record, 0 if chosen else self.diverged, self._guard.skipped
-        )
-        if ending.failure:
-            yield ending.failure
-        if ending.comparison is not None:
-            yield from causes.harm(ending.comparison, self.objective, chosen)
-        if ending.step == safeguard.start.step and not self._by_default:
-            yield causes.no_gain(self.model, record, sum(weight.numel() for weight in self._trained()))
-        if self._was_bounded and layer_of(self.model).certificate() is None:
-            yield (
-                "The layer lost its certificate in training, so the hybrid may be unbounded. To keep it, choose "
-                'layer_mode="noise", or "refit" with fit_options={"bounded": True}.'
-            )
+    def _shortcomings(self, ending: Ending) -> Iterator[str]:
+        model, objective, record = self.model, self.objective, self._data.record
+        yield from causes.wrong_likelihood(model, objective)
+        yield from causes.mishaps(model, objective, record, 0 if ending.chosen else self.diverged, self._guard.skipped)
+        yield from causes.harm(ending, objective)
+        if ending.at_start and not objective.automatic:
+            yield causes.no_gain(model, record, sum(weight.numel() for weight in self._trained()))
+        if self._was_bounded:
+            yield from causes.lost_certificate(model)
 
     def _trained(self) -> list[nn.Parameter]:
         held = self.model.held_parameters(self.layer_mode)

@@ -1,20 +1,22 @@
 """A weighted sum of losses, from the ways in which users name them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_positive, check_choice
+from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss, require_drift
+from torch_spopinf.training.optimization import decay
 from torch_spopinf.training.windows import Windows
 
 NAMED = {"likelihood": Likelihood, "energy_score": EnergyScore, "statistics": LongRunStatistics}
-HORIZON, STARTS = 8, 96  # of a discrete-time model's forecasts, if their loss is only named
+MEMORY_HORIZON, MEMORY_STARTS = 8, 96  # of a discrete-time model's forecasts, if their loss is only named
 
 
 def default_scheme(model: Model) -> str:
@@ -24,7 +26,12 @@ def default_scheme(model: Model) -> str:
 
 
 class Objective(nn.Module):
-    """Losses by the names under which they are logged, their weights, and the scheme that the fits must share."""
+    """Losses by the names under which they are logged, their weights, and the scheme that the fits must share.
+
+    It is the same throughout a run. The methods from `choose_horizon` on are for `Stages`, which is not.
+    """
+
+    automatic = False  # whether the user has named no loss, scheme or mode
 
     def __init__(self, loss: Any, scheme: str | None, model: Model) -> None:
         super().__init__()
@@ -39,19 +46,25 @@ class Objective(nn.Module):
         likelihood = Likelihood(schemes.pop() if schemes else default_scheme(model))
         named = {name: kind() for name, kind in NAMED.items()} | {"likelihood": likelihood}
         if model.discrete_time:
-            named |= {"energy_score": EnergyScore(HORIZON, starts=STARTS), "statistics": LongRunStatistics(HORIZON)}
+            named["energy_score"] = EnergyScore(MEMORY_HORIZON, starts=MEMORY_STARTS)
+            named["statistics"] = LongRunStatistics(MEMORY_HORIZON)
         self.scheme = likelihood.scheme
-        self.terms: dict[str, tuple[Callable, float]] = {}
-        for term, weight in pairs:
+        for term, _ in pairs:
             if isinstance(term, type) or not callable(term):
                 check_choice(term, "loss, unless it is a function of the model and a batch,", NAMED)
-                term = named[term]
-            if isinstance(term, Likelihood):
-                require_drift(model)
+        self.set_terms((named[term] if isinstance(term, str) else term, weight) for term, weight in pairs)
+        if self.has(Likelihood):
+            require_drift(model)
+
+    def set_terms(self, pairs: Iterable[tuple[Callable, float]]) -> None:
+        self.terms: dict[str, tuple[Callable, float]] = {}
+        for term, weight in pairs:
             name = _name(term)
             name = f"{name}_{len(self.terms)}" if name in self.terms else name
             self.terms[name] = term, as_positive(weight, f"The weight of {name}")
         self.parts = nn.ModuleList(term for term, _ in self.terms.values() if isinstance(term, nn.Module))
+        if not self.training:
+            self.parts.eval()
 
     @property
     def window(self) -> int:
@@ -61,11 +74,6 @@ class Objective(nn.Module):
     def has(self, kind: type) -> bool:
         """Whether a term is of this class."""
         return any(isinstance(term, kind) for term, _ in self.terms.values())
-
-    @property
-    def statistics(self) -> LongRunStatistics | None:
-        """The term that carries an ensemble from step to step, if there is one."""
-        return next((part for part in self.parts if isinstance(part, LongRunStatistics)), None)
 
     def may_be_negative(self, model: Model) -> bool:
         """Whether a built-in term can fall below zero."""
@@ -89,6 +97,33 @@ class Objective(nn.Module):
             if isinstance(part, RolloutLoss):
                 count, part.diverged = count + part.diverged, 0
         return count
+
+    def choose_horizon(self, model: Model, data: Any) -> None:
+        """Suit the length of the windows to a data module's record, and have it cut them."""
+
+    def suit(self, model: Model, record: Record) -> None:
+        """Suit the terms to a model whose closed-form part is fitted."""
+
+    def rest(self, model: Model) -> None:
+        """End a run, so as not to ask the next record for windows that it may not have."""
+
+    def switch(self, total: float) -> int:
+        """Return the step at which the `first_stage` ends, in a run of `total` steps."""
+        return 0
+
+    def first_stage(self, model: Model, batch: Windows) -> dict[str, Tensor]:
+        return self(model, batch)
+
+    def rates(self, total: float) -> Callable[[int], float]:
+        """Return the learning rate's factor at each step."""
+        return decay(total)
+
+    def run_state(self) -> dict[str, Any] | None:
+        """Return what a checkpoint needs for `resume`, if the objective is `automatic`."""
+        return None
+
+    def resume(self, model: Model, state: dict[str, Any] | None, running: bool) -> None:
+        """Take up a checkpoint's `run_state`, within a run or not."""
 
 
 def _name(term: Callable) -> str:

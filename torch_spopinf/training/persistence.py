@@ -6,6 +6,8 @@ from typing import Any
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from torch_spopinf.nn.models.coefficients import match_constant
+from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.training import checkpoints
 
 HANDOVER = "_torch_spopinf"  # an entry of the state dictionary that a spawned process sends home
@@ -41,4 +43,6 @@ class ModelModule(LightningModule):
         if prefix + HANDOVER in state:
             attributes, self.model.notes, self.diverged = state.pop(prefix + HANDOVER)
             checkpoints.set_attributes(self.model, attributes)
+        if (layer := find_layer(self.model)) is not None:
+            match_constant(layer, state)
         super()._load_from_state_dict(state, prefix, *arguments)

@@ -13,16 +13,18 @@ from torch_spopinf.data.splitting import Split
 from torch_spopinf.errors import SPOpInfError, quietly
 from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.calls.calling import evaluating
-from torch_spopinf.nn.models.coefficients import match_constant
-from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import compiled_form
 from torch_spopinf.training import checkpoints
-from torch_spopinf.training.comparison import EFFORT, LEAST_EFFORT, LEAST_TO_CHOOSE, Comparison, Referee
+from torch_spopinf.training.comparison import EFFORT, LEAST_EFFORT, LEAST_TO_CHOOSE, Comparison, Referee, Standing
 from torch_spopinf.training.losses import observation_sigma
 from torch_spopinf.training.selection import select
 from torch_spopinf.training.weights import Weights, in_first_process
 
+# In the log of the energy score: a stage's last weights count as its best if they trail them by less. The least of many
+# noisy losses is too low, and the last weights are the ones that the falling rate has settled.
+SLACK = 0.01
+KEPT = "kept the weights"  # by which the notes show that a model has been trained before
 # Notes from such a line on hold figures that the package measured. Whatever comes before is the user's.
 MEASURED_NOTES = re.compile(r"^(autofit|calibrate|ClosureModule) .*", re.MULTILINE | re.DOTALL)
 
@@ -40,10 +42,15 @@ class Ending(NamedTuple):
     """How a run ended. If the judge chose the model, these are its `weights`, after the `remedies`."""
 
     step: int
+    at_start: bool = False
     comparison: Comparison | None = None
     weights: Weights | None = None
     remedies: tuple[str, ...] = ()
     failure: str = ""  # why there is no comparison
+
+    @property
+    def chosen(self) -> bool:
+        return self.weights is not None
 
 
 class Safeguard:
@@ -53,8 +60,7 @@ class Safeguard:
         module: The module being trained, which holds `model`.
         score: Returns the validation loss of the module as it stands. None if there is no validation.
         saved: The `state_dict` of the run that this one resumes.
-        slack: By how much a stage's last weights may trail the best and still count as those. The least of many noisy
-            losses is too low, and the last weights are the ones that the falling rate has settled.
+        chooses: Whether the judge is to choose among the start and the best of each stage.
     """
 
     def __init__(
@@ -63,9 +69,9 @@ class Safeguard:
         model: Model,
         score: Callable[[], float] | None,
         saved: dict[str, Any] | None,
-        slack: float,
+        chooses: bool,
     ) -> None:
-        self.module, self.model, self.score, self.slack = module, model, score, slack
+        self.module, self.model, self.score, self.chooses = module, model, score, chooses
         self.start = self.best = self.snapshot() if saved is None else Snapshot(**saved["start"])
         self.last: Snapshot | None = None
         self.first_stage = Snapshot(**saved["first_stage"]) if saved and saved.get("first_stage") else None
@@ -94,29 +100,30 @@ class Safeguard:
         self._load(self.first_stage)
         self.model.notes = notes
 
-    def finish(self, keep: str, split: Split | None, chooses: bool) -> Ending:
-        """Put the kept weights in place.
-
-        Args:
-            split: The record on which to compare the model with its start, if that is wanted.
-            chooses: Whether the judge is then to choose among the start and the best of each stage.
-        """
+    def finish(self, keep: str, split: Split | None) -> Ending:
+        """Put the kept weights in place. With a `split`, the judge has a say, and compares them with the start's."""
         self.last = self.snapshot()
         best = self._best_so_far(self.last)
         kept = best if keep == "best" else self.last
         stages = {each.step: each for each in (kept, self.first_stage or kept, self.start)}
         ending = Ending(kept.step)
         if split is not None:
+            chooses = self.chooses and keep == "best"
             ending = in_first_process(self.module.trainer, lambda: self._judged(stages, kept.step, split, chooses))
         self._end_on(stages, ending)
-        return ending
+        return ending._replace(at_start=ending.step == self.start.step)
+
+    def metrics(self, ending: Ending) -> dict[str, float]:
+        """Return the figures of a run's end, by the names under which they are logged."""
+        losses = {} if self.score is None else {"start_val_loss": self.start_loss, "best_val_loss": self.best_loss}
+        return losses | {"kept_step": ending.step} | (ending.comparison.metrics() if ending.comparison else {})
 
     def write_account(self, ending: Ending, warnings: list[str]) -> None:
         """Rewrite the notes."""
         assert self.last is not None
-        kept = f"and kept the weights of step {ending.step:,}"
-        if ending.step == self.start.step:
-            kept = "but the network did not help on held-out data, so this is the closed-form model that it began with"
+        kept = f"and {KEPT} of step {ending.step:,}"
+        if ending.at_start and KEPT not in self.start.notes:
+            kept = "which did not help on held-out data, so this is the closed-form model and any network adds nothing"
         lines = [f"ClosureModule trained this model for {self.last.step:,} steps, {kept}."]
         lines += [f"It was then adjusted: {', '.join(ending.remedies)}."] if ending.remedies else []
         figures = ending.comparison and ending.comparison.summary(with_spread=observation_sigma(self.model) is None)
@@ -127,7 +134,7 @@ class Safeguard:
         if self.score is None:
             return present
         self.offer(present, loss := self.score())
-        return present if loss < self.best_loss + self.slack else self.best
+        return present if loss < self.best_loss + SLACK * self.chooses else self.best
 
     def _end_on(self, stages: dict[int, Snapshot], ending: Ending) -> None:
         self._load(stages[ending.step])
@@ -141,7 +148,7 @@ class Safeguard:
                 self._load(self.start)
                 referee = Referee(self.model, split, self._effort(chooses), chooses)
                 start = end = referee.standing(self.model)
-                ending = self._chosen(referee, stages) if chooses else Ending(kept)
+                ending = self._chosen(referee, stages, start) if chooses else Ending(kept)
                 if ending.step != self.start.step or ending.remedies:
                     self._end_on(stages, ending)
                     end = referee.standing(self.model)
@@ -157,12 +164,12 @@ class Safeguard:
         effort = max(EFFORT * (self.last.step - self.start.step), LEAST_TO_CHOOSE if chooses else LEAST_EFFORT)
         return math.inf if chooses and compiled_form(self.model) is not None else effort
 
-    def _chosen(self, referee: Referee, stages: dict[int, Snapshot]) -> Ending:
+    def _chosen(self, referee: Referee, stages: dict[int, Snapshot], start: Standing) -> Ending:
         steps, models = sorted(stages), []
         for step in steps:
             self._load(stages[step])
             models.append(copied(self.model))
-        best = select(referee, models)
+        best = select(referee, models, start)
         return Ending(steps[best.candidate], weights=Weights.of(best.model), remedies=best.remedies)
 
     def _loss_of(self, snapshot: Snapshot) -> float:
@@ -176,8 +183,6 @@ class Safeguard:
             self._load(present)
 
     def _load(self, snapshot: Snapshot) -> None:
-        if (layer := find_layer(self.model)) is not None:
-            match_constant(layer, snapshot.state)
         self.module.load_state_dict(snapshot.state)
         checkpoints.set_attributes(self.model, snapshot.attributes)
         self.model.notes = snapshot.notes

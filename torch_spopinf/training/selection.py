@@ -10,35 +10,44 @@ from torch_spopinf.analysis.judge import WORTHWHILE, Verdict
 from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training.closed_form import is_frozen
-from torch_spopinf.training.comparison import Referee
+from torch_spopinf.training.comparison import Referee, Standing
 from torch_spopinf.training.losses import observation_sigma
 from torch_spopinf.tuning.finishing import Finalist, best_finalist, calibrated
 from torch_spopinf.tuning.fitter import REFUSALS
 
+TOLERATED = 0.1  # an error of the climate that still leaves a model faithful on another stretch of the record
 HONEST = 0.1  # a spread within this share of the error is left as it is
 RESCALINGS = 2  # the spread grows more slowly than the noise, so one rescaling falls short
 MOST_RESCALING = 3.0  # in each
 
 
 @torch.no_grad()
-def select(referee: Referee, models: list[Model]) -> Finalist:
-    """Return the first of the models that no other clearly beats. Its `candidate` is its place among them."""
+def select(referee: Referee, models: list[Model], start: Standing) -> Finalist:
+    """Return the first of the models that no other clearly beats. Its `candidate` is its place among them.
+
+    The first is the start. However much better another forecasts, it may not give up the climate that the start has.
+    """
+    referee.limit = max(start.climate.worst, TOLERATED)
+    untouched = Finalist(models[0], 0, Verdict(start.score, start.climate if referee.climate.is_shown else None))
 
     @cache
-    def attempt(place: int) -> Finalist:
+    def attempt(place: int | None) -> Finalist:
+        if place is None:
+            return untouched
         plain = Finalist(models[place], place, Verdict(referee.score(models[place])))
         return plain if is_frozen(plain.model) else _with_honest_spread(referee, plain)
 
-    def finish(place: int) -> Finalist:
+    def finish(place: int | None) -> Finalist:
+        if place is None:
+            return untouched
         plain = attempt(place)
         plain = plain._replace(verdict=referee.judge(plain.model, plain.verdict.score))
         with suppress(*REFUSALS):  # such as a pruned layer, or a kind of model without knobs
             return plain if is_frozen(plain.model) else calibrated(referee, plain, referee.score_on_all)
         return plain
 
-    best = best_finalist(list(range(len(models))), lambda place: attempt(place).verdict, finish, WORTHWHILE)
-    assert best is not None
-    return best
+    best = best_finalist([*range(len(models)), None], lambda place: attempt(place).verdict, finish, WORTHWHILE)
+    return best or untouched
 
 
 def _with_honest_spread(referee: Referee, plain: Finalist) -> Finalist:

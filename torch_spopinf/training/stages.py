@@ -7,9 +7,10 @@ long run. It even misleads a memory's network, which can gain over a nat a state
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.data.record import Record
@@ -18,17 +19,17 @@ from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import compiled_form
-from torch_spopinf.training.losses import EnergyScore, LongRunStatistics, observation_sigma
-from torch_spopinf.training.objective import STARTS, Objective, default_scheme
+from torch_spopinf.training.datamodule import TrajectoryDataModule
+from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, observation_sigma
+from torch_spopinf.training.objective import MEMORY_STARTS, Objective, default_scheme
 from torch_spopinf.training.optimization import decay
 from torch_spopinf.training.windows import DrivenWindows, Windows
 
 LIKELIHOOD_SHARE = 0.7  # of the steps
 ENDLESS = 1000  # the steps of which that share is taken, in a run with no set end
 LATER_RATE = 0.3  # of the learning rate, since the gradient of forecasts is the noisier
-SLACK = 0.01  # in the log of the energy score: about the noise of a validation
 STATISTICS_WEIGHT = 0.2  # enough to stop a drift; with more, the ensemble's noise drowns the forecasts' gradient
-MEMBERS = 128  # of the statistics loss
+STARTS, MEMBERS = 64, 128  # of the forecasts, and of the statistics loss
 THINNING = 4  # for a network that no kernel runs, on a CPU
 STRIDES = 10  # the horizon, in the climate's strides: two or three times the states' memory
 COARSE_HORIZON = 4  # steps, where two lose half the correlation; longer leads would add nothing but noise
@@ -37,76 +38,95 @@ HORIZONS_IN_RECORD = 40  # so that the default validation part holds several
 HORIZONS_IN_RUN = 3  # so that most of the longest trajectory can start a forecast
 
 
-class Stages(NamedTuple):
-    """The settings of default training that follow from the record and the closed-form fit. A checkpoint holds them.
-
-    Attributes:
-        horizon: That of the forecasts, or 0 if the record allows none.
-        steers: Whether the record has a climate for the statistics loss to hold.
-        thinning: By how much the ensembles are smaller than they could be.
-    """
+class Rollouts(NamedTuple):
+    """Those of the last stage. With a `horizon` of 0 there are none, and with no `members` no statistics loss."""
 
     horizon: int
-    scheme: str | None = None
     substeps: int = 1
-    steers: bool = False
-    thinning: int = 1
+    starts: int = MEMORY_STARTS
+    members: int = MEMBERS
 
-    def at_rest(self, model: Model) -> Self:
-        """Return the settings between runs, when an SDE asks for no longer windows than any record has."""
-        return self._replace(horizon=(self.horizon or STRIDES) if model.discrete_time else 0)
 
-    def suited_to(self, model: Model, record: Record) -> Self:
-        """Return the rest of the settings for a model whose closed-form part is fitted. All shards agree on them."""
-        climate, substeps = Climate.of(replace(record, sharded=False), model), 1
-        if self.horizon and not model.discrete_time:
-            layer = find_layer(model)
-            stable = 1 if layer is None else Flow.resolving(layer, record).parts
-            substeps = min(model.suggest_substeps(climate.states, record.dt), LONGEST_HORIZON // self.horizon)
-            substeps = max(substeps, stable)
+class Stages(Objective):
+    """Its terms are those of the last stage, which also validate the first. A discrete-time model has only the last.
+
+    Args:
+        scheme: That of a memory's closed-form fit, if the user has named one.
+        automatic: Whether the rollouts are to suit the record and the model in more than their horizon.
+    """
+
+    def __init__(self, model: Model, scheme: str | None, automatic: bool) -> None:
+        super().__init__("energy_score", scheme, model)
+        self.automatic, self.suited = automatic, not automatic
+        self._use(Rollouts(STRIDES if model.discrete_time else 0, members=0 if model.inputs else MEMBERS), model)
+
+    def choose_horizon(self, model: Model, data: TrajectoryDataModule) -> None:
+        scored = [part for part in (data._split.held_out, data._test) if part is not None]
+        horizon = _horizon(model, data.record, scored, (data.window or math.inf) - model.history_length)
+        self._use(self.rollouts._replace(horizon=horizon), model)
+        self.suited = not self.automatic
+        data.setup()
+
+    def suit(self, model: Model, record: Record) -> None:
+        """Choose the scheme and the size of the rollouts. All shards agree on them."""
+        if self.suited:
+            return
+        climate, horizon = Climate.of(replace(record, sharded=False), model), self.rollouts.horizon
+        substeps = _substeps(model, record, climate, horizon) if self._has_two_stages else 1
         # Inputs end with a window, and a batch has the statistics of the whole record, with any transient.
-        steers = not model.inputs and climate.is_shown and climate.settled.count() == record.count()
-        substeps, steers = _least(record, substeps), bool(_least(record, steers))
-        with evaluating(model):
-            on_cpu = next(model.parameters()).device.type == "cpu"
-            slow = on_cpu and bool(model.named_parts()) and compiled_form(model) is None
-        return type(self)(self.horizon, default_scheme(model), substeps, steers, THINNING if slow else 1)
+        steers = _least(record, not model.inputs and climate.is_shown and climate.settled.count() == record.count())
+        thinning = THINNING if _is_slow(model) else 1
+        self.scheme, self.suited = default_scheme(model), True
+        self._use(Rollouts(horizon, substeps, STARTS // thinning, steers * MEMBERS // thinning), model)
 
-    def objective(self, model: Model) -> Objective:
-        """Return that of the last stage, which also validates every stage."""
-        if not self.horizon:
-            return Objective("likelihood", self.scheme, model)
-        forecasts = EnergyScore(self.horizon, starts=STARTS // self.thinning, substeps=self.substeps, log=True)
-        statistics = LongRunStatistics(self.horizon, MEMBERS // self.thinning, substeps=self.substeps, steer_only=True)
-        return Objective({forecasts: 1.0, statistics: STATISTICS_WEIGHT * self.steers}, self.scheme, model)
+    def rest(self, model: Model) -> None:
+        self._use(self.rollouts if model.discrete_time else self.rollouts._replace(horizon=0), model)
 
-    def opening(self, model: Model) -> Callable[[Model, Windows], dict[str, Any]] | None:
-        """Return the objective of the first stage, unless it is the last one's.
+    def switch(self, total: float) -> int:
+        return round(LIKELIHOOD_SHARE * (total if 0 < total < math.inf else ENDLESS)) if self._has_two_stages else 0
 
-        The likelihood would take any observation noise for the model's own.
-        """
-        if not self.has_two(model) or observation_sigma(model) is not None:
-            return None
-        likelihood = Objective("likelihood", self.scheme, model)
-        return lambda model, batch: likelihood(model, _one_transition(batch))
-
-    def has_two(self, model: Model) -> bool:
-        return self.horizon > 0 and not model.discrete_time
-
-    def switch(self, model: Model, total: float) -> int:
-        """Return the step at which the last stage begins, in a run of `total` steps."""
-        return round(LIKELIHOOD_SHARE * (total if 0 < total < math.inf else ENDLESS)) if self.has_two(model) else 0
-
-    def rates(self, model: Model, total: float) -> Callable[[int], float]:
-        """Return the learning rate's factor at each step. Each stage has a rise and a decay of its own."""
-        if not (switch := self.switch(model, total)):
+    def rates(self, total: float) -> Callable[[int], float]:
+        """Each stage has a rise and a decay of its own."""
+        if not (switch := self.switch(total)):
             return decay(total)
         first, last = decay(switch), decay(total - switch)
         return lambda step: first(step) if step < switch else LATER_RATE * last(step - switch)
 
+    def first_stage(self, model: Model, batch: Windows) -> dict[str, Tensor]:
+        if observation_sigma(model) is not None:  # which the likelihood would take for the model's own noise
+            return self(model, batch)
+        return {"loss": Likelihood(self.scheme)(model, _one_transition(batch))}
 
-def default_horizon(model: Model, record: Record, scored: list[Record], most: float) -> int:
-    """Return how many steps ahead a network is taught to look, or 0 for the likelihood alone. All shards agree on it.
+    def run_state(self) -> dict[str, Any] | None:
+        ensemble = next((part.ensemble() for part in self.parts if isinstance(part, LongRunStatistics)), None)
+        return (
+            {"scheme": self.scheme, "rollouts": list(self.rollouts), "ensemble": ensemble} if self.automatic else None
+        )
+
+    def resume(self, model: Model, state: dict[str, Any] | None, running: bool) -> None:
+        if state is None or not self.automatic:
+            return
+        saved, self.scheme, self.suited = Rollouts(*state["rollouts"]), state["scheme"], True
+        self._use(saved._replace(horizon=self.rollouts.horizon) if running else saved, model)  # its windows are cut
+        for part in self.parts:
+            if isinstance(part, LongRunStatistics):
+                part.go_on_from(state["ensemble"])
+        if not running:
+            self.rest(model)
+
+    def _use(self, rollouts: Rollouts, model: Model) -> None:
+        horizon, substeps, starts, members = self.rollouts = rollouts
+        terms: dict[Any, float] = {Likelihood(self.scheme): 1.0}
+        if horizon:
+            terms = {EnergyScore(horizon, starts=starts, substeps=substeps, log=True): 1.0}
+        if horizon and members:
+            terms[LongRunStatistics(horizon, members, substeps=substeps, steer_only=True)] = STATISTICS_WEIGHT
+        self.set_terms(terms.items())
+        self._has_two_stages = horizon > 0 and not model.discrete_time
+
+
+def _horizon(model: Model, record: Record, scored: list[Record], most: float) -> int:
+    """Return how many steps ahead a network is taught to look, or 0 for the likelihood alone.
 
     Windows must fit into the `scored` parts too, and must not leave out most of a record with many gaps.
     """
@@ -118,6 +138,20 @@ def default_horizon(model: Model, record: Record, scored: list[Record], most: fl
         horizon -= 1
     horizon = _least(record, horizon)
     return max(horizon, 1) if model.discrete_time else horizon if horizon > 1 else 0
+
+
+def _substeps(model: Model, record: Record, climate: Climate, horizon: int) -> int:
+    """Return as many as a forecast takes, if they are affordable, and in any case as many as the drift needs."""
+    layer = find_layer(model)
+    needed = 1 if layer is None else Flow.resolving(layer, record).parts
+    return _least(
+        record, max(min(model.suggest_substeps(climate.states, record.dt), LONGEST_HORIZON // horizon), needed)
+    )
+
+
+def _is_slow(model: Model) -> bool:
+    with evaluating(model):
+        return next(model.parameters()).device.type == "cpu" and bool(model.named_parts()) and not compiled_form(model)
 
 
 def _least(record: Record, number: int) -> int:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_spopinf.nn.calls.builtin import computes_weights
 from torch_spopinf.nn.models.parameters import QuadraticParameters
 from torch_spopinf.structure.terms import Terms
 
@@ -29,8 +30,10 @@ def form(layer: QuadraticParameters) -> dict[str, Any]:
 
 
 def match_constant(layer: QuadraticParameters, state: Mapping[str, Any]) -> None:
-    """Give a layer a constant or take it away, so that it can load the `state_dict` of its model."""
-    layer._set_constant(any(key.rpartition(".")[2].startswith("raw_constant") for key in state))
+    """Give a layer a constant or take it away, as its model's `state_dict` from before or after a calibration."""
+    names = {key.rpartition(".")[2] for key in state}
+    if "raw_linear" in names and not computes_weights(layer):
+        layer._set_constant("raw_constant" in names)
 
 
 @torch.no_grad()
