@@ -1,5 +1,6 @@
 """Lorenz-84 with a known non-quadratic term and known state-dependent noise: are both recovered?"""
 
+from itertools import product
 from typing import Any
 
 import torch
@@ -11,12 +12,18 @@ from experiments.hybrid.systems import known_record, known_system
 from experiments.reporting import markdown_table, new_figure, output_folder, write_report
 from torch_spopinf.training import TrajectoryDataModule
 
+CASES = {
+    'Euler–Maruyama, `scheme="euler"`': ["--data.continuous=false", "--model.scheme=euler"],
+    "Euler–Maruyama": ["--data.continuous=false"],
+    "Continuous": [],
+}
+
 
 class KnownData(TrajectoryDataModule):
     """Paths of the known system that last `duration` in all."""
 
-    def __init__(self, duration: float = 2000, dt: float = 0.01, seed: int = 0) -> None:
-        super().__init__(known_record(duration, dt, seed), dt, seed=seed)
+    def __init__(self, duration: float = 2000, dt: float = 0.01, seed: int = 0, continuous: bool = True) -> None:
+        super().__init__(known_record(duration, dt, seed, continuous), dt, seed=seed)
 
 
 def relative_error(values: Tensor, truth: Tensor) -> float:
@@ -58,16 +65,16 @@ def figure(model: sp.HybridSDE, states: Tensor) -> Any:
     return drawing
 
 
-def main(arguments: list[str] | None = None) -> list[dict[str, float]]:
+def main(arguments: list[str] | None = None) -> list[dict[str, Any]]:
     options, arguments = parse(__doc__, arguments)
     arguments = ["--data.duration=20", *arguments] if options.quick else arguments
     folder, results = output_folder("hybrid"), []
-    states = known_record(20 if options.quick else 200, 0.01, seed=1000).flatten(0, 1)
-    for seed in range(options.seeds):
-        cli, seconds = train(KnownData, ["known"], seed, arguments)
+    for case, seed in [("Continuous", 0)] if options.quick else product(CASES, range(options.seeds)):
+        states = known_record(20 if options.quick else 200, 0.01, 1000, case == "Continuous").flatten(0, 1)
+        cli, seconds = train(KnownData, ["known"], seed, [*CASES[case], *arguments])
         layer = sp.SPOpInfLayer(3)
         layer.fit(cli.datamodule.record)
-        results.append({"Seed": seed, **judge(cli.model.model, layer, states), "CPU seconds": seconds})
+        results.append({"Record": case, "Seed": seed, **judge(cli.model.model, layer, states), "CPU seconds": seconds})
     figure(cli.model.model, states[::11]).savefig(folder / "known.png", dpi=90)
     write_report(
         folder / "known.md", {"Known system": markdown_table(list(results[0]), [list(row.values()) for row in results])}

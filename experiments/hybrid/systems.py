@@ -68,8 +68,8 @@ def known_system() -> sp.HybridSDE:
 
 
 @cache
-def known_record(duration: float, dt: float, seed: int, members: int = 50) -> torch.Tensor:
-    """Return Euler–Maruyama paths of the known system, ``(time, members, 3)``, that last `duration` in all."""
+def known_record(duration: float, dt: float, seed: int, continuous: bool = False, members: int = 50) -> torch.Tensor:
+    """Return paths ``(time, members, 3)`` that last `duration` in all: Euler–Maruyama steps, or finely integrated."""
     discarded, start = round(SPIN_UP / dt), torch.ones(members, 3, dtype=torch.float64)
     steps = discarded + round(duration / members / dt)
-    return known_system().simulate(start, steps, dt, method="euler", seed=seed)[discarded:]
+    return known_system().simulate(start, steps, dt, *((5, "rk4") if continuous else (1, "euler")), seed)[discarded:]

@@ -6,6 +6,7 @@ import signal
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningCLI
 from torch import nn
 
 import torch_spopinf as sp
@@ -142,12 +143,24 @@ def test_data_without_rollouts_fall_back_on_the_likelihood(van_der_pol, trainer,
     assert likelihood < run.callback_metrics["start_val_loss"] - 0.05
 
 
-class TestObservationNoise:
-    @pytest.fixture(scope="class")
-    def noisy(self):
-        x = relaxation(0.3).simulate([0.0, 0.0], 6000, DT, substeps=2, seed=0).double()
-        return x + 0.15 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
+@pytest.mark.filterwarnings("ignore")
+def test_lightnings_command_line_and_its_saved_config_keep_the_default(tmp_path):
+    def cli(text):
+        (tmp_path / "config.yaml").write_text(text)
+        return LightningCLI(ClosureModule, args=["--config=config.yaml"], run=False, seed_everything_default=False)
 
+    first = cli("model: {model: {class_path: torch_spopinf.SPOpInfLayer, init_args: {dim: 2}}}")
+    second = cli(first.parser.dump(first.config, skip_none=False))
+    assert first.model.objective.automatic and second.model.objective.automatic
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    x = relaxation(0.3).simulate([0.0, 0.0], 6000, DT, substeps=2, seed=0).double()
+    return x + 0.15 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
+
+
+class TestObservationNoise:
     @pytest.mark.parametrize("loss", [{}, {"loss": EnergyScore(4)}])
     def test_training_leaves_it_out_of_sigma(self, noisy, trainer, loss, tmp_path):
         midpoint_layer(noisy, observation_noise=True).save(tmp_path / "layer")

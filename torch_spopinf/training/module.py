@@ -32,19 +32,13 @@ from torch_spopinf.training.stages import Stages
 from torch_spopinf.training.windows import Windows
 
 
-class _Unnamed(str):
-    """A default that can be told from the same word given by the user."""
-
-
-UNNAMED, UNNAMED_MODE = _Unnamed("likelihood"), _Unnamed("gradient")
-
-
 class ClosureModule(ModelModule):
     """Trains any model on a `TrajectoryDataModule`, after fitting an unfitted layer and normalising new networks.
 
     With no `loss`, `scheme` or `layer_mode`, it fits the layer as `autofit` would, trains on the likelihood and then on
     forecasts, and ends on the stage that does best, calibrated as it needs. That is the closed-form model unless the
-    network clearly helps. Name any of the three to train on one loss, by default the likelihood, and nothing more.
+    network clearly helps. Name any of the three, and it trains on one loss and does nothing more. The other two are
+    then ``"likelihood"``, ``"gradient"`` and the layer's own scheme.
 
     Args:
         model: It is trained in place. A bare layer is taken as a hybrid with no closure. Of a
@@ -53,8 +47,8 @@ class ClosureModule(ModelModule):
             these to their weights.
         layer_mode: ``"gradient"`` trains the layer under its projection, ``"noise"`` only its noise, and ``"frozen"``
             none of it. ``"refit"`` solves for it after each epoch, with the closure as known drift.
-        scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and the closed-form fits. Beside a named loss or
-            mode it is ``"midpoint"`` for a layer that was fitted by that or by ``"flow"``, and otherwise ``"euler"``.
+        scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and the closed-form fits. A layer's own is
+            ``"midpoint"`` if it was fitted by that or by ``"flow"``, and otherwise ``"euler"``.
         fit_options: Further keywords for those fits, such as ``{"bounded": True}``.
         learning_rate: The peak rate of the default optimizer, AdamW.
         optimizer: A function from parameters to an optimizer to use instead.
@@ -78,9 +72,9 @@ class ClosureModule(ModelModule):
     def __init__(
         self,
         model: Model,
-        loss: Any = UNNAMED,
+        loss: Any = None,
         *,
-        layer_mode: str = UNNAMED_MODE,
+        layer_mode: str | None = None,
         scheme: str | None = None,
         fit_options: dict[str, Any] | None = None,
         learning_rate: float = 1e-2,
@@ -91,6 +85,8 @@ class ClosureModule(ModelModule):
         compare: bool = True,
     ) -> None:
         super().__init__()
+        automatic = loss is None and scheme is None and layer_mode is None
+        layer_mode = "gradient" if layer_mode is None else layer_mode
         check_choice(layer_mode, "layer_mode", closed_form.LAYER_MODES)
         check_choice(keep, "keep", ("best", "last"))
         check_flag(compare, "compare")
@@ -102,11 +98,12 @@ class ClosureModule(ModelModule):
             raise SPOpInfError(
                 f"model is a {type(model).__name__}. Pass an SPOpInfLayer, a HybridSDE or a MemoryModel."
             )
-        self.model, self.layer_mode = as_hybrid(model), str(layer_mode)
+        self.model, self.layer_mode = as_hybrid(model), layer_mode
         self.model.held_parameters(layer_mode)  # refuses a mode that does not suit it
-        automatic = loss is UNNAMED and scheme is None and layer_mode is UNNAMED_MODE
-        staged = automatic or (loss is UNNAMED and model.discrete_time)
-        self.objective = Stages(model, scheme, automatic) if staged else Objective(loss, scheme, model)
+        if automatic or (loss is None and model.discrete_time):
+            self.objective: Objective = Stages(model, scheme, automatic)
+        else:
+            self.objective = Objective("likelihood" if loss is None else loss, scheme, model)
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
         self._optimizer, self._scheduler, self.diverged = optimizer, scheduler, 0
