@@ -139,6 +139,31 @@ def test_another_network_of_the_same_shapes_is_refused_and_left_as_it_was(tmp_pa
     sp.load(tmp_path / "model", **{role: build(nn.SiLU())})
 
 
+class FarAndUnequal(nn.Module):
+    def __init__(self, activation, signs=(1.0, 1.0, 1.0)):
+        super().__init__()
+        self.inner, self.units = perceptron(activation), torch.tensor([1e3, 1, 1]) * torch.tensor(signs)
+
+    def forward(self, states):
+        return self.inner(states - 1e4) * self.units
+
+
+@pytest.mark.parametrize("other", [(nn.ReLU(),), (nn.SiLU(), (1.0, -1.0, 1.0))])
+def test_the_check_sees_states_far_from_zero_and_in_other_units(tmp_path, other):
+    layer = sp.SPOpInfLayer(3)
+    layer.fit(1e4 + damped().simulate(np.zeros(3), 200, 0.1, seed=0), 0.1)
+    sp.HybridSDE(layer, FarAndUnequal(nn.SiLU())).save(tmp_path / "model")
+    with pytest.raises(sp.ModelFileError, match="other values"):
+        sp.load(tmp_path / "model", closure=FarAndUnequal(*other))
+
+
+def test_tied_layers_are_asked_for(tmp_path):
+    tied = nn.Linear(3, 3)
+    sp.HybridSDE(damped(), nn.Sequential(tied, nn.Tanh(), tied)).save(tmp_path / "model")
+    with pytest.raises(sp.ModelFileError, match="closure="):
+        sp.load(tmp_path / "model")
+
+
 class Remembering(nn.Module):
     def __init__(self, activation):
         super().__init__()

@@ -2,6 +2,7 @@
 
 import copy
 import signal
+import threading
 
 import pytest
 import torch
@@ -80,6 +81,51 @@ def test_a_closure_that_already_helps_is_not_reset(van_der_pol, trainer):
     model.layer.refit(van_der_pol, DT, closure=model.closure, scheme="midpoint")
     trainer(2).fit(ClosureModule(model, compare=False), TrajectoryDataModule(van_der_pol, DT))
     assert model.closure.weights.tolist() == pytest.approx([0, -1], abs=0.05)
+
+
+class Product(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = nn.Parameter(torch.randn(2, 8)), nn.Parameter(torch.randn(8, 2))
+
+    def forward(self, a):
+        return (a @ self.first).tanh() @ self.second
+
+
+@pytest.mark.parametrize("build", [Product, lambda: nn.Sequential(nn.Linear(2, 2), nn.ReLU())])
+def test_no_closure_is_started_where_it_cannot_learn(van_der_pol, trainer, build):
+    model = sp.HybridSDE(midpoint_layer(van_der_pol), build())
+    trainer(3).fit(ClosureModule(model, keep="last", compare=False), TrajectoryDataModule(van_der_pol, DT))
+    assert model.closure(van_der_pol.float()).any()
+
+
+def test_a_closure_that_cannot_be_copied_or_silenced_keeps_its_training_and_true_notes(linear, trainer):
+    closure = nn.Sequential(nn.Linear(2, 2), nn.Sigmoid())
+    closure.lock = threading.Lock()
+    model = sp.HybridSDE(midpoint_layer(linear), closure)
+    with pytest.warns(sp.SPOpInfWarning, match="not compared"):
+        trainer(1).fit(ClosureModule(model, learning_rate=50), TrajectoryDataModule(linear, DT))
+    assert "kept the weights" in model.notes and "closed-form" not in model.notes
+
+
+def test_a_test_record_has_no_say_in_training(linear, trainer):
+    states = []
+    for test in (None, linear[:5]):
+        torch.manual_seed(0)
+        model = sp.HybridSDE(midpoint_layer(linear), sp.MLPClosure(2, 8))
+        trainer(4).fit(ClosureModule(model, keep="last", compare=False), TrajectoryDataModule(linear, DT, test=test))
+        states.append(model.state_dict())
+    torch.testing.assert_close(*states, atol=0, rtol=0)
+
+
+def test_the_search_adds_no_constant_that_would_stop_a_resumed_run(linear, trainer):
+    def fit(run, **options):
+        model = sp.HybridSDE(sp.SPOpInfLayer(2, constant=False), sp.MLPClosure(2, 8))
+        run.fit(ClosureModule(model, compare=False), TrajectoryDataModule(linear[:300] + 0.5, DT), **options)
+
+    fit(first := trainer(2, enable_checkpointing=True))
+    fit(second := trainer(3), ckpt_path=first.checkpoint_callback.best_model_path)
+    assert second.global_step == 3
 
 
 def test_the_scheme_follows_the_data_unless_it_is_named_or_the_layer_is_frozen(trainer):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_tensor
+from torch_spopinf.data.labels import labelled
 from torch_spopinf.errors import DataError, SPOpInfError
 
 
@@ -32,12 +33,12 @@ def _lists_trajectories(x: Any) -> bool:
     """Tell a list of trajectories from one trajectory that is given as a list of its states."""
     if not isinstance(x, list | tuple) or not x:
         return False
-    depth = as_tensor(x[0], "The first entry").ndim
+    depth = as_tensor(labelled(x[0]).values, "The first entry").ndim
     return depth > 1 or (depth == 1 and len({len(item) for item in x if hasattr(item, "__len__")}) > 1)
 
 
 def _as_ensemble(value: Any, name: str) -> Tensor:
-    tensor = as_tensor(value, name).detach()
+    tensor = as_tensor(labelled(value).values, name).detach()
     if not 1 <= tensor.ndim <= 3 or tensor.numel() == 0:
         raise DataError(f"{name} has shape {tuple(tensor.shape)}. Pass (time, r), (time, batch, r) or a list of them.")
     return tensor.reshape(len(tensor), -1, tensor.shape[-1] if tensor.ndim > 1 else 1)

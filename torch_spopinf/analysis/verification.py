@@ -15,9 +15,11 @@ from torch_spopinf.analysis.hindcasts import Hindcasts
 from torch_spopinf.analysis.skill import Skill
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
-from torch_spopinf.errors import SPOpInfError, option, warn
+from torch_spopinf.data.transitions import Transitions
+from torch_spopinf.errors import DataError, SPOpInfError, option, warn
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.integration.brownian import as_generator
+from torch_spopinf.nn.calls.matching import SAME_UNIT, UNSTATED, has_own_times
 from torch_spopinf.nn.models.model import Model, record_for, warn_of_new_inputs
 
 FEW_BLOCKS = 5  # with fewer, a standard error is itself uncertain by 40% or more
@@ -93,10 +95,10 @@ def verify(
     *,
     t: Any = None,
     u: Any = None,
-    t0: Any = 0.0,
+    t0: Any = UNSTATED,
     training: Any = None,
     training_u: Any = None,
-    training_t0: Any = 0.0,
+    training_t0: Any = UNSTATED,
     history: int = 1,
     missing: str = "skip",
     seed: int = 0,
@@ -105,7 +107,7 @@ def verify(
 
     Args:
         x: A record that the model has not seen, with `dt` or `t` and `missing` as in `SPOpInfLayer.fit`. Without
-            either, its step is the model's.
+            either, it is at its own times, or else at the model's step.
         u: Its inputs, and `t0` the time of its first row, as in a fit. Every forecast is given the true inputs.
         leads: In steps. Default: a few, up to where the record has forgotten its start.
         starts: The most forecasts to make.
@@ -117,14 +119,14 @@ def verify(
     if not isinstance(model, Model):
         raise SPOpInfError(f"model is a {type(model).__name__}. Pass a layer, a hybrid or a memory model first.")
     members, starts, seed = as_count(members, "members"), as_count(starts, "starts"), as_count(seed, "seed", least=0)
-    record = _checked(
-        model, x, model.dt if dt is None and t is None and not hasattr(x, "dt") else dt, t, u, t0, missing
-    )
+    if dt is None and t is None and not isinstance(x, Record | Transitions) and not has_own_times(model, x):
+        dt = model.dt
+    record = at_one_step(record_for(model, x, dt, t, u, t0, missing), "verify")
     warn_of_new_inputs(model, record)
     require_variation(record)
     if training is not None and model.inputs and training_u is None and not isinstance(training, Record):
         raise SPOpInfError("The baselines need the inputs of the training record too. Pass training_u=...")
-    past = record if training is None else _checked(model, training, record.dt, None, training_u, training_t0, missing)
+    past = record if training is None else _training(model, training, record.dt, training_u, training_t0, missing)
     rival = fit_autoregression(past, model.signals)
     history = max(as_count(history, "history"), model.history_length, len(rival.weights))
     trial = Hindcasts.of(record, None if leads is None else _checked_leads(leads), starts, history)
@@ -169,8 +171,18 @@ def _climatology(
     )
 
 
-def _checked(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str) -> Record:
-    return at_one_step(record_for(model, x, dt, t, u, t0, missing), "verify")
+def _training(model: Model, x: Any, dt: float, u: Any, t0: Any, missing: str) -> Record:
+    """Return the rivals' record, which must have the step `dt`. Its own times say whether it does, if it has any."""
+    timed = has_own_times(model, x)
+    record = at_one_step(
+        record_for(model, x, None if timed else dt, None, u, t0, missing, name="training_t0"), "verify"
+    )
+    if timed and abs(record.dt / dt - 1) > SAME_UNIT:
+        raise DataError(
+            f"training has a step of {record.dt:.6g} and x one of {dt:.6g}. The rivals need the same step in both: "
+            "thin the finer record, or leave out training."
+        )
+    return record
 
 
 def _checked_leads(leads: Any) -> list[int]:

@@ -180,6 +180,7 @@ def _add_verify(parser: argparse.ArgumentParser) -> None:
     add("file", type=_path, metavar="FILE", help="a record that the model has not seen")
     add("--leads", type=_counts, metavar="A,B", help="in steps (default: a few, until the record forgets its start)")
     add("--training", type=_path, metavar="FILE", help="the record to fit the rivals to (default: FILE itself)")
+    add("--training-t0", type=_finite, metavar="T", help="for a season: the time of that record's first row")
     add("--report", type=_path, metavar="FIGURE", help="draw the scores (.png, .pdf or .svg)")
     add("--members", type=_count, default=16, metavar="K", help="the size of each ensemble (default: %(default)s)")
     add("--starts", type=_count, default=200, metavar="N", help="the most forecasts to make (default: %(default)s)")

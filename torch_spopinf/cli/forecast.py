@@ -69,8 +69,7 @@ def _starting_row(model: Model, past: Observations) -> int:
 def _drive(model: Model, past: Observations, start: int, arguments: Namespace) -> Drive:
     """Return the inputs and the time from the history's first row on. The file's own inputs go as far as they can."""
     first, stop = start + 1 - model.history_length, start + 1 + arguments.steps
-    dated = None if past.clock is None or past.timeline.epoch is None else (float(past.clock[-1]), past.dt)
-    future = future_inputs(model, arguments, max(stop - len(past.states), 0), dated)
+    future = future_inputs(model, arguments, max(stop - len(past.states), 0), past.step, past if past.stamped else None)
     times = None if past.clock is None else past.clock[start : start + 1] - (start - first) * past.dt
     if past.inputs is None or future is None:
         return Drive(None, times)

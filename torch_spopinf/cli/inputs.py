@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_spopinf._limits import require_memory
 from torch_spopinf.cli.driving import model_times, period_of, read_inputs, without_inputs
 from torch_spopinf.cli.outcome import counted
+from torch_spopinf.data.alignment import aligned
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.oddities import constant_states, stacked_variables, start_up_rows
 from torch_spopinf.data.pod import POD
@@ -55,7 +56,7 @@ class Trajectories:
         """Return them checked, with whatever is missing left out."""
         t0 = None if self.period is None else self.t0
         record = as_record(self.states, self.dt, self.times, missing="skip", dim=self.dim, u=self.inputs, t0=t0)
-        return replace(record, input_names=self.input_names)
+        return replace(record, input_names=self.input_names, clock=None)  # that of `model_times`
 
 
 def reader_options(arguments: Namespace) -> dict[str, Any]:
@@ -79,6 +80,10 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
             (path, without_inputs(series, own, reader_options(arguments), path)) for (path, series), own in pairs
         ]
     records = [_after_start_up(series, arguments.discard, path) for path, series in sources]
+    if arguments.rank is not None:
+        records = [
+            _like_the_first(series, records[0], path) for (path, _), series in zip(sources, records, strict=True)
+        ]
     snapshots = sum(record.states.shape[:-1].numel() for record in records)
     for (path, _), series in zip(sources, records, strict=True):
         _check_alike(series, records[0], f"{path} and {arguments.files[0]}", arguments.rank is not None)
@@ -112,6 +117,14 @@ def _in_season(data: Trajectories, sources: list[Series], arguments: Namespace) 
     return (
         replace(data, t0=[float(clock[0]) for clock in clocks]) if data.times is None else replace(data, times=clocks)
     )
+
+
+def _like_the_first(series: Series, first: Series, path: Path) -> Series:
+    """Return a file's fields with their points in the order of the first file's."""
+    if series is first or series.grid is None or first.grid is None or series.states[0].numel() != series.grid.points:
+        return series
+    flat = aligned(series.states, series.grid, first.grid, first.states[-1].flatten(), str(path))
+    return replace(series, states=flat.reshape(-1, *first.states.shape[1:]), names=first.names)
 
 
 def _after_start_up(series: Series, discard: int, path: Path) -> Series:

@@ -9,11 +9,12 @@ from torch import Tensor
 from torch_spopinf.cli.driving import read_inputs, without_inputs
 from torch_spopinf.cli.inputs import clock_column, read_file
 from torch_spopinf.cli.outcome import counted
-from torch_spopinf.data.labels import require_order
+from torch_spopinf.data.labels import labelled
+from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.members import stack_members
-from torch_spopinf.data.readers.selection import listing, select
-from torch_spopinf.errors import DataError, quietly, warn
+from torch_spopinf.data.readers.selection import select
+from torch_spopinf.errors import DataError, quietly
 from torch_spopinf.nn.models.model import Model
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -43,17 +44,23 @@ def _inputs(model: Model, path: Path, options: dict[str, Any], chosen: str | Non
     own = stack_members(read_inputs(path, selection, options))
     if own.states.shape[-1] != model.inputs:
         raise DataError(f"--inputs chooses {counted(own.states.shape[-1], 'column')}, but the model has {wanted}.")
-    require_order(model.input_names, own.names, "inputs")
-    return own
+    return replace(own, states=labelled(own).in_order(model.input_names, "inputs", str(path)).values)
 
 
 def _as_states(model: Model, series: Series, path: Path) -> Series:
-    if model.basis is not None and series.states.shape[1:] == model.basis.field_shape:
-        return replace(series, states=model.basis.encode(series.states), names=None)
-    series = _in_order(series, model.names, path)
+    if model.basis is not None and _holds_fields(series, model.basis, model.dim):
+        return replace(series, states=model.basis.encode(series), names=None)
+    own = labelled(series).in_order(model.names, source=str(path))
+    series = replace(series, states=own.values, names=own.names)
     if series.states.ndim > 3 or series.states.shape[-1] != model.dim:
         raise _wrong_shape(model, series, path)
     return series
+
+
+def _holds_fields(series: Series, basis: POD, dim: int) -> bool:
+    """Where both have a grid, the fields may be laid out in another way."""
+    on_a_grid = series.grid is not None and basis.grid is not None and series.grid.points >= basis.grid.points > dim
+    return series.states.shape[1:] == basis.field_shape or on_a_grid
 
 
 def _evident_options(model: Model, path: Path, options: dict[str, Any]) -> dict[str, Any]:
@@ -72,7 +79,7 @@ def _evident_options(model: Model, path: Path, options: dict[str, Any]) -> dict[
     width = model.dim if model.basis is None else model.basis.mean.numel()
     width += model.inputs
     if whole.times is None and whole.states.ndim == 2 and whole.states.shape[1] > width:
-        return found | {"time_column": _time_columns(whole, [*(model.names or ()), *(model.input_names or ())])}
+        return found | {"time_column": time_columns(whole, [*(model.names or ()), *(model.input_names or ())])}
     return found
 
 
@@ -85,10 +92,10 @@ def _time_beside_the_columns(path: Path, options: dict[str, Any]) -> dict[str, A
         return {}
     if whole.times is not None or whole.states.ndim != 2:
         return {}
-    return {"time_column": _time_columns(whole, [whole.names[n] if whole.names else str(n) for n in chosen])}
+    return {"time_column": time_columns(whole, [whole.names[n] if whole.names else str(n) for n in chosen])}
 
 
-def _time_columns(series: Series, states: list[str]) -> list[str] | None:
+def time_columns(series: Series, states: list[str]) -> list[str] | None:
     """Return the columns named year, month and so on, or one named time, or else one that rises evenly."""
     spare = {name.casefold(): name for name in series.names or () if name not in states}
     parts = next((n for n, part in enumerate(_CALENDAR) if part not in spare), len(_CALENDAR))
@@ -98,22 +105,6 @@ def _time_columns(series: Series, states: list[str]) -> list[str] | None:
         return named[:1]
     clock = clock_column(series)
     return None if clock is None or clock in states else [clock]
-
-
-def _in_order(series: Series, names: list[str] | None, path: Path) -> Series:
-    if not names or not series.names or series.names == names:
-        return series
-    if set(names) <= set(series.names):
-        return replace(series, states=series.states[..., [series.names.index(name) for name in names]], names=names)
-    misplaced = any(ours != theirs and theirs in names for ours, theirs in zip(names, series.names, strict=False))
-    if misplaced or len(names) != len(series.names):
-        absent = [name for name in names if name not in series.names]
-        raise DataError(
-            f"{path} has no column {listing(absent)}; it has {listing(series.names)}. "
-            f"Choose the model's {listing(names)} with --columns, in that order."
-        )
-    warn(f"The columns {listing(series.names)} of {path} were taken, in that order, for the model's {listing(names)}.")
-    return series
 
 
 def _wrong_shape(model: Model, series: Series, path: Path) -> DataError:

@@ -14,11 +14,14 @@ from torch_spopinf.cli.matching import read_states
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.cf import civil_clock
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.regular import SKIPPED, at_one_step
 from torch_spopinf.errors import DataError, warn
+from torch_spopinf.nn.calls.matching import UNSTATED, own_times, start_time
+from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
@@ -35,6 +38,7 @@ class Observations:
     even: bool  # whether the rows are a step apart, but for gaps
     inputs: Tensor | None = None  # (time, m) or (time, members, m)
     clock: Tensor | None = None  # (time,): the model's time at each row, for a model with signals
+    stamped: bool = False  # for such a model, whether the file has times of its own
 
     def record(self) -> Record:
         """Return the unbroken stretches, at one step."""
@@ -83,13 +87,22 @@ class Observations:
         return Drive(None if self.inputs is None else carried[..., :-1], self.clock[carried[..., -1].long()])
 
 
-def read_observations(model: Model, path: Path, arguments: Namespace) -> Observations:
-    """Read a file for a model. Without stamps or ``--dt``, its rows are one step of the model apart."""
+def read_observations(model: Model, path: Path, arguments: Namespace, start: str = "t0") -> Observations:
+    """Read a file for a model. Without stamps or ``--dt``, its rows are one step of the model apart.
+
+    `start` is the option that gives the time of its first row.
+    """
     series, inputs = read_states(model, path, reader_options(arguments), arguments.inputs)
-    timed = _timed(model, path, series, arguments)
+    timed, t0 = _timed(model, path, series, arguments), getattr(arguments, start)
     if not model.signals:
         return timed
-    return replace(timed, inputs=inputs, clock=model_times(series, timed.dt if timed.even else None, arguments.t0))
+    if series.times is None:
+        t0 = start_time(model, labelled(series), None, timed.dt, UNSTATED if t0 is None else t0, start)
+    clock = model_times(series, timed.dt if timed.even else None, t0)
+    if getattr(find_layer(model), "clock", None) is not None:  # it was fitted in Python, perhaps from another zero
+        own = own_times(model, labelled(series), timed.dt if timed.even else None)
+        clock = clock if own is None else torch.from_numpy(own)
+    return replace(timed, inputs=inputs, clock=clock, stamped=series.times is not None)
 
 
 def _timed(model: Model, path: Path, series: Series, arguments: Namespace) -> Observations:

@@ -29,15 +29,17 @@ def run(arguments: Namespace) -> Outcome:
     size = 8.0 * (arguments.steps + 1) * (arguments.members or 1) * model.dim
     require_memory(size, "This simulation", "Lower --steps or --members, or raise --dt.")
     start = _initial_state(model, arguments.start)
-    drive = _drive(model, arguments)
+    drive = _drive(model, arguments, dt)
     substeps = arguments.substeps or resolving_substeps(model, start, dt, drive)
     start = start.expand(arguments.members, -1) if arguments.members else start
     states = model.simulate(
         start, arguments.steps, dt, substeps, arguments.method, seed=arguments.seed, **drive.from_start()
     )
-    paths = Paths(states, dt * np.arange(len(states)), state_names(model.names, model.dim), basis)
+    began = 0.0 if drive.times is None else float(drive.times)  # the stamps follow the season
+    paths = Paths(states, began + dt * np.arange(len(states)), state_names(model.names, model.dim), basis)
     if arguments.out.suffix.lower() == ".nc" and model.basis and model.basis.grid:  # go on in the source's own time
-        paths = replace(paths, times=model.basis.grid.end + paths.times, clock=model.basis.grid.clock)
+        shift = model.basis.grid.end - (0.0 if drive.times is None else model.initial_time or 0.0)
+        paths = replace(paths, times=shift + paths.times, clock=model.basis.grid.clock)
     write_paths(arguments.out, paths)
 
     outcome = Outcome()
@@ -62,9 +64,9 @@ def _initial_state(model: Model, given: list[float] | None) -> Tensor:
     return as_finite(given, "--start")
 
 
-def _drive(model: Model, arguments: Namespace) -> Drive:
+def _drive(model: Model, arguments: Namespace, dt: float) -> Drive:
     """Return the inputs, and the time of the start. The last row of the path begins no step, so any input will do."""
-    inputs = future_inputs(model, arguments, arguments.steps)
+    inputs = future_inputs(model, arguments, arguments.steps, dt)
     t0 = arguments.t0 if arguments.t0 is not None else model.initial_time or 0.0
     times = None if model.period is None else torch.tensor([t0], dtype=torch.float64)
     return Drive(None if inputs is None else torch.cat([inputs, inputs[-1:]]), times)

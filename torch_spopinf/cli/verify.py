@@ -64,7 +64,7 @@ def run(arguments: Namespace) -> Outcome:
 def _training_record(model: Model, data: Observations, arguments: Namespace) -> Record | None:
     if arguments.training is None:
         return None
-    training = read_observations(model, arguments.training, arguments)
+    training = read_observations(model, arguments.training, arguments, "training_t0")
     if abs(training.dt / data.dt - 1) > SAME_STEP:
         raise DataError(
             f"{training.path} has a step of {training.dt:.6g} and {data.path} one of {data.dt:.6g}. "

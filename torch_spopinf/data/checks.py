@@ -12,11 +12,11 @@ from torch_spopinf._devices import exact_device
 from torch_spopinf._tensors import as_positive, as_tensor, check_choice
 from torch_spopinf._tracing import is_transformed, wants_gradient
 from torch_spopinf.data import drives, gaps
-from torch_spopinf.data.labels import check_index
+from torch_spopinf.data.clock import timing
+from torch_spopinf.data.labels import unlabelled
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.times import GAP, steps_from_stamps
 from torch_spopinf.data.transitions import Transitions
-from torch_spopinf.data.xarrays import state_labels, with_own_time
 from torch_spopinf.errors import DataError, SPOpInfError, warn, wording
 from torch_spopinf.structure.signals import Drive, Signals
 
@@ -49,6 +49,7 @@ def as_record(
 
     Args:
         x: ``(time, r)``, ``(time, batch, r)``, a list of those, `Transitions`, or a record already checked.
+            Whatever has labels brings its names, and its times unless `dt` or `t` is given.
         dt: The step, or for a list one step a trajectory.
         t: Time stamps in place of `dt`; for a list, a list of them.
         missing: ``"raise"``, or ``"skip"`` to drop the transitions that touch a NaN or a fill value.
@@ -63,11 +64,11 @@ def as_record(
     check_choice(missing, "missing", ("raise", "skip"))
     if isinstance(x, Record):
         return _suited(x, u, signals)
-    x, t = with_own_time(_where_float64_is(x), dt, t)
+    (x, names, stamps), (u, input_names, _) = unlabelled(x, "x", u), unlabelled(u, "u")
+    t, t0, clock = timing(stamps, isinstance(x, list | tuple), dt, t, t0)
+    x = _where_float64_is(x)
     if isinstance(x, np.ndarray) and x.dtype == object and x.size and np.ndim(x.flat[0]):  # a MATLAB cell array
         x = list(x.flat)
-    if hasattr(x, "states") and hasattr(x, "times") and not hasattr(x, "columns"):
-        raise DataError("x is a whole Series. Pass its arrays: series.states, with dt or t=series.times.")
     _refuse_gradient([x.start, x.end] if isinstance(x, Transitions) else x)
     sources = [_from_pairs(x, dt, t, dim)] if isinstance(x, Transitions) else _from_trajectories(x, dt, t, dim, missing)
     if len(kinds := {(source.run.states.shape[-1], str(source.run.states.device)) for source in sources}) > 1:
@@ -91,9 +92,9 @@ def as_record(
             "The record has no two consecutive snapshots without a missing value. Leave out the empty columns."
         )
     lows, highs = (torch.stack(side) for side in zip(*extents, strict=True))
-    record = Record(runs, lows.amin(0), highs.amax(0), names=_column_names(x))
+    record = Record(runs, lows.amin(0), highs.amax(0), names=names, clock=clock)
     if u is not None:
-        record = replace(record, input_range=_input_range(runs), input_names=_column_names(u))
+        record = replace(record, input_range=_input_range(runs), input_names=input_names)
     return replace(record, skipped=sum(source.run.states[1:, :, 0].numel() for source in sources) - record.count())
 
 
@@ -185,12 +186,10 @@ def _from_trajectories(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -
     if dt is not None and t is not None:
         raise DataError("Pass either the step, dt=..., or the time stamps, t=..., and not both.")
     if dt is None and t is None:
-        raise DataError("Pass either the step, dt=..., or the time stamps, t=... (t=x.index for a frame with dates).")
+        raise DataError("Pass either the step, dt=..., or the time stamps, t=....")
     if getattr(getattr(dt, "dtype", None), "kind", "") == "M":
         raise DataError("dt holds dates. Pass time stamps as t=...")
     if not _is_list_of_trajectories(x, dim):
-        if t is None:
-            check_index(x, "x")
         return [_from_array(_checked_states(x, "x", dim, least=2), dt, t, "")]
     timing, name = (dt, "dt") if t is None else (t, "t")
     one_each = isinstance(timing, list | tuple) and (t is None or any(hasattr(item, "__len__") for item in timing))
@@ -199,8 +198,6 @@ def _from_trajectories(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -
     sources = []
     for n, item in enumerate(x):
         states = _checked_states(item, f"x[{n}]", dim, least=2 if missing == "raise" else 0)
-        if t is None:
-            check_index(item, f"x[{n}]")
         own = timing[n] if one_each else timing
         if len(states) > 1:
             step, stamps = (own, None) if t is None else (None, own)
@@ -323,16 +320,6 @@ def _mend(source: _Source, missing: str) -> list[Run]:
             )
         usable &= dt.isfinite()
     return [source.run] if usable.all() else gaps.split(source.run, usable)
-
-
-def _column_names(x: Any) -> list[str] | None:
-    parts = x if isinstance(x, list | tuple) else [x]
-    labels = (list(part.columns) if hasattr(part, "columns") else state_labels(part) for part in parts)
-    first, *others = [names for names in labels if names is not None] or [[]]
-    for columns in others:
-        if columns != first and set(columns) == set(first):
-            raise DataError(f"The trajectories order their columns as {first} and as {columns}. Give them one order.")
-    return first if first and all(isinstance(name, str) for name in first) else None
 
 
 def _shard(check: Callable[[], Record]) -> Record:

@@ -18,7 +18,9 @@ from torch_spopinf._files import PathLike, atomic_write
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice
 from torch_spopinf.data._snapshots import SnapshotMatrix, in_chunks, weighted
+from torch_spopinf.data.alignment import aligned
 from torch_spopinf.data.grid import Grid
+from torch_spopinf.data.labels import is_series
 from torch_spopinf.data.xarrays import grid_of, is_data_array, time_first
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn, wording
 
@@ -77,10 +79,12 @@ class POD:
             missing: "skip" leaves out the snapshots that lack a point which others have. "mask" does too, but where
                 that would cost over a tenth of them, it leaves out the points that are often missing.
             seed: Seed of the randomized method.
-            grid: A `Series`'s grid, to keep with the basis. An xarray `DataArray` brings its own.
+            grid: The fields' grid, to keep with the basis. A `DataArray` or a whole `Series` brings its own.
         """
         check_choice(method, "method", ("auto", "exact", "randomized"))
         check_choice(missing, "missing", ("raise", "skip", "mask"))
+        if is_series(snapshots):
+            snapshots, grid = snapshots.states, grid or snapshots.grid
         snapshots = time_first(snapshots)
         grid = grid or grid_of(snapshots)
         data = as_tensor(snapshots, "snapshots").detach()
@@ -128,7 +132,10 @@ class POD:
         return min(1.0, float(self.singular_values.square().sum() / self.total_energy))
 
     def encode(self, fields: Any) -> Tensor:
-        """Return float64 coefficients ``(..., rank)`` of fields ``(..., *field_shape)``; NaN for incomplete fields."""
+        """Return float64 coefficients ``(..., rank)`` of fields ``(..., *field_shape)``; NaN for incomplete fields.
+
+        A `DataArray` or a `Series` is matched to the basis's `grid` by its coordinates.
+        """
         fields = as_tensor(self._in_own_order(fields), "fields")
         if fields.shape[-self.mean.ndim :] != self.field_shape:
             raise DataError(f"fields has shape {tuple(fields.shape)}, but must end in {self.field_shape}.")
@@ -139,11 +146,23 @@ class POD:
         return coefficients.reshape(*fields.shape[: -self.mean.ndim], self.rank)
 
     def _in_own_order(self, fields: Any) -> Any:
-        """Return a `DataArray` with its time first, and the basis's dimensions last."""
-        fields = time_first(fields)
-        dimensions = self.grid.quantities[0].dimensions if self.grid else []
-        labelled = is_data_array(fields) and set(dimensions) <= set(fields.dims)
-        return fields.transpose(..., *dimensions) if labelled else fields
+        """Return a `DataArray` or a `Series` with its time first, and its points in the basis's order."""
+        if is_series(fields):
+            values, grid, leading = fields.states, fields.grid, 1
+        else:
+            values = fields = time_first(fields)
+            dimensions = self.grid.quantities[0].dimensions if self.grid else []
+            if is_data_array(fields) and set(dimensions) <= set(fields.dims):
+                values = fields.transpose(..., *dimensions)
+            leading = np.ndim(values) - self.mean.ndim
+            grid = grid_of(values, leading) if leading >= 0 else None
+        if grid is None or self.grid is None:
+            return values
+        values = as_tensor(values, "fields")
+        if values.shape[leading:].numel() != grid.points or not values.numel():
+            return values
+        flat = aligned(values.reshape(-1, grid.points), grid, self.grid, self.mean.flatten(), "these data")
+        return flat.reshape(*values.shape[:leading], *self.field_shape)
 
     def decode(self, a: Any) -> Tensor:
         """Return the float64 fields ``(..., *field_shape)`` of coefficients ``(..., rank)``."""

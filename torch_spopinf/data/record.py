@@ -55,6 +55,7 @@ class Record:
     sharded: bool = False  # whether other processes of `torch.distributed` hold the rest
     input_range: Tensor | None = None  # (2, m): the lowest and the highest value of each input
     input_names: list[str] | None = None
+    clock: tuple[float, float, bool] | None = None  # the `Clock` of any times that the data carried
 
     @property
     def dim(self) -> int:

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from torch_spopinf.data.grid import Coordinate, Grid, Quantity, descriptive
-from torch_spopinf.data.labels import has_gaps
 from torch_spopinf.data.readers.cf import declared_times, declares_time, is_time_name
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.errors import DataError
 
 
 def is_data_array(value: Any) -> bool:
@@ -25,22 +24,7 @@ def time_first(value: Any) -> Any:
     return value.transpose(named[0], ...) if named else value
 
 
-def with_own_time(x: Any, dt: Any, t: Any) -> tuple[Any, Any]:
-    """Return a `DataArray`, or a list of them, with time first; and `t`, which by default is their time coordinate."""
-    several = isinstance(x, list | tuple) and len(x) > 0 and all(map(is_data_array, x))
-    if not several and not is_data_array(x):
-        return x, t
-    parts = [time_first(part) for part in (x if several else [x])]
-    stamps = [_stamps(part) for part in parts]
-    if dt is None and t is None and all(own is not None for own in stamps):
-        t = stamps if several else stamps[0]
-    for own in stamps if dt is not None else ():
-        if own is not None and has_gaps(own):
-            warn("The time coordinate of x is not evenly spaced, but dt treats it so. Leave out dt to use it.")
-    return parts if several else parts[0], t
-
-
-def _stamps(value: Any) -> np.ndarray | None:
+def stamps(value: Any) -> np.ndarray | None:
     """Return a `DataArray`'s dates or times, or None if it has none."""
     clock = _time_coordinate(value)
     if clock is None:
@@ -52,23 +36,23 @@ def _stamps(value: Any) -> np.ndarray | None:
 
 def state_labels(value: Any) -> list[str] | None:
     """Return the words that label the states of a `DataArray` whose time is first."""
-    if not is_data_array(value) or value.ndim < 2 or value.dims[-1] not in value.coords:
+    if not is_data_array(value) or not value.ndim or value.dims[-1] not in value.coords:
         return None
     labels = value.coords[value.dims[-1]].values.tolist()
     return labels if all(isinstance(label, str) for label in labels) else None
 
 
-def grid_of(value: Any) -> Grid | None:
-    """Return the grid of a `DataArray` whose time is first."""
+def grid_of(value: Any, leading: int = 1) -> Grid | None:
+    """Return the grid of a `DataArray`'s dimensions after so many, such as its time."""
     if not is_data_array(value):
         return None
-    dimensions = [str(name) for name in value.dims[1:]]
+    dimensions = [str(name) for name in value.dims[leading:]]
     coordinates = [
         Coordinate(str(name), list(map(str, axis.dims)), axis.values.tolist(), descriptive(axis.attrs))
         for name, axis in value.coords.items()
-        if axis.ndim and value.dims[0] not in axis.dims and axis.dtype.kind in "fiu"
+        if axis.ndim and set(axis.dims) <= set(value.dims[leading:]) and axis.dtype.kind in "fiu"
     ]
-    quantity = Quantity(str(value.name or "fields"), dimensions, list(value.shape[1:]), descriptive(value.attrs))
+    quantity = Quantity(str(value.name or "fields"), dimensions, list(value.shape[leading:]), descriptive(value.attrs))
     return Grid([quantity], coordinates)
 
 

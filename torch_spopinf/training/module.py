@@ -11,12 +11,13 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from torch_spopinf._devices import has_float64
 from torch_spopinf._tensors import as_positive, check_choice, check_flag
+from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
 from torch_spopinf.nn.files.portable import describe, own_parts
 from torch_spopinf.nn.models.hybrid import as_hybrid
 from torch_spopinf.nn.models.layer import find_layer
-from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.model import Model, require_names
 from torch_spopinf.nn.saving import reporting_damage
 from torch_spopinf.structure.signals import Drive
 from torch_spopinf.training import causes, checkpoints, closed_form, starting
@@ -128,13 +129,14 @@ class ClosureModule(ModelModule):
             raise SPOpInfError(f'Training needs float64, which {device.type} lacks. Use Trainer(accelerator="cpu").')
         if stage != "fit":
             if stage != "predict" and self._has_data and not self.model.discrete_time:
-                self.objective.choose_horizon(self.model, self._data)
+                self.objective.choose_horizon(self.model, self._data, testing=stage == "test")
             return
         self._forget_run()
         self._publish_settings()
         if self._data.record.dim != self.model.dim:
             raise DataError(f"x has {self._data.record.dim} states, but the model has dim={self.model.dim}.")
         as_record(self._data.record, signals=self.model.signals)  # refuses other inputs than the model's
+        require_names(self.model, self._data.record)
         if not self._trained():
             raise SPOpInfError(
                 'The model has nothing to train. Add a closure or a network, or choose layer_mode="gradient".'
@@ -243,7 +245,7 @@ class ClosureModule(ModelModule):
         ending = self._safeguard.finish(self.keep, self._data._split if self.compare and in_earnest else None)
         warnings = list(self._shortcomings(ending))
         if not ending.at_start or self.objective.automatic:
-            self._safeguard.write_account(ending, warnings)
+            self._safeguard.write_account(ending, warnings, snapshots(self._data.record))
         report(self.trainer, self._safeguard.metrics(ending) | self.model.training_metrics(self._data.record))
         if self.keep == "best" and self._validates and in_earnest:
             checkpoints.save_as_best(self.trainer, self._safeguard.best_loss, ending.chosen)

@@ -98,7 +98,7 @@ class Objective(nn.Module):
                 count, part.diverged = count + part.diverged, 0
         return count
 
-    def choose_horizon(self, model: Model, data: Any) -> None:
+    def choose_horizon(self, model: Model, data: Any, testing: bool = False) -> None:
         """Suit the length of the windows to a data module's record, and have it cut them."""
 
     def suit(self, model: Model, record: Record) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningModule
+from torch import Tensor
 
 from torch_spopinf.data.splitting import Split
 from torch_spopinf.errors import SPOpInfError, quietly
@@ -15,6 +16,7 @@ from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import compiled_form
+from torch_spopinf.nn.networks.silencing import is_silent
 from torch_spopinf.training import checkpoints
 from torch_spopinf.training.comparison import EFFORT, LEAST_EFFORT, LEAST_TO_CHOOSE, Comparison, Referee, Standing
 from torch_spopinf.training.losses import observation_sigma
@@ -118,12 +120,16 @@ class Safeguard:
         losses = {} if self.score is None else {"start_val_loss": self.start_loss, "best_val_loss": self.best_loss}
         return losses | {"kept_step": ending.step} | (ending.comparison.metrics() if ending.comparison else {})
 
-    def write_account(self, ending: Ending, warnings: list[str]) -> None:
-        """Rewrite the notes."""
+    def write_account(self, ending: Ending, warnings: list[str], states: Tensor) -> None:
+        """Rewrite the notes. The `states` are some of the record's."""
         assert self.last is not None
         kept = f"and {KEPT} of step {ending.step:,}"
-        if ending.at_start and KEPT not in self.start.notes:
-            kept = "which did not help on held-out data, so this is the closed-form model and any network adds nothing"
+        if ending.at_start:
+            untrained = KEPT not in self.start.notes and is_silent(self.model, states)
+            outcome = (
+                "this is the closed-form model and any network adds nothing" if untrained else f"it {KEPT} that it had"
+            )
+            kept = f"which did not help, so {outcome}"
         lines = [f"ClosureModule trained this model for {self.last.step:,} steps, {kept}."]
         lines += [f"It was then adjusted: {', '.join(ending.remedies)}."] if ending.remedies else []
         figures = ending.comparison and ending.comparison.summary(with_spread=observation_sigma(self.model) is None)
@@ -153,7 +159,8 @@ class Safeguard:
                     self._end_on(stages, ending)
                     end = referee.standing(self.model)
                 return ending._replace(comparison=referee.compare(start, end))
-        except (SPOpInfError, torch.linalg.LinAlgError) as error:  # a failed check must not cost the training
+        # A failed check must not cost the training. A module that cannot be copied raises a TypeError.
+        except (SPOpInfError, torch.linalg.LinAlgError, TypeError) as error:
             return Ending(
                 kept, failure=f"The model was not compared with its start, which compare=False accepts. {error}"
             )

@@ -60,8 +60,8 @@ class Stages(Objective):
         self.automatic, self.suited = automatic, not automatic
         self._use(Rollouts(STRIDES if model.discrete_time else 0, members=0 if model.inputs else MEMBERS), model)
 
-    def choose_horizon(self, model: Model, data: TrajectoryDataModule) -> None:
-        scored = [part for part in (data._split.held_out, data._test) if part is not None]
+    def choose_horizon(self, model: Model, data: TrajectoryDataModule, testing: bool = False) -> None:
+        scored = [part for part in (data._split.held_out, data._test if testing else None) if part is not None]
         horizon = _horizon(model, data.record, scored, (data.window or math.inf) - model.history_length)
         self._use(self.rollouts._replace(horizon=horizon), model)
         self.suited = not self.automatic

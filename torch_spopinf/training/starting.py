@@ -74,6 +74,10 @@ def _review(trainer: Trainer, layer: SPOpInfLayer, split: Split) -> None:
         bounded = layer.boundedness().bounded
         variants = _with_refit(layer, lambda: layer.refit(split.training, scheme="midpoint", bounded=bounded))
         _keep_best(trainer, layer, variants, split)
+        if layer.scheme != "euler":
+            layer.notes = (
+                f"The layer was refitted by the midpoint scheme, which forecasts better.\n{layer.notes}".strip()
+            )
     if layer.scheme is None and not layer.sigma.any():  # no gradient could raise it from there
         coefficients.set_sigma(layer, typical_sizes(layer, split.whole)[3])
 
@@ -88,7 +92,9 @@ def _searched(layer: SPOpInfLayer, record: Record, memory: bool) -> tuple[Weight
         require_variation(record)
         record = at_one_step(record, "A memory") if memory else record
         task = task_of(record, layer.signals, memory)
-        chosen = best_model(Trials(record, task, coefficients.form(layer), False, 0, bar.update))
+        chosen = best_model(trials := Trials(record, task, coefficients.form(layer), False, 0, bar.update))
+        if layer.raw_constant is None and layer_of(chosen.model).raw_constant is not None:  # no optimizer holds it
+            chosen = chosen._replace(model=trials.fitter(chosen.candidate).fit(chosen.candidate), remedies=())
         fitted = layer_of(chosen.model)
         fitted.basis, fitted.sde_type = layer.basis, layer.sde_type
         fitted.names, fitted.input_names = fitted.names or layer.names, fitted.input_names or layer.input_names

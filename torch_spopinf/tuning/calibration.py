@@ -10,6 +10,7 @@ from torch_spopinf.analysis.judge import Verdict
 from torch_spopinf.analysis.long_run import long_run
 from torch_spopinf.errors import SPOpInfError, quietly, warn
 from torch_spopinf.integration.brownian import Seed, as_generator
+from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model, at_model_step, record_for
 from torch_spopinf.tuning.controller import Controller
@@ -34,7 +35,7 @@ def calibrate(
     *,
     t: Any = None,
     u: Any = None,
-    t0: Any = 0.0,
+    t0: Any = UNSTATED,
     missing: str = "raise",
     rounds: int = ROUNDS,
     members: int | None = None,

@@ -78,10 +78,14 @@ def is_built_in(network: Any, *kinds: type) -> bool:
 
 
 def is_common(network: Any) -> bool:
-    """Whether a network is made of the `COMMON_LAYERS` alone, just as torch wrote them."""
-    return type(network) in COMMON_LAYERS and not any(
+    """Whether a network is made of the `COMMON_LAYERS` alone, just as torch wrote them and with no tied weights."""
+    if type(network) not in COMMON_LAYERS:
+        return False
+    changed = (
         type(part) not in COMMON_LAYERS or _is_watched(part) or "forward" in vars(part) for part in network.modules()
     )
+    weights = [weight for _, weight in network.named_parameters(remove_duplicate=False)]
+    return not any(changed) and len(set(weights)) == len(weights)
 
 
 def require_stored_weights(module: nn.Module, work: str) -> None:

@@ -17,8 +17,9 @@ from torch_spopinf.nn.calls.autodiff import value_and_jacobian
 from torch_spopinf.nn.calls.builtin import is_built_in, is_plain, overrides
 from torch_spopinf.nn.calls.calling import evaluating, later_arguments
 from torch_spopinf.nn.calls.driving import signals_at
+from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.layer import SPOpInfLayer
-from torch_spopinf.nn.models.model import Boundedness, of_layer
+from torch_spopinf.nn.models.model import Boundedness, of_layer, record_for
 from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.nn.models.sde import SDEModule, differenced
@@ -90,7 +91,7 @@ class HybridSDE(SDEModule):
         *,
         t: Any = None,
         u: Any = None,
-        t0: Any = 0.0,
+        t0: Any = UNSTATED,
         missing: str = "raise",
         distributed: bool = False,
     ) -> Self:
@@ -98,7 +99,7 @@ class HybridSDE(SDEModule):
 
         A network that has been normalised or trained is left as it is.
         """
-        record = self._record(x, dt, t, u, t0, missing, distributed)
+        record = record_for(self, x, dt, t, u, t0, missing, distributed)
         blank = [part for part in (self.closure, self.diffusion) if isinstance(part, StateNetwork) and part._is_blank()]
         if blank:
             mean, spread, drift, noise = typical_sizes(self.layer, record)

@@ -19,6 +19,7 @@ from torch_spopinf.integration.memory import MemoryStepper, Past
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.nn.calls.arguments import noise_factor
 from torch_spopinf.nn.calls.builtin import has_hooks, require_stored_weights
+from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.boundedness import affine_step, is_linear, with_guard, without_guard
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.hybrid import HybridSDE, as_hybrid
@@ -131,7 +132,7 @@ class MemoryModel(Model):
         *,
         t: Any = None,
         u: Any = None,
-        t0: Any = 0.0,
+        t0: Any = UNSTATED,
         missing: str = "raise",
         ridge: float | None = None,
         guard: bool | None = None,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from torch_spopinf._files import PathLike
 from torch_spopinf._tensors import as_count, as_tensor
 from torch_spopinf._tracing import is_mapped, is_transformed, wants_gradient
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.data.labels import require_order
+from torch_spopinf.data.labels import labelled, require_order
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
@@ -26,6 +27,7 @@ from torch_spopinf.integration.stepper import State, repeated
 from torch_spopinf.nn.calls.builtin import has_other_hooks, overrides
 from torch_spopinf.nn.calls.calling import check_rows_are_independent, evaluating
 from torch_spopinf.nn.calls.driving import drive_of_run, extent_of, warn_beyond
+from torch_spopinf.nn.calls.matching import UNSTATED, as_history, inputs_in_order, matched, start_time
 from torch_spopinf.nn.files import modelfile
 from torch_spopinf.nn.models.protocol import ModelProtocol, advance, schedule_for, start_at, start_from
 from torch_spopinf.nn.models.samples import take_samples
@@ -71,7 +73,7 @@ class Model(ModelProtocol):
         differentiable: bool = False,
         *,
         u: Any = None,
-        t0: Any = 0.0,
+        t0: Any = UNSTATED,
     ) -> Tensor:
         """Return paths ``(steps + 1, *x0.shape)`` on the model's device, in the dtype of `x0`.
 
@@ -88,13 +90,15 @@ class Model(ModelProtocol):
             differentiable: Whether to record gradients. Without it, an `x0` or `u` that requires one gets a warning.
             u: The inputs, a row beside each row of the path: ``(steps + 1, m)`` for all, ``(steps + 1, ..., m)`` for
                 each of `x0`, or ``(m,)`` throughout. Row ``n`` holds during step ``n``, so the last has no effect.
-            t0: The time of `x0`, for the season: a number or a date, or one a member.
+            t0: The time of `x0`, for the season: a number or a date, or one a member. Default: that at which the
+                fitted record ended, if `x0` is its last state. Otherwise it is 0, with a warning.
         """
-        self._check_labels(x0)
+        x0, u = self._in_order(x0), self._inputs_in_order(u)
         schedule = schedule_for(self, steps, dt, substeps, method)
         with self._running(differentiable, x0=x0, increments=increments, u=u):
             start, rows = checked_start(x0, self.dim, self._like()), schedule.steps + 1
             dt = schedule.step * schedule.substeps
+            t0 = start_time(self, labelled(start.reshape(-1, self.dim)[:1]), None, dt, t0)
             drive = self._drive(u, t0, start, dt, rows, f"a path of {steps} steps has {rows}")
             state = start_at(self, start.reshape(-1, self.dim), drive, dt)
             increments = checked_increments(increments, seed, start, schedule)
@@ -108,7 +112,7 @@ class Model(ModelProtocol):
         *,
         dt: float | None = None,
         u: Any = None,
-        t0: Any = 0.0,
+        t0: Any = UNSTATED,
         seed: Seed = None,
         substeps: int | None = None,
         every: int = 1,
@@ -117,11 +121,13 @@ class Model(ModelProtocol):
         """Return an ensemble ``(steps + 1, *batch, members, r)`` that starts at ``history[-1]``.
 
         Args:
-            history: The past, ``(time, *batch, r)``. Only its last `history_length` snapshots matter.
+            history: The past, ``(time, *batch, r)`` or a list of runs. Only its last `history_length` snapshots matter.
+                Named columns are taken by their names.
             dt: The step. Default: that of the record that the model was fitted to.
             u: The inputs from the first row of `history` on, ``(len(history) + steps, *batch, m)``. Without the batch's
                 axes all share them, and ``(m,)`` is constant.
             t0: The time of that first row, for the season: a number or a date, or one a history, ``(*batch)``.
+                Default: by the history's own times, or else as in `simulate` by its last state.
             substeps: As in `simulate`, with `seed` and `differentiable`. Default: enough to resolve the model.
             every: Keep only every so many steps, which must divide `steps`.
         """
@@ -129,6 +135,7 @@ class Model(ModelProtocol):
         if steps % every:
             raise SPOpInfError(f"every is {every}, which does not divide the {steps} steps. Choose one that does.")
         dt = schedule_for(self, steps, dt).step
+        history, u, t0 = as_history(self, history, dt, u, t0)
         with self._running(differentiable, history=history, u=u) as recording:
             past, length = self._checked_history(history), len(history)
             span = f"a history of {length} snapshots and {steps} steps take {length + steps}"
@@ -182,7 +189,6 @@ class Model(ModelProtocol):
 
     def _drive(self, u: Any, t0: Any, start: Tensor, dt: float, rows: int, span: str, unused: int = 0) -> Drive:
         """Return `drive_of_run`, and warn if its inputs leave those of the fit."""
-        require_order(self.input_names, getattr(u, "columns", None), "inputs")
         drive = drive_of_run(self.signals, u, t0, start, dt, rows, span, unused)
         if drive.inputs is not None:
             self._warn_beyond(extent_of(drive.inputs))
@@ -211,13 +217,15 @@ class Model(ModelProtocol):
                 )
         return _run_modes(self, recording)
 
-    def _check_labels(self, states: Any) -> None:
-        """Raise if `states` is a data frame, or a row of one, whose labels are out of order."""
-        require_order(self.names, getattr(states, "columns", getattr(states, "keys", lambda: None)()))
+    def _in_order(self, states: Any) -> Any:
+        """Return states with any named columns in the model's order."""
+        return states if isinstance(states, Tensor) else labelled(states).in_order(self.names).values
+
+    def _inputs_in_order(self, u: Any) -> Any:
+        return u if u is None or isinstance(u, Tensor) else labelled(inputs_in_order(self, u)).values
 
     def _checked_history(self, history: Any) -> Tensor:
         """Return the end of a history that the model needs, on its device."""
-        self._check_labels(history)
         past, needed, like = as_tensor(history, "history"), self.history_length, self._like()
         if is_mapped(past):
             raise SPOpInfError("forecast takes a batch as it is, (time, *batch, r). Pass that in place of using vmap.")
@@ -246,12 +254,21 @@ def _run_modes(model: Model, recording: bool) -> Iterator[bool]:
         yield recording
 
 
-def record_for(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False) -> Record:
-    """Return data, given as to `fit`, for a model that already has its states and inputs in some order."""
+def record_for(
+    model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False, name: str = "t0"
+) -> Record:
+    """Return data, given as to `fit`, for a model that already has its names and its clock. `name` is that of `t0`."""
+    x, dt, t, u, t0 = matched(model, x, dt, t, u, t0, name)
     record = model._record(x, dt, t, u, t0, missing, sharded)
+    if isinstance(x, Record):
+        require_names(model, record)
+    return replace(record, names=model.names or record.names, input_names=model.input_names or record.input_names)
+
+
+def require_names(model: Model, record: Record) -> None:
+    """Hold a record's names against a model's."""
     require_order(model.names, record.names)
     require_order(model.input_names, record.input_names, "inputs")
-    return record
 
 
 def at_model_step(model: Model, record: Record) -> Record:

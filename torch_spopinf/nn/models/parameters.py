@@ -47,10 +47,12 @@ class QuadraticParameters(SDEModule):
         "input_names",
         "initial_time",
         "observation_sigma",
+        "clock",
     )
 
     scheme: str | None = None
     observation_sigma: Tensor | None = None
+    clock: list[Any] | None = None  # the fitted record's
 
     known_drift: Any
     raw_constant: nn.Parameter | None

@@ -16,6 +16,8 @@ from torch_spopinf.structure.features import CHANNELS
 
 ROWS = 8
 SAME = 0.01  # relative: above the rounding of any device or precision, and below a change of one activation
+ROUNDING = 1e-5  # of the largest state's values, below which another's may be nothing else
+NEAR = 16  # steps
 PARTS = {"closure": "closure", "diffusion": "diffusion", "known_drift": "known drift", "network": "network"}
 
 
@@ -63,12 +65,18 @@ def _check(model: Any, samples: Mapping[str, Mapping[str, Tensor]], own: Mapping
 
 
 def _inputs(model: Any, role: str) -> Tensor:
-    """Return a memory's features, or else states around the last of the record."""
+    """Return a memory's features, or else states around the last of the record.
+
+    The record's spread is not known here. So half are as far as the noise goes in some steps, and half are of the
+    state's own size.
+    """
     shape = (ROWS, CHANNELS, model.dim) if role == "network" else (ROWS, model.dim)
     draws = torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu")
     if role == "network" or model.initial_state is None:
         return draws
-    return model.initial_state.to(draws) * (1 + draws / 2)
+    last, (near, far) = model.initial_state.to(draws), draws.chunk(2)
+    reach = getattr(model, "layer", model).sigma.detach().to(draws) * (NEAR * model.dt) ** 0.5
+    return last + torch.cat([reach * near, last * far / 2])
 
 
 @torch.no_grad()
@@ -91,5 +99,7 @@ def _outputs(model: Any, role: str, inputs: Tensor, seed: int = 0) -> Tensor:
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:
-    found, expected = (values.nan_to_num(0, 0, 0) for values in (found, expected))
-    return bool((found - expected).norm() <= SAME * expected.norm())
+    """Each half of the rows and each state is measured by its own size, as far as rounding allows."""
+    found, expected = (values.nan_to_num(0, 0, 0).unflatten(0, (2, -1)).flatten(2) for values in (found, expected))
+    sizes = expected.norm(dim=1)
+    return bool(((found - expected).norm(dim=1) <= SAME * sizes + ROUNDING * sizes.amax(1, keepdim=True)).all())

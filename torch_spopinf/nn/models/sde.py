@@ -92,12 +92,13 @@ class SDEModule(Model):
         """Return the whole drift at states ``(..., r)``, in their dtype, for inputs ``(..., m)``, times ``(...)``."""
         like = self._like()
         if not isinstance(states, Tensor):
-            self._check_labels(states)
-            states = moved(as_tensor(states, "a"), like.device)
+            states = moved(as_tensor(self._in_order(states), "a"), like.device)
         if states.shape[-1:] != (self.dim,):
             raise DataError(f"The states have shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
         dtype = torch.promote_types(states.dtype, like.dtype)
-        drift = holding(self._dynamics(dtype).drift, signals_at(self.signals, states, u, t))(states.to(dtype))
+        drift = holding(self._dynamics(dtype).drift, signals_at(self.signals, states, self._inputs_in_order(u), t))(
+            states.to(dtype)
+        )
         return drift.to(states.dtype) if states.is_floating_point() else drift
 
     def with_inputs(self, u: Any, dt: float | None = None, t0: float = 0.0) -> DrivenSDE:
