@@ -156,11 +156,11 @@ def test_other_names_are_matched_warned_of_or_refused(z, model):
         return model.forecast(pd.DataFrame(z[:, order], columns=names), 1, t0=FIRST, seed=0)
 
     expected = forecast(NAMES, [0, 1, 2])
-    with pytest.warns(sp.SPOpInfWarning, match="matched to 'a', 'b', 'c' by name"):
+    with pytest.warns(sp.SPOpInfWarning, match="matched to a, b, c by name"):
         assert forecast(["B", "A", "C"], [1, 0, 2]).equal(expected)
     with pytest.warns(sp.SPOpInfWarning, match="taken, in that order"):
         assert forecast(["x", "y", "z"], [0, 1, 2]).equal(expected)
-    with pytest.raises(sp.DataError, match="no column 'c'"):
+    with pytest.raises(sp.DataError, match="no column c"):
         forecast(["b", "a", "z"], [1, 0, 2])
 
 

@@ -139,7 +139,7 @@ def test_a_mistake_is_one_line(spopinf, line, error):
 
 def test_a_model_with_a_part_of_the_users_own_is_left_to_python(spopinf):
     sp.HybridSDE(save_decay(1), lambda states: 0 * states).save("m.safetensors")
-    spopinf("show m.safetensors", error="in Python")
+    spopinf("simulate m.safetensors --steps 2 --out path.npy", error="in Python")
 
 
 def test_the_time_is_found_beside_chosen_columns(spopinf):

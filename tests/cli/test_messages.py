@@ -20,7 +20,7 @@ PYTHON = re.compile(
 )
 # What only a caller in Python can provoke, since the command has no such option or checks it first.
 PYTHON_ONLY = (
-    *("training/", "systems/", "interop/", "data/checks.py", "data/labels.py", "data/xarrays.py"),
+    *("training/", "systems/", "interop/", "data/checks.py", "data/clock.py", "data/labels.py", "data/xarrays.py"),
     *("nn/calls/", "nn/networks/", "nn/models/hybrid.py", "nn/models/model.py", "nn/models/parameters.py:__init__"),
     *("data/_snapshots.py:__init__", "data/pod.py:_plain_weights", "data/readers/request.py"),
     *("estimation/solvers/ridge.py", "integration/simulation.py:checked_", "nn/models/protocol.py:calibration_knobs"),
@@ -80,7 +80,9 @@ MESSAGES = list(messages())
 
 
 def test_every_flag_that_a_message_names_exists():
-    named = {(flag, where) for where, text in MESSAGES for flag in re.findall(r"(?<![\w-])--[a-z][a-z-]*[a-z]", text)}
+    named = {
+        (flag, where) for where, text in MESSAGES for flag in re.findall(r"(?<![\w-])--[a-z][a-z-]*[a-z0-9]", text)
+    }
     existing = flags()
     assert len(named) > 50 and not [(flag, where) for flag, where in named if flag not in existing]
 

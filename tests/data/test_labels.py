@@ -19,24 +19,21 @@ def test_one_step_for_dates_with_gaps_warns(frame, wrap):
 
 
 def test_dates_in_place_of_the_step_point_to_t(frame):
-    for timing in ([frame.index], []):
-        with pytest.raises(sp.DataError, match="t="):
-            sp.SPOpInfLayer(3).fit(frame, *timing)
+    with pytest.raises(sp.DataError, match="t="):
+        sp.SPOpInfLayer(3).fit(frame, frame.index)
 
 
-def test_a_fitted_model_refuses_its_columns_in_another_order(frame):
+def test_a_fitted_model_takes_columns_by_name_but_gives_no_drift_in_another_order(frame):
     layer, shuffled = sp.SPOpInfLayer(3), frame[["w", "u", "v"]]
-    layer.fit(frame, 1 / 24)
+    layer.fit([frame, shuffled])
+    linear = layer.linear.clone()
     assert layer(frame).equal(layer(frame.to_numpy()))
-    for call in (
-        lambda: layer(shuffled),
-        lambda: sp.HybridSDE(layer, torch.sin)(shuffled),
-        lambda: layer.simulate(shuffled.iloc[0], 3, 0.01),
-        lambda: layer.refit(shuffled, 1 / 24),
-        lambda: sp.calibrate(layer, shuffled, 1 / 24),
-    ):
+    assert layer.simulate(shuffled.iloc[0], 3, seed=0).equal(layer.simulate(frame.to_numpy()[0], 3, seed=0))
+    layer.refit(shuffled)
+    torch.testing.assert_close(layer.linear, linear)
+    for model in (layer, sp.HybridSDE(layer, torch.sin)):
         with pytest.raises(sp.DataError, match="Reorder"):
-            call()
+            model(shuffled)
 
 
 def test_unequal_frames_with_their_own_dates_equal_their_pairs(frame):

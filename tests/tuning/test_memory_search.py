@@ -174,3 +174,13 @@ def test_calibrate_restores_the_climate_of_any_model(kind):
     paths = model.forecast(x[:20], 1000, 16, seed=1)[50:]
     assert outcome.before.variance_ratio > 1.4
     assert sp.analysis.climate_errors(paths, x)[1::2] == pytest.approx((1, 0), abs=0.08)
+
+
+@pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")
+def test_the_result_does_not_depend_on_the_units_or_the_offset():
+    x = sp.systems.lorenz84().sample(seed=0, duration=100, dt=0.05, substeps=10, method="rk4")[:, :2].double()
+    scores = []
+    for unit, offset in ((1, 0), (1e6, 3e8)):
+        model = sp.autofit(unit * x[:600] + offset, 0.05, closure="memory")
+        scores.append(sp.verify(model, unit * x[600:] + offset, leads=[10], history=70).energy_score.item() / unit)
+    assert scores[1] == pytest.approx(scores[0], rel=0.03)

@@ -187,8 +187,6 @@ def _from_trajectories(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -
         raise DataError("Pass either the step, dt=..., or the time stamps, t=..., and not both.")
     if dt is None and t is None:
         raise DataError("Pass either the step, dt=..., or the time stamps, t=....")
-    if getattr(getattr(dt, "dtype", None), "kind", "") == "M":
-        raise DataError("dt holds dates. Pass time stamps as t=...")
     if not _is_list_of_trajectories(x, dim):
         return [_from_array(_checked_states(x, "x", dim, least=2), dt, t, "")]
     timing, name = (dt, "dt") if t is None else (t, "t")

@@ -7,7 +7,7 @@ import numpy as np
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.data.labels import Stamps
 from torch_spopinf.data.times import calendar_times
-from torch_spopinf.errors import warn
+from torch_spopinf.errors import DataError, warn
 
 
 class Clock(NamedTuple):
@@ -30,6 +30,8 @@ class Clock(NamedTuple):
 
 def timing(stamps: list[Stamps | None], several: bool, dt: Any, t: Any, t0: Any) -> tuple[Any, Any, Clock]:
     """Return a record's `t` and `t0`, which the trajectories' own `stamps` may give, and the clock that they set."""
+    if getattr(getattr(dt, "dtype", None), "kind", "") == "M":
+        raise DataError("dt holds dates. Pass time stamps as t=...")
     if t is not None:
         first = t[0] if isinstance(t, list | tuple) and len(t) and hasattr(t[0], "__len__") else t
         return t, t0, Clock(dated=Stamps.of(first).dated)
@@ -41,17 +43,14 @@ def timing(stamps: list[Stamps | None], several: bool, dt: Any, t: Any, t0: Any)
     if any(own.has_gaps() for own in known):
         warn("The times of x are not evenly spaced, but dt treats them so. Leave out dt to use them.")
         return t, t0, Clock()
-    start = as_tensor(calendar_times(0.0 if t0 is None else t0[0] if isinstance(t0, list | tuple) else t0), "t0")
-    if (
-        isinstance(dt, list | tuple)
-        or start.numel() != 1
-        or not len(numbers := known[0].numbers()) > 1
-        or not np.isfinite(numbers).all()
-    ):
+    first = known[0].numbers()
+    start = as_tensor(calendar_times(t0[0] if isinstance(t0, list | tuple) else 0.0 if t0 is None else t0), "t0")
+    one_step = not isinstance(dt, list | tuple) and not getattr(dt, "ndim", 0)
+    if not (one_step and start.numel() == 1 and len(first) > 1 and np.isfinite(first).all()):
         return t, t0, Clock()
     clock = Clock.through(known[0], as_positive(dt, "dt"), float(start))
-    if several and isinstance(t0, float) and t0 == 0 and all(len(own.numbers()) for own in known):  # the default
-        t0 = [float(clock.times(own)[0] - clock.times(known[0])[0]) for own in known]
+    if several and isinstance(t0, float) and t0 == 0:  # the default, which would put all the runs at one phase
+        t0 = [float(clock.scale * (own.numbers()[:1].sum() - first[0])) for own in known]
     return t, t0, clock
 
 

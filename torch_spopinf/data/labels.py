@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data import xarrays
 from torch_spopinf.data.readers.cf import is_time_name
+from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.data.times import calendar_times
 from torch_spopinf.errors import DataError, warn, wording
 
@@ -114,17 +115,17 @@ def column_order(expected: list[str], given: list[str], kind: str, source: str) 
     if len(set(ours)) == len(ours) and all(theirs.count(name) == 1 for name in ours):
         places = [theirs.index(name) for name in ours]
         if places != list(range(len(given))):
-            warn(f"The columns {_listed(given)} of {source} were matched to {_listed(expected)} by name.")
+            warn(f"The columns {listing(given)} of {source} were matched to {listing(expected)} by name.")
         return places
     if len(given) != len(expected) or any(
         one != other and other in ours for one, other in zip(ours, theirs, strict=True)
     ):
         absent = [name for name in expected if name not in given]
         raise DataError(
-            f"There is no column {_listed(absent)} in {source}, which has {_listed(given)}. Choose the {kind} "
-            f"{_listed(expected)}{wording('', ' with --columns')}, in that order."
+            f"There is no column {listing(absent)} in {source}, which has {listing(given)}. Choose the {kind} "
+            f"{listing(expected)}{wording('', ' with --columns')}, in that order."
         )
-    warn(f"The columns {_listed(given)} of {source} were taken, in that order, for {_listed(expected)}.")
+    warn(f"The columns {listing(given)} of {source} were taken, in that order, for {listing(expected)}.")
     return None
 
 
@@ -133,10 +134,6 @@ def require_order(expected: list[str] | None, given: list[str] | None, kind: str
     places = None if expected is None or given is None else column_order(expected, given, kind, "the data")
     if places is not None and places != list(range(len(places))):
         raise DataError(f"The columns are {given}, but the model's {kind} are {expected}. Reorder them.")
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:8])) + ", ..." * (len(names) > 8)
 
 
 def _may_have_labels(value: Any) -> bool:

@@ -93,7 +93,7 @@ class Model(ModelProtocol):
             t0: The time of `x0`, for the season: a number or a date, or one a member. Default: that at which the
                 fitted record ended, if `x0` is its last state. Otherwise it is 0, with a warning.
         """
-        x0, u = self._in_order(x0), self._inputs_in_order(u)
+        x0, u = labelled(x0).in_order(self.names, source="x0").values, self._inputs_in_order(u)
         schedule = schedule_for(self, steps, dt, substeps, method)
         with self._running(differentiable, x0=x0, increments=increments, u=u):
             start, rows = checked_start(x0, self.dim, self._like()), schedule.steps + 1
@@ -216,10 +216,6 @@ class Model(ModelProtocol):
                     f"Pass differentiable=True, or {name}.detach() if you want none."
                 )
         return _run_modes(self, recording)
-
-    def _in_order(self, states: Any) -> Any:
-        """Return states with any named columns in the model's order."""
-        return states if isinstance(states, Tensor) else labelled(states).in_order(self.names).values
 
     def _inputs_in_order(self, u: Any) -> Any:
         return u if u is None or isinstance(u, Tensor) else labelled(inputs_in_order(self, u)).values

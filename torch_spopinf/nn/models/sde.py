@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_spopinf._devices import exact_device, has_float64, moved, widened
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.data.drives import require_inputs
+from torch_spopinf.data.labels import labelled, require_order
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.schedule import Schedule
@@ -92,7 +93,8 @@ class SDEModule(Model):
         """Return the whole drift at states ``(..., r)``, in their dtype, for inputs ``(..., m)``, times ``(...)``."""
         like = self._like()
         if not isinstance(states, Tensor):
-            states = moved(as_tensor(self._in_order(states), "a"), like.device)
+            require_order(self.names, (given := labelled(states)).names)  # the drift must line up with its states
+            states = moved(as_tensor(given.values, "a"), like.device)
         if states.shape[-1:] != (self.dim,):
             raise DataError(f"The states have shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
         dtype = torch.promote_types(states.dtype, like.dtype)
