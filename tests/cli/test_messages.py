@@ -106,7 +106,7 @@ def test_the_check_sees_pythons_terms(text):
         ("t,x\n0,1\n1,2,3\n2,3\n3,4\n", 5, "--time-column t"),
         ("t,x\n2024-02-28,1\n2024-02-29,2\n2024-02-30,3\n", 6, "--time-column t"),
         ("y,m,x\n2024,11,1\n2024,12,2\n2024,13,3\n", 6, "--time-column y,m"),
-        ("date,x\n2024-03-01,1\n2024-02-29,2\n2024-02-28,3\n", 5, ""),
+        ("date,x\n2024-03-01,1\n2024-02-29,2\n2024-03-02,3\n", 5, ""),
     ],
 )
 def test_a_place_in_a_file_is_its_line(spopinf, rows, line, flags):

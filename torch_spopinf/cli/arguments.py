@@ -56,7 +56,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         type=_path,
         nargs="+",
         metavar="FILE",
-        help="text, .xlsx, Parquet, .npy, .npz, .mat, HDF5 or NetCDF; one a trajectory",
+        help="text, .xlsx, Parquet, .npy, .npz, .mat, HDF5 or NetCDF; one a trajectory or one a time step, or a folder",
     )
     add("--out", type=_path, required=True, metavar="MODEL", help="the model file to write")
     add("--report", type=_path, metavar="FIGURE", help="draw the model against the data (.png, .pdf or .svg)")
@@ -100,7 +100,7 @@ def _add_reading(parser: argparse.ArgumentParser, step_help: str) -> Any:
     add("--member-column", metavar="C", help="the column that names each row's trajectory (default: one named member)")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or 0-based index")
     add("--transpose", action="store_true", help="time runs along the last axis")
-    add("--missing", type=_numbers, action="extend", default=[], metavar="VALUE", help="a marker of missing values")
+    add("--missing", type=_markers, action="extend", default=[], metavar="VALUE", help="a number or word for no value")
     add("--time-unit", metavar="NAME", help="the unit of time in figures, such as s, where the file names none")
 
     add = parser.add_argument_group("text files (detected unless given)").add_argument
@@ -108,7 +108,12 @@ def _add_reading(parser: argparse.ArgumentParser, step_help: str) -> Any:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     add("--skip-rows", type=_whole, default=0, metavar="N", help="lines to pass over")
-    add("--layout", choices=["auto", "table", "months"], default="auto", help="plain columns, or a year's months a row")
+    add(
+        "--layout",
+        choices=["auto", "table", "months", "snapshots"],
+        default="auto",
+        help="plain columns, a year's months a row, or one time step a file",
+    )
     add("--date-format", metavar="F", help="such as %%d/%%m/%%Y")
     add("--encoding", metavar="NAME", help="such as cp1251")
     return data
@@ -257,6 +262,7 @@ _period = _checked(
     "a length of time, or year",
 )
 _numbers = _checked(lambda text: [float(part) for part in text.split(",")], bool, "a number, or several with commas")
+_markers = _checked(lambda text: text.split(","), all, "a number or a word, or several with commas")
 _counts = _checked(
     lambda text: sorted(set(map(int, text.split(",")))), lambda n: n[0] > 0, "a list of steps above zero, such as 1,3,6"
 )

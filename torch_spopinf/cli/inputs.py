@@ -13,19 +13,26 @@ from torch import Tensor
 from torch_spopinf._limits import require_memory
 from torch_spopinf.cli.driving import model_times, period_of, read_inputs, without_inputs
 from torch_spopinf.cli.outcome import counted
+from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.oddities import constant_states, stacked_variables, start_up_rows
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
+from torch_spopinf.data.readers.dates import PARTS_OF_YEAR
 from torch_spopinf.data.readers.members import stack_members
-from torch_spopinf.data.readers.reading import read_members
+from torch_spopinf.data.readers.reading import read_members, read_records
 from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.times import ends_summer_time
 from torch_spopinf.errors import DataError, warn
 
 MOST_STATES = 200
-_CALENDAR_NAMES = re.compile(r"(year|yr|yyyy),(month|mon|mo|mm)(,(day|dy|dd))?(?=,)", re.IGNORECASE)
+_ROWS = 4096  # looked at together
+_CALENDAR_NAMES = re.compile(
+    rf"(year|yr|yyyy),((month|mon|mo|mm)(,(day|dy|dd))?|{PARTS_OF_YEAR['quarter'].pattern}|doy(,(hour|hr))?)(?=,)",
+    re.IGNORECASE,
+)
 _READER_OPTIONS = (
     "columns time_column variables transpose missing date_format delimiter decimal header encoding skip_rows "
     "member_column sheet layout"
@@ -71,8 +78,9 @@ def read_file(path: Path, options: dict[str, Any]) -> Series:
 def read_trajectories(arguments: Namespace) -> Trajectories:
     """Read, check and, with ``--rank``, reduce the files."""
     request = Request(**reader_options(arguments), find_members=True)
-    sources = [(path, series) for path in arguments.files for series in read_members(path, request)]
-    inputs = _inputs(arguments)
+    found = read_records(arguments.files, request)
+    sources = [(path, series) for path, members in found for series in members]
+    inputs = _inputs(found, arguments)
     if inputs is not None:
         pairs = zip(sources, inputs, strict=True)
         sources = [
@@ -81,10 +89,10 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
     records = [_after_start_up(series, arguments.discard, path) for path, series in sources]
     snapshots = sum(record.states.shape[:-1].numel() for record in records)
     for (path, _), series in zip(sources, records, strict=True):
-        _check_alike(series, records[0], f"{path} and {arguments.files[0]}", arguments.rank is not None)
+        _check_alike(series, records[0], f"{path} and {sources[0][0]}", arguments.rank is not None)
         if arguments.rank is None:
             _check_shape(series, snapshots, str(path))
-        _check_timing(series, arguments.dt, str(path))
+        _check_timing(series, arguments, str(path))
         _warn_of_start_up(series, arguments.discard, path)
     times = None if arguments.dt else [series.times for series in records if series.times is not None]
     unit = (None if arguments.dt else records[0].time_unit) or arguments.time_unit
@@ -95,14 +103,17 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
         data = _in_season(data, [series for _, series in sources], arguments)
     if arguments.rank is not None:
         return _reduce(data, arguments, records[0], records[-1])
+    _check_columns(data)
     _warn_of_constants(data)
     return data
 
 
-def _inputs(arguments: Namespace) -> list[Series] | None:
+def _inputs(found: list[tuple[Path, list[Series]]], arguments: Namespace) -> list[Series] | None:
     if arguments.inputs is None:
         return None
-    return [own for path in arguments.files for own in read_inputs(path, arguments.inputs, reader_options(arguments))]
+    if any(members[0].places.unit == "file" and not path.is_dir() for path, members in found):
+        raise DataError("With --inputs, files of one time step each are read from their folder. Give that instead.")
+    return [own for path, _ in found for own in read_inputs(path, arguments.inputs, reader_options(arguments))]
 
 
 def _in_season(data: Trajectories, sources: list[Series], arguments: Namespace) -> Trajectories:
@@ -132,6 +143,18 @@ def _warn_of_start_up(series: Series, discarded: int, path: Path) -> None:
         )
 
 
+def _check_columns(data: Trajectories) -> None:
+    """Name the columns that never have two values in a row, since they leave no transition to fit."""
+    paired = torch.zeros(data.dim, dtype=torch.bool)
+    for block in (states[row : row + _ROWS + 1] for states in data.states for row in range(0, len(states), _ROWS)):
+        paired |= block.diff(dim=0).isfinite().flatten(0, -2).any(0)
+        if paired.all():
+            return
+    if paired.any():
+        names = listing([data.names[n] if data.names else str(n) for n in (~paired).nonzero()[:, 0].tolist()])
+        raise DataError(f"These columns never have two values in a row: {names}. Choose the others with --columns.")
+
+
 def _warn_of_constants(data: Trajectories) -> None:
     if constant := constant_states(data.states):
         names = listing([data.names[state] if data.names else str(state) for state in constant])
@@ -148,10 +171,18 @@ def require_rising_time(series: Series, file: str) -> None:
     for stalled in (series.times[rows].diff() <= 0).nonzero()[:1, 0].tolist():
         before, after = rows[stalled : stalled + 2].tolist()
         fault = "repeats" if series.times[after] == series.times[before] else "runs backwards"
-        raise DataError(
-            f"Time {fault} at {series.places.of(after)} of {file}. Sort the rows, name a column that tells "
-            "trajectories apart with --member-column, or give --dt in place of the stamps."
+        remedy = _remedy_for_disorder(series, float(series.times[before]), float(series.times[after]))
+        raise DataError(f"Time {fault} at {series.places.of(after)} of {file}. {remedy}")
+
+
+def _remedy_for_disorder(series: Series, before: float, after: float) -> str:
+    if series.epoch is not None and ends_summer_time(before, after):
+        return (
+            "If summer time ends there, write the dates in UTC or with their offsets, or give --dt in place of the "
+            "stamps. Otherwise sort the rows."
         )
+    remedy = "Sort the rows, or name a column that tells trajectories apart with --member-column."
+    return remedy if after < before else f"{remedy} If the stamps have too few digits, give --dt in their place."
 
 
 def _check_alike(series: Series, first: Series, files: str, fields: bool) -> None:
@@ -176,7 +207,8 @@ def _check_shape(series: Series, snapshots: int, file: str) -> None:
         warn(f"{file} was read as {shape[1]} trajectories of {shape[2]} states. If it holds fields, add --rank R.")
 
 
-def _check_timing(series: Series, dt: float | None, file: str) -> None:
+def _check_timing(series: Series, arguments: Namespace, file: str) -> None:
+    dt = arguments.dt
     clock = clock_column(series) if series.times is None else None
     if series.times is None and dt is None:
         column = "C" if clock is None else clock
@@ -186,8 +218,15 @@ def _check_timing(series: Series, dt: float | None, file: str) -> None:
     if clock is not None:
         warn(f"Column {clock} of {file} looks like the time, but is fitted as a state. See --time-column.")
     if series.times is not None and dt is not None and len(steps := series.times.diff()):
+        timeline = Timeline(series.times.numpy(), epoch=series.epoch).by_weekdays()
+        if timeline.weekdays and arguments.period is None:  # a season goes on over the weekend
+            steps = timeline.evened().diff()
         usual = steps.nanmedian()
-        if ((steps - usual).abs() > usual.abs() / 2).any():
+        if usual < 0:
+            warn(
+                f"The time stamps of {file} fall, but --dt takes its first row as the earliest. If not, sort the rows."
+            )
+        elif ((steps - usual).abs() > usual.abs() / 2).any():
             warn(f"--dt overrides the time stamps of {file}, which have gaps or are uneven. Leave it out to use them.")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from torch_spopinf import __version__
 from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.data.readers.extras import import_extra
+from torch_spopinf.data.readers.formats import STATE_NAME
 
 
 def write_netcdf(path: Path, grid: Grid, times: np.ndarray, members: int | None, chunks: Iterable[np.ndarray]) -> None:
@@ -50,6 +51,10 @@ def _add_axis(file: Any, name: str, values: np.ndarray, attributes: dict[str, st
 def _add_quantity(file: Any, quantity: Quantity, leading: list[str], grid: Grid) -> Any:
     dimensions = [*leading, *quantity.dimensions]
     variable = file.createVariable(_free_name(file, quantity.name), "f8", dimensions, fill_value=np.nan)
+    if variable.name != quantity.name:
+        variable.long_name = quantity.name
+        if quantity.name not in file.variables:
+            variable.setncattr(STATE_NAME, quantity.name)
     variable.setncatts(quantity.attributes)
     spanned = [axis for axis in grid.coordinates if set(axis.dimensions) <= set(quantity.dimensions)]
     if auxiliary := [axis.name for axis in spanned if axis.dimensions != [axis.name]]:

@@ -12,7 +12,7 @@ from torch_spopinf.cli.driving import model_times
 from torch_spopinf.cli.inputs import reader_options, require_rising_time
 from torch_spopinf.cli.matching import read_states
 from torch_spopinf.cli.outcome import counted
-from torch_spopinf.cli.timeline import Timeline
+from torch_spopinf.cli.timeline import Timeline, on_calendar_of
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.cf import civil_clock
@@ -98,6 +98,7 @@ def _timed(model: Model, path: Path, series: Series, arguments: Namespace) -> Ob
             require_rising_time(series, str(path))
         clock = series.grid.clock if series.grid else civil_clock(series.epoch)
         timeline = Timeline(series.times.numpy(), series.time_unit or arguments.time_unit, series.epoch, clock)
+        timeline = on_calendar_of(model.dt, arguments.dt, timeline, path)
         step = timeline.even_step()
         if step is not None:
             dt = arguments.dt or _step_in_model_time(model, timeline, step, path)

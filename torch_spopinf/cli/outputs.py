@@ -120,16 +120,19 @@ def _write_text(path: Path, paths: Paths, delimiter: str) -> None:
     names = [f"point{i}" for i in range(paths.basis.mean.numel())] if paths.basis else paths.names
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        writer.writerow(["time", *["member"] * ensemble, *map(_not_a_formula, names)])
+        writer.writerow(["time", *["member"] * ensemble, *(_heading(name, names) for name in names)])
         rows = (row for chunk in paths.chunks() for row in chunk.reshape(-1, len(names)).tolist())
         for index, row in enumerate(rows):
             step, member = divmod(index, members)
             writer.writerow([paths.stamp(step), *[member] * ensemble, *row])
 
 
-def _not_a_formula(name: str) -> str:
-    """Spreadsheets evaluate a cell that begins with one of these signs, unless an apostrophe comes first."""
+def _heading(name: str, names: list[str]) -> str:
+    """Return a state's heading, which must not pass for the time, the member, or a spreadsheet's formula."""
     name = " ".join(name.split())
+    if name in ("time", "member"):
+        while name in names:
+            name += "_"
     return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
 
 

@@ -1,19 +1,22 @@
 """A file's time stamps: their step, and how they go on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 import torch
 
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.data.regular import MONTH, at_one_step
-from torch_spopinf.errors import DataError
+from torch_spopinf.data.regular import DAYS_ADRIFT, JITTER, MONTH, SKIPPED, at_one_step
+from torch_spopinf.errors import DataError, warn
 
 _DAY = np.timedelta64(86_400_000_000, "us")
-_DAYS_ADRIFT = 3  # how far monthly stamps may move within their month: its middle and its end do, by this much
 _SHORTEST_MONTH = 28
+_LEAST_WEEKENDS = 2  # one weekend without rows may be a gap like any other
+_MONDAY = np.datetime64("1970-01-05")
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,18 @@ class Timeline:
     unit: str | None = None
     epoch: datetime | None = None
     clock: dict[str, str] | None = None  # CF's units and calendar
+    weekdays: bool = False  # whether Monday is one step after Friday
+
+    def by_weekdays(self) -> Self:
+        """Return the timeline that leaves out weekends, if the stamps are daily and none is on a weekend."""
+        known = self.times[np.isfinite(self.times)]
+        if self.epoch is None or len(known) < 2:
+            return self
+        dates = self.dates(known)
+        days, steps = dates.astype("M8[D]"), np.diff(dates) / _DAY
+        daily = (steps % 1 == 0).all() and steps.min() == np.median(steps) == 1
+        weekends = np.busday_count(days[0], days[-1], weekmask="Sun")
+        return replace(self, weekdays=bool(daily and weekends >= _LEAST_WEEKENDS and np.is_busday(days).all()))
 
     @cached_property
     def months(self) -> int:
@@ -34,12 +49,15 @@ class Timeline:
         dates = self.dates(known)
         months = dates.astype("M8[M]")
         steps = np.diff(months).astype(int)
-        if steps.min() < 1 or np.ptp((dates - months) / _DAY) > _DAYS_ADRIFT:
+        if steps.min() < 1 or np.ptp((dates - months) / _DAY) > DAYS_ADRIFT:
             return 0
         return int(steps.min())
 
     def evened(self) -> torch.Tensor:
-        """Return the times with all calendar months made equally long."""
+        """Return the times with all calendar months made equally long, or with the weekends taken out."""
+        if self.weekdays:
+            days = self.dates(np.nan_to_num(self.times)).astype("M8[D]")
+            return torch.tensor(np.where(np.isfinite(self.times), np.busday_count(_MONDAY, days), np.nan))
         if not self.months:
             return torch.tensor(self.times)
         months = self.dates(np.nan_to_num(self.times)).astype("M8[M]").astype(int)
@@ -54,7 +72,10 @@ class Timeline:
             return None
 
     def continued(self, row: int, steps: int, step: float) -> np.ndarray:
-        """Return the time of a row and the `steps` after it, by calendar months or else by `step`."""
+        """Return the time of a row and the `steps` after it, by weekdays, by calendar months or else by `step`."""
+        if self.weekdays:
+            day = self.dates(self.times[row : row + 1])[0].astype("M8[D]")
+            return self.times[row] + (np.busday_offset(day, np.arange(steps + 1)) - day) / _DAY
         if not self.months:
             return self.times[row] + step * np.arange(steps + 1)
         start = self.dates(self.times[row : row + 1])[0]
@@ -80,6 +101,20 @@ class Timeline:
     def _at_month_ends(self) -> bool:
         days = self.dates(self.times[np.isfinite(self.times)]).astype("M8[D]")
         return bool((days == _last_days(days.astype("M8[M]"))).all())
+
+
+def on_calendar_of(fitted: float | None, given: float | None, timeline: Timeline, path: Path) -> Timeline:
+    """Return the timeline by weekdays if it holds only those, unless the model counts the weekends.
+
+    `fitted` is the model's step and `given` is ``--dt``. A fit to such stamps has a mean step of about 7/5 days.
+    """
+    weekly = timeline.by_weekdays()
+    if given is not None or not weekly.weekdays:
+        return weekly
+    if fitted is None or 1 + JITTER < fitted < SKIPPED:
+        return timeline
+    warn(f"{path} has only weekdays, so Monday is taken as one step after Friday. Give --dt {fitted:.6g} to confirm.")
+    return weekly
 
 
 def _last_days(months: np.ndarray) -> np.ndarray:

@@ -11,12 +11,14 @@ JITTER = 0.02  # steps within this share of the usual one count as equal to it
 SKIPPED = 1.5  # a step this many times the usual one has skipped a snapshot
 MOST_GAPS = 0.2  # the share of the steps that may be such gaps
 MONTH = 365.2425 / 12  # days
+DAYS_ADRIFT = 3  # how far monthly stamps may move within their month: its middle and its end do, by this much
+_MONTHS_A_STEP = (1, 2, 3, 4, 6)  # the parts into which a year is divided
 
 
 def at_one_step(record: Record, purpose: str) -> Record:
     """Return the record with one step for all its transitions, split wherever snapshots were skipped.
 
-    Calendar months count as even. `purpose` names what needs this, for the error.
+    Calendar months and quarters count as even. `purpose` names what needs this, for the error.
     """
     if record.even:
         return record
@@ -42,7 +44,17 @@ def _steps(run: Run) -> Tensor:
 def _common_step(steps: Tensor) -> float | None:
     if _are_months(steps):
         return MONTH * float(steps.max()) / 31
-    return float(steps.mean()) if (steps / steps.median() - 1).abs().max() <= JITTER else None
+    return float(steps.mean()) if (steps / steps.median() - 1).abs().max() <= JITTER else _part_of_year(steps)
+
+
+def _part_of_year(steps: Tensor) -> float | None:
+    """Return the mean length of a month, a quarter or the like, if the steps are those in days or in decimal years."""
+    for unit in (1.0, 12 * MONTH):
+        days = unit * steps
+        for length in (MONTH * months for months in _MONTHS_A_STEP):
+            if (days - length).abs().max() <= DAYS_ADRIFT and abs(days.mean() / length - 1) <= JITTER:
+                return length / unit
+    return None
 
 
 def _are_months(steps: Tensor) -> bool:

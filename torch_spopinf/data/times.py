@@ -14,6 +14,8 @@ from torch_spopinf._tensors import as_tensor
 from torch_spopinf.errors import DataError
 
 GAP = 10  # a step this many times the usual one, in a regular record, is a break in it
+HOUR = 1 / 24  # days
+SECOND = HOUR / 3600
 
 
 def steps_from_stamps(stamps: Any, name: str, count: int, device: torch.device) -> float | Tensor:
@@ -32,10 +34,10 @@ def steps_from_stamps(stamps: Any, name: str, count: int, device: torch.device) 
     if len(stalled):
         before, after = known[stalled[0, 0] :][:2].tolist()
         fault = "repeats" if times[after] == times[before] else "runs backwards"
-        raise DataError(
-            f"Time {fault} at {name}[{after}]: {times[after]:.12g} follows {times[before]:.12g}. Sort the rows, pass "
-            "separate trajectories as a list, or pass dt if the stamps have too few digits."
-        )
+        remedy = "Sort the rows, pass separate trajectories as a list, or pass dt if the stamps have too few digits."
+        if (days := calendar_times(stamps)) is not stamps and ends_summer_time(*np.ravel(days)[[before, after]]):
+            remedy = "If summer time ends there, give the dates their time zone, or pass dt. Otherwise sort the rows."
+        raise DataError(f"Time {fault} at {name}[{after}]: {times[after]:.12g} follows {times[before]:.12g}. {remedy}")
     steps = times.diff()
     if steps.isnan().all():
         return steps
@@ -49,6 +51,34 @@ def steps_from_stamps(stamps: Any, name: str, count: int, device: torch.device) 
     if ((steps / usual - 1).abs() < 0.15).double().mean() >= 0.9:
         steps = steps.masked_fill(multiples > GAP, torch.inf)
     return steps
+
+
+def ends_summer_time(before: float, after: float) -> bool:
+    """Whether two dates, in days since a midnight, step back as clocks do: within an hour, between 1 and 4 at night."""
+    return bool(before - after < HOUR and 1 <= (after + SECOND) % 1 / HOUR < 4)
+
+
+def by_local_days(universal: np.ndarray, local: np.ndarray) -> bool:
+    """Whether dates keep one local time of day while their zone's offset changes. Both are in days.
+
+    Such a record goes by the calendar, in which a day of 23 or 25 hours is a day like any other.
+    """
+    known = np.isfinite(universal)
+    steps = np.diff(local[known])
+    whole_days = len(steps) > 0 and (np.abs(steps - steps.round()) < SECOND).all() and steps.round().all()
+    return bool(whole_days and np.ptp((local - universal)[known]) > SECOND)
+
+
+def _without_zone(dates: np.ndarray) -> np.ndarray:
+    """Return Python's dates as NumPy's: in UTC, which keeps the steps between them, unless they go by local days."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*timezone")
+        universal = dates.astype("datetime64[us]")
+    if getattr(dates.flat[0], "tzinfo", None) is None:
+        return universal
+    local = np.array([date and date.replace(tzinfo=None) for date in dates.flat], dtype="datetime64[us]")
+    days = ((stamps.ravel() - local[0]) / np.timedelta64(1, "D") for stamps in (universal, local))
+    return local.reshape(dates.shape) if by_local_days(*days) else universal
 
 
 def _grid_step(times: Tensor, multiples: Tensor, precision: float) -> float | None:
@@ -106,9 +136,7 @@ def _dates_as_days(stamps: Any, origin: np.datetime64 | None = None) -> Any:
         if array.dtype.kind == "O" and array.size and hasattr(array.flat[0], "calendar"):
             return _days_in_own_calendar(array)
         if array.dtype.kind == "O" and array.size and hasattr(array.flat[0], "toordinal"):
-            with warnings.catch_warnings():  # dates in a time zone become UTC, which keeps the steps between them
-                warnings.filterwarnings("ignore", ".*timezone")
-                array = array.astype("datetime64[us]")
+            array = _without_zone(array)
     except ValueError:
         return stamps  # `as_tensor` says what is wrong
     if array.dtype.kind == "M":

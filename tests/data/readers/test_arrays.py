@@ -194,7 +194,7 @@ def test_an_absent_library_names_its_extra(tmp_path, monkeypatch, name, module, 
 def test_other_faults(tmp_path):
     np.save(tmp_path / "complex.npy", X * 1j)
     (tmp_path / "book.xlsx").write_bytes(b"PK\x03\x04")
-    for name, message in [("complex.npy", "is complex"), ("book.xlsx", "CSV"), ("absent", "no such"), ("", "regular")]:
+    for name, message in [("complex.npy", "is complex"), ("book.xlsx", "CSV"), ("absent", "no such"), ("", "folder")]:
         with pytest.raises(DataError, match=message):
             read_series(tmp_path / name)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf.data.grid import Coordinate, Grid, Quantity, descriptive
-from torch_spopinf.data.readers.cf import civil_clock, declared_times, is_time_name
+from torch_spopinf.data.readers.cf import civil_clock, declared_times, declares_time, is_time_name
 from torch_spopinf.data.readers.dates import Stamps, numeric_times, stamps_of
 from torch_spopinf.data.readers.formats import Variable
 from torch_spopinf.data.readers.request import Request
@@ -25,7 +25,11 @@ def read_arrays(stored: list[Variable], request: Request) -> Arrays:
         variables, columns = columns, None
     clocks, labels = _named(request.time_column, stored), _named(request.member_column, stored)
     chosen = _choose(stored, variables, clocks + labels)
+    if request.layout == "snapshots":
+        chosen = [_as_one_step(variable) for variable in chosen]
     arrays = _join(chosen, request.transpose)
+    if chosen[0].time_axis is None and len(chosen[0].dimensions) > 1:
+        arrays = replace(arrays, first_axis=chosen[0].dimensions[-1 if request.transpose else 0])
     if clocks:
         arrays = replace(arrays, times=_stated_times(clocks, arrays.states.shape, request.date_format))
     elif request.time_column is None:
@@ -38,6 +42,14 @@ def read_arrays(stored: list[Variable], request: Request) -> Arrays:
     return _split_columns(arrays, columns, time_column, member_column)
 
 
+def _as_one_step(variable: Variable) -> Variable:
+    """Give a field that names its dimensions, of which none is time, a time axis of length one."""
+    if variable.time_axis is not None or not variable.dimensions:
+        return variable
+    shape, dimensions = (1, *variable.shape), ("", *variable.dimensions)
+    return replace(variable, shape=shape, load=lambda: variable.load()[None], dimensions=dimensions, time_axis=0)
+
+
 def _split_columns(
     arrays: Arrays, columns: Selection | None, time_column: Selection | None, member_column: Selection | None
 ) -> Arrays:
@@ -45,7 +57,8 @@ def _split_columns(
     stamps, labels = ([] if key is None else select(key, arrays.names, width) for key in (time_column, member_column))
     if (stamps or labels) and arrays.states.ndim > 2:
         raise DataError(f"An array of shape {arrays.states.shape} has no such column. Name a variable instead.")
-    times = numeric_times(arrays.states[:, stamps]) if stamps else arrays.times
+    names = [arrays.names[column] for column in stamps] if arrays.names else None
+    times = numeric_times(arrays.states[:, stamps], names) if stamps else arrays.times
     members = np.array(arrays.states[:, labels[0]]) if labels else arrays.members
     spare = [i for i in range(width) if i not in stamps + labels]
     keep = spare if columns is None else select(columns, arrays.names, width)
@@ -92,7 +105,8 @@ def _catalogue(stored: list[Variable]) -> str:
 
 def _may_be_time(variable: Variable) -> bool:
     name = variable.name.replace("/", ".").rpartition(".")[2]
-    return variable.is_time or (is_time_name(name) and sum(length > 1 for length in variable.shape) == 1)
+    scalar_date = not variable.shape and declares_time(variable.attributes)
+    return variable.is_time or scalar_date or (is_time_name(name) and sum(n > 1 for n in variable.shape) == 1)
 
 
 def _load(variable: Variable) -> np.ndarray:
@@ -168,7 +182,7 @@ def _stated_times(clocks: list[Variable], shape: tuple[int, ...], date_format: s
     stamps = _beside_states(clocks, shape)
     if len(clocks) == 1 and stamps.dtype.kind in "fiu":
         return declared_times(stamps[:, 0], clocks[0].attributes)
-    return stamps_of(stamps, date_format)
+    return stamps_of(stamps, date_format, [_short_name(clock) for clock in clocks])
 
 
 def _evident_times(
@@ -176,6 +190,7 @@ def _evident_times(
 ) -> Stamps | None:
     """Return the file's own time stamps, where exactly one variable is evidently that."""
     clocks = [variable for variable in stored if variable not in chosen and _may_be_time(variable)]
+    clocks = [clock for clock in clocks if clock.target not in {other.name for other in clocks}]
     found = {clock.name: clock for variable in chosen if (clock := _clock_of(variable, clocks, shape[0]))}
     if found:
         first, *others = (_stated_times([clock], shape, date_format) for clock in found.values())
@@ -193,7 +208,8 @@ def _evident_times(
 def _clock_of(variable: Variable, clocks: list[Variable], length: int) -> Variable | None:
     """A clock on the variable's own dimension is its time. The coordinate of another dimension never is."""
     matching = [clock for clock in clocks if math.prod(clock.shape) == length]
-    own = [clock for clock in matching if set(clock.dimensions) & set(variable.dimensions)]
+    axes = variable.dimensions if variable.time_axis is None else [variable.dimensions[variable.time_axis]]
+    own = [clock for clock in matching if set(clock.dimensions) & set(axes)]
     matching = own or [clock for clock in matching if not _is_coordinate(clock)]
     if len(matching) > 1:
         matching = [clock for clock in matching if _is_coordinate(clock)] or [

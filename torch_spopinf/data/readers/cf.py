@@ -14,6 +14,7 @@ from torch_spopinf.errors import DataError, warn
 
 _TIME_NAME = re.compile(r"time(s|_?\d+|_counter)?|valid_time|tt|ts|tspan|dates?", re.IGNORECASE)
 _RELATIVE = re.compile(r"\s*(\w+)\s+since\s+(.+)", re.IGNORECASE)
+_BARE_HOUR = re.compile(r"^\d+-\d\d?-\d\d?[ T]+\d\d?(?![\d:.])")  # cftime passes over an hour without minutes
 _ABSOLUTE = re.compile(r"\s*(day|month|year)s? as %Y")
 _CIVIL = ("standard", "gregorian", "proleptic_gregorian")
 _CALENDAR_NAMES = {"360": "360_day", "365": "365_day", "366": "366_day", "no_leap": "noleap", "": "standard"}
@@ -39,10 +40,22 @@ def declared_times(values: np.ndarray, attributes: Mapping[str, Any]) -> Stamps:
     if absolute := _ABSOLUTE.match(units):
         return _absolute(values.astype(np.float64), absolute[1], calendar)
     if relative := _RELATIVE.match(units):
-        return _relative(widened(values), relative[1].lower(), relative[2].strip(), calendar)
+        return _relative(
+            widened(values), relative[1].lower(), _BARE_HOUR.sub(r"\g<0>:00", relative[2].strip()), calendar
+        )
     if units and "yy" not in units.lower() and "%Y" not in units:  # a unit, and not a pattern such as YYYYMM
         return Stamps(widened(values), plain(units).lower())
     return numeric_times(values[:, None])
+
+
+def on_clock_of(first: Stamps, other: Stamps) -> np.ndarray | None:
+    """Return the times of `other`, counted as `first` counts its own; None if they cannot be."""
+    if first.epoch is not None and other.epoch is not None:
+        return other.values + (other.epoch - first.epoch) / _DAY
+    if first.clock and other.clock and first.clock["calendar"] == (calendar := other.clock["calendar"]):
+        zero = _cftime().num2date(0, other.clock["units"], calendar)
+        return other.values + _cftime().date2num(zero, first.clock["units"], calendar)
+    return other.values if first[1:] == other[1:] else None
 
 
 def civil_clock(epoch: datetime | None) -> dict[str, str]:

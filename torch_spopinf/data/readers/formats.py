@@ -17,6 +17,7 @@ from torch_spopinf.data.readers.extras import import_extra
 from torch_spopinf.errors import DataError, warn
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+STATE_NAME = "state_name"  # the attribute in which the command keeps a name that NetCDF does not allow
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
@@ -33,6 +34,7 @@ class Variable:
     is_time: bool = False
     dimensions: tuple[str, ...] = ()  # their names, where the format has them
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    target: str | None = None  # the variable to which this is only a link
 
 
 Lister = Callable[[Path, ExitStack], Iterator[Variable]]
@@ -140,7 +142,12 @@ def _matlab(path: Path, _: ExitStack) -> Iterator[Variable]:
 
 def _matlab_contents(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
     """Return each variable's name, shape and class. SciPy cannot list an object, which has no shape."""
-    from scipy.io.matlab import varmats_from_mat, whosmat
+    from scipy.io.matlab import whosmat
+
+    try:
+        from scipy.io.matlab import varmats_from_mat
+    except ImportError:  # it is public from SciPy 1.15 on
+        from scipy.io.matlab._mio5 import varmats_from_mat
 
     with suppress(TypeError):
         return whosmat(path, appendmat=False)
@@ -162,7 +169,8 @@ def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
         return
     names: list[str] = []
     file.visit(names.append)
-    for name in names:
+    links = dict(_soft_links(file, names, h5py))
+    for name in [*names, *links]:
         dataset = file[name]
         if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or name.startswith("#"):
             continue
@@ -171,23 +179,54 @@ def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
             attributes = {key: dataset.attrs[key] for key in ("units", "calendar", "axis") if key in dataset.attrs}
             is_time = dataset.ndim == 1 and declares_time(attributes)
             variable = Variable(name, dataset.shape, partial(_unpack, dataset), is_time=is_time, attributes=attributes)
-            yield from _fields(variable, dataset.dtype)
+            yield from _fields(replace(variable, auxiliary=name in links, target=links.get(name)), dataset.dtype)
         elif matlab_class.startswith(_MATLAB_NUMBERS) and "MATLAB_empty" not in dataset.attrs:
             # MATLAB stores its axes in reverse.
             yield Variable(name.replace("/", "."), dataset.shape[::-1], partial(lambda data: data[()].T, dataset))
 
 
+def _soft_links(file: Any, names: list[str], h5py: Any) -> Iterator[tuple[str, str]]:
+    """Yield each further name that a soft link gives to something in the file, with that thing's own name."""
+    own = {file[name]: name for name in names}
+    for group in [file, *(item for item in own if isinstance(item, h5py.Group))]:
+        for key in group:
+            if isinstance(group.get(key, getlink=True), h5py.SoftLink):
+                with suppress(KeyError, RuntimeError):  # it leads nowhere, or in a circle
+                    link, target = f"{group.name}/{key}".lstrip("/"), own[group[key]]
+                    inside = (name for name in names if f"{name}/".startswith(f"{target}/"))
+                    yield from ((link + name.removeprefix(target), name) for name in inside)
+
+
 def _unpack(dataset: Any) -> np.ndarray:
-    """Load an HDF5 dataset, applying the fill value, scale and offset that it declares."""
+    """Load an HDF5 dataset, applying the fill value, valid range, scale and offset that it declares."""
     values, attributes = np.asarray(dataset[()]), dataset.attrs
     if values.dtype.kind not in "fiu":
         return values
     fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attributes.get(key, []))]
     fills += [dataset.fillvalue] if dataset.fillvalue else []  # zero is what HDF5 reports when none was declared
     absent = np.isin(values, np.array(fills).astype(values.dtype))
-    if "scale_factor" in attributes or "add_offset" in attributes:
-        values = values * np.float64(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
+    absent |= _invalid(values, attributes)
+    values = _scaled(values, attributes)
     return np.where(absent, np.nan, values) if absent.any() else values
+
+
+def _scaled(values: np.ndarray, attributes: Any) -> np.ndarray:
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        return values * np.float64(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
+    return values
+
+
+def _invalid(values: np.ndarray, attributes: Any) -> np.ndarray:
+    """Return where stored values lie outside their declared range. Beside packed integers, floats are in real units."""
+    limits = np.ravel(attributes.get("valid_range", []))
+    low, high = limits if len(limits) == 2 else (attributes.get("valid_min"), attributes.get("valid_max"))
+    invalid = np.zeros(values.shape, dtype=bool)
+    for limit, beyond in ((np.asarray(low), np.less), (np.asarray(high), np.greater)):
+        if limit.dtype.kind == "f" and values.dtype.kind != "f":
+            invalid |= beyond(_scaled(values, attributes), limit)
+        elif limit.dtype.kind in "fiu":
+            invalid |= beyond(values, limit.astype(values.dtype) if values.dtype.kind == "f" else limit)
+    return invalid
 
 
 def _netcdf(path: Path, stack: ExitStack) -> Iterator[Variable]:
@@ -198,22 +237,33 @@ def _netcdf(path: Path, stack: ExitStack) -> Iterator[Variable]:
         groups.extend(group.groups.values())
     variables = [variable for group in groups for variable in group.variables.values()]
     clocks = [variable for variable in variables if variable.ndim == 1 and declares_time(variable.__dict__)]
-    time_dimensions = {clock.dimensions[0] for clock in clocks}
-    time_dimensions |= {name for group in groups for name in group.dimensions if _is_time_dimension(name)}
+    time_dimensions = _time_dimensions(clocks, [name for group in groups for name in group.dimensions])
     described = " ".join(str(getattr(v, key, "")) for v in variables for key in ("coordinates", "bounds")).split()
     for variable in variables:
         is_time = any(variable is clock for clock in clocks)
         numeric = np.dtype(variable.dtype).kind in "fiu"
+        name = str(getattr(variable, STATE_NAME, variable.name))
         yield Variable(
-            f"{variable.group().path}/{variable.name}".lstrip("/"),
+            f"{variable.group().path}/{name}".lstrip("/"),
             variable.shape,
             partial(_load_netcdf, variable),
             auxiliary=not numeric or variable.name in described or variable.dimensions == (variable.name,),
-            time_axis=next((i for i, name in enumerate(variable.dimensions) if name in time_dimensions), None),
+            time_axis=_time_axis(variable.dimensions, time_dimensions),
             is_time=is_time,
             dimensions=variable.dimensions,
             attributes=variable.__dict__,
         )
+
+
+def _time_dimensions(clocks: list[Any], dimensions: list[str]) -> list[set[str]]:
+    """Return the dimensions that may be time, the surest first. A station's date of deployment is a date too."""
+    declared = {clock.name for clock in clocks if clock.dimensions == (clock.name,)}
+    named = {clock.dimensions[0] for clock in clocks if is_time_name(clock.name) or getattr(clock, "axis", "") == "T"}
+    return [declared | set(filter(_is_time_dimension, dimensions)), named, {clock.dimensions[0] for clock in clocks}]
+
+
+def _time_axis(dimensions: tuple[str, ...], candidates: list[set[str]]) -> int | None:
+    return next((axis for names in candidates for axis, name in enumerate(dimensions) if name in names), None)
 
 
 def _is_time_dimension(name: str) -> bool:

@@ -14,6 +14,8 @@ _CUSTOMARY = (
     *(99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999),
 )
 _CHUNK_VALUES = 2**20
+_MOST_SUSPECTS = 8  # columns looked at for each kind of marker, since each look passes through the whole file
+_LEAST_LEVELS = 10  # a column with fewer other values is a switch or a code, whose levels may lie far apart
 
 
 def mark_missing(states: np.ndarray, markers: Sequence[float]) -> np.ndarray:
@@ -51,11 +53,25 @@ def _stands_apart(marker: float, column: np.ndarray) -> bool:
     return len(others) > 0 and bool(np.abs(others - marker).min() > np.ptp(others))
 
 
+def _is_marker(value: np.floating, column: np.ndarray) -> bool:
+    """A marker lies far from the other values, and is a customary one or else recurs among values that vary."""
+    if not _stands_apart(float(value), column):
+        return False
+    if value in np.array(_CUSTOMARY, dtype=column.dtype):
+        return True
+    return (column == value).sum() > 1 and len(np.unique(column)) > _LEAST_LEVELS
+
+
 def _warn_of_undeclared(states: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> None:
-    """Warn if a column's extreme is a customary marker that lies far from its other values."""
-    for marker in np.array(_CUSTOMARY, dtype=states.dtype):
-        for place in np.argwhere((lowest if marker < 0 else highest) == marker)[:8]:
-            if _stands_apart(marker, states[:, *place]):
-                value = int(marker) if marker % 1 == 0 and abs(marker) < 1e6 else float(f"{marker:g}")
-                warn(f"{marker:g} looks like a marker of missing data. If so, give {reader_option('missing', value)}.")
+    """Warn if a column's extreme is a marker. Those are customary or whole numbers; zero is as often a true value."""
+    extremes, customary = np.stack([lowest, highest]), np.array(_CUSTOMARY, dtype=states.dtype)
+    usual = np.stack([np.isin(lowest, customary[customary < 0]), np.isin(highest, customary[customary > 0])])
+    whole = (extremes == extremes.round()) & (extremes != 0)
+    for suspects in (usual & (lowest < highest), whole & (lowest < highest)):
+        largest_first = np.argsort(-np.abs(extremes[suspects]), kind="stable")
+        for side, *place in np.argwhere(suspects)[largest_first[:_MOST_SUSPECTS]]:
+            marker = states.dtype.type(extremes[side, *place])
+            if _is_marker(marker, states[:, *place]):
+                value = int(marker) if marker % 1 == 0 and abs(marker) < 1e15 else float(f"{marker:g}")
+                warn(f"{value} looks like a marker of missing data. If so, give {reader_option('missing', value)}.")
                 return

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,29 +11,31 @@ import numpy as np
 from torch_spopinf._files import PathLike
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.readers.arrays import read_arrays
+from torch_spopinf.data.readers.folders import are_numbered, files_of, numeric_order
 from torch_spopinf.data.readers.formats import find_format
 from torch_spopinf.data.readers.markers import mark_missing
 from torch_spopinf.data.readers.members import split_members, stack_members
 from torch_spopinf.data.readers.parquet import read_parquet
 from torch_spopinf.data.readers.request import Request
-from torch_spopinf.data.readers.restarts import without_overlaps
+from torch_spopinf.data.readers.restarts import oldest_first, without_overlaps
 from torch_spopinf.data.readers.selection import Selection
-from torch_spopinf.data.readers.series import Arrays, Series
+from torch_spopinf.data.readers.series import Arrays, MeshError, Series
+from torch_spopinf.data.readers.snapshots import is_mesh, is_one_step, join_snapshots, mesh_columns, resemble_snapshots
 from torch_spopinf.data.readers.text.reading import read_text, read_workbook
-from torch_spopinf.errors import DataError, SPOpInfError, reader_option
+from torch_spopinf.errors import DataError, SPOpInfError, quietly, reader_option, warn
 
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # instruments also write plain text under the name .xls
 
 
 def read_series(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     columns: Selection | None = None,
     time_column: Selection | None = None,
     variables: Selection | None = None,
     transpose: bool = False,
     *,
-    missing: float | Sequence[float] = (),
+    missing: float | str | Sequence[float | str] = (),
     date_format: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -50,11 +52,12 @@ def read_series(
     keyword which settles it.
 
     Args:
+        path: A file; or a folder or a list of files that each hold one time step.
         columns: Names or 0-based indices of the states. By default, every column of numbers but the time.
         time_column: The column or variable of time stamps or dates; or several: year, month, day, hour...
         variables: Names or indices of the arrays to join, in a file that holds several.
         transpose: Time runs along the last axis in the file. Columns are chosen after transposing.
-        missing: Numbers that mark a missing value, beside NaN, declared fill values and markers such as 1e36.
+        missing: Numbers or words that mark a missing value, beside NaN, declared fill values and such as 1e36.
         date_format: A `strptime` format for the time column.
         delimiter: The character between cells, or "tab", or "space" for any run of blanks.
         decimal: "." or ",".
@@ -64,7 +67,7 @@ def read_series(
         member_column: The column that names each row's trajectory. The states are then ``(time, members, r)``.
         sheet: The name or 0-based index of a workbook's sheet. By default, the one that holds a table.
         layout: "auto" knows OpenFOAM, Tecplot and year-by-month tables. "table" reads plain rows and columns, and
-            "months" insists on a year and its twelve months a row.
+            "months" insists on a year and its twelve months a row. "snapshots" takes each file as one time step.
     """
     text = (delimiter, decimal, header, encoding, skip_rows)
     request = Request(
@@ -73,24 +76,100 @@ def read_series(
     return stack_members(read_members(path, request))
 
 
-def read_members(path: PathLike, request: Request) -> list[Series]:
-    """Return each trajectory of a file, with its own times."""
-    file = Path(path).expanduser()
+def read_members(path: PathLike | Sequence[PathLike], request: Request) -> list[Series]:
+    """Return each trajectory of one record, with its own times."""
+    (_, members), *others = read_records([path] if isinstance(path, str | os.PathLike) else list(path), request)
+    if others:
+        raise DataError(
+            f"{others[0][0]} and the files beside it each seem to hold a record of their own. Give one of them, or "
+            f"{reader_option('layout', 'snapshots')} if each holds one time step."
+        )
+    return members
+
+
+def read_records(paths: Sequence[PathLike], request: Request) -> list[tuple[Path, list[Series]]]:
+    """Return the records in files and folders, each with its trajectories. Files of one time step make one record."""
+    if not paths:
+        raise DataError("The list of files is empty. Check the pattern that made it.")
+    given = [Path(path).expanduser() for path in paths]
+    groups = [(path, files_of(path)) for path in given] if any(map(Path.is_dir, given)) else [(given[0], given)]
+    return [record for name, group in groups for record in _records(name, group, request)]
+
+
+def _records(name: Path, files: list[Path], request: Request) -> list[tuple[Path, list[Series]]]:
+    as_snapshots = replace(request, layout="snapshots")
+    try:
+        parts = [_read_checked(file, request) for file in files]
+    except MeshError:
+        if len(files) == 1 or request.layout != "auto":
+            raise
+        return _records(name, files, as_snapshots)
+    if request.layout == "snapshots":
+        record = join_snapshots(files, parts, _with_all_columns(files, parts, request))
+        return [(name, [_as_series(record)])]
+    if request.layout == "auto" and len(files) > 1 and _are_snapshots(files, parts, request):
+        if any(part.first_axis for part in parts):  # as fields, they keep their grid and gain their time
+            return _records(name, files, as_snapshots)
+        return [(name, [_as_series(join_snapshots(files, parts, _with_all_columns(files, parts, request)))])]
+    return [(file, _trajectories(part, file)) for file, part in zip(files, parts, strict=True)]
+
+
+def _are_snapshots(files: list[Path], parts: list[Arrays], request: Request) -> bool:
+    if any(part.members is not None for part in parts):
+        return False
+    if all(map(is_one_step, parts)):
+        return True
+    if not are_numbered(files) or any(part.times is not None for part in parts):
+        return False
+    pair = _with_all_columns(files[:2], parts[:2], request)
+    if (mesh := mesh_columns(pair)) and is_mesh(pair[0].states[:, mesh]):
+        warn(
+            f"The {len(files):,} files share their coordinates, so each was read as one time step. "
+            f"If each is a trajectory, give {reader_option('layout', 'table')}."
+        )
+        return True
+    with quietly():
+        order = numeric_order(files)
+    if mesh or resemble_snapshots([parts[n] for n in order]):
+        warn(
+            "The rows of each file were read as time, but look like the points of a field. "
+            f"If each file is one time step, give {reader_option('layout', 'snapshots')}."
+        )
+    return False
+
+
+def _with_all_columns(files: list[Path], parts: list[Arrays], request: Request) -> list[Arrays]:
+    """Return tables with the columns that were not chosen too, among which their coordinates may be."""
+    if request.chosen_columns is not None and parts[0].names and len(parts[0].states) > 1:
+        with suppress(DataError), quietly():  # those columns need not be readable
+            return [_read_checked(file, replace(request, columns=None, variables=None)) for file in files]
+    return parts
+
+
+def _trajectories(arrays: Arrays, file: Path) -> list[Series]:
+    try:
+        members = split_members(arrays)
+    except DataError as error:
+        raise DataError(f"{file}: {error}") from None
+    return [_as_series(without_overlaps(oldest_first(member))) for member in members]
+
+
+def _read_checked(file: Path, request: Request) -> Arrays:
+    """Return a file's arrays with NaN for what is missing. Any error names the file."""
     if not file.is_file():
         problem = "it is not a regular file" if file.exists() else "there is no such file"
         raise DataError(f"Cannot read {file}: {problem}. Check the path.")
     try:
         arrays = _read(file, request)
-        members = split_members(replace(arrays, states=mark_missing(arrays.states, request.markers)))
+        return replace(arrays, states=mark_missing(arrays.states, request.markers))
     except SPOpInfError as error:
-        raise DataError(f"{file}: {error}") from None
+        raise (MeshError if isinstance(error, MeshError) else DataError)(f"{file}: {error}") from None
     except PermissionError:
         raise DataError(f"Cannot read {file}: permission denied.") from None
     except Warning:  # one that the caller has turned into an error
         raise
     except Exception as error:  # each library has errors of its own for a broken file
         raise DataError(f"Cannot read {file}: it is truncated or damaged ({type(error).__name__}: {error}).") from error
-    return [_as_series(without_overlaps(member)) for member in members]
 
 
 def _read(file: Path, request: Request) -> Arrays:

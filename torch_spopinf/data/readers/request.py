@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch_spopinf._tensors import as_count, as_tensor, check_choice
 from torch_spopinf.data.readers.selection import Selection
 from torch_spopinf.errors import SPOpInfError
 
 WHITESPACE = " "
-LAYOUTS = ("auto", "table", "months")
+LAYOUTS = ("auto", "table", "months", "snapshots")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}
 
 
@@ -20,7 +21,7 @@ class Request:
     time_column: Selection | None = None
     variables: Selection | None = None
     transpose: bool = False
-    missing: float | Sequence[float] = ()
+    missing: float | str | Sequence[float | str] = ()
     date_format: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -43,7 +44,7 @@ class Request:
             raise SPOpInfError(f"header is {self.header!r}. Give True or False, and pass over lines with skip_rows.")
         check_choice(self.layout, "layout", LAYOUTS)
         self.skip_rows = as_count(self.skip_rows, "skip_rows", least=0)
-        self.markers: list[float] = as_tensor(self.missing, "missing").flatten().tolist()
+        self.markers, self.missing_words = _numbers_and_words(self.missing)
 
     @property
     def describes_text(self) -> bool:
@@ -54,3 +55,16 @@ class Request:
     def chosen_columns(self) -> Selection | None:
         """The states of a table, whose variables are its columns."""
         return self.variables if self.columns is None else self.columns
+
+
+def _numbers_and_words(missing: Any) -> tuple[list[float], list[str]]:
+    numbers, words = [], []
+    for marker in missing if isinstance(missing, list | tuple) else [missing]:
+        if not isinstance(marker, str):
+            numbers += as_tensor(marker, "missing").flatten().tolist()
+            continue
+        try:
+            numbers.append(float(marker))
+        except ValueError:
+            words += [marker.strip()] if marker.strip() else []
+    return numbers, words

@@ -1,4 +1,4 @@
-"""Rows that a restarted solver wrote a second time."""
+"""Rows out of order: those listed newest first, and those that a restarted solver wrote a second time."""
 
 import numpy as np
 
@@ -8,6 +8,17 @@ from torch_spopinf.errors import warn
 ROWS_A_RESTART = 20  # time that stalls more often than this has too few digits, or is several members' time
 RESUMES = 1.5  # after a restart, the next step is at most this many times a long one; after a misplaced row, it is more
 LONG_STEP = 0.9  # the quantile of the steps that counts as long
+
+
+def oldest_first(arrays: Arrays) -> Arrays:
+    """Reverse the rows if their dates fall throughout. Plain numbers that fall may be ages, which are in order."""
+    if arrays.times is None or (arrays.times.epoch is None and arrays.times.clock is None):
+        return arrays
+    steps = np.diff(arrays.times.values[np.isfinite(arrays.times.values)])
+    if (steps > 0).any() or not steps.any():
+        return arrays
+    warn("The dates run from the newest to the oldest, so the rows were reversed.")
+    return arrays.take(np.arange(len(arrays.states))[::-1])
 
 
 def without_overlaps(arrays: Arrays) -> Arrays:

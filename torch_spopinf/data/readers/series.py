@@ -10,13 +10,18 @@ from torch import Tensor
 
 from torch_spopinf.data.grid import Grid
 from torch_spopinf.data.readers.dates import Stamps
+from torch_spopinf.errors import DataError
+
+
+class MeshError(DataError):
+    """A file that declares its rows to be the points of a mesh."""
 
 
 class Places(NamedTuple):
     """Where each snapshot stands in its file, for messages. All count from 1."""
 
     unit: str = "snapshot"
-    numbers: Sequence[int] | np.ndarray | None = None
+    numbers: Sequence[int] | Sequence[str] | np.ndarray | None = None
 
     def of(self, row: int) -> str:
         return f"{self.unit} {row + 1 if self.numbers is None else self.numbers[row]}"
@@ -36,6 +41,7 @@ class Arrays:
     grid: Grid | None = None
     places: Places = field(default_factory=Places)
     members: np.ndarray | None = None  # the label of each row's trajectory
+    first_axis: str = ""  # its name, where the file gives one and does not declare it to be time
 
     def take(self, rows: np.ndarray) -> "Arrays":
         """Return the rows with these indices."""

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from torch_spopinf.data.readers.dates import DATE
+from torch_spopinf.data.readers.dates import DATE, PERIOD
 from torch_spopinf.errors import DataError, reader_option
 
 SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#NV")
@@ -54,6 +54,8 @@ def number(cell: str, decimal: str) -> float | None:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", re.sub("[⁰¹²³⁴-⁹]", "^", cell)).replace("−", "-")
     cell = cell.strip()
+    if PERIOD.fullmatch(cell):  # 2001Q1 is a quarter, though Fortran may write Q for E
+        return None
     if (match := _NUMBER[decimal].fullmatch(cell)) and (decimal in cell or not match["bare"]):
         digits = re.sub(rf"[^\d{decimal}]", "", match["digits"]).replace(",", ".")
         return float(f"{match['sign']}{digits}e{match['exponent'] or match['bare'] or 0}")

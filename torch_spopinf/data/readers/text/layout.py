@@ -5,15 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_spopinf.data.readers.dates import CLOCK
-from torch_spopinf.data.readers.request import WHITESPACE
-from torch_spopinf.data.readers.selection import plain
 from torch_spopinf.data.readers.text.cells import Kind, kind
-from torch_spopinf.data.readers.text.rows import Rows, split, usual_width
+from torch_spopinf.data.readers.text.names import find_names
+from torch_spopinf.data.readers.text.rows import Rows, usual_width
 from torch_spopinf.errors import DataError, reader_option, warn
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|median|std|min|max):?", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(].*[\])]|.*[/°%].*|[-=]*|units?|[mµnkc]?[msgAVW]|K|h?Pa|Hz|sec|min|days?|deg ?[CF]?")
 
 
 @dataclass(frozen=True)
@@ -26,6 +23,7 @@ class Table:
     names: list[str] | None
     clock: int | None = None  # the column of times, where the format says which
     zones: np.ndarray | None = None  # a label for each row, where the format divides them
+    counters: tuple[int, ...] = ()  # the columns that the header calls a count of the rows
 
 
 def find_table(rows: Rows, lines: list[str], header: bool | None) -> Table:
@@ -38,14 +36,13 @@ def find_table(rows: Rows, lines: list[str], header: bool | None) -> Table:
     if not values:
         raise DataError(f"No column holds mostly numbers. Check the {reader_option('delimiter')}.")
     start = _first_data_row(rows, width, values, header)
-    body = rows.between(start, _end_of_data(rows, start, values))
+    body = rows.between(start, _end_of_data(rows, start, _start_of_report(rows, start, width, values), values))
     if not len(body):
         raise DataError("It has a header but no rows of data.")
     if header is False:
         return Table(body, width, values, None)
-    names = _names(rows.lines[max(0, start - 3) : start], body, width, values)
-    names = names or _names(_comments_above(lines, body.line_numbers[0]), body, width, values)
-    return Table(body, width, values, names)
+    names, counters = find_names(rows.lines[:start], lines, body, width, values)
+    return Table(body, width, values, names, counters=counters)
 
 
 def _first_data_row(rows: Rows, width: int, values: list[int], header: bool | None) -> int:
@@ -83,8 +80,21 @@ def _first_data_row(rows: Rows, width: int, values: list[int], header: bool | No
     return start
 
 
-def _end_of_data(rows: Rows, start: int, values: list[int]) -> int:
+def _start_of_report(rows: Rows, start: int, width: int, values: list[int]) -> int:
+    """Return where a closing report begins: lines with words among their numbers, of which the first is prose."""
     stop = len(rows)
+    while stop > start and Kind.TEXT in (kind(cell) for i, cell in enumerate(rows[stop - 1]) if i in values):
+        stop -= 1
+    if not start < stop < len(rows) - 1 or 0 not in values:
+        return len(rows)
+    if len(rows[stop]) == width or kind(rows[stop][0]) is not Kind.TEXT or _SUMMARY.fullmatch(rows[stop][0]):
+        return len(rows)
+    if any(map(str.isdigit, "".join(rows.lines[stop:]))):
+        warn(f"Left out all from {rows.place(stop)} on as a footnote: {rows.lines[stop].strip()[:60]!r}.")
+    return stop
+
+
+def _end_of_data(rows: Rows, start: int, stop: int, values: list[int]) -> int:
     while stop > start:
         row = rows[stop - 1]
         kinds = [kind(row[column]) for column in values if column < len(row)]
@@ -99,43 +109,6 @@ def _end_of_data(rows: Rows, start: int, values: list[int]) -> int:
             warn(f"Left out {rows.place(stop - 1)} as a footnote: {rows.lines[stop - 1].strip()[:60]!r}.")
         stop -= 1
     return stop
-
-
-def _comments_above(lines: list[str], line_number: int) -> list[str]:
-    comments = [line.strip() for line in lines[max(0, line_number - 4) : line_number - 1]]
-    return [line.lstrip("#%!/ ") for line in comments if line.startswith(("#", "%", "!", "//"))]
-
-
-def _names(above: list[str], body: Rows, width: int, values: list[int]) -> list[str] | None:
-    """Return the lowest line of `above` that names every column and is not a row of units."""
-    candidates = [names for line in above if (names := _as_names(line, body, width, values))]
-    for names in reversed(candidates):
-        if 2 * sum(bool(_UNIT.fullmatch(names[column])) for column in values) <= len(values):
-            return names
-    return candidates[0] if candidates else None
-
-
-def _as_names(line: str, body: Rows, width: int, values: list[int]) -> list[str] | None:
-    line = re.sub(r'^\s*\((".*")\)\s*$', r"\1", line)  # Fluent puts its list of names in brackets
-    splits = [split(line, body.delimiter)]
-    if body.delimiter == WHITESPACE:  # names that hold spaces are set apart by commas, tabs or wider gaps
-        by_commas = [name.split(".  ")[0] for name in line.split(",")]
-        splits = [by_commas] * (len(by_commas) > 1) + [splits[0], re.split(r"\s{2,}|\t", line.strip())]
-    elif body.delimiter == "\t" and "\t" not in line:
-        splits = [line.split()]
-    for cells in splits:
-        names = [plain(cell) for cell in cells]
-        if 2 * sum(map(bool, names)) <= len(values) - (names[:1] == [""]):  # a title, padded with separators
-            continue
-        if len(names) >= width and not any(names[width:]):
-            return names[:width]
-        if len(names) == width - 1 and (clocks := [i for i, cell in enumerate(body[0]) if CLOCK.fullmatch(cell)]):
-            return [*names[: clocks[0]], "", *names[clocks[0] :]]  # one name for a date and its time of day
-        if values[-1] < len(names) < width:  # the last columns are text or empty
-            return names + [""] * (width - len(names))
-        if len(names) == width - 1 and (body[0][0] == "1" or 0 not in values) and '"' in line:  # R's row names
-            return ["", *names]
-    return None
 
 
 def _say_which() -> str:

@@ -10,12 +10,13 @@ import numpy as np
 from torch_spopinf.data.readers.dates import CLOCK, DATE, StampError, Stamps, numeric_times, parse_dates
 from torch_spopinf.data.readers.members import member_index, members_clock
 from torch_spopinf.data.readers.request import Request
-from torch_spopinf.data.readers.selection import chosen_names, label, select
+from torch_spopinf.data.readers.selection import chosen_names, label, listing, select
 from torch_spopinf.data.readers.series import Arrays, Places
 from torch_spopinf.data.readers.text.cells import Kind, decimal_mark, is_missing, is_number, kind, numbers
 from torch_spopinf.data.readers.text.layout import Table
 from torch_spopinf.data.readers.text.rows import Rows, split
 from torch_spopinf.data.readers.text.serial_dates import as_serial_dates, find_numbered_dates
+from torch_spopinf.data.readers.text.words import WordError
 from torch_spopinf.errors import DataError, reader_option, warn
 
 _CHUNK_CELLS = 200_000
@@ -38,10 +39,12 @@ def read_table(table: Table, lines: list[str], request: Request) -> Arrays:
     decimal = request.decimal or decimal_mark(evidence, table.rows.delimiter)
     values, first_text, dates = _read_columns(table, numeric, stamps if as_dates else [], decimal)
 
+    for position, column in enumerate(numeric):
+        needed = asked or position >= len(chosen) or (column in table.value_columns and _has_numbers(values, position))
+        if needed and column in first_text:
+            sound = [other for other in chosen if other in table.value_columns and other not in first_text]
+            raise _not_a_number(table, column, first_text[column], sound)
     keep = range(len(chosen)) if asked else _numeric_columns(table, chosen, values, first_text)
-    for position in [*keep, *range(len(chosen), len(numeric))]:
-        if numeric[position] in first_text:
-            raise _not_a_number(table, numeric[position], first_text[numeric[position]])
     times = _times(table, stamps, dates if as_dates else values[:, len(chosen) :], request) if stamps else None
     arrays = Arrays(
         values.take(keep, axis=1),
@@ -82,7 +85,8 @@ def _time_columns(
 def _times(table: Table, stamps: list[int], cells: list[str] | np.ndarray, request: Request) -> Stamps | None:
     try:
         if isinstance(cells, np.ndarray):
-            return as_serial_dates(numeric_times(cells), table.names[stamps[0]] if table.names else "")
+            names = [table.names[column] if table.names else "" for column in stamps]
+            return as_serial_dates(numeric_times(cells, names), names[0])
         return parse_dates(cells, request.date_format)
     except DataError as error:
         if request.time_column is None:  # dates that nobody asked for are just text
@@ -161,7 +165,10 @@ def _numeric_columns(table: Table, columns: Sequence[int], values: np.ndarray, f
         unnamed_first = column == 0 and table.names is not None and not table.names[0]
         if unnamed_first and values[0, position] in (0, 1) and (np.diff(values[:, position]) == 1).all():
             continue  # the row numbers that pandas and R write
-        has_numbers = not np.isnan(values[:, position]).all()
+        if column in table.counters and _counts(values[:, position]):
+            warn(f"Left out column {name}, which only counts the rows.")
+            continue
+        has_numbers = _has_numbers(values, position)
         if has_numbers and (column in table.value_columns or not cell):
             keep.append(position)
         elif has_numbers or _NEARLY_A_NUMBER.fullmatch(cell):
@@ -171,6 +178,15 @@ def _numeric_columns(table: Table, columns: Sequence[int], values: np.ndarray, f
     if not keep:
         raise DataError(f"It has no column of numbers beside the time. Check the {reader_option('delimiter')}.")
     return keep
+
+
+def _has_numbers(values: np.ndarray, position: int) -> bool:
+    return not np.isnan(values[:, position]).all()
+
+
+def _counts(column: np.ndarray) -> bool:
+    """A logger's count skips the records that were lost, and starts again with its program."""
+    return len(column) > 1 and bool(np.median(np.diff(column)) == 1)
 
 
 def _warn_of_hidden_gaps(table: Table, lines: list[str]) -> None:
@@ -185,9 +201,12 @@ def _warn_of_hidden_gaps(table: Table, lines: list[str]) -> None:
             return
 
 
-def _not_a_number(table: Table, column: int, row: int) -> DataError:
-    return DataError(
-        f"{table.rows.place(row)}, column {label(column, table.names)} holds {table.rows[row][column][:60]!r}, which "
-        f"is not a number. Correct or empty that cell, choose other {reader_option('columns')}, or pass over leading "
-        f"lines with {reader_option('skip_rows')}."
+def _not_a_number(table: Table, column: int, row: int, sound: list[int]) -> WordError:
+    cell = table.rows[row][column]
+    others = f" Only numbers are in columns {listing([label(other, table.names) for other in sound])}." if sound else ""
+    return WordError(
+        f"{table.rows.place(row)}, column {label(column, table.names)} holds {cell[:60]!r}, which is not a number. "
+        f"Correct that cell, declare it as {reader_option('missing')}, pass over leading lines with "
+        f"{reader_option('skip_rows')}, or choose other {reader_option('columns')}.{others}",
+        cell,
     )
