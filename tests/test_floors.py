@@ -70,8 +70,8 @@ def write_every_format(folder):
     frame = pd.DataFrame(x, days, ["a", "b"])
     np.save(folder / "x.npy", x)
     np.savez(folder / "x.npz", x=x)
-    for version in "45":
-        scipy.io.savemat(folder / f"v{version}.mat", {"x": x}, format=version)
+    for level in "45":
+        scipy.io.savemat(folder / f"v{level}.mat", {"x": x}, format=level)
     with h5py.File(folder / "v73.mat", "w", userblock_size=512) as file:
         file.create_dataset("x", data=x.T).attrs["MATLAB_class"] = np.bytes_("double")
     with h5py.File(folder / "dated.h5", "w") as file:

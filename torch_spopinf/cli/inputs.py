@@ -18,7 +18,6 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.oddities import constant_states, stacked_variables, start_up_rows
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
-from torch_spopinf.data.readers.dates import PARTS_OF_YEAR
 from torch_spopinf.data.readers.members import stack_members
 from torch_spopinf.data.readers.reading import read_members, read_records
 from torch_spopinf.data.readers.request import Request
@@ -30,7 +29,7 @@ from torch_spopinf.errors import DataError, warn
 MOST_STATES = 200
 _ROWS = 4096  # looked at together
 _CALENDAR_NAMES = re.compile(
-    rf"(year|yr|yyyy),((month|mon|mo|mm)(,(day|dy|dd))?|{PARTS_OF_YEAR['quarter'].pattern}|doy(,(hour|hr))?)(?=,)",
+    r"(year|yr|yyyy),((month|mon|mo|mm)(,(day|dy|dd))?|quarter|qtr|doy(,(hour|hr))?)(?=,)",
     re.IGNORECASE,
 )
 _READER_OPTIONS = (

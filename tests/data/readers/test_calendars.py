@@ -41,6 +41,8 @@ def test_the_column_after_the_year(read):
         read(hours, time_column="0-2")
     assert read("2011 365 1.5\n2012 1 2\n2012 366 2\n", time_column="0,1").times.diff().tolist() == [1, 365]
     assert read("year,week,a\n2020,53,1.5\n2021,1,2\n", time_column="0,1").times.tolist() == [18624, 18631]
+    with pytest.raises(DataError, match="out of order"):
+        read("year,day,month,a\n2020,3,1,1.5\n2020,4,1,2\n", time_column="0-2")
     assert read("t,a\n2001M01,1.5\n2001M02,2\n").times.tolist() == [11323, 11354]
 
 
@@ -65,7 +67,7 @@ def test_local_days_are_days(read, tmp_path):
 
 @pytest.mark.parametrize("frequency", ["Y", "Q", "M", "W", "D", "h"])
 def test_parquet_periods_are_dates(tmp_path, frequency):
-    periods = pd.period_range("2001-01-01", periods=8, freq=frequency)
+    periods = pd.period_range("2001-01-01", periods=8, freq=frequency).insert(3, pd.NaT)[:8]
     pd.DataFrame({"when": periods, "a": X[:, 0]}).to_parquet(tmp_path / "x.parquet")
     series = read_series(tmp_path / "x.parquet")
     assert series.names == ["a"]

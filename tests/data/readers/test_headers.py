@@ -59,6 +59,10 @@ def test_a_directive_names_nothing(read, form):
     assert (series.states[:, 0].tolist(), series.names) == (X[:, 0].tolist(), None)
 
 
+def test_numbers_right_above_the_table_may_be_names(read):
+    assert read("# x 0.5\n#\n" + rows("{a} {b}")).names == ["x", "0.5"]
+
+
 def test_tecplots_records_may_share_a_line(read):
     header = 'TITLE="a ZONE I=2" VARIABLES="u", "v", DATASETAUXDATA Kind="PIV" ZONE {}, F=POINT\n'
     series = read(header.format("I=40") + rows("{a}, {b}"))

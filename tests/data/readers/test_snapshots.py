@@ -33,6 +33,7 @@ def test_tables_of_points_are_joined_in_numeric_order(tmp_path, name, numbers):
             series = read_series(source)
         assert (series.states.tolist(), series.variable_sizes) == (np.hstack([FLAT, -FLAT]).tolist(), [6, 6])
     assert read_series(tmp_path, "u", layout="snapshots").states.tolist() == FLAT.tolist()
+    assert read_series(tmp_path / name.format(0), layout="snapshots").states.tolist() == [[*FLAT[0], *-FLAT[0]]]
 
 
 def test_a_missing_file_a_stray_one_and_one_that_differs_are_named(tmp_path):

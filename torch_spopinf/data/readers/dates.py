@@ -29,7 +29,7 @@ _DAY_FORMATS = (
     *(order.replace("%b", month) for month in ("%b", "%B") for order in ("%d %b %Y", "%b %d, %Y", "%b %d %Y", "%b %Y")),
 )
 _CLOCK_FORMATS = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%H:%M:%S,%f", "%I:%M %p", "%I:%M:%S %p")
-PARTS_OF_YEAR = {  # the names that the column after the year may have, where it is not the month
+_PARTS_OF_YEAR = {  # the names that the column after the year may have, where it is not the month
     "quarter": re.compile(r"q|qtr|quarter|quartal|trimestre", re.IGNORECASE),
     "week": re.compile(r"wk|kw|(iso[ _]?)?week", re.IGNORECASE),
     "day": re.compile(r"doy|ddd|[jy]day|day([ _]?of[ _]?year)?|julian[ _]?day", re.IGNORECASE),
@@ -156,7 +156,7 @@ def numeric_times(parts: np.ndarray, names: Sequence[str] | None = None) -> Stam
     known = ~np.isnan(parts).any(axis=1)
     times = np.full(len(parts), np.nan)
     if parts.shape[1] > 1:
-        part = _part_of_year(parts[known], names[1] if names else "")
+        part = _part_of_year(parts[known], names or ["", ""])
         times[known] = [_from_calendar(parts[row].tolist(), part, row) for row in np.flatnonzero(known).tolist()]
         return as_dates(times)
     stamps = parts[known, 0]
@@ -167,12 +167,14 @@ def numeric_times(parts: np.ndarray, names: Sequence[str] | None = None) -> Stam
     return Stamps(widened(stored[:, 0]))
 
 
-def _part_of_year(parts: np.ndarray, name: str) -> str:
+def _part_of_year(parts: np.ndarray, names: Sequence[str]) -> str:
     """Return what the column after the year counts: by its name, or else by its values."""
-    for part, pattern in PARTS_OF_YEAR.items():
-        if pattern.fullmatch(name):
+    if any(name.lower().startswith("mo") for name in names[2:]):
+        raise DataError(f"The time columns {', '.join(names)} are out of order. Give year, month, day, hour and so on.")
+    for part, pattern in _PARTS_OF_YEAR.items():
+        if pattern.fullmatch(names[1]):
             return part
-    if name.lower().startswith("m") or not len(parts):
+    if names[1].lower().startswith("m") or not len(parts):
         return "month"
     if np.median(parts[:, 1]) > _MOST_WEEKS:
         return "day"

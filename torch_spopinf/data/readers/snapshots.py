@@ -32,7 +32,7 @@ def is_one_step(arrays: Arrays) -> bool:
 def mesh_columns(tables: Sequence[Arrays]) -> list[int]:
     """Return the columns that are named as coordinates, and hold the same values in every table."""
     first = tables[0]
-    if len(tables) < 2 or first.states.ndim > 2 or any(table.states.shape != first.states.shape for table in tables):
+    if first.states.ndim > 2 or any(table.states.shape != first.states.shape for table in tables):
         return []
     named = [column for column, name in enumerate(first.names or ()) if _SPACE.fullmatch(name)]
     mesh = [i for i in named if all(np.array_equal(*np.sort([t.states[:, i], first.states[:, i]])) for t in tables)]

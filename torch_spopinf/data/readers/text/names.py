@@ -32,7 +32,8 @@ def find_names(
     for header, surplus in ((above[-_HEADER_LINES:], False), (comments, False), (above[-_HEADER_LINES:], True)):
         fitting = [_cells(line, body, width, values, surplus) for line in header]
         # Numbers may label the columns right above them. Further up they are a setting's values.
-        settings = [cells for cells in fitting[:-1] if cells and _is_setting(cells, fitting[-1], values)]
+        last = max((n for n, line in enumerate(header) if any(map(str.isalnum, line))), default=0)
+        settings = [cells for cells in fitting[:last] if cells and _is_setting(cells, fitting[last], values)]
         if candidates := [cells for cells in fitting if cells and cells not in settings]:
             names = next((cells for cells in reversed(candidates) if not _describes(cells, values)), candidates[0])
             own = candidates[candidates.index(names) :]
