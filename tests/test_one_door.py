@@ -143,10 +143,12 @@ def test_the_fitted_record_is_known_by_its_end_and_anything_else_is_warned_of(z,
 
 def test_a_step_or_a_gap_that_the_stamps_show_is_not_passed_over(z, model):
     frame = as_frame(z, slice(None), [0, 1, 2])
-    with pytest.raises(sp.DataError, match="unbroken past"):
+    with pytest.warns(sp.SPOpInfWarning, match="unbroken past"):
         model.forecast(frame.drop(index=TIMES[-2]), 2)
     with pytest.raises(sp.SPOpInfError, match="only at the step of its record"):
         sp.verify(model, frame[::2])
+    with pytest.warns(sp.SPOpInfWarning, match="own step of 2 is used"):
+        assert sp.verify(model.layer, frame[::2], leads=[1], starts=5).dt == 2
     with pytest.raises(sp.DataError, match="same step in both"):
         sp.verify(model, frame, training=frame[::2])
 

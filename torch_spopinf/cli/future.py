@@ -103,7 +103,7 @@ def _first_row(series: Series, path: Path, rows: int, step: float, past: Observa
             )
     if past is not None:
         warn(f"The times of {path} do not follow on from the record's, so its first row is taken as the next step.")
-    steps = np.diff(Timeline(times, epoch=series.epoch).evened().numpy()[:rows])
+    steps = np.diff(Timeline(times, epoch=series.epoch).by_weekdays().evened().numpy()[:rows])
     usual = step if series.epoch is None or not len(steps) else steps.min()  # the model need not count in days
     _require_steps(np.abs(steps / usual - 1) < SAME_UNIT, 1, series, path)
     return 0

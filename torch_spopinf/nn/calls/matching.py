@@ -41,6 +41,7 @@ def matched(model: Any, x: Any, dt: Any, t: Any, u: Any, t0: Any, name: str = "t
         return x, dt, t, u, t0
     times = [own_times(model, part, dt) for part in parts]
     if dt is None and not all(_steps_by(own, step) for own in times):
+        _warn_of_another_step(times, step, model.discrete_time)
         return x, None, times if several else times[0], u, t0
     dt = step if dt is None else dt
     steps = dt if isinstance(dt, list | tuple) and len(dt) == len(parts) else [dt] * len(parts)
@@ -135,7 +136,7 @@ def _one_history(model: Any, history: Labelled, dt: float, u: Any, t0: Any) -> t
     history, inputs = history.in_order(model.names, source="history"), labelled(u)
     times = own_times(model, history)
     if times is not None and not _steps_by(times[-model.history_length :], dt):
-        raise DataError(
+        warn(
             f"The model takes its last {model.history_length} snapshots to be {dt:.6g} apart, but the times of history "
             "are not. Give it an unbroken past at that step."
         )
@@ -174,6 +175,16 @@ def _own(given: Any, count: int, name: str) -> list[Any]:
 
 def _steps_by(times: Any, dt: float) -> bool:
     return bool((np.abs(np.diff(times) / dt - 1) < SAME_UNIT).all())
+
+
+def _warn_of_another_step(times: list[Any], step: float, discrete_time: bool) -> None:
+    """A discrete-time model refuses another step later on."""
+    own = next((usual_step(each) for each in times if len(each) > 1), step)
+    if abs(own / step - 1) > SAME_UNIT and not discrete_time:
+        warn(
+            f"The data's own step of {own:.6g} is used, and the model's is {step:.6g}. If only the units differ, pass "
+            f"{option('dt', step)}."
+        )
 
 
 def _warn_of_another_phase(t0: Any, times: np.ndarray | None, period: float, dt: Any, name: str) -> None:
