@@ -11,6 +11,8 @@ from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 _IN_COMMAND = ContextVar("in_command", default=False)
+_TOLD: set[str] = set()  # the topics of `warn_once`
+_POSTPONED: list[list[str]] = []  # its messages, for each `quietly` that is open
 
 
 class SPOpInfError(ValueError):
@@ -41,12 +43,28 @@ def warn(message: str) -> None:
     warnings.warn(message, SPOpInfWarning, stacklevel=level)
 
 
+def warn_once(topic: str, message: str) -> None:
+    """Warn of a fault of this machine, once a process for each topic. Within `quietly` it waits until the end."""
+    if topic not in _TOLD:
+        _TOLD.add(topic)
+        _warn_when_heard(message)
+
+
+def _warn_when_heard(message: str) -> None:
+    (_POSTPONED[-1].append if _POSTPONED else warn)(message)
+
+
 @contextmanager
 def quietly() -> Iterator[None]:
     """Silence the warnings of trial fits and runs, whose failures are counted instead."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SPOpInfWarning)
-        yield
+    _POSTPONED.append([])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SPOpInfWarning)
+            yield
+    finally:
+        for message in _POSTPONED.pop():
+            _warn_when_heard(message)
 
 
 def option(name: str, value: Any = ...) -> str:

@@ -241,7 +241,7 @@ def test_a_block_of_steps_is_one_graph(name, monkeypatch):
     def counting(function):
         return compile_(function, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph.forward)
 
-    monkeypatch.setattr("torch_spopinf.integration.stepper._fused", counting)
+    monkeypatch.setattr("torch_spopinf.integration.fusing.fused", counting)
     model = (
         sp.HybridSDE(lorenz(), torch.nn.Sequential(torch.nn.Linear(3, 3), torch.nn.Tanh()))
         if name == "own"

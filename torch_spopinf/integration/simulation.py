@@ -16,6 +16,7 @@ from torch_spopinf.integration import stepper as loop
 from torch_spopinf.integration.adjoint import Parameters, Rerun, require_room
 from torch_spopinf.integration.brownian import Seed, block_length, normal_blocks
 from torch_spopinf.integration.forms import Bounds
+from torch_spopinf.integration.jit import has_kernels
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.stepper import State, Stepper
 
@@ -56,7 +57,7 @@ def integrate(
         scaled = (block.to(start.dtype) * scale for block in blocks)
         return _in_torch(equation.make_stepper(schedule), state, scaled, bounds, equation.fused)
 
-    if not _compiles(equation, state, schedule, increments):
+    if not (_compiles(equation, state, schedule, increments) and has_kernels()):
         return in_torch(state, blocks, schedule)
     from torch_spopinf.integration.compiled.runs import RUNS  # numba takes a while to import
 

@@ -1,18 +1,20 @@
 """One way to step, and the torch loop around it: any model, any device, and no host synchronisation within a run."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_spopinf._devices import moved
+from torch_spopinf._limits import require_room_for_members
 from torch_spopinf._progress import progress
+from torch_spopinf.integration import fusing
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.structure.signals import each_step
 
 BLOCK = 4  # substeps in one compiled graph: more would save little, and take longer to compile
+PAST_COPIES = 7  # of the members' past that a run holds at once, as a kernel lays it out in tiles and takes it back
 
 State = tuple[Any, ...]
 """All that the next step depends on: the snapshot ``(members, r)``, and then any tensors ``(members, ...)`` or None."""
@@ -41,6 +43,8 @@ class Stepper:
 
 def repeated(state: State, copies: int) -> State:
     """Return the state with each member `copies` times in a row."""
+    snapshot, *past = (0 if part is None else part.numel() * part.dtype.itemsize for part in state)
+    require_room_for_members(copies * (snapshot + PAST_COPIES * sum(past)), state[0].device)
     return tuple(None if part is None else part.repeat_interleave(copies, 0) for part in state)
 
 
@@ -79,7 +83,7 @@ def run(
                 count = min(BLOCK, len(block) - first)
                 arguments = [None if part is None else part[first : first + count] for part in prepared]
                 masks = None if alive is None else alive[schedule.step_of(done, count, alive.device) + 1]
-                take = _fused(_take) if fused and count == BLOCK and masks is None else _take
+                take = fusing.fused(_take) if fused and count == BLOCK and masks is None else _take
                 reached, state = take(stepper, state, count, arguments, masks, rest)
                 path += reached[(-done - 1) % schedule.substeps :: schedule.substeps]
                 done += count
@@ -96,8 +100,3 @@ def _take(
         state = stepper.step(state if masks is None else where(masks[n], state, (rest,)), *arguments)
         reached.append(state[0])
     return reached, state
-
-
-@cache
-def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(function, fullgraph=True)

@@ -1,12 +1,15 @@
 """Compiled loops of the full-order models. Importing this module loads numba."""
 
+from functools import partial
+
 import numpy as np
-from numba import njit
 
-_compile = njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+from torch_spopinf.integration.jit import jitted
+
+_compile = partial(jitted, fastmath={"contract", "reassoc"}, error_model="numpy")
 
 
-@njit(inline="always")
+@partial(jitted, inline="always")
 def _arakawa(w: np.ndarray, p: np.ndarray, i: int, j: int) -> float:
     """Return 12 hx hy J(w, p) at one node: the mean of three centred forms, which conserves ∫w² and ∫wp."""
     return (

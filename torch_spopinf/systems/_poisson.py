@@ -1,7 +1,8 @@
 """A fast solver of −Δψ = ω on a rectangle with ψ = 0 on its boundary. Importing this module loads numba."""
 
 import numpy as np
-from numba import njit
+
+from torch_spopinf.integration.jit import jitted
 
 
 class PoissonSolver:
@@ -28,7 +29,7 @@ class PoissonSolver:
         return _solve(vorticity, self._analysis, self._pivots, self._sines)
 
 
-@njit(cache=True)
+@jitted
 def _solve(w: np.ndarray, analysis: np.ndarray, pivots: np.ndarray, sines: np.ndarray) -> np.ndarray:
     _, inner, half = pivots.shape
     parts = np.empty((2, half, inner))
@@ -48,7 +49,7 @@ def _solve(w: np.ndarray, analysis: np.ndarray, pivots: np.ndarray, sines: np.nd
     return stream
 
 
-@njit(cache=True)
+@jitted
 def _solve_tridiagonal(right: np.ndarray, pivots: np.ndarray) -> None:
     """Overwrite each column of `right` with T⁻¹·right, where T has off-diagonals −1 and inverse `pivots`."""
     rows, columns = right.shape

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_spopinf._progress import progress
 from torch_spopinf.estimation.problem import Problem, Step
+from torch_spopinf.integration.jit import has_kernels
 
 SLICES = 8
 CACHED_STATES = 50  # up to here the kernel that keeps the whole table is the quicker one on two threads
@@ -30,7 +31,7 @@ class Residuals(NamedTuple):
 def accumulate(problem: Problem) -> tuple[Tensor, Residuals]:
     """Return the Gram matrix, the constant feature included, and the sums of the responses."""
     width = problem.terms.whole.width
-    if _worth_compiling(problem):
+    if _worth_compiling(problem) and has_kernels():
         from torch_spopinf.estimation.moments import banded, compiled  # numba takes a while to import
 
         sums = (compiled if _table_stays_in_cache(problem) else banded).product_sums(problem)

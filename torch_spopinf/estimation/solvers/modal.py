@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_spopinf.estimation.solvers.gaussian import SINGLE_RANGE, Cubes, gaussian_modes, weighted_noise
 from torch_spopinf.estimation.solvers.iterative import Equation, Operator
+from torch_spopinf.integration.jit import has_kernels
 from torch_spopinf.structure.monomials import pair_positions, pairs
 from torch_spopinf.structure.rows import EnergyRows, Rows
 
@@ -83,7 +84,7 @@ def _in_modes(forms: Tensor, basis: Tensor) -> Tensor:
 
 def _multiplier(matrix: Tensor, dim: int) -> Operator:
     """Return the product of rows with a symmetric matrix."""
-    if matrix.device.type != "cpu" or dim < PACKED_STATES:
+    if matrix.device.type != "cpu" or dim < PACKED_STATES or not has_kernels():
         return lambda rows: (matrix @ rows.T).T  # with the large matrix on the left, the product runs a quarter faster
     from torch_spopinf.estimation.solvers.packed import PackedMatrix  # numba takes a while to import
 

@@ -7,14 +7,18 @@ negative indices. On a small model those would cost more than the arithmetic.
 import math
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 
 from torch_spopinf.integration.compiled.simd import intrinsic
 
 VECTOR_BITS = 512  # LLVM splits a vector into as many as the CPU needs
-ROOMY = binding.get_host_cpu_features().get("avx512f", False)  # whether 32 vectors fit in the registers, or only 8
+# The features that numba compiles for, which need not be the host's. They are in the key of its cache, so a kernel from
+# another machine always has the blocks that its caller lays out here.
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[-1].split(",")
+ROOMY = "+avx512f" in _FEATURES  # whether 32 vectors fit in the registers, or only 8
 TALL, WIDE = (10, 4) if ROOMY else (6, 1)  # the rows of a block of one vector, and the vectors of one of four rows
 CHAINS = 4  # the inner length of every product is a multiple of this
 

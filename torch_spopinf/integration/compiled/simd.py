@@ -18,6 +18,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
+from torch_spopinf.integration.compiled.caching import cached
+
 intrinsic: Any = extending.intrinsic  # it drops each function's first argument, which its type hints do not know
 
 LANES = 8
@@ -45,13 +47,10 @@ inlined: Any = numba.njit(forceinline=True, **_INNER)  # one not worth a call
 
 
 def compiled(function: Callable[..., None], **options: Any) -> Any:
-    """Compile a kernel that releases the interpreter's lock, and cache it on disk if anywhere is writable."""
+    """Compile a kernel that releases the interpreter's lock, and keep it on disk."""
     # numba notices a change only in the kernel's own file, so the name under which it is cached covers the others.
     function.__qualname__ += f"_{_digest()}"
-    try:
-        return numba.njit(nogil=True, cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(nogil=True, **options)(function)
+    return cached(function, nogil=True, **options)
 
 
 def kernel(function: Callable[..., None]) -> Any:
