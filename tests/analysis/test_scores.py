@@ -4,6 +4,8 @@ import scoringrules
 import torch
 
 import torch_spopinf as sp
+from tests.test_limits import peak_bytes
+from torch_spopinf.analysis import scores
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -27,6 +29,30 @@ def test_the_gradient_is_right_and_survives_equal_members():
     equal = torch.ones(3, 2, requires_grad=True)
     sp.analysis.energy_score(equal, torch.zeros(2)).backward()
     assert equal.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("differences", [1, 5000, 10**6])
+def test_blocks_of_members_give_the_same_score_and_gradient(monkeypatch, differences):
+    ensembles = 1e6 + torch.randn(2, 3, 41, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    ensembles[:, :, 7] = ensembles[:, :, 30]
+
+    def score(members):
+        return scores.energy_score(members, torch.full((3,), 1e6))
+
+    def results():
+        gradient = torch.func.grad(lambda members: score(members).square().sum())
+        return score(ensembles), gradient(ensembles), torch.func.vmap(gradient)(ensembles)
+
+    monkeypatch.setattr(scores, "DIFFERENCES", differences)
+    in_blocks = results()
+    monkeypatch.setattr(scores, "FEW_MEMBERS", 41)
+    torch.testing.assert_close(in_blocks, results(), rtol=0, atol=1e-13)
+
+
+def test_the_score_and_its_gradient_take_memory_in_proportion_to_the_members(monkeypatch):
+    monkeypatch.setattr(scores, "DIFFERENCES", 1)
+    ensembles = torch.randn(10, 200, 2, requires_grad=True)
+    assert peak_bytes(lambda: scores.energy_score(ensembles, torch.zeros(2)).sum().backward()) < 10 * ensembles.nbytes
 
 
 def test_shapes_that_do_not_match_are_refused():

@@ -143,3 +143,13 @@ def test_a_memory_that_is_the_var_ties_with_it():
     scores = sp.verify(model, x[700:], DT, [1, 4, 20], members=5, training=x[:700], seed=3)
     assert scores.var_order == 1
     assert scores.over(scores.baselines["var"])[0].tolist() == pytest.approx([1, 1, 1], abs=0.002)
+
+
+def test_one_member_warns_only_for_a_model_with_noise(recwarn):
+    x = run(300)
+    sp.verify(spiral(sigma=0.0), x, DT, [1], members=1)
+    fair = sp.verify(spiral(), x, DT, [1], members=40)
+    assert not recwarn.list
+    with pytest.warns(sp.SPOpInfWarning, match="One member.*2 or more members"):
+        single = sp.verify(spiral(), x, DT, [1], members=1)
+    assert single.energy_score / fair.energy_score == pytest.approx(2, rel=0.15)

@@ -81,6 +81,10 @@ class Hindcasts(NamedTuple):
             parts = [ensembles(first) for first in range(0, self.history.shape[1], size)]
         return torch.cat(parts, dim=1).to(self.history)
 
+    def is_random(self, model: Model) -> bool:
+        """Whether a model's forecasts depend on the seed."""
+        return not torch.equal(*(self.forecast(model, 1, seed).nan_to_num() for seed in (0, 1)))
+
 
 def _resampled(drive: Drive, arrivals: Tensor) -> Drive:
     """Return a drive at even steps, of which `arrivals` ``(time, starts)`` come before each later snapshot."""

@@ -8,17 +8,19 @@ from torch import Tensor
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.errors import DataError
 
+FEW_MEMBERS = 32  # up to here all pairs are taken at once, which is the quickest for the ensembles of training
+DIFFERENCES = 1 << 21  # numbers in a block of the differences between more members: enough to hide the loop's cost
+
 
 def energy_score(ensembles: Any, outcomes: Any) -> Tensor:
     """Return ``E|X - y| - E|X - X'| / 2`` for ensembles ``X`` ``(..., members, r)`` and outcomes ``y`` ``(..., r)``.
 
     The estimate is the fair one, whose mean does not depend on the number of members. One member scores its distance
-    from the outcome. The result ``(...)`` is differentiable.
+    from the outcome. The result ``(...)`` is differentiable, and takes memory in proportion to the members.
     """
     ensembles, outcomes = _checked(ensembles, outcomes)
     members = ensembles.shape[-2]
-    # Distances from inner products would cancel for a narrow ensemble far from the origin.
-    spread = torch.cdist(ensembles, ensembles, compute_mode="donot_use_mm_for_euclid_dist").sum((-1, -2))
+    spread = _distance_sum(ensembles, ensembles) if members <= FEW_MEMBERS else _SpreadInBlocks.apply(ensembles)
     return (ensembles - outcomes[..., None, :]).norm(dim=-1).mean(-1) - spread / (2 * members * max(members - 1, 1))
 
 
@@ -30,6 +32,43 @@ def crps(ensembles: Any, outcomes: Any) -> Tensor:
     # Among the sorted members, number i exceeds i others and falls short of the rest.
     excess = 2 * torch.arange(members, dtype=errors.dtype, device=errors.device) - (members - 1)
     return errors.abs().mean(-2) - (excess[:, None] * errors).sum(-2) / (members * max(members - 1, 1))
+
+
+class _SpreadInBlocks(torch.autograd.Function):
+    """The sum of the distances between all members, a block of them at a time. No distance is kept for the gradient."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(ensembles: Tensor) -> Tensor:
+        total, length = ensembles.new_zeros(()), _block_length(ensembles)
+        for first in range(0, ensembles.shape[-2], length):
+            block, later = ensembles[..., first : first + length, :], ensembles[..., first + length :, :]
+            total = total + _distance_sum(block, block) + 2 * _distance_sum(block, later)
+        return total
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        context.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        (ensembles,) = context.saved_tensors
+        pulls, length = torch.empty_like(ensembles), _block_length(ensembles)
+        for first in range(0, ensembles.shape[-2], length):
+            differences = ensembles[..., first : first + length, None, :] - ensembles[..., None, :, :]
+            distances = differences.norm(dim=-1, keepdim=True)
+            pulls[..., first : first + length, :] = (differences / distances.where(distances > 0, 1)).sum(-2)
+        return 2 * gradient[..., None, None] * pulls
+
+
+def _block_length(ensembles: Tensor) -> int:
+    return max(DIFFERENCES // max(ensembles.numel(), 1), 1)
+
+
+def _distance_sum(some: Tensor, others: Tensor) -> Tensor:
+    """Distances from inner products would cancel for a narrow ensemble far from the origin."""
+    return torch.cdist(some, others, compute_mode="donot_use_mm_for_euclid_dist").sum((-1, -2))
 
 
 def _checked(ensembles: Any, outcomes: Any) -> tuple[Tensor, Tensor]:

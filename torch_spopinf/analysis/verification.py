@@ -12,6 +12,7 @@ from torch_spopinf._tensors import as_count
 from torch_spopinf.analysis import baselines
 from torch_spopinf.analysis.climate import STATES, require_variation, snapshots
 from torch_spopinf.analysis.hindcasts import Hindcasts
+from torch_spopinf.analysis.scores import FEW_MEMBERS
 from torch_spopinf.analysis.skill import Skill
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
@@ -22,6 +23,7 @@ from torch_spopinf.nn.models.model import Model, record_for, warn_of_new_inputs
 
 FEW_BLOCKS = 5  # with fewer, a standard error is itself uncertain by 40% or more
 DOMINANT = 0.8  # a state with this share of the CRPS hides the others in the pooled scores
+ENSEMBLE_COPIES = 8  # held at once: the model's, two rivals', and what sorting one for its CRPS takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +130,7 @@ def verify(
     rival = fit_autoregression(past, model.signals)
     history = max(as_count(history, "history"), model.history_length, len(rival.weights))
     trial = Hindcasts.of(record, None if leads is None else _checked_leads(leads), starts, history)
-    size = 8 * trial.cases.outcomes.numel() * members * (members / record.dim + 4)
+    size = 8 * trial.cases.outcomes.numel() * members * (min(members, FEW_MEMBERS) / record.dim + ENSEMBLE_COPIES)
     require_memory(size, "This verification", f"Use fewer {option('starts')} or {option('members')}.", record.device)
 
     generator = as_generator(seed, record.device)
@@ -139,6 +141,11 @@ def verify(
         "var": baselines.autoregression(rival, trial.history, trial.leads, members, seed, trial.drive),
     }
     skill = Skill.of(trial.forecast(model, members, seed), trial.cases)
+    if members == 1 and trial.is_random(model):
+        warn(
+            "One member cannot show the spread of a model with noise, so its energy score and CRPS are plain errors, "
+            f"up to twice an ensemble's. Use 2 or more {option('members')}."
+        )
     if skill.diverged.any():
         warn(
             f"{skill.diverged.max():.1%} of the members diverged, and count against the model. Try "

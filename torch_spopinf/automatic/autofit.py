@@ -13,8 +13,10 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, option, quietly, warn, wording
+from torch_spopinf.estimation.problem import require_room_for_fit
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.structure.signals import Signals
+from torch_spopinf.structure.terms import Terms
 from torch_spopinf.tuning.placement import fastest_device
 from torch_spopinf.tuning.search import best_model
 from torch_spopinf.tuning.trials import FEWEST, Trials, task_of
@@ -71,6 +73,7 @@ def autofit(
     form["noise"] = noise if noise and closure is None else "diagonal"
     with quietly(), progress("Trying models", unit="model") as bar:
         record = record.to(fastest_device(record, known_drift))
+        require_room_for_fit(Terms(record.dim, has_constant=False), record.device)  # the least of any candidate
         task = task_of(record, signals, memory=closure is not None)
         trials = Trials(record, task, form, standardize, as_count(seed, "seed", least=0), bar.update)
         chosen, accounts = best_model(trials), list[str]()

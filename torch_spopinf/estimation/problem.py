@@ -30,6 +30,12 @@ class Step(NamedTuple):
     signals: Tensor | None = None  # (n, k)
 
 
+def require_room_for_fit(terms: Terms, device: torch.device) -> None:
+    """Raise if the Gram matrix of these terms, with its factors, cannot fit in memory."""
+    remedy = f"Keep fewer states, or reduce them with {wording('POD', '--rank')}."
+    require_memory(6 * 8 * terms.width**2, f"A fit of {terms.dim} states", remedy, device)
+
+
 @dataclass(frozen=True)
 class Problem:
     """The record, the model class and the options, with the constraint's rows in the frame."""
@@ -45,8 +51,7 @@ class Problem:
     @classmethod
     def build(cls, record: Record, model: ModelClass, options: Options) -> Self:
         dim, terms, support = record.dim, model.terms, model.support.to(record.device)
-        remedy = f"Keep fewer states, or reduce them with {wording('POD', '--rank')}."
-        require_memory(6 * 8 * terms.width**2, f"A fit of {dim} states", remedy, record.device)
+        require_room_for_fit(terms, record.device)
         options.require_terms(model.signals)
         # A shift mixes each quadratic term into the lower ones, so these must all be free and carry no stated ridge.
         shift = (

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_spopinf._limits import require_room_for_members
 from torch_spopinf.errors import SPOpInfError, option
 
 MOST_CORNERS = 4096  # each is a matrix to factor in every Newton step of a certificate
@@ -48,6 +49,9 @@ class Drive(NamedTuple):
 
     def repeated(self, copies: int) -> "Drive":
         """Return the drive with each member `copies` times in a row, unless all share it."""
+        for part in self:
+            if part is not None and part.shape[1] > 1:
+                require_room_for_members(copies * part.numel() * part.dtype.itemsize, part.device)
         return self.map(lambda part: part if part.shape[1] == 1 else part.repeat_interleave(copies, 1))
 
     def from_start(self) -> dict[str, Any]:

@@ -10,8 +10,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torch_spopinf._limits import require_memory, require_room_for_members
 from torch_spopinf.data.record import Record
 from torch_spopinf.estimation.memory.factors import ridge_solutions
+from torch_spopinf.integration.stepper import PAST_COPIES
 from torch_spopinf.structure.signals import Drive
 
 KEPT = 32  # stretches
@@ -41,6 +43,8 @@ class Analogues(NamedTuple):
 
     def history(self, states: Tensor, length: int) -> Tensor:
         """Return a past ``(length, members, r)`` that ends at `states` ``(members, r)``."""
+        # Each state is compared with every stretch, and then gets a past of states and of residuals.
+        require_room_for_members(states.numel() * 8 * 2 * (KEPT + PAST_COPIES * (length - 1)), states.device)
         ends = self.stretches[-1]
         spread = ends.std(0)
         spread = spread.where(spread > 0, 1)
@@ -48,6 +52,11 @@ class Analogues(NamedTuple):
         past = self.stretches[:-1, nearest] + (states - ends[nearest]) @ self.slopes[:-1]
         history = torch.cat([past, states[None]])
         return _padded(history, length)
+
+
+def require_room_for_lag(lag: int, dim: int) -> None:
+    """Raise if the analogues of a memory that looks so far back cannot fit in memory, beside those that a fit finds."""
+    require_memory(3 * 8 * lag * dim * (KEPT + dim), f"A memory of {lag:,} steps", "Use shorter lags.")
 
 
 def with_inputs(states: Tensor, drive: Drive) -> Tensor:

@@ -21,7 +21,7 @@ def factor_in_folds(record: Record, tables: Iterable[Tensor], rows: int, width: 
 
     `tables` are this process's pieces ``(n, width)`` of the table, with `rows` rows in all.
     """
-    require_memory(8 * width * (4 * folds * width + 4 * ROWS), "This memory", "Use fewer lags.", record.device)
+    require_room_for_factors(width, folds, record.device)
     waiting = [[record.lowest.new_zeros(width, width)] for _ in range(folds)]
     held = [0] * folds
     for fold, piece in _dealt(tables, [rows * n // folds for n in range(1, folds)]):
@@ -31,6 +31,11 @@ def factor_in_folds(record: Record, tables: Iterable[Tensor], rows: int, width: 
             waiting[fold], held[fold] = [merge(waiting[fold])], 0
     shards = record.gather(torch.stack([merge(pieces) for pieces in waiting]))
     return shards[0] if len(shards) == 1 else torch.stack([merge(fold) for fold in shards.unbind(1)])
+
+
+def require_room_for_factors(width: int, folds: int, device: torch.device) -> None:
+    """Raise if `factor_in_folds` cannot fit in memory."""
+    require_memory(8 * width * (4 * folds * width + 4 * ROWS), "This memory", "Use fewer lags.", device)
 
 
 def merge(tables: Iterable[Tensor]) -> Tensor:

@@ -12,8 +12,9 @@ from torch_spopinf._tensors import as_count, as_positive, check_flag
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import SPOpInfError, warn
-from torch_spopinf.estimation.memory.analogues import KEPT, Analogues, with_inputs
-from torch_spopinf.estimation.memory.regression import MemoryEstimate, MemoryProblem
+from torch_spopinf.estimation.memory.analogues import KEPT, Analogues, require_room_for_lag, with_inputs
+from torch_spopinf.estimation.memory.factors import require_room_for_factors
+from torch_spopinf.estimation.memory.regression import FOLDS, MemoryEstimate, MemoryProblem
 from torch_spopinf.integration.forms import MemoryForm
 from torch_spopinf.integration.memory import MemoryStepper, Past
 from torch_spopinf.integration.schedule import Schedule
@@ -81,7 +82,7 @@ class MemoryModel(Model):
         if self.signals:
             self.register_buffer("input_center", like.new_zeros(self.inputs))
             self.register_buffer("seasonal_noise", like.new_zeros(self.dim, self.signals.waves))
-        self._make_room(() if lags is None else _checked_lags(lags))
+        self._make_room(() if lags is None else _checked_lags(lags, self.dim + self.inputs))
 
     @property
     def layer(self) -> SPOpInfLayer:
@@ -150,6 +151,8 @@ class MemoryModel(Model):
         require_stored_weights(self, "A fit")
         check_flag(guard or False, "guard")
         ridge = ridge if ridge in (None, 0) else as_positive(ridge, "ridge")
+        if not self.chooses_lags:  # before the base's fit, which may take long
+            require_room_for_factors(self._lags.width + self.dim, FOLDS, record.device)
         if not self.layer.fitted:
             self.layer.fit(record, scheme="midpoint")
         flow = Flow.resolving(self.base, record)
@@ -265,7 +268,7 @@ class MemoryModel(Model):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         if (numbers := state.get(f"{prefix}_extra_state")) is not None:
-            self._make_room(_checked_lags(numbers[3:].long().tolist()))
+            self._make_room(_checked_lags(numbers[3:].long().tolist(), self.dim + self.inputs))
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _make_room(self, lags: tuple[int, ...]) -> None:
@@ -347,7 +350,11 @@ def _remembered(lags: Lags) -> int:
     return 1 + max(lags.reach, RESIDUALS)
 
 
-def _checked_lags(lags: Any) -> tuple[int, ...]:
-    if isinstance(lags, Iterable) and not isinstance(lags, str):
-        return tuple(sorted({as_count(lag, "A lag, which counts steps,") for lag in lags}))
-    return tuple(range(1, as_count(lags, "lags", least=0) + 1))
+def _checked_lags(lags: Any, dim: int) -> tuple[int, ...]:
+    if not isinstance(lags, Iterable) or isinstance(lags, str):
+        lags = range(1, as_count(lags, "lags", least=0) + 1)
+    if isinstance(lags, range) and lags:  # which may be too long to list
+        require_room_for_lag(lags[-1], dim)
+    steps = sorted({as_count(lag, "A lag, which counts steps,") for lag in lags})
+    require_room_for_lag(max(steps, default=0), dim)
+    return tuple(steps)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -15,6 +16,7 @@ from torch_spopinf.errors import SPOpInfError, warn, wording
 from torch_spopinf.nn.calls.arguments import checked_support, checked_vector, operator_shapes
 from torch_spopinf.nn.calls.builtin import is_plain, renew_weights
 from torch_spopinf.nn.calls.driving import checked_signals
+from torch_spopinf.nn.models.rounding import blurs_step
 from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.structure.certificate import Certificate, certificate_over
 from torch_spopinf.structure.constraints import (
@@ -27,6 +29,8 @@ from torch_spopinf.structure.constraints import (
 from torch_spopinf.structure.monomials import Operators
 from torch_spopinf.structure.rows import Rows, relative_residual
 from torch_spopinf.structure.terms import DrivenOperators, Terms
+
+DEFERRED_STATES = 190  # from here the rows take seconds to build, and a fit, at 16 GB or more, may well be refused
 
 
 class QuadraticParameters(SDEModule):
@@ -59,7 +63,6 @@ class QuadraticParameters(SDEModule):
     input_range: Tensor  # (2, m), in a layer with inputs
     raw_seasonal_noise: Tensor  # (r, 2h), in one with a season
     fitted: Tensor
-    _rows: Rows
 
     def __init__(
         self,
@@ -107,7 +110,8 @@ class QuadraticParameters(SDEModule):
         self.register_buffer("kept", self._allowed_support())
         self.register_buffer("energy_scale", like.new_ones(dim))
         self.register_buffer("fitted", like.new_zeros((), dtype=torch.bool))
-        self._build_rows()
+        if dim < DEFERRED_STATES:
+            self._build_rows()
 
     @property
     def constraint(self) -> Constraint:
@@ -300,6 +304,12 @@ class QuadraticParameters(SDEModule):
             return EnergyConstraint(widened(scale) ** -2, self._declared.exclude)
         return self._declared
 
+    @cached_property
+    def _rows(self) -> Rows:
+        """The constraint's rows, which a large layer builds at their first use."""
+        self._build_rows()
+        return vars(self)["_rows"]
+
     def _build_rows(self) -> None:
         """Derive the rows afresh in float64, so that a detour through float32 never rounds the constraint."""
         if not self.kept.is_meta:
@@ -314,7 +324,22 @@ class QuadraticParameters(SDEModule):
             self.kept, self.energy_scale = self._allowed_support(), self.energy_scale.fill_(1)
         if self.kept.device != device or self.energy_scale is not scale:
             self._build_rows()
+        if self.energy_scale.dtype.itemsize < scale.dtype.itemsize and not self.kept.is_meta:
+            self._warn_if_blurred()
         return self
+
+    @torch.no_grad()
+    def _warn_if_blurred(self) -> None:
+        if self.initial_state is None or self.dt is None:
+            return
+        coefficients, dtype = self._whole_coefficients(torch.float64), self.energy_scale.dtype
+        state = self.initial_state.to(coefficients)
+        terms = coefficients * self._terms.whole.features(state, self._probes(state, None)[0])
+        if blurs_step(terms, state, widened(self.sigma), self.dt, dtype):
+            warn(
+                f"Far from the origin, {dtype} loses the drift's digits, and forecasts suffer. Converting back does "
+                "not restore them. Keep the model in float64, or fit it to states less their mean."
+            )
 
     def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
         super()._load_from_state_dict(*arguments, **keywords)
