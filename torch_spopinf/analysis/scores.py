@@ -56,10 +56,10 @@ class _SpreadInBlocks(torch.autograd.Function):
         (ensembles,) = context.saved_tensors
         pulls, length = torch.empty_like(ensembles), _block_length(ensembles)
         for first in range(0, ensembles.shape[-2], length):
-            differences = ensembles[..., first : first + length, None, :] - ensembles[..., None, :, :]
-            distances = differences.norm(dim=-1, keepdim=True)
-            pulls[..., first : first + length, :] = (differences / distances.where(distances > 0, 1)).sum(-2)
-        return 2 * gradient[..., None, None] * pulls
+            block = ensembles[..., first : first + length, :]
+            total, pull_back, *_ = torch.func.vjp(lambda some: _distance_sum(some, ensembles), block)
+            (pulls[..., first : first + length, :],) = pull_back(torch.ones_like(total))
+        return 2 * gradient[..., None, None] * pulls  # each distance counts from both of its ends
 
 
 def _block_length(ensembles: Tensor) -> int:

@@ -14,7 +14,7 @@ from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.structure.signals import each_step
 
 BLOCK = 4  # substeps in one compiled graph: more would save little, and take longer to compile
-PAST_COPIES = 7  # of the members' past that a run holds at once, as a kernel lays it out in tiles and takes it back
+PAST_COPIES = 5  # of the members' past that a run holds at once, as a kernel lays it out in tiles and takes it back
 
 State = tuple[Any, ...]
 """All that the next step depends on: the snapshot ``(members, r)``, and then any tensors ``(members, ...)`` or None."""
