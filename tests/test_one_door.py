@@ -122,6 +122,39 @@ def test_dates_are_put_on_the_clock_of_a_fit_with_dt(z, index):
     assert scores.over(scores.baselines["var"])[0].item() == pytest.approx(1, abs=0.1)
 
 
+def test_stated_dates_are_put_on_that_clock_too(z):
+    frame = pd.DataFrame(z, MONTHS, NAMES)
+    model = fitted(frame[:CUT], 1.0)
+    expected = model.forecast(frame[-2:], 1, seed=0)
+    torch.testing.assert_close(model.forecast(z[-2:], 1, t0=MONTHS[-2], seed=0), expected, atol=0.05, rtol=0)
+    found, own = (
+        sp.verify(model, *given, leads=[1], **t) for given, t in (([z[CUT:]], {"t": MONTHS[CUT:]}), ([frame[CUT:]], {}))
+    )
+    assert found.energy_score.item() == pytest.approx(own.energy_score.item(), rel=0.05)
+    with quietly():
+        model.layer.refit(frame[7:CUT], 1.0)
+    assert model.layer.initial_time == pytest.approx(CUT - 1, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("rows", [1, 2, 3, 200])
+def test_a_model_from_the_command_places_dates_whatever_the_length_of_the_history(z, rows, capsys):
+    frame = pd.DataFrame(z, MONTHS.rename("date"), NAMES)
+    frame[:CUT].to_csv("monthly.csv")
+    command(capsys, "fit", "monthly.csv", "--dt", 1, "--period", 12, "--harmonics", 1, "--out", "model.safetensors")
+    ensemble = sp.load("model.safetensors").forecast(frame[-1 - rows : -1], 1, 200, seed=0)
+    assert ensemble[1].mean(0).numpy() == pytest.approx(z[-1], abs=0.9)
+
+
+@pytest.mark.parametrize("clock", [None, [0.0, 1.0, False]], ids=["not saved", "without dates"])
+def test_dates_that_a_model_cannot_place_are_not_guessed_at(z, clock):
+    model = fitted(z[:CUT], 1.0)
+    model.layer.clock = clock
+    with pytest.warns(sp.SPOpInfWarning, match="nothing says when"):
+        found = model.forecast(pd.DataFrame(z, DAYS), 1, seed=0)
+    assert found.equal(model.forecast(z, 1, t0=0, seed=0))
+
+
 def test_dated_runs_keep_their_phases_in_a_fit_with_dt(z):
     frame = pd.DataFrame(z, DAYS, NAMES)
     found, expected = fitted([frame[:200], frame[205:]], 1.0), fitted([z[:200], z[205:]], 1.0, t0=[0, 205])
@@ -147,6 +180,8 @@ def test_a_step_or_a_gap_that_the_stamps_show_is_not_passed_over(z, model):
         model.forecast(frame.drop(index=TIMES[-2]), 2)
     with pytest.raises(sp.SPOpInfError, match="only at the step of its record"):
         sp.verify(model, frame[::2])
+    with pytest.raises(sp.DataError, match="run backwards"):
+        model.forecast(frame.iloc[::-1], 2)
     with pytest.warns(sp.SPOpInfWarning, match="own step of 2 is used"):
         assert sp.verify(model.layer, frame[::2], leads=[1], starts=5).dt == 2
     with pytest.raises(sp.DataError, match="same step in both"):
@@ -214,6 +249,13 @@ class TestPlans:
         table = self.table.set_index("t")
         with pytest.warns(sp.SPOpInfWarning, match="its times are not theirs"):
             sp.load("model.safetensors").forecast(table[["x"]].iloc[:10], 2, u=table[["u"]].iloc[1:13])
+        with pytest.warns(sp.SPOpInfWarning, match="beyond the history"):
+            sp.load("model.safetensors").forecast(table[["x"]].iloc[:2], 2, u=table[["u"]].iloc[[0, 1, 2, 9]])
+
+    def test_each_run_of_a_list_has_its_own_inputs(self):
+        runs, model = [np.zeros((3, 1)), np.zeros((5, 1))], sp.load("model.safetensors")
+        for u in ([np.array([3.0]), np.array([7.0])], [np.full((4, 1), 3.0), np.arange(3.0, 9)[:, None]]):
+            assert model.forecast(runs, 1, 1, u=u)[1].flatten().tolist() == pytest.approx([3, 7], abs=0.01)
 
 
 class TestFields:
@@ -241,6 +283,15 @@ class TestFields:
         assert joint["basis"]["energy_fraction"] == pytest.approx(1) and joint["transitions"] == 118
         command(capsys, "forecast", "model.safetensors", "other.nc", "--steps", 1, "--members", 1, "--out", "f.npy")
         assert np.load("f.npy")[0, 0] == pytest.approx(field.values[-1])
+
+    def test_so_are_snapshots_in_a_list_stacked_variables_and_columns(self, field):
+        basis, flipped = sp.POD.fit(field, 2), field.isel(lat=slice(None, None, -1))
+        torch.testing.assert_close(basis.encode(list(flipped[:3])), basis.encode(field[:3]))
+        both = xr.Dataset({"u": field, "v": field**2})
+        frame = pd.DataFrame(field.values[:, 0], columns=list("wxyz"))
+        for given, other in ((both.to_dataarray(), both[["v", "u"]].to_dataarray()), (frame, frame.iloc[:, ::-1])):
+            sp.POD.fit(given, 2).save("basis")
+            torch.testing.assert_close(sp.POD.load("basis").encode(other), sp.POD.load("basis").encode(given))
 
     def test_another_unit_is_refused_and_other_points_are_warned_of(self, field):
         basis = sp.POD.fit(field, 2)

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.cli.timeline import Timeline
+from torch_spopinf.data.clock import Clock
+from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.reading import read_members
 from torch_spopinf.data.readers.request import Request
@@ -70,6 +72,14 @@ def model_times(series: Series, dt: float | None, t0: float | None) -> Tensor:
     if t0 is not None:
         raise DataError("The file's time stamps already say when it starts. Leave out --t0.")
     return scale * (series.times + (0.0 if series.epoch is None else (series.epoch - _ORIGIN) / timedelta(days=1)))
+
+
+def clock_for(series: Series, dt: float | None) -> Clock:
+    """Return the rule of `model_times`, unless `dt` treats stamps with gaps as even and so sets them aside."""
+    stamps, scale = labelled(series).stamps, _time_scale(series, dt)
+    if stamps is None or scale is None or (dt is not None and stamps.has_gaps()):
+        return Clock()
+    return Clock(0.0, scale, stamps.dated)
 
 
 def period_of(arguments: Namespace, series: Series, path: Path) -> float | None:

@@ -14,9 +14,10 @@ from torch_spopinf.cli.matching import time_columns
 from torch_spopinf.cli.observations import Observations
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.cli.timeline import Timeline
+from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.readers import Series
 from torch_spopinf.errors import DataError, SPOpInfError, quietly, warn
-from torch_spopinf.nn.calls.matching import SAME_UNIT
+from torch_spopinf.nn.calls.matching import SAME_UNIT, own_times
 from torch_spopinf.nn.models.model import Model
 
 _TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "missing")  # those that a second file shares with the first
@@ -58,6 +59,8 @@ def _from_file(
             "Give one column an input, and one row a step."
         )
     first = 0 if series.times is None or not rows else _first_row(series, path, rows, step, past)
+    if "start" in arguments and model.period is not None:  # a simulation
+        _warn_of_another_start(model, series, path, step, arguments.t0)
     inputs = series.states[first : first + rows].double()
     if len(inputs) < rows:
         raise DataError(f"{path} has {counted(len(inputs), 'row')} of inputs, and the run takes {rows}. Lower --steps.")
@@ -107,6 +110,12 @@ def _first_row(series: Series, path: Path, rows: int, step: float, past: Observa
     usual = step if series.epoch is None or not len(steps) else steps.min()  # the model need not count in days
     _require_steps(np.abs(steps / usual - 1) < SAME_UNIT, 1, series, path)
     return 0
+
+
+def _warn_of_another_start(model: Model, series: Series, path: Path, step: float, t0: float | None) -> None:
+    times, began = own_times(model, labelled(series)), model.initial_time if t0 is None else t0
+    if times is not None and began is not None and abs(times[0] - began) > step / 2:
+        warn(f"{path} is taken from its first row, at time {times[0]:.10g}, but the run begins at {began:.10g}.")
 
 
 def _require_steps(right: np.ndarray, first: int, series: Series, path: Path) -> None:

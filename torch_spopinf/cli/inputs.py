@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
-from torch_spopinf.cli.driving import model_times, period_of, read_inputs, without_inputs
+from torch_spopinf.cli.driving import clock_for, model_times, period_of, read_inputs, without_inputs
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.alignment import aligned
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.clock import Clock
 from torch_spopinf.data.oddities import constant_states, stacked_variables, start_up_rows
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
@@ -53,6 +54,7 @@ class Trajectories:
     input_names: list[str] | None = None
     period: float | None = None
     t0: list[float] | float = 0.0  # where there are no `times`
+    clock: Clock | None = None
 
     @property
     def dim(self) -> int:
@@ -62,7 +64,7 @@ class Trajectories:
         """Return them checked, with whatever is missing left out."""
         t0 = None if self.period is None else self.t0
         record = as_record(self.states, self.dt, self.times, missing="skip", dim=self.dim, u=self.inputs, t0=t0)
-        return replace(record, input_names=self.input_names, clock=None)  # that of `model_times`
+        return replace(record, input_names=self.input_names, clock=self.clock)
 
 
 def reader_options(arguments: Namespace) -> dict[str, Any]:
@@ -101,6 +103,7 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
     times = None if arguments.dt else [series.times for series in records if series.times is not None]
     unit = (None if arguments.dt else records[0].time_unit) or arguments.time_unit
     data = Trajectories([series.states for series in records], arguments.dt, times, records[0].names, time_unit=unit)
+    data = replace(data, clock=clock_for(sources[0][1], arguments.dt))
     if inputs is not None:
         data = replace(data, inputs=[own.states[arguments.discard :] for own in inputs], input_names=inputs[0].names)
     if arguments.period is not None:

@@ -21,7 +21,7 @@ def write_netcdf(path: Path, grid: Grid, times: np.ndarray, members: int | None,
             for name, length in zip(quantity.dimensions, quantity.shape, strict=True):
                 if name not in file.dimensions:
                     file.createDimension(name, length)
-        for name, dimensions, values, attributes in grid.coordinates:
+        for name, dimensions, values, attributes in (axis for axis in grid.coordinates if axis.is_numeric):
             _add(file, name, dimensions, np.array(values), attributes)
         leading = [_add_axis(file, "time", times, {"axis": "T", **grid.clock})]
         if members is not None:
@@ -56,7 +56,9 @@ def _add_quantity(file: Any, quantity: Quantity, leading: list[str], grid: Grid)
         if quantity.name not in file.variables:
             variable.setncattr(STATE_NAME, quantity.name)
     variable.setncatts(quantity.attributes)
-    spanned = [axis for axis in grid.coordinates if set(axis.dimensions) <= set(quantity.dimensions)]
+    spanned = [
+        axis for axis in grid.coordinates if axis.is_numeric and set(axis.dimensions) <= set(quantity.dimensions)
+    ]
     if auxiliary := [axis.name for axis in spanned if axis.dimensions != [axis.name]]:
         variable.coordinates = " ".join(auxiliary)
     return variable

@@ -96,12 +96,16 @@ def read_observations(model: Model, path: Path, arguments: Namespace, start: str
     timed, t0 = _timed(model, path, series, arguments), getattr(arguments, start)
     if not model.signals:
         return timed
-    if series.times is None:
-        t0 = start_time(model, labelled(series), None, timed.dt, UNSTATED if t0 is None else t0, start)
-    clock = model_times(series, timed.dt if timed.even else None, t0)
-    if getattr(find_layer(model), "clock", None) is not None:  # it was fitted in Python, perhaps from another zero
-        own = own_times(model, labelled(series), timed.dt if timed.even else None)
-        clock = clock if own is None else torch.from_numpy(own)
+    dt, data = timed.dt if timed.even else None, labelled(series)
+    own = own_times(model, data, dt) if model.period else None
+    # A model of an earlier release does not say how it took its stamps, so they are taken as the command did.
+    unknown = getattr(find_layer(model), "clock", None) is None
+    if series.times is not None and (own is not None or unknown or model.period is None):
+        clock = model_times(series, dt, t0)
+        clock = clock if own is None or unknown else torch.from_numpy(own)
+    else:
+        t0 = start_time(model, data, None, timed.dt, UNSTATED if t0 is None else t0, start)
+        clock = model_times(replace(series, times=None), timed.dt, t0)
     return replace(timed, inputs=inputs, clock=clock, stamped=series.times is not None)
 
 

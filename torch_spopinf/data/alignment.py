@@ -1,6 +1,7 @@
 """Laying a field out like another one on the same points, whatever the order of its axes and coordinates."""
 
 import re
+import zlib
 
 import numpy as np
 import torch
@@ -79,10 +80,12 @@ def _role(dimension: str, grid: Grid) -> str:
 
 
 def _labels(dimension: str, grid: Grid) -> dict[str, np.ndarray]:
-    """Return the coordinates along a dimension. Longitudes count from 0 to 360."""
+    """Return the coordinates along a dimension. Longitudes count from 0 to 360, and a name stands as its checksum."""
     labels = {}
     for axis in (axis for axis in grid.coordinates if axis.dimensions == [dimension]):
-        values = np.array(axis.values, dtype=float)
+        values = np.array(
+            axis.values if axis.is_numeric else [zlib.crc32(name.encode()) for name in axis.values], dtype=float
+        )
         labels[_kind(axis)] = np.round(values, 4) % 360 if _kind(axis) == "longitude" else values
     return labels
 

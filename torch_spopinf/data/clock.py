@@ -37,7 +37,7 @@ def timing(stamps: list[Stamps | None], several: bool, dt: Any, t: Any, t0: Any)
         return t, t0, Clock(dated=Stamps.of(first).dated)
     known = [own for own in stamps if own is not None]
     if len(known) < len(stamps):
-        return t, t0, Clock()
+        return t, t0, Clock(dated=t0 is not None and Stamps.of(t0).dated)
     if dt is None:
         return [own.given for own in known] if several else known[0].given, t0, Clock(dated=known[0].dated)
     if any(own.has_gaps() for own in known):

@@ -22,6 +22,11 @@ class Coordinate(NamedTuple):
     values: list[Any]  # nested, one level a dimension
     attributes: dict[str, str]
 
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it holds numbers, and not the names of variables or stations."""
+        return not any(isinstance(value, str) for value in self.values[:1])
+
     def measures(self, axis: str) -> bool:
         """Whether this is the "latitude" or the "longitude", by CF's attributes or by its name."""
         units = self.attributes.get("units", "").lower().replace("degrees", "degree").replace("_", "")
@@ -70,7 +75,11 @@ class Grid:
             if point < quantity.size:
                 break
             point -= quantity.size
-        axes = {axis.dimensions[0]: axis.values for axis in self.coordinates if axis.dimensions == [axis.name]}
+        axes = {
+            axis.dimensions[0]: axis.values
+            for axis in self.coordinates
+            if axis.dimensions == [axis.name] and axis.is_numeric
+        }
         indices = zip(quantity.dimensions, np.unravel_index(point, quantity.shape), strict=True)
         parts = [f"{name} {axes[name][i]:g}" if name in axes else f"{name} index {i}" for name, i in indices]
         return f"{quantity.name} at ({', '.join(parts)})" if parts else quantity.name

@@ -147,6 +147,8 @@ class POD:
 
     def _in_own_order(self, fields: Any) -> Any:
         """Return a `DataArray` or a `Series` with its time first, and its points in the basis's order."""
+        if isinstance(fields, list | tuple) and fields and all(map(is_data_array, fields)):
+            return [as_tensor(self._in_own_order(field), "fields") for field in fields]
         if is_series(fields):
             values, grid, leading = fields.states, fields.grid, 1
         else:

@@ -43,17 +43,26 @@ def state_labels(value: Any) -> list[str] | None:
 
 
 def grid_of(value: Any, leading: int = 1) -> Grid | None:
-    """Return the grid of a `DataArray`'s dimensions after so many, such as its time."""
+    """Return the grid of a `DataArray`'s dimensions after so many, such as its time, or of a frame's columns."""
+    if hasattr(value, "columns") and all(isinstance(name, str) for name in value.columns):
+        return Grid(
+            [Quantity("fields", ["column"], [value.shape[1]], {})],
+            [Coordinate("column", ["column"], list(value.columns), {})],
+        )
     if not is_data_array(value):
         return None
     dimensions = [str(name) for name in value.dims[leading:]]
     coordinates = [
         Coordinate(str(name), list(map(str, axis.dims)), axis.values.tolist(), descriptive(axis.attrs))
         for name, axis in value.coords.items()
-        if axis.ndim and set(axis.dims) <= set(value.dims[leading:]) and axis.dtype.kind in "fiu"
+        if axis.ndim and set(axis.dims) <= set(value.dims[leading:]) and (axis.dtype.kind in "fiu" or _are_words(axis))
     ]
     quantity = Quantity(str(value.name or "fields"), dimensions, list(value.shape[leading:]), descriptive(value.attrs))
     return Grid([quantity], coordinates)
+
+
+def _are_words(axis: Any) -> bool:
+    return axis.ndim == 1 and all(isinstance(label, str) for label in axis.values.tolist())
 
 
 def _time_coordinate(value: Any) -> Any:

@@ -1,6 +1,5 @@
 """Holding data against a model that exists already: its columns by their names, and its rows on the model's clock."""
 
-import math
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf._tracing import is_transformed
 from torch_spopinf.data.clock import Clock, usual_step
-from torch_spopinf.data.labels import Labelled, each_labelled, labelled
+from torch_spopinf.data.labels import Labelled, Stamps, each_labelled, labelled
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.times import calendar_times
 from torch_spopinf.data.transitions import Transitions
@@ -37,6 +36,7 @@ def matched(model: Any, x: Any, dt: Any, t: Any, u: Any, t0: Any, name: str = "t
     several = each_labelled(x) or ([Labelled(part) for part in x] if is_list_of_runs(x) else None)
     parts = [part.in_order(model.names) for part in several or [labelled(x)]]
     x, u, step = parts if several else parts[0], inputs_in_order(model, u), _step(model)
+    t = on_clock(model, t)
     if t is not None or step is None or (dt is None and not has_own_times(model, x)):
         return x, dt, t, u, t0
     times = [own_times(model, part, dt) for part in parts]
@@ -47,8 +47,8 @@ def matched(model: Any, x: Any, dt: Any, t: Any, u: Any, t0: Any, name: str = "t
     steps = dt if isinstance(dt, list | tuple) and len(dt) == len(parts) else [dt] * len(parts)
     if model.period is not None and (t0 is UNSTATED or not several):
         starts = [start_time(model, *each, t0, name) for each in zip(parts, times, steps, strict=True)]
-        t0 = starts if several else starts[0]
-    return x, dt, None, u, t0
+        return x, dt, None, u, starts if several else starts[0]
+    return x, dt, None, u, on_clock(model, t0)
 
 
 def has_own_times(model: Any, x: Any) -> bool:
@@ -65,22 +65,37 @@ def inputs_in_order(model: Any, u: Any) -> Any:
 
 
 def own_times(model: Any, data: Labelled, dt: Any = None) -> np.ndarray | None:
-    """Return the data's own times on the model's clock, or None if it has none or they cannot be put there."""
+    """Return the data's own times on the model's clock. None if it has none, or if a stated `dt` overrides them."""
     if data.stamps is None or not len(numbers := data.stamps.numbers()):
         return None
-    expected, stored = dt if isinstance(dt, float | int) else _step(model), getattr(_layer(model), "clock", None)
-    ratio = usual_step(numbers) / expected if expected and len(numbers) > 1 else math.nan
-    if stored is None:  # the command counts stamps from their zero, and dates in steps of any dt that it was given
-        rescaled = abs(ratio - 1) > SAME_UNIT and (dt is not None or data.stamps.dated)
-        stored = 0.0, 1 / ratio if rescaled else 1.0, data.stamps.dated
-    clock = Clock(*stored)
-    overridden = dt is not None and abs(clock.scale * ratio - 1) > SAME_UNIT
-    return None if overridden or clock.dated != data.stamps.dated else clock.times(data.stamps)
+    steps, clock = np.diff(numbers), clock_of(model)
+    if len(steps) and (steps < 0).all():
+        raise DataError("The times of the data run backwards. Sort the rows, so that the latest comes last.")
+    if clock.dated != data.stamps.dated or not np.isfinite(numbers).all() or (steps <= 0).any():
+        return None
+    stated = isinstance(dt, float | int) and len(steps)
+    return None if stated and abs(clock.scale * usual_step(numbers) / dt - 1) > SAME_UNIT else clock.times(data.stamps)
+
+
+def clock_of(model: Any) -> Clock:
+    """Return that of the fitted record. Without one, numbers are the model's own time and dates have no place."""
+    return Clock(*getattr(_layer(model), "clock", None) or ())
+
+
+def on_clock(model: Any, times: Any) -> Any:
+    """Return dates that the user states, or a list of those, in the model's time. Numbers are that already."""
+    if isinstance(times, list | tuple) and times and np.ndim(times[0]):
+        return [on_clock(model, each) for each in times]
+    clock = clock_of(model)
+    if not clock.dated or clock == Clock(dated=True) or times is None or not (stamps := Stamps.of(times)).dated:
+        return times
+    return clock.times(stamps).reshape(np.shape(times))
 
 
 def start_time(model: Any, data: Labelled, times: np.ndarray | None, dt: Any, t0: Any, name: str = "t0") -> Any:
     """Return the time of the data's first row, for a season: as it is stated, or stamped, or as the fit ended."""
     layer = _layer(model)
+    t0 = t0 if model.period is None or t0 is UNSTATED else on_clock(model, t0)
     if model.period is None or (t0 is UNSTATED and layer.initial_time is None):
         return t0
     if t0 is not UNSTATED:
@@ -123,7 +138,8 @@ def as_history(model: Any, history: Any, dt: float, u: Any, t0: Any) -> tuple[An
     ]
     if isinstance(u, list | tuple) and not isinstance(u, Labelled) and np.ndim(parts[0][1]):
         inputs = [as_tensor(own, "u") for _, own, _ in parts]
-        u = torch.stack([own.reshape(len(own), -1)[cut:] for own, cut in zip(inputs, cuts, strict=True)], dim=1)
+        series = [own[None] if own.shape == (model.inputs,) else own.reshape(len(own), -1) for own in inputs]
+        u = torch.stack([own[cut * (len(own) > 1) :] for own, cut in zip(series, cuts, strict=True)], dim=1)
     batch = torch.stack([run.reshape(len(run), -1)[cut:] for run, cut in zip(states, cuts, strict=True)], dim=1)
     return batch, labelled(u).values, starts
 
@@ -141,6 +157,8 @@ def _one_history(model: Any, history: Labelled, dt: float, u: Any, t0: Any) -> t
             "are not. Give it an unbroken past at that step."
         )
     history.warn_if_shifted(inputs)
+    if (planned := own_times(model, inputs)) is not None and not _steps_by(planned[len(history.values) - 1 :], dt):
+        warn(f"u is taken row by row, but its times beyond the history are not {dt:.6g} apart. Give one row a step.")
     return history.values, inputs.values, start_time(model, history, times, dt, t0)
 
 

@@ -17,6 +17,7 @@ from torch_spopinf.nn.calls.arguments import checked_driving, checked_noise, che
 from torch_spopinf.nn.calls.builtin import computes_weights, overrides, renew_weights
 from torch_spopinf.nn.calls.calling import in_own_dtype
 from torch_spopinf.nn.calls.driving import signals_at
+from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.fitting import fit_layer, standardizing_scale
 from torch_spopinf.nn.models.knobs import LayerKnobs
 from torch_spopinf.nn.models.model import Boundedness, Model, record_for
@@ -184,7 +185,7 @@ class SPOpInfLayer(QuadraticParameters):
         closure: Callable[..., Tensor] | None = None,
         t: Any = None,
         u: Any = None,
-        t0: Any = 0.0,
+        t0: Any = UNSTATED,
         missing: str = "raise",
         distributed: bool = False,
         **options: Any,

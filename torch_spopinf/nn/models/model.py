@@ -27,7 +27,15 @@ from torch_spopinf.integration.stepper import State, repeated
 from torch_spopinf.nn.calls.builtin import has_other_hooks, overrides
 from torch_spopinf.nn.calls.calling import check_rows_are_independent, evaluating
 from torch_spopinf.nn.calls.driving import drive_of_run, extent_of, warn_beyond
-from torch_spopinf.nn.calls.matching import UNSTATED, as_history, inputs_in_order, matched, start_time
+from torch_spopinf.nn.calls.matching import (
+    UNSTATED,
+    as_history,
+    clock_of,
+    has_own_times,
+    inputs_in_order,
+    matched,
+    start_time,
+)
 from torch_spopinf.nn.files import modelfile
 from torch_spopinf.nn.models.protocol import ModelProtocol, advance, schedule_for, start_at, start_from
 from torch_spopinf.nn.models.samples import take_samples
@@ -254,11 +262,13 @@ def record_for(
     model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False, name: str = "t0"
 ) -> Record:
     """Return data, given as to `fit`, for a model that already has its names and its clock. `name` is that of `t0`."""
+    clock = clock_of(model) if t is None and has_own_times(model, x) else None  # which a refit must keep
     x, dt, t, u, t0 = matched(model, x, dt, t, u, t0, name)
     record = model._record(x, dt, t, u, t0, missing, sharded)
     if isinstance(x, Record):
         require_names(model, record)
-    return replace(record, names=model.names or record.names, input_names=model.input_names or record.input_names)
+    names, inputs = model.names or record.names, model.input_names or record.input_names
+    return replace(record, names=names, input_names=inputs, clock=clock if clock and model.dt else record.clock)
 
 
 def require_names(model: Model, record: Record) -> None:
