@@ -10,6 +10,7 @@ from torch_spopinf.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+LONG = {"docs/tasks/recipes.md"}  # it trains a network that no kernel runs
 
 
 def page_id(page):
@@ -20,7 +21,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=page_id)
+def with_examples():
+    pages = [page for page in PAGES if blocks(page, "python")]
+    return [pytest.param(page, marks=[pytest.mark.study] * (page_id(page) in LONG)) for page in pages]
+
+
+@pytest.mark.parametrize("page", with_examples(), ids=page_id)
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}

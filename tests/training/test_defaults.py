@@ -189,6 +189,15 @@ def test_data_without_rollouts_fall_back_on_the_likelihood(van_der_pol, trainer,
     assert likelihood < run.callback_metrics["start_val_loss"] - 0.05
 
 
+def test_a_fallback_that_does_harm_blames_the_data_and_not_options_that_were_never_given(van_der_pol, trainer):
+    model = sp.HybridSDE(midpoint_layer(van_der_pol), sp.MLPClosure(2))
+    with pytest.warns(sp.SPOpInfWarning) as caught:
+        module = ClosureModule(model, learning_rate=1.0, keep="last")
+        trainer(10).fit(module, TrajectoryDataModule(van_der_pol, DT, window=2))
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "too short for rollouts" in text and "Leave out loss" not in text
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_lightnings_command_line_and_its_saved_config_keep_the_default(tmp_path):
     def cli(text):

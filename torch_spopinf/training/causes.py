@@ -41,7 +41,7 @@ def harm(ending: Ending, objective: Objective) -> Iterator[str]:
         cause = (
             "The statistics loss was too weak or too brief to hold it. Calibrate the model."
             if objective.has(LongRunStatistics)
-            else f"No term of the loss sees the long run. {BY_DEFAULT}, or calibrate the model."
+            else f"No term of the loss sees the long run. {_way_to_rollouts(objective)}, or calibrate the model."
         )
         yield (
             f"Training made the long run worse: {end.describe()}. As for the starting model, {start.describe()}. "
@@ -108,7 +108,15 @@ def _why_worse(comparison: Comparison, objective: Objective) -> str:
             f"Its spread is {spread:.2f} of its error, since the Euler likelihood let the network learn the error of "
             'forward differences in place of the flow. Use scheme="midpoint".'
         )
-    return f"The likelihood sees one step only, and a better step made worse forecasts. {BY_DEFAULT}."
+    return f"The likelihood sees one step only, and a better step made worse forecasts. {_way_to_rollouts(objective)}."
+
+
+def _way_to_rollouts(objective: Objective) -> str:
+    if not objective.automatic:
+        return BY_DEFAULT
+    if objective.has(EnergyScore):
+        return 'Leave keep="best", so that the model is chosen by its forecasts and its long run'
+    return "The trajectories, or their held-out ends, are too short for rollouts. Give longer ones"
 
 
 def _no_noise(model: Model) -> str:
