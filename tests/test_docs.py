@@ -10,7 +10,7 @@ from torch_spopinf.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-LONG = {"docs/tasks/recipes.md"}  # it trains a network that no kernel runs
+LONG = {"docs/tasks/recipes.md", "docs/reference/analysis.md"}  # their examples take over ten seconds
 
 
 def page_id(page):

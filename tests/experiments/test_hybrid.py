@@ -36,6 +36,7 @@ def test_an_experiment_runs_quickly_and_writes_its_table(experiment, outputs):
     assert (outputs / "lightning_logs" / "version_0" / "config.yaml").is_file()
 
 
+@pytest.mark.study
 def test_the_study_of_the_defaults_runs_quickly_and_writes_its_table(outputs):
     (run,) = defaults.main(["--quick"])
     assert run["start"] < 1.03 and "Network kept" in (outputs / "defaults.md").read_text(encoding="utf-8")

@@ -27,6 +27,7 @@ def outputs(tmp_path_factory):
         yield folder / "paper" / "quick"
 
 
+@pytest.mark.study
 def test_one_command_writes_every_table_and_figure(outputs, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["experiments.paper", "--quick"])
     runpy.run_module("experiments.paper", run_name="__main__")

@@ -142,6 +142,7 @@ def train_in_child_processes():
     module.model.save("model.safetensors")
 
 
+@pytest.mark.study
 def test_spawned_processes_send_back_the_step_the_scheme_and_the_notes():
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "MASTER_ADDR": "127.0.0.1"}
     ours = {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(sp.__file__).parents[1])}

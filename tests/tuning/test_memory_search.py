@@ -56,6 +56,7 @@ def test_a_drifting_record_is_judged_by_forecasts_alone():
     assert "calibrated" not in model.notes and over_the_var(model, x, 350) < 1.03
 
 
+@pytest.mark.study
 def test_ensembles_that_are_far_too_narrow_come_with_a_warning():
     steps = np.arange(260.0)[:, None]
     phase = 0.2 * steps + 0.0005 * steps**2  # each stretch has a frequency of its own

@@ -46,6 +46,7 @@ def test_calibration_replays_the_inputs_and_keeps_the_certificate():
     assert layer.certificate() is not None
 
 
+@pytest.mark.study
 def test_autofit_finds_the_harmonics_and_the_inputs():
     forcing, u = np.array([[0, 0, 0, 0, 1.0, 0], [0.5, 0, 0, 0, 0, 0]]), np.random.default_rng(0).normal(size=(401, 1))
     truth = damped(input_operator=[0, 0.5], period=4, seasonal_forcing=forcing)
