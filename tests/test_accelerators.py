@@ -147,6 +147,7 @@ def test_training_names_the_remedy_where_there_is_no_float64():
         module.setup("validate")
 
 
+@pytest.mark.study
 def test_a_small_search_runs_on_the_cpu_and_comes_back(monkeypatch):
     def unwatched(search):
         def run(trials):  # the emulator slows the CPU's work too; without it, a tensor of its device raises

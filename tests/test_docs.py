@@ -10,7 +10,7 @@ from torch_spopinf.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-LONG = {"docs/tasks/recipes.md", "docs/reference/analysis.md"}  # their examples take over ten seconds
+LONG = {"docs/tasks/hybrids.md", "docs/tasks/recipes.md", "docs/reference/analysis.md"}  # over ten seconds each
 
 
 def page_id(page):

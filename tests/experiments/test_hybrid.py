@@ -29,6 +29,7 @@ def test_crps_matches_the_gaussian_formula():
 
 
 @pytest.mark.parametrize("experiment", [known, lorenz96, rollouts])
+@pytest.mark.study
 def test_an_experiment_runs_quickly_and_writes_its_table(experiment, outputs):
     experiment.main(["--quick"])
     name = experiment.__name__.rpartition(".")[2]

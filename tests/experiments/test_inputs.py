@@ -10,6 +10,7 @@ pytestmark = [
 
 
 @pytest.mark.parametrize(("script", "peer"), [(enso, "XRO"), (silverbox, "scipy"), (parameters, "opinf")])
+@pytest.mark.study
 def test_the_quick_mode_fills_every_table(script, peer, public_data, tmp_path, monkeypatch):
     pytest.importorskip(peer)
     monkeypatch.setenv("SPOPINF_OUTPUTS", str(tmp_path))

@@ -31,6 +31,7 @@ def rotation():
     return records.Record("Circle", states, 0.1, states, lead=10), model
 
 
+@pytest.mark.study
 def test_one_command_writes_every_table_of_the_page_and_the_figure(public_data, tmp_path, monkeypatch):
     pytest.importorskip("opinf")
     pytest.importorskip("pysindy")

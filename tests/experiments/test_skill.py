@@ -8,6 +8,7 @@ from experiments.skill.polynomial import Polynomial, resolved
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
+@pytest.mark.study
 def test_the_study_runs_quickly_and_writes_its_table(tmp_path, monkeypatch):
     monkeypatch.setenv("SPOPINF_OUTPUTS", str(tmp_path))
     (layer,) = study.main(["--quick"])["quick"]["Layer"]

@@ -148,6 +148,7 @@ def test_a_layer_with_too_little_noise_and_too_much_damping_is_mended(linear, tr
     assert variance_ratio(layer, linear) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.study
 def test_a_layer_without_a_constant_is_calibrated_and_its_run_resumed(linear, trainer):
     layer = midpoint_layer(linear, constant=False)
     module, data = ClosureModule(sp.HybridSDE(layer, sp.MLPClosure(2, 8))), TrajectoryDataModule(linear + 0.5, DT)
