@@ -20,10 +20,8 @@ DIVERGED = 100.0  # standard deviations from the mean, beyond which a member has
 FAITHFUL = 0.15  # the `worst` error up to which a long run has the record's climate
 CLOSE = 0.03  # and the error that is not worth a word or a calibration
 HOPELESS = 1e100  # an error that counts as infinite, since its square would soon overflow
-MEMORY_STRIDES, FEWEST_MEMORIES = (
-    8,
-    32,
-)  # strides in the states' memory, roughly, and memories in the longest trajectory
+MEMORY_STRIDES = 8  # in the states' memory, roughly
+FEWEST_MEMORIES = 32  # in the longest trajectory
 NEGLIGIBLE = 1e-4  # a variance below this share of the whole record's is not worth matching
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.data.labels import Stamps
+from torch_spopinf.data.regular import SKIPPED
 from torch_spopinf.data.times import calendar_times
 from torch_spopinf.errors import DataError, warn
 
@@ -57,4 +58,4 @@ def timing(stamps: list[Stamps | None], several: bool, dt: Any, t: Any, t0: Any)
 def usual_step(times: Any) -> float:
     """Return the mean step between times, without any gaps. Unlike the median, it suits calendar months."""
     steps = np.diff(times)
-    return float(steps[steps < 1.5 * np.nanmedian(steps)].mean())
+    return float(steps[steps < SKIPPED * np.nanmedian(steps)].mean())

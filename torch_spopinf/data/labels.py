@@ -13,6 +13,7 @@ from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data import xarrays
 from torch_spopinf.data.readers.cf import is_time_name
 from torch_spopinf.data.readers.selection import listing
+from torch_spopinf.data.regular import SKIPPED
 from torch_spopinf.data.times import calendar_times
 from torch_spopinf.errors import DataError, warn, wording
 
@@ -37,7 +38,7 @@ class Stamps(NamedTuple):
     def has_gaps(self) -> bool:
         """Whether they skip a step, repeat or run backwards."""
         steps = np.diff(self.numbers())
-        return len(steps) > 1 and bool(steps.max() > 1.5 * np.median(steps) or steps.min() <= 0)
+        return len(steps) > 1 and bool(steps.max() > SKIPPED * np.median(steps) or steps.min() <= 0)
 
 
 class Labelled(NamedTuple):

@@ -93,6 +93,10 @@ class Signals:
         """The signals that multiply the states."""
         return slice(0 if self.bilinear else self.inputs, self.count)
 
+    def network_arguments(self) -> dict[str, Any]:
+        """Return the keywords with which a built-in network sees these signals."""
+        return {"inputs": self.inputs, "period": self.period} if self else {}
+
     def for_network(self) -> "Signals":
         """Return those that a network sees: the inputs, and the first harmonic, from which it can make any other."""
         return Signals(self.inputs, False, self.period, min(self.harmonics, 1))

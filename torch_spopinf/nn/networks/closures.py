@@ -88,9 +88,6 @@ class StateNetwork(Portable):
         """Return the map from states to values that will be rounded to `dtype`, with its constants looked up once."""
         raise NotImplementedError
 
-    def _signal_arguments(self) -> dict[str, Any]:
-        return {"inputs": self.signals.inputs, "period": self.signals.period} if self.signals else {}
-
 
 class StatePerceptron(StateNetwork):
     """A perceptron on standardised states, whose last layer starts at zero.
@@ -169,7 +166,7 @@ class StatePerceptron(StateNetwork):
         return self.signal_layer(HORIZON * scaled.to(next(self.signal_layer.parameters()).dtype).tanh())
 
     def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim, "width": self.width, "depth": self.depth} | self._signal_arguments()
+        return {"dim": self.dim, "width": self.width, "depth": self.depth} | self.signals.network_arguments()
 
 
 class MLPClosure(StatePerceptron):

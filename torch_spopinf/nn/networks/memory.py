@@ -36,9 +36,6 @@ class MemoryNetwork(Portable):
 
     signals = NO_SIGNALS
 
-    def _signal_arguments(self) -> dict[str, Any]:
-        return {"inputs": self.signals.inputs, "period": self.signals.period} if self.signals else {}
-
 
 class MemoryMLP(MemoryNetwork):
     """A perceptron that sees all the states.
@@ -72,7 +69,7 @@ class MemoryMLP(MemoryNetwork):
         return _apply(self.layers, _beside(features.flatten(1), signals)).unflatten(1, (2, self.dim)), None
 
     def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim, "width": self.width, "depth": self.depth} | self._signal_arguments()
+        return {"dim": self.dim, "width": self.width, "depth": self.depth} | self.signals.network_arguments()
 
 
 class MemoryRing(MemoryNetwork):
@@ -113,7 +110,7 @@ class MemoryRing(MemoryNetwork):
             "width": self.width,
             "depth": self.depth,
             "reach": self.reach,
-        } | self._signal_arguments()
+        } | self.signals.network_arguments()
 
 
 class MemoryGRU(MemoryNetwork):
@@ -145,7 +142,7 @@ class MemoryGRU(MemoryNetwork):
         return _apply(self.layers, hidden).unflatten(1, (2, self.dim)), hidden
 
     def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim, "width": self.width, "warm_up": self.warm_up} | self._signal_arguments()
+        return {"dim": self.dim, "width": self.width, "warm_up": self.warm_up} | self.signals.network_arguments()
 
 
 def _perceptron(

@@ -29,4 +29,4 @@ class ScaledClosure(StateNetwork):
         return scaled
 
     def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim, "closure": self.closure} | self._signal_arguments()
+        return {"dim": self.dim, "closure": self.closure} | self.signals.network_arguments()
