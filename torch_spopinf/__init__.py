@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from torch_spopinf.nn.saving import load as load
     from torch_spopinf.structure.constraints import EnergyConstraint as EnergyConstraint
     from torch_spopinf.structure.constraints import LinearConstraint as LinearConstraint
+    from torch_spopinf.structure.library import Monomials as Monomials
     from torch_spopinf.tuning.calibration import calibrate as calibrate
     from torch_spopinf.tuning.screening import screen_constraints as screen_constraints
 
@@ -60,6 +61,7 @@ _EXPORTS = {
     "nn.models.result": ("FitResult",),
     "nn.saving": ("load",),
     "structure.constraints": ("EnergyConstraint", "LinearConstraint"),
+    "structure.library": ("Monomials",),
     "automatic.autofit": ("autofit",),
     "tuning.calibration": ("calibrate",),
 }

@@ -21,6 +21,13 @@ def free_run_error(model: sp.MemoryModel, y: torch.Tensor, u: torch.Tensor) -> t
     return float(errors.mean(1).square().mean().sqrt()), float(errors.square().mean().sqrt())
 
 
+def cubic_models(y: torch.Tensor, u: torch.Tensor, quick: bool) -> dict[str, sp.MemoryModel]:
+    """Return memories with cubic terms, in closed form."""
+    cubic = sp.Monomials(3)
+    models = {"Cubic, `MemoryModel.fit`": sp.MemoryModel(sp.SPOpInfLayer(1, inputs=1, features=cubic)).fit(y, DT, u=u)}
+    return models | ({} if quick else {"Cubic, `autofit`": sp.autofit(y, DT, u=u, closure="memory", features=cubic)})
+
+
 def sections(study: Study) -> dict[str, str]:
     series = sp.read_series(study.data / "silverbox" / "SNLS80mV.mat", variables=["V1", "V2"])
     u, y = series.states.double().split(1, dim=1)
@@ -35,6 +42,8 @@ def sections(study: Study) -> dict[str, str]:
     rows = [["As fitted", *free_run_error(model, y[test], u[test])]]
     model.network = None
     rows.append(["Without the network", *free_run_error(model, y[test], u[test])])
+    for name, cubic in cubic_models(y[training], u[training], study.quick).items():
+        rows.append([name, *free_run_error(cubic, y[test], u[test])])
     header = ["Model", "RMSE of the mean, mV", "RMSE of one member, mV"]
     return {"Silverbox": f"{markdown_table(header, rows)}\n\n{model.notes}"}
 

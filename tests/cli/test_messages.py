@@ -28,6 +28,7 @@ PYTHON_ONLY = (
     *("tuning/screening.py:screen_constraints", "data/drives.py", "structure/signals.py", "nn/models/layer.py:frozen"),
     *("nn/models/sde.py:_solver", "nn/models/sde.py:_refuse", "nn/models/memory.py:_memory"),
     *("nn/models/memory.py:held_parameters", "nn/models/protocol.py:held_parameters"),
+    *("nn/models/memory.py:__init__", "structure/library.py:_checked"),
 )
 PYTHON_ONLY_OPTIONS = ("training_u=", "input_range says")  # in functions whose other messages the command shows
 SPELLERS = {function.__name__: function for function in (option, reader_option, wording)}

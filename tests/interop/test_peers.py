@@ -47,8 +47,7 @@ def test_a_layer_goes_to_opinf_with_its_known_forcing_and_returns_constrained():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: opinf.models.ContinuousModel("AG").fit(X.T, RATES.T), "CubicOperator"),
-        (lambda: opinf.models.ContinuousModel("AG").fit(X.T, RATES.T), "CubicOperator"),
+        (lambda: opinf.models.ContinuousModel([type("Own", (opinf.operators.CubicOperator,), {})()]), "Own"),
         (lambda: opinf.models.DiscreteModel("A").fit(X.T), "DiscreteModel"),
         (lambda: opinf.models.ContinuousModel("AH"), "Fit it"),
     ],
@@ -78,6 +77,23 @@ def test_a_pysindy_model_comes_in_unchanged(library):
     assert (layer.constraint, layer.names) == (None, list("wxyz"))
 
 
+@pytest.mark.parametrize("higher", ["CubicOperator", "QuarticOperator", "PolynomialOperator"])
+def test_opinfs_higher_orders_come_and_go(higher):
+    operator = getattr(opinf.operators, higher)(*[4] * (higher == "PolynomialOperator"))
+    theirs = opinf.models.ContinuousModel([opinf.operators.LinearOperator(), operator]).fit(X.T, RATES.T)
+    layer, expected = from_opinf(theirs), np.stack([theirs.rhs(0.0, state) for state in X[:5]])
+    np.testing.assert_allclose(drift(layer)[:5], expected, atol=1e-9)
+    np.testing.assert_allclose([to_opinf(layer).rhs(0.0, state) for state in X[:5]], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("degree", [3, 4])
+def test_pysindys_higher_orders_import(degree):
+    theirs = sindy(pysindy.PolynomialLibrary(degree))
+    layer = from_pysindy(theirs)
+    np.testing.assert_allclose(drift(layer), theirs.predict(X), atol=1e-9)
+    assert isinstance(layer.features, sp.Monomials)
+
+
 def test_unused_cubic_terms_do_no_harm():
     truth = sp.systems.lorenz96(4).model
     layer = from_pysindy(sindy(pysindy.PolynomialLibrary(3), drift(truth), threshold=0.2))
@@ -87,7 +103,7 @@ def test_unused_cubic_terms_do_no_harm():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: sindy(pysindy.PolynomialLibrary(3)), r"x0\^3"),
+        (lambda: sindy(pysindy.PolynomialLibrary(3), u=CONTROL), r"x0\^2 u0"),
         (lambda: sindy(pysindy.FourierLibrary()), "sin"),
         (lambda: sindy(pysindy.PolynomialLibrary(2), u=CONTROL), "u0"),
         (lambda: pysindy.DiscreteSINDy().fit(X, t=1), "Discrete"),

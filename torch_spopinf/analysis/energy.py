@@ -20,7 +20,7 @@ _CHUNK_ENTRIES = 2**22
 
 
 class EnergyBudget(NamedTuple):
-    """Each term's mean contribution to dE/dt. `forcing` covers the constant and any known drift."""
+    """Each term's mean contribution to dE/dt. `forcing` covers the constant, any known drift and features."""
 
     quadratic: float
     linear: float
@@ -66,7 +66,8 @@ def second_moment_bound(model: SPOpInfLayer, center: Any = None) -> float:
     """Return the paper's bound on the long-run mean of |a − center|²/2: (|f(center)|²/μ + tr WΣΣᵀ) / 2μ.
 
     Norms are W's, and −μ is the largest eigenvalue of the drift's symmetrised Jacobian at `center`, by default the
-    origin. The bound is infinite unless μ > 0, the quadratic term preserves E, and any known drift is a constant.
+    origin. The bound is infinite unless μ > 0, the quadratic term preserves E, and there are no features and
+    no known drift but a constant.
     """
     _require_autonomous(model, "second_moment_bound")
     quadratic, linear = model.quadratic.double(), model.linear.double()
@@ -78,7 +79,7 @@ def second_moment_bound(model: SPOpInfLayer, center: Any = None) -> float:
     jacobian = root @ (linear + (quadratic + quadratic.mT) @ center) @ root.inverse()
     rate = -float(torch.linalg.eigvalsh(jacobian + jacobian.T)[-1]) / 2
     rounding = 100 * torch.finfo(model.quadratic.dtype).eps * _weighted_quadratic(model).norm()
-    if rate <= 0 or energy_residual(model) > rounding or callable(model.known_drift):
+    if rate <= 0 or energy_residual(model) > rounding or callable(model.known_drift) or model.feature_operator.any():
         return math.inf
     return float((root @ model(center)).square().sum() / rate + (metric * model.noise_covariance).sum()) / (2 * rate)
 

@@ -1,5 +1,6 @@
 """One call from data to a model: trying fits against held-out parts of the record, and saying what was chosen."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, option, quietly, warn, wording
 from torch_spopinf.estimation.problem import require_room_for_fit
 from torch_spopinf.nn.calls.driving import checked_signals
+from torch_spopinf.nn.calls.features import checked_names, library_of
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.structure.terms import Terms
 from torch_spopinf.tuning.placement import fastest_device
@@ -41,6 +43,8 @@ def autofit(
     standardize: bool = False,
     seed: int = 0,
     closure: str | None = None,
+    features: Any = None,
+    feature_names: Sequence[str] | None = None,
 ) -> Any:
     """Return the simplest model that forecasts held-out parts of the record best and keeps its climate, or warn.
 
@@ -53,6 +57,7 @@ def autofit(
         closure: None for a layer. ``"memory"`` for a `MemoryModel`, from a plain VAR to the full quadratic with memory.
             ``"neural"`` for the same with a network, if that forecasts better and the climate holds. Its training logs
             go to ``lightning_logs/``.
+        features: The model has them only if they improve its forecasts.
     """
     record = as_record(x, dt, t, missing=missing, u=u, t0=None if period is None else t0)
     signals, home = _signals(record, bilinear, period, harmonics), record.device
@@ -71,10 +76,13 @@ def autofit(
         record = at_one_step(record, "A memory")
     form = {"constraint": constraint, "constant": constant, "known_drift": known_drift}
     form["noise"] = noise if noise and closure is None else "diagonal"
+    names = checked_names(features, feature_names, record.dim, home)
+    form |= {"features": features, "feature_names": names}
+    library = library_of(features, names, record.dim)
     with quietly(), progress("Trying models", unit="model") as bar:
-        record = record.to(fastest_device(record, known_drift))
+        record = record.to(fastest_device(record, known_drift, features))
         require_room_for_fit(Terms(record.dim, has_constant=False), record.device)  # the least of any candidate
-        task = task_of(record, signals, memory=closure is not None)
+        task = task_of(record, signals, closure is not None, library.size if library else 0)
         trials = Trials(record, task, form, standardize, as_count(seed, "seed", least=0), bar.update)
         chosen, accounts = best_model(trials), list[str]()
         if closure == "neural":

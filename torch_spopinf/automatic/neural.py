@@ -1,6 +1,7 @@
 """Trying a network on the chosen memory. It stays only if the judge prefers the result."""
 
 import math
+from dataclasses import replace
 from itertools import product
 
 import torch
@@ -15,7 +16,6 @@ from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.networks.memory import MemoryMLP, MemoryRing
 from torch_spopinf.structure.features import RESIDUALS
-from torch_spopinf.tuning.candidates import Candidate
 from torch_spopinf.tuning.finishing import Finalist, calibrated
 from torch_spopinf.tuning.trials import Trials
 
@@ -49,7 +49,9 @@ def _with_short_past(trials: Trials, linear: Finalist) -> list[Finalist]:
     if not model.inputs or model.history_length <= RESIDUALS:
         return []
     longest = min(INPUT_LAGS, max(trials.task.ladder, default=0), WIDEST // (2 * model.dim + model.inputs))
-    candidate = Candidate(chosen.base, tuple(range(1, longest + 1)), settled=chosen.settled, state_reach=RESIDUALS - 1)
+    candidate = replace(
+        chosen, lags=tuple(range(1, longest + 1)), ridge=None, noise_scale=1.0, state_reach=RESIDUALS - 1
+    )
     if not math.isfinite((verdict := trials.attempt(candidate)).loss):
         return []
     return [Finalist(trials.fitter(candidate).fit(candidate), candidate, verdict)]

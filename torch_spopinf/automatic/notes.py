@@ -23,6 +23,7 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
     lines = [
         f"autofit chose: {', '.join([chosen.candidate.describe(task.dim, task.signals), *chosen.remedies])}.",
         "It weighs held-out forecasts and the long run, and takes the simpler of two within a standard error.",
+        *(["The features were left out: they bring no clear gain."] * (task.features > chosen.candidate.base.features)),
         *accounts,
         f"On held-out stretches its energy score is {_over_rival(trials, chosen):.3g} of that of {name}, at leads of "
         f"{', '.join(map(str, trials.leads))} steps.",

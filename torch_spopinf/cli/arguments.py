@@ -132,6 +132,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     add("--screen", action="store_true", help="free the monomials that the data contradict")
     add("--no-constant", dest="constant", action="store_false", help="infer no constant forcing")
+    add("--cubic", action="store_true", help="add cubic terms; implies --auto, unless an estimator's option is given")
     add("--noise", choices=["diagonal", "full"], help="independent noise (the default), or correlated across states")
     add("--bilinear", action="store_true", help="let the inputs also multiply the states")
     add(

@@ -8,14 +8,15 @@ import torch
 
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.errors import ModelFileError
+from torch_spopinf.nn.models import coefficients
 from torch_spopinf.nn.models.layer import SPOpInfLayer, layer_of
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.result import DrivenStandardErrors, StandardErrors
+from torch_spopinf.nn.models.result import AnyStandardErrors
 from torch_spopinf.nn.saving import load, load_to_show
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.equations import state_names
 from torch_spopinf.structure.monomials import Operators
-from torch_spopinf.structure.terms import DrivenOperators, Terms
+from torch_spopinf.structure.terms import DrivenOperators
 
 _MOST_PRINTED_TERMS = 200
 
@@ -60,7 +61,7 @@ def _describe_layer(outcome: Outcome, model: Model, all_equations: bool) -> None
         noise_covariance=layer.noise_covariance,
         **operators._asdict(),
     )
-    driven = _describe_signals(outcome, layer)
+    driven = [*_describe_signals(outcome, layer), *_describe_features(outcome, layer)]
     terms = sum(int(operator.count_nonzero()) for operator in (*operators, *driven))
     if all_equations or terms <= _MOST_PRINTED_TERMS:
         outcome.add(model.equations())
@@ -92,19 +93,28 @@ def _describe_signals(outcome: Outcome, layer: SPOpInfLayer) -> list[torch.Tenso
     return list(operators.values())
 
 
+def _describe_features(outcome: Outcome, layer: SPOpInfLayer) -> list[torch.Tensor]:
+    """Add the features, and return their operator."""
+    if (library := coefficients.terms(layer).library) is None:
+        return []
+    labels = library.labels(state_names(layer.names, layer.dim), [])
+    text = f"It has {counted(library.size, 'further term')} in each equation, beside the quadratic ones."
+    outcome.add(text, feature_names=labels, feature_operator=layer.feature_operator)
+    return [layer.feature_operator]
+
+
 @torch.no_grad()
-def describe_standard_errors(
-    outcome: Outcome, layer: SPOpInfLayer, stderr: StandardErrors | DrivenStandardErrors
-) -> None:
+def describe_standard_errors(outcome: Outcome, layer: SPOpInfLayer, stderr: AnyStandardErrors) -> None:
     """Add every coefficient that is not fixed at zero, with its standard error."""
     names = state_names(layer.names, layer.dim)
-    terms = Terms(layer.dim, True, layer.signals)
+    terms = coefficients.terms(layer).whole
     labels = [*(label or "1" for label in terms.labels(names, layer.input_names)), "noise"]
 
     def columns(source: Any) -> list[list[float]]:
         driven = DrivenOperators(*attrgetter(*DrivenOperators._fields)(source)) if layer.signals else None
-        coefficients = terms.pack(Operators(source.quadratic, source.linear, source.constant), driven)
-        return torch.column_stack([coefficients, source.sigma]).tolist()
+        operators = Operators(source.quadratic, source.linear, source.constant)
+        packed = terms.pack(operators, driven, source.feature_operator if terms.library else None)
+        return torch.column_stack([packed, source.sigma]).tolist()
 
     values, errors = columns(layer), columns(stderr)
     rows = [
@@ -122,7 +132,7 @@ def describe_standard_errors(
 
 def describe_certificate(outcome: Outcome, model: Model) -> None:
     """Add whether the model is sure to stay bounded. A layer's certificate does not cover what is added to it."""
-    if model.describe_additions()[0]:
+    if model.describe_additions()[0] or (layer_of(model).features is not None and not model.boundedness().bounded):
         bounded, reason = model.boundedness()
         text = "" if reason in model.notes else prose(reason)  # autofit's notes have said it already
         outcome.add(text, certificate=None, boundedness={"bounded": bounded, "reason": reason})

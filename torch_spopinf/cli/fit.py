@@ -19,6 +19,7 @@ from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.constraints import EnergyConstraint
+from torch_spopinf.structure.library import Monomials
 from torch_spopinf.tuning.screening import screen_constraints
 
 _PASSED_IF_GIVEN = ("ridge", "shrinkage", "input_shrinkage", "seasonal_shrinkage", "max_iter", "solver")
@@ -26,7 +27,7 @@ _CHOSEN_BY_AUTO = ("scheme", *_PASSED_IF_GIVEN, "bounded", "sparse", "observatio
 
 
 def run(arguments: Namespace) -> Outcome:
-    arguments.auto = arguments.auto or arguments.closure is not None
+    arguments.auto = arguments.auto or arguments.closure is not None or (arguments.cubic and not _told(arguments))
     _check_combination(arguments)
     check_outputs(arguments, arguments.files)
     data, outcome = read_trajectories(arguments), Outcome()
@@ -37,6 +38,7 @@ def run(arguments: Namespace) -> Outcome:
     form: dict[str, Any] = {"constant": arguments.constant, "bilinear": arguments.bilinear, "period": data.period}
     form |= {"harmonics": arguments.harmonics} if arguments.harmonics else {}
     form["constraint"] = _constraint(outcome, record, arguments, form | {"standardize": standardize})
+    form |= {"features": Monomials(3)} if arguments.cubic else {}
     result = None
     model: Model
     if arguments.auto:
@@ -87,11 +89,18 @@ def compare_and_save(
     outcome.add(written, out=arguments.out, report=arguments.report)
 
 
+def _told(arguments: Namespace) -> list[str]:
+    """Return the options that were given, of those that --auto would choose."""
+    values = {name: getattr(arguments, name) for name in _CHOSEN_BY_AUTO}
+    return [name for name, value in values.items() if value is not None and value is not False]
+
+
 def _check_combination(arguments: Namespace) -> None:
     flag = "--closure" if arguments.closure else "--auto"
-    for name in _CHOSEN_BY_AUTO if arguments.auto else ():
-        if getattr(arguments, name) is not None and getattr(arguments, name) is not False:
-            raise SPOpInfError(f"{flag} chooses the estimator itself. Leave out --{name.replace('_', '-')} or {flag}.")
+    for name in _told(arguments) if arguments.auto else ():
+        raise SPOpInfError(f"{flag} chooses the estimator itself. Leave out --{name.replace('_', '-')} or {flag}.")
+    if arguments.cubic and arguments.screen:
+        raise SPOpInfError("--screen tests a model without cubic terms. Leave out --cubic, or use --exclude.")
     if arguments.constraint == "none" and (arguments.exclude or arguments.screen):
         raise SPOpInfError("--exclude and --screen relax the energy constraint. Leave out --constraint none.")
     if arguments.bilinear and arguments.inputs is None:

@@ -8,10 +8,47 @@ from torch import Tensor
 
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.spread import mean_and_spread
+from torch_spopinf.errors import DataError
+from torch_spopinf.structure.kinds import Kind, differenced
+from torch_spopinf.structure.library import Products
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.structure.terms import Terms
 
 ROUNDING = 1e-14
+SAMPLE = 1024  # states from which a library's features get their scale
+
+
+class FramedLibrary(Kind):
+    """A library as a function of the frame's states, with its features less their `offset` and over their `unit`."""
+
+    def __init__(self, library: Kind, record: Record, center: Tensor, scale: Tensor, shift: bool) -> None:
+        self.library, self.size, self.center, self.scale = library.to(record.device), library.size, center, scale
+        sample = record.sample(SAMPLE)
+        assert sample is not None
+        values = library.features(sample.states[0])
+        ends = record.gather(torch.stack([values.amin(0), values.amax(0)])).flatten(0, 1)
+        require_finite_features(ends)
+        self.offset = (ends.amin(0) / 2 + ends.amax(0) / 2) * shift
+        unit = (ends - self.offset).abs().amax(0)
+        self.unit = unit.where(unit > ROUNDING * self.offset.abs(), self.offset.abs().where(self.offset != 0, 1))
+
+    def features(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        return self.at(self.center + self.scale * states)
+
+    def at(self, states: Tensor) -> Tensor:
+        """Return the features of states in the data's own variables."""
+        return (self.library.features(states) - self.offset) / self.unit
+
+    def derivatives(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        if isinstance(self.library, Products):
+            return self.library.derivatives(self.center + self.scale * states) * (self.scale / self.unit[:, None])
+        rows = states.reshape(-1, len(self.scale))
+        return differenced(self.features, rows, torch.ones_like(self.scale)).view(*states.shape[:-1], self.size, -1)
+
+
+def require_finite_features(values: Tensor) -> None:
+    if not values.isfinite().all():
+        raise DataError("The features are NaN or infinite somewhere on the data. Check them on x, or rescale it.")
 
 
 @dataclass(frozen=True)
@@ -44,6 +81,7 @@ class Frame:
         if shift and terms.signals:  # a signal's forcing, which shrinkage may act on, is then that on the mean state
             middle = mean_and_spread(record)[0].where(varies, middle)
         center = middle if shift else torch.zeros_like(middle)
+        terms = terms.with_library(terms.library and FramedLibrary(terms.library, record, center, scale, shift))
         return cls(terms, center, scale, varies, *_signal_frame(record, terms.signals, shift))
 
     def states(self, states: Tensor) -> Tensor:
@@ -55,26 +93,31 @@ class Frame:
         return None if signals is None else (signals - self.signal_center) / self.signal_scale
 
     @property
+    def library(self) -> FramedLibrary | None:
+        return self.terms.library if isinstance(self.terms.library, FramedLibrary) else None
+
+    @property
     def units(self) -> Tensor:
         """``(p,)``: the size in the data's units of a feature that is 1 in the frame."""
-        return self.terms.features(self.scale, self.signal_scale)
+        return self.terms.sizes(self.scale, self.signal_scale, self.library.unit if self.library else None)
 
     def restore(self, coefficients: Tensor) -> Tensor:
         """Return coefficients ``(..., r, p)`` of the frame in the data's variables."""
         return self.scale[:, None] * self.restore_features(coefficients)
 
     def restore_features(self, coefficients: Tensor) -> Tensor:
-        """Rewrite polynomials in ``z``, given by their coefficients ``(..., p)``, as polynomials in ``a``."""
+        """Rewrite functions of ``z``, given by their coefficients ``(..., p)``, as functions of ``a``."""
         terms, origin, signal_origin = self.terms, -self.center, -self.signal_center
         coefficients = coefficients / self.units
-        # A shift leaves the products alone; the rest are the slopes and the value at a = 0, w = 0.
+        # A shift leaves the products and the library alone; the rest are the slopes and the value at a = 0, w = 0.
         restored = coefficients.clone()
-        restored[..., terms.linear] = coefficients @ terms.slopes(origin, signal_origin)
+        restored[..., terms.linear] = coefficients @ terms.affine_derivatives(origin, signal_origin)
         if terms.has_constant:
-            restored[..., terms.constant] = coefficients @ terms.features(origin, signal_origin)[:, None]
+            at_origin = terms.sizes(origin, signal_origin, -self.library.offset if self.library else None)
+            restored[..., terms.constant] = coefficients @ at_origin[:, None]
         if terms.signals:
             each = torch.ones_like(signal_origin).diag()
-            slopes = terms.driven_features(origin.expand(len(each), -1), each)
+            slopes = terms.features(origin.expand(len(each), -1), each, terms.driven)
             restored[..., terms.forcing] = coefficients[..., terms.driven] @ slopes.T
         return restored
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_spopinf._tensors import as_count, as_positive, as_tensor, check_choice, check_flag
 from torch_spopinf.errors import SPOpInfError, option, wording
 from torch_spopinf.structure.constraints import Constraint
+from torch_spopinf.structure.kinds import Kind
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 from torch_spopinf.structure.terms import Terms
 
@@ -34,10 +35,11 @@ class ModelClass:
     known_vector: Tensor | None = None
     known_function: Callable[..., Tensor] | None = None  # of the states and, if there are any, the signals
     signals: Signals = NO_SIGNALS
+    library: Kind | None = None
 
     @cached_property
     def terms(self) -> Terms:
-        return Terms.of(self.support, self.signals)
+        return Terms.of(self.support, self.signals, self.library)
 
 
 @dataclass(frozen=True)

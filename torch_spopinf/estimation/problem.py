@@ -15,7 +15,8 @@ from torch_spopinf.errors import DataError, wording
 from torch_spopinf.estimation.frame import Frame
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint, constraint_rows, energy_weight
-from torch_spopinf.structure.drift import driven_drift, jacobian
+from torch_spopinf.structure.drift import driven_drift, driven_jacobian
+from torch_spopinf.structure.kinds import differenced
 from torch_spopinf.structure.rows import Rows
 from torch_spopinf.structure.signals import each_step, holding
 from torch_spopinf.structure.terms import Terms
@@ -32,7 +33,7 @@ class Step(NamedTuple):
 
 def require_room_for_fit(terms: Terms, device: torch.device) -> None:
     """Raise if the Gram matrix of these terms, with its factors, cannot fit in memory."""
-    remedy = f"Keep fewer states, or reduce them with {wording('POD', '--rank')}."
+    remedy = f"Keep fewer states{' or features' * bool(terms.library)}, or reduce them with {wording('POD', '--rank')}."
     require_memory(6 * 8 * terms.width**2, f"A fit of {terms.dim} states", remedy, device)
 
 
@@ -64,12 +65,12 @@ class Problem:
         frame = Frame.around(record, terms, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)
         totals = torch.stack([record.lowest.new_tensor(record.count()), record.sum_over_steps(torch.log)])
         record.total(totals)
-        rows = constraint_rows(model.constraint, support, frame.scale, model.signals)
+        rows = constraint_rows(model.constraint, support, frame.scale, terms)
         return cls(record, model, options, frame, rows, int(totals[0]), float(totals[1]))
 
     def on_support(self, support: Tensor) -> Self:
         """Return the same problem with the coefficients outside `support` held at zero."""
-        return replace(self, rows=constraint_rows(self.model.constraint, support, self.frame.scale, self.model.signals))
+        return replace(self, rows=constraint_rows(self.model.constraint, support, self.frame.scale, self.terms))
 
     @property
     def dim(self) -> int:
@@ -77,7 +78,8 @@ class Problem:
 
     @property
     def terms(self) -> Terms:
-        return self.model.terms
+        """The model's terms, as functions of the frame's variables."""
+        return self.frame.terms
 
     @property
     def width(self) -> int:
@@ -126,20 +128,15 @@ class Problem:
 
     def jacobian(self, coefficients: Tensor, states: Tensor, signals: Tensor | None = None) -> Tensor:
         """Return its Jacobian at states ``(n, r)``. A known function is differenced, so it need not be torch's."""
-        slopes = jacobian(self.terms.frozen(coefficients, self.frame.signals(signals)), states)
+        own = driven_jacobian(self.terms, coefficients, states, self.frame.signals(signals))
         if self.model.known_function is None:
-            return slopes
-        nudges = 1e-3 * torch.ones_like(self.frame.scale).diag()  # large enough for a float32 network
-        columns = [
-            self._known_in_frame(states + nudge, signals) - self._known_in_frame(states - nudge, signals)
-            for nudge in nudges
-        ]
-        return slopes + torch.stack(columns, dim=-1) / 2e-3
+            return own
+        return own + differenced(holding(self._known_in_frame, signals), states, torch.ones_like(self.frame.scale))
 
     def zeros(self, *shape: int) -> Tensor:
         return self.frame.scale.new_zeros(shape)
 
-    def _known_in_frame(self, states: Tensor, signals: Tensor | None) -> Tensor:
+    def _known_in_frame(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         return self._known(self.frame.center + self.frame.scale * states, signals) / self.frame.scale
 
     def _known(self, states: Tensor, signals: Tensor | None = None) -> Tensor:

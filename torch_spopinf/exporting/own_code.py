@@ -18,14 +18,14 @@ from torch_spopinf.exporting.recording import recorded_whole
 from torch_spopinf.nn.calls.builtin import is_ours
 from torch_spopinf.nn.models.model import Model
 
-FUNCTIONS = ("closure", "diffusion", "known_drift")  # the attributes that may hold a plain function
+FUNCTIONS = ("closure", "diffusion", "known_drift", "features")  # the attributes that may hold a plain function
 
 
 def delegate_own_code(model: nn.Module) -> bool:
     """Have recordings take each outermost piece of a user's code as one exported graph. Return whether there is any."""
     found = False
     for name in FUNCTIONS:
-        if callable(function := vars(model).get(name)):
+        if callable(function := vars(model).get(name)) and not is_ours(type(function)):
             setattr(model, name, _delegated(function, None))
             found = True
     for part in model.children():

@@ -63,13 +63,14 @@ class StateForm(NamedTuple):
 
 
 class SDEForm(NamedTuple):
-    """A quadratic drift with additive noise, and networks for a closure and for a factor on each state's noise."""
+    """A polynomial drift with additive noise, and networks for a closure and for a factor on each state's noise."""
 
     coefficients: Tensor  # (r + k, p), the constant included, as from `Terms.with_signals_as_states`
     noise: Tensor  # amplitudes (r,), or the matrix (r, r) that multiplies the increments
     seasonal_noise: Tensor | None = None  # (r, 2h): the noise of each state is multiplied by exp(this @ waves)
     closure: StateForm | None = None
     diffusion: StateForm | None = None
+    factors: Tensor | None = None  # (n, degree): of further monomials, as in `Products`. Their coefficients come last.
 
     @property
     def drift_tensors(self) -> dict[str, Tensor]:

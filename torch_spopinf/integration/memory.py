@@ -123,5 +123,6 @@ def next_residual(
 def _linear_term(memory: Memory, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
     lags = memory.lags
     past = torch.cat([states[-1 - lag] for lag in (0, *lags.steps)], dim=-1) - memory.center.repeat(1 + len(lags.steps))
-    regressors = lags.join(torch.ones_like(past[:, :1]), [past], [residuals[-lag] for lag in lags.steps])
-    return regressors @ (memory.weights[:, : lags.residuals.stop] if lags.signals else memory.weights).T
+    further = [memory.library.features(states[-1 - lag]) for lag in lags.feature_lags] if memory.library else []
+    regressors = lags.join(torch.ones_like(past[:, :1]), [past], [residuals[-lag] for lag in lags.steps], *further)
+    return regressors @ (memory.weights[:, : lags.further.stop] if lags.signals else memory.weights).T

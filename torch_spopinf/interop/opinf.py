@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.interop._importing import imported_layer
+from torch_spopinf.interop._importing import Further, imported_layer
 from torch_spopinf.nn.models.layer import SPOpInfLayer
+from torch_spopinf.structure.library import Monomials
 
 
 def from_opinf(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
@@ -24,25 +25,28 @@ def from_opinf(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
     if foreign := [type(op).__name__ for op, kind in zip(model.operators, kinds, strict=True) if kind is None]:
         raise SPOpInfError(
             f"The model has terms that a layer cannot hold: {', '.join(foreign)}. "
-            "Refit it with constant, linear, quadratic, input and state-input operators only."
+            "Refit it with polynomial, input and state-input operators only."
         )
     if any(operator.entries is None for operator in model.operators):
         raise SPOpInfError("The model's operators have no entries yet. Fit it first.")
 
     dim, inputs = model.state_dimension, model.input_dimension
     quadratic, sums = np.zeros((dim, dim, dim)), {"linear": np.zeros((dim, dim)), "constant": np.zeros(dim)}
-    k, j = np.tril_indices(dim)
+    (k, j), further = np.tril_indices(dim), Further()
     for operator, kind in zip(model.operators, kinds, strict=True):
         entries = operator.entries.toarray() if hasattr(operator.entries, "toarray") else operator.entries
         if np.iscomplexobj(entries):
             raise SPOpInfError(f"The {type(operator).__name__} is complex. Refit it on real and imaginary parts.")
         if kind == "quadratic":
             quadratic[:, j, k] += entries
+        elif isinstance(kind, int):
+            for factors, column in zip(_monomials(dim, kind), entries.T, strict=True):
+                further[factors] = further.get(factors, 0) + column
         elif kind == "bilinear_operator":  # its columns are those of kron(u, a)
             sums[kind] = sums.get(kind, 0) + entries.reshape(dim, inputs, dim).swapaxes(0, 1)
         elif kind is not None:
             sums[kind] = sums.get(kind, 0) + (entries.ravel() if kind == "constant" else entries)
-    return imported_layer(quadratic, sigma=sigma, **sums)
+    return imported_layer(quadratic, sigma=sigma, further=further, **sums)
 
 
 def to_opinf(layer: SPOpInfLayer) -> Any:
@@ -50,8 +54,8 @@ def to_opinf(layer: SPOpInfLayer) -> Any:
     opinf = _import_opinf()
     if not isinstance(layer, SPOpInfLayer):
         raise SPOpInfError(f"opinf cannot hold a {type(layer).__name__}. Pass an SPOpInfLayer, without any closure.")
-    if callable(layer.known_drift):
-        raise SPOpInfError("opinf cannot hold a known_drift that is a function. Export a layer without it.")
+    for role in layer.named_parts():
+        raise SPOpInfError(f"opinf cannot hold a function as {role.replace(' ', '_')}. Export a layer without it.")
     if layer.period is not None:
         raise SPOpInfError("opinf cannot hold a season. Export layer.frozen(u, t), or fit the waves as inputs.")
     origin = layer.linear.new_zeros(layer.dim)
@@ -70,17 +74,37 @@ def to_opinf(layer: SPOpInfLayer) -> Any:
     ]
     operators += [opinf.operators.InputOperator(gain)] if layer.inputs else []
     operators += [opinf.operators.StateInputOperator(np.hstack(list(bilinear)))] if layer.bilinear else []
-    return opinf.models.ContinuousModel(operators)
+    return opinf.models.ContinuousModel(operators + _higher_operators(layer, opinf.operators))
 
 
-def _kind(operator: Any, operators: Any) -> str | None:
-    """Return the name of the layer's operator that this one adds to. A subclass may compute anything, so has none."""
+def _higher_operators(layer: SPOpInfLayer, operators: Any) -> list[Any]:
+    """Return one for each degree among the layer's monomials."""
+    factors = [] if layer.features is None else layer.features.factors(layer.dim)
+    columns = dict(zip(factors, layer.feature_operator.detach().double().cpu().numpy().T, strict=True))
+    higher = []
+    for degree in sorted(set(map(len, factors))):
+        entries = np.stack([columns.get(each, np.zeros(layer.dim)) for each in _monomials(layer.dim, degree)], axis=1)
+        higher.append(
+            operators.CubicOperator(entries) if degree == 3 else operators.PolynomialOperator(degree, entries)
+        )
+    return higher
+
+
+def _monomials(dim: int, degree: int) -> list[tuple[int, ...]]:
+    """Return them in opinf's order, which is by their last factor first."""
+    return sorted(Monomials(degree).factors(dim), key=lambda factors: factors[::-1])
+
+
+def _kind(operator: Any, operators: Any) -> str | int | None:
+    """Return the layer's operator that this one adds to, or a higher degree. A subclass may compute anything."""
     if type(operator) is getattr(operators, "PolynomialOperator", None):
-        return dict(enumerate(("constant", "linear", "quadratic"))).get(operator.polynomial_order)
-    kinds = {
+        return dict(enumerate(("constant", "linear", "quadratic"))).get(degree := operator.polynomial_order, degree)
+    kinds: dict[Any, str | int] = {
         operators.ConstantOperator: "constant",
         operators.LinearOperator: "linear",
         operators.QuadraticOperator: "quadratic",
+        operators.CubicOperator: 3,
+        getattr(operators, "QuarticOperator", None): 4,
         operators.InputOperator: "input_operator",
         operators.StateInputOperator: "bilinear_operator",
     }

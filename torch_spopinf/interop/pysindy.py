@@ -1,4 +1,4 @@
-"""Quadratic PySINDy models, from any library of pointwise terms."""
+"""Polynomial PySINDy models, from any library of pointwise terms."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_spopinf.errors import SPOpInfError, warn
-from torch_spopinf.interop._importing import imported_layer
+from torch_spopinf.interop._importing import Further, imported_layer
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 
 _Operators = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -17,9 +17,9 @@ _ROUNDING = 1e-9  # of an equation's largest rate there
 def from_pysindy(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
     """Return a layer with the drift and names of a fitted ``pysindy.SINDy``, and noise amplitudes `sigma`.
 
-    The library may hold any terms, as long as those with a non-zero coefficient are at most quadratic. The layer has
-    the energy constraint if the operators meet it to rounding, and is unconstrained otherwise. Controls become
-    inputs, and may multiply a state but not each other.
+    The library may hold any terms, as long as those with a non-zero coefficient are monomials or at most quadratic.
+    The layer has the energy constraint if the operators meet it to rounding, and is unconstrained otherwise. Controls
+    become inputs, and may multiply one state but not each other.
     """
     _check_model(model)
     coefficients = np.asarray(model.coefficients())
@@ -35,25 +35,44 @@ def from_pysindy(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
     try:
         quadratic, linear, constant = _interpolate(terms, dim)
         probes = np.random.default_rng(0).normal(size=(70, dim)) * np.logspace(-3, 3, 70)[:, None]
-        values = terms(probes)
+        values, monomials = terms(probes), _higher_monomials(terms, probes, len(coefficients))
     except (ValueError, IndexError, TypeError) as error:
         raise SPOpInfError(
             f"The terms of a {type(model.feature_library).__name__} are not functions of one state ({error}). "
-            "Refit the model with PolynomialLibrary(degree=2)."
+            "Refit the model with a PolynomialLibrary."
         ) from None
     expected = _evaluate((quadratic, linear, constant), probes)
     matching = np.isclose(values, expected, rtol=1e-9, atol=1e-12).all(axis=0)
+    further = Further()
+    for n, (factors, size) in monomials.items():
+        further[factors] = further.get(factors, 0) + size * coefficients[:, n]
+        matching[n], quadratic[n], linear[n], constant[n] = True, 0, 0, 0
     if foreign := np.array(model.get_feature_names())[used][~matching].tolist():
         raise SPOpInfError(
             f"The model has terms that a layer cannot hold: {', '.join(foreign[:20])}. "
-            "Refit it with PolynomialLibrary(degree=2)."
+            "Refit it with a PolynomialLibrary, or fit an SPOpInfLayer with those terms as its features."
         )
     constant = coefficients @ constant + getattr(model.optimizer, "intercept_", 0.0)
     operators = np.tensordot(coefficients, quadratic, 1), coefficients @ linear, constant
-    return _layer(_as_predicted(model, operators), list(model.feature_names), sigma)
+    return _layer(_as_predicted(model, operators, further), further, list(model.feature_names), sigma)
 
 
-def _layer(operators: _Operators, names: list[str], sigma: Any) -> SPOpInfLayer:
+def _higher_monomials(
+    terms: Callable[[np.ndarray], np.ndarray], probes: np.ndarray, states: int
+) -> dict[int, tuple[tuple[int, ...], float]]:
+    """Return the factors and the size of each term that is a multiple of a product of three or more of the `states`."""
+    sizes, doubled = np.split(terms(np.vstack([np.ones(probes.shape[1]), 1 + np.eye(probes.shape[1])])), [1])
+    with np.errstate(all="ignore"):
+        powers = np.nan_to_num(np.log2(doubled / sizes).T[:, :states], posinf=0, neginf=0).round().clip(0).astype(int)
+    values, found = terms(probes), {}
+    for n in np.flatnonzero(powers.sum(1) > 2):
+        factors = tuple(np.repeat(np.arange(states), powers[n]).tolist())
+        if np.allclose(values[:, n], sizes[0, n] * probes[:, factors].prod(1), rtol=1e-9, atol=0):
+            found[int(n)] = factors, sizes[0, n]
+    return found
+
+
+def _layer(operators: _Operators, further: Further, names: list[str], sigma: Any) -> SPOpInfLayer:
     """Return the layer of upper-triangular operators on the states and then the controls."""
     quadratic, linear, constant = operators
     dim, driven = len(constant), {}
@@ -65,17 +84,21 @@ def _layer(operators: _Operators, names: list[str], sigma: Any) -> SPOpInfLayer:
     if len(names) > dim:
         bilinear = quadratic[:, :dim, dim:].transpose(2, 0, 1)
         driven = {"input_operator": linear[:, dim:], "bilinear_operator": bilinear if bilinear.any() else None}
-    layer = imported_layer(quadratic[:, :dim, :dim], linear[:, :dim], constant, sigma, **driven)
+    layer = imported_layer(quadratic[:, :dim, :dim], linear[:, :dim], constant, sigma, further, **driven)
     layer.names, layer.input_names = names[:dim], names[dim:] or None
     return layer
 
 
-def _as_predicted(model: Any, operators: _Operators) -> _Operators:
-    """Return the operators of what the model predicts. A wrapped regressor keeps its intercept to itself."""
+def _as_predicted(model: Any, operators: _Operators, further: Further) -> _Operators:
+    """Return the operators of what the model predicts beside the `further` terms.
+
+    A wrapped regressor keeps its intercept to itself.
+    """
 
     def predict(states: np.ndarray) -> np.ndarray:
         states, controls = np.split(states, [len(constant)], axis=1)
-        return np.asarray(model.predict(states, u=controls if controls.size else None)).reshape(states.shape)
+        rates = np.asarray(model.predict(states, u=controls if controls.size else None)).reshape(states.shape)
+        return rates - sum(np.outer(states[:, factors].prod(1), column) for factors, column in further.items())
 
     quadratic, linear, constant = operators
     probes = np.random.default_rng(0).uniform(0.5, 2, size=(_PROBES, linear.shape[1]))  # unused terms may need x > 0
@@ -92,7 +115,7 @@ def _as_predicted(model: Any, operators: _Operators) -> _Operators:
     if agrees(predicted := _interpolate(predict, linear.shape[1])):
         warn("The model's predict disagrees with its coefficients, as after unbias=True. The layer follows predict.")
         return predicted
-    raise SPOpInfError("The model's predict is not the quadratic of its coefficients. Refit it with pysindy.STLSQ.")
+    raise SPOpInfError("The model's predict is not the polynomial of its coefficients. Refit it with pysindy.STLSQ.")
 
 
 def _evaluate(operators: _Operators, states: np.ndarray) -> np.ndarray:

@@ -18,8 +18,9 @@ def load(path: PathLike, **own: Any) -> Any:
     """Return the model that `save` wrote, on the CPU.
 
     A `Sequential` of torch's common layers is stored as data. Code never is, so pass back whatever else was your own:
-    ``known_drift=``, ``closure=``, ``diffusion=`` or ``network=``, or ``model=``, ``base=`` or ``layer=`` for an
-    instance of your own subclass. A module passed in receives its saved weights, and must then give the saved values.
+    ``known_drift=``, ``features=``, ``closure=``, ``diffusion=`` or ``network=``, or ``model=``, ``base=`` or
+    ``layer=`` for an instance of your own subclass. A module passed in receives its saved weights, and must then give
+    the saved values.
     """
     with reporting_damage(path):
         description, state = modelfile.read(path)

@@ -5,14 +5,19 @@ symmetric part of the Jacobian is at most ``-rate`` there, the energy falls wher
 
 Both that eigenvalue and ``|f(c)|`` are convex in a model's signals, so a ball that holds at the corners of their range
 holds however they move within it. The linear and constant operators then have a first axis, with one entry a corner.
+
+Cubic terms are bounded about the origin alone, and only if they never add energy. No other library has a ball.
 """
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_spopinf.structure.damping import cubic_damping
 from torch_spopinf.structure.drift import jacobian, symmetric
+from torch_spopinf.structure.library import Products
 from torch_spopinf.structure.monomials import Operators, cubic_form
 from torch_spopinf.structure.terms import Terms
 
@@ -34,13 +39,45 @@ class Certificate(NamedTuple):
 
 def certificate_over(terms: Terms, coefficients: Tensor, weight: Tensor, input_range: Tensor) -> Certificate | None:
     """Return a ball that traps a drift in every season, and for all inputs within a range ``(2, m)``."""
-    signals = terms.signals
-    ball = find_certificate(terms.frozen(coefficients, signals.corners(input_range) if signals else None), weight)
-    if ball is None or signals.bilinear or not signals.inputs:
-        return ball
-    # Inputs that only force have no corners of their own. Each adds at most its own push to that at their middle.
-    pushes = terms.unpack_driven(coefficients).input_operator * (input_range[1] - input_range[0]) / 2
-    return ball._replace(radius=ball.radius + float((pushes * (weight @ pushes)).sum(0).sqrt().sum()) / ball.rate)
+    if (damping := library_damping(terms, coefficients, weight)) is None:
+        return None
+    signals, push = terms.signals, 0.0
+    operators = terms.frozen(coefficients, signals.corners(input_range) if signals else None)
+    if signals.inputs and not signals.bilinear:
+        # Inputs that only force have no corners of their own. Each adds at most its own push to that at their middle.
+        pushes = terms.unpack_driven(coefficients).input_operator * (input_range[1] - input_range[0]) / 2
+        push = float((pushes * (weight @ pushes)).sum(0).sqrt().sum())
+    if coefficients[:, terms.further].any():
+        return _about_origin(change_variables(operators, torch.linalg.cholesky(weight).T), damping, push)
+    ball = find_certificate(operators, weight)
+    return ball and ball._replace(radius=ball.radius + push / ball.rate)
+
+
+def library_damping(terms: Terms, coefficients: Tensor, weight: Tensor) -> float | None:
+    """Return a ``mu`` for which the library takes out at least ``mu |a|^4``; None if it may add energy."""
+    if not (further := coefficients[:, terms.further]).any():
+        return 0.0
+    if not isinstance(terms.library, Products):
+        return None
+    return cubic_damping(terms.library, further, torch.linalg.cholesky(weight).T)
+
+
+def _about_origin(operators: Operators, damping: float, push: float) -> Certificate | None:
+    """At a distance ``R``, that distance grows at most at the rate ``-damping R^3 + leak R^2 + growth R + forcing``.
+
+    Beyond its last root and ``leak / damping`` this polynomial is concave, so it stays below its tangent.
+    """
+    quadratic, linear, constant = operators
+    if not all(part.isfinite().all() for part in operators):
+        return None
+    leak, origin = float(cubic_form(quadratic).norm()), quadratic.new_zeros(len(quadratic))
+    if not damping:
+        ball = _verify(operators, origin) if leak <= CONSERVING * quadratic.norm() else None
+        return ball and ball._replace(radius=ball.radius + push / ball.rate)
+    growth, forcing = float(torch.linalg.eigvalsh(symmetric(linear)).max()), float(constant.norm(dim=-1).max()) + push
+    radius = max(float(np.roots([-damping, leak, growth, forcing]).real.max()), leak / damping)
+    radius = radius if radius or growth else 1.0  # a cubic alone has every ball, and no rate at its centre
+    return Certificate(origin, 3 * damping * radius**2 - 2 * leak * radius - growth, radius)
 
 
 def find_certificate(operators: Operators, weight: Tensor) -> Certificate | None:

@@ -18,7 +18,6 @@ from torch_spopinf.structure.monomials import (
     pairs,
 )
 from torch_spopinf.structure.rows import DenseRows, EnergyRows, Rows
-from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 from torch_spopinf.structure.terms import Terms
 
 
@@ -66,7 +65,7 @@ class LinearConstraint:
         G: Shape ``(m, r, r, r)``, acting on ``layer.quadratic``; or ``(m, r, n)``, or its flattening ``(m, r n)``,
             acting on the first ``n`` coefficients of each equation. These are the ``r(r+1)/2`` products in the order
             00, 01, ..., 11, 12, ..., then the ``r`` linear terms, then the constant; ``n`` ends at one of the three.
-            The terms of inputs and seasons stay free.
+            The terms of inputs, seasons and `features` stay free.
     """
 
     def __init__(self, G: Any) -> None:
@@ -123,13 +122,13 @@ def as_constraint(constraint: Any, dim: int) -> Constraint:
 
 
 def constraint_rows(
-    constraint: Constraint, support: Tensor, scale: Tensor | None = None, signals: Signals = NO_SIGNALS
+    constraint: Constraint, support: Tensor, scale: Tensor | None = None, terms: Terms | None = None
 ) -> Rows:
     """Return the rows on a support ``(r, p)``, for the coefficients of a model in the states ``a / scale``."""
     ones = torch.ones(len(support), dtype=torch.float64, device=support.device)
     if constraint is None:
         return DenseRows(support, ones.new_zeros(0, support.numel()))
-    return constraint._rows(support, ones if scale is None else scale, Terms.of(support, signals))
+    return constraint._rows(support, ones if scale is None else scale, terms or Terms.of(support))
 
 
 def energy_weight(constraint: Constraint, dim: int, device: torch.device) -> Tensor:

@@ -1,4 +1,4 @@
-"""Evaluating a quadratic drift and its Jacobian."""
+"""Evaluating a drift and its Jacobian."""
 
 from collections.abc import Callable
 
@@ -29,10 +29,20 @@ def drift_function(operators: Operators) -> Callable[[Tensor], Tensor]:
 def driven_drift(terms: Terms, coefficients: Tensor) -> Callable[..., Tensor]:
     """Return the drift of coefficients as a map on states ``(..., r)`` and, if it has any, signals ``(..., k)``."""
     autonomous = drift_function(terms.unpack(coefficients))
-    if not terms.signals:
+    if not terms.signals and terms.library is None:
         return autonomous
-    driven = coefficients[:, terms.driven].T
-    return lambda states, signals: autonomous(states) + terms.driven_features(states, signals) @ driven
+    terms = terms.with_library(terms.library and terms.library.to(coefficients.device))
+    columns = slice(terms.linear.stop, terms.constant.start)
+    others = coefficients[:, columns].T
+    return lambda states, signals=None: autonomous(states) + terms.features(states, signals, columns) @ others
+
+
+def driven_jacobian(terms: Terms, coefficients: Tensor, states: Tensor, signals: Tensor | None) -> Tensor:
+    """Return that drift's Jacobian at states ``(n, r)``."""
+    quadratic = jacobian(terms.frozen(coefficients, signals), states)
+    if terms.library is None:
+        return quadratic
+    return quadratic + coefficients[:, terms.further] @ terms.library.derivatives(states)
 
 
 def jacobian(operators: Operators, states: Tensor) -> Tensor:

@@ -31,6 +31,7 @@ def state_names(names: Sequence[str] | None, dim: int) -> list[str]:
 
 
 def format_equations(
+    terms: Terms,
     coefficients: Tensor,
     noise: Tensor,
     names: Sequence[str] | None,
@@ -47,10 +48,9 @@ def format_equations(
         extras: The names of further drifts that have no formula.
         noise_name: That of whatever stands in for the `noise`, if anything does.
     """
-    terms = Terms.of(coefficients, driving.signals)
     names = state_names(names, terms.dim)
     labels = terms.labels(names, driving.input_names)
-    blocks = (terms.constant, terms.forcing, terms.linear, terms.modulated, terms.quadratic)
+    blocks = (terms.constant, terms.forcing, terms.linear, terms.modulated, terms.quadratic, terms.further)
     order = [n for columns in blocks for n in range(terms.width)[columns]]
     lines = []
     for i, (row, amplitudes) in enumerate(zip(coefficients.tolist(), noise.tolist(), strict=True)):

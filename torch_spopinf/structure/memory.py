@@ -1,8 +1,9 @@
 """The algebra of a memory: a linear correction of a base model's step, from past states and residuals.
 
 With the base's noise-free flow ``Phi`` over one step, the residuals are ``e[n] = a[n + 1] - Phi(a[n])``. The memory's
-*term* predicts ``e[n]`` from the regressors ``[1, a[n] - center, a[n - lag] - center ..., e[n - lag] ...]``. With
-signals, these go on with the *driven* regressors ``[u[n] - their center, u[n - lag] - their center ..., waves[n]]``.
+*term* predicts ``e[n]`` from the regressors ``[1, a[n] - center, a[n - lag] - center ..., e[n - lag] ...]``. The
+base's library may follow, at ``a[n]`` and at the first few lags. With signals, the *driven* regressors come last:
+``[u[n] - their center, u[n - lag] - their center ..., waves[n]]``.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_spopinf.structure.kinds import Kind
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 
 FADED = 1.2  # the term fades to nothing between the data's largest Mahalanobis radius and this many times it
@@ -22,6 +24,8 @@ class Lags(NamedTuple):
     dim: int
     steps: tuple[int, ...]  # rising, from 1 up
     signals: Signals = NO_SIGNALS
+    features: int = 0  # the size of the base's library
+    feature_steps: int = 0  # how many of the present state and its lags enter through it
 
     @property
     def reach(self) -> int:
@@ -37,10 +41,19 @@ class Lags(NamedTuple):
         return slice(self.states.stop, self.states.stop + len(self.steps) * self.dim)
 
     @property
+    def feature_lags(self) -> tuple[int, ...]:
+        return (0, *self.steps)[: self.feature_steps]
+
+    @property
+    def further(self) -> slice:
+        """The columns of the library, at each of the `feature_lags`."""
+        return slice(self.residuals.stop, self.residuals.stop + len(self.feature_lags) * self.features)
+
+    @property
     def driven(self) -> slice:
         """The columns of the present inputs, of the inputs at each lag, and of the waves."""
         size = (1 + len(self.steps)) * self.signals.inputs + self.signals.waves
-        return slice(self.residuals.stop, self.residuals.stop + size)
+        return slice(self.further.stop, self.further.stop + size)
 
     @property
     def width(self) -> int:
@@ -49,12 +62,12 @@ class Lags(NamedTuple):
     def first(self, number: int) -> "Lags":
         return self._replace(steps=self.steps[:number])
 
-    def join(self, constant: Tensor, states: Sequence[Tensor], residuals: Sequence[Tensor], *driven: Tensor) -> Tensor:
+    def join(self, constant: Tensor, states: Sequence[Tensor], residuals: Sequence[Tensor], *others: Tensor) -> Tensor:
         """Return regressors or weights ``(..., width)`` from a column ``(..., 1)``, blocks ``(..., r)`` and more."""
-        return torch.cat([constant, *states, *residuals, *driven], dim=-1)
+        return torch.cat([constant, *states, *residuals, *others], dim=-1)
 
     def split(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the constant ``(r, 1)`` and the blocks ``(n, r, r)`` of weights, without the driven ones."""
+        """Return the constant ``(r, 1)`` and the blocks ``(n, r, r)`` of weights on the states and the residuals."""
         blocks = weights[:, 1 : self.residuals.stop].unflatten(1, (-1, self.dim)).transpose(0, 1)
         return weights[:, :1], blocks[: 1 + len(self.steps)], blocks[1 + len(self.steps) :]
 
@@ -71,7 +84,9 @@ class Lags(NamedTuple):
         firsts += [wider.residuals.start + self.dim * place for place in places]
         driven = [wider.driven.start + inputs * (place + 1) + n for place in [-1, *places] for n in range(inputs)]
         waves = range(wider.width - self.signals.waves, wider.width)
-        return [0, *(first + i for first in firsts for i in range(self.dim)), *driven, *waves]
+        further = [wider.further.start + self.features * wider.feature_lags.index(lag) for lag in self.feature_lags]
+        states = (first + i for first in firsts for i in range(self.dim))
+        return [0, *states, *(first + i for first in further for i in range(self.features)), *driven, *waves]
 
 
 class Guard(NamedTuple):
@@ -96,6 +111,7 @@ class Memory(NamedTuple):
     guard: Guard | None
     input_center: Tensor | None = None  # (m,), with signals
     seasonal_noise: Tensor | None = None  # (r, 2h), with signals: the noise is multiplied by exp(this @ waves)
+    library: Kind | None = None  # the base's, if the memory uses it
 
 
 def nudged(lags: Lags, weights: Tensor, nudge: Tensor) -> Tensor:
@@ -115,7 +131,7 @@ def nudged(lags: Lags, weights: Tensor, nudge: Tensor) -> Tensor:
         gains[k] += missed * (span + 1) / 2
         gains[k - 1] += missed * (span - 1) / 2
     changes = gains @ nudge
-    unchanged = torch.zeros_like(on_residuals).unbind(), torch.zeros_like(weights[:, lags.driven])
+    unchanged = torch.zeros_like(on_residuals).unbind(), torch.zeros_like(weights[:, lags.residuals.stop :])
     return weights + lags.join(changes[..., :1].sum(0), changes[..., 1:].unbind(), *unchanged)
 
 

@@ -1,17 +1,19 @@
 """Which terms a drift has, and where each block of their coefficients sits.
 
 A drift on ``r`` states is a matrix of *coefficients*, one row an equation, that multiplies the *features*
-``[a_j a_k for j <= k, a_1 ... a_r, 1]``. A model without a constant lacks the last column. One with signals ``w`` has
-``[w_n a_j for each modulator n, w_1 ... w_k]`` before it. Nothing else counts columns.
+``[a_j a_k for j <= k, a_1 ... a_r, 1]``. A model without a constant lacks the last column. Before it, one with signals
+``w`` has ``[w_n a_j for each modulator n, w_1 ... w_k]``, and then come those of any library. Each block is a `Kind`,
+and nothing else counts columns.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torch_spopinf.structure.monomials import Operators, pair_count, pairs
+from torch_spopinf.structure.kinds import Constant, Forcing, Kind, Linear, Modulated, Quadratic
+from torch_spopinf.structure.monomials import Operators, pairs
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 
 
@@ -28,38 +30,49 @@ class Terms:
     """The terms of each equation of a drift on `dim` states.
 
     Attributes:
-        blocks: The columns of each kind of term, in order, also as attributes. A kind that the drift lacks has none.
+        kinds: Each kind of term that the drift has, by name and in order.
+        blocks: The columns of each, also as attributes. Those of the `library` are `further`.
         modulated: The columns in which a signal multiplies a state, followed by `forcing`, those of the signals alone.
             Together they are `driven`.
         products: The number of quadratic terms in one equation.
         width: The number of all terms in one equation, ``p``.
     """
 
-    def __init__(self, dim: int, has_constant: bool = True, signals: Signals = NO_SIGNALS) -> None:
-        self.dim, self.has_constant, self.products, self.signals = dim, has_constant, pair_count(dim), signals
+    def __init__(
+        self, dim: int, has_constant: bool = True, signals: Signals = NO_SIGNALS, library: Kind | None = None
+    ) -> None:
+        self.dim, self.has_constant, self.signals, self.library = dim, has_constant, signals, library
+        self.kinds: dict[str, Kind] = {}
         self.blocks: dict[str, slice] = {}
         self.width = 0
-        self.quadratic = self._add_block("quadratic", self.products)
-        self.linear = self._add_block("linear", dim)
-        self.modulated = self.forcing = self.driven = slice(self.width, self.width)
+        self.quadratic, self.linear = self._add(quadratic=Quadratic(dim)), self._add(linear=Linear(dim))
+        self.modulated = self.forcing = self._add()
         if signals:
-            self.modulated = self._add_blocks(
-                bilinear=signals.inputs * dim * signals.bilinear, seasonal_linear=signals.waves * dim
-            )
-            self.forcing = self._add_blocks(input=signals.inputs, seasonal_forcing=signals.waves)
-            self.driven = slice(self.modulated.start, self.forcing.stop)
-        self.constant = self._add_block("constant", int(has_constant))
+            inputs, waves = Forcing(0, signals.inputs), Forcing(signals.inputs, signals.count)
+            bilinear = Modulated(dim, inputs) if signals.bilinear else None
+            self.modulated = self._add(bilinear=bilinear, seasonal_linear=Modulated(dim, waves))
+            self.forcing = self._add(input=inputs, seasonal_forcing=waves)
+        self.further = self._add(features=library)
+        self.constant = self.blocks["constant"] = self._add(constant=Constant(has_constant))
+        self.driven, self.products = slice(self.modulated.start, self.forcing.stop), self.quadratic.stop
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release has no kinds."""
+        Terms.__init__(self, state["dim"], state["has_constant"], state["signals"], state.get("library"))
 
     @classmethod
-    def of(cls, coefficients: Tensor, signals: Signals = NO_SIGNALS) -> Self:
+    def of(cls, coefficients: Tensor, signals: Signals = NO_SIGNALS, library: Kind | None = None) -> Self:
         """Return the terms of coefficients, or of a support, ``(..., r, p)``."""
         dim, width = coefficients.shape[-2:]
-        return cls(dim, width == cls(dim, True, signals).width, signals)
+        return cls(dim, width == cls(dim, True, signals, library).width, signals, library)
 
     @property
     def whole(self) -> "Terms":
         """The same terms with a constant. It comes last, so the others keep their columns."""
-        return self if self.has_constant else Terms(self.dim, True, self.signals)
+        return self if self.has_constant else Terms(self.dim, True, self.signals, self.library)
+
+    def with_library(self, library: Kind | None) -> "Terms":
+        return self if library is self.library else Terms(self.dim, self.has_constant, self.signals, library)
 
     def split(self, values: Tensor) -> dict[str, Tensor]:
         """Return views of the blocks of values ``(..., p)``, by name."""
@@ -73,42 +86,30 @@ class Terms:
                 parts.append(blocks[name] if name in blocks else like.new_zeros(*like.shape[:-1], size))
         return torch.cat(parts, dim=-1)
 
-    def features(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
-        """Return the features of states ``(..., r)`` under signals ``(..., k)``, shape ``(..., p)``."""
-        j, k = pairs(self.dim, states.device)
-        products = states[..., j] * states[..., k]
-        features = self.join(quadratic=products, linear=states, constant=torch.ones_like(states[..., :1]))
-        if self.signals:
-            assert signals is not None
-            features[..., self.driven] = self.driven_features(states, signals)
-        return features
+    def features(self, states: Tensor, signals: Tensor | None = None, columns: slice = slice(None)) -> Tensor:
+        """Return the features of states ``(..., r)`` under signals ``(..., k)``: all ``p``, or some whole blocks."""
+        first, stop, _ = columns.indices(self.width)
+        kinds = (kind for name, kind in self.kinds.items() if first <= self.blocks[name].start < stop)
+        return torch.cat([kind.features(states, signals) for kind in kinds], dim=-1)
 
-    def driven_features(self, states: Tensor, signals: Tensor) -> Tensor:
-        """Return the features in the `driven` columns."""
-        signals = signals.to(states.dtype).expand(*states.shape[:-1], -1)
-        modulated = signals[..., self.signals.modulators, None] * states[..., None, :]
-        return torch.cat([modulated.flatten(-2), signals], dim=-1)
+    def sizes(self, states: Tensor, signals: Tensor | None, further: Tensor | None) -> Tensor:
+        """Return the features ``(p,)`` of sizes of the states and the signals. A library's do not follow from those."""
+        sizes = {name: kind.features(states, signals) for name, kind in self.with_library(None).kinds.items()}
+        return self.join(**sizes, **({} if further is None else {"features": further}))
 
-    def slopes(self, state: Tensor, signals: Tensor | None = None) -> Tensor:
-        """Return the derivative of the features along the states, at one state ``(r,)``, shape ``(p, r)``."""
-        j, k = pairs(self.dim, state.device)
-        eye = torch.eye(self.dim, dtype=state.dtype, device=state.device)
-        slopes = self.join(quadratic=state[k] * eye[:, j] + state[j] * eye[:, k], linear=eye).T
-        if self.signals:
-            assert signals is not None
-            slopes[self.modulated] = (signals[self.signals.modulators, None, None] * eye).flatten(0, 1)
-        return slopes
+    def affine_derivatives(self, state: Tensor, signals: Tensor | None = None) -> Tensor:
+        """Return the features' derivatives ``(p, r)`` at one state, with zeros for a library's."""
+        kinds = self.with_library(None).kinds
+        return self.join(**{name: kind.derivatives(state, signals).T for name, kind in kinds.items()}).T
 
     def labels(self, names: list[str], input_names: Sequence[str] | None = None) -> list[str]:
         """Return each feature in words, given the names of the states and the inputs. The constant's is empty."""
-        products = [
-            a + "^2" if j == k else f"{a} {b}" for j, a in enumerate(names) for k, b in enumerate(names) if j <= k
-        ]
         signals = self.signals.labels(input_names)
-        modulated = [f"{signal} {name}" for signal in signals[self.signals.modulators] for name in names]
-        return [*products, *names, *modulated, *signals, *[""] * self.has_constant]
+        return [label for kind in self.kinds.values() for label in kind.labels(names, signals)]
 
-    def pack(self, operators: Operators, driven: DrivenOperators | None = None) -> Tensor:
+    def pack(
+        self, operators: Operators, driven: DrivenOperators | None = None, further: Tensor | None = None
+    ) -> Tensor:
         """Return the coefficients ``(r, p)`` of operators whose quadratic tensor is upper-triangular."""
         quadratic, linear, constant = operators
         j, k = pairs(self.dim, linear.device)
@@ -117,7 +118,7 @@ class Terms:
             blocks["input"], blocks["seasonal_forcing"] = driven.input_operator, driven.seasonal_forcing
             blocks["bilinear"] = driven.bilinear_operator.transpose(0, 1).flatten(1)
             blocks["seasonal_linear"] = driven.seasonal_linear.transpose(0, 1).flatten(1)
-        return self.join(**blocks)
+        return self.join(**blocks, **({} if further is None else {"features": further}))
 
     def unpack(self, coefficients: Tensor) -> Operators:
         """Return the operators held in coefficients ``(r, p)``; the constant is zero where there is none."""
@@ -144,7 +145,7 @@ class Terms:
         return Operators(quadratic, linear, constant + signals @ coefficients[:, self.forcing].T)
 
     def with_signals_as_states(self, coefficients: Tensor) -> Tensor:
-        """Return the coefficients, with a constant, of the same drift on ``(a, w)``, in which ``w`` stands still."""
+        """Return the coefficients of the same drift, less its library, on ``(a, w)``, in which ``w`` stands still."""
         dim, size = self.dim, self.dim + self.signals.count
         quadratic, linear, constant = wide = Operators(*(coefficients.new_zeros([size] * n) for n in (3, 2, 1)))
         quadratic[:dim, :dim, :dim], linear[:dim, :dim], constant[:dim] = self.unpack(coefficients)
@@ -157,15 +158,11 @@ class Terms:
         modulated = coefficients[:, self.modulated]
         return modulated.unflatten(1, (modulated.shape[1] // self.dim, self.dim)).transpose(0, 1)
 
-    def _add_blocks(self, **sizes: int) -> slice:
-        """Add the blocks that have any columns, and return the columns of them all."""
+    def _add(self, **kinds: Kind | None) -> slice:
+        """Add the kinds that have any terms, and return the columns of them all."""
         first = self.width
-        for name, size in sizes.items():
-            if size:
-                self._add_block(name, size)
+        for name, kind in kinds.items():
+            if kind is not None and kind.size:
+                self.kinds[name], self.blocks[name] = kind, slice(self.width, self.width + kind.size)
+                self.width += kind.size
         return slice(first, self.width)
-
-    def _add_block(self, name: str, size: int) -> slice:
-        self.blocks[name] = slice(self.width, self.width + size)
-        self.width += size
-        return self.blocks[name]

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from torch import nn
+
 from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.analysis.judge import BEHIND, NARROW
 from torch_spopinf.data.record import Record
@@ -13,6 +15,24 @@ from torch_spopinf.training.objective import Objective
 from torch_spopinf.training.safeguard import Ending
 
 BY_DEFAULT = "Leave out loss, scheme and layer_mode"
+
+
+def unidentified(model: Model, held: set[nn.Parameter]) -> Iterator[str]:
+    """Yield a warning if a known drift learns beside a closure, which can take over any share of it."""
+
+    def learns(part: object) -> bool:
+        return isinstance(part, nn.Module) and any(
+            each.requires_grad and each not in held for each in part.parameters()
+        )
+
+    parts = model.named_parts()
+    if learns(parts.get("known drift")) and learns(parts.get("closure")):
+        yield (
+            "The known drift has parameters that train beside the closure, so the split between the two is not "
+            "identified: only their sum is fitted, and those parameters will not be the physical ones. If they only "
+            "multiply terms, give the terms to the layer as features. Otherwise train them first without the closure, "
+            "and then freeze them."
+        )
 
 
 def harm(ending: Ending, objective: Objective) -> Iterator[str]:

@@ -18,7 +18,7 @@ from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.samples import restore_checked, take_samples
 
 KEY, VERSION = "torch_spopinf", 1
-MODEL_ROLES = ("model", "layer", "base", "network", "closure", "diffusion", "known_drift")
+MODEL_ROLES = ("model", "layer", "base", "network", "closure", "diffusion", "known_drift", "features")
 SAME_LOSS = 1e-6  # relative: Lightning keeps its scores in float32
 
 

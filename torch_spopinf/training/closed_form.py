@@ -15,7 +15,7 @@ from torch_spopinf.nn.networks.closures import DissipativeClosure, MLPClosure
 from torch_spopinf.nn.networks.sequential import as_perceptron
 from torch_spopinf.training.losses import observation_sigma
 
-LAYER_MODES = ("gradient", "noise", "frozen", "refit")
+LAYER_MODES = ("gradient", "quadratic", "noise", "frozen", "refit")
 FIRST_FIT_OPTIONS = ("sparse", "standardize")  # a refit keeps what these chose
 SIGNAL_OPTIONS = ("input_shrinkage", "seasonal_shrinkage", "input_range")
 FIT_OPTIONS = ("ridge", "shrinkage", *SIGNAL_OPTIONS, "tol", "max_iter", "solver", "bounded", *FIRST_FIT_OPTIONS)
@@ -41,6 +41,12 @@ def is_frozen(model: Model) -> bool:
     return layer is not None and not all(parameter.requires_grad for parameter in layer.parameters(recurse=False))
 
 
+def gradient_mode(model: Model) -> str:
+    """Return the mode that trains a layer by gradient. A closure would absorb its features, so these then stay."""
+    layer = None if model.discrete_time else find_layer(model)
+    return "quadratic" if layer and layer.features is not None and "closure" in model.named_parts() else "gradient"
+
+
 def default_mode(model: Model) -> str:
     """Return the `layer_mode` of default training.
 
@@ -51,11 +57,11 @@ def default_mode(model: Model) -> str:
     parts = model.named_parts()
     closure, known = parts.get("closure"), parts.get("known drift")
     if model.discrete_time or closure is None or (isinstance(known, nn.Module) and list(known.parameters())):
-        return "gradient"
+        return gradient_mode(model)
     with evaluating(model):
         flexible = isinstance(closure, MLPClosure) or as_perceptron(getattr(closure, "closure", closure), model.dim)
     if not (flexible or model.boundedness().bounded):
-        return "gradient"
+        return gradient_mode(model)
     return "noise" if observation_sigma(model) is None else "frozen"
 
 
@@ -75,4 +81,6 @@ def refit(model: Any, record: Record, scheme: str, options: dict[str, Any]) -> l
 def has_bound_to_lose(model: Model, layer_mode: str) -> bool:
     """Whether the hybrid is provably bounded, by a certificate of a layer that training will change."""
     dissipative = isinstance(model.named_parts().get("closure"), DissipativeClosure)
-    return layer_mode in ("gradient", "refit") and dissipative and layer_of(model).certificate() is not None
+    return (
+        layer_mode in ("gradient", "quadratic", "refit") and dissipative and layer_of(model).certificate() is not None
+    )

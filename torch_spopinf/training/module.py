@@ -46,8 +46,9 @@ class ClosureModule(ModelModule):
             `MemoryModel` only the network is trained, and never on the likelihood.
         loss: ``"likelihood"``, ``"energy_score"``, ``"statistics"``, any ``loss(model, batch)``, or a dictionary from
             these to their weights.
-        layer_mode: ``"gradient"`` trains the layer under its projection, ``"noise"`` only its noise, and ``"frozen"``
-            none of it. ``"refit"`` solves for it after each epoch, with the closure as known drift.
+        layer_mode: ``"gradient"`` trains the layer under its projection, ``"quadratic"`` all but its features,
+            ``"noise"`` only its noise, and ``"frozen"`` none of it. ``"refit"`` solves for it after each epoch, with
+            the closure as known drift. Beside a closure, features are trained only by naming ``"gradient"``.
         scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and the closed-form fits. A layer's own is
             ``"midpoint"`` if it was fitted by that or by ``"flow"``, and otherwise ``"euler"``.
         fit_options: Further keywords for those fits, such as ``{"bounded": True}``.
@@ -87,8 +88,6 @@ class ClosureModule(ModelModule):
     ) -> None:
         super().__init__()
         automatic = loss is None and scheme is None and layer_mode is None
-        layer_mode = "gradient" if layer_mode is None else layer_mode
-        check_choice(layer_mode, "layer_mode", closed_form.LAYER_MODES)
         check_choice(keep, "keep", ("best", "last"))
         check_flag(compare, "compare")
         self.fit_options = closed_form.checked_options(fit_options)
@@ -99,6 +98,8 @@ class ClosureModule(ModelModule):
             raise SPOpInfError(
                 f"model is a {type(model).__name__}. Pass an SPOpInfLayer, a HybridSDE or a MemoryModel."
             )
+        layer_mode = closed_form.gradient_mode(model) if layer_mode is None else layer_mode
+        check_choice(layer_mode, "layer_mode", closed_form.LAYER_MODES)
         self.model, self.layer_mode = as_hybrid(model), layer_mode
         self.model.held_parameters(layer_mode)  # refuses a mode that does not suit it
         if automatic or (loss is None and model.discrete_time):
@@ -165,6 +166,8 @@ class ClosureModule(ModelModule):
     def on_fit_start(self) -> None:
         """A checkpoint has been restored by now, so what it had prepared is not done again."""
         self._prepare_training()
+        for message in causes.unidentified(self.model, self._held) if self.trainer.is_global_zero else ():
+            warn(message)
         score = self._validation_loss if self._validates else None
         chooses = self.objective.automatic and self.objective.has(EnergyScore)
         self._safeguard = Safeguard(self, self.model, score, self._resumed, chooses)

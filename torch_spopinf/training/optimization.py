@@ -12,6 +12,7 @@ from torch.optim import AdamW, Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torch_spopinf._tensors import as_positive
+from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
 from torch_spopinf.nn.models import coefficients
@@ -147,7 +148,9 @@ def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
     signals = mean.new_ones(layer.signals.count)
     if record.input_range is not None:
         signals[: layer.inputs] = record.input_range.abs().amax(0)
-    reach = terms.features(torch.hypot(mean, spread), signals) / misfit[:, None]
+    states = snapshots(record).to(mean.device)
+    further = None if terms.library is None else terms.library.features(states).detach().square().mean(0).sqrt()
+    reach = terms.sizes(torch.hypot(mean, spread), signals, further) / misfit[:, None]
     generator = torch.Generator().manual_seed(0)
     probes = torch.randn(PROBES, *reach.shape, generator=generator, dtype=reach.dtype, device="cpu").to(reach.device)
     with torch.inference_mode(False), torch.enable_grad():
@@ -155,7 +158,7 @@ def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
         (leaks,) = torch.autograd.grad(coefficients.project(layer, changes), changes, probes * reach.nan_to_num(0, 0))
     units = terms.split((1 / reach.maximum(leaks.abs().mean(0))).nan_to_num(0, 0))
     units["quadratic"] = units["quadratic"] / math.sqrt(terms.products)
-    for name in units.keys() & {"bilinear", "seasonal_linear"}:
+    for name in units.keys() & {"bilinear", "seasonal_linear", "features"}:
         units[name] = units[name] / math.sqrt(units[name].shape[1])
     return {f"raw_{name}": unit.view_as(getattr(layer, f"raw_{name}")) for name, unit in units.items() if unit.numel()}
 

@@ -87,11 +87,11 @@ def _searched(layer: SPOpInfLayer, record: Record, memory: bool) -> tuple[Weight
     if record.count() < FEWEST:
         return None
     record = record.to(layer.fitted.device)
-    record = record.to(fastest_device(record, layer.known_drift))
+    record = record.to(fastest_device(record, layer.known_drift, layer.features))
     with suppress(*REFUSALS), quietly(), progress("Trying models", unit="model") as bar:
         require_variation(record)
         record = at_one_step(record, "A memory") if memory else record
-        task = task_of(record, layer.signals, memory)
+        task = task_of(record, layer.signals, memory, layer.feature_operator.shape[1], keeps_features=True)
         chosen = best_model(trials := Trials(record, task, coefficients.form(layer), False, 0, bar.update))
         if layer.raw_constant is None and layer_of(chosen.model).raw_constant is not None:  # no optimizer holds it
             chosen = chosen._replace(model=trials.fitter(chosen.candidate).fit(chosen.candidate), remedies=())

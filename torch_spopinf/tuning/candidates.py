@@ -31,6 +31,11 @@ class Base:
     input_shrinkage: int = 0
     bounded: bool = False
     constrained: bool = True  # False only as a yardstick for the constraint
+    features: int = 0  # none, or all of the user's
+
+    @property
+    def nonlinear(self) -> bool:
+        return self.quadratic or self.features > 0
 
     def signals(self, given: Signals) -> Signals:
         return replace(given, period=given.period if self.harmonics else None, harmonics=self.harmonics)
@@ -38,7 +43,7 @@ class Base:
     def penalties(self, dim: int, given: Signals) -> dict[str, Any]:
         """Return the shrinkages as `SPOpInfLayer.fit` takes them: each strength times the number of its terms."""
         return {
-            "shrinkage": float(self.shrinkage * Terms(dim).products),
+            "shrinkage": float(self.shrinkage * (Terms(dim).products * self.quadratic + self.features)),
             "input_shrinkage": Shrinkage(float(self.input_shrinkage * given.inputs * dim)),
             "seasonal_shrinkage": Shrinkage(2.0 * self.seasonal_shrinkage * dim * bool(self.harmonics)),
         }
@@ -47,6 +52,7 @@ class Base:
         penalties = self.penalties(dim, given)
         words = {
             "quadratic" if self.quadratic else "linear": True,
+            "with the features": self.features,
             self.scheme: True,
             f"shrinkage {penalties['shrinkage']:g}": self.shrinkage,
             f"{self.harmonics} harmonic{'s' * (self.harmonics > 1)}": self.harmonics,
@@ -69,6 +75,7 @@ class Candidate:
     noise_scale: float = 1.0
     settled: bool = False  # whether an opening transient is left out of the fit
     state_reach: int | None = None  # beyond this lag, only the inputs count
+    lagged_features: bool = False  # whether the memory uses the base's features too
 
     def with_base(self, **settings: Any) -> "Candidate":
         return replace(self, base=replace(self.base, **settings))
@@ -76,6 +83,7 @@ class Candidate:
     def describe(self, dim: int, given: Signals) -> str:
         words = {
             describe_lags(self.lags): self.lags,
+            "features in the memory": self.lagged_features,
             f"only inputs beyond lag {self.state_reach}": self.state_reach is not None,
             f"ridge {self.ridge or 0:g}": self.ridge is not None,
             f"noise times {self.noise_scale:.3g}": self.noise_scale != 1,
@@ -95,11 +103,14 @@ class Task(NamedTuple):
     ladder: tuple[int, ...]  # the lags that the record has the data for
     var_order: int
     has_transient: bool
+    features: int = 0  # how many the user has given
+    keeps_features: bool = False  # whether every candidate must have them
 
 
 def starts(task: Task) -> list[Candidate]:
     """Return the simplest linear candidate, which with memory is the VAR, and the simplest quadratic one."""
     linear = Base(harmonics=task.signals.harmonics or min(task.resolved_harmonics, 2))
+    linear = replace(linear, features=task.features * task.keeps_features)
     quadratic = replace(linear, quadratic=True, scheme="midpoint")
     if not task.memory:
         return [Candidate(linear), Candidate(quadratic)]
@@ -120,7 +131,18 @@ def _transient(task: Task, best: Candidate, spread: float) -> Iterable[Candidate
 
 
 def _shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
-    return [best.with_base(shrinkage=strength) for strength in STRENGTHS if best.base.quadratic]
+    return [best.with_base(shrinkage=strength) for strength in STRENGTHS if best.base.nonlinear]
+
+
+def _features(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    """They come with each shrinkage, since many features that are not shrunk lose even where some are true.
+
+    Euler's scheme would hide their gain. The rival takes the same scheme, so that the gain is theirs alone.
+    """
+    rival = best.with_base(scheme="midpoint")
+    bases = [rival.with_base(features=task.features, shrinkage=strength) for strength in STRENGTHS]
+    lagged = [replace(each, lagged_features=True) for each in bases if task.memory]
+    return [rival, *bases, *lagged] if task.features else []
 
 
 def _input_shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
@@ -152,7 +174,7 @@ def _bound(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
     """A model that cannot blow up counts as the simpler. Each signal that multiplies the states adds to the work."""
     signals = best.base.signals(task.signals)
     cheap = task.dim * (1 + signals.count - signals.modulators.start) <= BOUNDING_STATES
-    return [best.with_base(bounded=True), best] if cheap and best.base.quadratic else []
+    return [best.with_base(bounded=True), best] if cheap and best.base.quadratic and not best.base.features else []
 
 
 def _lags(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
@@ -175,11 +197,11 @@ def _noise_scale(task: Task, best: Candidate, spread: float) -> Iterable[Candida
 
 
 def _flow_is_affordable(task: Task, base: Base) -> bool:
-    unknowns = task.dim * Terms(task.dim, True, base.signals(task.signals)).width
+    unknowns = task.dim * Terms(task.dim, True, base.signals(task.signals)).width + task.dim * base.features
     return task.transitions * (task.dim * unknowns**2 + FLOW_OVERHEAD) < FLOW_WORK
 
 
-_TERMS: list[Row] = [_shrinkage, _input_shrinkage, _seasonal_shrinkage, _harmonics, _scheme]
+_TERMS: list[Row] = [_shrinkage, _features, _input_shrinkage, _seasonal_shrinkage, _harmonics, _scheme]
 LAYER_TABLE: list[Row] = [*_TERMS, _observation_noise, _bound]
 MEMORY_TABLE: list[Row] = [_transient, _lags, *_TERMS, _ridge, _noise_scale]
 

@@ -11,7 +11,7 @@ from torch_spopinf.estimation.memory.regression import MemoryProblem
 from torch_spopinf.nn.models.coefficients import clone
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.layer import SPOpInfLayer
-from torch_spopinf.nn.models.memory import MemoryModel, adopt
+from torch_spopinf.nn.models.memory import MemoryModel, adopt, memory_problem
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.result import FitResult
 from torch_spopinf.tuning.candidates import Base, Candidate, Task
@@ -43,6 +43,7 @@ class Fitter:
             return clone(layer)
         problem = replace(self._problem(candidate, flow), state_reach=candidate.state_reach)
         lags = problem.widest._replace(steps=candidate.lags)
+        lags = lags if candidate.lagged_features else lags._replace(feature_steps=0)
         model = MemoryModel(layer)
         adopt(model, self.record, flow, problem.estimate(lags, candidate.ridge), guard=None)
         model.raw_noise.mul_(candidate.noise_scale)
@@ -53,6 +54,7 @@ class Fitter:
         if base not in self._layers:
             form = self.form | base.signals(self.task.signals).arguments()
             form |= {} if base.quadratic else {"support": [False, *(form.get("support") or ())[1:]]}
+            form |= {} if base.features else {"features": None, "feature_names": None}
             form |= {} if base.constrained else {"constraint": None}
             layer = SPOpInfLayer(self.record.dim, device=self.record.device, **form)
             options = self.options | base.penalties(layer.dim, self.task.signals)
@@ -68,5 +70,5 @@ class Fitter:
         is_var = candidate.ridge == 0  # which keeps the rows that longer lags would cost
         lags = candidate.lags if is_var or set(candidate.lags) - set(self.task.ladder) else self.task.ladder
         if (candidate.base, lags) not in self._problems:
-            self._problems[candidate.base, lags] = MemoryProblem.of(self.record, flow, lags, flow.base.signals)
+            self._problems[candidate.base, lags] = memory_problem(self.record, flow, lags, feature_steps=None)
         return self._problems[candidate.base, lags]

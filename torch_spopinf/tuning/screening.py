@@ -41,7 +41,7 @@ class Screening:
         """The paper's measure: ``|G_j theta| / |B|`` of each trajectory's unconstrained fit, averaged over them."""
         record, model, options = self._problem.record, self._problem.model, self._problem.options
         rows, free = (
-            constraint_rows(model.constraint, model.support.to(record.device), signals=model.signals),
+            constraint_rows(model.constraint, model.support.to(record.device), terms=model.terms),
             replace(model, constraint=None),
         )
         members = [run.cut(slice(None), slice(n, n + 1)) for run in record.runs for n in range(run.states.shape[1])]

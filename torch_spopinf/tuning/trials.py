@@ -103,7 +103,7 @@ class Trials:
         return Verdict(score, run.errors, 0.0 if self.task.memory else run.scatter)
 
 
-def task_of(record: Record, signals: Signals, memory: bool) -> Task:
+def task_of(record: Record, signals: Signals, memory: bool, features: int = 0, keeps_features: bool = False) -> Task:
     resolved = 0 if signals.period is None else math.ceil(signals.period / (2 * record.dt) - NYQUIST_MARGIN) - 1
     if signals.period is not None and not signals.harmonics and resolved < 1:
         raise DataError(
@@ -111,7 +111,7 @@ def task_of(record: Record, signals: Signals, memory: bool) -> Task:
             "unit."
         )
     has_transient = settled_part(record).count() < record.count()
-    task = Task(record.dim, record.count(), signals, resolved, memory, (), 1, has_transient)
+    task = Task(record.dim, record.count(), signals, resolved, memory, (), 1, has_transient, features, keeps_features)
     if not memory:
         return task
     signals = starts(task)[0].base.signals(signals)

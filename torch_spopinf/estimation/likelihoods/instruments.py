@@ -19,7 +19,10 @@ from torch_spopinf.estimation.likelihoods.regression import Regression
 from torch_spopinf.estimation.moments.sums import Residuals, chunk_size, tabulate
 from torch_spopinf.estimation.problem import Problem, require_finite
 from torch_spopinf.estimation.solvers.inverses import inverse_root
+from torch_spopinf.structure.kinds import Kind
 from torch_spopinf.structure.monomials import pairs
+
+SAMPLE = 4096  # states over which the blur of a library is fitted
 
 
 class InstrumentedRegression(Regression):
@@ -73,7 +76,33 @@ class InstrumentedRegression(Regression):
             j, k = pairs(terms.dim, coefficients.device)
             squares = coefficients[:, terms.quadratic][:, j == k]
             coefficients[:, terms.constant] += squares @ self.observation_variance[:, None]
-        return coefficients
+        return coefficients if terms.library is None else coefficients + self._library_blur(terms.library)
+
+    def _library_blur(self, library: Kind) -> Tensor:
+        """Return the coefficients nearest to what the noise adds to the library's mean: half a second difference.
+
+        For cubic terms that is linear in the state, and exact.
+        """
+        problem, sample = self.problem, self.problem.record.sample(SAMPLE)
+        assert sample is not None
+        (step,) = problem.steps(sample)
+        states, blur = problem.frame.states(step.start), problem.zeros(len(step.start), library.size)
+        for nudge in self.observation_variance.sqrt().diag():
+            blur += (library.features(states + nudge) + library.features(states - nudge)) / 2 - library.features(states)
+        features = problem.terms.features(states, problem.frame.signals(step.signals))
+        gram, cross = (
+            features.T @ features,
+            self.coefficients[:, problem.terms.further] @ blur.nan_to_num().T @ features,
+        )
+        problem.record.total(gram, cross)
+        free = problem.rows.support.clone()
+        free[:, problem.terms.quadratic] = False
+        return torch.stack(
+            [
+                torch.linalg.pinv(gram * kept * kept[:, None], hermitian=True) @ row
+                for kept, row in zip(free, cross, strict=True)
+            ]
+        )
 
     def log_likelihood(self) -> float:
         """Treat each component's residuals as the moving average of order one that they are."""
@@ -104,7 +133,7 @@ class InstrumentedRegression(Regression):
         problem.record.total(lag0, lag1)
         lag0, self._lag1 = lag0 / self.triples, lag1 / self.triples
 
-        # J is affine in the state, so 2r points with the states' mean and covariance average its square exactly.
+        # But for a library J is affine, so 2r points with the states' mean and covariance average its square exactly.
         values, vectors = torch.linalg.eigh(self.spread)
         offsets = (vectors * (dim * values.clamp(min=0)).sqrt()).T
         points, frame = self.mean + torch.cat([offsets, -offsets]), problem.frame

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_spopinf.estimation.likelihoods.alternation import Restriction
 from torch_spopinf.estimation.likelihoods.regression import Regression
+from torch_spopinf.estimation.moments.sums import library_derivatives
 from torch_spopinf.estimation.problem import Problem
 
 RUNAWAY = 10.0  # noise this many times that of a model with no drift at all marks an iteration that will not return
@@ -23,9 +24,11 @@ class Midpoint(Regression):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        # The divergence is linear in the state and the signals, so their means decide its sum.
-        slopes = problem.terms.slopes(self.mean, self.signal_mean).T
-        self.offset = self.duration / 2 * slopes * problem.frame.varies[:, None]
+        # But for a library, the divergence is affine in the state and the signals, so their means decide its sum.
+        derivatives = self.duration * problem.terms.affine_derivatives(self.mean, self.signal_mean)
+        if problem.terms.library is not None:
+            derivatives[problem.terms.further] = library_derivatives(problem)
+        self.offset = derivatives.T / 2 * problem.frame.varies[:, None]
         self._responses, self._ceiling = self.residuals, torch.full_like(self.power, torch.inf)
 
     def first_covariance(self) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_spopinf.estimation.frame import require_finite_features
 from torch_spopinf.estimation.likelihoods.alternation import FLOOR, Objective, Restriction
 from torch_spopinf.estimation.moments import sums
 from torch_spopinf.estimation.problem import Problem, Step, require_finite
@@ -37,8 +38,10 @@ class Regression(Objective):
         self.problem, ridge = problem, stated_ridge(problem)
         gram, responses = self.accumulate()
         require_finite(responses.squares)
+        require_finite_features(gram.diagonal()[problem.terms.further])
         self.duration, self.mean, self.spread = sums.state_statistics(problem, gram)
-        self.signal_mean, self.redundant = sums.signal_statistics(problem, gram)[0], redundant_signals(problem, gram)
+        self.signal_mean, _ = sums.feature_statistics(gram, problem.terms.forcing)
+        self.redundant = redundant_signals(problem, gram)
         self.power = response_power(responses.squares, problem.count)
         self.ridge = ridge or dimensionless_ridge(problem, gram, self.power)
         self.normal = NormalMatrix(gram[: problem.width, : problem.width], self.ridge, self.power)

@@ -21,11 +21,13 @@ from torch_spopinf.estimation.memory.factors import (
     ridge_solutions,
 )
 from torch_spopinf.estimation.seasons import Phases
+from torch_spopinf.structure.kinds import Kind
 from torch_spopinf.structure.memory import Guard, Lags
 from torch_spopinf.structure.signals import NO_SIGNALS, Drive, Signals
 
 FOLDS = 4
 RIDGES = (1e-16, 1e-13, 1e-11, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)  # shares of the diagonal
+FEATURE_RIDGE = 1e-5  # the least with a library, whose lags otherwise get large weights that cancel only near the data
 LADDER = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64)  # a memory has the first few of these lags
 KEPT = 0.8  # the share of the transitions that must still have a full past at the longest lag
 ROWS_A_TERM = 3  # with fewer, no ridge makes a lag worth its terms
@@ -73,9 +75,13 @@ class MemoryProblem:
         flow: Callable[[Tensor, Drive], Tensor],
         lags: tuple[int, ...] | None,
         signals: Signals = NO_SIGNALS,
+        library: Kind | None = None,
+        feature_steps: int | None = None,
     ) -> "MemoryProblem":
-        """Pass over an evenly spaced record. With `lags` None, take as many as it can support."""
+        """Pass over an evenly spaced record. With `lags` or `feature_steps` None, take as many as it can support."""
         widest = supported_lags(record, signals) if lags is None else Lags(record.dim, lags, signals)
+        if library is not None:
+            widest = _with_features(record, widest._replace(features=library.size), feature_steps)
         count = _windows(record, widest)
         if count < FOLDS:
             raise DataError(
@@ -98,7 +104,8 @@ class MemoryProblem:
                 torch.maximum(largest, sizes, out=largest)
                 held = signals.over_steps(piece.drive)
                 driven = [] if held is None else [widest.driven_regressors(held, _input_center(record)).flatten(0, 1)]
-                yield (table := _table(widest, offsets[:-1], residuals, driven))
+                further = library.features(states[:-1]) if library and widest.feature_steps else offsets[:-1]
+                yield (table := _table(widest, offsets[:-1], residuals, further, driven))
                 if signals.waves:  # leading rows, since a stride could meet one phase only
                     sample.append(table[: math.ceil(len(table) * SAMPLE / count)].clone())
 
@@ -124,14 +131,24 @@ class MemoryProblem:
 
     def best_lags(self) -> Lags:
         """Take further lags while they predict held-out steps clearly better."""
+        linear = self.widest._replace(feature_steps=0)
+        best = self._best([linear.first(number) for number in range(len(linear.steps) + 1)])
+        return self.widest._replace(steps=best.steps)
+
+    def best_features(self, lags: Lags) -> Lags:
+        """Likewise take the library at further lags."""
+        return self._best([lags._replace(feature_steps=number) for number in range(len(lags.feature_lags) + 1)])
+
+    def _best(self, choices: list[Lags]) -> Lags:
+        """Return the first of ever wider choices that the next few do not clearly beat."""
         margin = max(WORTHWHILE, CHANCE / (self.count * self.widest.dim))
-        best, lowest = self.widest.first(0), self._validate(self.widest.first(0))[0]
-        for number in range(1, len(self.widest.steps) + 1):
-            if number > len(best.steps) + PATIENCE:
+        best, lowest = 0, self._validate(choices[0])[0] if len(choices) > 1 else 0.0
+        for number in range(1, len(choices)):
+            if number > best + PATIENCE:
                 break
-            if (loss := self._validate(self.widest.first(number))[0]) < lowest - margin:
-                best, lowest = self.widest.first(number), loss
-        return best
+            if (loss := self._validate(choices[number])[0]) < lowest - margin:
+                best, lowest = number, loss
+        return choices[best]
 
     def _season(self, lags: Lags, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return the weights of the noise's season, and the factor on each amplitude that goes with them."""
@@ -145,13 +162,14 @@ class MemoryProblem:
 
     def _validate(self, lags: Lags) -> tuple[float, float]:
         """Return the least loss on held-out steps, in nats for each state and step, and the ridge that has it."""
-        ridges = self.center.new_tensor(RIDGES)
+        allowed = [ridge for ridge in RIDGES if ridge >= FEATURE_RIDGE or not lags.feature_lags]
+        ridges = self.center.new_tensor(allowed)
         squares = self.center.new_zeros(len(ridges), lags.dim, lags.dim)
         for held, rest in zip(self.factors, self._complements, strict=True):
             errors = self._errors(held, lags, self._solve(rest, lags, ridges))
             squares += errors.mT @ errors
         losses = log_volume(squares, self.count * (ROUNDING * self.spread) ** 2) / (2 * lags.dim)
-        return float(losses.min()), RIDGES[int(losses.argmin())]
+        return float(losses.min()), allowed[int(losses.argmin())]
 
     @cached_property
     def _whole(self) -> Tensor:
@@ -169,7 +187,7 @@ class MemoryProblem:
         design = factor[:, lags.columns_in(self.widest)]
         if self.state_reach is not None:
             near = lags.first(sum(lag <= self.state_reach for lag in lags.steps))
-            design[:, sorted(set(range(lags.residuals.stop)) - set(near.columns_in(lags)))] = 0
+            design[:, sorted(set(range(lags.further.stop)) - set(near.columns_in(lags)))] = 0
         return design
 
     def _errors(self, factor: Tensor, lags: Lags, weights: Tensor) -> Tensor:
@@ -180,16 +198,15 @@ def _input_center(record: Record) -> Tensor:
     return record.lowest.new_zeros(0) if record.input_range is None else record.input_range.mean(0)
 
 
-def _table(lags: Lags, offsets: Tensor, residuals: Tensor, driven: list[Tensor]) -> Tensor:
+def _table(lags: Lags, offsets: Tensor, residuals: Tensor, further: Tensor, driven: list[Tensor]) -> Tensor:
     """Return the regressors beside the residual, for each step of ``(time, batch, r)`` that has a full past."""
 
     def back(series: Tensor, lag: int) -> Tensor:
         return series[lags.reach - lag : len(series) - lag].flatten(0, 1)
 
     states = [back(offsets, lag) for lag in (0, *lags.steps)]
-    regressors = lags.join(
-        torch.ones_like(states[0][:, :1]), states, [back(residuals, lag) for lag in lags.steps], *driven
-    )
+    errors, features = [back(residuals, lag) for lag in lags.steps], [back(further, lag) for lag in lags.feature_lags]
+    regressors = lags.join(torch.ones_like(states[0][:, :1]), states, errors, *features, *driven)
     return torch.cat([regressors, back(residuals, 0)], dim=1)
 
 
@@ -203,6 +220,14 @@ def supported_lags(record: Record, signals: Signals = NO_SIGNALS) -> Lags:
             break
         lags = longer
     return lags
+
+
+def _with_features(record: Record, lags: Lags, feature_steps: int | None) -> Lags:
+    """Return the lags with the library at so many states, by default as many as the record has the data for."""
+    if feature_steps is None:
+        room = min(WIDEST, _windows(record, lags) // ROWS_A_TERM) - lags.width
+        feature_steps = max(room // lags.features, 0)
+    return lags._replace(feature_steps=min(feature_steps, 1 + len(lags.steps)))
 
 
 def _windows(record: Record, lags: Lags) -> int:

@@ -52,12 +52,22 @@ def state_statistics(problem: Problem, gram: Tensor) -> tuple[Tensor, Tensor, Te
     return duration, mean, gram[terms.linear, terms.linear] / duration - mean[:, None] * mean
 
 
-def signal_statistics(problem: Problem, gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and the variance of each signal, from the whole Gram matrix."""
-    terms = problem.terms.whole
-    duration = gram[terms.constant, terms.constant].squeeze()
-    mean = gram[terms.constant, terms.forcing][0] / duration
-    return mean, (gram.diagonal()[terms.forcing] / duration - mean.square()).clamp(min=0)
+def feature_statistics(gram: Tensor, columns: slice) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance of some features, from the whole Gram matrix."""
+    mean = gram[-1, columns] / gram[-1, -1]
+    return mean, (gram.diagonal()[columns] / gram[-1, -1] - mean.square()).clamp(min=0)
+
+
+def library_derivatives(problem: Problem) -> Tensor:
+    """Return the sum ``(k, r)`` of ``dt`` times the library's derivatives, averaged over both ends of each step."""
+    library, frame = problem.frame.library, problem.frame
+    assert library is not None
+    sums = problem.zeros(library.size, problem.dim)
+    for ends, (dt,), _ in problem.record.chunks(chunk_size(problem) // problem.dim + 1):
+        for states in ends:
+            sums += torch.tensordot(dt.expand(len(states)) / 2, library.derivatives(frame.states(states)), dims=1)
+    problem.record.total(sums)
+    return sums
 
 
 def measure_residuals(problem: Problem, coefficients: Tensor) -> Residuals:
@@ -92,7 +102,9 @@ def tabulate(problem: Problem, step: Step, out: Tensor | None = None) -> Tensor:
             block.addcmul_(responses[j], responses[j:], value=0.25)
         first += dim - j
     if (scaled := frame.signals(signals)) is not None:
-        table[terms.driven] = terms.driven_features(states.T, scaled).T
+        table[terms.driven] = terms.features(states.T, scaled, terms.driven).T
+    if (library := frame.library) is not None:
+        table[terms.further] = ((library.at(start) + library.at(end)) / 2 if midpoint else library.at(start)).T
     responses.mul_(1 / dt)
     if (known := problem.known_over(step)) is not None:
         responses.addcmul_(known.T, shrink, value=-1)
@@ -122,7 +134,7 @@ def add_upper_product(sums: Tensor, table: Tensor, weight: float) -> None:
 
 def _worth_compiling(problem: Problem) -> bool:
     """Whether a CPU shortcut applies, and the record is long enough to repay loading it."""
-    if problem.record.device.type != "cpu":
+    if problem.record.device.type != "cpu" or problem.terms.library is not None:
         return False
     count = problem.record.count()
     if _table_stays_in_cache(problem):

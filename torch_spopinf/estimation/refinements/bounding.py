@@ -42,6 +42,11 @@ SETTLED = 0.01  # the gain in nats, or as a share of the loss, under which the c
 
 def require_conservation(problem: Problem) -> None:
     """Raise unless every model of the class conserves the energy, without which no ball can trap it."""
+    if problem.terms.library is not None:
+        raise ConstraintError(
+            f"{option('bounded', True)} cannot hold further terms to a bound. Leave it out, and see whether "
+            f"{wording('certificate()', '`spopinf show`')} finds one, as it does where cubic terms damp every state."
+        )
     if problem.options.solver == "cg":
         raise SPOpInfError(f"{option('bounded', True)} needs the direct solver. Leave out {option('solver')}.")
     if problem.dim > MOST_STATES:
@@ -176,7 +181,8 @@ class _Trap:
         return starts + [self.mean + sign * axis for axis in axes for sign in (1, -1)]
 
     def _slopes(self, center: Tensor) -> list[Tensor]:
-        return [self.terms.slopes(self.inverse_root @ center, corner) @ self.inverse_root for corner in self.corners]
+        state = self.inverse_root @ center
+        return [self.terms.affine_derivatives(state, corner) @ self.inverse_root for corner in self.corners]
 
     def _condition(self, center: Tensor, coefficients: Tensor) -> Tensor:
         """Return the coordinates of ``sym J(center)`` at each corner, for coefficients ``(..., r, p)``."""

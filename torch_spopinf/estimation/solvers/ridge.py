@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_finite
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.estimation.moments.sums import signal_statistics, state_statistics
+from torch_spopinf.estimation.moments.sums import feature_statistics, state_statistics
 from torch_spopinf.estimation.problem import Problem
 
 DEFAULT = 1e-8
@@ -44,7 +44,7 @@ def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
     """Return the ridge that is `DEFAULT` once every feature and every response has unit mean square.
 
     `gram` includes the constant feature, and `power` ``(r,)`` is each response's ``mean(dt y^2)``. The shrinkage falls
-    on the quadratic terms and those of the signals, measured by the variances, so it does not depend on the origin.
+    on all but the linear terms and the constant, measured by the variances, so it does not depend on the origin.
     """
     terms = problem.terms
     duration, _, covariance = state_statistics(problem, gram)
@@ -53,7 +53,8 @@ def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
     # In a frame that could not shift, most of a feature's mean square may be a mere offset, which informs nothing.
     informative = (variance / mean_squares[terms.linear]).where(problem.frame.varies, 1).min().square()
     penalty = DEFAULT * informative.nan_to_num(1.0).clamp(min=1e-12) * mean_squares.clamp(min=1e-10)
-    shrinkage = _shrinkages(problem) * terms.features(variance, signal_statistics(problem, gram)[1])
+    signals, further = (feature_statistics(gram, columns)[1] for columns in (terms.forcing, terms.further))
+    shrinkage = _shrinkages(problem) * terms.sizes(variance, signals, further)
     return Ridge(duration / (problem.count * power), penalty[: problem.width] + shrinkage)
 
 
@@ -64,6 +65,7 @@ def _shrinkages(problem: Problem) -> Tensor:
     orders = torch.arange(terms.signals.waves, device=problem.record.device).div(2, rounding_mode="floor") + 1
     strengths = {
         "quadratic": options.shrinkage,
+        "features": options.shrinkage,
         "bilinear": options.input_shrinkage.products,
         "input": options.input_shrinkage.forcing,
         "seasonal_linear": options.seasonal_shrinkage.products * orders.square().repeat_interleave(terms.dim).double(),

@@ -1,6 +1,7 @@
-"""A Runge-Kutta step of a tile under a quadratic drift and a closure, forwards and backwards.
+"""A Runge-Kutta step of a tile under a polynomial drift and a closure, forwards and backwards.
 
-A *point* holds the states, then any signals, then a 1. That makes the whole polynomial one quadratic form.
+A *point* holds the states, then any signals, then a 1. That makes the polynomial one quadratic form, but for
+any monomials of a library, which follow its products.
 """
 
 from functools import lru_cache
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torch_spopinf.integration.compiled import closures
+from torch_spopinf.integration.compiled import closures, monomials
 from torch_spopinf.integration.compiled.algebra import (
     LAYOUTS,
     NO_MATRIX,
@@ -43,13 +44,15 @@ class Drift(NamedTuple):
     lanes: int
     tableau: ndarray
     runs: ndarray  # (n, 3): monomials a_j a_k of one j and successive k: where a_j and a_k start, and how many
-    monomials: int
+    monomials: int  # in those runs
+    factors: ndarray  # of the library's monomials
     matrix: Matrix  # on the monomials; without rows if the entries below are quicker
     entries: ndarray  # the nonzero coefficients, by equation
     columns: ndarray  # where each one's monomial starts among the products
     ends: ndarray  # where each equation's entries end
     closure: Closure
     runs_back: ndarray  # those of the way back, which has every monomial if the coefficients want a gradient
+    monomials_back: int
     transposed: Matrix  # on these; without rows unless the drift is to be differentiated
     work: ndarray
     sums: ndarray  # (monomials, r), padded: that gradient; without rows if none is wanted
@@ -57,16 +60,17 @@ class Drift(NamedTuple):
     @property
     def cost(self) -> int:
         """About the multiplications in one step of one member."""
-        polynomial = len(self.matrix.entries) + len(self.entries) + self.monomials
+        polynomial = len(self.matrix.entries) + len(self.entries) + self.monomials + self.factors.size
         return self.tableau.shape[1] * (polynomial + self.closure.network.cost)
 
     @classmethod
     def of(cls, form: SDEForm, method: str, step: float, lanes: int, dtype: Any, backwards: bool) -> "Drift":
         dim, size = len(form.noise), len(form.coefficients)
         whole, learning = as_array(form.coefficients)[:dim], backwards and form.coefficients.requires_grad
-        used = whole.any(0)
+        factors = monomials.laid_out(form.factors, dim, lanes)
+        used = whole[:, : whole.shape[1] - len(factors)].any(0)
         (order, runs), (order_back, runs_back) = (
-            _layout(size, lanes, mask.tobytes()) for mask in (used, used | learning)
+            _layout(size, lanes, mask.tobytes(), len(factors)) for mask in (used, used | learning)
         )
         coefficients = whole.take(order, axis=1)
         sparse = SPARSE_COST[lanes == 1] * np.count_nonzero(coefficients) < coefficients.size
@@ -74,11 +78,11 @@ class Drift(NamedTuple):
         work = scratch(6, max(size + 1, len(order_back)), lanes)
         work[POINT, size * lanes : (size + 1) * lanes] = 1
         return cls(
-            *(dim, size, lanes, step * TABLEAUS[method], runs, len(order)),
+            *(dim, size, lanes, step * TABLEAUS[method], runs, len(order) - len(factors), factors),
             NO_MATRIX if sparse else Matrix.of(coefficients, lanes),
             *(entries, columns, ends),
             Closure.of(form.closure, lanes, dtype, backwards),
-            runs_back,
+            *(runs_back, len(order_back) - len(factors)),
             Matrix.of(whole.take(order_back, axis=1).T, lanes) if backwards else NO_MATRIX,
             work,
             np.zeros((rounded_up(len(order_back), CHAINS) * learning, rounded_up(dim, LANES))),
@@ -89,15 +93,15 @@ class Drift(NamedTuple):
         coefficients = None
         if len(self.sums):
             coefficients = np.zeros(form.coefficients.shape)
-            order, _ = _layout(self.size, self.lanes, np.ones(coefficients.shape[1], bool).tobytes())
+            order, _ = _layout(self.size, self.lanes, np.ones(self.monomials_back, bool).tobytes(), len(self.factors))
             coefficients[: self.dim, order] = self.sums[: len(order), : self.dim].T
         closure = self.closure.network.gradients(form.closure.perceptron, "closure") if form.closure else {}
         return {"coefficients": coefficients} | closure
 
 
 @lru_cache(LAYOUTS)
-def _layout(size: int, lanes: int, used: bytes) -> tuple[ndarray, ndarray]:
-    """Return the columns of coefficients that a mask has in use, in the order of their monomials, and their runs."""
+def _layout(size: int, lanes: int, used: bytes, further: int) -> tuple[ndarray, ndarray]:
+    """Return the columns that a mask has in use, in the order of their monomials and then the `further`, and runs."""
     factors = np.stack(np.triu_indices(size + 1), axis=1)
     order = np.argsort(np.argsort(factors[:, 1] == size, kind="stable"))  # a_j times the 1 is a linear term
     kept = np.frombuffer(used, bool)[order]
@@ -105,6 +109,7 @@ def _layout(size: int, lanes: int, used: bytes) -> tuple[ndarray, ndarray]:
     starts = np.ones(len(factors) + 1, dtype=bool)
     starts[1:-1] = (factors[1:] - factors[:-1] != (0, 1)).any(1)
     (firsts,) = starts.nonzero()
+    order = np.concatenate([order, len(used) + np.arange(further)])
     return order, np.concatenate([lanes * factors[firsts[:-1]], np.diff(firsts)[:, None]], axis=1)
 
 
@@ -178,6 +183,8 @@ def _multiply_out(runs: ndarray, lanes: int, point: Pointer, products: Pointer) 
 def _polynomial(drift: Drift, point: Pointer, slope: Pointer) -> None:
     products = buffer(drift.work, PRODUCTS)
     _multiply_out(drift.runs, drift.lanes, point, products)
+    if len(drift.factors):
+        monomials.evaluate(drift.factors, drift.lanes, point, at(products, drift.monomials * drift.lanes))
     if drift.matrix.rows:
         transform(drift.matrix, drift.lanes, products, slope)
     else:
@@ -208,6 +215,8 @@ def _sum_coefficients(drift: Drift, point: Pointer, slope: Pointer) -> None:
     products, turned, lanes = buffer(drift.work, PRODUCTS), buffer(drift.work, TURNED), drift.lanes
     rows, columns = drift.sums.shape
     _multiply_out(drift.runs_back, lanes, point, products)
+    if len(drift.factors):
+        monomials.evaluate(drift.factors, lanes, point, at(products, drift.monomials_back * lanes))
     for lane in range(lanes):
         for i in range(drift.dim):
             turned[lane * columns + i] = slope[i * lanes + lane]
@@ -226,6 +235,8 @@ def _polynomial_back(drift: Drift, point: Pointer, slope: Pointer, out: Pointer)
             _add_lanes(products, at(point, second), lanes, at(out, first))
             _add_lanes(products, at(point, first), lanes, at(out, second))
             products, second = at(products, lanes), second + lanes
+    if len(drift.factors):
+        monomials.pull_back(drift.factors, lanes, point, products, out)
 
 
 @inlined

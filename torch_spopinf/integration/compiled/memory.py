@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torch_spopinf.integration.compiled import corrector, drift, ensemble
+from torch_spopinf.integration.compiled import corrector, drift, ensemble, monomials
 from torch_spopinf.integration.compiled.algebra import (
     NO_MATRIX,
     Matrix,
@@ -43,6 +43,7 @@ class Recursion(NamedTuple):
     flow: Drift
     parts: int
     lags: ndarray
+    feature_steps: int  # how many of the present state and its lags enter through the flow's further monomials
     center: ndarray
     cap: ndarray
     weights: Matrix
@@ -62,7 +63,7 @@ class Recursion(NamedTuple):
         """With `summing`, the adjoint sums the gradients of the network's weights too."""
         memory, dim = form.memory, form.memory.lags.dim
         center, weights, noise = (as_array(part) for part in memory[1:4])
-        weights = weights[:, : memory.lags.residuals.stop]
+        weights = weights[:, : memory.lags.further.stop]
         whitening, cap = np.zeros((dim, dim)), np.full(dim, np.inf)
         if memory.guard is not None:
             whitening, cap = (as_array(part) for part in memory.guard)
@@ -73,6 +74,7 @@ class Recursion(NamedTuple):
             flow=Drift.of(form.base, "rk4", dt / form.parts, lanes, dtype, backwards),
             parts=form.parts,
             lags=np.array(memory.lags.steps, dtype=np.int64),
+            feature_steps=len(memory.lags.feature_lags),
             center=center.repeat(lanes),
             cap=cap.repeat(lanes),
             weights=Matrix.of(weights, lanes),
@@ -161,7 +163,7 @@ def advance_back(
             add(state, count, own)
             _predict(model, rings, tile, present + n)
             _guard_back(model, at(_row(rings, tile, present + n, 0), 2 * count), at(own, count), own)
-            _predict_back(model, gradients, tile, present + n)
+            _predict_back(model, rings, gradients, tile, present + n)
 
 
 @inlined
@@ -177,6 +179,12 @@ def _sources(rings: ndarray, tile: int, now: int, count: int) -> Sources:
 
 
 @inlined
+def _library_place(model: Recursion, k: int) -> int:
+    """Return where the library's regressors at the lag number `k` start, counted from the present state's."""
+    return (1 + 2 * len(model.lags)) * len(model.center) + k * len(model.flow.factors) * model.flow.lanes
+
+
+@inlined
 def _predict(model: Recursion, rings: ndarray, tile: int, now: int) -> None:
     """Work out the term before its guard, the noise's log-scale, and the guard's taper."""
     count, lanes, lags = len(model.center), model.flow.lanes, len(model.lags)
@@ -188,6 +196,8 @@ def _predict(model: Recursion, rings: ndarray, tile: int, now: int) -> None:
             states[k * count + i] = row[i] - center[i]
         if k:
             copy(at(row, count), count, at(states, (lags + k) * count))
+        if k < model.feature_steps:
+            monomials.evaluate(model.flow.factors, lanes, row, at(states, _library_place(model, k)))
     transform(model.weights, lanes, buffer(model.work, REGRESSORS), term)
     hidden = at(_row(rings, tile, now, 0), 3 * count)
     driven = at(hidden, model.network.hidden)
@@ -223,12 +233,16 @@ def _guard_back(model: Recursion, kick: Pointer, residual: Pointer, state: Point
 
 
 @inlined
-def _predict_back(model: Recursion, gradients: ndarray, tile: int, now: int) -> None:
+def _predict_back(model: Recursion, rings: ndarray, gradients: ndarray, tile: int, now: int) -> None:
     count, lanes, lags = len(model.center), model.flow.lanes, len(model.lags)
     term, regressors = buffer(model.work, TERM), buffer(model.work, GRADIENT)
     transform(model.transposes[0], lanes, term, regressors)
     for k in range(1 + lags):
-        row = _row(gradients, tile, now, model.lags[k - 1] if k else 0)
+        lag = model.lags[k - 1] if k else 0
+        row = _row(gradients, tile, now, lag)
+        if k < model.feature_steps:
+            features = at(regressors, lanes + _library_place(model, k))
+            monomials.pull_back(model.flow.factors, lanes, _row(rings, tile, now, lag), features, row)
         add(at(regressors, lanes + k * count), count, row)
         if k:
             add(at(regressors, lanes + (lags + k) * count), count, at(row, count))

@@ -40,6 +40,18 @@ def checked_vector(value: Any, name: str, dim: int) -> Tensor:
     return vector.flatten().expand(dim).clone()
 
 
+def checked_feature_operator(operator: Any, features: int, like: Tensor) -> Tensor | None:
+    """Return the float64 coefficients of so many features, on the device of a linear operator."""
+    if (operator is None) != (not features):
+        raise SPOpInfError("features and their feature_operator go together. Give both, or neither.")
+    if operator is not None and (operator := as_finite(operator, "feature_operator", like.device)).shape != (
+        len(like),
+        features,
+    ):
+        raise SPOpInfError(f"feature_operator has shape {tuple(operator.shape)}. Give {(len(like), features)}.")
+    return operator
+
+
 def checked_noise(sigma: Any, dim: int) -> Tensor:
     """Return amplitudes ``(r,)``, or for a matrix ``Sigma`` a lower-triangular one with the same covariance."""
     noise = as_finite(0.0 if sigma is None else sigma, "sigma")
@@ -59,12 +71,12 @@ def noise_factor(covariance: Tensor) -> Tensor:
     return size[:, None] * factor * torch.where(factor.diagonal() < 0, -1, 1)
 
 
-def checked_support(support: Any, dim: int, signals: Signals = NO_SIGNALS) -> tuple[Tensor, ...]:
-    """Return boolean masks of the `Operators`, and with signals of the `DrivenOperators` too.
+def checked_support(support: Any, dim: int, signals: Signals = NO_SIGNALS, features: int = 0) -> tuple[Tensor, ...]:
+    """Return boolean masks of the `Operators`, then of any `DrivenOperators`, and then of so many `features`.
 
     One value stands for a whole mask.
     """
-    shapes = operator_shapes(dim, signals)
+    shapes = operator_shapes(dim, signals, features)
     if isinstance(support, Mapping) and set(support) <= set(shapes):
         support = [support.get(name) for name in shapes]
     if not isinstance(support, Sequence) or not 1 <= len(support) <= len(shapes):
@@ -78,11 +90,12 @@ def checked_support(support: Any, dim: int, signals: Signals = NO_SIGNALS) -> tu
     return tuple(masks)
 
 
-def operator_shapes(dim: int, signals: Signals) -> dict[str, tuple[int, ...]]:
-    """Return the shape of each operator that a layer with these signals has, by its name."""
+def operator_shapes(dim: int, signals: Signals, features: int = 0) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each operator that a layer with these signals and features has, by its name."""
     shapes = dict(zip(Operators._fields, [(dim,) * order for order in (3, 2, 1)], strict=True))
     driven = [(dim, signals.inputs), (signals.inputs, dim, dim), (dim, signals.waves), (signals.waves, dim, dim)]
-    return shapes | dict(zip(DrivenOperators._fields, driven, strict=True)) if signals else shapes
+    shapes |= dict(zip(DrivenOperators._fields, driven, strict=True)) if signals else {}
+    return shapes | ({"feature_operator": (dim, features)} if features else {})
 
 
 def checked_driving(given: dict[str, Any], period: Any, like: Tensor) -> tuple[Signals, dict[str, Tensor]]:

@@ -23,8 +23,7 @@ def in_own_dtype(function: Callable[..., Tensor], signals: Signals = NO_SIGNALS)
     The wrapper also takes a model's `signals`, and hands on those of `u` and `t` that the function has arguments for.
     """
     wanted = later_arguments(function) & {"u", "t"} if signals else set()
-    tensors = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else iter(())
-    dtype = next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), None)
+    dtype = own_dtype(function)
 
     def call(states: Tensor, held: Tensor | None = None) -> Tensor:
         held = as_rows(held, states) if wanted else None
@@ -43,6 +42,12 @@ def in_own_dtype(function: Callable[..., Tensor], signals: Signals = NO_SIGNALS)
         return values.to(states.dtype)
 
     return call
+
+
+def own_dtype(function: Any) -> torch.dtype | None:
+    """Return that of a module's weights, if it has any."""
+    tensors = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else iter(())
+    return next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), None)
 
 
 def as_rows(signals: Tensor | None, states: Tensor) -> Tensor | None:
@@ -76,11 +81,14 @@ def evaluating(*parts: Any) -> Iterator[None]:
 
 
 @torch.no_grad()
-def check_rows_are_independent(part: Any, states: Tensor, signals: Signals = NO_SIGNALS) -> None:
+def check_rows_are_independent(
+    part: Any, states: Tensor, signals: Signals = NO_SIGNALS, call: Callable[..., Tensor] | None = None
+) -> None:
     """Warn if a user's module gives the last of the states ``(n, r)`` another value once the others have moved."""
     if not isinstance(part, nn.Module) or all(is_ours(type(each)) for each in part.modules()) or len(states) < 2:
         return
-    function, moved = in_own_dtype(part, signals), torch.cat([states[:-1] + (states[:-1].abs() + 1) / 2, states[-1:]])
+    function = call or in_own_dtype(part, signals)
+    moved = torch.cat([states[:-1] + (states[:-1].abs() + 1) / 2, states[-1:]])
 
     def last_value(rows: Tensor) -> Tensor:
         devices = [] if rows.device.type == "cpu" else [rows.device]

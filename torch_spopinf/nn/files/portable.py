@@ -18,6 +18,7 @@ from torch_spopinf.errors import ModelFileError, wording
 from torch_spopinf.nn.calls.builtin import computes_weights, is_common, is_ours
 from torch_spopinf.nn.files.sequential import build_layers, describe_layers
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint
+from torch_spopinf.structure.library import Monomials
 
 _CLASSES: dict[str, type["Portable"]] = {}
 
@@ -54,6 +55,8 @@ def describe(value: Any, role: str = "model") -> Any:
         return {"kind": "EnergyConstraint", "weight": value.weight, "exclude": describe(value.exclude)}
     if isinstance(value, LinearConstraint):
         return {"kind": "LinearConstraint", "G": value.matrix}
+    if isinstance(value, Monomials):
+        return {"kind": "Monomials", "terms": describe(value.terms)}
     if isinstance(value, POD):
         return {"kind": "POD", "state": {key: describe(item) for key, item in value.state_dict().items()}}
     if _can_be_rebuilt(value):
@@ -88,6 +91,8 @@ def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
             return EnergyConstraint(description["weight"], description["exclude"])
         case "LinearConstraint":
             return LinearConstraint(description["G"])
+        case "Monomials":
+            return Monomials(description["terms"])
         case "POD":
             return POD.from_state_dict(description["state"])
         case "own":

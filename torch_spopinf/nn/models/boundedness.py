@@ -23,7 +23,7 @@ def with_guard(base: SDEModule) -> Boundedness:
 
 def without_guard(flow: Flow, lags: Lags, weights: Tensor) -> Boundedness:
     """On a linear base the whole model is linear, and its modes decide."""
-    if not is_linear(flow.base):
+    if not is_linear(flow.base) or lags.feature_lags:
         return Boundedness(False, "Not provably bounded: its base is not linear, and its memory has no guard.")
     propagator, _ = affine_step(flow, weights.device)
     growth = float(torch.linalg.eigvals(companion(lags, weights.double(), propagator)).abs().max())
@@ -44,4 +44,6 @@ def is_linear(base: SDEModule) -> bool:
     """Whether a base's drift is known to be linear, with a matrix that no signal changes."""
     if not isinstance(base, SPOpInfLayer) or not base._is_polynomial():
         return False
-    return not (base.quadratic.any() or base.bilinear_operator.any() or base.seasonal_linear.any())
+    return not any(
+        part.any() for part in (base.quadratic, base.feature_operator, base.bilinear_operator, base.seasonal_linear)
+    )

@@ -42,7 +42,7 @@ def fit_layer(
         )
     scale = scale.to(layer.energy_scale)
     model = model_class(layer, support, scale, closure)
-    with full_precision(record.device):
+    with full_precision(record.device), evaluating(layer.features):
         fitted = estimate(record, model, options)
     scale_ratio = _scale_ratio(model.constraint, record)
     labels = layer.signals.labels(record.input_names or layer.input_names)
@@ -96,6 +96,7 @@ def model_class(
         known_vector=layer.known_drift if isinstance(layer.known_drift, Tensor) else None,
         known_function=known_function if parts else None,
         signals=layer.signals,
+        library=layer._library,
     )
 
 

@@ -22,13 +22,14 @@ from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Boundedness, of_layer, record_for
 from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.nn.models.scales import typical_sizes
-from torch_spopinf.nn.models.sde import SDEModule, differenced
+from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.nn.models.shortcuts import shortcut_for_g
 from torch_spopinf.nn.networks.closures import StateDependentNoise, StateNetwork, StatePerceptron
 from torch_spopinf.nn.networks.forms import ROLES, closure_form, has_form, state_form
 from torch_spopinf.nn.networks.functions import as_function
 from torch_spopinf.nn.networks.memory import MemoryNetwork
 from torch_spopinf.nn.networks.scaled import ScaledClosure
+from torch_spopinf.structure.kinds import differenced
 from torch_spopinf.structure.signals import Drive, holding
 
 
@@ -169,6 +170,10 @@ class HybridSDE(SDEModule):
         self.normalize(record)
 
     def held_parameters(self, layer_mode: str) -> set[nn.Parameter]:
+        if layer_mode == "quadratic":
+            return {
+                raw for name, raw in self.layer.named_parameters() if name.startswith(("raw_features", "features."))
+            }
         free = {self.layer.raw_noise, self.layer.seasonal_noise} if layer_mode == "noise" else set()
         return set() if layer_mode == "gradient" else set(self.layer.parameters()) - free
 
@@ -214,7 +219,7 @@ class HybridSDE(SDEModule):
         jacobian = self.layer._jacobian_as_written(states, signals)
         if self.closure is None:
             return jacobian
-        return jacobian + differenced(as_function(self.closure, states.dtype, self.signals), states, signals)
+        return jacobian + differenced(holding(as_function(self.closure, states.dtype, self.signals), signals), states)
 
     def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         return self._amplitude_as_written(states[:: max(len(states) // 256, 1)], signals).square().mean(0).sqrt()

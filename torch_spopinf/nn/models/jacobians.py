@@ -17,6 +17,8 @@ from torch_spopinf.nn.models.sde import drift_under
 from torch_spopinf.nn.networks.closures import HORIZON, DissipativeClosure, MLPClosure, StatePerceptron
 from torch_spopinf.nn.networks.functions import as_function, seen_by
 from torch_spopinf.structure.drift import drift_function, driven_drift
+from torch_spopinf.structure.kinds import Kind
+from torch_spopinf.structure.library import Products
 from torch_spopinf.structure.signals import holding
 
 WithDiagonal = tuple[Tensor, Tensor]  # values f_i and derivatives d f_i / d a_i, each (n, r)
@@ -60,6 +62,8 @@ def drift_and_diagonal(
     else:
         others = filter(callable, (model.layer.known_drift, model.closure))
         parts = [_of_polynomial(model.layer, rows, signals), *map(of_part, others)]
+        if (library := model.layer._library) is not None:
+            parts.append(_of_library(library, model.layer.feature_operator.to(rows.dtype), rows, by_autograd))
     values, diagonal = (
         sum(terms[1:], terms[0]).to(states.dtype).reshape(states.shape) for terms in zip(*parts, strict=True)
     )
@@ -79,11 +83,21 @@ def has_built_in_network(model: HybridSDE) -> bool:
 def _of_polynomial(layer: SPOpInfLayer, rows: Tensor, signals: Tensor | None) -> WithDiagonal:
     """``d f_i / d a_i = C_ii + sum_k (B_iik + B_iki) a_k``, where the signals give each row its own ``C``."""
     terms, coefficients = layer._terms.whole, layer._whole_coefficients(rows.dtype)
+    if terms.library is not None:
+        blocks, terms = terms.split(coefficients), terms.with_library(None)
+        coefficients = terms.join(**blocks)
     with full_precision(rows.device):
         operators = terms.frozen(coefficients, signals)
         rates = (operators.quadratic + operators.quadratic.mT).diagonal(dim1=0, dim2=1)
         drift = drift_function(operators)(rows) if signals is None else driven_drift(terms, coefficients)(rows, signals)
         return drift, torch.addmm(operators.linear.diagonal(dim1=-2, dim2=-1), rows, rates)
+
+
+def _of_library(library: Kind, operator: Tensor, rows: Tensor, by_autograd: Callable) -> WithDiagonal:
+    if not isinstance(library, Products):
+        return by_autograd(lambda points: library.features(points) @ operator.T)
+    with full_precision(rows.device):
+        return library.features(rows) @ operator.T, (library.derivatives(rows) * operator.T).sum(1)
 
 
 class _Pass(NamedTuple):

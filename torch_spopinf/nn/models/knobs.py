@@ -6,7 +6,8 @@ from torch import Tensor
 from torch_spopinf.nn.calls.builtin import require_stored_weights
 from torch_spopinf.nn.models.parameters import QuadraticParameters
 from torch_spopinf.nn.models.protocol import Knobs
-from torch_spopinf.structure.certificate import Certificate
+from torch_spopinf.structure.certificate import Certificate, library_damping
+from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.drift import jacobian, symmetric
 from torch_spopinf.structure.memory import Lags, at_rest, companion, damped, nudged
 
@@ -25,7 +26,9 @@ class LayerKnobs(Knobs):
         self.original = {name: raw.detach().clone() for name, raw in layer._raw_blocks().items()}
         layer._set_constant(True)
         self.terms, self.base = layer._terms, layer._coefficients(torch.float64).to(metric)
-        certificate, corners = layer.certificate(), None
+        # Cubic terms that damp every state outgrow any control, which then needs no watching.
+        outgrown = library_damping(self.terms, self.base, energy_weight(layer.constraint, layer.dim, metric.device))
+        certificate, corners = None if outgrown else layer.certificate(), None
         if certificate is not None and layer.signals:
             corners = layer.signals.corners(layer.input_range.to(metric) if layer.inputs else metric.new_zeros(2, 0))
         self.cornered = self.terms.frozen(self.base, corners)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_spopinf._devices import full_precision
 from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice, check_flag
@@ -13,8 +14,14 @@ from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.sde import Dynamics
-from torch_spopinf.nn.calls.arguments import checked_driving, checked_noise, checked_operators, require_constraint
-from torch_spopinf.nn.calls.builtin import computes_weights, overrides, renew_weights
+from torch_spopinf.nn.calls.arguments import (
+    checked_driving,
+    checked_feature_operator,
+    checked_noise,
+    checked_operators,
+    require_constraint,
+)
+from torch_spopinf.nn.calls.builtin import computes_weights, is_plain, overrides, renew_weights
 from torch_spopinf.nn.calls.calling import in_own_dtype
 from torch_spopinf.nn.calls.driving import signals_at
 from torch_spopinf.nn.calls.matching import UNSTATED
@@ -25,16 +32,18 @@ from torch_spopinf.nn.models.parameters import QuadraticParameters
 from torch_spopinf.nn.models.result import FitResult
 from torch_spopinf.nn.models.shortcuts import shortcut_for_g
 from torch_spopinf.structure.constraints import EnergyConstraint
-from torch_spopinf.structure.drift import driven_drift, jacobian
+from torch_spopinf.structure.drift import driven_drift, driven_jacobian
 from torch_spopinf.structure.equations import Driving, format_equations
+from torch_spopinf.structure.library import Products
 from torch_spopinf.structure.signals import holding
-from torch_spopinf.structure.terms import DrivenOperators, Terms
+from torch_spopinf.structure.terms import DrivenOperators
 
 
 class SPOpInfLayer(QuadraticParameters):
     """The model ``da = (B(a, a) + C a + D + known drift) dt + Sigma dW``, with ``B`` held to a constraint.
 
     Inputs add ``E u``, and if bilinear ``sum u_n N_n a``. A season adds harmonics to ``C``, ``D`` and ``Sigma``.
+    Features add ``F phi(a)``.
 
     Args:
         dim: The number of states, ``r``.
@@ -43,10 +52,12 @@ class SPOpInfLayer(QuadraticParameters):
         known_drift: A part of the drift that is not inferred: a vector, or a function or module on ``(..., r)``.
         noise: ``"diagonal"``, or ``"full"`` for noise that is correlated across the states.
         support: Masks ``(quadratic, linear, constant)`` of the terms that may differ from zero; None allows all. As
-            a dictionary, it may also name the operators of the inputs and the season.
+            a dictionary, it may also name the operators of the inputs, the season and the features.
         inputs: The number of inputs, ``m``. Each holds its value from one snapshot to the next.
         bilinear: Whether they also multiply the states.
         period: That of the season, in the unit of ``dt``, with so many `harmonics`.
+        features: Further terms ``phi``, fitted with the rest: `Monomials`, or a function from rows ``(n, r)`` to
+            ``(n, k)``, whose columns `feature_names` label in the equations.
 
     Attributes:
         names: The states' names, for equations and plots.
@@ -79,6 +90,9 @@ class SPOpInfLayer(QuadraticParameters):
         seasonal_forcing: Any = None,
         seasonal_linear: Any = None,
         seasonal_noise: Any = None,
+        features: Any = None,
+        feature_names: Sequence[str] | None = None,
+        feature_operator: Any = None,
     ) -> Self:
         """Return the layer with the given operators, on the device of `linear`.
 
@@ -90,6 +104,7 @@ class SPOpInfLayer(QuadraticParameters):
             project: Whether operators that break the constraint are projected onto it, and not refused.
             input_operator: This and the rest are in the shapes of the layer's attributes. They say how many inputs
                 and harmonics it has, and those left out are zero.
+            feature_operator: ``(r, k)``, beside the `features`.
         """
         operators = checked_operators(quadratic, linear, constant)
         dim, device = len(operators.linear), operators.linear.device
@@ -97,10 +112,12 @@ class SPOpInfLayer(QuadraticParameters):
         names = (*DrivenOperators._fields, "seasonal_noise")
         signals, driven = checked_driving(dict(zip(names, given, strict=True)), period, operators.linear)
         season = driven.pop("seasonal_noise")
-        coefficients = Terms(dim, True, signals).pack(operators, DrivenOperators(**driven) if signals else None)
         noise = checked_noise(sigma, dim)
         kind = "full" if noise.ndim == 2 else "diagonal"
-        layer = cls(dim, constraint, True, known_drift, kind, device, dtype, **signals.arguments())
+        form: dict[str, Any] = signals.arguments() | {"features": features, "feature_names": feature_names}
+        layer = cls(dim, constraint, True, known_drift, kind, device, dtype, **form)
+        further = checked_feature_operator(feature_operator, layer._feature_count, operators.linear)
+        coefficients = layer._terms.pack(operators, DrivenOperators(**driven) if signals else None, further)
         if not project:
             single = as_tensor(quadratic, "quadratic").dtype == torch.float32
             require_constraint(layer._rows, coefficients, tolerance=1e-6 if single else 1e-10)
@@ -148,7 +165,7 @@ class SPOpInfLayer(QuadraticParameters):
             bounded: Whether to take the best model that has a `certificate`.
             sparse: Whether to drop the terms that the data do not support.
             observation_noise: True to estimate white measurement noise with the model, or its known standard deviation.
-            shrinkage: A unit-free ridge on the quadratic terms alone, worth about that many transitions.
+            shrinkage: A unit-free ridge on the quadratic terms and the features, worth about that many transitions.
             input_shrinkage: The same on the terms of the inputs, and `seasonal_shrinkage` on those of the season, where
                 harmonic ``k`` gets ``k^2`` times it. A pair sets it apart for the products with the states and the
                 forcing.
@@ -204,7 +221,7 @@ class SPOpInfLayer(QuadraticParameters):
     @torch.no_grad()
     def frozen(self, u: Any = None, t: Any = None) -> "SPOpInfLayer":
         """Return the layer without signals that this one is at the inputs ``(m,)`` and the time `t`."""
-        if not self._is_polynomial():
+        if not is_plain(self) or callable(self.known_drift):
             raise SPOpInfError(
                 "frozen cannot hold a known_drift that is a function, a hook or a forward of your own. Simulate with a "
                 "constant u."
@@ -216,7 +233,9 @@ class SPOpInfLayer(QuadraticParameters):
         operators, dtype = self._terms.whole.frozen(coefficients, signals), self.raw_linear.dtype
         # A constraint on the linear or constant term does not cover what the signals add to them.
         constraint = self.constraint if isinstance(self.constraint, EnergyConstraint) else None
-        layer = SPOpInfLayer.from_operators(*operators, noise, constraint, project=True, dtype=dtype)
+        features: dict[str, Any] = {"features": self.features, "feature_names": self.feature_names}
+        features["feature_operator"] = None if self.features is None else self.feature_operator
+        layer = SPOpInfLayer.from_operators(*operators, noise, constraint, project=True, dtype=dtype, **features)
         layer.names, layer.basis, layer.dt = self.names, self.basis, self.dt
         return layer
 
@@ -227,11 +246,17 @@ class SPOpInfLayer(QuadraticParameters):
         if not self._is_polynomial():
             return super().boundedness()
         if self.certificate() is None:
-            return Boundedness(False, "Not provably bounded: its equations have no trapping ball.")
+            lack = (
+                "no trapping ball was found for its equations"
+                if self.features
+                else "its equations have no trapping ball"
+            )
+            return Boundedness(False, f"Not provably bounded: {lack}.")
         return Boundedness(True, "Provably bounded: its equations have a trapping ball.")
 
     def named_parts(self) -> dict[str, Any]:
-        return {"known drift": self.known_drift} if callable(self.known_drift) else {}
+        known = {"known drift": self.known_drift} if callable(self.known_drift) else {}
+        return known | ({} if self.feature_names is None else {"features": self.features})
 
     def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> LayerKnobs:
         return LayerKnobs(self, metric, mean, interval)
@@ -246,19 +271,22 @@ class SPOpInfLayer(QuadraticParameters):
         names = ["quadratic", "linear", "constant", "noise_factor"]
         names += ["input_operator", "bilinear_operator", "input_range"] if self.inputs else []
         names += ["seasonal_forcing", "seasonal_linear", "seasonal_noise"] if self.harmonics else []
+        names += [] if self.features is None else ["feature_operator"]
+        exponents = {"feature_exponents": library.exponents} if isinstance(library := self._library, Products) else {}
         known = {"constant": self.constant + self.known_drift} if isinstance(self.known_drift, Tensor) else {}
-        return {name: getattr(self, name) for name in names} | known
+        return {name: getattr(self, name) for name in names} | exponents | known
 
     def _equations(self, digits: int, extras: Sequence[str] = (), noise_name: str = "") -> str:
         """Return the equations with further drifts, and perhaps another noise, that have names but no formula."""
         extras = [*["known"] * callable(self.known_drift), *extras]
         coefficients, digits = self._whole_coefficients(torch.float64), as_count(digits, "digits")
         driving = Driving(self.signals, self.input_names, self.seasonal_noise)
-        return format_equations(coefficients, self.noise_factor, self.names, digits, extras, driving, noise_name)
+        terms = self._terms.whole
+        return format_equations(terms, coefficients, self.noise_factor, self.names, digits, extras, driving, noise_name)
 
     def _jacobian(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         coefficients = as_finite(self._whole_coefficients(torch.float64), "The layer's coefficients")
-        return jacobian(self._terms.whole.frozen(coefficients, signals), states)
+        return driven_jacobian(self._terms.whole, coefficients, states, signals)
 
     def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         return self._in_season(self.sigma.double(), signals)
@@ -303,14 +331,18 @@ class SPOpInfLayer(QuadraticParameters):
         return noise * (signals[..., self.inputs :] @ self.raw_seasonal_noise.to(signals.dtype).T).exp().to(noise.dtype)
 
     def _polynomial(self) -> SDEForm | None:
-        if callable(self.known_drift):
+        if callable(self.known_drift) or self.feature_names is not None:
             return None
         noise = self.sigma if self.noise == "diagonal" else self.noise_factor
         coefficients = self._whole_coefficients(torch.float64)
-        if not self.signals:
+        if not self.signals and self.features is None:
             return SDEForm(coefficients, noise.double())
-        season = self.raw_seasonal_noise.double() if self.harmonics else None
-        return SDEForm(self._terms.whole.with_signals_as_states(coefficients), noise.double(), season)
+        terms, season = self._terms.whole, self.raw_seasonal_noise.double() if self.harmonics else None
+        form = SDEForm(terms.with_signals_as_states(coefficients), noise.double(), season)
+        if not isinstance(terms.library, Products):
+            return form
+        further = pad(coefficients[:, terms.further], (0, 0, 0, self.signals.count))
+        return form._replace(coefficients=torch.cat([form.coefficients, further], dim=1), factors=terms.library.factors)
 
 
 def find_layer(model: Model) -> SPOpInfLayer | None:

@@ -20,6 +20,7 @@ from torch_spopinf.integration.memory import MemoryStepper, Past
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.nn.calls.arguments import noise_factor
 from torch_spopinf.nn.calls.builtin import has_hooks, require_stored_weights
+from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.boundedness import affine_step, is_linear, with_guard, without_guard
 from torch_spopinf.nn.models.flows import Flow
@@ -50,9 +51,12 @@ class MemoryModel(Model):
         lags: The steps to look back, such as ``[1, 2, 4]``, or ``p`` for 1 to p. None lets `fit` choose.
         network: A `MemoryMLP`, `MemoryRing`, `MemoryGRU` or your own, which corrects the term and scales the noise.
             `training.ClosureModule` trains it.
+        feature_steps: For how many states the term is also linear in the base's `features`: the present one, and then
+            those at the first lags. None lets `fit` choose.
     """
 
-    saved_attributes = ("notes", "chooses_lags")
+    saved_attributes = ("notes", "chooses_lags", "chooses_features")
+    chooses_features = True
     names, basis = map(of_layer, ("names", "basis"))
     signals, input_names, initial_time = map(of_layer, ("signals", "input_names", "initial_time"))
     discrete_time = True
@@ -67,7 +71,12 @@ class MemoryModel(Model):
     seasonal_noise: Tensor
 
     def __init__(
-        self, base: SPOpInfLayer | HybridSDE, lags: int | Iterable[int] | None = None, network: Any = None
+        self,
+        base: SPOpInfLayer | HybridSDE,
+        lags: int | Iterable[int] | None = None,
+        network: Any = None,
+        *,
+        feature_steps: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(base, SPOpInfLayer | HybridSDE):
@@ -83,7 +92,13 @@ class MemoryModel(Model):
         if self.signals:
             self.register_buffer("input_center", like.new_zeros(self.inputs))
             self.register_buffer("seasonal_noise", like.new_zeros(self.dim, self.signals.waves))
-        self._make_room(() if lags is None else _checked_lags(lags, self.dim + self.inputs))
+        self.chooses_features, feature_steps = (
+            feature_steps is None,
+            as_count(feature_steps or 0, "feature_steps", least=0),
+        )
+        if feature_steps and self.layer.features is None:
+            raise SPOpInfError("feature_steps needs a base with features. Give its layer some, or leave it out.")
+        self._make_room(() if lags is None else _checked_lags(lags, self.dim + self.inputs), feature_steps)
 
     @property
     def layer(self) -> SPOpInfLayer:
@@ -94,6 +109,11 @@ class MemoryModel(Model):
     def lags(self) -> tuple[int, ...]:
         """The steps that the memory looks back."""
         return self._lags.steps
+
+    @property
+    def feature_steps(self) -> int:
+        """For how many of the present state and its lags the term uses the base's features."""
+        return len(self._lags.feature_lags)
 
     @property
     def history_length(self) -> int:
@@ -113,6 +133,13 @@ class MemoryModel(Model):
     def residual_weights(self) -> Tensor:
         """``(len(lags), r, r)``: those on the base's error in the step that began at each lag."""
         return self._lags.split(self.weights)[2]
+
+    @property
+    def feature_weights(self) -> Tensor:
+        """``(feature_steps, r, k)``: those on the base's features."""
+        return (
+            self.weights[:, self._lags.further].unflatten(1, (self.feature_steps, self._lags.features)).transpose(0, 1)
+        )
 
     @property
     def input_weights(self) -> Tensor:
@@ -157,10 +184,12 @@ class MemoryModel(Model):
         if not self.layer.fitted:
             self.layer.fit(record, scheme="midpoint")
         flow = Flow.resolving(self.base, record)
-        problem = MemoryProblem.of(record, flow, None if self.chooses_lags else self.lags, self.signals)
+        feature_steps = None if self.chooses_features else self._lags.feature_steps
+        problem = memory_problem(record, flow, None if self.chooses_lags else self.lags, feature_steps)
         if state_reach is not None:
             problem = replace(problem, state_reach=as_count(state_reach, "state_reach", least=0))
         lags = problem.best_lags() if self.chooses_lags else problem.widest
+        lags = problem.best_features(lags) if self.chooses_features else lags
         adopt(self, record, flow, problem.estimate(lags, ridge), guard)
         return self
 
@@ -185,7 +214,7 @@ class MemoryModel(Model):
 
     def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> MemoryKnobs:
         knobs = MemoryKnobs(self._memory().weights, self._lags, self.center, self._own_step())
-        if self.guarded or self.signals or self.network is not None or not is_linear(self.base):
+        if self.guarded or self.signals or self.network is not None or not self._is_linear():
             return knobs
         return LinearMemoryKnobs(knobs, affine_step(self._flow, metric.device), self.noise_covariance, metric, mean)
 
@@ -198,7 +227,7 @@ class MemoryModel(Model):
             raise SPOpInfError("The time stamps skip some snapshots. Put a row of NaN at each gap, and pass dt.")
 
     def held_parameters(self, layer_mode: str) -> set[nn.Parameter]:
-        if layer_mode in ("noise", "refit"):
+        if layer_mode in ("quadratic", "noise", "refit"):
             raise SPOpInfError("A memory holds only for the base that it was fitted on. Leave out layer_mode.")
         return set(self.parameters()) - set(() if self.network is None else self.network.parameters())
 
@@ -215,6 +244,7 @@ class MemoryModel(Model):
         past = f" and from the states and errors {back}" if self.lags else " alone, with no lags"
         text = (
             f"{base} A memory corrects each step of these equations from the present state{past}"
+            f"{', with their features' * bool(self.feature_steps)}"
             f"{'' if self.network is None else ', in part by a network'}. Its own noise replaces theirs, with a sigma "
             f"of {', '.join(f'{value:.3g}' for value in sigma.tolist())}."
         )
@@ -231,6 +261,8 @@ class MemoryModel(Model):
             "residual_weights": self.residual_weights,
             "noise_factor": memory.noise,
         }
+        if self.feature_steps:
+            arrays |= {"feature_weights": self.feature_weights}
         if self.inputs:
             arrays |= {"input_weights": self.input_weights, "input_center": memory.input_center}
         if waves := self.signals.waves:
@@ -269,18 +301,24 @@ class MemoryModel(Model):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         if (numbers := state.get(f"{prefix}_extra_state")) is not None:
-            self._make_room(_checked_lags(numbers[3:].long().tolist(), self.dim + self.inputs))
+            lags = self._lags._replace(steps=_checked_lags(numbers[3:].long().tolist(), self.dim + self.inputs))
+            further = state.get(f"{prefix}weights", self.weights).shape[-1] - lags._replace(feature_steps=0).width
+            self._make_room(lags.steps, max(further, 0) // max(lags.features, 1) * bool(lags.features))
         super()._load_from_state_dict(state, prefix, *arguments)
 
-    def _make_room(self, lags: tuple[int, ...]) -> None:
+    def _make_room(self, steps: tuple[int, ...], feature_steps: int) -> None:
         """Give the tensors the shapes for these lags. Those that have them already stay, for an optimizer's sake."""
-        if hasattr(self, "_lags") and lags == self.lags:
+        lags = Lags(self.dim, steps, self.signals, self.layer._feature_count, feature_steps)
+        before, self._lags, like = getattr(self, "_lags", None), lags, self.raw_noise
+        if before is not None and (before.steps, before.width) == (steps, lags.width):
             return
-        self._lags, like = Lags(self.dim, lags, self.signals), self.raw_noise
         self.weights = nn.Parameter(like.new_zeros(self.dim, self._lags.width))
         length, size = _remembered(self._lags), self.dim + self.inputs
         self.register_buffer("analogues", like.new_zeros(length, KEPT, size))
         self.register_buffer("analogue_slopes", like.new_zeros(length, size, size))
+
+    def _is_linear(self) -> bool:
+        return is_linear(self.base) and not self.feature_steps
 
     def _corrector(self) -> Corrector | None:
         if self.network is None:
@@ -295,8 +333,9 @@ class MemoryModel(Model):
         if has_hooks(self):
             warn("A run never calls a MemoryModel, so its hooks do not fire. Put them on its base or its network.")
         guard = Guard(self.whitening, self.cap) if self.guarded else None
-        driven = (self.input_center, self.seasonal_noise) if self.signals else ()
-        return Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard, *driven)
+        center, season = (self.input_center, self.seasonal_noise) if self.signals else (None, None)
+        library = self.layer._library if self._lags.feature_steps else None
+        return Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard, center, season, library)
 
     def _compiled(self) -> MemoryForm | None:
         base, corrector = self.base._compiled(), self._corrector()
@@ -321,16 +360,26 @@ class MemoryModel(Model):
         )
 
     def _arguments(self) -> dict[str, Any]:
-        return {"base": self.base, "lags": self.lags, "network": self.network}
+        features = {"feature_steps": self._lags.feature_steps} if self._lags.feature_steps else {}
+        return {"base": self.base, "lags": self.lags, "network": self.network} | features
+
+
+def memory_problem(
+    record: Record, flow: Flow, lags: tuple[int, ...] | None, feature_steps: int | None
+) -> MemoryProblem:
+    """Pass over a record with a base's flow. What is None is taken as wide as the record supports."""
+    layer = layer_of(flow.base)
+    with evaluating(layer.features):
+        return MemoryProblem.of(record, flow, lags, layer.signals, layer._library, feature_steps)
 
 
 @torch.no_grad()
 def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstimate, guard: bool | None) -> None:
     """Make a model hold a memory that was fitted to `record` on its base's `flow`."""
     analogues = Analogues.of(record, _remembered(estimate.lags))
-    model._make_room(estimate.lags.steps)
+    model._make_room(estimate.lags.steps, len(estimate.lags.feature_lags))
     model.dt, model._parts, model.notes = flow.dt, flow.parts, ""
-    model.guarded = not is_linear(model.base) if guard is None else guard
+    model.guarded = not model._is_linear() if guard is None else guard
     model.weights.copy_(estimate.weights)
     model.raw_noise.copy_(noise_factor(estimate.covariance / flow.dt))
     model.center.copy_(estimate.center)

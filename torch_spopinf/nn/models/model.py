@@ -38,7 +38,7 @@ from torch_spopinf.nn.calls.matching import (
 )
 from torch_spopinf.nn.files import modelfile
 from torch_spopinf.nn.models.protocol import ModelProtocol, advance, schedule_for, start_at, start_from
-from torch_spopinf.nn.models.samples import take_samples
+from torch_spopinf.nn.models.samples import own_features, take_samples
 from torch_spopinf.structure.signals import Drive
 
 
@@ -186,8 +186,8 @@ class Model(ModelProtocol):
         """Return a run in the shape and the dtype of the states ``(..., r)`` that it starts from."""
         if not is_transformed(start):
             for role, part in self.named_parts().items():
-                if role != "network":  # the others map states to states
-                    check_rows_are_independent(part, state[0], self.signals)
+                if role != "network":  # the others are functions of the state
+                    check_rows_are_independent(part, state[0], self.signals, own_features(self, role))
         path, lifetimes, _ = advance(self, state, schedule, seed, increments, Bounds.of_overflow(start.dtype))
         report_divergence(lifetimes, schedule)
         return path.to(start.dtype).view(-1, *start.shape)

@@ -1,7 +1,7 @@
 """The parameters of a stochastic quadratic model, and their projection onto the constraint."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from torch_spopinf.errors import SPOpInfError, warn, wording
 from torch_spopinf.nn.calls.arguments import checked_support, checked_vector, operator_shapes
 from torch_spopinf.nn.calls.builtin import is_plain, renew_weights
 from torch_spopinf.nn.calls.driving import checked_signals
+from torch_spopinf.nn.calls.features import checked_names, library_of
 from torch_spopinf.nn.models.rounding import blurs_step
 from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.structure.certificate import Certificate, certificate_over
@@ -26,6 +27,8 @@ from torch_spopinf.structure.constraints import (
     constraint_rows,
     energy_weight,
 )
+from torch_spopinf.structure.kinds import Kind
+from torch_spopinf.structure.library import Monomials
 from torch_spopinf.structure.monomials import Operators
 from torch_spopinf.structure.rows import Rows, relative_residual
 from torch_spopinf.structure.terms import DrivenOperators, Terms
@@ -59,6 +62,8 @@ class QuadraticParameters(SDEModule):
     clock: list[Any] | None = None  # the fitted record's
 
     known_drift: Any
+    features: Any
+    feature_names: list[str] | None = None  # those of a user's function
     raw_constant: nn.Parameter | None
     kept: Tensor  # (r, p): the support in force
     energy_scale: Tensor  # (r,): the spreads that a standardised fit divided the states by; else ones
@@ -81,6 +86,8 @@ class QuadraticParameters(SDEModule):
         bilinear: bool = False,
         period: float | None = None,
         harmonics: int = 2,
+        features: Any = None,
+        feature_names: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         self.dim = dim = as_count(dim, "dim")
@@ -97,14 +104,15 @@ class QuadraticParameters(SDEModule):
         self.noise, self.signals = noise, checked_signals(inputs, bilinear, period, harmonics)
         require_memory(64 * dim**2 * self.signals.count, "This layer", "Keep fewer inputs or harmonics.")
         self._declared = as_constraint(constraint, dim)
-        self._allowed = None if support is None else checked_support(support, dim, self.signals)
 
         self.raw_quadratic = nn.Parameter(torch.zeros(dim, Terms(dim).products, device=device, dtype=dtype))
         like = self.raw_quadratic
+        self.feature_names, self.features = checked_names(features, feature_names, dim, like.device), features
+        self._allowed = None if support is None else checked_support(support, dim, self.signals, self._feature_count)
         self.raw_linear = nn.Parameter(like.new_zeros(dim, dim))
         self.register_parameter("raw_constant", nn.Parameter(like.new_zeros(dim)) if constant else None)
         self.raw_noise = nn.Parameter(like.new_ones(dim).diag() if noise == "full" else like.new_ones(dim))
-        self._add_driven_parameters()
+        self._add_further_parameters()
         if known_drift is None or callable(known_drift):
             self.known_drift = known_drift
         else:
@@ -114,6 +122,9 @@ class QuadraticParameters(SDEModule):
         self.register_buffer("fitted", like.new_zeros((), dtype=torch.bool))
         if dim < DEFERRED_STATES:
             self._build_rows()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state if "features" in state["_modules"] else {"features": None} | state)  # as released
 
     @property
     def constraint(self) -> Constraint:
@@ -134,6 +145,11 @@ class QuadraticParameters(SDEModule):
     def constant(self) -> Tensor:
         """``(r,)``: the inferred forcing, without the known drift; zero if it is not inferred."""
         return self._terms.unpack(self._coefficients()).constant
+
+    @property
+    def feature_operator(self) -> Tensor:
+        """``(r, k)``: entry ``[i, n]`` multiplies feature ``n`` in equation ``i``."""
+        return self._coefficients()[:, self._terms.further]
 
     @property
     def bilinear(self) -> bool:
@@ -193,9 +209,10 @@ class QuadraticParameters(SDEModule):
     def certificate(self, input_range: Any = None) -> Certificate | None:
         """Return a ball, in the constraint's energy, that every noise-free path enters and never leaves.
 
-        None means that there is no such ball, or that code of your own puts it beyond proof: a known drift function, a
-        hook or a `forward`. The model may still be bounded. The ball holds in every season, and however the inputs move
-        between the lowest and the highest in `input_range`, by default the layer's own.
+        None means that there is no such ball, or that code of your own puts it beyond proof: a function, a hook or a
+        `forward`. Of `Monomials`, only cubic ones that never add energy have a ball. The model may still be bounded.
+        The ball holds in every season, and however the inputs move between the lowest and the highest in
+        `input_range`, by default the layer's own.
         """
         if not self._is_polynomial():
             return None
@@ -215,7 +232,7 @@ class QuadraticParameters(SDEModule):
 
     def _is_polynomial(self) -> bool:
         """Whether the coefficients are the whole drift."""
-        return is_plain(self) and not callable(self.known_drift)
+        return is_plain(self) and not callable(self.known_drift) and self.feature_names is None
 
     def constraint_residual(self) -> float:
         """Return the largest violation of a constraint row, relative to the norm of the constrained coefficients."""
@@ -224,14 +241,24 @@ class QuadraticParameters(SDEModule):
     def extra_repr(self) -> str:
         constant = self.raw_constant is not None
         signals = "".join(f", {name}={value}" for name, value in self.signals.arguments().items())
-        return f"dim={self.dim}, constraint={self._declared!r}, constant={constant}, noise={self.noise!r}{signals}"
+        features = f", features={self.features}" if isinstance(self.features, Monomials) else ""
+        form = f"dim={self.dim}, constraint={self._declared!r}, constant={constant}, noise={self.noise!r}"
+        return form + signals + features
 
     @property
     def _terms(self) -> Terms:
-        return Terms(self.dim, self.raw_constant is not None, self.signals)
+        return Terms(self.dim, self.raw_constant is not None, self.signals, self._library)
 
-    def _add_driven_parameters(self) -> None:
-        """A layer without signals gets none of these, so its `state_dict` has no trace of them."""
+    @property
+    def _library(self) -> Kind | None:
+        return library_of(self.features, self.feature_names, self.dim)
+
+    @property
+    def _feature_count(self) -> int:
+        return 0 if (library := self._library) is None else library.size
+
+    def _add_further_parameters(self) -> None:
+        """A layer without signals or features gets none of these, so its `state_dict` has no trace of them."""
         like = self.raw_linear
         for name, columns in self._terms.blocks.items():
             if not hasattr(self, f"raw_{name}"):
@@ -294,12 +321,13 @@ class QuadraticParameters(SDEModule):
         terms, device = self._terms, self.raw_linear.device
         if self._allowed is None:
             return torch.ones(self.dim, terms.width, dtype=torch.bool, device=device)
-        shapes = operator_shapes(self.dim, self.signals).values()
-        quadratic, linear, constant, *driven = (
+        shapes = operator_shapes(self.dim, self.signals, self._feature_count).values()
+        quadratic, linear, constant, *others = (
             mask.to(device).expand(shape) for mask, shape in zip(self._allowed, shapes, strict=True)
         )
         autonomous = Operators(quadratic | quadratic.mT, linear, constant)
-        return terms.pack(autonomous, DrivenOperators(*driven) if driven else None)
+        further = others.pop() if terms.library else None
+        return terms.pack(autonomous, DrivenOperators(*others) if others else None, further)
 
     def _constraint_for(self, scale: Tensor) -> Constraint:
         if isinstance(self._declared, EnergyConstraint) and not (scale == 1).all():
@@ -317,7 +345,7 @@ class QuadraticParameters(SDEModule):
         if not self.kept.is_meta:
             with torch.inference_mode(False):
                 support = self.kept.to(exact_device(self.kept.device), torch.bool, copy=True)
-                self._rows = constraint_rows(self.constraint, support, signals=self.signals)
+                self._rows = constraint_rows(self.constraint, support, terms=self._terms)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         was_meta, device, scale = self.kept.is_meta, self.kept.device, self.energy_scale
@@ -349,11 +377,16 @@ class QuadraticParameters(SDEModule):
         self._build_rows()
 
     def _arguments(self) -> dict[str, Any]:
-        return {
-            "dim": self.dim,
-            "constraint": self._declared,
-            "constant": self.raw_constant is not None,
-            "known_drift": self.known_drift,
-            "noise": self.noise,
-            "support": self._allowed,
-        } | self.signals.arguments()
+        features = {} if self.features is None else {"features": self.features, "feature_names": self.feature_names}
+        return (
+            {
+                "dim": self.dim,
+                "constraint": self._declared,
+                "constant": self.raw_constant is not None,
+                "known_drift": self.known_drift,
+                "noise": self.noise,
+                "support": self._allowed,
+            }
+            | self.signals.arguments()
+            | features
+        )

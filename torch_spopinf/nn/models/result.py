@@ -40,6 +40,23 @@ class DrivenStandardErrors(NamedTuple):
     seasonal_linear: Tensor
 
 
+class FeatureStandardErrors(NamedTuple):
+    """The same for a layer with features. The operators of signals that it lacks are empty."""
+
+    quadratic: Tensor
+    linear: Tensor
+    constant: Tensor
+    sigma: Tensor
+    input_operator: Tensor
+    bilinear_operator: Tensor
+    seasonal_forcing: Tensor
+    seasonal_linear: Tensor
+    feature_operator: Tensor
+
+
+AnyStandardErrors = StandardErrors | DrivenStandardErrors | FeatureStandardErrors
+
+
 class FitResult(Generic[Layer]):
     """The facts of one fit. Later changes to the layer do not alter them.
 
@@ -70,11 +87,13 @@ class FitResult(Generic[Layer]):
         self._estimate, self._scale_ratio, self._layer = estimate, scale_ratio, clone(layer)
 
     @cached_property
-    def stderr(self) -> StandardErrors | DrivenStandardErrors:
+    def stderr(self) -> AnyStandardErrors:
         """The standard errors, computed on first use. They assume white residuals and terms chosen beforehand."""
         sigma = self._estimate.covariance.diagonal().sqrt() * self._posterior.sigma_error
         terms, errors = self._layer._terms, self._posterior.standard_errors()
         autonomous = StandardErrors(*terms.unpack(errors), sigma)
+        if terms.library is not None:
+            return FeatureStandardErrors(*autonomous, *terms.unpack_driven(errors), errors[:, terms.further])
         return DrivenStandardErrors(*autonomous, *terms.unpack_driven(errors)) if terms.signals else autonomous
 
     @torch.no_grad()

@@ -1,6 +1,6 @@
 """A few inputs and outputs of a model's own code. No file holds that code, so these tell whether the same came back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -18,7 +18,7 @@ ROWS = 8
 SAME = 0.01  # relative: above the rounding of any device or precision, and below a change of one activation
 ROUNDING = 1e-5  # of the largest state's values, below which another's may be nothing else
 NEAR = 16  # steps
-PARTS = {"closure": "closure", "diffusion": "diffusion", "known_drift": "known drift", "network": "network"}
+PARTS = {role: role.replace("_", " ") for role in ("closure", "diffusion", "known_drift", "features", "network")}
 
 
 def take_samples(model: Any) -> dict[str, dict[str, Tensor]]:
@@ -31,6 +31,11 @@ def take_samples(model: Any) -> dict[str, dict[str, Tensor]]:
             if _agree(_outputs(model, role, inputs, seed=1), outputs):
                 samples[role] = {"inputs": inputs, "outputs": outputs}
     return samples
+
+
+def own_features(model: Any, role: str) -> Callable[..., Tensor] | None:
+    """Return the call of a model's features, if that is the role. Unlike other parts, they do not keep the shape."""
+    return getattr(model, "layer", model)._terms.library.features if role == "features" else None
 
 
 def restore_checked(description: Any, state: Mapping[str, Tensor], own: Mapping[str, Any], samples: Any) -> Any:
@@ -88,7 +93,7 @@ def _outputs(model: Any, role: str, inputs: Tensor, seed: int = 0) -> Tensor:
     with evaluating(part), quietly(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         if role != "network":
-            return as_function(part, inputs.dtype, model.signals)(inputs, signals).cpu()
+            return (own_features(model, role) or as_function(part, inputs.dtype, model.signals))(inputs, signals).cpu()
         features = inputs.to(next((weight.dtype for weight in part.parameters()), inputs.dtype))
         seen = (
             {"signals": features.new_full((len(inputs), count), 0.5)}

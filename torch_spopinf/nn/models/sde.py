@@ -13,16 +13,15 @@ from torch_spopinf.data.labels import labelled, require_order
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.schedule import Schedule
-from torch_spopinf.integration.sde import Drift, Dynamics, SDEStepper
+from torch_spopinf.integration.sde import Dynamics, SDEStepper
 from torch_spopinf.integration.substeps import season_substeps, stable_substeps
 from torch_spopinf.nn.calls.builtin import copied, is_plain, overrides
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.driving import extent_of, signals_at
 from torch_spopinf.nn.models.inputs import DrivenSDE
 from torch_spopinf.nn.models.model import Model, input_range_of
+from torch_spopinf.structure.kinds import differenced
 from torch_spopinf.structure.signals import Drive, each_step, holding
-
-NUDGE = 1e-3  # of a state's size: a difference that a float32 network resolves
 
 
 class SDEModule(Model):
@@ -79,7 +78,7 @@ class SDEModule(Model):
     def _jacobian_as_written(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         if is_plain(self):
             return self._jacobian(states, signals)
-        return differenced(self._as_written(states.dtype).drift, states, signals)
+        return differenced(holding(self._as_written(states.dtype).drift, signals), states)
 
     def _refuse_torchsde_overrides(self) -> None:
         for name in ("f", "g", "g_prod"):
@@ -168,12 +167,3 @@ class SDEModule(Model):
 def drift_under(model: SDEModule, states: Tensor, signals: Tensor | None) -> Tensor:
     """Return a model's drift for signals that have been worked out."""
     return model(states) if signals is None else model._as_written(states.dtype).drift(states, signals)
-
-
-def differenced(drift: Drift, states: Tensor, signals: Tensor | None) -> Tensor:
-    """Return a Jacobian at states ``(n, r)`` by central differences, so the drift need not be written in torch."""
-    sizes = states.abs().amax(0)
-    nudges = (NUDGE * sizes.where(sizes > 0, 1)).diag()
-    points = torch.stack([states[:, None] + nudges, states[:, None] - nudges])
-    ahead, behind = holding(drift, signals)(points.flatten(0, 2)).view(points.shape)
-    return ((ahead - behind).mT / (2 * nudges.diagonal())).nan_to_num(0, 0, 0)
