@@ -108,16 +108,19 @@ class Task(NamedTuple):
 
 
 def starts(task: Task) -> list[Candidate]:
-    """Return the simplest linear candidate, which with memory is the VAR, and the simplest quadratic one."""
+    """Return the simplest of each family: the linear, which with memory is the VAR, and the quadratic.
+
+    Features on offer make two more families, so that a model without them is the one that the search would find anyway.
+    """
     linear = Base(harmonics=task.signals.harmonics or min(task.resolved_harmonics, 2))
     linear = replace(linear, features=task.features * task.keeps_features)
     quadratic = replace(linear, quadratic=True, scheme="midpoint")
-    if not task.memory:
-        return [Candidate(linear), Candidate(quadratic)]
-    return [
-        Candidate(linear, tuple(range(1, task.var_order)), ridge=0.0),
-        Candidate(quadratic, task.ladder[: LAG_COUNTS[3]]),
-    ]
+    families = [Candidate(linear), Candidate(quadratic)]
+    if task.memory:
+        var = Candidate(linear, tuple(range(1, task.var_order)), ridge=0.0)
+        families = [var, Candidate(quadratic, task.ladder[: LAG_COUNTS[3]])]
+    offered = families if task.features > linear.features else []
+    return families + [each.with_base(features=task.features, scheme="midpoint") for each in offered]
 
 
 # A row of the table gives the values to try in place of the best candidate so far, simplest first. It also gets that
@@ -134,15 +137,8 @@ def _shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate
     return [best.with_base(shrinkage=strength) for strength in STRENGTHS if best.base.nonlinear]
 
 
-def _features(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
-    """They come with each shrinkage, since many features that are not shrunk lose even where some are true.
-
-    Euler's scheme would hide their gain. The rival takes the same scheme, so that the gain is theirs alone.
-    """
-    rival = best.with_base(scheme="midpoint")
-    bases = [rival.with_base(features=task.features, shrinkage=strength) for strength in STRENGTHS]
-    lagged = [replace(each, lagged_features=True) for each in bases if task.memory]
-    return [rival, *bases, *lagged] if task.features else []
+def _lagged_features(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    return [replace(best, lagged_features=lagged) for lagged in (False, True) if best.base.features]
 
 
 def _input_shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
@@ -201,9 +197,9 @@ def _flow_is_affordable(task: Task, base: Base) -> bool:
     return task.transitions * (task.dim * unknowns**2 + FLOW_OVERHEAD) < FLOW_WORK
 
 
-_TERMS: list[Row] = [_shrinkage, _features, _input_shrinkage, _seasonal_shrinkage, _harmonics, _scheme]
+_TERMS: list[Row] = [_shrinkage, _input_shrinkage, _seasonal_shrinkage, _harmonics, _scheme]
 LAYER_TABLE: list[Row] = [*_TERMS, _observation_noise, _bound]
-MEMORY_TABLE: list[Row] = [_transient, _lags, *_TERMS, _ridge, _noise_scale]
+MEMORY_TABLE: list[Row] = [_transient, _lagged_features, _lags, *_TERMS, _ridge, _noise_scale]
 
 
 def describe_lags(lags: tuple[int, ...]) -> str:
