@@ -28,15 +28,18 @@ if TYPE_CHECKING:
     from torch_spopinf.nn.models.layer import SPOpInfLayer as SPOpInfLayer
     from torch_spopinf.nn.models.memory import MemoryModel as MemoryModel
     from torch_spopinf.nn.models.result import FitResult as FitResult
+    from torch_spopinf.nn.models.stencil import StencilLayer as StencilLayer
     from torch_spopinf.nn.networks.closures import DissipativeClosure as DissipativeClosure
     from torch_spopinf.nn.networks.closures import MLPClosure as MLPClosure
     from torch_spopinf.nn.networks.closures import StateDependentNoise as StateDependentNoise
+    from torch_spopinf.nn.networks.convolutions import ConvClosure as ConvClosure
     from torch_spopinf.nn.networks.memory import MemoryGRU as MemoryGRU
     from torch_spopinf.nn.networks.memory import MemoryMLP as MemoryMLP
     from torch_spopinf.nn.networks.memory import MemoryRing as MemoryRing
     from torch_spopinf.nn.saving import load as load
     from torch_spopinf.structure.constraints import EnergyConstraint as EnergyConstraint
     from torch_spopinf.structure.constraints import LinearConstraint as LinearConstraint
+    from torch_spopinf.structure.lattice import Lattice as Lattice
     from torch_spopinf.structure.library import Monomials as Monomials
     from torch_spopinf.tuning.calibration import calibrate as calibrate
     from torch_spopinf.tuning.screening import screen_constraints as screen_constraints
@@ -61,6 +64,9 @@ _EXPORTS = {
     "nn.models.result": ("FitResult",),
     "nn.saving": ("load",),
     "structure.constraints": ("EnergyConstraint", "LinearConstraint"),
+    "structure.lattice": ("Lattice",),
+    "nn.models.stencil": ("StencilLayer",),
+    "nn.networks.convolutions": ("ConvClosure",),
     "structure.library": ("Monomials",),
     "automatic.autofit": ("autofit",),
     "tuning.calibration": ("calibrate",),

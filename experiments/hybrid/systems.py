@@ -16,20 +16,21 @@ FINE_STEP, SPIN_UP = 0.001, 10.0
 @numba.njit(cache=True)
 def two_scale_rate(state):
     """Return the rate of change of two-scale Lorenz-96, whose state is the slow ring followed by the fast one."""
-    x, y, rate = state[:SLOW], state[SLOW:], np.empty_like(state)
+    slow = len(state) // (1 + FAST)
+    x, y, rate = state[:slow], state[slow:], np.empty_like(state)
     exchange = COUPLING * TIME_RATIO / AMPLITUDE_RATIO
-    for k in range(SLOW):
+    for k in range(slow):
         subgrid = y[k * FAST : (k + 1) * FAST].sum()
-        rate[k] = (x[(k + 1) % SLOW] - x[k - 2]) * x[k - 1] - x[k] + FORCING - exchange * subgrid
-    for j in range(SLOW * FAST):
-        advection = (y[j - 1] - y[(j + 2) % (SLOW * FAST)]) * y[(j + 1) % (SLOW * FAST)]
-        rate[SLOW + j] = TIME_RATIO * (AMPLITUDE_RATIO * advection - y[j]) + exchange * x[j // FAST]
+        rate[k] = (x[(k + 1) % slow] - x[k - 2]) * x[k - 1] - x[k] + FORCING - exchange * subgrid
+    for j in range(slow * FAST):
+        advection = (y[j - 1] - y[(j + 2) % (slow * FAST)]) * y[(j + 1) % (slow * FAST)]
+        rate[slow + j] = TIME_RATIO * (AMPLITUDE_RATIO * advection - y[j]) + exchange * x[j // FAST]
     return rate
 
 
 @numba.njit(cache=True)
 def _integrate(state, steps, substeps):
-    path = np.empty((steps, SLOW))
+    path = np.empty((steps, len(state) // (1 + FAST)))
     for n in range(steps):
         for _ in range(substeps):
             k1 = two_scale_rate(state)
@@ -37,15 +38,15 @@ def _integrate(state, steps, substeps):
             k3 = two_scale_rate(state + FINE_STEP / 2 * k2)
             k4 = two_scale_rate(state + FINE_STEP * k3)
             state = state + FINE_STEP / 6 * (k1 + 2 * (k2 + k3) + k4)
-        path[n] = state[:SLOW]
+        path[n] = state[: path.shape[1]]
     return path
 
 
 @cache
-def two_scale_record(duration: float, dt: float, seed: int) -> torch.Tensor:
-    """Return the slow variables every `dt`, ``(time, 8)``, after a spin-up."""
+def two_scale_record(duration: float, dt: float, seed: int, slow: int = SLOW) -> torch.Tensor:
+    """Return the slow variables every `dt`, ``(time, slow)``, after a spin-up."""
     generator = np.random.default_rng(seed)
-    start = np.concatenate([generator.standard_normal(SLOW), 0.1 * generator.standard_normal(SLOW * FAST)])
+    start = np.concatenate([generator.standard_normal(slow), 0.1 * generator.standard_normal(slow * FAST)])
     discarded = round(SPIN_UP / dt)
     return torch.from_numpy(_integrate(start, discarded + round(duration / dt), round(dt / FINE_STEP))[discarded:])
 

@@ -12,7 +12,7 @@ from torch_spopinf.analysis.plots import (
     plot_spectrum,
 )
 from torch_spopinf.analysis.scores import crps, energy_score
-from torch_spopinf.analysis.spectra import spectrum
+from torch_spopinf.analysis.spectra import spectrum, wavenumber_spectrum
 from torch_spopinf.analysis.statistics import (
     autocorrelation,
     correlation_time,
@@ -44,4 +44,5 @@ __all__ = [
     "second_moment_bound",
     "spectrum",
     "statistic_errors",
+    "wavenumber_spectrum",
 ]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_spopinf.estimation.memory.autoregression import Autoregression
 from torch_spopinf.integration.brownian import normal_blocks
 from torch_spopinf.nn.calls.arguments import noise_factor
+from torch_spopinf.structure.lattice import Neighbourhood, at_every_site
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 SEASON = 1 / 12  # the share of a cycle that counts as the same time of year
@@ -50,6 +51,8 @@ def autoregression(
 
     It draws what a memory draws under the same seed, so the ensembles' own luck largely cancels between the two.
     """
+    if model.neighbourhood is not None:
+        return _local_autoregression(model, model.neighbourhood, history, leads, members, seed)
     order, dim, _ = model.weights.shape
     weights, noise = model.weights.mT.flatten(0, 1), noise_factor(model.covariance).T
     past = (history[-order:] - model.center).flip(0).transpose(0, 1).flatten(1).repeat_interleave(members, 0)
@@ -62,6 +65,22 @@ def autoregression(
         past = torch.cat([state, past[:, :-dim]], dim=1)
         if step in leads:
             reached[step] = state + model.center
+    return torch.stack([reached[lead] for lead in leads]).unflatten(1, (-1, members))
+
+
+def _local_autoregression(
+    model: Autoregression, around: Neighbourhood, history: Tensor, leads: list[int], members: int, seed: int
+) -> Tensor:
+    center, constant = (at_every_site(part, around.lattice.dim) for part in (model.center, model.constant))
+    past = list((history[-len(model.weights) :] - center).repeat_interleave(members, 1))
+    reached, noise, own = {}, noise_factor(model.covariance), Neighbourhood(around.lattice, 0)
+    for step, draws in enumerate(chain.from_iterable(normal_blocks(max(leads), past[0].shape, seed, center.device)), 1):
+        state = constant + own.convolve(noise, draws.to(center.dtype))
+        for weights, earlier in zip(model.weights, reversed(past), strict=True):
+            state += around.convolve(weights, earlier)
+        past = [*past[1:], state]
+        if step in leads:
+            reached[step] = state + center
     return torch.stack([reached[lead] for lead in leads]).unflatten(1, (-1, members))
 
 

@@ -11,11 +11,12 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import keeps_drifting, settled_part
 from torch_spopinf.data.splitting import thinned
 from torch_spopinf.errors import DataError, wording
-from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
+from torch_spopinf.structure.lattice import as_site_rows, by_site
 
-STATES = 100_000  # the most snapshots that stand for a record
+STATES, NUMBERS = 100_000, 20_000_000  # the most snapshots that stand for a record, and the most numbers in them
 DIVERGED = 100.0  # standard deviations from the mean, beyond which a member has diverged
 FAITHFUL = 0.15  # the `worst` error up to which a long run has the record's climate
 CLOSE = 0.03  # and the error that is not worth a word or a calibration
@@ -78,7 +79,10 @@ class ClimateErrors(NamedTuple):
 
 
 class Climate(NamedTuple):
-    """A record's settled part, in variables ``u = a @ metric`` with energy ``|u|^2`` and total variance 1."""
+    """A record's settled part, in variables ``u = a @ metric`` with energy ``|u|^2`` and total variance 1.
+
+    On a lattice, the metric, the mean and the covariance are those of one site's channels, pooled over the sites.
+    """
 
     settled: Record
     states: Tensor  # (n, r): snapshots in the data's own variables, in the order of time
@@ -91,13 +95,13 @@ class Climate(NamedTuple):
     def of(cls, record: Record, model: Model) -> Self:
         """Without an energy to compare the states by, each is measured by its own spread."""
         settled, layer = settled_part(record), find_layer(model)
-        whole, states = (snapshots(part) for part in (record, settled))
+        whole, states = as_site_rows(snapshots(record), model.channels), snapshots(settled)
         spread = whole.std(0)
         metric = (1 / spread.where(spread > 0, 1)).diag()
         if layer is not None and isinstance(layer.constraint, EnergyConstraint):
-            metric = torch.linalg.cholesky(energy_weight(layer.constraint, layer.dim, record.device))
+            metric = torch.linalg.cholesky(energy_weight(layer.constraint, model.channels, record.device))
         metric = metric / (float((whole @ metric).var(0).sum().sqrt()) or 1.0)
-        climate = cls(settled, states, metric, *mean_and_covariance(states @ metric))
+        climate = cls(settled, states, metric, *mean_and_covariance(as_site_rows(states, model.channels) @ metric))
         stride, longest = 1, max(len(run.states) for run in settled.runs)
         while MEMORY_STRIDES * stride * FEWEST_MEMORIES < longest and climate.remembers(MEMORY_STRIDES * stride):
             stride *= 2
@@ -120,21 +124,25 @@ class Climate(NamedTuple):
         )
         return self._replace(states=states, metric=metric, mean=mean, covariance=covariance)
 
+    def in_metric(self, states: Tensor) -> Tensor:
+        """Return the variables ``(..., sites, channels)`` of states ``(..., r)``."""
+        return in_metric(states.to(self.metric), self.metric)
+
     def energy(self, states: Tensor) -> Tensor:
         """Return that of states ``(..., r)``, in units of the total variance."""
-        return (states @ self.metric).square().sum(-1)
+        return self.in_metric(states).square().sum(-1).mean(-1)
 
     def holds(self, states: Tensor) -> Tensor:
         """Return which of the states ``(..., r)`` have not diverged."""
-        return (states.to(self.metric) @ self.metric - self.mean).norm(dim=-1) < DIVERGED
+        return (self.in_metric(states) - self.mean).norm(dim=-1).amax(-1) < DIVERGED
 
     def squared_changes(self, steps: int) -> Tensor | None:
         """Return each variable's mean squared change over so many steps, or None if no trajectory is so long."""
-        sample = thinned(self.settled, steps).sample(2048)
+        sample = thinned(self.settled, steps).sample(max(2048 * len(self.mean) // self.settled.dim, 32))
         if sample is None:
             return None
-        start, end = (states.to(self.metric) @ self.metric for states in sample.states)
-        return (end - start).square().mean(0)
+        start, end = map(self.in_metric, sample.states)
+        return (end - start).square().mean((0, 1))
 
     def remembers(self, steps: int) -> bool:
         """Whether the record's states keep half their correlation over so many steps."""
@@ -143,7 +151,7 @@ class Climate(NamedTuple):
 
     def errors(self, paths: Tensor) -> ClimateErrors:
         """Compare states ``(..., r)`` with the record's."""
-        return _errors(paths.flatten(0, -2).to(self.metric) @ self.metric, self.mean, self.covariance)
+        return _errors(self.in_metric(paths).flatten(0, -2), self.mean, self.covariance)
 
 
 def climate_errors(paths: Any, reference: Any) -> ClimateErrors:
@@ -154,6 +162,11 @@ def climate_errors(paths: Any, reference: Any) -> ClimateErrors:
     data = data[data.isfinite().all(1)].to(states.device)
     unit = data.var(0).sum().sqrt()
     return _errors(states / unit, *mean_and_covariance(data / unit))
+
+
+def in_metric(states: Tensor, metric: Tensor) -> Tensor:
+    """Return ``a @ metric`` at each site of states ``(..., r)``, as ``(..., sites, channels)``."""
+    return (states @ metric)[..., None, :] if len(metric) == states.shape[-1] else by_site(states, len(metric)) @ metric
 
 
 def require_variation(record: Record) -> None:
@@ -183,6 +196,6 @@ def mean_and_covariance(states: Tensor) -> tuple[Tensor, Tensor]:
 
 def snapshots(record: Record) -> Tensor:
     """Return states ``(n, r)`` that stand for a record."""
-    sample = record.sample(STATES)
+    sample = record.sample(max(min(STATES, NUMBERS // record.dim), 2))
     assert sample is not None
     return sample.states[0] if len(sample.states[0]) > 1 else torch.cat(sample.states)

@@ -20,6 +20,7 @@ FORGOTTEN = 0.1  # the correlation at which the default leads end
 FEWEST_LEADS = 8  # steps that they reach in any case, if the record allows
 LONGEST_SHARE = 8  # and they stay within this fraction of a trajectory
 REFINEMENT = 4  # forecasts of an uneven record take this many steps in its mean one, and the nearest is scored
+VERIFIED_SITES, FEWEST_STARTS = 1 << 13, 6  # on a lattice: the states of all the starts, and the least of those
 STORED = 1 << 24  # numbers in the paths of the starts that are forecast at once
 
 
@@ -86,6 +87,11 @@ class Hindcasts(NamedTuple):
         return not torch.equal(*(self.forecast(model, 1, seed).nan_to_num() for seed in (0, 1)))
 
 
+def starts_for(model: Model, starts: int) -> int:
+    """Return at most so many. One forecast of a large lattice is as good as many, since far sites err independently."""
+    return starts if model.lattice is None else min(starts, max(VERIFIED_SITES // model.dim, FEWEST_STARTS))
+
+
 def _resampled(drive: Drive, arrivals: Tensor) -> Drive:
     """Return a drive at even steps, of which `arrivals` ``(time, starts)`` come before each later snapshot."""
     if drive.inputs is None:
@@ -104,7 +110,7 @@ def default_leads(record: Record) -> list[int]:
 
 
 def _correlation(record: Record, lead: int) -> float:
-    windows = record.sample(512, lead + 1)
+    windows = record.sample(max(min(512, STORED // (lead * record.dim)), FEWEST_STARTS), lead + 1)
     assert windows is not None
     start, end = (states - states.mean(0) for states in (windows.states[0], windows.states[-1]))
     return float((start * end).sum() / (start.norm() * end.norm()))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_spopinf.analysis.climate import Climate, ClimateErrors
+from torch_spopinf.analysis.climate import Climate, ClimateErrors, in_metric
 from torch_spopinf.analysis.hindcasts import Hindcasts
 from torch_spopinf.analysis.skill import Skill, jackknife
 from torch_spopinf.nn.models.model import Model
@@ -43,9 +43,11 @@ class Score(NamedTuple):
         cls, models: Sequence[Model], stretches: Sequence[Hindcasts], metric: Tensor, seed: int, exact: float = EXACT
     ) -> Self:
         """Score each model on its stretch, in the states ``a @ metric``. The seed gives all the same noise."""
+        metric = metric / math.sqrt(models[0].sites)
         skills = [
             Skill.of(
-                stretch.forecast(model, MEMBERS, seed) @ metric, stretch.cases.in_variables(metric).in_common_blocks()
+                in_metric(stretch.forecast(model, MEMBERS, seed), metric).flatten(-2),
+                stretch.cases.in_variables(metric).in_common_blocks(),
             )
             for model, stretch in zip(models, stretches, strict=True)
         ]

@@ -16,6 +16,8 @@ FEWEST_STEPS, MOST_STEPS = 500, 20_000  # in the climate's strides, for the cost
 MEMBERS, HURRIED_MEMBERS = 16, 64  # a run that is cut short has more, which a torch loop steps almost as fast
 SPIN_UP = 5  # the first of so many parts of a run is not compared, since it remembers its start
 MOST_SUBSTEPS = 64  # within the states' memory; a model that needs far more is left to diverge
+SITES = 512  # in all the members together, beyond which more members add little
+SITE_WORK = 4000  # the multiplications that one site's substep takes as long as, in the torch loop
 WORK, OVERHEAD = 5e8, 1000  # multiplications: in one member's run, and in any substep beside its drift
 
 
@@ -63,19 +65,24 @@ class FreeRun:
         return paths[:, :, 0]
 
 
+def _drift_work(model: Model) -> int:
+    return 2 * model.dim**3 if model.lattice is None else SITE_WORK * model.dim
+
+
 @torch.no_grad()
 def long_run(model: Model, climate: Climate, seed: Seed, most_substeps: float = torch.inf) -> LongRun:
     """Run a model freely, for at most so many substeps. Every model gets the same starts and, by the seed, noise."""
     run = FreeRun(model, climate, climate.stride)
     cost = run.substeps * run.every
-    affordable = int(WORK / (cost * (2 * model.dim**3 + OVERHEAD)))
+    affordable = int(WORK / (cost * (_drift_work(model) + OVERHEAD)))
     steps, members = min(max(affordable, FEWEST_STEPS), MOST_STEPS), MEMBERS
     if steps * cost > most_substeps:
         steps, members = max(int(most_substeps / cost), SPIN_UP), HURRIED_MEMBERS
+    members = min(members, max(SITES // model.sites, 2))
     with quietly():  # the errors tell of a divergence
         paths = run.paths(run.starts(members), steps, seed)
     paths = paths.where(climate.holds(paths).cummin(0).values[..., None], torch.nan)
     spin_up = steps // SPIN_UP + 1
-    variances = (paths[spin_up:].to(climate.metric) @ climate.metric - climate.mean).square().sum(-1).mean(0)
+    variances = (climate.in_metric(paths[spin_up:]) - climate.mean).square().sum(-1).mean((0, 2))
     scatter = 0.0 if model.inputs else float(variances.std()) / climate.variance  # inputs set the members apart
     return LongRun(paths, run.dt * run.every, spin_up, climate.errors(paths[spin_up:]), scatter)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_spopinf.analysis.climate import DIVERGED
+from torch_spopinf.analysis.climate import DIVERGED, in_metric
 from torch_spopinf.analysis.scores import crps, energy_score
 
 PENALTY = 10.0  # the error that a member is charged once it has diverged, in standard deviations
@@ -25,8 +25,9 @@ class Cases(NamedTuple):
 
     def in_variables(self, metric: Tensor) -> "Cases":
         """Return the cases for the states ``a @ metric``."""
+        spread = in_metric(self.spread.square(), metric.square()).sqrt().flatten()
         return Cases(
-            self.outcomes @ metric, self.mean @ metric, (self.spread[:, None] * metric).norm(dim=0), self.blocks
+            in_metric(self.outcomes, metric).flatten(-2), in_metric(self.mean, metric).flatten(), spread, self.blocks
         )
 
     def in_common_blocks(self) -> "Cases":

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_positive
 from torch_spopinf.analysis._records import as_ensembles, pool
+from torch_spopinf.structure.lattice import Lattice
 
 SEGMENTS = 4  # in the longest trajectory, by default: with their overlaps, seven periodograms to average
 SHORTEST, LONGEST = 16, 1024  # snapshots in a default segment: a curve needs some points, and gains nothing from more
@@ -31,6 +32,24 @@ def spectrum(x: Any, dt: float = 1.0, length: int | None = None) -> tuple[Tensor
         count += complete.sum(0)
     power[1 : (length + 1) // 2] *= 2  # these stand for their negative frequencies too
     return frequencies, dt * power / (count * window.square().sum())
+
+
+def wavenumber_spectrum(x: Any, lattice: Lattice) -> tuple[Tensor, Tensor]:
+    """Return wavenumbers ``(n,)``, in cycles a site, and each channel's variance at them, ``(n, channels)``.
+
+    In two dimensions it is summed over rings. The variances, about the pooled mean, add up to the whole. Only complete
+    states count, and an axis that is not periodic is taken as if it were.
+    """
+    lattice.require_fit(x, "x")
+    states = pool(as_ensembles(x))
+    fields = lattice.fields(states[states.isfinite().all(1)]).transpose(0, 1)
+    offsets = fields - fields.flatten(1).mean(1).view(-1, *[1] * (fields.ndim - 1))
+    axes = list(range(2, fields.ndim))
+    power = torch.fft.fftn(offsets, dim=axes, norm="forward").abs().square().mean(1).flatten(1).T
+    waves = torch.meshgrid(*(torch.fft.fftfreq(size, device=power.device) for size in lattice.shape), indexing="ij")
+    rings = (torch.stack(waves).norm(dim=0).flatten() * min(lattice.shape)).round().long()
+    summed = power.new_zeros(int(rings.max()) + 1, lattice.channels).index_put((rings,), power, accumulate=True)
+    return torch.arange(len(summed), device=power.device).to(power) / min(lattice.shape), summed
 
 
 def segment_length(snapshots: int) -> int:

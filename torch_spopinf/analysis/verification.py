@@ -11,7 +11,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count
 from torch_spopinf.analysis import baselines
 from torch_spopinf.analysis.climate import STATES, require_variation, snapshots
-from torch_spopinf.analysis.hindcasts import Hindcasts
+from torch_spopinf.analysis.hindcasts import Hindcasts, starts_for
 from torch_spopinf.analysis.scores import FEW_MEMBERS
 from torch_spopinf.analysis.skill import Skill
 from torch_spopinf.data.record import Record
@@ -19,6 +19,7 @@ from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.transitions import Transitions
 from torch_spopinf.errors import DataError, SPOpInfError, option, warn
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
+from torch_spopinf.estimation.memory.sites import rival_neighbourhood
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.calls.matching import SAME_UNIT, UNSTATED, has_own_times
 from torch_spopinf.nn.models.model import Model, record_for, warn_of_new_inputs
@@ -112,7 +113,7 @@ def verify(
             either, it is at its own times, or else at the model's step.
         u: Its inputs, and `t0` the time of its first row, as in a fit. Every forecast is given the true inputs.
         leads: In steps. Default: a few, up to where the record has forgotten its start.
-        starts: The most forecasts to make.
+        starts: The most forecasts to make. A large lattice takes fewer.
         training: What the model was fitted to, at the same step. The baselines come from it, or else from `x`.
             The VAR is forced by the model's inputs and season, so this takes `training_u` and `training_t0`.
         history: The fewest snapshots before the first start. Models that are given the longest `history_length` among
@@ -129,9 +130,9 @@ def verify(
     if training is not None and model.inputs and training_u is None and not isinstance(training, Record):
         raise SPOpInfError("The baselines need the inputs of the training record too. Pass training_u=...")
     past = record if training is None else _training(model, training, record.dt, training_u, training_t0, missing)
-    rival = fit_autoregression(past, model.signals)
+    rival = fit_autoregression(past, model.signals, rival_neighbourhood(model.lattice))
     history = max(as_count(history, "history"), model.history_length, len(rival.weights))
-    trial = Hindcasts.of(record, None if leads is None else _checked_leads(leads), starts, history)
+    trial = Hindcasts.of(record, None if leads is None else _checked_leads(leads), starts_for(model, starts), history)
     size = 8 * trial.cases.outcomes.numel() * members * (min(members, FEW_MEMBERS) / record.dim + ENSEMBLE_COPIES)
     require_memory(size, "This verification", f"Use fewer {option('starts')} or {option('members')}.", record.device)
 
@@ -150,8 +151,8 @@ def verify(
         )
     if skill.diverged.any():
         warn(
-            f"{skill.diverged.max():.1%} of the members diverged, and count against the model. Try "
-            f"{option('bounded', True)}."
+            f"{skill.diverged.max():.1%} of the members diverged, and count against the model. For a dense "
+            f"quadratic layer, try {option('bounded', True)}."
         )
     return Verification(
         **{item.name: getattr(skill, item.name) for item in fields(Skill)},

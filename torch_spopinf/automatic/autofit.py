@@ -9,7 +9,7 @@ import torch
 from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.analysis.climate import require_variation
-from torch_spopinf.automatic import neural, notes
+from torch_spopinf.automatic import lattices, neural, notes
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
@@ -17,6 +17,8 @@ from torch_spopinf.errors import DataError, SPOpInfError, option, quietly, warn,
 from torch_spopinf.estimation.problem import require_room_for_fit
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.calls.features import checked_names, library_of
+from torch_spopinf.nn.models.moving import require_lattice
+from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.structure.terms import Terms
 from torch_spopinf.tuning.placement import fastest_device
@@ -45,6 +47,7 @@ def autofit(
     closure: str | None = None,
     features: Any = None,
     feature_names: Sequence[str] | None = None,
+    lattice: Lattice | None = None,
 ) -> Any:
     """Return the simplest model that forecasts held-out parts of the record best and keeps its climate, or warn.
 
@@ -58,8 +61,13 @@ def autofit(
             ``"neural"`` for the same with a network, if that forecasts better and the climate holds. Its training logs
             go to ``lightning_logs/``.
         features: The model has them only if they improve its forecasts.
+        lattice: For a `StencilLayer` on it. Its reach is chosen too, and it conserves mass if the record does.
     """
-    record = as_record(x, dt, t, missing=missing, u=u, t0=None if period is None else t0)
+    if lattice is not None:
+        _check_lattice(lattice, x, inputs=u, period=period, features=features)
+    record = as_record(
+        x, dt, t, missing=missing, dim=lattice.dim if lattice else None, u=u, t0=None if period is None else t0
+    )
     signals, home = _signals(record, bilinear, period, harmonics), record.device
     if record.count() < FEWEST:
         plain = wording("layer.fit", "fit without --auto and --closure")
@@ -77,12 +85,17 @@ def autofit(
     form = {"constraint": constraint, "constant": constant, "known_drift": known_drift}
     form["noise"] = noise if noise and closure is None else "diagonal"
     names = checked_names(features, feature_names, record.dim, home)
-    form |= {"features": features, "feature_names": names}
     library = library_of(features, names, record.dim)
     with quietly(), progress("Trying models", unit="model") as bar:
         record = record.to(fastest_device(record, known_drift, features))
-        require_room_for_fit(Terms(record.dim, has_constant=False), record.device)  # the least of any candidate
-        task = task_of(record, signals, closure is not None, library.size if library else 0)
+        if lattice is None:
+            require_room_for_fit(Terms(record.dim, has_constant=False), record.device)  # the least of any candidate
+        task = task_of(record, signals, closure is not None, library.size if library else 0, lattice=lattice)
+        if lattice is None:
+            form |= {"features": features, "feature_names": names}
+        else:
+            form["conserve_mass"] = lattices.conserves_mass(record, lattice)
+            task = task._replace(reaches=lattices.reaches(record, lattice), chooses_noise=noise is None)
         trials = Trials(record, task, form, standardize, as_count(seed, "seed", least=0), bar.update)
         chosen, accounts = best_model(trials), list[str]()
         if closure == "neural":
@@ -93,6 +106,15 @@ def autofit(
         model.notes += f"\nWarning: {caveat}"
         warn(caveat)
     return model.to(home)
+
+
+def _check_lattice(lattice: Lattice, x: Any, **unsuited: Any) -> None:
+    require_lattice(lattice)
+    lattice.require_fit(x, "x")
+    for name in (name for name, value in unsuited.items() if value is not None):
+        raise SPOpInfError(
+            f"A stencil is quadratic and has no inputs or season. Leave out {option('lattice')}, or the {name}."
+        )
 
 
 def _signals(record: Record, bilinear: bool, period: float | None, harmonics: int | None) -> Signals:

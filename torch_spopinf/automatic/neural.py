@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_spopinf.analysis.climate import Climate
-from torch_spopinf.analysis.hindcasts import Hindcasts
+from torch_spopinf.analysis.hindcasts import Hindcasts, starts_for
 from torch_spopinf.analysis.judge import LONE_STARTS, WORTHWHILE, Score, Verdict
 from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.memory.regression import WIDEST
 from torch_spopinf.nn.calls.builtin import copied
+from torch_spopinf.nn.models.lattice_memory import takes_a_ring
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.networks.memory import MemoryMLP, MemoryRing
 from torch_spopinf.structure.features import RESIDUALS
@@ -27,7 +28,9 @@ ALIKE = 0.15  # the relative change of the moments under a shift of the sites, u
 
 def with_network(trials: Trials, linear: Finalist) -> tuple[Finalist, list[str]]:
     """Try each network that suits the record, until one is kept. Return the model, and an account of each in words."""
-    kinds, accounts = [MemoryRing, MemoryMLP] if _is_a_ring(trials.climate) else [MemoryMLP], []
+    kinds, accounts = _kinds(trials), list[str]()
+    if not kinds:
+        return linear, ["No network was trained: a memory has one only on a periodic ring of one channel."]
     for start, kind in product([*_with_short_past(trials, linear), linear], kinds):
         try:
             kept, account = _attempt(trials, linear, start, kind)
@@ -37,6 +40,12 @@ def with_network(trials: Trials, linear: Finalist) -> tuple[Finalist, list[str]]
         if kept is not None:
             return kept, accounts
     return linear, accounts
+
+
+def _kinds(trials: Trials) -> list[type[nn.Module]]:
+    if trials.task.lattice is not None:
+        return [MemoryRing] if takes_a_ring(trials.task.lattice) else []
+    return [MemoryRing, MemoryMLP] if _is_a_ring(trials.climate) else [MemoryMLP]
 
 
 def _with_short_past(trials: Trials, linear: Finalist) -> list[Finalist]:
@@ -67,7 +76,7 @@ def _attempt(trials: Trials, linear: Finalist, start: Finalist, kind: type[nn.Mo
         model.network = kind(model.dim, inputs=model.inputs, period=model.period, device=record.device)
     held_out = train_network(model, record, trials.seed)
     hindcasts = Hindcasts.of(
-        held_out, trials.leads, LONE_STARTS, max(model.history_length, linear.model.history_length)
+        held_out, trials.leads, starts_for(model, LONE_STARTS), max(model.history_length, linear.model.history_length)
     )
 
     def score(model: Model) -> Score:

@@ -23,7 +23,8 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
     lines = [
         f"autofit chose: {', '.join([chosen.candidate.describe(task.dim, task.signals), *chosen.remedies])}.",
         "It weighs held-out forecasts and the long run, and takes the simpler of two within a standard error.",
-        *(["The features were left out: they bring no clear gain."] * (task.features > chosen.candidate.base.features)),
+        *([_without_features(trials, chosen)] if task.features > chosen.candidate.base.features else []),
+        *_mass(trials),
         *accounts,
         f"On held-out stretches its energy score is {_over_rival(trials, chosen):.3g} of that of {name}, at leads of "
         f"{', '.join(map(str, trials.leads))} steps.",
@@ -79,6 +80,20 @@ def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
         )
 
 
+def _mass(trials: Trials) -> list[str]:
+    if trials.task.lattice is None:
+        return []
+    conserved = trials.fitter.whole.form["conserve_mass"]
+    return ["The record conserves mass, and so does the model." if conserved else "The model does not conserve mass."]
+
+
+def _without_features(trials: Trials, chosen: Finalist) -> str:
+    featured = (verdict for candidate, verdict in trials.verdicts.items() if candidate.base.features)
+    if any(verdict.beats(trials.attempt(chosen.candidate)) for verdict in featured):
+        return "The features were left out: they forecast better, but their long run is too far from the record's."
+    return "The features were left out: they bring no clear gain."
+
+
 def _doubts_of_the_constraint(trials: Trials) -> Iterator[str]:
     if trials.fitter.whole.form["constraint"] is None:
         return
@@ -87,10 +102,13 @@ def _doubts_of_the_constraint(trials: Trials) -> Iterator[str]:
         starts(trials.task)[1].with_base(constrained=False),
     )
     if (ratio := math.exp(best - trials.attempt(free).loss)) > CONSTRAINT_COSTS:
+        screen = (
+            "" if trials.task.lattice else f"{wording('screen_constraints', '--screen')} to find the rows at fault, "
+        )
         yield (
             "The data do not seem to preserve this energy: with the constraint, the held-out forecast error is "
-            f"{ratio:.2g} times that without it. Use {wording('screen_constraints', '--screen')} to find the rows at "
-            f"fault, {option('standardize', True)} for states in different units, or {option('constraint', None)}."
+            f"{ratio:.2g} times that without it. Use {screen}"
+            f"{option('standardize', True)} for states in different units, or {option('constraint', None)}."
         )
 
 

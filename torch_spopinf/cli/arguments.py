@@ -74,6 +74,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--area-weights", action="store_true", help="weigh a latitude-longitude field by the areas of its cells")
     _add_model(parser)
+    _add_stencil(parser)
     _add_estimator(parser)
 
 
@@ -142,10 +143,26 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--closure", choices=["memory", "neural"], help="add a memory of the past, or a network too; implies --auto")
 
 
+def _add_stencil(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("grids").add_argument
+    add("--lattice", type=_shape, metavar="N|NYxNX", help="fit one stencil to all the sites of fields of this size")
+    add("--ends", type=_ends, metavar="E", help="periodic (the default) or zero; or one an axis, with a comma")
+    add("--reach", type=_whole, metavar="R", help="the sites that it sees on each side (default: 2)")
+    add("--conserve-mass", action="store_true", help="keep each channel's sum over the sites")
+
+
+def _add_new_size(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--lattice", type=_shape, metavar="N|NYxNX", help="move a stencil to this size first")
+
+
 def _add_estimator(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("estimator").add_argument
     add("--auto", action="store_true", help="choose the options below by simulation; recommended for real data")
-    add("--scheme", choices=["euler", "midpoint", "flow"], help="euler is the default; flow suits coarse sampling")
+    add(
+        "--scheme",
+        choices=["euler", "midpoint", "flow"],
+        help="default: euler, or for a stencil midpoint; flow suits coarse sampling",
+    )
     add("--ridge", type=_not_negative, help="penalty on the coefficients, in the data's units")
     add("--shrinkage", type=_not_negative, metavar="X", help="penalty on the quadratic terms, worth X transitions")
     add("--input-shrinkage", type=_not_negative, metavar="X", help="the same on the terms of the inputs")
@@ -176,6 +193,7 @@ def _add_forecast(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
     _add_future(parser, "one row for each step after the record's last")
     _add_fields(parser)
+    _add_new_size(parser)
     _add_reading(parser, _MODELS_STEP)
 
 
@@ -191,6 +209,7 @@ def _add_verify(parser: argparse.ArgumentParser) -> None:
     add("--members", type=_count, default=16, metavar="K", help="the size of each ensemble (default: %(default)s)")
     add("--starts", type=_count, default=200, metavar="N", help="the most forecasts to make (default: %(default)s)")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
+    _add_new_size(parser)
     _add_reading(parser, _MODELS_STEP)
 
 
@@ -208,6 +227,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--t0", type=_finite, metavar="T", help="for a season: the time of the start (default: the record's last)")
     _add_future(parser, "one row for each step, from the start on")
     _add_fields(parser)
+    _add_new_size(parser)
 
 
 def _add_future(parser: argparse.ArgumentParser, rows: str) -> None:
@@ -236,6 +256,7 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
     add("--dt", type=_positive, help="the length of the step (default: that of the fitted record)")
     add("--substeps", type=_count, metavar="N", help="parts a step (default: enough to resolve the model)")
     add("--method", choices=["rk4", "euler"], default="rk4", help="the integrator (default: rk4)")
+    _add_new_size(parser)
 
 
 def _checked(convert: Callable[[str], Any], valid: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:
@@ -269,6 +290,12 @@ _counts = _checked(
     lambda text: sorted(set(map(int, text.split(",")))), lambda n: n[0] > 0, "a list of steps above zero, such as 1,3,6"
 )
 _triple = _checked(lambda text: tuple(map(int, text.split(","))), lambda t: len(t) == 3, "three indices such as 1,3,5")
+_shape = _checked(
+    lambda text: tuple(map(int, text.lower().split("x"))),
+    lambda n: len(n) < 3 and min(n) > 1,
+    "a size such as 64 or 32x48",
+)
+_ends = _checked(lambda text: text.split(","), lambda ends: {*ends} <= {"periodic", "zero"}, "periodic or zero")
 _rank = _checked(
     lambda text: int(text) if text.isdecimal() else float(text),
     lambda rank: rank > 0 and (isinstance(rank, int) or rank < 1),

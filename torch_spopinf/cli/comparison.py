@@ -14,10 +14,11 @@ from torch_spopinf.analysis.misfits import Misfits
 from torch_spopinf.cli.inputs import Trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.data.settling import keeps_drifting, settled_start
-from torch_spopinf.nn.models.model import Model, at_model_step
-from torch_spopinf.structure.equations import state_names
+from torch_spopinf.nn.models.model import Model, at_model_step, equation_names
+from torch_spopinf.structure.lattice import as_site_rows
 
 _MOST_VALUES = 1_000_000  # of the record that are drawn
+_FEWEST_TIMES = 300  # however large a field is
 _BURSTY = 1.5  # missing skewness; an exponential distribution has 2
 _MOST_NAMED = 3  # states in one sentence
 
@@ -46,6 +47,10 @@ class Comparison:
         """The members that stayed finite, less the start in which they remember the data."""
         return self.run.paths[self.run.spin_up :, ~self.diverged]
 
+    def pooled(self, states: Tensor) -> Tensor:
+        """Return states with a column for each of the `names`: on a lattice, every site is a row."""
+        return states if self.model.lattice is None else as_site_rows(states, len(self.names))
+
     @property
     def energy_ratio(self) -> float:
         return self.run.errors.energy_ratio
@@ -61,7 +66,9 @@ class Comparison:
     @cached_property
     def misfits(self) -> Misfits | None:
         """State by state; None if no member stayed finite."""
-        return None if self.diverged.all() else Misfits.of(self.settled_run, self.climate.states)
+        return (
+            None if self.diverged.all() else Misfits.of(self.pooled(self.settled_run), self.pooled(self.climate.states))
+        )
 
     @property
     def astray(self) -> list[int]:
@@ -104,7 +111,7 @@ def compare(model: Model, trajectories: Trajectories, seed: int) -> Comparison:
     climate = Climate.of(at_model_step(model, record), model)
     dt = float(model.dt or 1.0)
     run = long_run(model, climate, seed)
-    names = state_names(model.names, model.dim)
+    names = equation_names(model)
     drifts, unit = keeps_drifting(record, climate.metric), trajectories.time_unit
     return Comparison(names, dt, *_longest(trajectories, dt), climate, run, model, seed, unit, drifts)
 
@@ -112,7 +119,7 @@ def compare(model: Model, trajectories: Trajectories, seed: int) -> Comparison:
 def _longest(trajectories: Trajectories, dt: float) -> tuple[Tensor, int]:
     """Return the end of the longest trajectory at even steps, and the length of the transient in it."""
     longest = max(range(len(trajectories.states)), key=lambda index: len(trajectories.states[index]))
-    states, most = trajectories.states[longest], _MOST_VALUES // trajectories.dim
+    states, most = trajectories.states[longest], max(_MOST_VALUES // trajectories.dim, _FEWEST_TIMES)
     transient = max(0, settled_start(states) - max(0, len(states) - most))
     record = states[-most:].reshape(min(most, len(states)), -1, trajectories.dim)[:, 0].double()
     if trajectories.times is None:
@@ -122,8 +129,8 @@ def _longest(trajectories: Trajectories, dt: float) -> tuple[Tensor, int]:
 
 def describe_comparison(outcome: Outcome, comparison: Comparison, advise: bool) -> None:
     """Add the table of statistics and the verdict."""
-    data = moments(comparison.climate.states)._asdict()
-    model = None if comparison.diverged.all() else moments(comparison.settled_run)._asdict()
+    data = moments(comparison.pooled(comparison.climate.states))._asdict()
+    model = None if comparison.diverged.all() else moments(comparison.pooled(comparison.settled_run))._asdict()
     runs, steps = len(comparison.diverged), round((len(comparison.run.paths) - 1) * comparison.run.dt / comparison.dt)
     if model is not None:
         opening = comparison.transient * comparison.dt

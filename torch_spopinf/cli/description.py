@@ -6,27 +6,30 @@ from typing import Any
 
 import torch
 
+from torch_spopinf.cli.lattices import moved
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.models import coefficients
-from torch_spopinf.nn.models.layer import SPOpInfLayer, layer_of
-from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.layer import SPOpInfLayer
+from torch_spopinf.nn.models.model import Model, equation_names
+from torch_spopinf.nn.models.projected import layer_of
 from torch_spopinf.nn.models.result import AnyStandardErrors
 from torch_spopinf.nn.saving import load, load_to_show
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.equations import state_names
 from torch_spopinf.structure.monomials import Operators
+from torch_spopinf.structure.stencil import Stencil
 from torch_spopinf.structure.terms import DrivenOperators
 
 _MOST_PRINTED_TERMS = 200
 
 
-def load_model(path: Path, to_run: bool = True) -> Model:
-    """Load a model. One that is to run must need none of a user's code."""
+def load_model(path: Path, to_run: bool = True, lattice: tuple[int, ...] | None = None) -> Model:
+    """Load a model, and move it to any other size of `lattice`. One that is to run must need none of a user's code."""
     model = load(path) if to_run else load_to_show(path)
     if not isinstance(model, Model):
         raise ModelFileError(f"{path} holds a {type(model).__name__}. Open it in Python with torch_spopinf.load.")
-    return model.requires_grad_(False).eval()
+    return moved(model, lattice).requires_grad_(False).eval()
 
 
 @torch.no_grad()
@@ -41,10 +44,15 @@ def describe_model(outcome: Outcome, model: Model, all_equations: bool = False) 
 def _describe_layer(outcome: Outcome, model: Model, all_equations: bool) -> None:
     """Add the layer's kind, its equations or their summary, and its noise."""
     layer = layer_of(model)
-    names, basis = state_names(layer.names, layer.dim), layer.basis
+    names, basis = equation_names(layer), layer.basis
     operators = Operators(layer.quadratic, layer.linear, layer.constant)
     kind = f"whose quadratic term {_constraint_in_words(layer)}" if layer.quadratic.any() else "with no quadratic term"
     text = f"A model of {counted(len(names), 'state')} {kind}."
+    if layer.lattice is not None:
+        mass = " It conserves mass." * layer.conserve_mass
+        text = f"A stencil of reach {layer.reach} on {layer.lattice.describe()}, {kind}.{mass}"
+        form = {name: getattr(layer, name) for name in ("reach", "conserve_mass", "neighbours", "noise_kernel")}
+        outcome.add("", lattice=vars(layer.lattice), **form)
     if basis is not None:
         text += (
             f" The states are the coefficients of {counted(basis.rank, 'POD mode')}, which hold "
@@ -52,13 +60,13 @@ def _describe_layer(outcome: Outcome, model: Model, all_equations: bool) -> None
         )
     outcome.add(
         prose(text),
-        dim=len(names),
+        dim=layer.dim,
         names=names,
         constraint=repr(layer.constraint) if layer.constraint else None,
         constraint_residual=float(layer.constraint_residual()),
         basis=basis and {"field_shape": basis.field_shape, "energy_fraction": basis.energy_fraction},
         sigma=layer.sigma,
-        noise_covariance=layer.noise_covariance,
+        noise_covariance=None if layer.lattice else layer.noise_covariance,
         **operators._asdict(),
     )
     driven = [*_describe_signals(outcome, layer), *_describe_features(outcome, layer)]
@@ -66,7 +74,8 @@ def _describe_layer(outcome: Outcome, model: Model, all_equations: bool) -> None
     if all_equations or terms <= _MOST_PRINTED_TERMS:
         outcome.add(model.equations())
     else:
-        columns = (layer.constant, layer.linear.diagonal(), layer.linear.norm(dim=1), layer.quadratic.norm(dim=(1, 2)))
+        own = layer.linear[:, layer.linear.shape[1] // len(names) // 2 :: layer.linear.shape[1] // len(names)]
+        columns = (layer.constant, own.diagonal(), layer.linear.norm(dim=1), layer.quadratic.norm(dim=(1, 2)))
         rows = list(zip(names, *(column.tolist() for column in (*columns, layer.sigma)), strict=True))
         outcome.add(
             f"The equations have {terms:,} terms, which `spopinf show MODEL --equations` prints. In summary:\n"
@@ -98,17 +107,17 @@ def _describe_features(outcome: Outcome, layer: SPOpInfLayer) -> list[torch.Tens
     if (library := coefficients.terms(layer).library) is None:
         return []
     labels = library.labels(state_names(layer.names, layer.dim), [])
-    text = f"It has {counted(library.size, 'further term')} in each equation, beside the quadratic ones."
+    text = f"Each equation also has {counted(library.size, 'further term')}."
     outcome.add(text, feature_names=labels, feature_operator=layer.feature_operator)
     return [layer.feature_operator]
 
 
 @torch.no_grad()
-def describe_standard_errors(outcome: Outcome, layer: SPOpInfLayer, stderr: AnyStandardErrors) -> None:
+def describe_standard_errors(outcome: Outcome, layer: Any, stderr: AnyStandardErrors) -> None:
     """Add every coefficient that is not fixed at zero, with its standard error."""
-    names = state_names(layer.names, layer.dim)
-    terms = coefficients.terms(layer).whole
-    labels = [*(label or "1" for label in terms.labels(names, layer.input_names)), "noise"]
+    names, terms = equation_names(layer), coefficients.terms(layer).whole
+    seen = terms.neighbourhood.labels(names) if isinstance(terms, Stencil) else names
+    labels = [*(label or "1" for label in terms.labels(seen, layer.input_names)), "noise"]
 
     def columns(source: Any) -> list[list[float]]:
         driven = DrivenOperators(*attrgetter(*DrivenOperators._fields)(source)) if layer.signals else None
@@ -132,7 +141,8 @@ def describe_standard_errors(outcome: Outcome, layer: SPOpInfLayer, stderr: AnyS
 
 def describe_certificate(outcome: Outcome, model: Model) -> None:
     """Add whether the model is sure to stay bounded. A layer's certificate does not cover what is added to it."""
-    if model.describe_additions()[0] or (layer_of(model).features is not None and not model.boundedness().bounded):
+    quadratic = layer_of(model).features is None and model.lattice is None
+    if model.describe_additions()[0] or not (quadratic or model.boundedness().bounded):
         bounded, reason = model.boundedness()
         text = "" if reason in model.notes else prose(reason)  # autofit's notes have said it already
         outcome.add(text, certificate=None, boundedness={"bounded": bounded, "reason": reason})

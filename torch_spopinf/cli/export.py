@@ -13,7 +13,7 @@ from torch_spopinf.nn.models.pilot import default_start, resolving_substeps
 def run(arguments: Namespace) -> Outcome:
     out, outcome = arguments.out, Outcome()
     check_output(out, [arguments.model], SUFFIXES)
-    model = load_model(arguments.model)
+    model = load_model(arguments.model, lattice=arguments.lattice)
     if out.suffix.lower() != ".onnx":
         files = export(model, out, dt=arguments.dt, substeps=arguments.substeps, method=arguments.method)
         outcome.add(f"Wrote the operators of {counted(model.dim, 'state')} to {out}.", out=out, files=files)

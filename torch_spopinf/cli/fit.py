@@ -11,6 +11,7 @@ from torch_spopinf.automatic.autofit import autofit
 from torch_spopinf.cli.comparison import compare, describe_comparison
 from torch_spopinf.cli.description import describe_certificate, describe_model, describe_standard_errors
 from torch_spopinf.cli.inputs import Trajectories, read_trajectories
+from torch_spopinf.cli.lattices import check_flags
 from torch_spopinf.cli.outcome import Outcome, counted, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.record import Record
@@ -18,16 +19,27 @@ from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.stencil import StencilLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.library import Monomials
 from torch_spopinf.tuning.screening import screen_constraints
 
 _PASSED_IF_GIVEN = ("ridge", "shrinkage", "input_shrinkage", "seasonal_shrinkage", "max_iter", "solver")
-_CHOSEN_BY_AUTO = ("scheme", *_PASSED_IF_GIVEN, "bounded", "sparse", "observation_noise", "stderr")
+_CHOSEN_BY_AUTO = (
+    "scheme",
+    *_PASSED_IF_GIVEN,
+    "bounded",
+    "sparse",
+    "observation_noise",
+    "stderr",
+    "reach",
+    "conserve_mass",
+)
 
 
 def run(arguments: Namespace) -> Outcome:
     arguments.auto = arguments.auto or arguments.closure is not None or (arguments.cubic and not _told(arguments))
+    check_flags(arguments)
     _check_combination(arguments)
     check_outputs(arguments, arguments.files)
     data, outcome = read_trajectories(arguments), Outcome()
@@ -43,11 +55,11 @@ def run(arguments: Namespace) -> Outcome:
     model: Model
     if arguments.auto:
         form |= {"closure": arguments.closure} if arguments.closure else {}
-        model = autofit(record, noise=arguments.noise, seed=arguments.seed, standardize=standardize, **form)
+        model = autofit(
+            record, lattice=data.lattice, noise=arguments.noise, seed=arguments.seed, standardize=standardize, **form
+        )
     else:
-        model = layer = SPOpInfLayer(data.dim, noise=arguments.noise or "diagonal", inputs=record.inputs, **form)
-        layer.names = data.names  # for the fit's warnings and summary
-        _check_length(layer, outcome.facts["transitions"], arguments)
+        model = layer = _blank_layer(data, record, arguments, form)
         result = layer.fit(record, standardize=standardize, **_estimator(arguments))
     model.names, model.basis = data.names, data.basis
 
@@ -64,6 +76,18 @@ def run(arguments: Namespace) -> Outcome:
         describe_certificate(outcome, model)
     compare_and_save(outcome, model, data, arguments, advise=not arguments.auto)
     return outcome
+
+
+def _blank_layer(data: Trajectories, record: Record, arguments: Namespace, form: dict[str, Any]) -> Any:
+    noise = arguments.noise or "diagonal"
+    if data.lattice is not None:
+        kept = {name: form[name] for name in ("constraint", "constant")}
+        kept |= {} if arguments.reach is None else {"reach": arguments.reach}
+        return StencilLayer(data.lattice, conserve_mass=arguments.conserve_mass, noise=noise, **kept)
+    layer = SPOpInfLayer(data.dim, noise=noise, inputs=record.inputs, **form)
+    layer.names = data.names  # for the fit's warnings and summary
+    _check_length(layer, record.count(), arguments)
+    return layer
 
 
 def check_outputs(arguments: Namespace, inputs: Sequence[Path]) -> None:
@@ -128,7 +152,7 @@ def _check_length(layer: SPOpInfLayer, transitions: int, arguments: Namespace) -
 def _estimator(arguments: Namespace) -> dict[str, Any]:
     level = arguments.observation_noise or False
     return {
-        "scheme": arguments.scheme or "euler",
+        "scheme": arguments.scheme or ("midpoint" if arguments.lattice else "euler"),
         **{name: getattr(arguments, name) for name in _PASSED_IF_GIVEN if getattr(arguments, name) is not None},
         "bounded": arguments.bounded,
         "sparse": arguments.sparse,

@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> Outcome:
     check_output(arguments.out, inputs, WRITERS)
     if arguments.report:
         check_output(arguments.report, [*inputs, arguments.out], FIGURE_SUFFIXES)
-    model = load_model(arguments.model)
+    model = load_model(arguments.model, lattice=arguments.lattice)
     basis = output_basis(model, arguments)
     size = 8.0 * (arguments.steps + 1) * arguments.members * model.dim
     require_memory(size, "This forecast", "Lower --steps or --members.")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf.cli.driving import clock_for, model_times, period_of, read_inputs, without_inputs
+from torch_spopinf.cli.lattices import lattice_of
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.alignment import aligned
@@ -27,6 +28,7 @@ from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.times import ends_summer_time
 from torch_spopinf.errors import DataError, warn
+from torch_spopinf.structure.lattice import Lattice
 
 MOST_STATES = 200
 _ROWS = 4096  # looked at together
@@ -55,6 +57,7 @@ class Trajectories:
     period: float | None = None
     t0: list[float] | float = 0.0  # where there are no `times`
     clock: Clock | None = None
+    lattice: Lattice | None = None
 
     @property
     def dim(self) -> int:
@@ -89,14 +92,16 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
             (path, without_inputs(series, own, reader_options(arguments), path)) for (path, series), own in pairs
         ]
     records = [_after_start_up(series, arguments.discard, path) for path, series in sources]
-    if arguments.rank is not None:
+    fields = arguments.rank is not None or arguments.lattice is not None
+    if fields:
         records = [
             _like_the_first(series, records[0], path) for (path, _), series in zip(sources, records, strict=True)
         ]
+    lattice = arguments.lattice and lattice_of(records[0], arguments, str(sources[0][0]))
     snapshots = sum(record.states.shape[:-1].numel() for record in records)
     for (path, _), series in zip(sources, records, strict=True):
-        _check_alike(series, records[0], f"{path} and {sources[0][0]}", arguments.rank is not None)
-        if arguments.rank is None:
+        _check_alike(series, records[0], f"{path} and {sources[0][0]}", fields)
+        if not fields:
             _check_shape(series, snapshots, str(path))
         _check_timing(series, arguments, str(path))
         _warn_of_start_up(series, arguments.discard, path)
@@ -110,6 +115,8 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
         data = _in_season(data, [series for _, series in sources], arguments)
     if arguments.rank is not None:
         return _reduce(data, arguments, records[0], records[-1])
+    if lattice is not None:
+        return replace(data, states=[states.flatten(1) for states in data.states], names=None, lattice=lattice)
     _check_columns(data)
     _warn_of_constants(data)
     return data
@@ -216,7 +223,8 @@ def _check_shape(series: Series, snapshots: int, file: str) -> None:
     if len(shape) > 3 or shape[-1] > min(MOST_STATES, max(snapshots, min(20, 2 * snapshots + 2))):
         raise DataError(
             f"{file} has shape {shape}, which would be {shape[0]:,} snapshots of {series.states[0].numel():,} states. "
-            "If time runs along the last axis, add --transpose. If these are fields, reduce them with --rank R."
+            "If time runs along the last axis, add --transpose. If these are fields, reduce them with --rank R, or "
+            "give their --lattice."
         )
     if len(shape) == 3:
         warn(f"{file} was read as {shape[1]} trajectories of {shape[2]} states. If it holds fields, add --rank R.")

@@ -1,5 +1,6 @@
 """Reading a data file as the states of a model that exists already."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from torch_spopinf.data.readers.members import stack_members
 from torch_spopinf.data.readers.selection import select
 from torch_spopinf.errors import DataError, quietly
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.structure.lattice import Lattice
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
@@ -50,11 +52,25 @@ def _inputs(model: Model, path: Path, options: dict[str, Any], chosen: str | Non
 def _as_states(model: Model, series: Series, path: Path) -> Series:
     if model.basis is not None and _holds_fields(series, model.basis, model.dim):
         return replace(series, states=model.basis.encode(series), names=None)
+    if model.lattice is not None:
+        return _as_fields(series, model.lattice, path)
     own = labelled(series).in_order(model.names, source=str(path))
     series = replace(series, states=own.values, names=own.names)
     if series.states.ndim > 3 or series.states.shape[-1] != model.dim:
         raise _wrong_shape(model, series, path)
     return series
+
+
+def _as_fields(series: Series, lattice: Lattice, path: Path) -> Series:
+    snapshot = tuple(series.states.shape[1:])
+    if math.prod(snapshot) != lattice.dim or not (
+        snapshot[-len(lattice.shape) :] == lattice.shape or snapshot[-1] % lattice.sites == 0
+    ):
+        remedy = "Add --transpose" if len(series.states) == lattice.dim else "To move it to that size, give --lattice"
+        raise DataError(
+            f"A snapshot of {path} has shape {snapshot}, but the model is for {lattice.describe()}. {remedy}."
+        )
+    return replace(series, states=series.states.flatten(1), names=None)
 
 
 def _holds_fields(series: Series, basis: POD, dim: int) -> bool:

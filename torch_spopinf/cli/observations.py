@@ -21,8 +21,8 @@ from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.regular import SKIPPED, at_one_step
 from torch_spopinf.errors import DataError, warn
 from torch_spopinf.nn.calls.matching import UNSTATED, own_times, start_time
-from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 

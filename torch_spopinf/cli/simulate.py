@@ -22,7 +22,7 @@ from torch_spopinf.structure.signals import Drive
 
 def run(arguments: Namespace) -> Outcome:
     check_output(arguments.out, [path for path in (arguments.model, arguments.future_inputs) if path], WRITERS)
-    model = load_model(arguments.model)
+    model = load_model(arguments.model, lattice=arguments.lattice)
     if (dt := arguments.dt or model.dt) is None:
         raise SPOpInfError(f"{arguments.model} was not fitted to a record, so it has no time step. Give --dt.")
     basis = output_basis(model, arguments)

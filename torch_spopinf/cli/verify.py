@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> Outcome:
     if arguments.report:
         inputs = [path for path in (arguments.model, arguments.file, arguments.training) if path]
         check_output(arguments.report, inputs, FIGURE_SUFFIXES)
-    model = load_model(arguments.model)
+    model = load_model(arguments.model, lattice=arguments.lattice)
     data = read_observations(model, arguments.file, arguments)
     scores = verify(
         model,

@@ -6,6 +6,7 @@ import torch
 
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.record import Record
+from torch_spopinf.structure.lattice import at_every_site
 
 BLOCKS = 40
 LATEST = 28  # a transient may take up to 70% of the record
@@ -36,7 +37,8 @@ def keeps_drifting(record: Record, metric: torch.Tensor) -> bool:
 
     Inputs may account for that, so a record with any does not count.
     """
-    return not record.inputs and all(_drifts(run.states, metric.square().sum(1)) for run in record.runs)
+    weights = at_every_site(metric.square().sum(1), record.dim)
+    return not record.inputs and all(_drifts(run.states, weights) for run in record.runs)
 
 
 def _drifts(states: torch.Tensor, weights: torch.Tensor) -> bool:

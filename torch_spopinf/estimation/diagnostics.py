@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_spopinf.estimation.freedom import absorbed_share
 from torch_spopinf.estimation.likelihoods.alternation import FLOOR, Objective
+from torch_spopinf.structure.lattice import as_site_rows
 
 SAMPLE = 2048
 
@@ -34,12 +35,15 @@ class Diagnostics:
 
     @classmethod
     def of(cls, objective: Objective) -> Self:
-        record, frame = objective.problem.record, objective.problem.frame
-        chunk = (record.sample(SAMPLE, 3) if 2 * record.count(3) >= record.count() else None) or record.sample(SAMPLE)
-        assert chunk is not None
-        states, steps, _ = chunk
-        first, *second = map(objective.innovations, objective.problem.steps(chunk))
-        drift = (states[1] - states[0]) / (frame.scale * steps[0, :, None]) - first / steps[0, :, None].sqrt()
+        problem, record, frame = objective.problem, objective.problem.record, objective.problem.frame
+        triples = record.sample(max(SAMPLE // problem.sites, 1), 3) if 2 * record.count(3) >= record.count() else None
+        chunk = triples or problem.sample(SAMPLE)
+        states, steps = (
+            [as_site_rows(part, problem.dim) for part in chunk.states],
+            problem.row_steps(chunk.dt[0])[:, None],
+        )
+        first, *second = map(objective.innovations, problem.steps(chunk))
+        drift = (states[1] - states[0]) / (frame.scale * steps) - first / steps.sqrt()
         step_effects = _step_effects(objective, frame.states(states[0]), drift, record.dt)
         noisy = objective.noise().diagonal() > 100 * FLOOR * objective.power
         first = _standardized(first) * noisy

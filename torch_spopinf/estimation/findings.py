@@ -9,6 +9,7 @@ from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.estimation.solvers.normal import SINGULAR
 
 REDUNDANT = "The terms of"  # how the warning of unidentified signals begins
+SMOOTH_FIRST = "Smooth the record in time, or thin it"  # on a lattice, which has no instruments
 FALSE_DAMPING = 0.15
 SCALES_WORTH_A_NOTE, SCALES_WORTH_A_WARNING = 10.0, 1e4
 
@@ -61,9 +62,10 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
     yield from _false_damping(estimate)
     if not options.noisy_observations and diagnostics.suggests_observation_noise:
         assert diagnostics.autocorrelation is not None
+        remedy = f"Pass {option('observation_noise', True)}" if estimate.kernel is None else SMOOTH_FIRST
         yield (
             f"Successive residuals are anticorrelated ({diagnostics.autocorrelation.min():.2f}), the mark of "
-            f"observation noise, which inflates sigma and the damping. Pass {option('observation_noise', True)}."
+            f"observation noise, which inflates sigma and the damping. {remedy}."
         )
 
 
@@ -96,7 +98,9 @@ def is_identified(estimate: Estimate) -> bool:
 
 def describe_residuals(estimate: Estimate, names: list[str], correlated: bool) -> Iterator[str]:
     """Yield one line a diagnostic: its worst value, and what would help if that is large."""
-    checks = estimate.diagnostics
+    checks, dense = estimate.diagnostics, estimate.kernel is None
+    varying = f"{wording('try', 'in Python, try')} StateDependentNoise" if dense else "a memory's network can scale it"
+    closure = wording(f"a closure ({'MLPClosure, DissipativeClosure' if dense else 'ConvClosure'})", "--closure neural")
 
     def line(label: str, values: Tensor, flagged: bool, advice: str) -> str:
         worst = int(values.abs().argmax())
@@ -106,20 +110,21 @@ def describe_residuals(estimate: Estimate, names: list[str], correlated: bool) -
         noisy = checks.suggests_observation_noise and not estimate.options.noisy_observations
         otherwise = wording("or calibrate", "--closure memory or --auto")
         advice = f"try {option('scheme', 'flow')} if the sampling is coarse; else more states, {otherwise}"
-        advice = f"try {option('observation_noise', True)}" if noisy else advice
+        if noisy:
+            advice = f"try {option('observation_noise', True)}" if dense else SMOOTH_FIRST.lower()
         yield line("autocorrelation", checks.autocorrelation, noisy or checks.suggests_memory, advice)
-    advice = f"heavy tails: look for outliers, or {wording('try', 'in Python, try')} StateDependentNoise"
+    advice = f"heavy tails: look for outliers, or {varying}"
     yield line("excess kurtosis", checks.excess_kurtosis, checks.heavy_tailed, advice)
     for label, share, advice in (
         (
             "size explained by the state",
             checks.variance_dependence,
-            f"{wording('try', 'in Python, try')} StateDependentNoise",
+            varying,
         ),
         (
             "mean explained by the state",
             checks.mean_dependence,
-            f"try {wording('a closure (MLPClosure, DissipativeClosure)', '--closure neural')}",
+            f"try {closure}",
         ),
     ):
         yield line(label, share, checks.matters(share), advice)

@@ -8,11 +8,12 @@ from torch import Tensor
 from torch_spopinf.data.record import Record
 from torch_spopinf.estimation.diagnostics import Diagnostics
 from torch_spopinf.estimation.freedom import unbiased_noise
+from torch_spopinf.estimation.lattices import LatticeProblem
 from torch_spopinf.estimation.likelihoods.alternation import Convergence
 from torch_spopinf.estimation.likelihoods.choice import maximize
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.estimation.problem import Problem
-from torch_spopinf.estimation.refinements import bounding, sparsity
+from torch_spopinf.estimation.refinements import bounding, neighbours, sparsity
 from torch_spopinf.estimation.refinements.posterior import Posterior
 from torch_spopinf.estimation.refinements.seasons import seasonal_noise
 
@@ -37,15 +38,18 @@ class Estimate:
     likelihood_given_up: float | None  # by a bounded fit
     posterior: Posterior
     diagnostics: Diagnostics
+    kernel: Tensor | None = None  # on a lattice, as in `LatticeProblem`
 
 
 @torch.no_grad()
 def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
     """Fit `model` to `record`."""
-    problem = Problem.build(record, model, options)
+    problem = (Problem if model.stencil is None else LatticeProblem).build(record, model, options)
     if options.bounded:
         bounding.require_conservation(problem)
     objective, convergence = maximize(problem)
+    if model.neighbour_noise:
+        convergence = neighbours.fit_kernel(objective, convergence)
     if options.sparse:
         convergence = sparsity.prune(objective, convergence)
     given_up = None
@@ -70,6 +74,7 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
         noise_held=objective.noise_held,
         log_likelihood=objective.log_likelihood() + season.gain - problem.count * float(frame.scale.log().sum()),
         likelihood_given_up=given_up,
-        posterior=Posterior(frame, objective.system, objective.sigma_error()),
+        posterior=Posterior(frame, objective.system, objective.sigma_error(), neighbours.robust_deviations(objective)),
         diagnostics=Diagnostics.of(objective),
+        kernel=objective.problem.kernel if isinstance(objective.problem, LatticeProblem) else None,
     )

@@ -13,6 +13,7 @@ from torch_spopinf.errors import SPOpInfError, option, wording
 from torch_spopinf.structure.constraints import Constraint
 from torch_spopinf.structure.kinds import Kind
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
+from torch_spopinf.structure.stencil import Stencil
 from torch_spopinf.structure.terms import Terms
 
 SCHEMES = ("euler", "midpoint", "flow")
@@ -36,10 +37,12 @@ class ModelClass:
     known_function: Callable[..., Tensor] | None = None  # of the states and, if there are any, the signals
     signals: Signals = NO_SIGNALS
     library: Kind | None = None
+    stencil: Stencil | None = None  # on a lattice. The support and the constraint are then those of one site.
+    neighbour_noise: bool = False  # whether its noise is correlated between the sites
 
     @cached_property
     def terms(self) -> Terms:
-        return Terms.of(self.support, self.signals, self.library)
+        return self.stencil or Terms.of(self.support, self.signals, self.library)
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Problem:
     options: Options
     frame: Frame
     rows: Rows
-    count: int  # transitions, in all processes
+    count: int  # rows, in all processes: transitions, or on a lattice their sites
     log_dt: float  # the sum of log dt over them
 
     @classmethod
@@ -63,10 +63,8 @@ class Problem:
         )
         energy = energy_weight(model.constraint, dim, record.device).diagonal()
         frame = Frame.around(record, terms, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)
-        totals = torch.stack([record.lowest.new_tensor(record.count()), record.sum_over_steps(torch.log)])
-        record.total(totals)
         rows = constraint_rows(model.constraint, support, frame.scale, terms)
-        return cls(record, model, options, frame, rows, int(totals[0]), float(totals[1]))
+        return cls(record, model, options, frame, rows, *totals(record))
 
     def on_support(self, support: Tensor) -> Self:
         """Return the same problem with the coefficients outside `support` held at zero."""
@@ -74,7 +72,13 @@ class Problem:
 
     @property
     def dim(self) -> int:
-        return self.record.dim
+        """The number of equations."""
+        return len(self.frame.scale)
+
+    @property
+    def sites(self) -> int:
+        """The rows that one transition gives."""
+        return self.record.dim // self.dim
 
     @property
     def terms(self) -> Terms:
@@ -119,6 +123,20 @@ class Problem:
         states, signals = chunk.states, each_step(self.model.signals.over_steps(chunk.drive), len(chunk.dt))
         return [Step(states[n], states[n + 1], dt, signals[n]) for n, dt in enumerate(chunk.dt)]
 
+    def sample(self, rows: int) -> Chunk:
+        """Return transitions from all over the record, with about so many rows."""
+        sample = self.record.sample(max(rows // self.sites, 1))
+        assert sample is not None
+        return sample
+
+    def row_steps(self, dt: Tensor) -> Tensor:
+        """Return the steps of transitions ``(n,)`` for each of their rows. One for all stays so."""
+        return dt if len(dt) == 1 or self.sites == 1 else dt.repeat_interleave(self.sites)
+
+    def coupling(self, variances: Tensor) -> Tensor:
+        """Return how far a unit of each equation's noise moves each of the terms' variables, ``(m, r)``."""
+        return self.frame.varies.to(variances).diag()
+
     def drift(self, coefficients: Tensor, signals: Tensor | None = None) -> Callable[[Tensor], Tensor]:
         """Return the whole drift in the frame, the known part included. The `signals` are in the data's units."""
         polynomial = holding(driven_drift(self.terms, coefficients), self.frame.signals(signals))
@@ -141,8 +159,15 @@ class Problem:
 
     def _known(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         vector, function = self.model.known_vector, self.model.known_function
-        drift = (self.zeros(self.dim) if vector is None else vector.to(states)).expand_as(states)
+        drift = (self.zeros(self.record.dim) if vector is None else vector.to(states)).expand_as(states)
         return drift if function is None else drift + holding(function, signals)(states)
+
+
+def totals(record: Record) -> tuple[int, float]:
+    """Return the number of transitions in all processes, and the sum of ``log dt`` over them."""
+    sums = torch.stack([record.lowest.new_tensor(record.count()), record.sum_over_steps(torch.log)])
+    record.total(sums)
+    return int(sums[0]), float(sums[1])
 
 
 def require_finite(sums: Tensor) -> None:

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch_spopinf.integration import stepper
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.stepper import State
-from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model, input_range_of
-from torch_spopinf.nn.models.protocol import start_at, start_from
+from torch_spopinf.nn.models.projected import find_layer
+from torch_spopinf.nn.models.protocol import start_from
+from torch_spopinf.structure.lattice import at_every_site
 from torch_spopinf.structure.signals import Drive
 
 Tensors = dict[str, Tensor]
@@ -35,7 +36,7 @@ class Step:
         given = self._draws(1)
         drive = _drive(given.get("u"), given.get("t"))
         # After a step, since a network may have no state of its own before its first.
-        self.template = self._stepped(start_at(model, given["state"], drive, self.dt), given["increments"], drive)
+        self.template = self._stepped(model.make_state_at(given["state"], drive, self.dt), given["increments"], drive)
         self.sizes = [0 if part is None else part.numel() for part in self.template[1:]]
 
     def functions(self) -> dict[str, Function]:
@@ -69,7 +70,7 @@ class Step:
 
     def from_state(self, state: Tensor, u: Tensor | None = None, t: Tensor | None = None) -> Tensors:
         """Return the memory with which `simulate` starts."""
-        return {"memory": self._packed(start_at(self.model, state, _drive(u, t), self.dt))}
+        return {"memory": self._packed(self.model.make_state_at(state, _drive(u, t), self.dt))}
 
     def example(self, members: int) -> Tensors:
         return self._draws(members) | (self.from_state(**self.example_state(members)) if sum(self.sizes) else {})
@@ -105,7 +106,9 @@ class Step:
             return torch.randn(shape, generator=generator, dtype=torch.float64)
 
         start = torch.zeros(model.dim) if model.initial_state is None else model.initial_state
-        spread = 0.01 * start.abs() + (0 if layer is None else layer.sigma.detach() * self.dt**0.5)
+        spread = 0.01 * start.abs() + (
+            0 if layer is None else at_every_site(layer.sigma.detach(), model.dim) * self.dt**0.5
+        )
         arguments = {
             "state": start + spread.where(spread > 0, 0.1) * draws(members, model.dim),
             "increments": self.schedule.step**0.5 * draws(self.schedule.substeps, members, model.dim),

@@ -8,8 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_spopinf.integration.lattices import SiteMemory
 from torch_spopinf.integration.memory import Corrector
+from torch_spopinf.structure.lattice import Neighbourhood
 from torch_spopinf.structure.memory import Memory
+from torch_spopinf.structure.monomials import Operators
 
 
 class Activation(IntEnum):
@@ -102,6 +105,17 @@ class MemoryForm(NamedTuple):
     parts: int
     memory: Memory
     corrector: CorrectorForm | None = None
+
+
+class StencilForm(NamedTuple):
+    """A stencil with additive noise, or with a memory whose base's flow takes `parts` RK4 steps."""
+
+    neighbourhood: Neighbourhood
+    operators: Operators
+    noise_neighbourhood: Neighbourhood
+    kernel: Tensor  # (channels, m): the weights on the increments there
+    parts: int = 1
+    site: SiteMemory | None = None
 
 
 class Bounds(NamedTuple):

@@ -22,6 +22,7 @@ class Dynamics(NamedTuple):
     drift: Drift
     noise: Callable[..., Tensor]
     additive: bool = False  # then the noise ignores the states, and can be applied to many increments at once
+    seen: int | None = None  # as in `Stepper`
 
 
 def euler(drift: Drift, state: Tensor, step: float) -> Tensor:
@@ -46,6 +47,7 @@ class SDEStepper(Stepper):
     def __init__(self, schedule: Schedule, dynamics: Dynamics) -> None:
         super().__init__(schedule)
         self.dynamics, self.advance, self.drift_calls = dynamics, METHODS[schedule.method], STAGES[schedule.method]
+        self.seen = dynamics.seen
 
     def prepare(self, increments: Tensor, first: int) -> Sequence[Tensor | None]:
         (_, signals), lengths = super().prepare(increments, first), self.schedule.uneven

@@ -28,7 +28,7 @@ class Equation(NamedTuple):
     """A model as `integrate` takes it. With a `form` it runs compiled, and with `parameters` too it has an adjoint."""
 
     make_stepper: Callable[[Schedule], Stepper]
-    form: Any = None  # an `SDEForm` or a `MemoryForm`
+    form: Any = None  # one of `forms`
     parameters: Parameters | None = None
     fused: bool = False  # whether the torch loop takes its blocks through `torch.compile`
 
@@ -116,7 +116,8 @@ def report_divergence(lifetimes: Tensor, schedule: Schedule) -> None:
         warn(
             f"{len(lost)} of {len(lifetimes)} members diverged and are NaN from then on: {times}"
             f"{', ...' if len(lost) > len(first) else ''}. Raise {option('substeps')}; if that does not help, the "
-            f"model itself is unbounded, which a fit with {option('bounded', True)} prevents."
+            f"model itself is unbounded, which a fit with {option('bounded', True)} prevents in a dense quadratic "
+            "layer."
         )
 
 
@@ -147,8 +148,9 @@ def _require_room_in_torch(stepper: Stepper, start: Tensor) -> None:
     overhead = TENSOR_BYTES if start.device.type == "cpu" else 0
     size = (schedule.steps + 1) * max(TORCH_COPIES * snapshot, 2 * snapshot + overhead)
     require_memory(size, "This path", _fewer_steps(), start.device)
-    if torch.is_grad_enabled():  # each call of the drift saves a matrix (r, r) for each member
-        size += schedule.steps * schedule.substeps * stepper.drift_calls * snapshot * start.shape[-1]
+    if torch.is_grad_enabled():  # each call of the drift saves all that each state sees
+        seen = stepper.seen or start.shape[-1]
+        size += schedule.steps * schedule.substeps * stepper.drift_calls * snapshot * seen
         require_memory(size, "This path's gradient", "Take fewer steps or members at a time.", start.device)
 
 

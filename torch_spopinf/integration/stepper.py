@@ -24,6 +24,7 @@ class Stepper:
     """Takes a model through the substeps of a schedule. A new kind of model needs only `step`."""
 
     drift_calls = 1  # in one substep, by which the memory that a gradient takes is estimated
+    seen: int | None = None  # and the values on which one state's drift depends, unless those are all the states
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule = schedule

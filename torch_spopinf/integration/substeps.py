@@ -5,13 +5,17 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from torch_spopinf.structure.kinds import NUDGE
 from torch_spopinf.structure.signals import Signals
 
 TURN = 0.35  # the most that the fastest mode may turn or decay in one RK4 step, at a typical state
 LEEWAY = 3  # how many times that is allowed at the most extreme state, where only stability matters
 RENEWAL = 0.02  # adding noise after the drift inflates a variance by about this share of it
 MOST = 1000
+FIELDS = 3  # of a lattice's that are looked at, each of which has many sites
+POWERS = 8  # iterations that find the fastest mode, and as many that measure it
 SEASON_STEPS = 6  # in a period of the highest harmonic, which is then right to a twentieth
 
 
@@ -26,6 +30,25 @@ def stable_substeps(jacobian: Callable[[Tensor], Tensor], sigma: Tensor, states:
     renewal = (sigma.square() / (2 * variance)).nan_to_num(0, math.inf)  # of a lone state, only the decay is known
     renewal = renewal.clamp(max=slopes.diagonal(dim1=1, dim2=2).abs().mean(0)).max()  # no faster than a state decays
     return min(max(math.ceil(dt * max(float(fastest) / TURN, float(renewal) / RENEWAL)), 1), MOST)
+
+
+def local_substeps(drift: Callable[[Tensor], Tensor], renewal: float, states: Tensor, dt: float) -> int:
+    """The same for fields on a lattice, where the noise replaces the variance at the rate `renewal`."""
+    sizes = states.abs().amax(1)
+    probes = torch.cat([states[:: math.ceil(len(states) / FIELDS)], states[sizes.argmax()][None]])
+    fastest = float(fastest_rates(drift, probes).nan_to_num(0, 0).max())
+    return min(max(math.ceil(dt * max(fastest / (LEEWAY * TURN), min(renewal, fastest) / RENEWAL)), 1), MOST)
+
+
+def fastest_rates(drift: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
+    """Return the Jacobian's spectral radius at states ``(n, r)``, by power iteration on differences."""
+    size = NUDGE * states.norm(dim=1, keepdim=True).max()
+    size, rates, growth = size.where(size > 0, NUDGE), drift(states), []
+    direction = torch.arange(1, 1 + states.shape[1], device=states.device).to(states).square().sin().expand_as(states)
+    for _ in range(2 * POWERS):
+        direction = (drift(states + size * normalize(direction, eps=1e-150)) - rates) / size
+        growth.append(direction.norm(dim=1))
+    return torch.stack(growth[POWERS:]).log().mean(0).exp()
 
 
 def season_substeps(signals: Signals, dt: float) -> int:

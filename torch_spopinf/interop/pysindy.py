@@ -50,7 +50,8 @@ def from_pysindy(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
     if foreign := np.array(model.get_feature_names())[used][~matching].tolist():
         raise SPOpInfError(
             f"The model has terms that a layer cannot hold: {', '.join(foreign[:20])}. "
-            "Refit it with a PolynomialLibrary, or fit an SPOpInfLayer with those terms as its features."
+            "Refit it with monomials in which a control multiplies at most one state. Other functions of the states "
+            "can be the features of an SPOpInfLayer."
         )
     constant = coefficients @ constant + getattr(model.optimizer, "intercept_", 0.0)
     operators = np.tensordot(coefficients, quadratic, 1), coefficients @ linear, constant

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch_spopinf.structure.library import Products
 from torch_spopinf.structure.monomials import pair_positions, pairs
 
-MARGINS = (0.5, 0.05, 0.005, 0.0)  # aimed at in turn, as shares of the mean damping over the sphere
+MARGINS = (0.5, 0.05, 0.005)  # aimed at in turn, as shares of the mean damping over the sphere
 ROUNDS = 300
-ROUNDING = 1e-12  # the relative size up to which an eigenvalue is zero
+ROUNDING = 1e-12  # the relative size up to which an eigenvalue may be zero
 MOST_STATES = 24  # each round takes the eigenvalues of r^2 / 2 products
 PROBES = 256  # directions, one of which shows at once that most cubics can add energy
 
@@ -30,14 +30,21 @@ def cubic_damping(library: Products, coefficients: Tensor, root: Tensor) -> floa
     quartic = _quartic(library.factors.to(used.device)[used, :3], coefficients[:, used], root)
     gram = _as_gram(quartic)
     rates, zero = _rates_on_sphere(gram, dim), ROUNDING * float(gram.norm())
-    if rates.max() > zero:
-        return None
-    least = math.inf
-    for margin in MARGINS:
-        least = min(least, _least_growth(quartic, float(-margin * rates.mean()), zero))
-        if least < -zero:
-            return -least
-    return 0.0 if least <= zero else None
+    for margin in MARGINS if rates.max() < -zero else ():
+        if (growth := _least_growth(quartic, float(-margin * rates.mean()))) < -zero:
+            return -growth
+    return 0.0 if _is_plainly_damping(quartic) else None
+
+
+def _is_plainly_damping(quartic: Tensor) -> bool:
+    """Whether it has only terms ``-a_j^2 a_k^2``. A tolerance would take a state in small units for rounding."""
+    same = torch.ones_like(quartic[0, 0, 0]).diag() > 0
+    squares = (
+        (same[:, :, None, None] & same)
+        | (same[:, None, :, None] & same[:, None])
+        | (same[:, None, None] & same[..., None])
+    )
+    return bool((quartic <= 0).all() and not quartic[~squares].any())
 
 
 def _quartic(factors: Tensor, coefficients: Tensor, root: Tensor) -> Tensor:
@@ -50,12 +57,12 @@ def _quartic(factors: Tensor, coefficients: Tensor, root: Tensor) -> Tensor:
     return _symmetrized(cubic)
 
 
-def _least_growth(quartic: Tensor, margin: float, zero: float) -> float:
+def _least_growth(quartic: Tensor, margin: float) -> float:
     """Return the least largest eigenvalue among the quartic's matrices on the way to one below ``-margin``."""
     least, gram = math.inf, _as_gram(quartic)
     for _ in range(ROUNDS):
         values, vectors = torch.linalg.eigh(gram)
-        if (least := min(least, float(values[-1]))) <= zero - margin / 2:
+        if (least := min(least, float(values[-1]))) <= -margin / 2:
             break
         clipped = (vectors * values.clamp(max=-margin)) @ vectors.T
         gram = clipped + _as_gram(quartic - _symmetrized(_as_tensor(clipped, len(quartic))))

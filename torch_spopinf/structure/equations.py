@@ -30,6 +30,11 @@ def state_names(names: Sequence[str] | None, dim: int) -> list[str]:
     return [f"a{i}" for i in range(dim)] if names is None else list(names)
 
 
+def channel_names(channels: int) -> list[str]:
+    """Return ``u, v, w``, or for more than three ``u0, u1, ...``."""
+    return list("uvw"[:channels]) if channels <= len("uvw") else [f"u{n}" for n in range(channels)]
+
+
 def format_equations(
     terms: Terms,
     coefficients: Tensor,
@@ -39,6 +44,8 @@ def format_equations(
     extras: Sequence[str] = (),
     driving: Driving = UNDRIVEN,
     noise_name: str = "",
+    heads: Sequence[str] | None = None,
+    increments: Sequence[str] | None = None,
 ) -> str:
     """Return one equation a state, leaving out the coefficients that are zero.
 
@@ -47,20 +54,22 @@ def format_equations(
         noise: The matrix that multiplies the Wiener increments, ``(r, r)``.
         extras: The names of further drifts that have no formula.
         noise_name: That of whatever stands in for the `noise`, if anything does.
+        heads: The names of the equations and of the `increments`, if they are not the states' own.
     """
     names = state_names(names, terms.dim)
-    labels = terms.labels(names, driving.input_names)
+    labels, lines = terms.labels(names, driving.input_names), []
     blocks = (terms.constant, terms.forcing, terms.linear, terms.modulated, terms.quadratic, terms.further)
     order = [n for columns in blocks for n in range(terms.width)[columns]]
-    lines = []
+    heads = names if heads is None else heads
+    increments = [f"dW{k}" for k in range(noise.shape[1])] if increments is None else increments
     for i, (row, amplitudes) in enumerate(zip(coefficients.tolist(), noise.tolist(), strict=True)):
         drift = [_term(row[n], labels[n], digits) for n in order if row[n]]
         drift += [f"+ {extra}[{i}]" for extra in extras]
         drift = _bracketed(drift or ["+ 0"], "(")
         drift[-1] += " dt"
-        kicks = [_term(value, f"dW{k}", digits) for k, value in enumerate(amplitudes) if value]
+        kicks = [_term(value, label, digits) for label, value in zip(increments, amplitudes, strict=True) if value]
         kicks = [f"+ {noise_name}[{i}]"] if noise_name else _seasonal(kicks, driving, i, digits)
-        lines += _wrap(f"d {names[i]} =", drift + kicks)
+        lines += _wrap(f"d {heads[i]} =", drift + kicks)
     period = driving.signals.period
     return "\n".join(lines if period is None else [*lines, f"w = 2 pi / {period:.10g}"])
 

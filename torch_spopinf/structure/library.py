@@ -63,7 +63,7 @@ class Products(Kind):
         factors: ``(size, degree)``. One of a lower degree is filled up with `dim`, which stands for a factor of 1.
     """
 
-    def __init__(self, monomials: list[tuple[int, ...]], dim: int) -> None:
+    def __init__(self, monomials: Sequence[tuple[int, ...]], dim: int) -> None:
         self.monomials, self.dim, self.size, degree = monomials, dim, len(monomials), max(map(len, monomials))
         with torch.inference_mode(False):  # autograd may have to keep it
             self.factors = torch.tensor([[*each, *[dim] * (degree - len(each))] for each in monomials], device="cpu")

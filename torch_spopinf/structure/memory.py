@@ -26,6 +26,12 @@ class Lags(NamedTuple):
     signals: Signals = NO_SIGNALS
     features: int = 0  # the size of the base's library
     feature_steps: int = 0  # how many of the present state and its lags enter through it
+    neighbours: int = 1  # on a lattice, the sites that one sees. `dim` then counts its channels.
+
+    @property
+    def block(self) -> int:
+        """The regressors that one state or residual gives."""
+        return self.dim * self.neighbours
 
     @property
     def reach(self) -> int:
@@ -34,11 +40,11 @@ class Lags(NamedTuple):
     @property
     def states(self) -> slice:
         """The columns of the present state, and then of one earlier state a lag. The constant's comes before them."""
-        return slice(1, 1 + (1 + len(self.steps)) * self.dim)
+        return slice(1, 1 + (1 + len(self.steps)) * self.block)
 
     @property
     def residuals(self) -> slice:
-        return slice(self.states.stop, self.states.stop + len(self.steps) * self.dim)
+        return slice(self.states.stop, self.states.stop + len(self.steps) * self.block)
 
     @property
     def feature_lags(self) -> tuple[int, ...]:
@@ -68,7 +74,7 @@ class Lags(NamedTuple):
 
     def split(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the constant ``(r, 1)`` and the blocks ``(n, r, r)`` of weights on the states and the residuals."""
-        blocks = weights[:, 1 : self.residuals.stop].unflatten(1, (-1, self.dim)).transpose(0, 1)
+        blocks = weights[:, 1 : self.residuals.stop].unflatten(1, (-1, self.block)).transpose(0, 1)
         return weights[:, :1], blocks[: 1 + len(self.steps)], blocks[1 + len(self.steps) :]
 
     def driven_regressors(self, signals: Tensor, input_center: Tensor) -> Tensor:
@@ -80,12 +86,12 @@ class Lags(NamedTuple):
     def columns_in(self, wider: "Lags") -> list[int]:
         """Return where each regressor sits among those of a memory that has all these lags and more."""
         places, inputs = [wider.steps.index(lag) for lag in self.steps], self.signals.inputs
-        firsts = [wider.states.start + self.dim * (place + 1) for place in [-1, *places]]
-        firsts += [wider.residuals.start + self.dim * place for place in places]
+        firsts = [wider.states.start + self.block * (place + 1) for place in [-1, *places]]
+        firsts += [wider.residuals.start + self.block * place for place in places]
         driven = [wider.driven.start + inputs * (place + 1) + n for place in [-1, *places] for n in range(inputs)]
         waves = range(wider.width - self.signals.waves, wider.width)
         further = [wider.further.start + self.features * wider.feature_lags.index(lag) for lag in self.feature_lags]
-        states = (first + i for first in firsts for i in range(self.dim))
+        states = (first + i for first in firsts for i in range(self.block))
         return [0, *states, *(first + i for first in further for i in range(self.features)), *driven, *waves]
 
 
@@ -123,14 +129,16 @@ def nudged(lags: Lags, weights: Tensor, nudge: Tensor) -> Tensor:
     _, on_states, on_residuals = lags.split(weights)
     places = (0, *lags.steps)
     gains = torch.zeros_like(on_states)  # how the term responds to the nudge of the step that began at each place
-    gains[0].fill_diagonal_(1)
+    gains[0, :, lags.neighbours // 2 :: lags.neighbours].fill_diagonal_(1)
     gains[1:] -= on_residuals
     for k in range(1, len(places)):
         # Every state from this lag back has missed the nudges since the lag before, which are interpolated.
         missed, span = on_states[k:].sum(0), places[k] - places[k - 1]
         gains[k] += missed * (span + 1) / 2
         gains[k - 1] += missed * (span - 1) / 2
-    changes = gains @ nudge
+    each = torch.ones_like(gains[0, 0, : lags.neighbours])  # every neighbour is nudged alike
+    forcing, growth = nudge[:, :1].contiguous(), nudge[:, 1:].contiguous()
+    changes = gains @ torch.cat([torch.kron(forcing, each[:, None]), torch.kron(growth, each.diag())], dim=1)
     unchanged = torch.zeros_like(on_residuals).unbind(), torch.zeros_like(weights[:, lags.residuals.stop :])
     return weights + lags.join(changes[..., :1].sum(0), changes[..., 1:].unbind(), *unchanged)
 

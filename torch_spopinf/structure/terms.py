@@ -39,13 +39,18 @@ class Terms:
     """
 
     def __init__(
-        self, dim: int, has_constant: bool = True, signals: Signals = NO_SIGNALS, library: Kind | None = None
+        self,
+        dim: int,
+        has_constant: bool = True,
+        signals: Signals = NO_SIGNALS,
+        library: Kind | None = None,
+        products: Kind | None = None,
     ) -> None:
         self.dim, self.has_constant, self.signals, self.library = dim, has_constant, signals, library
         self.kinds: dict[str, Kind] = {}
         self.blocks: dict[str, slice] = {}
         self.width = 0
-        self.quadratic, self.linear = self._add(quadratic=Quadratic(dim)), self._add(linear=Linear(dim))
+        self.quadratic, self.linear = self._add(quadratic=products or Quadratic(dim)), self._add(linear=Linear(dim))
         self.modulated = self.forcing = self._add()
         if signals:
             inputs, waves = Forcing(0, signals.inputs), Forcing(signals.inputs, signals.count)

@@ -9,9 +9,10 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError, quietly
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.models.hybrid import as_known_drift
-from torch_spopinf.nn.models.layer import find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import find_layer, layer_of
 from torch_spopinf.nn.networks.closures import DissipativeClosure, MLPClosure
+from torch_spopinf.nn.networks.convolutions import ConvClosure
 from torch_spopinf.nn.networks.sequential import as_perceptron
 from torch_spopinf.training.losses import observation_sigma
 
@@ -50,16 +51,18 @@ def gradient_mode(model: Model) -> str:
 def default_mode(model: Model) -> str:
     """Return the `layer_mode` of default training.
 
-    Beside a perceptron, which can take any shape, the layer's drift gains nothing by gradient and may lose its bound.
-    Any other closure, or a known drift that learns, needs the layer to give way to it. A noise that the fit has
-    told apart from the observations' stays too, since forecasts show the difference less well.
+    Beside a perceptron or a `ConvClosure`, which can take any shape, the layer's drift gains nothing by gradient and
+    may lose its bound. Any other closure, or a known drift that learns, needs the layer to give way to it. A noise that
+    the fit has told apart from the observations' stays too, since forecasts show the difference less well.
     """
     parts = model.named_parts()
     closure, known = parts.get("closure"), parts.get("known drift")
     if model.discrete_time or closure is None or (isinstance(known, nn.Module) and list(known.parameters())):
         return gradient_mode(model)
     with evaluating(model):
-        flexible = isinstance(closure, MLPClosure) or as_perceptron(getattr(closure, "closure", closure), model.dim)
+        flexible = isinstance(closure, MLPClosure | ConvClosure) or as_perceptron(
+            getattr(closure, "closure", closure), model.dim
+        )
     if not (flexible or model.boundedness().bounded):
         return gradient_mode(model)
     return "noise" if observation_sigma(model) is None else "frozen"

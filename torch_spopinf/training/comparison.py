@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from torch_spopinf.analysis.climate import CLOSE, Climate, ClimateErrors
-from torch_spopinf.analysis.hindcasts import Hindcasts, default_leads
+from torch_spopinf.analysis.hindcasts import Hindcasts, default_leads, starts_for
 from torch_spopinf.analysis.judge import LONE_STARTS, STARTS, WORTHWHILE, Score, Verdict, validation_leads
 from torch_spopinf.analysis.long_run import FreeRun, long_run
 from torch_spopinf.data.record import Record
@@ -53,7 +53,7 @@ class Referee:
         longest = effort / (FORECAST_SHARE * FreeRun(model, self.climate, 1).substeps)
         leads = validation_leads(self.climate, model.history_length) if chooses else default_leads(scored[1])
         starts = STARTS if chooses and effort < math.inf else LONE_STARTS
-        self.stretches = _hindcasts(scored, leads, longest, starts, model.history_length)
+        self.stretches = _hindcasts(scored, leads, longest, starts_for(model, starts), model.history_length)
 
     def score(self, model: Model) -> Score | None:
         """Score forecasts of the held-out part, if the record allows any."""

@@ -18,10 +18,12 @@ from torch_spopinf.nn.calls.autodiff import value_and_jacobian
 from torch_spopinf.nn.files.portable import Portable
 from torch_spopinf.nn.models.hybrid import HybridSDE, amplitude_under, as_hybrid, noise_mixing
 from torch_spopinf.nn.models.jacobians import drift_and_diagonal, has_built_in_network, has_closed_form
-from torch_spopinf.nn.models.layer import SPOpInfLayer, find_layer
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.models.protocol import schedule_for
 from torch_spopinf.nn.models.sde import drift_under
+from torch_spopinf.structure.lattice import at_every_site, by_site
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 from torch_spopinf.training.rollout import rollout
 from torch_spopinf.training.signs import balanced_signs
@@ -106,13 +108,16 @@ class Likelihood(Portable):
         if self.scheme == "euler":
             drift, contraction = drift_under(model, states[:-1], signals), states.new_zeros(())
         else:
-            drifts, divergence = self._drift_and_divergence(model, batch, signals)
+            on_sites = model.lattice is not None
+            drifts, divergence = (
+                _on_sites(model, states) if on_sites else self._drift_and_divergence(model, batch, signals)
+            )
             drift = _sum_of_ends(drifts, steps) / 2
             contraction = _levelled(dt / 4 * _sum_of_ends(divergence, steps))
         amplitude = amplitude_under(model, states[:-1], signals)
         deviation = (amplitude.abs() * dt.sqrt()).maximum(LEAST_NOISE * batch.spread)
         scores = (states.diff(dim=0) - drift * dt) / deviation
-        if model.layer.noise == "full":
+        if model.layer.noise == "full" and model.lattice is None:
             mixing = noise_mixing(model, scores.dtype)
             pivots = mixing.diagonal().abs().clamp(min=math.sqrt(LEAST_NOISE))
             mixing = mixing.tril(-1) + pivots.copysign(mixing.diagonal().detach()).diag()
@@ -141,6 +146,18 @@ class Likelihood(Portable):
 
     def _arguments(self) -> dict[str, Any]:
         return {"scheme": self.scheme, "probes": self.probes}
+
+
+def _on_sites(model: HybridSDE, states: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the drift on a lattice, and each channel's mean share of its divergence, from one probe of every site.
+
+    The probe has the correlations of the noise, which moves a site's neighbours along with it.
+    """
+    sigma = at_every_site(model.layer.sigma.detach(), model.dim).clamp(min=torch.finfo(states.dtype).tiny ** 0.25)
+    with torch.no_grad():
+        kicks = model.layer.g_prod(states.new_zeros(()), states, torch.empty_like(states).bernoulli_() * 2 - 1)
+    drifts, products = _eager_jacobian(model, states, (kicks / sigma.square())[..., None, :])
+    return drifts, at_every_site(by_site(products[..., 0, :] * kicks, model.channels).mean(-2), model.dim)
 
 
 def _sum_of_ends(values: Tensor, steps: int) -> Tensor:
@@ -270,6 +287,19 @@ def _start(model: Model, batch: Windows, chosen: slice | Tensor) -> tuple[State,
     return model.make_state(batch.states[:past, chosen], drive.at(slice(past))), drive.at(slice(past - 1, None))
 
 
+def _errors_of(model: Model, scores: Tensor, batch: Windows, whole: bool) -> Tensor:
+    """Return the errors of standardised states ``(n, r)`` in mean and variance, or in the `whole` covariance.
+
+    On a lattice they are the channels' means and variances, pooled over the sites.
+    """
+    spread = batch.spread
+    if whole and model.lattice is None and batch.covariance.ndim > 1:
+        excess = scores.T @ scores / len(scores) - batch.covariance / spread / spread[:, None]
+        return torch.cat([scores.mean(0), excess.flatten()])
+    errors = torch.stack([scores.mean(0), scores.square().mean(0) - batch.variance / spread.square()])
+    return by_site(errors, model.channels).mean(1).flatten()
+
+
 class LongRunStatistics(RolloutLoss):
     """The squared error of the model's long-run mean and covariance, in standardised states.
 
@@ -317,9 +347,8 @@ class LongRunStatistics(RolloutLoss):
         states, alive = self._run_on(model, batch)
         spread, errors = batch.spread, []
         for half in ((_observed(model, states) - batch.mean) / spread).tensor_split(2):
-            excess = half.T @ half / len(half) - batch.covariance / spread / spread[:, None]
-            errors.append(torch.cat([half.mean(0), excess.diagonal() if steer_only else excess.flatten()]))
-        product = errors[0] @ errors[1] / len(spread)
+            errors.append(_errors_of(model, half, batch, whole=not steer_only))
+        product = errors[0] @ errors[1] / model.channels
         # Halves that err in opposite ways would be rewarded without limit, so a deep dip is reflected.
         return product.maximum(-2 * DEEPEST_DIP - product) + LOST_SCORE * (~alive).to(spread.dtype).mean()
 

@@ -16,8 +16,8 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
 from torch_spopinf.nn.files.portable import describe, own_parts
 from torch_spopinf.nn.models.hybrid import as_hybrid
-from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model, require_names
+from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.saving import reporting_damage
 from torch_spopinf.structure.signals import Drive
 from torch_spopinf.training import causes, checkpoints, closed_form, starting
@@ -153,7 +153,7 @@ class ClosureModule(ModelModule):
 
     def configure_optimizers(self) -> Any:
         if self._optimizer is None:
-            optimizer = default_optimizer(self._trained(), self.learning_rate, self._data.record)
+            optimizer = default_optimizer(self._trained(), self.learning_rate, self._data.record, self.model.sites)
         else:
             optimizer = self._optimizer(self._trained())
         if self._scheduler is None:

@@ -16,8 +16,9 @@ from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
 from torch_spopinf.nn.models import coefficients
-from torch_spopinf.nn.models.layer import SPOpInfLayer
+from torch_spopinf.nn.models.projected import Layer
 from torch_spopinf.nn.models.scales import typical_sizes
+from torch_spopinf.structure.lattice import at_every_site, by_site
 
 PROBES = 16
 WARM_UP = 50  # steps
@@ -44,7 +45,7 @@ class StepGuard:
 
     def __init__(
         self,
-        layer: SPOpInfLayer | None,
+        layer: Layer | None,
         x: Any,
         dt: Any = None,
         *,
@@ -86,9 +87,7 @@ class StepGuard:
 
         return args[:1], kwargs | {"closure": guarded}
 
-    def _present_values(
-        self, layer: SPOpInfLayer, trained: list[nn.Parameter]
-    ) -> list[tuple[nn.Parameter, Tensor, Tensor]]:
+    def _present_values(self, layer: Layer, trained: list[nn.Parameter]) -> list[tuple[nn.Parameter, Tensor, Tensor]]:
         """Return each of the layer's trained parameters, with its value and its unit."""
         sigma = NOISE_PACE * layer.sigma.detach()
         units = self.units | {"raw_noise": sigma if layer.noise == "diagonal" else sigma[:, None]}
@@ -138,19 +137,20 @@ def _unscale(optimizer: Any, gradients: list[Tensor]) -> bool:
     return True
 
 
-def drift_units(layer: SPOpInfLayer, record: Record) -> dict[str, Tensor]:
+def drift_units(layer: Layer, record: Record) -> dict[str, Tensor]:
     """Return for each coefficient the change that moves the drift by about as much as it may be wrong.
 
     The projection carries a change into other equations, perhaps of a far smaller scale. Random probes measure that.
     """
-    mean, spread, misfit, _ = (size.to(layer.fitted.device) for size in typical_sizes(layer, record))
+    sizes = (by_site(size, layer.channels)[0] for size in typical_sizes(layer, record))
+    mean, spread, misfit, _ = (size.to(layer.fitted.device) for size in sizes)
     terms = coefficients.terms(layer)
     signals = mean.new_ones(layer.signals.count)
     if record.input_range is not None:
         signals[: layer.inputs] = record.input_range.abs().amax(0)
     states = snapshots(record).to(mean.device)
     further = None if terms.library is None else terms.library.features(states).detach().square().mean(0).sqrt()
-    reach = terms.sizes(torch.hypot(mean, spread), signals, further) / misfit[:, None]
+    reach = terms.sizes(at_every_site(torch.hypot(mean, spread), terms.dim), signals, further) / misfit[:, None]
     generator = torch.Generator().manual_seed(0)
     probes = torch.randn(PROBES, *reach.shape, generator=generator, dtype=reach.dtype, device="cpu").to(reach.device)
     with torch.inference_mode(False), torch.enable_grad():
@@ -174,11 +174,13 @@ def holding(parameters: Iterable[nn.Parameter]) -> Iterator[None]:
             parameter.requires_grad_(True)
 
 
-def default_optimizer(parameters: list[nn.Parameter], learning_rate: float, record: Record) -> Optimizer:
-    """Return AdamW, with a weight decay that suits the amount of data."""
-    count = record.lowest.new_tensor(record.count())
+def default_optimizer(
+    parameters: list[nn.Parameter], learning_rate: float, record: Record, sites: int = 1
+) -> Optimizer:
+    """Return AdamW, with a weight decay that suits the amount of data, in which each of the `sites` counts."""
+    count = record.lowest.new_tensor(record.count() * sites)
     record.total(count)
-    shrinkage = min(DECAY * record.dim / float(count), MOST_DECAY)
+    shrinkage = min(DECAY * (record.dim // sites) / float(count), MOST_DECAY)
     return AdamW(parameters, learning_rate, betas=(0.9, 0.99), weight_decay=shrinkage, foreach=True)
 
 

@@ -16,14 +16,15 @@ from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.data.record import Record
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.models.flows import Flow
-from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.models.protocol import compiled_form
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, observation_sigma
 from torch_spopinf.training.objective import MEMORY_STARTS, Objective, default_scheme
 from torch_spopinf.training.optimization import decay
 from torch_spopinf.training.windows import DrivenWindows, Windows
+from torch_spopinf.tuning.controller import ALIKE
 
 LIKELIHOOD_SHARE = 0.7  # of the steps
 ENDLESS = 1000  # the steps of which that share is taken, in a run with no set end
@@ -76,6 +77,7 @@ class Stages(Objective):
         # Inputs end with a window, and a batch has the statistics of the whole record, with any transient.
         steers = _least(record, not model.inputs and climate.is_shown and climate.settled.count() == record.count())
         thinning = THINNING if _is_slow(model) else 1
+        thinning = min(max(thinning, model.sites // ALIKE), STARTS // 2)
         self.scheme, self.suited = default_scheme(model), True
         self._use(Rollouts(horizon, substeps, STARTS // thinning, steers * MEMBERS // thinning), model)
 

@@ -16,10 +16,11 @@ from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.splitting import Split
 from torch_spopinf.errors import quietly
 from torch_spopinf.nn.models import coefficients
-from torch_spopinf.nn.models.layer import SPOpInfLayer, find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import find_layer, layer_of
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.nn.networks.silencing import is_silent, silence
+from torch_spopinf.structure.lattice import by_site
 from torch_spopinf.training.closed_form import is_frozen
 from torch_spopinf.training.comparison import LEAST_TO_CHOOSE, Referee
 from torch_spopinf.training.weights import Weights, in_first_process
@@ -54,7 +55,7 @@ def prepare(trainer: Trainer, model: Model, split: Split, options: dict[str, Any
         _review(trainer, layer, split)
 
 
-def _fit(trainer: Trainer, model: Model, layer: SPOpInfLayer, split: Split, options: dict[str, Any]) -> str:
+def _fit(trainer: Trainer, model: Model, layer: Any, split: Split, options: dict[str, Any]) -> str:
     """Fit the layer, and with it a memory whose lags are left open. Return what the search chose, in words."""
     record = split.whole
     part = model if getattr(model, "chooses_lags", False) and model.base is layer else layer
@@ -68,7 +69,7 @@ def _fit(trainer: Trainer, model: Model, layer: SPOpInfLayer, split: Split, opti
     return ""
 
 
-def _review(trainer: Trainer, layer: SPOpInfLayer, split: Split) -> None:
+def _review(trainer: Trainer, layer: Any, split: Split) -> None:
     """Mend what a fitted layer has by default and not by choice: Euler's scheme, or beside given operators no noise."""
     if layer.scheme == "euler" and layer.observation_sigma is None and "autofit" not in layer.notes:
         bounded = layer.boundedness().bounded
@@ -79,10 +80,10 @@ def _review(trainer: Trainer, layer: SPOpInfLayer, split: Split) -> None:
                 f"The layer was refitted by the midpoint scheme, which forecasts better.\n{layer.notes}".strip()
             )
     if layer.scheme is None and not layer.sigma.any():  # no gradient could raise it from there
-        coefficients.set_sigma(layer, typical_sizes(layer, split.whole)[3])
+        coefficients.set_sigma(layer, by_site(typical_sizes(layer, split.whole)[3], layer.channels)[0])
 
 
-def _searched(layer: SPOpInfLayer, record: Record, memory: bool) -> tuple[Weights, str] | None:
+def _searched(layer: Any, record: Record, memory: bool) -> tuple[Weights, str] | None:
     """Return the model on such a layer that `autofit` would choose, if any, and its settings in words."""
     if record.count() < FEWEST:
         return None
@@ -91,7 +92,7 @@ def _searched(layer: SPOpInfLayer, record: Record, memory: bool) -> tuple[Weight
     with suppress(*REFUSALS), quietly(), progress("Trying models", unit="model") as bar:
         require_variation(record)
         record = at_one_step(record, "A memory") if memory else record
-        task = task_of(record, layer.signals, memory, layer.feature_operator.shape[1], keeps_features=True)
+        task = task_of(record, layer.signals, memory, coefficients.feature_count(layer), True, layer.lattice)
         chosen = best_model(trials := Trials(record, task, coefficients.form(layer), False, 0, bar.update))
         if layer.raw_constant is None and layer_of(chosen.model).raw_constant is not None:  # no optimizer holds it
             chosen = chosen._replace(model=trials.fitter(chosen.candidate).fit(chosen.candidate), remedies=())
@@ -103,7 +104,7 @@ def _searched(layer: SPOpInfLayer, record: Record, memory: bool) -> tuple[Weight
     return None
 
 
-def _with_refit(layer: SPOpInfLayer, refit: Callable[[], Any]) -> list[Weights]:
+def _with_refit(layer: Any, refit: Callable[[], Any]) -> list[Weights]:
     """Return the layer as it is, and as it is after another fit if that succeeds."""
     variants, notes = [Weights.of(layer)], layer.notes
     with suppress(*REFUSALS), quietly():

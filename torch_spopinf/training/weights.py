@@ -7,8 +7,8 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from torch_spopinf.nn.models import coefficients
-from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.training import checkpoints
 
 Result = TypeVar("Result")

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record, end_to_end
-from torch_spopinf.data.spread import mean_and_covariance
+from torch_spopinf.data.spread import mean_and_covariance, mean_and_spread
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
+
+WHOLE_COVARIANCE = 512  # states. More belong to a lattice, where nothing may cost as their square.
 
 
 class Windows(NamedTuple):
@@ -17,12 +19,16 @@ class Windows(NamedTuple):
     states: Tensor  # (window, batch, r)
     dt: Tensor  # (window - 1, batch)
     mean: Tensor  # (r,)
-    covariance: Tensor  # (r, r)
+    covariance: Tensor  # (r, r); beyond `WHOLE_COVARIANCE` states, only its diagonal
+
+    @property
+    def variance(self) -> Tensor:
+        return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
 
     @property
     def spread(self) -> Tensor:
         """``(r,)``: a unit for each state. It is the standard deviation, unless the state is constant."""
-        spread = self.covariance.diagonal().sqrt()
+        spread = self.variance.sqrt()
         return spread.where(spread > 0, self.mean.abs().where(self.mean != 0, 1))
 
     @property
@@ -71,7 +77,11 @@ class WindowLoader:
     ) -> None:
         self.in_order = in_order
         self.batches, self.seed, self.share, self.shuffle, self.served = batches, seed, share, shuffle, 0
-        self.mean, self.covariance = mean_and_covariance(record)
+        if record.dim <= WHOLE_COVARIANCE:
+            self.mean, self.covariance = mean_and_covariance(record)
+        else:
+            self.mean, spread = mean_and_spread(record)
+            self.covariance = spread.square()
         self.lags = torch.arange(window, device=record.device)[:, None]
         steps, opens = [], []
         for run in record.runs:  # laid end to end, a member at a time

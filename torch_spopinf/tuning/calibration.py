@@ -11,8 +11,8 @@ from torch_spopinf.analysis.long_run import long_run
 from torch_spopinf.errors import SPOpInfError, quietly, warn
 from torch_spopinf.integration.brownian import Seed, as_generator
 from torch_spopinf.nn.calls.matching import UNSTATED
-from torch_spopinf.nn.models.layer import find_layer
 from torch_spopinf.nn.models.model import Model, at_model_step, record_for
+from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.tuning.controller import Controller
 
 ROUNDS = 1200
@@ -69,8 +69,8 @@ def calibrate(
     if not after.faithful:
         warn(
             f"Calibration did not reach the record's statistics{', so the model is unchanged' * (after is before)}: "
-            f"{after.describe()}. A certificate or a sparse support limits what can be adjusted, and a model that "
-            'diverges needs bounded=True; otherwise start from scheme="midpoint" or raise rounds.'
+            f"{after.describe()}. A certificate or a sparse support limits what can be adjusted, and a dense "
+            'quadratic model that diverges needs bounded=True; otherwise start from scheme="midpoint" or raise rounds.'
         )
     return outcome
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch_spopinf.estimation.options import Shrinkage
+from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.structure.terms import Terms
 
@@ -15,6 +16,7 @@ MOST_HARMONICS = 4
 BOUNDING_STATES = 16  # beyond this, bounding takes so long that it is kept for a long run that fails
 MOST_RESCALING = 2.0  # of a memory's noise; beyond it, the error is not the noise's fault
 FLOW_WORK = 2e9  # the most multiplications in one round of the flow scheme, which then takes a few seconds
+LATTICE_FLOW_WORK = 1e8  # the same as values times their neighbours cubed
 FLOW_OVERHEAD = 4e4  # what it costs to pass over one transition, in multiplications
 
 
@@ -30,8 +32,11 @@ class Base:
     seasonal_shrinkage: int = 10
     input_shrinkage: int = 0
     bounded: bool = False
+    sparse: bool = False
     constrained: bool = True  # False only as a yardstick for the constraint
     features: int = 0  # none, or all of the user's
+    reach: int = 0  # of a stencil, if that is to be chosen
+    full_noise: bool = False  # likewise whether its noise is correlated
 
     @property
     def nonlinear(self) -> bool:
@@ -53,6 +58,8 @@ class Base:
         words = {
             "quadratic" if self.quadratic else "linear": True,
             "with the features": self.features,
+            f"reach {self.reach}": self.reach,
+            "correlated noise": self.full_noise,
             self.scheme: True,
             f"shrinkage {penalties['shrinkage']:g}": self.shrinkage,
             f"{self.harmonics} harmonic{'s' * (self.harmonics > 1)}": self.harmonics,
@@ -60,6 +67,7 @@ class Base:
             f"input shrinkage {penalties['input_shrinkage'][0]:g}": self.input_shrinkage,
             "observation noise": self.observation_noise,
             "bounded": self.bounded,
+            "sparse": self.sparse,
             "no constraint (for comparison)": not self.constrained,
         }
         return [word for word, applies in words.items() if applies]
@@ -104,7 +112,10 @@ class Task(NamedTuple):
     var_order: int
     has_transient: bool
     features: int = 0  # how many the user has given
-    keeps_features: bool = False  # whether every candidate must have them
+    fixed_form: bool = False  # whether every candidate must have them, and the user's reach and noise
+    lattice: Lattice | None = None  # on which `dim` counts the channels
+    reaches: tuple[int, ...] = ()  # to choose among, from the shortest
+    chooses_noise: bool = False
 
 
 def starts(task: Task) -> list[Candidate]:
@@ -113,7 +124,7 @@ def starts(task: Task) -> list[Candidate]:
     Features on offer make two more families, so that a model without them is the one that the search would find anyway.
     """
     linear = Base(harmonics=task.signals.harmonics or min(task.resolved_harmonics, 2))
-    linear = replace(linear, features=task.features * task.keeps_features)
+    linear = replace(linear, features=task.features * task.fixed_form, reach=max(task.reaches[:2], default=0))
     quadratic = replace(linear, quadratic=True, scheme="midpoint")
     families = [Candidate(linear), Candidate(quadratic)]
     if task.memory:
@@ -131,6 +142,14 @@ Row = Callable[[Task, Candidate, float], Iterable[Candidate]]
 def _transient(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
     """A memory that has to explain how the record grew forecasts its settled part worse, and keeps growing."""
     return [replace(best, settled=True)] if task.has_transient else []
+
+
+def _reach(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    return [best.with_base(reach=reach) for reach in task.reaches]
+
+
+def _neighbour_noise(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+    return [best.with_base(full_noise=True)] if task.chooses_noise else []
 
 
 def _shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
@@ -193,6 +212,9 @@ def _noise_scale(task: Task, best: Candidate, spread: float) -> Iterable[Candida
 
 
 def _flow_is_affordable(task: Task, base: Base) -> bool:
+    if task.lattice is not None:
+        seen = task.dim * (2 * (base.reach or 2) + 1) ** len(task.lattice.shape)
+        return task.transitions * task.lattice.dim * task.dim * seen**3 < LATTICE_FLOW_WORK
     unknowns = task.dim * Terms(task.dim, True, base.signals(task.signals)).width + task.dim * base.features
     return task.transitions * (task.dim * unknowns**2 + FLOW_OVERHEAD) < FLOW_WORK
 
@@ -200,6 +222,14 @@ def _flow_is_affordable(task: Task, base: Base) -> bool:
 _TERMS: list[Row] = [_shrinkage, _input_shrinkage, _seasonal_shrinkage, _harmonics, _scheme]
 LAYER_TABLE: list[Row] = [*_TERMS, _observation_noise, _bound]
 MEMORY_TABLE: list[Row] = [_transient, _lagged_features, _lags, *_TERMS, _ridge, _noise_scale]
+STENCIL_TABLE: list[Row] = [_reach, _scheme, _neighbour_noise]  # shared weights have too many rows to need shrinking
+STENCIL_MEMORY_TABLE: list[Row] = [_transient, _reach, _lags, _ridge, _noise_scale]
+
+
+def table_for(task: Task) -> list[Row]:
+    if task.lattice is None:
+        return MEMORY_TABLE if task.memory else LAYER_TABLE
+    return STENCIL_MEMORY_TABLE if task.memory else STENCIL_TABLE
 
 
 def describe_lags(lags: tuple[int, ...]) -> str:

@@ -5,6 +5,8 @@ noise, so the model with the time-averaged control has the same stationary state
 needs no estimate of the climate's response to the parameters, which is noisy for chaos and singular for a limit cycle.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,7 @@ from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.models.knobs import as_control
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import Knobs, advance, schedule_for, start_from
+from torch_spopinf.structure.lattice import as_site_rows
 
 TRAVEL = 0.7  # the standard deviations that the fastest state moves in a round
 GAIN = 0.2  # the share of an error that the controller corrects in one round
@@ -24,6 +27,7 @@ WARM_UP = 0.3  # the share of the rounds that is left out of the average
 ABSORPTION = 0.03  # the least share of a round's correction that the controller keeps for good
 NUDGE = 0.01  # of the distance between two members: a displacement that the model answers linearly
 THIN = 0.1  # directions with less than this share of the mean variance are steered gently, lest the control wind up
+ALIKE = 8  # neighbouring sites, which together tell about as much as one
 FEWEST_MEMBERS, MOST_MEMBERS = 128, 2048
 
 
@@ -37,15 +41,17 @@ class Controller:
 
     def __init__(self, model: Model, climate: Climate) -> None:
         self.model, self.climate = model, climate
-        self.covariance = climate.covariance + torch.full_like(climate.mean, THIN / model.dim).diag()
+        self.covariance = climate.covariance + torch.full_like(climate.mean, THIN / model.channels).diag()
         self.stride = _steps_in_a_round(climate, self.covariance.diagonal())
         self.interval = self.stride * climate.settled.dt
-        self.knobs: Knobs = model.calibration_knobs(climate.metric, climate.states.mean(0), self.interval)
+        self.knobs: Knobs = model.calibration_knobs(
+            climate.metric, as_site_rows(climate.states, model.channels).mean(0), self.interval
+        )
 
     def members_for(self, records: int, rounds: int) -> int:
         """Return the members, in whole tiles of the kernel, whose rounds add up to so many times the record."""
         wanted = records * self.climate.settled.count() / (rounds * self.stride)
-        return min(max(16 * round(wanted / 16), FEWEST_MEMBERS), MOST_MEMBERS)
+        return self._thinned(min(max(16 * round(wanted / 16), FEWEST_MEMBERS), MOST_MEMBERS))
 
     def steer(self, rounds: int, members: int, generator: torch.Generator | None, uniform: bool = False) -> None:
         """Run an ensemble under control, and leave the model at the mean control after the warm-up.
@@ -58,7 +64,7 @@ class Controller:
         # Noise and damping pull the ensemble back on their own, and the integral term must outpace them.
         absorption = ABSORPTION + self._forgetting(run) / 2
         spectrum = None if uniform else torch.linalg.eigh(self.covariance)
-        integral = average = self.covariance.new_zeros(model.dim, 1 + model.dim)
+        integral = average = self.covariance.new_zeros(model.channels, 1 + model.channels)
         # An average of models is certified only if they all are about one centre, so only the warm-up may move it.
         recentring = [int(warm_up * share) for share in (0.3, 0.6, 0.9)]
         with evaluating(model), progress("Calibrating", rounds, "round") as bar:
@@ -78,12 +84,16 @@ class Controller:
                 bar.update()
         knobs.turn(average)
 
+    def _thinned(self, members: int) -> int:
+        """Return the members of a lattice that are worth so many of one site."""
+        return max(members // math.ceil(self.model.sites / ALIKE), 2)
+
     def _forgetting(self, run: FreeRun) -> float:
         """Return the share of a small displacement that the model loses by itself in a round."""
-        replay, metric = run.starts(FEWEST_MEMBERS), self.climate.metric
+        replay = run.starts(self._thinned(FEWEST_MEMBERS))
         nudge = NUDGE * (replay.history[-1].roll(1, 0) - replay.history[-1])
         ends = [run.paths(replay._replace(history=replay.history + shift), 1, seed=0)[-1] for shift in (0, nudge)]
-        before, after = nudge @ metric, (ends[1] - ends[0]).to(metric) @ metric
+        before, after = map(self.climate.in_metric, (nudge, ends[1] - ends[0]))
         return float((1 - (before * after).nansum() / before.square().sum()).nan_to_num().clamp(0, 1))
 
     def _correction(self, states: Tensor, spectrum: tuple[Tensor, Tensor] | None) -> Tensor:
@@ -92,7 +102,7 @@ class Controller:
         A growth rate A changes the covariance at the rate A C + C A; taking the target as C keeps A linear.
         """
         target = self.climate
-        mean, covariance = mean_and_covariance(states.to(target.metric) @ target.metric)
+        mean, covariance = mean_and_covariance(target.in_metric(states).flatten(0, 1))
         shortfall = target.covariance - covariance
         if spectrum is None:
             growth = torch.ones_like(mean).diag() * shortfall.trace() / (2 * self.covariance.trace())

@@ -14,6 +14,7 @@ from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.memory import MemoryModel, adopt, memory_problem
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.result import FitResult
+from torch_spopinf.nn.models.stencil import StencilLayer
 from torch_spopinf.tuning.candidates import Base, Candidate, Task
 
 STIFF = 16  # RK4 steps in one of the record's: the fastest mode then turns full circle between two snapshots
@@ -23,7 +24,7 @@ ROUGH = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ran
 
 
 class Fitted(NamedTuple):
-    layer: SPOpInfLayer
+    layer: SPOpInfLayer | StencilLayer
     result: FitResult
     flow: Flow
 
@@ -52,18 +53,26 @@ class Fitter:
     def layer(self, base: Base) -> Fitted:
         """Refuse a layer with modes that the record could not have shown. They are noise, and take minutes to run."""
         if base not in self._layers:
-            form = self.form | base.signals(self.task.signals).arguments()
-            form |= {} if base.quadratic else {"support": [False, *(form.get("support") or ())[1:]]}
-            form |= {} if base.features else {"features": None, "feature_names": None}
-            form |= {} if base.constrained else {"constraint": None}
-            layer = SPOpInfLayer(self.record.dim, device=self.record.device, **form)
-            options = self.options | base.penalties(layer.dim, self.task.signals)
+            layer = self._blank(base)
+            options = self.options | base.penalties(self.task.dim, self.task.signals)
             options |= {"scheme": base.scheme, "observation_noise": base.observation_noise, "bounded": base.bounded}
-            result = layer.fit(self.record, **options)
+            result = layer.fit(self.record, sparse=base.sparse, **options)
             self._layers[base] = Fitted(layer, result, Flow.resolving(layer, self.record))
         if self._layers[base].flow.parts > STIFF and (base.quadratic or base.scheme != "euler"):
             raise SPOpInfError("It has modes far faster than the record's step. Add data.")
         return self._layers[base]
+
+    def _blank(self, base: Base) -> Any:
+        form: dict[str, Any] = self.form | ({} if base.constrained else {"constraint": None})
+        if self.task.lattice is not None:
+            form |= {} if base.quadratic else {"degree": 1}
+            form |= {"reach": base.reach} if base.reach else {}
+            form |= {"noise": "full"} if base.full_noise else {}
+            return StencilLayer(self.task.lattice, device=self.record.device, **form)
+        form |= base.signals(self.task.signals).arguments()
+        form |= {} if base.quadratic else {"support": [False, *(form.get("support") or ())[1:]]}
+        form |= {} if base.features else {"features": None, "feature_names": None}
+        return SPOpInfLayer(self.record.dim, device=self.record.device, **form)
 
     def _problem(self, candidate: Candidate, flow: Flow) -> MemoryProblem:
         """One pass with the whole ladder of lags serves every memory whose lags are among them."""

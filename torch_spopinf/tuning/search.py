@@ -4,7 +4,7 @@ from contextlib import suppress
 from functools import partial
 
 from torch_spopinf.errors import DataError
-from torch_spopinf.tuning.candidates import LAYER_TABLE, MEMORY_TABLE, Candidate, starts
+from torch_spopinf.tuning.candidates import Candidate, starts, table_for
 from torch_spopinf.tuning.finishing import Finalist, best_finalist, better, calibrated, rejudged, simplest_of_the_best
 from torch_spopinf.tuning.fitter import REFUSALS
 from torch_spopinf.tuning.trials import Trials
@@ -24,7 +24,7 @@ def best_model(trials: Trials) -> Finalist:
 
 
 def _improved(trials: Trials, best: Candidate) -> Candidate:
-    for row in MEMORY_TABLE if trials.task.memory else LAYER_TABLE:
+    for row in table_for(trials.task):
         score = trials.attempt(best).score
         assert score is not None
         values = list(row(trials.task, best, score.spread))
@@ -34,7 +34,7 @@ def _improved(trials: Trials, best: Candidate) -> Candidate:
 
 
 def _finished(trials: Trials, candidate: Candidate) -> Finalist | None:
-    """Return a candidate's model of the whole record: calibrated as it needs, and bounded if that is not enough."""
+    """Return a candidate's model of the whole record: calibrated as it needs, and tamed if that is not enough."""
     best = None
     if candidate in trials.refusals:
         return best
@@ -43,8 +43,9 @@ def _finished(trials: Trials, candidate: Candidate) -> Finalist | None:
         plain = Finalist(model, candidate, trials.judge(model, trials.attempt(candidate).score))
         best = calibrated(trials, plain, trials.score)
         unfaithful = best.verdict.climate is not None and not best.verdict.climate.faithful
-        if unfaithful and candidate.base.quadratic and not model.boundedness().bounded:
-            bounded = trials.fitter(candidate).fit(candidate.with_base(bounded=True))
-            refitted = rejudged(trials, plain, bounded, "bounded", trials.score)
-            best = better(best, calibrated(trials, refitted, trials.score))
+        if unfaithful and candidate.base.nonlinear and not model.boundedness().bounded:
+            # Only a dense quadratic can be held to a bound. Others mostly escape by terms that the data do not support.
+            remedy = "sparse" if candidate.base.features or model.lattice else "bounded"
+            tamed = trials.fitter(candidate).fit(candidate.with_base(**{remedy: True}))
+            best = better(best, calibrated(trials, rejudged(trials, plain, tamed, remedy, trials.score), trials.score))
     return best

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch_spopinf.analysis.climate import Climate
-from torch_spopinf.analysis.hindcasts import Hindcasts
+from torch_spopinf.analysis.hindcasts import Hindcasts, starts_for
 from torch_spopinf.analysis.judge import EXACT, REFUSED, STARTS, Score, Verdict, validation_leads
 from torch_spopinf.analysis.long_run import long_run
 from torch_spopinf.data.record import Record
@@ -14,7 +14,9 @@ from torch_spopinf.data.splitting import hold_out
 from torch_spopinf.errors import DataError, option
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.estimation.memory.regression import supported_lags
+from torch_spopinf.estimation.memory.sites import rival_neighbourhood
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.tuning.candidates import Candidate, Task, starts
 from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS, ROUGH, Fitter
@@ -62,7 +64,8 @@ class Trials:
             return Fitters(*(Fitter(part, task, form, precision | {"standardize": standardize}) for part in parts))
 
         self.fitter = fitters((record, settled_part(record)), CAREFUL)
-        self.climate = Climate.of(record, self.fitter.whole.layer(starts(task)[0].base).layer)
+        first = self.fitter.whole.layer(starts(task)[0].base).layer
+        self.climate = Climate.of(record, first)
         self.drifts = keeps_drifting(record, self.climate.metric)
         history = max([*task.ladder, task.var_order]) + 1 if task.memory else 1
         self.leads, self.folds = validation_leads(self.climate, history), list[Fold]()
@@ -70,7 +73,9 @@ class Trials:
             rest, held = hold_out(record, *quarter, lead_in=history - 1)
             if rest.runs and held.count(history + max(self.leads)):
                 parts = rest, hold_out(record, *quarter, transient=False)[0]
-                self.folds.append(Fold(fitters(parts, ROUGH), Hindcasts.of(held, self.leads, STARTS, history)))
+                self.folds.append(
+                    Fold(fitters(parts, ROUGH), Hindcasts.of(held, self.leads, starts_for(first, STARTS), history))
+                )
         if not self.folds:
             raise DataError(
                 "The record is too short to hold out forecasts with a history. Add data, or leave out "
@@ -103,7 +108,14 @@ class Trials:
         return Verdict(score, run.errors, 0.0 if self.task.memory else run.scatter)
 
 
-def task_of(record: Record, signals: Signals, memory: bool, features: int = 0, keeps_features: bool = False) -> Task:
+def task_of(
+    record: Record,
+    signals: Signals,
+    memory: bool,
+    features: int = 0,
+    fixed_form: bool = False,
+    lattice: Lattice | None = None,
+) -> Task:
     resolved = 0 if signals.period is None else math.ceil(signals.period / (2 * record.dt) - NYQUIST_MARGIN) - 1
     if signals.period is not None and not signals.harmonics and resolved < 1:
         raise DataError(
@@ -111,9 +123,10 @@ def task_of(record: Record, signals: Signals, memory: bool, features: int = 0, k
             "unit."
         )
     has_transient = settled_part(record).count() < record.count()
-    task = Task(record.dim, record.count(), signals, resolved, memory, (), 1, has_transient, features, keeps_features)
+    dim = record.dim if lattice is None else lattice.channels
+    task = Task(dim, record.count(), signals, resolved, memory, (), 1, has_transient, features, fixed_form, lattice)
     if not memory:
         return task
     signals = starts(task)[0].base.signals(signals)
-    order = len(fit_autoregression(record, signals).weights)
-    return task._replace(ladder=supported_lags(record, signals).steps, var_order=order)
+    order = len(fit_autoregression(record, signals, around := rival_neighbourhood(lattice)).weights)
+    return task._replace(ladder=supported_lags(record, signals, around).steps, var_order=order)

@@ -13,6 +13,7 @@ from torch_spopinf.analysis import moments, plot_field, plot_series
 from torch_spopinf.analysis.forecast_plots import plot_skill
 from torch_spopinf.analysis.verification import verify
 from torch_spopinf.cli.comparison import Comparison
+from torch_spopinf.cli.figures.fields import draw_fields
 from torch_spopinf.cli.figures.page import ALARM, DATA, MODEL, OVER_LINES, TimeUnit, add_footnote, new_page, save_page
 from torch_spopinf.cli.figures.states import draw_states
 from torch_spopinf.data.pod import POD
@@ -45,7 +46,10 @@ def draw_report(comparison: Comparison) -> Figure:
     _draw_energy(panels[1].subplots(), comparison, unit)
     if basis is not None:
         _draw_mean_field(panels[2], comparison, basis)
-    draw_states(right, comparison, shown, unit)
+    if (lattice := comparison.model.lattice) is None:
+        draw_states(right, comparison, shown, unit)
+    else:
+        draw_fields(right, comparison, lattice, unit)
     right.legend(
         handles=[Line2D([], [], linewidth=2, **style) for style in (DATA, MODEL)],
         loc="outside upper center",

@@ -76,7 +76,7 @@ class Objective(ABC):
         return False
 
     def restrict(self, problem: Problem) -> None:
-        """Carry on with a smaller support."""
+        """Carry on with a smaller support, or with another correlation between the rows."""
         self.problem, self.coefficients = problem, self.coefficients.where(problem.rows.support, 0)
         self.multipliers = problem.zeros(len(problem.rows))
 

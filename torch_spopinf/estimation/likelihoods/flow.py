@@ -24,9 +24,8 @@ from torch_spopinf.estimation.solvers.inverses import DenseInverse
 from torch_spopinf.estimation.solvers.system import ConstrainedSystem
 from torch_spopinf.integration.sde import rk4
 
-MOST_STATES = 16
-TURN = 0.25  # the most that the fastest mode may turn in one substep
 MOST_SUBSTEPS = 64
+PROBES = 64  # states from which the substeps are chosen
 CHUNK = 1 << 21  # entries in the largest array of a chunk
 
 
@@ -43,11 +42,14 @@ class _Linearization(NamedTuple):
 class Flow(Objective):
     """Starts from the midpoint fit, and passes over the record a few times a round."""
 
+    most_states: float = 16
+    turn = 0.25  # the most that the fastest mode may turn in one substep
+
     def __init__(self, problem: Problem) -> None:
-        if problem.dim > MOST_STATES:
+        if problem.dim > self.most_states:
             raise SPOpInfError(
-                f"{option('scheme', 'flow')} handles up to {MOST_STATES} states, and this model has {problem.dim}. "
-                f"Use {option('scheme', 'midpoint')}, or keep fewer states."
+                f"{option('scheme', 'flow')} handles up to {self.most_states} states, and this model has "
+                f"{problem.dim}. Use {option('scheme', 'midpoint')}, or keep fewer states."
             )
         if problem.options.solver == "cg":
             raise SPOpInfError(f"{option('scheme', 'flow')} has no matrix-free solver. Leave out {option('solver')}.")
@@ -66,15 +68,7 @@ class Flow(Objective):
     def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
         self._resolve()
         rows, kept = self.problem.rows, self.problem.rows.support.flatten()
-        normal, force = self.problem.zeros(len(kept), len(kept)), self.problem.zeros(len(kept))
-        for transitions, chunk in self._chunks(covariance):
-            signals = self.problem.frame.signals(transitions.signals)
-            regressors = self.problem.terms.features(chunk.nodes, signals) * chunk.weights[..., None]
-            design = torch.einsum("snij,snf->nijf", chunk.propagators, regressors).reshape(-1, len(kept))
-            add_upper_product(normal, design.T, 1.0)
-            force += chunk.residuals.flatten() @ design
-        self.problem.record.total(normal, force)
-        normal = normal.triu() + normal.triu(1).T
+        normal, force = self._normal_equations(covariance)
         if not normal.isfinite().all():
             raise DataError(
                 "The flow overflows within one step, so the record is too coarse or too short for "
@@ -105,12 +99,26 @@ class Flow(Objective):
 
     def _resolve(self) -> None:
         """Raise the number of substeps to what the current drift needs. Lowering it again could cycle."""
-        sample = self.problem.record.sample(64)
-        assert sample is not None
-        (step,) = self.problem.steps(sample)
+        (step,) = self.problem.steps(self.problem.sample(max(PROBES, 4 * self.problem.sites)))
+        turn = float((self._fastest_rates(step) * step.dt).max().nan_to_num(math.inf).clamp(max=MOST_SUBSTEPS))
+        self._substeps = min(max(2 * math.ceil(turn / self.turn / 2), self._substeps), MOST_SUBSTEPS)
+
+    def _fastest_rates(self, step: Step) -> Tensor:
         slopes = self.problem.jacobian(self.coefficients, self.problem.frame.states(step.start), step.signals)
-        turn = (torch.linalg.eigvals(slopes).abs().amax(1) * sample.dt[0]).max()
-        self._substeps = min(max(2 * math.ceil(float(turn) / TURN / 2), self._substeps), MOST_SUBSTEPS)
+        return torch.linalg.eigvals(slopes).abs().amax(1)
+
+    def _normal_equations(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the Gauss-Newton matrix and the gradient, over all the coefficients in row-major order."""
+        size = self.coefficients.numel()
+        normal, force = self.problem.zeros(size, size), self.problem.zeros(size)
+        for transitions, chunk in self._chunks(covariance):
+            signals = self.problem.frame.signals(transitions.signals)
+            regressors = self.problem.terms.features(chunk.nodes, signals) * chunk.weights[..., None]
+            design = torch.einsum("snij,snf->nijf", chunk.propagators, regressors).reshape(-1, size)
+            add_upper_product(normal, design.T, 1.0)
+            force += chunk.residuals.flatten() @ design
+        self.problem.record.total(normal, force)
+        return normal.triu() + normal.triu(1).T, force
 
     def _chunks(self, covariance: Tensor) -> Iterator[tuple[Step, _Linearization]]:
         size = max(CHUNK // (self.problem.dim**2 * max(self.problem.width, 4 * self._substeps)), 64)
@@ -146,17 +154,22 @@ class Flow(Objective):
         """Return the first of a few falling lengths that lowers the misfit, with the whitening held fixed."""
         for lengths in ([0.0, 1.0], [0.0, 0.5, 0.2, 0.05]):
             trials = [self.coefficients + length * step for length in lengths]
-            misfits = self.problem.zeros(len(trials))
-            for transitions, chunk in self._chunks(covariance):
-                end = self.problem.frame.states(transitions.end)
-                ends = torch.stack([chunk.nodes[-1], *(self._path(trial, transitions)[-1] for trial in trials[1:])])
-                misfits += (chunk.whitening * (end - ends)[:, :, None]).sum(-1).square().sum((1, 2))
+            misfits = self._misfits(trials, covariance)
             self.problem.record.total(misfits)
             misfits += torch.stack([(self.ridge.matrix * trial.square()).sum() for trial in trials])
             for length, misfit in zip(lengths, misfits, strict=True):
                 if misfit < misfits[0]:
                     return length
         return 0.01
+
+    def _misfits(self, trials: list[Tensor], covariance: Tensor) -> Tensor:
+        """Return this shard's sum of squared residuals for some coefficients, of which the first are its own."""
+        misfits = self.problem.zeros(len(trials))
+        for transitions, chunk in self._chunks(covariance):
+            end = self.problem.frame.states(transitions.end)
+            ends = torch.stack([chunk.nodes[-1], *(self._path(trial, transitions)[-1] for trial in trials[1:])])
+            misfits += (chunk.whitening * (end - ends)[:, :, None]).sum(-1).square().sum((1, 2))
+        return misfits
 
     def _update_noise(self, covariance: Tensor) -> None:
         """Rescale ``Q`` by the ratio of the sides of its score equation, ``int Phi^T (u u^T - C^-1) Phi ds = 0``."""

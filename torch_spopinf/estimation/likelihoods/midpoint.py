@@ -28,7 +28,7 @@ class Midpoint(Regression):
         derivatives = self.duration * problem.terms.affine_derivatives(self.mean, self.signal_mean)
         if problem.terms.library is not None:
             derivatives[problem.terms.further] = library_derivatives(problem)
-        self.offset = derivatives.T / 2 * problem.frame.varies[:, None]
+        self._derivatives, self.offset = derivatives, (derivatives @ problem.coupling(self.power)).T / 2
         self._responses, self._ceiling = self.residuals, torch.full_like(self.power, torch.inf)
 
     def first_covariance(self) -> Tensor:
@@ -43,6 +43,10 @@ class Midpoint(Regression):
         if self._ceiling.isinf().all() and not (self.noise().diagonal() < RUNAWAY * self.power).all():
             self._find_ceiling(restriction)
             super().improve(self.weighting(), restriction, last)
+
+    def restrict(self, problem: Problem) -> None:
+        self.offset = (self._derivatives @ problem.coupling(self.weighting().diagonal())).T / 2
+        super().restrict(problem)
 
     def noise(self) -> Tensor:
         covariance = super().noise()

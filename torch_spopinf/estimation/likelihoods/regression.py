@@ -80,8 +80,8 @@ class Regression(Objective):
         return -float(cost) - problem.dim * (problem.count * math.log(2 * math.pi) + problem.log_dt) / 2
 
     def innovations(self, step: Step) -> Tensor:
-        table = sums.tabulate(self.problem, step)
-        return ((table[-self.problem.dim :] - self.coefficients @ table[: self.problem.width]) * step.dt.sqrt()).T
+        table, dt = sums.tabulate(self.problem, step), self.problem.row_steps(step.dt)
+        return ((table[-self.problem.dim :] - self.coefficients @ table[: self.problem.width]) * dt.sqrt()).T
 
     def refresh(self) -> bool:
         travel = (self.coefficients - self._measured_at).square()

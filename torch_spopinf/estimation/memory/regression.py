@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.sites import pooled
 from torch_spopinf.data.spread import mean_and_covariance
 from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.memory.factors import (
@@ -20,8 +21,10 @@ from torch_spopinf.estimation.memory.factors import (
     merge,
     ridge_solutions,
 )
+from torch_spopinf.estimation.memory.sites import Sites
 from torch_spopinf.estimation.seasons import Phases
 from torch_spopinf.structure.kinds import Kind
+from torch_spopinf.structure.lattice import Neighbourhood, as_site_rows, at_every_site
 from torch_spopinf.structure.memory import Guard, Lags
 from torch_spopinf.structure.signals import NO_SIGNALS, Drive, Signals
 
@@ -77,39 +80,46 @@ class MemoryProblem:
         signals: Signals = NO_SIGNALS,
         library: Kind | None = None,
         feature_steps: int | None = None,
+        neighbourhood: Neighbourhood | None = None,
     ) -> "MemoryProblem":
         """Pass over an evenly spaced record. With `lags` or `feature_steps` None, take as many as it can support."""
-        widest = supported_lags(record, signals) if lags is None else Lags(record.dim, lags, signals)
+        sites = Sites.of(record, neighbourhood)
+        widest = Lags(sites.dim, lags or (), signals, neighbours=sites.neighbours)
+        widest = supported_lags(record, signals, neighbourhood) if lags is None else widest
         if library is not None:
             widest = _with_features(record, widest._replace(features=library.size), feature_steps)
-        count = _windows(record, widest)
+        count = _windows(record, widest) * sites.count
         if count < FOLDS:
             raise DataError(
                 f"The record is too short: it has {count} stretches of the {widest.reach + 2} consecutive snapshots "
                 "that this memory takes. Pass longer trajectories, or fewer lags."
             )
-        center, covariance = mean_and_covariance(record)
+        center, covariance = mean_and_covariance(pooled(record, sites.dim))
         spread = covariance.diagonal().sqrt()
         spread = spread.where(spread > 0, 1)
         values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
         whitening = vectors / spread[:, None] / values.clamp(min=THINNEST).sqrt()
-        largest = center.new_zeros(1 + record.dim)  # the radius, and each residual
-        sample = [center.new_zeros(0, widest.width + record.dim)]
+        largest = center.new_zeros(1 + sites.dim)  # the radius, and each residual
+        sample = [center.new_zeros(0, widest.width + sites.dim)]
 
         def tables() -> Iterator[Tensor]:
-            for piece in record.pieces(ROWS, widest.reach + 2):
+            for piece in record.pieces(max(ROWS * sites.dim // record.dim, 1), widest.reach + 2):
                 states = piece.states.double()
-                offsets, residuals = states - center, states[1:] - flow(states[:-1], piece.drive.at(slice(-1)))
-                sizes = torch.cat([(offsets @ whitening).norm(dim=-1).amax()[None], residuals.abs().amax((0, 1))])
+                offsets = states - at_every_site(center, record.dim)
+                residuals = states[1:] - flow(states[:-1], piece.drive.at(slice(-1)))
+                radius = (as_site_rows(offsets, sites.dim) @ whitening).norm(dim=-1).amax()
+                sizes = torch.cat([radius[None], as_site_rows(residuals, sites.dim).abs().amax(0)])
                 torch.maximum(largest, sizes, out=largest)
                 held = signals.over_steps(piece.drive)
                 driven = [] if held is None else [widest.driven_regressors(held, _input_center(record)).flatten(0, 1)]
                 further = library.features(states[:-1]) if library and widest.feature_steps else offsets[:-1]
-                yield (table := _table(widest, offsets[:-1], residuals, further, driven))
+                regressors = _regressors(widest, sites.around(offsets[:-1]), sites.around(residuals), further, driven)
+                yield (table := torch.cat([regressors, sites.own(residuals[widest.reach :]).flatten(0, 1)], dim=1))
                 if signals.waves:  # leading rows, since a stride could meet one phase only
                     sample.append(table[: math.ceil(len(table) * SAMPLE / count)].clone())
 
-        factors = factor_in_folds(record, tables(), record.count(widest.reach + 2), widest.width + record.dim, FOLDS)
+        rows = record.count(widest.reach + 2) * sites.count
+        factors = factor_in_folds(record, tables(), rows, widest.width + sites.dim, FOLDS)
         largest = record.gather(largest).amax(0)
         if not largest.isfinite().all():
             raise DataError("The base model overflows within one step of these data. Fit it to them first.")
@@ -198,25 +208,26 @@ def _input_center(record: Record) -> Tensor:
     return record.lowest.new_zeros(0) if record.input_range is None else record.input_range.mean(0)
 
 
-def _table(lags: Lags, offsets: Tensor, residuals: Tensor, further: Tensor, driven: list[Tensor]) -> Tensor:
-    """Return the regressors beside the residual, for each step of ``(time, batch, r)`` that has a full past."""
+def _regressors(lags: Lags, offsets: Tensor, residuals: Tensor, further: Tensor, driven: list[Tensor]) -> Tensor:
+    """Return those of each step of ``(time, batch, r)`` that has a full past."""
 
     def back(series: Tensor, lag: int) -> Tensor:
         return series[lags.reach - lag : len(series) - lag].flatten(0, 1)
 
     states = [back(offsets, lag) for lag in (0, *lags.steps)]
     errors, features = [back(residuals, lag) for lag in lags.steps], [back(further, lag) for lag in lags.feature_lags]
-    regressors = lags.join(torch.ones_like(states[0][:, :1]), states, errors, *features, *driven)
-    return torch.cat([regressors, back(residuals, 0)], dim=1)
+    return lags.join(torch.ones_like(states[0][:, :1]), states, errors, *features, *driven)
 
 
-def supported_lags(record: Record, signals: Signals = NO_SIGNALS) -> Lags:
+def supported_lags(record: Record, signals: Signals = NO_SIGNALS, neighbourhood: Neighbourhood | None = None) -> Lags:
     """Return as much of the ladder as a record has the data for."""
-    lags = Lags(record.dim, (), signals)
+    sites = Sites.of(record, neighbourhood)
+    lags = Lags(sites.dim, (), signals, neighbours=sites.neighbours)
     transitions = _windows(record, lags)
     for lag in LADDER:
-        longer = Lags(record.dim, (*lags.steps, lag), signals)
-        if longer.width > WIDEST or _windows(record, longer) < max(KEPT * transitions, ROWS_A_TERM * longer.width):
+        longer = lags._replace(steps=(*lags.steps, lag))
+        least = max(KEPT * transitions, ROWS_A_TERM * longer.width / sites.count)
+        if longer.width > WIDEST or _windows(record, longer) < least:
             break
         lags = longer
     return lags

@@ -11,10 +11,13 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._progress import progress
+from torch_spopinf.estimation.lattices import LatticeProblem
+from torch_spopinf.estimation.moments import stencils
 from torch_spopinf.estimation.problem import Problem, Step
 from torch_spopinf.integration.jit import has_kernels
 
 SLICES = 8
+LATTICE_ROWS = 4  # times as many at once on a lattice, where each feature is a call of its own
 CACHED_STATES = 50  # up to here the kernel that keeps the whole table is the quicker one on two threads
 LONG_RECORD, CACHED_WORK = 10_000, 1e8  # the transitions, and the operations N p^2, that repay the former's set-up
 BANDED_TERMS = 300  # fewer make too few bands to beat torch's product, or to share among threads
@@ -84,6 +87,8 @@ def measure_residuals(problem: Problem, coefficients: Tensor) -> Residuals:
 
 def tabulate(problem: Problem, step: Step, out: Tensor | None = None) -> Tensor:
     """Return the features above the responses of transitions ``(n, r)``, shape ``(p + r, n)``, with the constant."""
+    if isinstance(problem, LatticeProblem):
+        return stencils.tabulate(problem, step, out)
     dim, frame, midpoint = problem.dim, problem.frame, problem.options.scheme != "euler"
     terms, (start, end, dt, signals) = problem.terms.whole, step
     table = start.new_empty(terms.width + dim, len(start)) if out is None else out
@@ -114,7 +119,8 @@ def tabulate(problem: Problem, step: Step, out: Tensor | None = None) -> Tensor:
 def chunk_size(problem: Problem) -> int:
     """Return how many transitions to tabulate at once: a table that fits the cache, yet feeds a long matrix product."""
     entries = 1 << 19 if problem.record.device.type == "cpu" else 1 << 24
-    return max(entries // (problem.width + problem.dim) // SLICES * SLICES, 2048)
+    rows = max(entries // (problem.width + problem.dim) // SLICES * SLICES, 2048)
+    return rows if problem.sites == 1 else max(LATTICE_ROWS * rows // problem.sites, 1)
 
 
 def add_upper_product(sums: Tensor, table: Tensor, weight: float) -> None:
@@ -134,7 +140,7 @@ def add_upper_product(sums: Tensor, table: Tensor, weight: float) -> None:
 
 def _worth_compiling(problem: Problem) -> bool:
     """Whether a CPU shortcut applies, and the record is long enough to repay loading it."""
-    if problem.record.device.type != "cpu" or problem.terms.library is not None:
+    if problem.record.device.type != "cpu" or problem.terms.library is not None or problem.sites > 1:
         return False
     count = problem.record.count()
     if _table_stays_in_cache(problem):
@@ -151,9 +157,9 @@ def _tables(problem: Problem) -> Iterator[tuple[Tensor, float]]:
     """Yield each chunk's table, in one reused buffer, and the weight that its products still need."""
     record, rows = problem.record, problem.terms.whole.width + problem.dim
     size = min(chunk_size(problem), record.count())
-    buffer = record.lowest.new_empty(rows * size)
+    buffer = record.lowest.new_empty(rows * size * problem.sites)
     with progress("Moments", record.count(), "snapshot") as bar:
         for (step,) in map(problem.steps, record.chunks(size)):
-            table = tabulate(problem, step, buffer[: rows * len(step.start)].view(rows, -1))
-            yield (table, record.dt) if record.even else (table.mul_(step.dt.sqrt()), 1.0)
+            table = tabulate(problem, step, buffer[: rows * len(step.start) * problem.sites].view(rows, -1))
+            yield (table, record.dt) if record.even else (table.mul_(problem.row_steps(step.dt).sqrt()), 1.0)
             bar.update(len(step.start))

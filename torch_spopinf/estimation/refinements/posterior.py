@@ -19,9 +19,12 @@ class Posterior:
     frame: Frame
     system: ConstrainedSystem
     sigma_error: Tensor  # (r,): the relative standard error of each noise amplitude
+    robust: Tensor | None = None  # (k, r, p): a root of the covariance, where correlated rows put it off ``P``
 
     def standard_errors(self) -> Tensor:
         """Return each coefficient's standard error, ``(r, p)``."""
+        if self.robust is not None:
+            return self.frame.restore(self.robust).norm(dim=0)
         return self.frame.scale[:, None] * variances(self.system, self.frame.restore_features).sqrt()
 
     def deviation(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
@@ -32,6 +35,7 @@ class Posterior:
             return torch.randn(shape, generator=generator, dtype=scale.dtype, device=scale.device)
 
         change = self.system.inverse.colour(white(*rows.support.shape))
+        change = change if self.robust is None else torch.tensordot(white(len(self.robust)), self.robust, dims=1)
         for _ in range(3):  # conditioning on the rows; the later rounds mop up after an iterative solve
             change = change + self.system.solve(torch.zeros_like(change), rows.apply(change))[0]
         # Bartlett's decomposition for many transitions: off the diagonal, the variance is twice that on it.

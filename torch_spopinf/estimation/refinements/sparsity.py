@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
+from torch_spopinf.estimation.refinements.neighbours import robust_deviations
 from torch_spopinf.estimation.refinements.posterior import variances
 from torch_spopinf.estimation.refinements.stepwise import sweep
 from torch_spopinf.structure.rows import generic_member
@@ -37,7 +38,10 @@ def _drop_stepwise(objective: Objective, threshold: float) -> Tensor:
     support = objective.problem.rows.support
     units = objective.problem.zeros(int(support.sum()), *support.shape)
     units[:, support] = torch.eye(len(units), dtype=units.dtype, device=units.device)
-    covariance = objective.system.solve(units)[0][:, support]
+    robust = robust_deviations(objective)
+    covariance = (
+        objective.system.solve(units)[0][:, support] if robust is None else robust[:, support].T @ robust[:, support]
+    )
     free = _without_pinned(objective, support)[support]  # the variance of a pinned term is rounding, not zero
     dropped, _ = sweep(objective.coefficients[support], covariance * (free[:, None] & free), threshold, large=False)
     return support.masked_scatter(support, ~dropped)

@@ -9,6 +9,7 @@ from torch_spopinf._tensors import as_finite
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.estimation.moments.sums import feature_statistics, state_statistics
 from torch_spopinf.estimation.problem import Problem
+from torch_spopinf.structure.lattice import at_every_site
 
 DEFAULT = 1e-8
 
@@ -51,7 +52,8 @@ def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
     mean_squares = gram.diagonal() / duration
     variance = covariance.diagonal().clamp(min=0)
     # In a frame that could not shift, most of a feature's mean square may be a mere offset, which informs nothing.
-    informative = (variance / mean_squares[terms.linear]).where(problem.frame.varies, 1).min().square()
+    varies = at_every_site(problem.frame.varies, terms.dim)
+    informative = (variance / mean_squares[terms.linear]).where(varies, 1).min().square()
     penalty = DEFAULT * informative.nan_to_num(1.0).clamp(min=1e-12) * mean_squares.clamp(min=1e-10)
     signals, further = (feature_statistics(gram, columns)[1] for columns in (terms.forcing, terms.further))
     shrinkage = _shrinkages(problem) * terms.sizes(variance, signals, further)

@@ -1,9 +1,10 @@
-"""The compiled run of each form. All take the same arguments, and give a `path`, a `differentiable_path` and `left`."""
+"""The compiled run of each form. All give a `path` and `left`, and those with an adjoint a `differentiable_path`."""
 
 from typing import Any
 
 from torch_spopinf.integration.compiled.memory_runs import MemoryRun
 from torch_spopinf.integration.compiled.sde_runs import SDERun
-from torch_spopinf.integration.forms import MemoryForm, SDEForm
+from torch_spopinf.integration.compiled.stencil_runs import StencilRun
+from torch_spopinf.integration.forms import MemoryForm, SDEForm, StencilForm
 
-RUNS: dict[type, Any] = {SDEForm: SDERun, MemoryForm: MemoryRun}
+RUNS: dict[type, Any] = {SDEForm: SDERun, MemoryForm: MemoryRun, StencilForm: StencilRun}

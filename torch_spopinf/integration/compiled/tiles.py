@@ -29,8 +29,8 @@ LEAST_TILED = 4  # from this many members on, a tile with idle lanes beats takin
 class Tiling:
     """The tiles depend on the ensemble's size alone, so the thread count cannot change a single bit of the result."""
 
-    def __init__(self, members: int) -> None:
-        self.members, self.lanes = members, LANES if members >= LEAST_TILED else 1
+    def __init__(self, members: int, tiled: bool = True) -> None:
+        self.members, self.lanes = members, LANES if tiled and members >= LEAST_TILED else 1
         self.tiles = -(-members // self.lanes)
 
     def tiled(self, values: Tensor) -> np.ndarray:

@@ -15,6 +15,8 @@ from torch_spopinf.structure.rows import EnergyRows, Rows, relative_residual
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 from torch_spopinf.structure.terms import DrivenOperators
 
+PROJECT = "Pass project=True to take the nearest that keep it, or constraint=None to take them as they are."
+
 
 def checked_operators(quadratic: Any, linear: Any, constant: Any) -> Operators:
     """Return float64 operators with a triangular quadratic tensor, on the device of `linear`."""
@@ -125,7 +127,7 @@ def checked_driving(given: dict[str, Any], period: Any, like: Tensor) -> tuple[S
     return signals, {name: found.get(name, like.new_zeros(shapes[name])) for name in given if name in shapes}
 
 
-def require_constraint(rows: Rows, coefficients: Tensor, tolerance: float) -> None:
+def require_constraint(rows: Rows, coefficients: Tensor, tolerance: float, remedy: str = PROJECT) -> None:
     """Raise, saying by how much, if coefficients break the rows by more than a relative `tolerance`."""
     residual = float(relative_residual(rows, coefficients))
     if residual <= tolerance:
@@ -135,5 +137,5 @@ def require_constraint(rows: Rows, coefficients: Tensor, tolerance: float) -> No
     place = f" at the monomial {monomial}" if monomial else ""
     raise ConstraintError(
         f"The operators break the constraint by {violation.max():.3g}{place}, which is {residual:.2e} of their norm. "
-        "Pass project=True to take the nearest that keep it, or constraint=None to take them as they are."
+        + remedy
     )

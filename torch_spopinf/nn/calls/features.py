@@ -1,6 +1,6 @@
 """Checking the `features` that users hand to a layer, and calling a function of theirs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -28,7 +28,8 @@ def checked_names(features: Any, names: Any, dim: int, device: torch.device) -> 
         with torch.no_grad(), evaluating(features):
             rows = torch.ones(PROBES, dim, dtype=torch.float64, device=device)
             names = [f"features[{n}]" for n in range(_call(features, None, rows).shape[1])]
-    if isinstance(names, str) or not len(names) or not all(isinstance(name, str) for name in names):
+    listed = isinstance(names, Collection) and not isinstance(names, str) and len(names) > 0
+    if not listed or not all(isinstance(name, str) for name in names):
         raise SPOpInfError(f'feature_names is {names!r}. Give one name for each feature, such as ["sin(x)"].')
     return list(names)
 
@@ -41,13 +42,13 @@ def library_of(features: Any, names: list[str] | None, dim: int) -> Kind | None:
 
 
 def _call(function: Callable[[Tensor], Any], size: int | None, states: Tensor) -> Tensor:
-    """Call a function on rows, where its weights are and in their dtype, and answer like the states ``(..., r)``."""
+    """Call a function on a copy of the rows, in its weights' device and dtype. Answer like the states ``(..., r)``."""
     rows, weights = (
         states.reshape(-1, states.shape[-1]),
         function.parameters() if isinstance(function, nn.Module) else (),
     )
     device = next((weight.device for weight in weights), rows.device)
-    values = as_tensor(function(rows.to(device, own_dtype(function) or rows.dtype)), "The value of features")
+    values = as_tensor(function(rows.to(device, own_dtype(function) or rows.dtype, copy=True)), "The value of features")
     if values.ndim != 2 or len(values) != len(rows) or values.shape[1] != (size or values.shape[1] or 1):
         raise DataError(
             f"features maps shape {tuple(rows.shape)} to {tuple(values.shape)}. It must give a row for each state and "

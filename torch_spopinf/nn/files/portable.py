@@ -14,10 +14,11 @@ from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.pod import POD
-from torch_spopinf.errors import ModelFileError, wording
+from torch_spopinf.errors import ModelFileError, SPOpInfError, wording
 from torch_spopinf.nn.calls.builtin import computes_weights, is_common, is_ours
 from torch_spopinf.nn.files.sequential import build_layers, describe_layers
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint
+from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.library import Monomials
 
 _CLASSES: dict[str, type["Portable"]] = {}
@@ -33,6 +34,13 @@ class Portable(nn.Module):
         super().__init_subclass__(**keywords)
         if is_ours(cls):
             _CLASSES.update(dict.fromkeys((cls.__name__, *vars(cls).get("former_names", ())), cls))
+
+    def _move_to(self, lattice: Lattice) -> None:
+        """Become the same module on another lattice, in place."""
+        raise SPOpInfError(
+            f"The weights of this {type(self).__name__} belong to its own sites, so it cannot move to others. "
+            "Those of a StencilLayer, a ConvClosure and a MemoryRing are shared."
+        )
 
     def _arguments(self) -> dict[str, Any]:
         """Return the keywords that construct a module of this shape."""
@@ -55,6 +63,8 @@ def describe(value: Any, role: str = "model") -> Any:
         return {"kind": "EnergyConstraint", "weight": value.weight, "exclude": describe(value.exclude)}
     if isinstance(value, LinearConstraint):
         return {"kind": "LinearConstraint", "G": value.matrix}
+    if isinstance(value, Lattice):
+        return {"kind": "Lattice"} | {name: describe(item) for name, item in vars(value).items()}
     if isinstance(value, Monomials):
         return {"kind": "Monomials", "terms": describe(value.terms)}
     if isinstance(value, POD):
@@ -91,6 +101,8 @@ def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
             return EnergyConstraint(description["weight"], description["exclude"])
         case "LinearConstraint":
             return LinearConstraint(description["G"])
+        case "Lattice":
+            return Lattice(description["shape"], description["channels"], description["periodic"])
         case "Monomials":
             return Monomials(description["terms"])
         case "POD":

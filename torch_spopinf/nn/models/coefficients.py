@@ -9,40 +9,45 @@ from torch import Tensor
 
 from torch_spopinf.nn.calls.builtin import computes_weights
 from torch_spopinf.nn.models.parameters import QuadraticParameters
+from torch_spopinf.nn.models.projected import Layer
 from torch_spopinf.structure.terms import Terms
 
-Layer = TypeVar("Layer", bound=QuadraticParameters)
+AnyLayer = TypeVar("AnyLayer", bound=Layer)
 
 
-def terms(layer: QuadraticParameters) -> Terms:
+def terms(layer: Layer) -> Terms:
     """Return the terms that the layer infers."""
     return layer._terms
 
 
-def project(layer: QuadraticParameters, values: Tensor) -> Tensor:
+def feature_count(layer: Layer) -> int:
+    return 0 if (library := layer._library) is None else library.size
+
+
+def project(layer: Layer, values: Tensor) -> Tensor:
     """Return the float64 coefficients ``(..., r, p)`` nearest to `values` that keep the constraint and the support."""
     return layer._rows.project(values)
 
 
-def form(layer: QuadraticParameters) -> dict[str, Any]:
-    """Return the keywords, after `dim`, that make an unfitted layer like this one."""
-    return {name: value for name, value in layer._arguments().items() if name != "dim"}
+def form(layer: Layer) -> dict[str, Any]:
+    """Return the keywords, after its size, that make an unfitted layer like this one."""
+    return {name: value for name, value in layer._arguments().items() if name not in ("dim", "lattice")}
 
 
-def match_constant(layer: QuadraticParameters, state: Mapping[str, Any]) -> None:
+def match_constant(layer: Layer, state: Mapping[str, Any]) -> None:
     """Give a layer a constant or take it away, as its model's `state_dict` from before or after a calibration."""
     names = {key.rpartition(".")[2] for key in state}
-    if "raw_linear" in names and not computes_weights(layer):
+    if isinstance(layer, QuadraticParameters) and "raw_linear" in names and not computes_weights(layer):
         layer._set_constant("raw_constant" in names)
 
 
 @torch.no_grad()
-def set_sigma(layer: QuadraticParameters, sigma: Tensor) -> None:
-    """Give each state an independent noise of this amplitude, ``(r,)``."""
-    layer.raw_noise.copy_(sigma if layer.noise == "diagonal" else sigma.diag())
+def set_sigma(layer: Layer, sigma: Tensor) -> None:
+    """Give each equation the plainest noise of this amplitude."""
+    layer.raw_noise.copy_(layer._independent_noise(sigma))
 
 
-def clone(layer: Layer) -> Layer:
+def clone(layer: AnyLayer) -> AnyLayer:
     """Copy a layer's parameters and buffers, sharing the parts that never change in place."""
     twin = copy.copy(layer)  # a deep copy takes a fifth of a small fit's time
     vars(twin).update({name: part.copy() for name, part in vars(layer).items() if isinstance(part, dict | set | list)})

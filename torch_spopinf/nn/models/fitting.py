@@ -1,38 +1,43 @@
 """Between a layer and the estimator: what goes in, and how the estimate is written back."""
 
 from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_spopinf._devices import full_precision
+from torch_spopinf._tensors import check_choice
 from torch_spopinf.data.drives import checked_range
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.sites import pooled
 from torch_spopinf.data.spread import mean_and_spread
 from torch_spopinf.errors import ConstraintError, DataError, option, warn
 from torch_spopinf.estimation.findings import warnings_for
 from torch_spopinf.estimation.fit import Estimate, estimate
 from torch_spopinf.estimation.options import ModelClass, Options
-from torch_spopinf.nn.calls.arguments import noise_factor
 from torch_spopinf.nn.calls.builtin import require_stored_weights
 from torch_spopinf.nn.calls.calling import evaluating, in_own_dtype
-from torch_spopinf.nn.models.coefficients import Layer
-from torch_spopinf.nn.models.parameters import QuadraticParameters
+from torch_spopinf.nn.models.coefficients import AnyLayer
+from torch_spopinf.nn.models.projected import Layer
 from torch_spopinf.nn.models.result import FitResult
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, energy_weight
+from torch_spopinf.structure.lattice import at_every_site
 from torch_spopinf.structure.signals import each_step
+from torch_spopinf.structure.stencil import Stencil
 
 BLURRED = 1e-3  # the share of the drift that rounding the coefficients may change without a warning
 
 
 def fit_layer(
-    layer: Layer,
+    layer: AnyLayer,
     record: Record,
     options: Options,
     support: Tensor,
     scale: Tensor,
     closure: Callable[[Tensor], Tensor] | None = None,
-) -> FitResult[Layer]:
+) -> FitResult[AnyLayer]:
     """Fit on a support ``(r, p)``, conserving the energy of ``a / scale``; only then touch the layer."""
     require_stored_weights(layer, "A fit")
     if options.bounded and callable(layer.known_drift):
@@ -44,7 +49,7 @@ def fit_layer(
     model = model_class(layer, support, scale, closure)
     with full_precision(record.device), evaluating(layer.features):
         fitted = estimate(record, model, options)
-    scale_ratio = _scale_ratio(model.constraint, record)
+    scale_ratio = _scale_ratio(model.constraint, pooled(record, len(scale)))
     labels = layer.signals.labels(record.input_names or layer.input_names)
     messages = [
         *warnings_for(fitted, scale_ratio, labels),
@@ -53,13 +58,12 @@ def fit_layer(
     for message in messages:  # first, so that a warning turned into an error also leaves the layer alone
         warn(message)
 
-    noise = noise_factor(fitted.covariance) if model.correlated else fitted.covariance.diagonal().sqrt()
-    layer._assign(fitted.coefficients, noise, fitted.seasonal_noise)
+    layer._adopt(fitted, fitted.coefficients)
     if not (layer.kept.equal(fitted.support.to(layer.kept)) and layer.energy_scale.equal(scale)):
         layer.kept.copy_(fitted.support)
         layer.energy_scale.copy_(scale)
         layer._build_rows()
-    layer.dt, layer.names, layer.notes = record.dt, record.names or layer.names, ""
+    layer.dt, layer.names, layer.notes = record.dt, (None if model.stencil else record.names) or layer.names, ""
     layer.scheme, layer.clock = options.scheme, record.clock and list(record.clock)
     layer.observation_sigma = None if fitted.observation_sigma is None else fitted.observation_sigma.cpu()
     layer.initial_state = record.runs[-1].states[-1, -1].to("cpu", torch.float64, copy=True)
@@ -67,7 +71,17 @@ def fit_layer(
     return FitResult(layer, fitted, record.skipped, messages, scale_ratio)
 
 
-def _note_signals(layer: QuadraticParameters, record: Record, options: Options) -> None:
+def refit_layer(
+    layer: AnyLayer, record: Record, closure: Callable[..., Tensor] | None, options: dict[str, Any]
+) -> FitResult[AnyLayer]:
+    """Fit again on the last fit's support, and by its scheme unless the `options` name one."""
+    for name in options:
+        check_choice(name, "A keyword of refit", [field.name for field in fields(Options)])
+    chosen = Options(**{"scheme": layer.scheme or "euler", **options})
+    return fit_layer(layer, record, chosen, layer.kept.bool(), layer.energy_scale, closure)
+
+
+def _note_signals(layer: Any, record: Record, options: Options) -> None:
     if record.input_range is not None:
         stated = options.input_range
         layer.input_range.copy_(
@@ -79,7 +93,7 @@ def _note_signals(layer: QuadraticParameters, record: Record, options: Options) 
 
 
 def model_class(
-    layer: QuadraticParameters, support: Tensor, scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
+    layer: Layer, support: Tensor, scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
 ) -> ModelClass:
     """Return the models that the layer can hold, as the estimator takes them."""
     parts = [in_own_dtype(part, layer.signals) for part in (layer.known_drift, closure) if callable(part)]
@@ -89,14 +103,17 @@ def model_class(
         with evaluating(layer.known_drift, closure):
             return torch.stack([part(*arguments) for part in parts]).sum(0).to(states.device)
 
+    stencil = terms if isinstance(terms := layer._terms, Stencil) else None
     return ModelClass(
         constraint=layer._constraint_for(scale),
         support=support,
-        correlated=layer.noise == "full",
-        known_vector=layer.known_drift if isinstance(layer.known_drift, Tensor) else None,
+        correlated=layer.noise == "full" and not stencil,
+        known_vector=at_every_site(layer.known_drift, layer.dim) if isinstance(layer.known_drift, Tensor) else None,
         known_function=known_function if parts else None,
         signals=layer.signals,
         library=layer._library,
+        stencil=stencil,
+        neighbour_noise=layer.noise == "full" and stencil is not None,
     )
 
 
@@ -116,7 +133,7 @@ def _check_storage(fitted: Estimate, model: ModelClass, record: Record, dtype: t
     stored = fitted.coefficients.to(dtype)
     if not (stored.isfinite().all() and fitted.covariance.isfinite().all()):
         raise DataError(f"In these units the coefficients overflow {dtype}. Rescale the states or the time.")
-    sample = None if dtype == torch.float64 else record.sample(64)
+    sample = None if dtype == torch.float64 or model.stencil else record.sample(64)
     if sample is None:
         return []
     signals = each_step(model.signals.over_steps(sample.drive), 1)[0]

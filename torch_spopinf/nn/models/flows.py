@@ -28,7 +28,7 @@ class Flow:
     @classmethod
     def resolving(cls, base: SDEModule, record: Record) -> Self:
         """Return the flow over a record's step, in as many parts as any shard needs."""
-        sample = record.sample(PROBES)
+        sample = record.sample(max(PROBES // base.sites, 4))
         assert sample is not None
         states = sample.states[0].to(base._like().device)
         parts = base._substeps(states, record.dt, record.input_range, noisy=False)

@@ -11,7 +11,6 @@ from torch_spopinf._devices import full_precision
 from torch_spopinf._tensors import check_flag
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.sde import Drift, Dynamics
 from torch_spopinf.nn.calls.autodiff import value_and_jacobian
 from torch_spopinf.nn.calls.builtin import is_built_in, is_plain, overrides
@@ -20,24 +19,29 @@ from torch_spopinf.nn.calls.driving import signals_at
 from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Boundedness, of_layer, record_for
+from torch_spopinf.nn.models.projected import Layer
 from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.nn.models.shortcuts import shortcut_for_g
+from torch_spopinf.nn.models.stencil import StencilLayer
 from torch_spopinf.nn.networks.closures import StateDependentNoise, StateNetwork, StatePerceptron
 from torch_spopinf.nn.networks.forms import ROLES, closure_form, has_form, state_form
 from torch_spopinf.nn.networks.functions import as_function
 from torch_spopinf.nn.networks.memory import MemoryNetwork
 from torch_spopinf.nn.networks.scaled import ScaledClosure
 from torch_spopinf.structure.kinds import differenced
+from torch_spopinf.structure.lattice import Lattice, at_every_site
 from torch_spopinf.structure.signals import Drive, holding
+
+NOISES = ("raw_noise", "raw_seasonal_noise")
 
 
 class HybridSDE(SDEModule):
     """The Itô equation ``da = (layer(a) + closure(a)) dt + g(a) dW``.
 
     Args:
-        layer: The quadratic model. It is shared, not copied.
+        layer: The quadratic model, dense or a stencil. It is shared, not copied.
         closure: Any module that maps rows of states ``(n, r)`` to ``(n, r)``, each on its own; or None for no closure.
             If it has arguments named `u` or `t`, it gets the inputs ``(n, m)`` or the times within the period ``(n,)``.
         diffusion: Such a module for the noise amplitude of each state, in place of the layer's ``sigma``. Full noise
@@ -48,19 +52,20 @@ class HybridSDE(SDEModule):
 
     saved_attributes = ("sde_type",)
     names, basis, dt, initial_state, notes = map(of_layer, ("names", "basis", "dt", "initial_state", "notes"))
-    signals, input_names, initial_time = map(of_layer, ("signals", "input_names", "initial_time"))
+    signals, input_names, initial_time, lattice = map(of_layer, ("signals", "input_names", "initial_time", "lattice"))
+    layer: Any
 
     def __init__(
         self,
-        layer: SPOpInfLayer,
+        layer: SPOpInfLayer | StencilLayer,
         closure: Callable | None,
         diffusion: Callable | None = None,
         *,
         scale_closure: bool = False,
     ) -> None:
         super().__init__()
-        if not isinstance(layer, SPOpInfLayer):
-            raise SPOpInfError(f"layer is a {type(layer).__name__}. Pass an SPOpInfLayer first, then the closure.")
+        if not isinstance(layer, Layer):
+            raise SPOpInfError(f"layer is a {type(layer).__name__}. Pass a layer first, then the closure.")
         for role, part in (("closure", closure), ("diffusion", diffusion)):
             _check_part(part, role, layer)
         check_flag(scale_closure, "scale_closure")
@@ -174,13 +179,13 @@ class HybridSDE(SDEModule):
             return {
                 raw for name, raw in self.layer.named_parameters() if name.startswith(("raw_features", "features."))
             }
-        free = {self.layer.raw_noise, self.layer.seasonal_noise} if layer_mode == "noise" else set()
+        free = {raw for name, raw in self.layer.named_parameters() if layer_mode == "noise" and name in NOISES}
         return set() if layer_mode == "gradient" else set(self.layer.parameters()) - free
 
     @torch.no_grad()
     def training_metrics(self, record: Record) -> dict[str, float]:
         """Return the mean noise amplitude, the constraint's residual and the closure's share of the drift."""
-        sample = record.sample(1024)
+        sample = record.sample(max(1024 // self.sites, 1))
         assert sample is not None
         states = sample.states[0].to(self._like().device)
         driven = sample.drive.at(0).pointwise() if self.signals else {}
@@ -212,7 +217,8 @@ class HybridSDE(SDEModule):
 
     def _amplitude(self, states: Tensor, signals: Tensor | None) -> Tensor:
         if self.diffusion is None:
-            return self.layer._in_season(self.layer.sigma.to(states.dtype).expand_as(states), signals)
+            sigma = at_every_site(self.layer.sigma, self.dim)
+            return self.layer._in_season(sigma.to(states.dtype).expand_as(states), signals)
         return self.layer._in_season(as_function(self.diffusion, states.dtype, self.signals)(states, signals), signals)
 
     def _jacobian(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
@@ -261,7 +267,9 @@ class HybridSDE(SDEModule):
         noisy = sigma[:, None] > 0
         return (self.layer.noise_factor / sigma[:, None].where(noisy, 1)).to(dtype).where(noisy, identity)
 
-    def _polynomial(self) -> SDEForm | None:
+    def _polynomial(self) -> Any:
+        if self.lattice is not None:
+            return self.layer._compiled() if self.closure is None and not overrides(self, "amplitude") else None
         closure = None if self.closure is None else closure_form(self.closure, self.dim, self.signals)
         known = (closure is not None or self.closure is None) and has_form(self.diffusion, "diffusion")
         form = self.layer._compiled() if known and not overrides(self, "amplitude") else None
@@ -274,13 +282,16 @@ class HybridSDE(SDEModule):
             form = form._replace(noise=noise, diffusion=diffusion._replace(size=torch.ones_like(diffusion.size)))
         return form
 
+    def _move_to(self, lattice: Lattice) -> None:
+        self.dim = lattice.dim
+
     def _arguments(self) -> dict[str, Any]:
         return {"layer": self.layer, "closure": self.closure, "diffusion": self.diffusion}
 
 
 def as_hybrid(model: Any) -> Any:
     """Return a bare layer as a hybrid with no closure, and any other model as it is."""
-    return HybridSDE(model, None) if isinstance(model, SPOpInfLayer) else model
+    return HybridSDE(model, None) if isinstance(model, SPOpInfLayer | StencilLayer) else model
 
 
 def noise_mixing(model: HybridSDE, dtype: torch.dtype) -> Tensor:
@@ -304,7 +315,7 @@ def _name(part: Any) -> str:
     return type(part.closure if isinstance(part, ScaledClosure) else part).__name__
 
 
-def _check_part(part: Any, role: str, layer: SPOpInfLayer) -> None:
+def _check_part(part: Any, role: str, layer: Layer) -> None:
     if isinstance(part, type) or not (part is None or callable(part)):
         raise SPOpInfError(f"{role} is {part!r}. Pass an instance of a module from (..., r) to (..., r).")
     if isinstance(part, MemoryNetwork):
@@ -312,8 +323,15 @@ def _check_part(part: Any, role: str, layer: SPOpInfLayer) -> None:
             f"A {type(part).__name__} reads a past, so it cannot be the {role}. Pass it as MemoryModel(layer, "
             f"network=...), or use {ROLES[role][0].__name__}."
         )
+    if layer.lattice is not None and role == "diffusion" and part is not None:
+        raise SPOpInfError(
+            "The noise of a stencil is additive, which is what keeps its mass and its correlations. Leave out "
+            "diffusion. In one dimension, a memory's MemoryRing scales the noise."
+        )
     if not isinstance(part, StateNetwork):
         return
+    if layer.lattice is not None and getattr(part, "lattice", layer.lattice) != layer.lattice:
+        raise SPOpInfError(f"{role} is on {part.lattice}, but the layer is on {layer.lattice}. Make them equal.")
     if part.dim != layer.dim:
         raise SPOpInfError(f"{role} has dim={part.dim}, but the layer has dim={layer.dim}. Make them equal.")
     if isinstance(part, StateDependentNoise) != (role == "diffusion"):

@@ -18,7 +18,6 @@ from torch_spopinf.nn.networks.closures import HORIZON, DissipativeClosure, MLPC
 from torch_spopinf.nn.networks.functions import as_function, seen_by
 from torch_spopinf.structure.drift import drift_function, driven_drift
 from torch_spopinf.structure.kinds import Kind
-from torch_spopinf.structure.library import Products
 from torch_spopinf.structure.signals import holding
 
 WithDiagonal = tuple[Tensor, Tensor]  # values f_i and derivatives d f_i / d a_i, each (n, r)
@@ -63,7 +62,7 @@ def drift_and_diagonal(
         others = filter(callable, (model.layer.known_drift, model.closure))
         parts = [_of_polynomial(model.layer, rows, signals), *map(of_part, others)]
         if (library := model.layer._library) is not None:
-            parts.append(_of_library(library, model.layer.feature_operator.to(rows.dtype), rows, by_autograd))
+            parts.append(_of_library(library, model.layer.feature_operator.to(rows.dtype), rows))
     values, diagonal = (
         sum(terms[1:], terms[0]).to(states.dtype).reshape(states.shape) for terms in zip(*parts, strict=True)
     )
@@ -93,9 +92,7 @@ def _of_polynomial(layer: SPOpInfLayer, rows: Tensor, signals: Tensor | None) ->
         return drift, torch.addmm(operators.linear.diagonal(dim1=-2, dim2=-1), rows, rates)
 
 
-def _of_library(library: Kind, operator: Tensor, rows: Tensor, by_autograd: Callable) -> WithDiagonal:
-    if not isinstance(library, Products):
-        return by_autograd(lambda points: library.features(points) @ operator.T)
+def _of_library(library: Kind, operator: Tensor, rows: Tensor) -> WithDiagonal:
     with full_precision(rows.device):
         return library.features(rows) @ operator.T, (library.derivatives(rows) * operator.T).sum(1)
 

@@ -5,10 +5,12 @@ from torch import Tensor
 
 from torch_spopinf.nn.calls.builtin import require_stored_weights
 from torch_spopinf.nn.models.parameters import QuadraticParameters
+from torch_spopinf.nn.models.projected import Layer
 from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.structure.certificate import Certificate, library_damping
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.drift import jacobian, symmetric
+from torch_spopinf.structure.lattice import Neighbourhood
 from torch_spopinf.structure.memory import Lags, at_rest, companion, damped, nudged
 
 MARGIN = 1e-3  # the rate of decay that a certificate keeps, in one over a round
@@ -85,6 +87,26 @@ class LayerKnobs(Knobs):
             if rates[-1] >= -margin / 4:
                 excess += (directions * (rates + margin / 2).clamp(min=0)) @ directions.T
         return excess
+
+
+class StencilKnobs(Knobs):
+    """The constraints and the support are kept. With the mass, a growth acts on a site less the local mean."""
+
+    def __init__(self, layer: Layer, around: Neighbourhood) -> None:
+        require_stored_weights(layer, "calibrate")
+        self.layer, self.own, self.base = layer, around.own, layer._coefficients(torch.float64)
+        self.original = {name: raw.detach().clone() for name, raw in layer._raw_blocks().items()}
+
+    def turn(self, control: Tensor) -> None:
+        linear = torch.zeros_like(self.base[:, self.layer._terms.linear])
+        linear[:, self.own] = control[:, 1:]
+        self.layer._assign(
+            self.base + self.layer._rows.project(self.layer._terms.join(constant=control[:, :1], linear=linear))
+        )
+
+    def reset(self) -> None:
+        for name, raw in self.layer._raw_blocks().items():
+            raw.copy_(self.original[name])
 
 
 class MemoryKnobs(Knobs):

@@ -1,7 +1,6 @@
 """The stochastic quadratic model as an `nn.Module`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
 from typing import Any, Self
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_spopinf._devices import full_precision
-from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice, check_flag
+from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_flag
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.forms import SDEForm
@@ -21,13 +20,13 @@ from torch_spopinf.nn.calls.arguments import (
     checked_operators,
     require_constraint,
 )
-from torch_spopinf.nn.calls.builtin import computes_weights, is_plain, overrides, renew_weights
+from torch_spopinf.nn.calls.builtin import is_plain, overrides, renew_weights
 from torch_spopinf.nn.calls.calling import in_own_dtype
 from torch_spopinf.nn.calls.driving import signals_at
 from torch_spopinf.nn.calls.matching import UNSTATED
-from torch_spopinf.nn.models.fitting import fit_layer, standardizing_scale
+from torch_spopinf.nn.models.fitting import fit_layer, refit_layer, standardizing_scale
 from torch_spopinf.nn.models.knobs import LayerKnobs
-from torch_spopinf.nn.models.model import Boundedness, Model, record_for
+from torch_spopinf.nn.models.model import Boundedness, record_for
 from torch_spopinf.nn.models.parameters import QuadraticParameters
 from torch_spopinf.nn.models.result import FitResult
 from torch_spopinf.nn.models.shortcuts import shortcut_for_g
@@ -212,11 +211,7 @@ class SPOpInfLayer(QuadraticParameters):
         `closure` is a further known drift for this fit alone. The other arguments are those of `fit`, but
         for `standardize`.
         """
-        record = record_for(self, x, dt, t, u, t0, missing, distributed)
-        for name in options:
-            check_choice(name, "A keyword of refit", [field.name for field in fields(Options)])
-        chosen = Options(**{"scheme": self.scheme or "euler", **options})
-        return fit_layer(self, record, chosen, self.kept.bool(), self.energy_scale, closure)
+        return refit_layer(self, record_for(self, x, dt, t, u, t0, missing, distributed), closure, options)
 
     @torch.no_grad()
     def frozen(self, u: Any = None, t: Any = None) -> "SPOpInfLayer":
@@ -260,11 +255,6 @@ class SPOpInfLayer(QuadraticParameters):
 
     def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> LayerKnobs:
         return LayerKnobs(self, metric, mean, interval)
-
-    def scale_noise(self, factor: float) -> bool:
-        if scalable := not computes_weights(self):
-            self.raw_noise.detach().mul_(factor)
-        return scalable
 
     def export_arrays(self) -> dict[str, Any]:
         renew_weights(self)
@@ -343,15 +333,3 @@ class SPOpInfLayer(QuadraticParameters):
             return form
         further = pad(coefficients[:, terms.further], (0, 0, 0, self.signals.count))
         return form._replace(coefficients=torch.cat([form.coefficients, further], dim=1), factors=terms.library.factors)
-
-
-def find_layer(model: Model) -> SPOpInfLayer | None:
-    """Return the layer at the heart of a model. A kind of your own need not have one."""
-    return next((part for part in model.modules() if isinstance(part, SPOpInfLayer)), None)
-
-
-def layer_of(model: Model) -> SPOpInfLayer:
-    """Return the layer of a built-in model."""
-    layer = find_layer(model)
-    assert layer is not None
-    return layer

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import wraps
+from importlib import import_module
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -18,6 +20,7 @@ from torch_spopinf.estimation.memory.regression import FOLDS, MemoryEstimate, Me
 from torch_spopinf.integration.forms import MemoryForm
 from torch_spopinf.integration.memory import MemoryStepper, Past
 from torch_spopinf.integration.schedule import Schedule
+from torch_spopinf.integration.stepper import Stepper
 from torch_spopinf.nn.calls.arguments import noise_factor
 from torch_spopinf.nn.calls.builtin import has_hooks, require_stored_weights
 from torch_spopinf.nn.calls.calling import evaluating
@@ -26,11 +29,14 @@ from torch_spopinf.nn.models.boundedness import affine_step, is_linear, with_gua
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.hybrid import HybridSDE, as_hybrid
 from torch_spopinf.nn.models.knobs import LinearMemoryKnobs, MemoryKnobs
-from torch_spopinf.nn.models.layer import SPOpInfLayer, layer_of
+from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Boundedness, Model, at_model_step, input_range_of, of_layer, record_for
+from torch_spopinf.nn.models.projected import layer_of
+from torch_spopinf.nn.models.stencil import StencilLayer, local_neighbourhood
 from torch_spopinf.nn.networks.corrector import Corrector, channel_sizes, check_network, warm_up
 from torch_spopinf.nn.networks.forms import corrector_form, has_form
 from torch_spopinf.structure.features import CHANNELS, RESIDUALS
+from torch_spopinf.structure.lattice import at_every_site
 from torch_spopinf.structure.memory import FADED, Guard, Lags, Memory
 from torch_spopinf.structure.signals import Drive
 
@@ -47,7 +53,8 @@ class MemoryModel(Model):
     The term is also linear in the base's inputs, now and at the lags. A season forces it and scales the noise.
 
     Args:
-        base: A layer or a hybrid. It is shared, not copied, and the memory must be fitted again if it changes.
+        base: A layer or a hybrid. It is shared, not copied, and the memory must be fitted again if it changes. On a
+            lattice, the memory's weights are shared over the sites too.
         lags: The steps to look back, such as ``[1, 2, 4]``, or ``p`` for 1 to p. None lets `fit` choose.
         network: A `MemoryMLP`, `MemoryRing`, `MemoryGRU` or your own, which corrects the term and scales the noise.
             `training.ClosureModule` trains it.
@@ -57,9 +64,10 @@ class MemoryModel(Model):
 
     saved_attributes = ("notes", "chooses_lags", "chooses_features")
     chooses_features = True
-    names, basis = map(of_layer, ("names", "basis"))
+    names, basis, lattice = map(of_layer, ("names", "basis", "lattice"))
     signals, input_names, initial_time = map(of_layer, ("signals", "input_names", "initial_time"))
     discrete_time = True
+    _asked_steps: int | None = None  # the `feature_steps` that were given, which too few lags may cut short
 
     center: Tensor
     whitening: Tensor
@@ -72,23 +80,23 @@ class MemoryModel(Model):
 
     def __init__(
         self,
-        base: SPOpInfLayer | HybridSDE,
+        base: SPOpInfLayer | StencilLayer | HybridSDE,
         lags: int | Iterable[int] | None = None,
         network: Any = None,
         *,
         feature_steps: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(base, SPOpInfLayer | HybridSDE):
-            raise SPOpInfError(f"base is a {type(base).__name__}. Pass an SPOpInfLayer or a HybridSDE.")
+        if not isinstance(base, SPOpInfLayer | StencilLayer | HybridSDE):
+            raise SPOpInfError(f"base is a {type(base).__name__}. Pass an SPOpInfLayer, a StencilLayer or a HybridSDE.")
         check_network(network, base.dim, base.signals)
         self.dim, self.base, self.network = base.dim, base, network
         self.chooses_lags, self.dt, self.guarded, self._parts = lags is None, None, True, 1
-        like = self.layer.raw_linear
-        self.raw_noise = nn.Parameter(like.new_zeros(self.dim, self.dim))
-        for name, shape in (("center", [self.dim]), ("whitening", [self.dim] * 2), ("cap", [self.dim])):
+        like, size = self.layer.raw_linear, self.channels
+        self.raw_noise = nn.Parameter(like.new_zeros(size, size))
+        for name, shape in (("center", [size]), ("whitening", [size] * 2), ("cap", [size])):
             self.register_buffer(name, like.new_zeros(shape))
-        self.register_buffer("channel_sizes", like.new_ones(CHANNELS, self.dim))
+        self.register_buffer("channel_sizes", like.new_ones(CHANNELS, size))
         if self.signals:
             self.register_buffer("input_center", like.new_zeros(self.inputs))
             self.register_buffer("seasonal_noise", like.new_zeros(self.dim, self.signals.waves))
@@ -98,10 +106,18 @@ class MemoryModel(Model):
         )
         if feature_steps and self.layer.features is None:
             raise SPOpInfError("feature_steps needs a base with features. Give its layer some, or leave it out.")
-        self._make_room(() if lags is None else _checked_lags(lags, self.dim + self.inputs), feature_steps)
+        self._asked_steps = feature_steps
+        self._make_room(() if lags is None else _checked_lags(lags, size + self.inputs), feature_steps)
+
+    @wraps(__init__, assigned=())  # which keeps the signature
+    def __new__(cls, base: Any = None, *arguments: Any, **keywords: Any) -> Self:
+        """A base on a lattice gets the memory whose weights are shared over the sites."""
+        on_a_lattice = cls is MemoryModel and getattr(base, "lattice", None) is not None
+        kind = import_module(f"{__package__}.lattice_memory").LatticeMemory if on_a_lattice else cls  # it imports this
+        return super().__new__(kind)
 
     @property
-    def layer(self) -> SPOpInfLayer:
+    def layer(self) -> Any:
         """The quadratic model in the base."""
         return layer_of(self.base)
 
@@ -180,11 +196,11 @@ class MemoryModel(Model):
         check_flag(guard or False, "guard")
         ridge = ridge if ridge in (None, 0) else as_positive(ridge, "ridge")
         if not self.chooses_lags:  # before the base's fit, which may take long
-            require_room_for_factors(self._lags.width + self.dim, FOLDS, record.device)
+            require_room_for_factors(self._lags.width + self.channels, FOLDS, record.device)
         if not self.layer.fitted:
             self.layer.fit(record, scheme="midpoint")
         flow = Flow.resolving(self.base, record)
-        feature_steps = None if self.chooses_features else self._lags.feature_steps
+        feature_steps = None if self.chooses_features else self._asked_steps
         problem = memory_problem(record, flow, None if self.chooses_lags else self.lags, feature_steps)
         if state_reach is not None:
             problem = replace(problem, state_reach=as_count(state_reach, "state_reach", least=0))
@@ -206,7 +222,7 @@ class MemoryModel(Model):
         history = Analogues(self.analogues, self.analogue_slopes).history(ends, self.history_length)
         return history[..., : self.dim], history[..., self.dim :] if self.inputs else None
 
-    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> MemoryStepper:
+    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> Stepper:
         return MemoryStepper(schedule, self.base._stepped(dtype).drift, self._parts, self._memory(), self._corrector())
 
     def named_parts(self) -> dict[str, Any]:
@@ -301,21 +317,34 @@ class MemoryModel(Model):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         if (numbers := state.get(f"{prefix}_extra_state")) is not None:
-            lags = self._lags._replace(steps=_checked_lags(numbers[3:].long().tolist(), self.dim + self.inputs))
+            lags = self._lags._replace(steps=_checked_lags(numbers[3:].long().tolist(), self.channels + self.inputs))
             further = state.get(f"{prefix}weights", self.weights).shape[-1] - lags._replace(feature_steps=0).width
             self._make_room(lags.steps, max(further, 0) // max(lags.features, 1) * bool(lags.features))
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _make_room(self, steps: tuple[int, ...], feature_steps: int) -> None:
         """Give the tensors the shapes for these lags. Those that have them already stay, for an optimizer's sake."""
-        lags = Lags(self.dim, steps, self.signals, self.layer._feature_count, feature_steps)
+        lags = self._layout(steps, feature_steps)
         before, self._lags, like = getattr(self, "_lags", None), lags, self.raw_noise
         if before is not None and (before.steps, before.width) == (steps, lags.width):
             return
-        self.weights = nn.Parameter(like.new_zeros(self.dim, self._lags.width))
+        self.weights = nn.Parameter(like.new_zeros(self.channels, self._lags.width))
+        self._make_room_for_starts()
+
+    def _layout(self, steps: tuple[int, ...], feature_steps: int) -> Lags:
+        return Lags(self.dim, steps, self.signals, self.layer._feature_count, feature_steps)
+
+    def _make_room_for_starts(self) -> None:
+        """Make the buffers from which `simulate` gives a state its past."""
+        like = self.raw_noise
         length, size = _remembered(self._lags), self.dim + self.inputs
         self.register_buffer("analogues", like.new_zeros(length, KEPT, size))
         self.register_buffer("analogue_slopes", like.new_zeros(length, size, size))
+
+    def _learn_starts(self, record: Record) -> None:
+        analogues = Analogues.of(record, _remembered(self._lags))
+        self.analogues.copy_(analogues.stretches)
+        self.analogue_slopes.copy_(analogues.slopes)
 
     def _is_linear(self) -> bool:
         return is_linear(self.base) and not self.feature_steps
@@ -326,7 +355,8 @@ class MemoryModel(Model):
         unit = self.raw_noise.tril().norm(dim=1) * self._flow.dt**0.5
         unit = DRIVEN_UNIT * unit if self.inputs else unit
         input_range = input_range_of(self) if self.inputs else None
-        return Corrector(self.network, self.center, self.channel_sizes, unit, self.signals, input_range)
+        center, sizes, unit = (at_every_site(part, self.dim) for part in (self.center, self.channel_sizes, unit))
+        return Corrector(self.network, center, sizes, unit, self.signals, input_range)
 
     def _memory(self) -> Memory:
         require_stored_weights(self, "A step")
@@ -337,7 +367,7 @@ class MemoryModel(Model):
         library = self.layer._library if self._lags.feature_steps else None
         return Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard, center, season, library)
 
-    def _compiled(self) -> MemoryForm | None:
+    def _compiled(self) -> Any:
         base, corrector = self.base._compiled(), self._corrector()
         if base is None or not has_form(self.network, "network"):
             return None
@@ -370,13 +400,14 @@ def memory_problem(
     """Pass over a record with a base's flow. What is None is taken as wide as the record supports."""
     layer = layer_of(flow.base)
     with evaluating(layer.features):
-        return MemoryProblem.of(record, flow, lags, layer.signals, layer._library, feature_steps)
+        return MemoryProblem.of(
+            record, flow, lags, layer.signals, layer._library, feature_steps, local_neighbourhood(layer)
+        )
 
 
 @torch.no_grad()
 def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstimate, guard: bool | None) -> None:
     """Make a model hold a memory that was fitted to `record` on its base's `flow`."""
-    analogues = Analogues.of(record, _remembered(estimate.lags))
     model._make_room(estimate.lags.steps, len(estimate.lags.feature_lags))
     model.dt, model._parts, model.notes = flow.dt, flow.parts, ""
     model.guarded = not model._is_linear() if guard is None else guard
@@ -391,8 +422,7 @@ def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstima
         model.seasonal_noise.copy_(estimate.seasonal_noise)
     if record.input_range is not None and not model.layer.input_range.isfinite().all():  # a base that no fit has set
         model.layer.input_range.copy_(record.input_range)
-    model.analogues.copy_(analogues.stretches)
-    model.analogue_slopes.copy_(analogues.slopes)
+    model._learn_starts(record)
 
 
 def _remembered(lags: Lags) -> int:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -37,8 +37,11 @@ from torch_spopinf.nn.calls.matching import (
     start_time,
 )
 from torch_spopinf.nn.files import modelfile
-from torch_spopinf.nn.models.protocol import ModelProtocol, advance, schedule_for, start_at, start_from
+from torch_spopinf.nn.models.moving import moved_to
+from torch_spopinf.nn.models.protocol import ModelProtocol, advance, schedule_for, start_from
 from torch_spopinf.nn.models.samples import own_features, take_samples
+from torch_spopinf.structure.equations import channel_names, state_names
+from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import Drive
 
 
@@ -101,6 +104,7 @@ class Model(ModelProtocol):
             t0: The time of `x0`, for the season: a number or a date, or one a member. Default: that at which the
                 fitted record ended, if `x0` is its last state. Otherwise it is 0, with a warning.
         """
+        self._require_fit(x0, "x0")
         x0, u = labelled(x0).in_order(self.names, source="x0").values, self._inputs_in_order(u)
         schedule = schedule_for(self, steps, dt, substeps, method)
         with self._running(differentiable, x0=x0, increments=increments, u=u):
@@ -108,7 +112,7 @@ class Model(ModelProtocol):
             dt = schedule.step * schedule.substeps
             t0 = start_time(self, labelled(start.reshape(-1, self.dim)[:1]), None, dt, t0)
             drive = self._drive(u, t0, start, dt, rows, f"a path of {steps} steps has {rows}")
-            state = start_at(self, start.reshape(-1, self.dim), drive, dt)
+            state = self.make_state_at(start.reshape(-1, self.dim), drive, dt)
             increments = checked_increments(increments, seed, start, schedule)
             return self._paths(state, start, schedule._replace(drive=drive), seed, increments)
 
@@ -143,6 +147,7 @@ class Model(ModelProtocol):
         if steps % every:
             raise SPOpInfError(f"every is {every}, which does not divide the {steps} steps. Choose one that does.")
         dt = schedule_for(self, steps, dt).step
+        self._require_fit(history, "history")
         history, u, t0 = as_history(self, history, dt, u, t0)
         with self._running(differentiable, history=history, u=u) as recording:
             past, length = self._checked_history(history), len(history)
@@ -157,6 +162,13 @@ class Model(ModelProtocol):
             state, drive = start_from(self, past.reshape(len(past), -1, self.dim), drive, dt)
             schedule = schedule_for(self, steps, dt, substeps, "rk4", drive.repeated(members), every)
             return self._paths(repeated(state, members), start, schedule, seed)
+
+    def on(self, lattice: Lattice, **own: Any) -> Self:
+        """Return a copy with the same weights on another lattice of the same spacing.
+
+        Code of your own must take any size, or else be replaced by ``known_drift=`` or ``closure=``.
+        """
+        return moved_to(self, lattice, own)
 
     def save(self, path: PathLike) -> None:
         """Write the model to one safetensors file, which `load` reads."""
@@ -204,7 +216,12 @@ class Model(ModelProtocol):
 
     def _record(self, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False) -> Record:
         """Return data for this model, given as to `fit`."""
+        self._require_fit(x, "x")
         return as_record(x, dt, t, missing=missing, dim=self.dim, sharded=sharded, u=u, t0=t0, signals=self.signals)
+
+    def _require_fit(self, values: Any, name: str) -> None:
+        if self.lattice is not None:
+            self.lattice.require_fit(values, name)
 
     def _warn_beyond(self, extent: Tensor) -> None:
         warn_beyond(input_range_of(self), extent, self.signals.labels(self.input_names))
@@ -269,6 +286,11 @@ def record_for(
         require_names(model, record)
     names, inputs = model.names or record.names, model.input_names or record.input_names
     return replace(record, names=names, input_names=inputs, clock=clock if clock and model.dt else record.clock)
+
+
+def equation_names(model: Model) -> list[str]:
+    """Return the names of the states, or on a lattice of the channels."""
+    return state_names(model.names, model.dim) if model.lattice is None else channel_names(model.channels)
 
 
 def require_names(model: Model, record: Record) -> None:

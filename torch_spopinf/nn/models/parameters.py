@@ -1,28 +1,26 @@
 """The parameters of a stochastic quadratic model, and their projection onto the constraint."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_spopinf._devices import exact_device, widened
+from torch_spopinf._devices import widened
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.data.drives import checked_range, require_inputs
 from torch_spopinf.errors import SPOpInfError, warn, wording
-from torch_spopinf.nn.calls.arguments import checked_support, checked_vector, operator_shapes
-from torch_spopinf.nn.calls.builtin import is_plain, renew_weights
+from torch_spopinf.estimation.fit import Estimate
+from torch_spopinf.nn.calls.arguments import checked_support, checked_vector, noise_factor, operator_shapes
+from torch_spopinf.nn.calls.builtin import is_plain
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.calls.features import checked_names, library_of
+from torch_spopinf.nn.models.projected import Layer
 from torch_spopinf.nn.models.rounding import blurs_step
-from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.structure.certificate import Certificate, certificate_over
 from torch_spopinf.structure.constraints import (
-    Constraint,
-    EnergyConstraint,
     as_constraint,
     constraint_rows,
     energy_weight,
@@ -30,46 +28,18 @@ from torch_spopinf.structure.constraints import (
 from torch_spopinf.structure.kinds import Kind
 from torch_spopinf.structure.library import Monomials
 from torch_spopinf.structure.monomials import Operators
-from torch_spopinf.structure.rows import Rows, relative_residual
+from torch_spopinf.structure.rows import Rows
 from torch_spopinf.structure.terms import DrivenOperators, Terms
 
 DEFERRED_STATES = 190  # from here the rows take seconds to build, and a fit, at 16 GB or more, may well be refused
 
 
-class QuadraticParameters(SDEModule):
-    """Holds unconstrained ``raw_*`` parameters and projects them whenever they are read.
+class QuadraticParameters(Layer):
+    """Those of a dense layer, in which every state has an equation of its own."""
 
-    Nothing projected is cached, so the constraint holds after any optimizer step and gradients are never stale. This is
-    done by hand because a module under `torch.nn.utils.parametrize` cannot be pickled.
-    """
-
-    saved_attributes = (
-        "names",
-        "basis",
-        "dt",
-        "scheme",
-        "initial_state",
-        "notes",
-        "sde_type",
-        "input_names",
-        "initial_time",
-        "observation_sigma",
-        "clock",
-    )
-
-    scheme: str | None = None
-    observation_sigma: Tensor | None = None
-    clock: list[Any] | None = None  # the fitted record's
-
-    known_drift: Any
-    features: Any
     feature_names: list[str] | None = None  # those of a user's function
-    raw_constant: nn.Parameter | None
-    kept: Tensor  # (r, p): the support in force
-    energy_scale: Tensor  # (r,): the spreads that a standardised fit divided the states by; else ones
     input_range: Tensor  # (2, m), in a layer with inputs
     raw_seasonal_noise: Tensor  # (r, 2h), in one with a season
-    fitted: Tensor
 
     def __init__(
         self,
@@ -127,26 +97,6 @@ class QuadraticParameters(SDEModule):
         super().__setstate__(state if "features" in state["_modules"] else {"features": None} | state)  # as released
 
     @property
-    def constraint(self) -> Constraint:
-        """The constraint in force: the declared one, which a standardised fit weights by the inverse variances."""
-        return self._constraint_for(self.energy_scale)
-
-    @property
-    def quadratic(self) -> Tensor:
-        """``(r, r, r)``: entry ``[i, j, k]`` multiplies ``a_j a_k`` in equation ``i``, and is zero for ``j > k``."""
-        return self._terms.unpack(self._coefficients()).quadratic
-
-    @property
-    def linear(self) -> Tensor:
-        """``(r, r)``."""
-        return self._coefficients()[:, self._terms.linear]
-
-    @property
-    def constant(self) -> Tensor:
-        """``(r,)``: the inferred forcing, without the known drift; zero if it is not inferred."""
-        return self._terms.unpack(self._coefficients()).constant
-
-    @property
     def feature_operator(self) -> Tensor:
         """``(r, k)``: entry ``[i, n]`` multiplies feature ``n`` in equation ``i``."""
         return self._coefficients()[:, self._terms.further]
@@ -201,11 +151,6 @@ class QuadraticParameters(SDEModule):
         """``(r, r)``: the noise's covariance per unit time."""
         return self.noise_factor @ self.noise_factor.T
 
-    @property
-    def support(self) -> Operators:
-        """Masks of the terms that may differ from zero: ``.quadratic``, ``.linear`` and ``.constant``."""
-        return self._terms.unpack(self.kept.bool())
-
     def certificate(self, input_range: Any = None) -> Certificate | None:
         """Return a ball, in the constraint's energy, that every noise-free path enters and never leaves.
 
@@ -233,10 +178,6 @@ class QuadraticParameters(SDEModule):
     def _is_polynomial(self) -> bool:
         """Whether the coefficients are the whole drift."""
         return is_plain(self) and not callable(self.known_drift) and self.feature_names is None
-
-    def constraint_residual(self) -> float:
-        """Return the largest violation of a constraint row, relative to the norm of the constrained coefficients."""
-        return float(relative_residual(self._rows, widened(self._coefficients().detach())))
 
     def extra_repr(self) -> str:
         constant = self.raw_constant is not None
@@ -273,18 +214,6 @@ class QuadraticParameters(SDEModule):
     def _driven_operators(self) -> DrivenOperators:
         return self._terms.unpack_driven(self._coefficients())
 
-    def _raw_blocks(self) -> dict[str, Tensor]:
-        """Return a view of the parameter that holds each block of the coefficients."""
-        held = {name: getattr(self, f"raw_{name}") for name in self._terms.blocks}
-        return {name: raw if raw.ndim == 2 else raw[:, None] for name, raw in held.items() if raw is not None}
-
-    def _coefficients(self, dtype: torch.dtype | None = None) -> Tensor:
-        """Return the projected coefficients ``(r, p)``. In float64 they are on the layer's `exact_device`."""
-        raw = self._terms.join(**self._raw_blocks())
-        # In float64, which autocast leaves alone and an energy's weight does not overflow.
-        projected = (raw if raw.is_meta else self._rows.project(widened(raw))).to(dtype or raw.dtype)
-        return projected if dtype == torch.float64 else projected.to(raw.device)
-
     def _whole_coefficients(self, dtype: torch.dtype) -> Tensor:
         """Return them with the constant's column, and with a known vector added to it."""
         coefficients, whole = self._coefficients(dtype), self._terms.whole
@@ -298,15 +227,17 @@ class QuadraticParameters(SDEModule):
 
     @torch.no_grad()
     def _assign(self, coefficients: Tensor, noise: Tensor | None = None, seasonal_noise: Tensor | None = None) -> None:
-        """Overwrite the parameters in place, so that optimizers keep hold of them."""
-        blocks = self._terms.split(coefficients)
-        for name, raw in self._raw_blocks().items():
-            raw.copy_(blocks[name].to(raw.dtype))
-        if noise is not None:
-            self.raw_noise.copy_(noise)
+        super()._assign(coefficients, noise)
         if seasonal_noise is not None and self.harmonics:
             self.raw_seasonal_noise.copy_(seasonal_noise)
-        self.fitted.fill_(True)
+
+    def _adopt(self, estimate: Estimate, coefficients: Tensor, stretch: Tensor | None = None) -> None:
+        factor = noise_factor(estimate.covariance) if self.noise == "full" else estimate.covariance.sqrt()
+        factor = factor if stretch is None else factor @ stretch
+        self._assign(coefficients, factor if self.noise == "full" else factor.diagonal(), estimate.seasonal_noise)
+
+    def _rows_on(self, support: Tensor) -> Rows:
+        return constraint_rows(self.constraint, support, terms=self._terms)
 
     def _set_constant(self, inferred: bool) -> None:
         """Give a layer that infers no constant one that is zero, or take that away again."""
@@ -329,35 +260,6 @@ class QuadraticParameters(SDEModule):
         further = others.pop() if terms.library else None
         return terms.pack(autonomous, DrivenOperators(*others) if others else None, further)
 
-    def _constraint_for(self, scale: Tensor) -> Constraint:
-        if isinstance(self._declared, EnergyConstraint) and not (scale == 1).all():
-            return EnergyConstraint(widened(scale) ** -2, self._declared.exclude)
-        return self._declared
-
-    @cached_property
-    def _rows(self) -> Rows:
-        """The constraint's rows, which a large layer builds at their first use."""
-        self._build_rows()
-        return vars(self)["_rows"]
-
-    def _build_rows(self) -> None:
-        """Derive the rows afresh in float64, so that a detour through float32 never rounds the constraint."""
-        if not self.kept.is_meta:
-            with torch.inference_mode(False):
-                support = self.kept.to(exact_device(self.kept.device), torch.bool, copy=True)
-                self._rows = constraint_rows(self.constraint, support, terms=self._terms)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        was_meta, device, scale = self.kept.is_meta, self.kept.device, self.energy_scale
-        super()._apply(fn, recurse)
-        if was_meta and not self.kept.is_meta:  # `to_empty` leaves arbitrary values
-            self.kept, self.energy_scale = self._allowed_support(), self.energy_scale.fill_(1)
-        if self.kept.device != device or self.energy_scale is not scale:
-            self._build_rows()
-        if self.energy_scale.dtype.itemsize < scale.dtype.itemsize and not self.kept.is_meta:
-            self._warn_if_blurred()
-        return self
-
     @torch.no_grad()
     def _warn_if_blurred(self) -> None:
         if self.initial_state is None or self.dt is None:
@@ -370,11 +272,6 @@ class QuadraticParameters(SDEModule):
                 f"Far from the origin, {dtype} loses the drift's digits, and forecasts suffer. Converting back does "
                 "not restore them. Keep the model in float64, or fit it to states less their mean."
             )
-
-    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
-        super()._load_from_state_dict(*arguments, **keywords)
-        renew_weights(self)
-        self._build_rows()
 
     def _arguments(self) -> dict[str, Any]:
         features = {} if self.features is None else {"features": self.features, "feature_names": self.feature_names}

@@ -23,6 +23,7 @@ from torch_spopinf.integration.stepper import State, Stepper
 from torch_spopinf.nn.calls.builtin import overrides
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import NO_DRIVE, NO_SIGNALS, Drive, Signals
 
 STEPPERS = ("auto", "torch", "torch.compile")
@@ -30,7 +31,10 @@ SAME_STEP = 0.01  # a step this close to a discrete-time model's own is that ste
 
 
 class Knobs:
-    """How `calibrate` turns a model, in place. A *control* ``(r, 1 + r)`` adds ``control @ [1, a]`` to its rates."""
+    """How `calibrate` turns a model, in place. A *control* ``(r, 1 + r)`` adds ``control @ [1, a]`` to its rates.
+
+    On a lattice it does so at every site, and ``r`` counts the channels.
+    """
 
     def turn(self, control: Tensor) -> None:
         """Make the model its original under a control."""
@@ -56,6 +60,7 @@ class ModelProtocol(Portable):
     """A stochastic model of ``dim`` states, driven by its `signals`.
 
     Attributes:
+        lattice: That of a model whose weights are the same at every site, if it is one.
         discrete_time: Whether it has no drift, and takes only its own step `dt`.
         stepper: ``"auto"`` runs a model of built-in parts in a compiled kernel if it is on the CPU, and any other in a
             torch loop. ``"torch"`` always takes that loop, and ``"torch.compile"`` compiles its steps in blocks.
@@ -64,6 +69,7 @@ class ModelProtocol(Portable):
     dim: int
     dt: float | None = None
     signals: Signals = NO_SIGNALS
+    lattice: Lattice | None = None
     discrete_time = False
     stepper = "auto"
 
@@ -71,6 +77,16 @@ class ModelProtocol(Portable):
     def history_length(self) -> int:
         """The number of snapshots that a forecast starts from."""
         return 1
+
+    @property
+    def sites(self) -> int:
+        """How many share its weights, and so have the same statistics."""
+        return 1 if self.lattice is None else self.lattice.sites
+
+    @property
+    def channels(self) -> int:
+        """The number of states at one site. Without a lattice, that is all of them."""
+        return self.dim // self.sites
 
     def make_state(self, history: Tensor, drive: Drive) -> State:
         """Return the state at the end of a history ``(history_length, members, r)``, beside which the drive lies."""
@@ -80,6 +96,14 @@ class ModelProtocol(Portable):
         """Return a likely history that ends at states ``(members, r)``, with its inputs. By default, at rest."""
         inputs = None if drive.inputs is None else drive.inputs.expand(self.history_length, -1, -1)
         return states.expand(self.history_length, -1, -1), inputs
+
+    def make_state_at(self, states: Tensor, drive: Drive, dt: float) -> State:
+        """Return the state for snapshots ``(members, r)`` whose past is unknown. By default, after `make_history`."""
+        history, inputs = self.make_history(states, drive.stamped(1, dt, len(states)))
+        if inputs is not None and drive.inputs is not None:
+            inputs = inputs.to(drive.inputs.device)  # which has float64, if the model's lacks it
+        times = None if drive.times is None else drive.times[:1] - (len(history) - 1) * dt
+        return start_from(self, history, Drive(inputs, times), dt)[0]
 
     def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> Stepper:
         """Return the step in torch for states of `dtype`, with what does not depend on them worked out once."""
@@ -164,15 +188,6 @@ def start_from(model: ModelProtocol, history: Tensor, drive: Drive, dt: float) -
     """Return the state after a history ``(history_length, members, r)``, and what is then left of a run's drive."""
     rows, members, _ = history.shape
     return model.make_state(history, drive.stamped(rows, dt, members)), drive.after(rows - 1, dt)
-
-
-def start_at(model: ModelProtocol, states: Tensor, drive: Drive, dt: float) -> State:
-    """Return the state for snapshots ``(members, r)`` whose past is unknown."""
-    history, inputs = model.make_history(states, drive.stamped(1, dt, len(states)))
-    if inputs is not None and drive.inputs is not None:
-        inputs = inputs.to(drive.inputs.device)  # which has float64, if the model's lacks it
-    times = None if drive.times is None else drive.times[:1] - (len(history) - 1) * dt
-    return start_from(model, history, Drive(inputs, times), dt)[0]
 
 
 def advance(

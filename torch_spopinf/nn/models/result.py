@@ -13,9 +13,8 @@ from torch_spopinf.estimation import findings
 from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.estimation.refinements.posterior import Posterior
 from torch_spopinf.integration.brownian import Seed, as_generator
-from torch_spopinf.nn.calls.arguments import noise_factor
-from torch_spopinf.nn.models.coefficients import Layer, clone
-from torch_spopinf.structure.equations import state_names
+from torch_spopinf.nn.models.coefficients import AnyLayer, clone
+from torch_spopinf.nn.models.model import equation_names
 
 
 class StandardErrors(NamedTuple):
@@ -57,7 +56,7 @@ class FeatureStandardErrors(NamedTuple):
 AnyStandardErrors = StandardErrors | DrivenStandardErrors | FeatureStandardErrors
 
 
-class FitResult(Generic[Layer]):
+class FitResult(Generic[AnyLayer]):
     """The facts of one fit. Later changes to the layer do not alter them.
 
     Attributes:
@@ -73,14 +72,16 @@ class FitResult(Generic[Layer]):
         warnings: The text of each warning that the fit issued.
     """
 
-    def __init__(self, layer: Layer, estimate: Estimate, skipped: int, warnings: list[str], scale_ratio: float) -> None:
+    def __init__(
+        self, layer: AnyLayer, estimate: Estimate, skipped: int, warnings: list[str], scale_ratio: float
+    ) -> None:
         self.converged, self.iterations, _ = estimate.convergence
         self.log_likelihood = estimate.log_likelihood
         self.constraint_residual = layer.constraint_residual()
         self.condition_number = estimate.condition
         self.identified = findings.is_identified(estimate)
         self.solver = estimate.solver
-        self.transitions, self.skipped = estimate.count, skipped
+        self.transitions, self.skipped = estimate.count // layer.sites, skipped
         self.observation_sigma = estimate.observation_sigma
         self.likelihood_given_up = estimate.likelihood_given_up
         self.warnings = warnings
@@ -97,16 +98,15 @@ class FitResult(Generic[Layer]):
         return DrivenStandardErrors(*autonomous, *terms.unpack_driven(errors)) if terms.signals else autonomous
 
     @torch.no_grad()
-    def sample(self, n: int, seed: Seed = 0) -> list[Layer]:
+    def sample(self, n: int, seed: Seed = 0) -> list[AnyLayer]:
         """Return `n` layers drawn from the posterior, each of which satisfies the constraint."""
         estimate, posterior, layers = self._estimate, self._posterior, []
-        generator, factor = as_generator(seed, estimate.coefficients.device), noise_factor(estimate.covariance)
+        generator = as_generator(seed, estimate.coefficients.device)
         with progress("Drawing", as_count(n, "n"), "layer") as bar:
             for _ in range(n):
                 change, stretch = posterior.deviation(generator)
-                layer, noise = clone(self._layer), factor @ stretch
-                layer._assign(estimate.coefficients + change, noise if layer.noise == "full" else noise.diagonal())
-                layers.append(layer)
+                layers.append(layer := clone(self._layer))
+                layer._adopt(estimate, estimate.coefficients + change, stretch)
                 bar.update()
         return layers
 
@@ -129,7 +129,7 @@ class FitResult(Generic[Layer]):
         if self.observation_sigma is not None:
             facts["observation noise"] = " ".join(f"{value:.3g}" for value in self.observation_sigma.tolist())
         lines = ["Fit", *(f"  {label:<28}{text}" for label, text in facts.items()), "Residuals (worst state)"]
-        lines += findings.describe_residuals(estimate, state_names(layer.names, layer.dim), layer.noise == "full")
+        lines += findings.describe_residuals(estimate, equation_names(layer), layer.noise == "full")
         return "\n".join([*lines, *findings.notes_for(self._scale_ratio)])
 
     def __str__(self) -> str:

@@ -13,6 +13,7 @@ from torch_spopinf.nn.files.portable import describe, own_parts, restore
 from torch_spopinf.nn.networks.corrector import seen_signals
 from torch_spopinf.nn.networks.functions import as_function
 from torch_spopinf.structure.features import CHANNELS
+from torch_spopinf.structure.lattice import at_every_site
 
 ROWS = 8
 SAME = 0.01  # relative: above the rounding of any device or precision, and below a change of one activation
@@ -80,7 +81,8 @@ def _inputs(model: Any, role: str) -> Tensor:
     if role == "network" or model.initial_state is None:
         return draws
     last, (near, far) = model.initial_state.to(draws), draws.chunk(2)
-    reach = getattr(model, "layer", model).sigma.detach().to(draws) * (NEAR * model.dt) ** 0.5
+    sigma = at_every_site(getattr(model, "layer", model).sigma.detach(), model.dim)
+    reach = sigma.to(draws) * (NEAR * model.dt) ** 0.5
     return last + torch.cat([reach * near, last * far / 2])
 
 

@@ -1,5 +1,6 @@
 """What the layer and the hybrid model share: a drift and a noise, for our stepper and for torchsde."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,16 +12,16 @@ from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.data.drives import require_inputs
 from torch_spopinf.data.labels import labelled, require_order
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.integration.forms import SDEForm
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.sde import Dynamics, SDEStepper
-from torch_spopinf.integration.substeps import season_substeps, stable_substeps
+from torch_spopinf.integration.substeps import local_substeps, season_substeps, stable_substeps
 from torch_spopinf.nn.calls.builtin import copied, is_plain, overrides
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.driving import extent_of, signals_at
 from torch_spopinf.nn.models.inputs import DrivenSDE
 from torch_spopinf.nn.models.model import Model, input_range_of
 from torch_spopinf.structure.kinds import differenced
+from torch_spopinf.structure.lattice import as_site_rows
 from torch_spopinf.structure.signals import Drive, each_step, holding
 
 
@@ -37,7 +38,7 @@ class SDEModule(Model):
         """Return the Itô equation in `dtype`, with whatever does not depend on the state worked out once."""
         raise NotImplementedError
 
-    def _polynomial(self) -> SDEForm | None:
+    def _polynomial(self) -> Any:
         """Return the model as the compiled kernel takes it, or None if it is more than that."""
         return None
 
@@ -56,7 +57,7 @@ class SDEModule(Model):
     def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> SDEStepper:
         return SDEStepper(schedule, self._stepped(dtype))
 
-    def _compiled(self) -> SDEForm | None:
+    def _compiled(self) -> Any:
         self._refuse_torchsde_overrides()
         return self._polynomial() if is_plain(self) else None
 
@@ -119,7 +120,7 @@ class SDEModule(Model):
         if self.dim > 1 and states.shape[-1:] != (self.dim,):
             raise DataError(f"states has shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
         states = states.reshape(-1, self.dim)
-        states = states[:: max(len(states) // 100_000, 1)].to(exact_device(self._like().device)).double()
+        states = states[:: max(len(states) * self.sites // 100_000, 1)].to(exact_device(self._like().device)).double()
         states = states[states.isfinite().all(1)]
         if not len(states):
             raise DataError("states holds no complete state. Give some that are typical of the run.")
@@ -147,6 +148,12 @@ class SDEModule(Model):
         """Return the substeps for float64 states ``(n, r)``, and inputs within `extent` or else those of the fit."""
         if not has_float64(self._like().device):
             return copied(self).cpu()._substeps(states, dt, extent, noisy)
+        if self.lattice is not None:
+            with evaluating(self):
+                variance = as_site_rows(states, self.channels).var(0, correction=0)
+                amplitude = as_site_rows(self._typical_amplitude(states), self.channels).amax(0)
+                renewal = float((amplitude.square() / (2 * variance)).nan_to_num(0, math.inf).max()) if noisy else 0.0
+                return local_substeps(self._as_written(states.dtype).drift, renewal, states, dt)
         counts = [season_substeps(self.signals, dt)]
         with evaluating(self):
             for signals in self._probes(states, extent):

@@ -55,8 +55,8 @@ class StateNetwork(Portable):
 
         This changes the function that trained weights stand for. `HybridSDE.normalize` takes all three from data.
         """
-        mean, spread = checked_vector(mean, "mean", self.dim), checked_vector(spread, "spread", self.dim)
-        size = checked_vector(size, "size", self.dim)
+        mean, spread = checked_vector(mean, "mean", len(self.mean)), checked_vector(spread, "spread", len(self.mean))
+        size = checked_vector(size, "size", len(self.mean))
         if (spread <= 0).any() or (size < 0).any():
             raise SPOpInfError("spread must be above zero and size cannot be negative. Give 1 for a constant state.")
         self.mean.copy_(mean)

@@ -21,6 +21,7 @@ from torch_spopinf.structure.features import (
     channels,
     levelled,
 )
+from torch_spopinf.structure.lattice import at_every_site, by_site
 from torch_spopinf.structure.signals import NO_SIGNALS, Drive, Signals
 
 SAMPLE = 4096  # steps from which the features' sizes are taken
@@ -108,15 +109,14 @@ def warm_up(network: nn.Module) -> int:
 
 def channel_sizes(record: Record, flow: Callable[[Tensor, Drive], Tensor], center: Tensor) -> Tensor:
     """Return the root mean square ``(5, r)`` of each channel over all shards, or 1 where it is zero or unknown."""
-    sample, squares, count = (
-        record.sample(SAMPLE, RESIDUALS + 1),
-        center.new_zeros(CHANNELS, record.dim),
-        center.new_zeros(()),
-    )
+    size = len(center)  # the states at one site
+    sample = record.sample(max(SAMPLE * size // record.dim, 1), RESIDUALS + 1)
+    squares, count = center.new_zeros(CHANNELS, size), center.new_zeros(())
     if sample is not None:
         states = torch.stack(sample.states)
         residuals = states[1:] - flow(states[:-1], sample.drive.at(slice(-1)))
-        squares += channels(sample.states, residuals.unbind(), center).square().sum(0)
+        seen = channels(sample.states, residuals.unbind(), at_every_site(center, record.dim))
+        squares += by_site(seen.square().sum(0), size).mean(1)
         count += states.shape[1]
     record.total(squares, count)
     return (squares / count).sqrt().where(squares > 0, 1)

@@ -26,6 +26,7 @@ from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.files.portable import Portable
 from torch_spopinf.nn.networks.closures import DEEPEST
 from torch_spopinf.structure.features import CHANNELS
+from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import NO_SIGNALS
 
 Device = torch.device | str | None
@@ -103,6 +104,9 @@ class MemoryRing(MemoryNetwork):
         sites = features.mT
         around = torch.cat([sites.roll(-offset, 1) for offset in range(-self.reach, self.reach + 1)], dim=-1)
         return _apply(self.layers, _beside(around, None if signals is None else signals[:, None])).mT, None
+
+    def _move_to(self, lattice: Lattice) -> None:
+        self.dim = lattice.dim
 
     def _arguments(self) -> dict[str, Any]:
         return {

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.networks.closures import StatePerceptron
+from torch_spopinf.nn.networks.convolutions import ConvClosure
 from torch_spopinf.nn.networks.functions import as_function
 
 PROBES = 64  # states at which the closure must vanish
@@ -25,7 +26,11 @@ def silence(model: Any, states: Tensor) -> bool:
     The output layer is the last part, or else the last weight, that silences the closure and still gets a gradient.
     """
     closure = model.named_parts().get("closure")
-    if not isinstance(closure, nn.Module) or isinstance(closure, StatePerceptron) or is_silent(model, states):
+    if (
+        not isinstance(closure, nn.Module)
+        or isinstance(closure, StatePerceptron | ConvClosure)
+        or is_silent(model, states)
+    ):
         return False
     parts = [list(part.parameters(recurse=False)) for part in closure.modules()]
     for group in reversed([*([weight] for weight in closure.parameters()), *parts]):
@@ -41,7 +46,7 @@ def silence(model: Any, states: Tensor) -> bool:
 
 def _values(model: Any, states: Tensor) -> Tensor:
     closure = model.named_parts()["closure"]
-    states = states[:: max(len(states) // PROBES, 1)].to(next(model.parameters()).device, copy=True)
+    states = states[:: max(len(states) * model.sites // PROBES, 1)].to(next(model.parameters()).device, copy=True)
     with evaluating(closure):
         return as_function(closure, states.dtype, model.signals)(states, states.new_ones(model.signals.count))
 

@@ -1,0 +1,1 @@
+"""Stencils on coarse-grained fields."""

@@ -1,0 +1,50 @@
+"""The command's `--lattice`: fields as flat states, and a saved model on another size."""
+
+import math
+from argparse import Namespace
+
+from torch_spopinf.data.readers import Series
+from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.structure.lattice import Lattice
+
+_DENSE_ONLY = ("rank", "inputs", "period", "cubic", "bounded", "observation_noise", "screen", "exclude")
+_LATTICE_ONLY = ("reach", "conserve_mass", "ends")
+
+
+def check_flags(arguments: Namespace) -> None:
+    """Raise if a flag of `fit` makes no sense with a lattice, or without one."""
+    for name in _DENSE_ONLY if arguments.lattice else _LATTICE_ONLY:
+        if getattr(arguments, name) not in (None, []) and getattr(arguments, name) is not False:
+            flag = f"--{name.replace('_', '-')}"
+            raise SPOpInfError(
+                f"{flag} is for a model with an equation for each state, not a stencil. Leave it out, or --lattice."
+                if arguments.lattice
+                else f"{flag} describes a stencil. Add --lattice N or --lattice NYxNX."
+            )
+
+
+def lattice_of(series: Series, arguments: Namespace, file: str) -> Lattice:
+    """Return the lattice that the flags describe, with as many channels as a snapshot holds fields."""
+    shape, snapshot = arguments.lattice, tuple(series.states.shape[1:])
+    axes, sites = snapshot[-len(shape) :], math.prod(shape)
+    if math.prod(snapshot) % sites or not (axes == shape or snapshot[-1] % sites == 0):
+        remedy = (
+            "Add --transpose" if len(series.states) % sites == 0 else "Give the field's own size, with its axes last"
+        )
+        raise DataError(
+            f"A snapshot of {file} has shape {snapshot}, which is no whole number of fields of "
+            f"{'x'.join(map(str, shape))} sites. {remedy}."
+        )
+    if len(ends := arguments.ends or ["periodic"]) not in (1, len(shape)):
+        raise SPOpInfError(f"--ends has {len(ends)} entries for {len(shape)} axes. Give one, or one an axis.")
+    periodic = [end == "periodic" for end in ends] * (len(shape) // len(ends))
+    return Lattice(shape, math.prod(snapshot) // sites, periodic)
+
+
+def moved(model: Model, shape: tuple[int, ...] | None) -> Model:
+    """Return a model on a lattice of this shape, if one is given."""
+    if shape is None:
+        return model
+    own = model.lattice or Lattice(shape)
+    return model.on(Lattice(shape, own.channels, own.periodic if len(shape) == len(own.shape) else True))

@@ -1,0 +1,21 @@
+"""A record of a lattice, seen site by site."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torch_spopinf.data.record import Record, Run
+from torch_spopinf.structure.lattice import by_site
+
+
+def pooled(record: Record, channels: int) -> Record:
+    """Return the record of one site's `channels`, with all the sites as its members. One of one site is itself."""
+    if channels == record.dim:
+        return record
+
+    def as_members(run: Run) -> Run:
+        dt = run.dt.repeat_interleave(record.dim // channels, 1) if isinstance(run.dt, Tensor) else run.dt
+        return Run(by_site(run.states, channels).flatten(1, 2), dt)
+
+    lowest, highest = by_site(record.lowest, channels).amin(0), by_site(record.highest, channels).amax(0)
+    return replace(record, runs=list(map(as_members, record.runs)), lowest=lowest, highest=highest, names=None)

@@ -1,0 +1,44 @@
+"""Moving a model whose weights are shared over the sites to a lattice of another size."""
+
+from typing import Any, TypeVar
+
+from torch_spopinf._tensors import check_choice
+from torch_spopinf.errors import SPOpInfError, wording
+from torch_spopinf.nn.calls.builtin import copied
+from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.nn.models.protocol import ModelProtocol
+from torch_spopinf.structure.lattice import Lattice
+
+Moved = TypeVar("Moved", bound=ModelProtocol)
+
+
+def moved_to(model: Moved, lattice: Lattice, own: dict[str, Any]) -> Moved:
+    """Return a copy of a model on a lattice, with some of the user's `own` parts replaced."""
+    if model.lattice is None:
+        stencil = wording("a StencilLayer", "one with --lattice")
+        raise SPOpInfError(
+            f"This model has an equation for each state, so it cannot move to other sites. Fit {stencil}."
+        )
+    require_lattice(lattice)
+    if (len(lattice.shape), lattice.channels) != (len(model.lattice.shape), model.lattice.channels):
+        raise SPOpInfError(
+            f"The model is for {model.lattice.describe()}, and cannot move to {lattice.describe()}. Only the number of "
+            "sites along each axis may change."
+        )
+    twin = copied(model)
+    for role, part in own.items():
+        check_choice(role, "A keyword of on", ("known_drift", "closure"))
+        holders = [module for module in twin.modules() if isinstance(module, ModelProtocol) and hasattr(module, role)]
+        if not holders or not callable(getattr(holders[0], role)) or not callable(part):
+            raise SPOpInfError(f"{role} replaces a function or module of the model's by another. Leave it out.")
+        delattr(holders[0], role)
+        setattr(holders[0], role, part)
+    for module in reversed(list(twin.modules())):
+        if isinstance(module, Portable):
+            module._move_to(lattice)
+    return twin
+
+
+def require_lattice(lattice: Any) -> None:
+    if not isinstance(lattice, Lattice):
+        raise SPOpInfError(f"lattice is {lattice!r}. Pass a Lattice, such as Lattice(64) or Lattice((32, 32)).")

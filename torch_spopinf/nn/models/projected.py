@@ -1,0 +1,195 @@
+"""What the dense layer and the stencil share: coefficients that are projected onto a constraint."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf._devices import exact_device, widened
+from torch_spopinf.estimation.fit import Estimate
+from torch_spopinf.nn.calls.builtin import computes_weights, renew_weights
+from torch_spopinf.nn.models.sde import SDEModule
+from torch_spopinf.structure.certificate import Certificate
+from torch_spopinf.structure.constraints import Constraint, EnergyConstraint
+from torch_spopinf.structure.kinds import Kind
+from torch_spopinf.structure.monomials import Operators
+from torch_spopinf.structure.rows import Rows, relative_residual
+from torch_spopinf.structure.terms import Terms
+
+
+class Layer(SDEModule):
+    """Holds unconstrained ``raw_*`` parameters and projects them whenever they are read.
+
+    Nothing projected is cached, so the constraint holds after any optimizer step and gradients are never stale. This is
+    done by hand because a module under `torch.nn.utils.parametrize` cannot be pickled.
+    """
+
+    saved_attributes = (
+        "names",
+        "basis",
+        "dt",
+        "scheme",
+        "initial_state",
+        "notes",
+        "sde_type",
+        "input_names",
+        "initial_time",
+        "observation_sigma",
+        "clock",
+    )
+
+    scheme: str | None = None
+    observation_sigma: Tensor | None = None
+    clock: list[Any] | None = None  # the fitted record's
+
+    noise: str
+    known_drift: Any
+    features: Any
+    raw_linear: nn.Parameter
+    raw_constant: nn.Parameter | None
+    raw_noise: nn.Parameter
+    kept: Tensor  # (r, p): the support in force
+    energy_scale: Tensor  # (r,): the spreads that a standardised fit divided the states by; else ones
+    fitted: Tensor
+    _declared: Constraint
+
+    @property
+    def constraint(self) -> Constraint:
+        """The constraint in force: the declared one, which a standardised fit weights by the inverse variances."""
+        return self._constraint_for(self.energy_scale)
+
+    @property
+    def quadratic(self) -> Tensor:
+        """``(r, r, r)``: entry ``[i, j, k]`` multiplies ``a_j a_k`` in equation ``i``, and is zero for ``j > k``.
+
+        On a lattice it is ``(channels, m, m)``, and ``j`` and ``k`` count the layer's `neighbours`.
+        """
+        return self._terms.unpack(self._coefficients()).quadratic
+
+    @property
+    def linear(self) -> Tensor:
+        """``(r, r)``, or on a lattice ``(channels, m)``."""
+        return self._coefficients()[:, self._terms.linear]
+
+    @property
+    def constant(self) -> Tensor:
+        """``(r,)`` or ``(channels,)``: the inferred forcing, without the known drift; zero if it is not inferred."""
+        return self._terms.unpack(self._coefficients()).constant
+
+    @property
+    def support(self) -> Operators:
+        """Masks of the terms that may differ from zero: ``.quadratic``, ``.linear`` and ``.constant``."""
+        return self._terms.unpack(self.kept.bool())
+
+    @property
+    def sigma(self) -> Tensor:
+        """The noise amplitude of each equation."""
+        raise NotImplementedError
+
+    def certificate(self, input_range: Any = None) -> Certificate | None:
+        """Return a trapping ball, if one is sought for this kind of layer and found."""
+        return None
+
+    def constraint_residual(self) -> float:
+        """Return the largest violation of a constraint row, relative to the norm of the constrained coefficients."""
+        return float(relative_residual(self._rows, widened(self._coefficients().detach())))
+
+    def scale_noise(self, factor: float) -> bool:
+        if scalable := not computes_weights(self):
+            self.raw_noise.detach().mul_(factor)
+        return scalable
+
+    @property
+    def _terms(self) -> Terms:
+        raise NotImplementedError
+
+    @property
+    def _library(self) -> Kind | None:
+        return None
+
+    def _allowed_support(self) -> Tensor:
+        """Return the terms that the constructor allows, ``(r, p)``."""
+        raise NotImplementedError
+
+    def _rows_on(self, support: Tensor) -> Rows:
+        raise NotImplementedError
+
+    def _adopt(self, estimate: Estimate, coefficients: Tensor, stretch: Tensor | None = None) -> None:
+        """Take coefficients and an estimate's noise, whose factor a draw from the posterior multiplies by `stretch`."""
+        raise NotImplementedError
+
+    def _independent_noise(self, sigma: Tensor) -> Tensor:
+        """Return the `raw_noise` of the plainest noise with these amplitudes."""
+        return sigma if self.noise == "diagonal" else sigma.diag()
+
+    def _warn_if_blurred(self) -> None:
+        """Warn if the drift has not survived a change to a dtype of fewer digits."""
+
+    def _raw_blocks(self) -> dict[str, Tensor]:
+        """Return a view of the parameter that holds each block of the coefficients."""
+        held = {name: getattr(self, f"raw_{name}") for name in self._terms.blocks}
+        return {name: raw if raw.ndim == 2 else raw[:, None] for name, raw in held.items() if raw is not None}
+
+    def _coefficients(self, dtype: torch.dtype | None = None) -> Tensor:
+        """Return the projected coefficients ``(r, p)``. In float64 they are on the layer's `exact_device`."""
+        raw = self._terms.join(**self._raw_blocks())
+        # In float64, which autocast leaves alone and an energy's weight does not overflow.
+        projected = (raw if raw.is_meta else self._rows.project(widened(raw))).to(dtype or raw.dtype)
+        return projected if dtype == torch.float64 else projected.to(raw.device)
+
+    @torch.no_grad()
+    def _assign(self, coefficients: Tensor, noise: Tensor | None = None) -> None:
+        """Overwrite the parameters in place, so that optimizers keep hold of them."""
+        blocks = self._terms.split(coefficients)
+        for name, raw in self._raw_blocks().items():
+            raw.copy_(blocks[name].to(raw.dtype))
+        if noise is not None:
+            self.raw_noise.copy_(noise)
+        self.fitted.fill_(True)
+
+    def _constraint_for(self, scale: Tensor) -> Constraint:
+        if isinstance(self._declared, EnergyConstraint) and not (scale == 1).all():
+            return EnergyConstraint(widened(scale) ** -2, self._declared.exclude)
+        return self._declared
+
+    @cached_property
+    def _rows(self) -> Rows:
+        """The constraint's rows, which a large layer builds at their first use."""
+        self._build_rows()
+        return vars(self)["_rows"]
+
+    def _build_rows(self) -> None:
+        """Derive the rows afresh in float64, so that a detour through float32 never rounds the constraint."""
+        if not self.kept.is_meta:
+            with torch.inference_mode(False):
+                self._rows = self._rows_on(self.kept.to(exact_device(self.kept.device), torch.bool, copy=True))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        was_meta, device, scale = self.kept.is_meta, self.kept.device, self.energy_scale
+        super()._apply(fn, recurse)
+        if was_meta and not self.kept.is_meta:  # `to_empty` leaves arbitrary values
+            self.kept, self.energy_scale = self._allowed_support(), self.energy_scale.fill_(1)
+        if self.kept.device != device or self.energy_scale is not scale:
+            self._build_rows()
+        if self.energy_scale.dtype.itemsize < scale.dtype.itemsize and not self.kept.is_meta:
+            self._warn_if_blurred()
+        return self
+
+    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
+        super()._load_from_state_dict(*arguments, **keywords)
+        renew_weights(self)
+        self._build_rows()
+
+
+def find_layer(model: nn.Module) -> Any:
+    """Return the layer at the heart of a model, or None: a kind of your own need not have one."""
+    return next((part for part in model.modules() if isinstance(part, Layer)), None)
+
+
+def layer_of(model: nn.Module) -> Any:
+    """Return the layer of a built-in model."""
+    layer = find_layer(model)
+    assert layer is not None
+    return layer

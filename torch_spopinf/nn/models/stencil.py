@@ -1,0 +1,334 @@
+"""The stochastic quadratic model on a lattice, with the same coefficients at every site."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_spopinf._devices import full_precision
+from torch_spopinf._tensors import as_count, check_choice, check_flag
+from torch_spopinf.data.sites import pooled
+from torch_spopinf.errors import ConstraintError, SPOpInfError, option
+from torch_spopinf.estimation.fit import Estimate
+from torch_spopinf.estimation.memory.sites import remembered_neighbourhood
+from torch_spopinf.estimation.options import Options
+from torch_spopinf.integration.forms import StencilForm
+from torch_spopinf.integration.sde import Dynamics
+from torch_spopinf.nn.calls.arguments import checked_vector, require_constraint
+from torch_spopinf.nn.calls.builtin import overrides, renew_weights
+from torch_spopinf.nn.calls.calling import in_own_dtype
+from torch_spopinf.nn.calls.stencils import checked_constraint, checked_stencil, noise_matrix, require_closed
+from torch_spopinf.nn.models.fitting import fit_layer, refit_layer, standardizing_scale
+from torch_spopinf.nn.models.knobs import StencilKnobs
+from torch_spopinf.nn.models.model import Boundedness, equation_names, record_for
+from torch_spopinf.nn.models.moving import require_lattice
+from torch_spopinf.nn.models.projected import Layer
+from torch_spopinf.nn.models.result import FitResult
+from torch_spopinf.nn.models.shortcuts import shortcut_for_g
+from torch_spopinf.structure.constraints import energy_weight
+from torch_spopinf.structure.equations import format_equations
+from torch_spopinf.structure.lattice import Lattice, Neighbourhood, Offset, at_every_site
+from torch_spopinf.structure.rows import Rows
+from torch_spopinf.structure.stencil import Stencil, noise_neighbourhood, plain_noise, stencil
+
+
+class StencilLayer(Layer):
+    """At every site, ``du = (B(v, v) + C v + D + known drift) dt + noise``, with ``v`` the values within `reach`.
+
+    Args:
+        constraint: ``"energy"``, None, or an `EnergyConstraint` with one weight a channel.
+        conserve_mass: Whether the drift and the noise leave each channel's sum over the sites as it is.
+        known_drift: A part of the drift that is not inferred, such as your own solver: a function or module on flat
+            states ``(n, r)``, or one number a channel.
+        noise: ``"diagonal"`` for independent sites, or with `conserve_mass` the most local difference of fluxes.
+            ``"full"`` for noise that is correlated between the channels and the sites within reach.
+        constant: Whether it has a forcing ``D`` to infer.
+        degree: 1 leaves out the quadratic term.
+
+    It has the attributes of an `SPOpInfLayer` for its record. The operators have one row a channel, and act on the
+    ``m`` `neighbours`.
+    """
+
+    lattice: Lattice
+    noise_type = "additive"
+    features = None
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        reach: int = 2,
+        *,
+        constraint: Any = "energy",
+        conserve_mass: bool = False,
+        known_drift: Any = None,
+        noise: str = "diagonal",
+        constant: bool = True,
+        degree: int = 2,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
+        super().__init__()
+        require_lattice(lattice)
+        check_flag(conserve_mass, "conserve_mass")
+        check_flag(constant, "constant")
+        check_choice(noise, "noise", ("diagonal", "full"))
+        check_choice(str(degree), "degree", ("1", "2"))
+        check_choice(str(dtype), "dtype", ("torch.float64", "torch.float32"))
+        require_closed(lattice, conserve_mass)
+        self.lattice, self.dim, self.reach = lattice, lattice.dim, as_count(reach, "reach", least=0)
+        self.conserve_mass, self.noise, self.degree, self._has_constant = (
+            bool(conserve_mass),
+            noise,
+            int(degree),
+            constant,
+        )
+        self._declared = checked_constraint(constraint, lattice)
+        like = torch.ones(lattice.channels, device=device, dtype=dtype)
+        self.raw_quadratic = nn.Parameter(like.new_zeros(len(like), self._terms.products))
+        self.raw_linear = nn.Parameter(like.new_zeros(len(like), self._terms.dim))
+        self.raw_constant = nn.Parameter(torch.zeros_like(like))
+        self.raw_noise = nn.Parameter(self._independent_noise(like.clone()))
+        if known_drift is None or callable(known_drift):
+            self.known_drift = known_drift
+        else:
+            self.register_buffer("known_drift", checked_vector(known_drift, "known_drift", len(like)).to(like))
+        self.register_buffer("kept", self._allowed_support())
+        self.register_buffer("energy_scale", like)
+        self.register_buffer("fitted", like.new_zeros((), dtype=torch.bool))
+        self._build_rows()
+
+    @classmethod
+    def from_terms(cls, lattice: Lattice, terms: Any, sigma: Any = 0.0, **form: Any) -> Self:
+        """Return the layer with given terms, of the least reach that holds them. The `form` is as in the constructor.
+
+        Args:
+            terms: For each channel, a dictionary from factors to their coefficient; for one channel, that dictionary.
+                A factor is an offset, or ``(channel, offset)`` where there are several channels. Lorenz-96 is
+                ``{(-1, 1): 1, (-2, -1): -1, (0,): -1, (): 8}``.
+            sigma: The amplitude of the noise, or one a channel.
+        """
+        require_lattice(lattice)
+        around, operators = checked_stencil(terms, lattice, form.pop("reach", 0))
+        layer = cls(lattice, around.reach, **form)
+        coefficients = layer._terms.pack(operators).to(layer.kept.device)
+        if layer._terms.unpack(coefficients).quadratic.count_nonzero() < operators.quadratic.count_nonzero():
+            raise ConstraintError("Some products have no others that could cancel their energy. Pass constraint=None.")
+        require_constraint(layer._rows, coefficients, tolerance=1e-10, remedy="Mend them, or leave out the constraint.")
+        layer._assign(coefficients, layer._independent_noise(checked_vector(sigma, "sigma", lattice.channels)))
+        return layer
+
+    @property
+    def neighbours(self) -> list[tuple[int, Offset]]:
+        """The channel and the offset of each of the ``m`` values that a site sees."""
+        return self._terms.neighbourhood.members
+
+    @property
+    def sigma(self) -> Tensor:
+        """``(channels,)``: the noise amplitude at a site."""
+        return self.raw_noise.abs() if self.noise == "diagonal" else self.noise_kernel.norm(dim=1)
+
+    @property
+    def noise_kernel(self) -> Tensor:
+        """``(channels, m)``: the weights of the Wiener increments around a site, within a reach of at least 1."""
+        if self.noise == "diagonal":
+            return self.sigma[:, None] * plain_noise(self._terms, self.raw_noise)
+        taps = self.raw_noise.unflatten(1, (self.channels, -1))
+        return (taps - taps.mean(-1, keepdim=True)).flatten(1) if self.conserve_mass else self.raw_noise
+
+    def fit(
+        self,
+        x: Any,
+        dt: Any = None,
+        *,
+        t: Any = None,
+        scheme: str = "midpoint",
+        missing: str = "raise",
+        standardize: bool = False,
+        distributed: bool = False,
+        **options: Any,
+    ) -> FitResult[Self]:
+        """Set the stencil and its noise from flat states, as `SPOpInfLayer.fit` does but for the default scheme.
+
+        The `options` are ``sparse``, ``shrinkage``, ``ridge``, ``tol``, ``max_iter`` and ``solver``.
+        """
+        check_flag(standardize, "standardize")
+        chosen = Options(scheme, **_lattice_options(options))
+        record, ones = self._record(x, dt, t, None, None, missing, distributed), torch.ones_like(self.energy_scale)
+        scale = standardizing_scale(self._declared, pooled(record, self.channels)) if standardize else ones
+        return fit_layer(self, record, chosen, self._allowed_support(), scale)
+
+    def refit(
+        self,
+        x: Any,
+        dt: Any = None,
+        *,
+        closure: Callable[..., Tensor] | None = None,
+        t: Any = None,
+        missing: str = "raise",
+        distributed: bool = False,
+        scheme: str | None = None,
+        **options: Any,
+    ) -> FitResult[Self]:
+        """Fit again, as `SPOpInfLayer.refit` does."""
+        options = _lattice_options(options) | {"scheme": scheme or self.scheme or "midpoint"}
+        return refit_layer(self, record_for(self, x, dt, t, None, None, missing, distributed), closure, options)
+
+    def equations(self, digits: int = 4) -> str:
+        """Return the stencil as text, one equation a channel. Terms that are exactly zero are left out."""
+        return self._equations(digits)
+
+    def boundedness(self) -> Boundedness:
+        return Boundedness(False, "Not provably bounded: no certificate is sought on a lattice.")
+
+    def named_parts(self) -> dict[str, Any]:
+        return {"known drift": self.known_drift} if callable(self.known_drift) else {}
+
+    def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> StencilKnobs:
+        return StencilKnobs(self, self._terms.neighbourhood)
+
+    def export_arrays(self) -> dict[str, Any]:
+        renew_weights(self)
+        around = {"neighbours": self._terms.neighbourhood, "noise_neighbours": noise_neighbourhood(self._terms)}
+        places = {name: np.array([(n, *offset) for n, offset in each.members]) for name, each in around.items()}
+        lattice = {f"lattice_{name}": np.array(value) for name, value in vars(self.lattice).items()}
+        operators = self._terms.unpack(self._whole_coefficients(torch.float64))._asdict()
+        return operators | {"noise_kernel": self.noise_kernel} | places | lattice
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        """The noise matrix ``(batch, r, r)``, as torchsde asks for it. On a large lattice it is a sparse tensor."""
+        return noise_matrix(noise_neighbourhood(self._terms), self.noise_kernel.to(y.dtype), len(y))
+
+    @shortcut_for_g
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """The noise matrix times increments ``(batch, r)``."""
+        return torch.bmm(self.g(t, y), v[..., None])[..., 0] if overrides(self, "g") else self._noise(v.dtype)(y, v)
+
+    def extra_repr(self) -> str:
+        form = f"constraint={self._declared!r}, conserve_mass={self.conserve_mass}, noise={self.noise!r}"
+        return f"{self.lattice}, reach={self.reach}, {form}"
+
+    @property
+    def _terms(self) -> Stencil:
+        return stencil(Neighbourhood(self.lattice, self.reach), self._declared is not None, self.conserve_mass)
+
+    def _allowed_support(self) -> Tensor:
+        support = torch.ones(self.channels, self._terms.width, dtype=torch.bool, device=self.raw_linear.device)
+        support[:, self._terms.quadratic], support[:, self._terms.constant] = self.degree > 1, self._has_constant
+        return support
+
+    def _rows_on(self, support: Tensor) -> Rows:
+        return self._terms.rows(support, energy_weight(self.constraint, self.channels, support.device).diagonal())
+
+    def _adopt(self, estimate: Estimate, coefficients: Tensor, stretch: Tensor | None = None) -> None:
+        assert estimate.kernel is not None
+        sigma = estimate.covariance.diagonal().sqrt() * (1 if stretch is None else stretch.diagonal())
+        self._assign(coefficients, sigma if self.noise == "diagonal" else sigma[:, None] * estimate.kernel)
+
+    def _independent_noise(self, sigma: Tensor) -> Tensor:
+        return sigma if self.noise == "diagonal" else sigma[:, None] * plain_noise(self._terms, sigma)
+
+    def _whole_coefficients(self, dtype: torch.dtype) -> Tensor:
+        """Return them with a known vector added to the constant."""
+        coefficients = self._coefficients(dtype)
+        if not isinstance(self.known_drift, Tensor):
+            return coefficients
+        return coefficients + self._terms.join(constant=self.known_drift.to(coefficients)[:, None])
+
+    def _equations(self, digits: int, extras: Sequence[str] = (), noise_name: str = "") -> str:
+        around, names = self._terms.neighbourhood, equation_names(self)
+        values, increments = around.labels(names), [f"dW{name * (len(names) > 1)}" for name in names]
+        return format_equations(
+            *(
+                self._terms,
+                self._whole_coefficients(torch.float64),
+                self.noise_kernel,
+                values,
+                as_count(digits, "digits"),
+            ),
+            [*["known"] * callable(self.known_drift), *extras],
+            noise_name=noise_name,
+            heads=values[around.own],
+            increments=noise_neighbourhood(self._terms).labels(increments),
+        )
+
+    def _is_polynomial(self) -> bool:
+        """Nothing is proved on a lattice, and no Jacobian is formed."""
+        return False
+
+    def _in_season(self, noise: Tensor, signals: Tensor | None) -> Tensor:
+        return noise
+
+    def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
+        return at_every_site(self.sigma.double(), self.dim)
+
+    def _dynamics(self, dtype: torch.dtype) -> Dynamics:
+        polynomial = self._terms.drift(self._whole_coefficients(dtype))
+        known = in_own_dtype(self.known_drift) if callable(self.known_drift) else None
+
+        def drift(states: Tensor) -> Tensor:
+            with full_precision(states.device):
+                values = polynomial(states)
+            return values if known is None else values + known(states)
+
+        return Dynamics(drift, self._noise(dtype), additive=True, seen=(1 + self.channels) * self._terms.dim)
+
+    def _noise(self, dtype: torch.dtype) -> Callable[..., Tensor]:
+        if self.noise == "diagonal" and not self.conserve_mass:
+            sigma = at_every_site(self.sigma.to(dtype), self.dim)
+            return lambda states, increments: sigma * increments
+        around, kernel = noise_neighbourhood(self._terms), self.noise_kernel.to(dtype)
+
+        def noise(states: Tensor | None, increments: Tensor) -> Tensor:
+            with full_precision(increments.device):
+                return around.convolve(kernel, increments)
+
+        return noise
+
+    def _polynomial(self) -> StencilForm | None:
+        """The kernel has no adjoint."""
+        if callable(self.known_drift) or torch.is_grad_enabled():
+            return None
+        terms = self._terms
+        operators = terms.unpack(self._whole_coefficients(torch.float64))
+        return StencilForm(terms.neighbourhood, operators, noise_neighbourhood(terms), self.noise_kernel)
+
+    def _move_to(self, lattice: Lattice) -> None:
+        """The record's last state is repeated, or cut, to fill the new lattice."""
+        require_closed(lattice, self.conserve_mass)
+        if self.initial_state is not None:
+            fields = self.lattice.fields(self.initial_state)
+            for axis, size in enumerate(lattice.shape, 1):
+                fields = fields.index_select(axis, torch.arange(size, device=fields.device) % fields.shape[axis])
+            self.initial_state = fields.flatten()
+        self.lattice, self.dim, self.names = lattice, lattice.dim, None
+
+    def _arguments(self) -> dict[str, Any]:
+        names = ("lattice", "reach", "conserve_mass", "known_drift", "noise", "degree")
+        return {name: getattr(self, name) for name in names} | {
+            "constraint": self._declared,
+            "constant": self._has_constant,
+        }
+
+
+def local_neighbourhood(layer: Any) -> Neighbourhood | None:
+    """Return the sites that a regression on the past sees beside a layer. None unless that is a stencil."""
+    return remembered_neighbourhood(layer.lattice, layer.reach) if isinstance(layer, StencilLayer) else None
+
+
+def _lattice_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options of a fit, less those of the dense layer that are switched off. The others are refused."""
+    reasons = {
+        "bounded": "a certificate takes a matrix as large as the sites squared",
+        "observation_noise": "its correction takes the whole Jacobian",
+        **dict.fromkeys(("u", "t0", "input_shrinkage", "seasonal_shrinkage"), "a stencil has no inputs and no season"),
+    }
+    for name in reasons.keys() & options.keys():
+        if options[name] is not None and np.any(options[name]):
+            raise SPOpInfError(f"{option(name)} does not go with a lattice, since {reasons[name]}. Leave it out.")
+    for name in options.keys() - reasons.keys():
+        check_choice(
+            name, "A keyword of a stencil's fit", ("sparse", "shrinkage", "ridge", "tol", "max_iter", "solver")
+        )
+    return {name: value for name, value in options.items() if name not in reasons}
