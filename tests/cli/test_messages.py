@@ -29,6 +29,7 @@ PYTHON_ONLY = (
     *("nn/models/sde.py:_solver", "nn/models/sde.py:_refuse", "nn/models/memory.py:_memory"),
     *("nn/models/memory.py:held_parameters", "nn/models/protocol.py:held_parameters"),
     *("nn/models/memory.py:__init__", "structure/library.py:_checked"),
+    *("nn/files/portable.py:_move_to", "nn/models/stencil.py:from_terms", "nn/models/lattice_memory.py:_check"),
 )
 PYTHON_ONLY_OPTIONS = ("training_u=", "input_range says")  # in functions whose other messages the command shows
 SPELLERS = {function.__name__: function for function in (option, reader_option, wording)}

@@ -6,7 +6,7 @@ from torch_spopinf.structure.lattice import Lattice, by_site
 CONSERVED = 0.05  # of the change in mass that independent sites would give, which leaves room for rounding in a file
 SAMPLE = 1 << 20  # values
 LONGEST = (5, 3)  # reach, in one dimension and in two
-MOST_WORK = 2e10  # multiplications in one pass over the record, beyond which no longer reach is tried
+MOST_WORK = 2e12  # multiplications in one pass over the record, about a minute, beyond which no longer reach is tried
 
 
 def conserves_mass(record: Record, lattice: Lattice) -> bool:

@@ -2,10 +2,20 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.structure.lattice import by_site
+
+
+def at_most(record: Record, transitions: int) -> Record:
+    """Return a record, or if it has far more transitions than that, about so many from all over it."""
+    sample = record.sample(transitions) if record.count() > 2 * transitions else None
+    if sample is None:
+        return record
+    dt = record.dt if record.even else sample.dt.expand(1, len(sample.states[0]))
+    return record.with_runs([Run(torch.stack(sample.states), dt)])
 
 
 def pooled(record: Record, channels: int) -> Record:

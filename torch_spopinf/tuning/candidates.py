@@ -125,7 +125,8 @@ def starts(task: Task) -> list[Candidate]:
     """
     linear = Base(harmonics=task.signals.harmonics or min(task.resolved_harmonics, 2))
     linear = replace(linear, features=task.features * task.fixed_form, reach=max(task.reaches[:2], default=0))
-    quadratic = replace(linear, quadratic=True, scheme="midpoint")
+    # The errors of a smooth field are correlated. Taken as independent, they can leave the midpoint fit no maximum.
+    quadratic = replace(linear, quadratic=True, scheme="midpoint", full_noise=task.chooses_noise)
     families = [Candidate(linear), Candidate(quadratic)]
     if task.memory:
         var = Candidate(linear, tuple(range(1, task.var_order)), ridge=0.0)
@@ -149,7 +150,7 @@ def _reach(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
 
 
 def _neighbour_noise(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
-    return [best.with_base(full_noise=True)] if task.chooses_noise else []
+    return [best.with_base(full_noise=full) for full in (False, True) if task.chooses_noise]
 
 
 def _shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:

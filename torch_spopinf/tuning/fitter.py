@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.sites import at_most
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.estimation.memory.regression import MemoryProblem
 from torch_spopinf.nn.models.coefficients import clone
@@ -21,6 +22,7 @@ STIFF = 16  # RK4 steps in one of the record's: the fastest mode then turns full
 REFUSALS = (SPOpInfError, torch.linalg.LinAlgError)  # how a fit says that it does not suit the data
 CAREFUL = {"tol": 1e-3, "max_iter": 60}  # for the whole record: far finer than its standard errors
 ROUGH = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ranked
+RANKED_ROWS = 40_000  # sites from which a stencil is fitted for that, which gives each term some dozens
 
 
 class Fitted(NamedTuple):
@@ -56,7 +58,9 @@ class Fitter:
             layer = self._blank(base)
             options = self.options | base.penalties(self.task.dim, self.task.signals)
             options |= {"scheme": base.scheme, "observation_noise": base.observation_noise, "bounded": base.bounded}
-            result = layer.fit(self.record, sparse=base.sparse, **options)
+            ranked = layer.lattice is not None and self.options["tol"] == ROUGH["tol"]
+            record = at_most(self.record, max(RANKED_ROWS // layer.sites, 2)) if ranked else self.record
+            result = layer.fit(record, sparse=base.sparse, **options)
             self._layers[base] = Fitted(layer, result, Flow.resolving(layer, self.record))
         if self._layers[base].flow.parts > STIFF and (base.quadratic or base.scheme != "euler"):
             raise SPOpInfError("It has modes far faster than the record's step. Add data.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import wraps
+from functools import update_wrapper
 from importlib import import_module
 from typing import Any, NoReturn, Self
 
@@ -109,12 +109,13 @@ class MemoryModel(Model):
         self._asked_steps = feature_steps
         self._make_room(() if lags is None else _checked_lags(lags, size + self.inputs), feature_steps)
 
-    @wraps(__init__, assigned=())  # which keeps the signature
     def __new__(cls, base: Any = None, *arguments: Any, **keywords: Any) -> Self:
         """A base on a lattice gets the memory whose weights are shared over the sites."""
         on_a_lattice = cls is MemoryModel and getattr(base, "lattice", None) is not None
         kind = import_module(f"{__package__}.lattice_memory").LatticeMemory if on_a_lattice else cls  # it imports this
         return super().__new__(kind)
+
+    update_wrapper(__new__, __init__, assigned=())  # which keeps the class's signature
 
     @property
     def layer(self) -> Any:
