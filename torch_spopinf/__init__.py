@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from torch_spopinf import systems as systems
     from torch_spopinf import training as training
     from torch_spopinf.analysis.verification import verify as verify
+    from torch_spopinf.assimilation.assimilate import assimilate as assimilate
     from torch_spopinf.automatic.autofit import autofit as autofit
+    from torch_spopinf.automatic.observations import fit_to_observations as fit_to_observations
     from torch_spopinf.data.pod import POD as POD
     from torch_spopinf.data.readers import Series as Series
     from torch_spopinf.data.readers import read_series as read_series
@@ -69,6 +71,8 @@ _EXPORTS = {
     "nn.networks.convolutions": ("ConvClosure",),
     "structure.library": ("Monomials",),
     "automatic.autofit": ("autofit",),
+    "automatic.observations": ("fit_to_observations",),
+    "assimilation.assimilate": ("assimilate",),
     "tuning.calibration": ("calibrate",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

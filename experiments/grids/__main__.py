@@ -58,7 +58,7 @@ def trained(layer: sp.StencilLayer, x: Tensor, seed: int, quick: bool) -> sp.Hyb
     model = sp.HybridSDE(layer, sp.ConvClosure(layer.lattice, conserve_mass=True))
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     with torch.enable_grad():
-        Trainer(max_steps=2 if quick else 1000, **quiet).fit(
+        Trainer(max_steps=2 if quick else 400, **quiet).fit(
             ClosureModule(model), TrajectoryDataModule(x, DT, seed=seed)
         )
     return model
@@ -98,27 +98,29 @@ def _span(values: tuple[float, ...]) -> str:
 
 
 def networks(quick: bool) -> str:
-    """The same, after 1,000 steps of default training."""
+    """The same, after 400 steps of default training."""
     return kuramoto(quick, networks=True)
 
 
 def lorenz96(quick: bool) -> str:
-    """Twenty time units of the 36 slow variables. The scores are of 100 forecasts of another record, over the leads."""
-    dt, leads, rows = 0.005, [4, 8] if quick else [20, 40, 100, 200], {}
+    """Twenty time units of the 36 slow variables, and 100 forecasts of the next twenty, or of a run on 144 sites."""
+    dt, leads, duration, rows = 0.005, [4, 8] if quick else [20, 40, 100, 200], 2.0 if quick else 20.0, []
     for seed in range(1 if quick else 3):
-        x = two_scale_record(2.0 if quick else 20.0, dt, seed, 36)
-        stencil = sp.autofit(x, dt, lattice=sp.Lattice(36), closure="memory", seed=seed)
-        print(stencil.notes.splitlines()[0], flush=True)
-        models = {"Stencil with memory": stencil, "Cubic and AR(1)": Polynomial.fit(x, dt)}
-        models |= {} if quick else {"Dense memory": sp.autofit(x, dt, closure="memory", seed=seed)}
-        cases = [(name, model, 36) for name, model in models.items()]
-        cases += [(f"{name}, 144 sites", model, 144) for name, model in list(models.items())[:2]]
-        for name, model, sites in cases:
-            test = two_scale_record(2.0 if quick else 40.0, dt, 10 + seed, sites)
-            moved = model.on(sp.Lattice(sites)) if getattr(model, "lattice", None) else model
-            rows.setdefault(name, []).append(_scores(moved, test, leads))
-    header = ["Model", "Energy score", "Spread over error", "Variance"]
-    return markdown_table(header, [[name, *map(_span, zip(*seeds, strict=True))] for name, seeds in rows.items()])
+        x, test = two_scale_record(2 * duration, dt, seed, 36).chunk(2)
+        wide, stencil = (
+            two_scale_record(duration, dt, seed, 144),
+            sp.autofit(x, dt, lattice=sp.Lattice(36), closure="memory", seed=seed),
+        )
+        cases = [
+            ("Stencil with memory", stencil, test),
+            ("Cubic and AR(1)", cubic := Polynomial.fit(x, dt), test),
+            ("Stencil with memory, 144 sites", stencil.on(sp.Lattice(144)), wide),
+            ("Cubic and AR(1), 144 sites", cubic, wide),
+            *([] if quick else [("Dense memory", sp.autofit(x, dt, closure="memory", seed=seed), test)]),
+        ]
+        rows += [[seed, name, *_scores(model, record, leads)] for name, model, record in cases]
+        print(stencil.notes.splitlines()[0], *rows[-len(cases) :], sep="\n", flush=True)
+    return markdown_table(["Seed", "Model", "Energy score", "Spread over error", "Variance"], rows)
 
 
 def _scores(model: Any, test: Tensor, leads: list[int]) -> list[float]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._tensors import as_finite, as_tensor
+from torch_spopinf.analysis.energy import require_dense
 from torch_spopinf.errors import DataError
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.monomials import cubic_form
@@ -27,6 +28,8 @@ def operator_errors(model: SPOpInfLayer, truth: SPOpInfLayer) -> OperatorErrors:
     `constraint` is the largest coefficient of a·Q(a) among the cubic monomials that cancel in `truth`, divided by the
     norm of the true quadratic tensor. An error relative to zero is 0 if the model is zero too, and infinite otherwise.
     """
+    require_dense(model)
+    require_dense(truth)
     quadratic, true_quadratic = (as_finite(layer.quadratic, "quadratic", "cpu") for layer in (model, truth))
     if len(quadratic) != len(true_quadratic):
         raise DataError(f"The model has {len(quadratic)} states and the truth {len(true_quadratic)}. They must match.")

@@ -35,6 +35,7 @@ class EnergyBudget(NamedTuple):
 
 def energy_residual(model: SPOpInfLayer) -> float:
     """Return the paper's total energy residual ϱ: the largest coefficient of the cubic form aᵀW Q(a)."""
+    require_dense(model)
     return float(cubic_form(_weighted_quadratic(model)).abs().max())
 
 
@@ -84,7 +85,13 @@ def second_moment_bound(model: SPOpInfLayer, center: Any = None) -> float:
     return float((root @ model(center)).square().sum() / rate + (metric * model.noise_covariance).sum()) / (2 * rate)
 
 
+def require_dense(model: SPOpInfLayer) -> None:
+    if model.lattice is not None:
+        raise SPOpInfError("This measure is for a dense layer. Of a stencil, read the operators and its equations.")
+
+
 def _require_autonomous(model: SPOpInfLayer, name: str) -> None:
+    require_dense(model)
     if model.signals:
         raise SPOpInfError(
             f"{name} is for a model without inputs or seasons. Pass model.frozen(u, t), which holds them fixed."

@@ -11,9 +11,12 @@ from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.analysis.climate import require_variation
 from torch_spopinf.automatic import lattices, neural, notes
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
+from torch_spopinf.data.sites import conserves_mass
 from torch_spopinf.errors import DataError, SPOpInfError, option, quietly, warn, wording
+from torch_spopinf.estimation.memory.regression import USUAL_REACH
 from torch_spopinf.estimation.problem import require_room_for_fit
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.calls.features import checked_names, library_of
@@ -69,6 +72,7 @@ def autofit(
         x, dt, t, missing=missing, dim=lattice.dim if lattice else None, u=u, t0=None if period is None else t0
     )
     signals, home = _signals(record, bilinear, period, harmonics), record.device
+    warn_of_losses(record, 2 + USUAL_REACH * (closure is not None))
     if record.count() < FEWEST:
         plain = wording("layer.fit", "fit without --auto and --closure")
         raise DataError(
@@ -94,7 +98,7 @@ def autofit(
         if lattice is None:
             form |= {"features": features, "feature_names": names}
         else:
-            form["conserve_mass"] = lattices.conserves_mass(record, lattice)
+            form["conserve_mass"] = conserves_mass(record, lattice)
             task = task._replace(reaches=lattices.reaches(record, lattice), chooses_noise=noise is None)
         trials = Trials(record, task, form, standardize, as_count(seed, "seed", least=0), bar.update)
         chosen, accounts = best_model(trials), list[str]()

@@ -240,7 +240,7 @@ def _add_fields(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fields",
         action=argparse.BooleanOptionalAction,
-        help="write fields, not coefficients (the default for a model fitted with --rank)",
+        help="write fields, not coefficients (the default for a model fitted with --rank or --lattice)",
     )
 
 

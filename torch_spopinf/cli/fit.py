@@ -19,6 +19,7 @@ from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import layer_of
 from torch_spopinf.nn.models.stencil import StencilLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.library import Monomials
@@ -62,6 +63,8 @@ def run(arguments: Namespace) -> Outcome:
         model = layer = _blank_layer(data, record, arguments, form)
         result = layer.fit(record, standardize=standardize, **_estimator(arguments))
     model.names, model.basis = data.names, data.basis
+    if data.channel_names:
+        layer_of(model).channel_names = data.channel_names
 
     describe_model(outcome, model)
     if result is not None:

@@ -3,9 +3,12 @@
 import math
 from argparse import Namespace
 
+from torch import Tensor
+
+from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.data.readers import Series
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.model import Model, equation_names
 from torch_spopinf.structure.lattice import Lattice
 
 _DENSE_ONLY = ("rank", "inputs", "period", "cubic", "bounded", "observation_noise", "screen", "exclude")
@@ -40,6 +43,24 @@ def lattice_of(series: Series, arguments: Namespace, file: str) -> Lattice:
         raise SPOpInfError(f"--ends has {len(ends)} entries for {len(shape)} axes. Give one, or one an axis.")
     periodic = [end == "periodic" for end in ends] * (len(shape) // len(ends))
     return Lattice(shape, math.prod(snapshot) // sites, periodic)
+
+
+def names_of_channels(series: Series, lattice: Lattice) -> list[str] | None:
+    """Return those of a file's variables, if each is one channel."""
+    quantities = series.grid.quantities if series.grid else []
+    return [each.name for each in quantities] if len(quantities) == lattice.channels > 1 else None
+
+
+class LatticeFields:
+    """Stands in for a basis where a model's flat states are written as fields."""
+
+    def __init__(self, model: Model, lattice: Lattice) -> None:
+        self.field_shape = (lattice.channels,) * (lattice.channels > 1) + lattice.shape
+        axes = ["y", "x"][-len(lattice.shape) :]
+        self.grid = Grid([Quantity(name, axes, list(lattice.shape), {}) for name in equation_names(model)], [])
+
+    def decode(self, states: Tensor) -> Tensor:
+        return states.unflatten(-1, self.field_shape)
 
 
 def moved(model: Model, shape: tuple[int, ...] | None) -> Model:

@@ -9,15 +9,16 @@ from torch import Tensor
 
 from torch_spopinf.cli.driving import read_inputs, without_inputs
 from torch_spopinf.cli.inputs import clock_column, read_file
+from torch_spopinf.cli.lattices import names_of_channels
 from torch_spopinf.cli.outcome import counted
-from torch_spopinf.data.labels import labelled
+from torch_spopinf.data.labels import Labelled, labelled
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.members import stack_members
 from torch_spopinf.data.readers.selection import select
 from torch_spopinf.errors import DataError, quietly
-from torch_spopinf.nn.models.model import Model
-from torch_spopinf.structure.lattice import Lattice
+from torch_spopinf.nn.models.model import Model, given_channel_names
+from torch_spopinf.structure.lattice import Lattice, by_site
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
@@ -53,7 +54,7 @@ def _as_states(model: Model, series: Series, path: Path) -> Series:
     if model.basis is not None and _holds_fields(series, model.basis, model.dim):
         return replace(series, states=model.basis.encode(series), names=None)
     if model.lattice is not None:
-        return _as_fields(series, model.lattice, path)
+        return _as_fields(series, model.lattice, given_channel_names(model), path)
     own = labelled(series).in_order(model.names, source=str(path))
     series = replace(series, states=own.values, names=own.names)
     if series.states.ndim > 3 or series.states.shape[-1] != model.dim:
@@ -61,16 +62,18 @@ def _as_states(model: Model, series: Series, path: Path) -> Series:
     return series
 
 
-def _as_fields(series: Series, lattice: Lattice, path: Path) -> Series:
+def _as_fields(series: Series, lattice: Lattice, names: list[str] | None, path: Path) -> Series:
     snapshot = tuple(series.states.shape[1:])
     if math.prod(snapshot) != lattice.dim or not (
         snapshot[-len(lattice.shape) :] == lattice.shape or snapshot[-1] % lattice.sites == 0
     ):
         remedy = "Add --transpose" if len(series.states) == lattice.dim else "To move it to that size, give --lattice"
+        remedy = "Put the channels first and the axes in order" if math.prod(snapshot) == lattice.dim else remedy
         raise DataError(
             f"A snapshot of {path} has shape {snapshot}, but the model is for {lattice.describe()}. {remedy}."
         )
-    return replace(series, states=series.states.flatten(1), names=None)
+    channels = Labelled(by_site(series.states.flatten(1), lattice.channels), names_of_channels(series, lattice))
+    return replace(series, states=channels.in_order(names, "variables", str(path)).values.mT.flatten(1), names=None)
 
 
 def _holds_fields(series: Series, basis: POD, dim: int) -> bool:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_spopinf._files import atomic_write, check_writable
 from torch_spopinf._limits import require_memory
+from torch_spopinf.cli.lattices import LatticeFields
 from torch_spopinf.cli.netcdf import write_netcdf
 from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.data.pod import POD
@@ -38,8 +39,10 @@ def check_output(path: Path, others: Sequence[Path], suffixes: Collection[str] |
     check_writable(path)
 
 
-def output_basis(model: Model, arguments: Namespace) -> POD | None:
+def output_basis(model: Model, arguments: Namespace) -> POD | LatticeFields | None:
     """Return the basis with which states are to be written as fields, if they are."""
+    if model.lattice is not None and arguments.fields is not False:
+        return LatticeFields(model, model.lattice)
     if arguments.fields and model.basis is None:
         raise SPOpInfError(f"{arguments.model} has no basis to make fields with. Fit it with --rank.")
     return None if arguments.fields is False else model.basis
@@ -52,7 +55,7 @@ class Paths:
     states: Tensor
     times: np.ndarray
     names: list[str]
-    basis: POD | None
+    basis: POD | LatticeFields | None
     dates: list[str] | None = None  # the same times in ISO 8601
     clock: dict[str, str] | None = None  # CF's units and calendar of the times
 
@@ -117,7 +120,7 @@ def _write_netcdf(path: Path, paths: Paths) -> None:
 def _write_text(path: Path, paths: Paths, delimiter: str) -> None:
     ensemble = paths.states.ndim == 3
     members = paths.shape[1] if ensemble else 1
-    names = [f"point{i}" for i in range(paths.basis.mean.numel())] if paths.basis else paths.names
+    names = [f"point{i}" for i in range(math.prod(paths.basis.field_shape))] if paths.basis else paths.names
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
         writer.writerow(["time", *["member"] * ensemble, *(_heading(name, names) for name in names)])

@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> Outcome:
     if in_sample:
         text = f"{data.path} holds the last state that the model was fitted to, so these scores are in-sample, at least"
         outcome.add(prose(f"{text} in part. For a fair test, verify on a record that the fit has not seen."))
-    elif not scores.trained:
+    elif not scores.trained and arguments.lattice is None:
         outcome.add("For a fair comparison, give the record that the model was fitted to as --training FILE.")
     if arguments.report:
         from torch_spopinf.cli.figures.scores import save_scores
@@ -64,6 +64,8 @@ def run(arguments: Namespace) -> Outcome:
 def _training_record(model: Model, data: Observations, arguments: Namespace) -> Record | None:
     if arguments.training is None:
         return None
+    if arguments.lattice is not None:
+        raise DataError("The rivals are fitted on the size that --lattice gives. Leave out --training, or --lattice.")
     training = read_observations(model, arguments.training, arguments, "training_t0")
     if abs(training.dt / data.dt - 1) > SAME_STEP:
         raise DataError(

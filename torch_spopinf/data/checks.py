@@ -89,7 +89,8 @@ def as_record(
         extents += [(low, high) if part is source.run else gaps.extent(part.states) for part in parts]
     if not runs:
         raise DataError(
-            "The record has no two consecutive snapshots without a missing value. Leave out the empty columns."
+            "The record has no two consecutive snapshots without a missing value. Leave out the empty columns, or "
+            f"{wording('use fit_to_observations', 'fit with --from-observations')}."
         )
     lows, highs = (torch.stack(side) for side in zip(*extents, strict=True))
     record = Record(runs, lows.amin(0), highs.amax(0), names=names, clock=clock)

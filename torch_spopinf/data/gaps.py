@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_spopinf._devices import median_along
-from torch_spopinf.data.record import Run
+from torch_spopinf.data.record import Record, Run
+from torch_spopinf.errors import warn, wording
 
 FILL = 9.9e19  # the smallest common fill value is 1e20, less its rounding in float32
 ALWAYS_FILL = 1e35
@@ -54,3 +55,16 @@ def split(run: Run, usable: Tensor) -> list[Run]:
 
 def _block_length(states: Tensor) -> int:
     return max(BLOCK // states[0].numel(), 1)
+
+
+def warn_of_losses(record: Record, length: int = 2) -> None:
+    """Warn if the gaps cost a fit most of its stretches of so many snapshots."""
+    whole, left = record.count() + record.skipped, record.count(length)
+    if min(whole - left, record.skipped * (length - 1)) > whole / 2:
+        lost = (
+            "transitions are left"
+            if length == 2
+            else f"steps have a past of {length - 2}, so the memory loses its rows or its lags"
+        )
+        remedy = wording("Use fit_to_observations", "Add --from-observations")
+        warn(f"Because of the gaps, only {left:,} of {whole:,} {lost}. {remedy}, which uses every value.")

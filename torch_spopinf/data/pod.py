@@ -42,6 +42,7 @@ class POD:
         singular_values: ``(rank,)``, descending.
         total_energy: ``()``, the sum of all squared singular values, kept or not.
         grid: The dimensions and coordinates of the fields, or None if their source gave none.
+        residual_variance: ``field_shape``, the mean square of what the modes leave out of the snapshots, if known.
     """
 
     modes: Tensor
@@ -50,6 +51,7 @@ class POD:
     singular_values: Tensor
     total_energy: Tensor
     grid: Grid | None = None
+    residual_variance: Tensor | None = None
 
     @classmethod
     def fit(
@@ -100,7 +102,7 @@ class POD:
         matrix.factor = matrix.factor * root_weights
         if variables is not None:
             matrix.factor = matrix.factor / _variable_scales(matrix, metric, variables)
-        total = matrix.squares(metric).sum()
+        total = (squares := matrix.squares(metric)).sum()
         if not total > 0:
             raise DataError("The snapshots have no energy to decompose: they are all alike, or the weights are void.")
 
@@ -113,8 +115,11 @@ class POD:
         vectors = vectors * vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sign()
         modes = (vectors / matrix.factor).where((matrix.factor > 0) & ~matrix.masked, 0.0)
         dual_modes = (weighted(vectors, metric) * matrix.factor).where(~matrix.masked, 0.0)
+        # What is left out is uncorrelated with the coefficients, so the squares add up at every point.
+        left_out = (squares if metric is None else matrix.squares(None)) - values.square() @ vectors.square()
+        left_out = (left_out / matrix.count / matrix.factor.square()).nan_to_num(0, 0, 0).clamp(min=0)
         modes, dual_modes = (rows.reshape(-1, *shape).contiguous() for rows in (modes, dual_modes))
-        return cls(modes, matrix.mean.reshape(shape), dual_modes, values, total, grid)
+        return cls(modes, matrix.mean.reshape(shape), dual_modes, values, total, grid, left_out.reshape(shape))
 
     @property
     def rank(self) -> int:
@@ -136,7 +141,7 @@ class POD:
 
         A `DataArray` or a `Series` is matched to the basis's `grid` by its coordinates.
         """
-        fields = as_tensor(self._in_own_order(fields), "fields")
+        fields = as_tensor(self.in_own_order(fields), "fields")
         if fields.shape[-self.mean.ndim :] != self.field_shape:
             raise DataError(f"fields has shape {tuple(fields.shape)}, but must end in {self.field_shape}.")
         mean, dual = self.mean.flatten().to(fields.device), self.dual_modes.flatten(1).to(fields.device)
@@ -145,10 +150,10 @@ class POD:
         coefficients = torch.cat([(block - mean).masked_fill_(masked, 0.0) @ dual.T for block in chunks])
         return coefficients.reshape(*fields.shape[: -self.mean.ndim], self.rank)
 
-    def _in_own_order(self, fields: Any) -> Any:
+    def in_own_order(self, fields: Any) -> Any:
         """Return a `DataArray` or a `Series` with its time first, and its points in the basis's order."""
         if isinstance(fields, list | tuple) and fields and all(map(is_data_array, fields)):
-            return [as_tensor(self._in_own_order(field), "fields") for field in fields]
+            return [as_tensor(self.in_own_order(field), "fields") for field in fields]
         if is_series(fields):
             values, grid, leading = fields.states, fields.grid, 1
         else:
@@ -177,6 +182,8 @@ class POD:
     def state_dict(self) -> dict[str, Tensor]:
         """Return the tensors that `from_state_dict` rebuilds the basis from."""
         state = {name: getattr(self, name) for name in _TENSORS}
+        if self.residual_variance is not None:
+            state["residual_variance"] = self.residual_variance
         if self.grid is not None:
             state["grid"] = torch.frombuffer(bytearray(self.grid.to_json().encode()), dtype=torch.uint8)
         return state
@@ -186,12 +193,12 @@ class POD:
         """Rebuild a basis from `state_dict`, checking that its tensors belong together."""
         state = dict(state)
         described = state.pop("grid", None)
-        if set(state) != set(_TENSORS):
+        if set(state) - {"residual_variance"} != set(_TENSORS):
             raise ModelFileError(f"A POD basis holds {sorted(_TENSORS)}, not {sorted(state)}.")
         shape = state["modes"].shape
         if len(shape) < 2 or 0 in shape:
             raise ModelFileError(f"The POD basis is damaged: its modes have shape {tuple(shape)}. Fit it again.")
-        expected = {"mean": shape[1:], "singular_values": shape[:1], "total_energy": ()}
+        expected = {"mean": shape[1:], "residual_variance": shape[1:], "singular_values": shape[:1], "total_energy": ()}
         for name, tensor in state.items():
             if tensor.shape != expected.get(name, shape) or not tensor.is_floating_point():
                 raise ModelFileError(f"The POD basis is damaged: {name} does not match its modes. Fit it again.")

@@ -6,7 +6,19 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record, Run
-from torch_spopinf.structure.lattice import by_site
+from torch_spopinf.structure.lattice import Lattice, by_site
+
+CONSERVED = 0.05  # of the change in mass that independent sites would give, which leaves room for rounding in a file
+SAMPLE = 1 << 20  # values
+
+
+def conserves_mass(record: Record, lattice: Lattice) -> bool:
+    """Whether the lattice is closed, and no step changes any channel's sum by much."""
+    sample = record.sample(max(SAMPLE // record.dim, 8))
+    assert sample is not None
+    changes = by_site(sample.states[1] - sample.states[0], lattice.channels)
+    total, independent = changes.sum(1).square().sum(0), changes.square().sum((0, 1))
+    return all(lattice.periodic) and bool((total <= CONSERVED**2 * independent).all())
 
 
 def at_most(record: Record, transitions: int) -> Record:

@@ -9,7 +9,6 @@ from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.estimation.solvers.normal import SINGULAR
 
 REDUNDANT = "The terms of"  # how the warning of unidentified signals begins
-SMOOTH_FIRST = "Smooth the record in time, or thin it"  # on a lattice, which has no instruments
 FALSE_DAMPING = 0.15
 SCALES_WORTH_A_NOTE, SCALES_WORTH_A_WARNING = 10.0, 1e4
 
@@ -62,7 +61,11 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
     yield from _false_damping(estimate)
     if not options.noisy_observations and diagnostics.suggests_observation_noise:
         assert diagnostics.autocorrelation is not None
-        remedy = f"Pass {option('observation_noise', True)}" if estimate.kernel is None else SMOOTH_FIRST
+        remedy = (
+            f"Pass {option('observation_noise', True)}"
+            if estimate.kernel is None
+            else wording("Use fit_to_observations", "Add --from-observations")
+        )
         yield (
             f"Successive residuals are anticorrelated ({diagnostics.autocorrelation.min():.2f}), the mark of "
             f"observation noise, which inflates sigma and the damping. {remedy}."
@@ -111,7 +114,11 @@ def describe_residuals(estimate: Estimate, names: list[str], correlated: bool) -
         otherwise = wording("or calibrate", "--closure memory or --auto")
         advice = f"try {option('scheme', 'flow')} if the sampling is coarse; else more states, {otherwise}"
         if noisy:
-            advice = f"try {option('observation_noise', True)}" if dense else SMOOTH_FIRST.lower()
+            advice = (
+                f"try {option('observation_noise', True)}"
+                if dense
+                else wording("try fit_to_observations", "try --from-observations")
+            )
         yield line("autocorrelation", checks.autocorrelation, noisy or checks.suggests_memory, advice)
     advice = f"heavy tails: look for outliers, or {varying}"
     yield line("excess kurtosis", checks.excess_kurtosis, checks.heavy_tailed, advice)

@@ -1,6 +1,7 @@
 """The whole fit: choose the likelihood, maximise it, apply the refinements, and return to the data's units."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -59,6 +60,10 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
     season = seasonal_noise(objective)
     frame, rows, observed = problem.frame, objective.problem.rows, objective.observation_variance
     amplitude = frame.scale * season.level
+    robust = partial(neighbours.robust_deviations, objective) if isinstance(problem, LatticeProblem) else None
+    posterior = Posterior(frame, objective.system, objective.sigma_error(), robust)
+    if record.sharded:  # all processes must take part, and later only one may ask
+        _ = posterior.robust
     return Estimate(
         coefficients=frame.restore(rows.project(objective.estimate())),
         covariance=amplitude[:, None] * unbiased_noise(objective) * amplitude,
@@ -74,7 +79,7 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
         noise_held=objective.noise_held,
         log_likelihood=objective.log_likelihood() + season.gain - problem.count * float(frame.scale.log().sum()),
         likelihood_given_up=given_up,
-        posterior=Posterior(frame, objective.system, objective.sigma_error(), neighbours.robust_deviations(objective)),
+        posterior=posterior,
         diagnostics=Diagnostics.of(objective),
         kernel=objective.problem.kernel if isinstance(objective.problem, LatticeProblem) else None,
     )

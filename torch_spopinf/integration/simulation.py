@@ -28,6 +28,7 @@ class Equation(NamedTuple):
     """A model as `integrate` takes it. With a `form` it runs compiled, and with `parameters` too it has an adjoint."""
 
     make_stepper: Callable[[Schedule], Stepper]
+    layouts: dict[Any, Any]  # of the form for a kernel, which take as long to make as a short run takes
     form: Any = None  # one of `forms`
     parameters: Parameters | None = None
     fused: bool = False  # whether the torch loop takes its blocks through `torch.compile`
@@ -64,7 +65,9 @@ def integrate(
     run = RUNS[type(equation.form)](equation.form, state, schedule, scale, bounds)
     with full_precision(start.device):
         if equation.parameters is None:
-            path, lifetimes = run.path(blocks)
+            if (key := (len(start), schedule.step, schedule.method, scale)) not in equation.layouts:
+                equation.layouts[key] = run.laid_out()
+            path, lifetimes = run.path(equation.layouts[key], blocks)
             return Rollout(path, lifetimes, run.left)
 
         def again(draws: Tensor, inputs: Tensor | None, *state: Any) -> Tensor:

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_spopinf._tensors import as_count, check_flag
+from torch_spopinf._tensors import as_count, as_tensor, check_flag
 from torch_spopinf.errors import DataError, SPOpInfError, wording
 
 Offset = tuple[int, ...]
@@ -59,8 +59,10 @@ class Lattice:
         channels = f" with {self.channels} channels" * (self.channels > 1)
         return f"{' x '.join(map(str, self.shape))} sites{channels}"
 
-    def fields(self, states: Tensor) -> Tensor:
+    def fields(self, states: Any) -> Tensor:
         """Return flat states ``(..., r)`` as ``(..., channels, *shape)``."""
+        states = states if isinstance(states, Tensor) else as_tensor(states, "states")
+        self.require_fit(states, "states")
         return states.unflatten(-1, (self.channels, *self.shape))
 
     def padded(self, fields: Tensor, margin: int, first_axis: int | None = None) -> Tensor:

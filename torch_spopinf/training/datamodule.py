@@ -4,7 +4,9 @@ import math
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import LightningDataModule
+from torch import Tensor
 from torch import distributed as dist
 
 from torch_spopinf._tensors import as_count
@@ -15,6 +17,8 @@ from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.training.monitoring import publish
 from torch_spopinf.training.windows import WindowLoader
 
+BATCH_SITES = 1 << 14  # each is a row for shared weights, and takes some kilobytes in a gradient
+
 
 class TrajectoryDataModule(LightningDataModule):
     """Serves `Windows` that never cross a gap or a trajectory's end.
@@ -23,7 +27,7 @@ class TrajectoryDataModule(LightningDataModule):
         x: Whatever `SPOpInfLayer.fit` takes, with its `dt` or `t`, its `u` and its `missing`.
         t0: As in that fit. The windows carry their times if it is given, or if the model being trained has a season.
         window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
-        batch_size: The most windows in a batch of one process.
+        batch_size: The most windows in a batch of one process. On a lattice they hold at most 16,384 values a snapshot.
         validation: The share of the time, at the end, that is held out.
         test: A separate record at the step `dt`, which `test` and `predict` take whole. Without one they take the
             held-out part, or all of `x` if `validation` is 0. Its inputs and start are `test_u` and `test_t0`.
@@ -68,6 +72,7 @@ class TrajectoryDataModule(LightningDataModule):
         # A shard is checked once the process group exists, so that its faults stop every process.
         self._timed: bool = t0 is not None
         self._source: dict[str, Any] = {"x": x, "dt": dt, "t": t, "u": u, "t0": t0 if self._timed else 0.0}
+        self._source["dim"] = _width(x)
         if not distributed:
             self._source = {"x": as_record(**self._source, missing=missing)}
         if test is not None and (u is None) != (test_u is None):
@@ -80,7 +85,9 @@ class TrajectoryDataModule(LightningDataModule):
         self._test: Record | None = (
             None
             if test is None
-            else as_record(test, None if hasattr(test, "dt") else dt, missing=missing, u=test_u, t0=test_t0)
+            else as_record(
+                test, None if hasattr(test, "dt") else dt, missing=missing, dim=_width(test), u=test_u, t0=test_t0
+            )
         )
         self._missing: str = missing
         self._consecutive: bool = getattr(x, "ndim", 3) < 3
@@ -154,8 +161,19 @@ class TrajectoryDataModule(LightningDataModule):
         if training and part.sharded:
             self.weight = count * len(counts) / sum(counts)
         # Every process must take the same number of steps, or the others would wait for it for ever.
-        batches = min(math.ceil(max(counts) / self.batch_size), min(counts))
-        share = (0, 1) if part.sharded else (rank, processes)
         model = getattr(self.trainer and self.trainer.lightning_module, "model", None)
+        size = (
+            self.batch_size
+            if getattr(model, "lattice", None) is None
+            else min(self.batch_size, max(BATCH_SITES // part.dim, 1))
+        )
+        batches = min(math.ceil(max(counts) / size), min(counts))
+        share = (0, 1) if part.sharded else (rank, processes)
         timed = self._timed or getattr(model, "period", None) is not None
         return WindowLoader(part, window, batches, self.seed, share, training, role == "prediction", timed)
+
+
+def _width(x: Any) -> int | None:
+    """Return the number of states in plain arrays. A lattice may have more than snapshots, so the model is to judge."""
+    first = x[0] if isinstance(x, list | tuple) and x else x
+    return first.shape[1] if isinstance(first, Tensor | np.ndarray) and first.ndim == 2 else None

@@ -53,9 +53,10 @@ def select(referee: Referee, models: list[Model], start: Standing) -> Finalist:
 def _with_honest_spread(referee: Referee, plain: Finalist) -> Finalist:
     """Scale the noise until the spread of forecasts is their error, unless that makes them worse.
 
-    What a model leaves out has memory, so its errors grow faster than white noise that was fitted to one step.
+    What a model leaves out has memory, so its errors grow faster than white noise that was fitted to one step. A model
+    with a past has no such lack.
     """
-    if plain.verdict.score is None or observation_sigma(plain.model) is not None:
+    if plain.verdict.score is None or observation_sigma(plain.model) is not None or plain.model.history_length > 1:
         return plain
     model, factor = copied(plain.model), 1.0
     before = after = referee.score_on_all(model)

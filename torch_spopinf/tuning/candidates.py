@@ -178,7 +178,9 @@ def _harmonics(task: Task, best: Candidate, spread: float) -> Iterable[Candidate
 
 def _scheme(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
     """Euler's comes last, since it distorts the damping and the phase of a continuous flow."""
-    schemes = ["midpoint", *["flow"] * _flow_is_affordable(task, best.base), "euler"]
+    width = Terms(task.dim, True, best.base.signals(task.signals)).width + best.base.features
+    affordable = flow_is_affordable(task.transitions, task.dim, width, task.lattice, best.base.reach or 2)
+    schemes = ["midpoint", *["flow"] * affordable, "euler"]
     return [best.with_base(scheme=scheme) for scheme in schemes]
 
 
@@ -212,12 +214,12 @@ def _noise_scale(task: Task, best: Candidate, spread: float) -> Iterable[Candida
     return sorted([best, rescaled], key=lambda candidate: -candidate.noise_scale)
 
 
-def _flow_is_affordable(task: Task, base: Base) -> bool:
-    if task.lattice is not None:
-        seen = task.dim * (2 * (base.reach or 2) + 1) ** len(task.lattice.shape)
-        return task.transitions * task.lattice.dim * task.dim * seen**3 < LATTICE_FLOW_WORK
-    unknowns = task.dim * Terms(task.dim, True, base.signals(task.signals)).width + task.dim * base.features
-    return task.transitions * (task.dim * unknowns**2 + FLOW_OVERHEAD) < FLOW_WORK
+def flow_is_affordable(transitions: int, channels: int, width: int, lattice: Lattice | None, reach: int) -> bool:
+    """Whether a round of the flow scheme takes a few seconds at most, with `width` terms in each equation."""
+    if lattice is not None:
+        seen = channels * (2 * reach + 1) ** len(lattice.shape)
+        return transitions * lattice.dim * channels * seen**3 < LATTICE_FLOW_WORK
+    return transitions * (channels * (channels * width) ** 2 + FLOW_OVERHEAD) < FLOW_WORK
 
 
 _TERMS: list[Row] = [_shrinkage, _input_shrinkage, _seasonal_shrinkage, _harmonics, _scheme]

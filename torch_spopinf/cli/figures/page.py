@@ -68,7 +68,7 @@ def new_page(title: str, color: str = "black") -> Figure:
     """Return an empty slide under a title."""
     figure = Figure(figsize=_SLIDE)
     figure.set_layout_engine("constrained", w_pad=0.08, h_pad=0.06)
-    figure.suptitle(plain_text(title), fontsize=15, fontweight="bold", color=color)
+    figure.suptitle(plain_text(title), fontsize=15, fontweight="bold", color=color, wrap=True)
     return figure
 
 

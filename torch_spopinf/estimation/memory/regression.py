@@ -32,6 +32,7 @@ FOLDS = 4
 RIDGES = (1e-16, 1e-13, 1e-11, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)  # shares of the diagonal
 FEATURE_RIDGE = 1e-5  # the least with a library, whose lags otherwise get large weights that cancel only near the data
 LADDER = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64)  # a memory has the first few of these lags
+USUAL_REACH = 8  # the middle of the ladder, by which a loss of lags to gaps is told
 KEPT = 0.8  # the share of the transitions that must still have a full past at the longest lag
 ROWS_A_TERM = 3  # with fewer, no ridge makes a lag worth its terms
 WIDEST = 1500  # regressors, beyond which the factors take minutes

@@ -42,6 +42,8 @@ def robust_deviations(objective: Objective) -> Tensor | None:
         return None
     (step,) = problem.steps(problem.sample(SCORES))
     directions, design = _design(objective, problem, step)
+    if not len(directions):  # the constraints leave nothing free
+        return directions
     taps = problem.kernel.view(problem.dim, problem.dim, -1)
     transposed = taps.transpose(0, 1).flip(-1).flatten(1)
     by_increment = torch.stack([problem.noise_neighbourhood.convolve(transposed, each).flatten() for each in design])

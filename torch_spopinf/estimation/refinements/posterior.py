@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,7 +20,12 @@ class Posterior:
     frame: Frame
     system: ConstrainedSystem
     sigma_error: Tensor  # (r,): the relative standard error of each noise amplitude
-    robust: Tensor | None = None  # (k, r, p): a root of the covariance, where correlated rows put it off ``P``
+    find_robust: Callable[[], Tensor | None] | None = None  # which takes far longer than the fit
+
+    @cached_property
+    def robust(self) -> Tensor | None:
+        """``(k, r, p)``: a root of the covariance, where correlated rows put it off ``P``."""
+        return None if self.find_robust is None else self.find_robust()
 
     def standard_errors(self) -> Tensor:
         """Return each coefficient's standard error, ``(r, p)``."""

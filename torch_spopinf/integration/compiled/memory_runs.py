@@ -34,9 +34,9 @@ class MemoryRun:
         self.inputs = Past(*detached(state)).inputs  # those before the coming block
         self.driven = self.dim + seen if schedule.signals else 0  # what the signals add to a row
 
-    def path(self, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    def path(self, model: memory.Recursion, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the float64 path ``(steps + 1, members, r)``, and each member's number of finite snapshots."""
-        return self._forward(self._model(), blocks, self._rings(0), np.zeros((0, 0, 0, 0)))
+        return self._forward(model, blocks, self._rings(0), np.zeros((0, 0, 0, 0)))
 
     def tape_shapes(self) -> list[tuple[int, ...]]:
         """Return those of what the adjoint keeps: the points of the base's flow, and the rings."""
@@ -50,7 +50,7 @@ class MemoryRun:
         others = [*self.form.memory[1:4], draws, self.past.inputs, self.schedule.drive.inputs]
         # In training only the network learns. Any other weight gets its gradient from a batched pass in torch.
         network_alone = corrector is not None and not any(part is not None and part.requires_grad for part in others)
-        tiling, model, rings = self.tiling, self._model(True, network_alone), self._rings(self.steps)
+        tiling, model, rings = self.tiling, self.laid_out(True, network_alone), self._rings(self.steps)
         present, every, count = self.depth - 1, self.schedule.substeps, self.dim * tiling.lanes
         tape = np.zeros(self.tape_shapes()[0])
         path, lifetimes = self._forward(model, [draws], rings, tape)
@@ -123,7 +123,7 @@ class MemoryRun:
             done += len(block)
             yield joined
 
-    def _model(self, backwards: bool = False, summing: bool = False) -> memory.Recursion:
+    def laid_out(self, backwards: bool = False, summing: bool = False) -> memory.Recursion:
         form = self.form
         form = form._replace(memory=form.memory._replace(noise=form.memory.noise.detach() * self.scale))
         dtype = network_dtype(form.base.closure, form.corrector)

@@ -1,4 +1,8 @@
-"""The compiled run of each form. All give a `path` and `left`, and those with an adjoint a `differentiable_path`."""
+"""The compiled run of each form.
+
+Each has its model `laid_out` for the kernel, a `path` of that and the state `left`. Those with an adjoint also have a
+`differentiable_path`.
+"""
 
 from typing import Any
 

@@ -30,9 +30,9 @@ class SDERun:
         self.form, self.start, self.schedule, self.scale, self.bounds = form, state[0], schedule, scale, bounds
         self.tiling, self.substeps = Tiling(len(self.start)), schedule.steps * schedule.substeps
 
-    def path(self, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    def path(self, model: sde.SDE, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the float64 path ``(steps + 1, members, r)``, and each member's number of finite snapshots."""
-        return self._forward(self._model(backwards=False), blocks, np.zeros((0, 0, 0, 0)))
+        return self._forward(model, blocks, np.zeros((0, 0, 0, 0)))
 
     def tape_shapes(self) -> list[tuple[int, ...]]:
         """Return those of what the adjoint keeps."""
@@ -41,7 +41,7 @@ class SDERun:
 
     def differentiable_path(self, draws: Tensor, rerun: Rerun) -> tuple[Tensor, Tensor]:
         """The same for all the draws at once."""
-        form, tiling, model = self.form, self.tiling, self._model(backwards=True)
+        form, tiling, model = self.form, self.tiling, self.laid_out(backwards=True)
         tape = np.zeros(self.tape_shapes()[0])
         path, lifetimes = self._forward(model, [draws], tape)
         tape = tiling.cleared(tape, (lifetimes - 1) * self.schedule.substeps)
@@ -58,7 +58,7 @@ class SDERun:
         used |= form.diffusion.perceptron.tensors("diffusion") if form.diffusion else {}
         return adjoint.attach(path, lifetimes, used, [tape], pull_back, rerun), lifetimes
 
-    def _model(self, backwards: bool) -> sde.SDE:
+    def laid_out(self, backwards: bool = False) -> sde.SDE:
         form, schedule = self.form, self.schedule
         noise = form.noise.new_ones(len(form.noise)) if schedule.signals else form.noise.detach() * self.scale
         dtype = network_dtype(form.closure, form.diffusion)

@@ -35,18 +35,18 @@ class StencilRun:
         self.margin = max(form.neighbourhood.reach, form.noise_neighbourhood.reach)
         self.planes, self.sites = _planes(self.lattice, self.margin)
 
-    def path(self, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    def path(self, model: Stencil, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the float64 path ``(steps + 1, members, r)``, and each member's number of finite snapshots."""
         start = self.state[0]
         states, rings = np.array(as_array(start), order="C"), self._rings()
         outcome = Tiling(len(start), tiled=False).run(
-            stencils.advance, self._model(), (states, rings), start, self.schedule, blocks, self.bounds
+            stencils.advance, model, (states, rings), start, self.schedule, blocks, self.bounds
         )
         snapshot = torch.from_numpy(states).to(start.dtype)
         self.left = (snapshot,) if self.form.site is None else self._past(snapshot, rings)
         return outcome
 
-    def _model(self) -> Stencil:
+    def laid_out(self) -> Stencil:
         form, channels, schedule = self.form, self.lattice.channels, self.schedule
         quadratic, linear, constant = map(as_array, form.operators)
         drift = _sums(self._places(form.neighbourhood), constant, linear, quadratic)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_spopinf._devices import full_precision
 from torch_spopinf._tensors import check_choice
 from torch_spopinf.data.drives import checked_range
+from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.sites import pooled
 from torch_spopinf.data.spread import mean_and_spread
@@ -45,6 +46,7 @@ def fit_layer(
             f"{option('bounded', True)} cannot vouch for a known drift that is a function. Give it as a vector, or "
             f"leave out {option('bounded')}."
         )
+    warn_of_losses(record)
     scale = scale.to(layer.energy_scale)
     model = model_class(layer, support, scale, closure)
     with full_precision(record.device), evaluating(layer.features):

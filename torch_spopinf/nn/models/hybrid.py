@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_spopinf._devices import full_precision
 from torch_spopinf._tensors import check_flag
 from torch_spopinf.data.record import Record
-from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.integration.sde import Drift, Dynamics
 from torch_spopinf.nn.calls.autodiff import value_and_jacobian
 from torch_spopinf.nn.calls.builtin import is_built_in, is_plain, overrides
@@ -332,6 +332,8 @@ def _check_part(part: Any, role: str, layer: Layer) -> None:
         return
     if layer.lattice is not None and getattr(part, "lattice", layer.lattice) != layer.lattice:
         raise SPOpInfError(f"{role} is on {part.lattice}, but the layer is on {layer.lattice}. Make them equal.")
+    if getattr(layer, "conserve_mass", False) and not getattr(part, "conserve_mass", False):
+        warn(f"The layer conserves mass, but its {role} does not. Use ConvClosure(lattice, conserve_mass=True).")
     if part.dim != layer.dim:
         raise SPOpInfError(f"{role} has dim={part.dim}, but the layer has dim={layer.dim}. Make them equal.")
     if isinstance(part, StateDependentNoise) != (role == "diffusion"):

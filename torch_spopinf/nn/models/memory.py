@@ -11,12 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_count, as_positive, check_flag
+from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.estimation.memory.analogues import KEPT, Analogues, require_room_for_lag, with_inputs
 from torch_spopinf.estimation.memory.factors import require_room_for_factors
-from torch_spopinf.estimation.memory.regression import FOLDS, MemoryEstimate, MemoryProblem
+from torch_spopinf.estimation.memory.regression import FOLDS, USUAL_REACH, MemoryEstimate, MemoryProblem
 from torch_spopinf.integration.forms import MemoryForm
 from torch_spopinf.integration.memory import MemoryStepper, Past
 from torch_spopinf.integration.schedule import Schedule
@@ -198,8 +199,9 @@ class MemoryModel(Model):
         ridge = ridge if ridge in (None, 0) else as_positive(ridge, "ridge")
         if not self.chooses_lags:  # before the base's fit, which may take long
             require_room_for_factors(self._lags.width + self.channels, FOLDS, record.device)
+        warn_of_losses(record, 2 + (USUAL_REACH if self.chooses_lags else self._lags.reach))
         if not self.layer.fitted:
-            self.layer.fit(record, scheme="midpoint")
+            self.layer.fit(replace(record, skipped=0), scheme="midpoint")
         flow = Flow.resolving(self.base, record)
         feature_steps = None if self.chooses_features else self._asked_steps
         problem = memory_problem(record, flow, None if self.chooses_lags else self.lags, feature_steps)
@@ -234,6 +236,10 @@ class MemoryModel(Model):
         if self.guarded or self.signals or self.network is not None or not self._is_linear():
             return knobs
         return LinearMemoryKnobs(knobs, affine_step(self._flow, metric.device), self.noise_covariance, metric, mean)
+
+    def scale_noise(self, factor: float) -> bool:
+        self.raw_noise.detach().mul_(factor)
+        return True
 
     def prepare_training(self, record: Record, scheme: str, options: dict[str, Any]) -> None:
         if not self.layer.fitted:

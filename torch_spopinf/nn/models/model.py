@@ -275,6 +275,15 @@ def _run_modes(model: Model, recording: bool) -> Iterator[bool]:
         yield recording
 
 
+def continued(model: Model, state: State, steps: int, dt: float, u: Any, t0: float, seed: Seed) -> Tensor:
+    """Return the paths ``(steps + 1, members, r)`` from a state, with `u` and `t0` as `simulate` takes them."""
+    with model._running(False, u=u):
+        span = f"a path of {steps} steps has {steps + 1}"
+        drive = model._drive(model._inputs_in_order(u), t0, state[0], dt, steps + 1, span)
+        schedule = schedule_for(model, steps, dt, model._substeps_under(state[0], dt, drive), drive=drive)
+        return model._paths(state, state[0], schedule, seed)
+
+
 def record_for(
     model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False, name: str = "t0"
 ) -> Record:
@@ -290,7 +299,13 @@ def record_for(
 
 def equation_names(model: Model) -> list[str]:
     """Return the names of the states, or on a lattice of the channels."""
-    return state_names(model.names, model.dim) if model.lattice is None else channel_names(model.channels)
+    if model.lattice is None:
+        return state_names(model.names, model.dim)
+    return given_channel_names(model) or channel_names(model.channels)
+
+
+def given_channel_names(model: Model) -> list[str] | None:
+    return next((names for part in model.modules() if (names := getattr(part, "channel_names", None))), None)
 
 
 def require_names(model: Model, record: Record) -> None:

@@ -2,9 +2,12 @@
 
 from typing import Any, TypeVar
 
+import torch
+
 from torch_spopinf._tensors import check_choice
 from torch_spopinf.errors import SPOpInfError, wording
 from torch_spopinf.nn.calls.builtin import copied
+from torch_spopinf.nn.calls.calling import evaluating, in_own_dtype
 from torch_spopinf.nn.files.portable import Portable
 from torch_spopinf.nn.models.protocol import ModelProtocol
 from torch_spopinf.structure.lattice import Lattice
@@ -36,7 +39,21 @@ def moved_to(model: Moved, lattice: Lattice, own: dict[str, Any]) -> Moved:
     for module in reversed(list(twin.modules())):
         if isinstance(module, Portable):
             module._move_to(lattice)
+    for role, part in twin.named_parts().items():
+        if role != "network":
+            _require_size(part, role, twin)
     return twin
+
+
+@torch.no_grad()
+def _require_size(part: Any, role: str, model: ModelProtocol) -> None:
+    try:
+        with evaluating(part):
+            in_own_dtype(part)(model._like().new_zeros(2, model.dim))
+    except (RuntimeError, ValueError, IndexError) as error:
+        raise SPOpInfError(
+            f"The {role} does not take {model.dim:,} states ({error}). Pass one that does, by that name, to on."
+        ) from error
 
 
 def require_lattice(lattice: Any) -> None:

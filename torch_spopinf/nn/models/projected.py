@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -26,7 +26,7 @@ class Layer(SDEModule):
     done by hand because a module under `torch.nn.utils.parametrize` cannot be pickled.
     """
 
-    saved_attributes = (
+    saved_attributes: ClassVar[tuple[str, ...]] = (
         "names",
         "basis",
         "dt",

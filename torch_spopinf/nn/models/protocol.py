@@ -202,16 +202,22 @@ def advance(
 
     A member is lost beyond the `bounds`. Default: once the square of a state would overflow.
     """
+    dtype = state[0].dtype
+    equation = equation_of(model, dtype, even=schedule.uneven is None)
+    return integrate(equation, state, schedule, seed, increments, bounds or Bounds.of_overflow(dtype))
+
+
+def equation_of(model: ModelProtocol, dtype: torch.dtype, even: bool = True) -> Equation:
+    """Return the model as it is now, for any number of runs from states of `dtype`. A kernel takes `even` steps."""
     check_choice(model.stepper, "The model's stepper", STEPPERS)
-    dtype, recording = state[0].dtype, torch.is_grad_enabled()
-    form = compiled_form(model) if schedule.uneven is None else None
-    equation = Equation(
+    form = compiled_form(model) if even else None
+    return Equation(
         lambda schedule: model.make_stepper(schedule, dtype),
+        {},
         form,
-        _trainable(model) if recording and form is not None else None,
+        _trainable(model) if torch.is_grad_enabled() and form is not None else None,
         fused=model.stepper == "torch.compile",
     )
-    return integrate(equation, state, schedule, seed, increments, bounds or Bounds.of_overflow(dtype))
 
 
 def compiled_form(model: ModelProtocol) -> Any:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_spopinf._devices import full_precision
-from torch_spopinf._tensors import as_count, check_choice, check_flag
-from torch_spopinf.data.sites import pooled
-from torch_spopinf.errors import ConstraintError, SPOpInfError, option
+from torch_spopinf._tensors import as_count, as_tensor, check_choice, check_flag
+from torch_spopinf.data.sites import conserves_mass, pooled
+from torch_spopinf.errors import ConstraintError, SPOpInfError, option, warn
 from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.estimation.memory.sites import remembered_neighbourhood
 from torch_spopinf.estimation.options import Options
@@ -33,6 +33,8 @@ from torch_spopinf.structure.lattice import Lattice, Neighbourhood, Offset, at_e
 from torch_spopinf.structure.rows import Rows
 from torch_spopinf.structure.stencil import Stencil, noise_neighbourhood, plain_noise, stencil
 
+ROUNDING = 1e-14  # of the largest product: what the projection leaves of one that the constraints hold at zero
+
 
 class StencilLayer(Layer):
     """At every site, ``du = (B(v, v) + C v + D + known drift) dt + noise``, with ``v`` the values within `reach`.
@@ -47,13 +49,15 @@ class StencilLayer(Layer):
         constant: Whether it has a forcing ``D`` to infer.
         degree: 1 leaves out the quadratic term.
 
-    It has the attributes of an `SPOpInfLayer` for its record. The operators have one row a channel, and act on the
-    ``m`` `neighbours`.
+    It has the attributes of an `SPOpInfLayer` for its record, and `channel_names`. The operators have one row a
+    channel, and act on the ``m`` `neighbours`.
     """
 
     lattice: Lattice
     noise_type = "additive"
     features = None
+    channel_names: list[str] | None = None
+    saved_attributes = (*Layer.saved_attributes, "channel_names")
 
     def __init__(
         self,
@@ -157,6 +161,11 @@ class StencilLayer(Layer):
         chosen = Options(scheme, **_lattice_options(options))
         record, ones = self._record(x, dt, t, None, None, missing, distributed), torch.ones_like(self.energy_scale)
         scale = standardizing_scale(self._declared, pooled(record, self.channels)) if standardize else ones
+        if self.conserve_mass and self.known_drift is None and not conserves_mass(record, self.lattice):
+            warn(
+                "The sum of the record over its sites changes, which this stencil cannot follow. Unless that is "
+                f"measurement noise, leave out {option('conserve_mass')}."
+            )
         return fit_layer(self, record, chosen, self._allowed_support(), scale)
 
     def refit(
@@ -239,14 +248,11 @@ class StencilLayer(Layer):
     def _equations(self, digits: int, extras: Sequence[str] = (), noise_name: str = "") -> str:
         around, names = self._terms.neighbourhood, equation_names(self)
         values, increments = around.labels(names), [f"dW{name * (len(names) > 1)}" for name in names]
+        coefficients, digits = self._whole_coefficients(torch.float64).detach().clone(), as_count(digits, "digits")
+        if (products := coefficients[:, self._terms.quadratic]).numel():
+            products.masked_fill_(products.abs() < ROUNDING * products.abs().amax(), 0)
         return format_equations(
-            *(
-                self._terms,
-                self._whole_coefficients(torch.float64),
-                self.noise_kernel,
-                values,
-                as_count(digits, "digits"),
-            ),
+            *(self._terms, coefficients, self.noise_kernel, values, digits),
             [*["known"] * callable(self.known_drift), *extras],
             noise_name=noise_name,
             heads=values[around.own],
@@ -325,7 +331,7 @@ def _lattice_options(options: dict[str, Any]) -> dict[str, Any]:
         **dict.fromkeys(("u", "t0", "input_shrinkage", "seasonal_shrinkage"), "a stencil has no inputs and no season"),
     }
     for name in reasons.keys() & options.keys():
-        if options[name] is not None and np.any(options[name]):
+        if options[name] is not None and as_tensor(options[name], name).any():
             raise SPOpInfError(f"{option(name)} does not go with a lattice, since {reasons[name]}. Leave it out.")
     for name in options.keys() - reasons.keys():
         check_choice(

@@ -1,0 +1,1 @@
+"""Estimating a model's states from noisy sensors with gaps."""

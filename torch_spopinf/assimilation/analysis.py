@@ -1,0 +1,97 @@
+"""What `assimilate` returns."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_count
+from torch_spopinf.assimilation.filter import Filter, Track
+from torch_spopinf.assimilation.observations import Observations
+from torch_spopinf.errors import option
+from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.integration.stepper import detached
+from torch_spopinf.nn.models.model import continued
+
+CONSISTENT = 0.25  # the log of the innovations' size over that expected, within which a filter's spread can be trusted
+CHANCE = 3.0  # standard errors of that log, which are allowed besides
+HEAVY = 1.3  # a factor on the spread at each analysis, beyond which it and not the model sets the spread
+
+
+class Analysis:
+    """A model's states, estimated from observations.
+
+    Attributes:
+        mean: ``(time, r)``, each given the observations up to `lag` steps later. So is the standard deviation `spread`.
+        noise: ``(p,)``: the standard deviation of each sensor's error, with anything that a basis leaves out.
+        log_likelihood: That of the observations. It is a tensor if the run was differentiable.
+        innovations: ``(time, p)``: each observation less its forecast, over the error expected, or else NaN.
+        innovation_ratio: Their root mean square, which is 1 if the filter knows its errors.
+        inflation: The median factor on the spread before an analysis.
+        warnings: What was warned of.
+    """
+
+    def __init__(self, ensemble: Filter, observed: Observations, variance: Tensor, lag: int, track: Track) -> None:
+        self.model, self.members, self.lag, self.dt = ensemble.model, ensemble.members, lag, observed.dt
+        self.mean, self.spread, self.noise = track.mean, track.spread, variance.detach().sqrt()
+        likelihood = track.log_likelihood
+        self.log_likelihood = likelihood if likelihood.requires_grad else float(likelihood)
+        self.innovations, self.inflation = (track.innovations * track.expected.rsqrt()).detach(), track.inflation
+        self.innovation_ratio = float(self.innovations.square().nanmean().sqrt())
+        self.observed, self._state, self._local = observed, detached(track.state), ensemble.regions.count > 1
+        self.warnings = self._faults(track.diverged)
+
+    def forecast(self, steps: int, *, u: Any = None, seed: Seed = None) -> Tensor:
+        """Return the ensemble ``(steps + 1, members, r)`` that goes on from the last analysis.
+
+        Args:
+            u: The inputs from the last row of the observations on, ``(steps + 1, m)``, or ``(m,)`` throughout.
+        """
+        times = self.observed.drive.after(len(self.mean) - 1, self.dt).times
+        t0 = 0.0 if times is None else float(times)
+        return continued(self.model, self._state, as_count(steps, "steps", least=0), self.dt, u, t0, seed)
+
+    def summary(self) -> str:
+        """Return a few lines on the run, and on whether the innovations are as large as the filter expects."""
+        seen = self.innovations.isfinite()
+        kind = f"smoother of lag {self.lag}" if self.lag else "filter"
+        rows = {
+            "observations": f"{int(seen.sum()):,} in {len(seen):,} steps, {seen.double().mean():.0%} of the entries",
+            "noise": self.describe_noise(),
+            "log-likelihood": f"{float(torch.as_tensor(self.log_likelihood).detach()):,.1f}",
+            "mean spread": f"{self.spread.detach().square().mean().sqrt():.3g}",
+            "inflation": f"{self.inflation:.3f}",
+            "innovations": f"{self.innovation_ratio:.2f} of their expected size: {self._verdict() or 'as expected'}",
+        }
+        head = f"{'Local' if self._local else 'Ensemble'} {kind} with {self.members} members"
+        lines = [f"  {label:<16}{text}" for label, text in rows.items()]
+        return "\n".join([head, *lines, *(f"Warning: {message}" for message in self.warnings)])
+
+    def describe_noise(self) -> str:
+        """Return the sensors' standard deviation in words, or its range."""
+        return " to ".join(dict.fromkeys(f"{level:.3g}" for level in self.noise.aminmax()))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _verdict(self) -> str:
+        allowed = math.exp(CONSISTENT + CHANCE / math.sqrt(2 * int(self.innovations.isfinite().sum())))
+        if 1 / allowed <= self.innovation_ratio <= allowed:
+            return ""
+        return "too small" if self.innovation_ratio < 1 else "too large"
+
+    def _faults(self, diverged: int) -> list[str]:
+        size = f"The innovations are {self.innovation_ratio:.2g} of the size that the filter expects"
+        remedy = f"Check {option('noise')}, add {option('members')}, or fit a model with memory"
+        faults = {
+            f"{size}, so the spread is too narrow. {remedy}.": self._verdict() == "too large",
+            f"{size}, so the spread is too wide. Lower {option('noise')}, or leave it to be estimated. If the model "
+            "was fitted to noisy data, its own noise is too large: learn it from the observations.": self._verdict()
+            == "too small",
+            f"The filter follows the observations only by widening its ensemble {self.inflation:.2g} times at each "
+            f"analysis, so forecasts will be too sure. {remedy}.": self.inflation > HEAVY,
+            f"Members diverged {diverged:,} times, and were drawn afresh from the climate. Look for outliers in the "
+            "observations, or fit a bounded model.": diverged,
+        }
+        return [message for message, applies in faults.items() if applies]

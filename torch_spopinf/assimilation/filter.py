@@ -1,0 +1,154 @@
+"""The ensemble filter and fixed-lag smoother: one loop over the rows of a record, for every model."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._progress import progress
+from torch_spopinf.assimilation.inflation import Inflation
+from torch_spopinf.assimilation.observations import Observations
+from torch_spopinf.assimilation.propagation import Propagator, climate_of
+from torch_spopinf.assimilation.regions import Whole, regions_for
+from torch_spopinf.assimilation.update import Update
+from torch_spopinf.errors import DataError
+from torch_spopinf.integration.brownian import as_generator
+from torch_spopinf.integration.stepper import State
+from torch_spopinf.nn.models.model import Model
+
+LONGEST_RUN = 64  # steps without an observation that are taken in one call
+HELD = 1 << 17  # values of finished ensembles that are kept until they are summed up together
+
+
+class Track(NamedTuple):
+    """What one pass over a record leaves."""
+
+    mean: Tensor  # (time, r)
+    spread: Tensor
+    member: Tensor  # the path of one
+    innovations: Tensor  # (time, p): what was seen, less what was expected
+    expected: Tensor  # the variance that the filter gave them
+    log_likelihood: Tensor
+    inflation: float  # the median factor on the spread
+    diverged: int  # members that had to be replaced
+    state: State  # the last
+
+
+class Filter:
+    """What all passes of a model over a record share: the first ensemble, the regions, and the random numbers."""
+
+    def __init__(
+        self, model: Model, observed: Observations, members: int, seed: int, regions: Whole | None = None
+    ) -> None:
+        self.model, self.members, self.seed = model, members, seed
+        self.start = climate_of(model, observed, members, as_generator(seed + 1, observed.values.device))
+        climate = self.start[0].double()
+        if (shown := observed.sensors.read(climate).shape[1]) != observed.values.shape[1]:
+            raise DataError(f"operator gives {shown} values a state, but y has {observed.values.shape[1]} columns.")
+        self.substeps, self.widest = model.suggest_substeps(climate, observed.dt), climate.var(0)
+        self.regions = regions or regions_for(model.lattice, climate, observed.sensors)
+
+    def run(self, observed: Observations, variance: Tensor, lag: int = 0, inflation: float | None = None) -> Track:
+        """Pass over a record whose sensors' noise has this `variance` ``(p,)``."""
+        seen, device = observed.values.isfinite(), observed.values.device
+        values, scales, analysed = observed.values.nan_to_num(), seen * variance.rsqrt(), seen.any(1).tolist()
+        propagate = Propagator(self.model, observed, self.substeps, as_generator(self.seed, device), self.start)
+        widening = Inflation(self.members, self.regions.count, inflation, device)
+        state, past, row = self.start, self.start[0].new_zeros(self.members, 0, self.model.dim), 0
+        states, predictions, factors, evidence = _Moments(), _Moments(), [], []
+        with progress("Assimilating", len(values), "step") as bar:
+            for stop in _stops(analysed):
+                if stop > row:
+                    path, state = propagate(state, row, stop - row)
+                    finished, past = _split_off(torch.cat([past, path], dim=1), lag)
+                    states.add(finished)
+                    bar.update(stop - row)
+                if analysed[row := stop]:
+                    state = self._inflated(state, widening)
+                    predicted = observed.sensors.read(state[0].double())
+                    update = Update.of(self.regions.near(_table(predicted, values[row], scales[row])))
+                    past, *parts = (self._updated(part, update) for part in (past, *state))
+                    state = tuple(parts)
+                    predictions.add(predicted[:, None])
+                    factors.append(widening.factor)
+                    evidence.append(update.evidence)
+                    widening.learn(update.surprise)
+        states.add(torch.cat([past, state[0][:, None]], dim=1))
+        center, spread = (_on_rows(part, seen.any(1)) for part in predictions.total()[:2])
+        squares = ((values - center) * scales).square().sum() + (seen * (2 * math.pi * variance).log()).sum()
+        return Track(
+            *states.total(),
+            observed.values - center,
+            spread.square() + variance,
+            torch.stack(evidence).sum() / self.regions.coverage - squares / 2,
+            float(torch.stack(factors).median().sqrt()),
+            propagate.diverged,
+            state,
+        )
+
+    def _inflated(self, state: State, widening: Inflation) -> State:
+        """Widen the snapshot and the past that the model uses. What no sensor sees stops at the climate's spread."""
+        factor = self.regions.at_states(widening.factor)
+        if widening.adapts:
+            anomalies = state[0].detach() - state[0].detach().mean(0)
+            room = (self.members - 1) * self.widest / anomalies.square().sum(0)
+            factor = torch.fmin(factor, room).clamp(min=1)
+        spread = factor.sqrt()
+        return tuple(
+            part if part is None or part.shape[-1] != self.model.dim else part.mean(0).lerp(part, spread.to(part))
+            for part in state
+        )
+
+    def _updated(self, part: Tensor | None, update: Update) -> Tensor | None:
+        if part is None or not part.numel():
+            return part
+        return part + self.regions.change(update, (part - part.mean(0)).double()).to(part.dtype)
+
+
+class _Moments:
+    """The mean, the spread and the first member of a series of ensembles, which is never held whole."""
+
+    def __init__(self) -> None:
+        self.waiting: list[Tensor] = []
+        self.summed: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.held = 0
+
+    def add(self, ensembles: Tensor) -> None:
+        """Take the next ones, ``(members, time, n)``."""
+        if self.held > HELD:
+            self._sum_up()
+        self.waiting.append(ensembles)
+        self.held += ensembles.numel()
+
+    def total(self) -> tuple[Tensor, Tensor, Tensor]:
+        self._sum_up()
+        mean, spread, member = map(torch.cat, zip(*self.summed, strict=True))
+        return mean, spread, member
+
+    def _sum_up(self) -> None:
+        ensembles = torch.cat(self.waiting, dim=1).double()
+        mean = ensembles.mean(0)
+        variance = (ensembles - mean).square().sum(0) / (len(ensembles) - 1)
+        spread = variance.clamp(min=torch.finfo(torch.float64).tiny).sqrt()  # zero has no gradient
+        self.summed.append((mean, spread, ensembles[0].clone()))
+        self.waiting, self.held = [], 0
+
+
+def _stops(analysed: list[bool]) -> list[int]:
+    return [row for row, seen in enumerate(analysed) if seen or row % LONGEST_RUN == 0 or row == len(analysed) - 1]
+
+
+def _split_off(snapshots: Tensor, lag: int) -> tuple[Tensor, Tensor]:
+    first = max(snapshots.shape[1] - lag, 0)
+    return snapshots[:, :first], snapshots[:, first:]
+
+
+def _table(predicted: Tensor, values: Tensor, scales: Tensor) -> Tensor:
+    """Return ``(p, members + 1)`` as `Update` takes it. A scale of zero leaves a sensor out."""
+    center = predicted.mean(0, keepdim=True)
+    return (torch.cat([(predicted - center) / math.sqrt(len(predicted) - 1), values - center]) * scales).T
+
+
+def _on_rows(values: Tensor, rows: Tensor) -> Tensor:
+    return values.new_zeros(len(rows), values.shape[1]).index_put((rows,), values)

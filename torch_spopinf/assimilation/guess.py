@@ -1,0 +1,63 @@
+"""The states that a record of sensors suggests without any model, from which learning starts."""
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.assimilation.noise import neighbours
+from torch_spopinf.assimilation.observations import Observations
+from torch_spopinf.data.readers.selection import listing
+from torch_spopinf.errors import DataError, option
+from torch_spopinf.nn.models.model import Model, equation_names
+from torch_spopinf.structure.lattice import Lattice, Neighbourhood, at_every_site, by_site
+
+UNSEEN = 1e-6  # the share of a state that may lie outside all that the sensors see, for rounding
+
+
+def interpolated(values: Tensor) -> Tensor:
+    """Return columns ``(time, p)`` with straight lines through their gaps, and level beyond their ends."""
+    earlier, later = neighbours(values.isfinite())
+    rows = torch.arange(len(values), device=values.device)[:, None]
+    share = (rows - earlier).to(values) / (later - earlier).clamp(min=1)
+    return torch.lerp(values.gather(0, earlier), values.gather(0, later), share)
+
+
+def first_guess(model: Model, observed: Observations) -> Tensor | None:
+    """Return states ``(time, r)`` that explain the interpolated sensors, or None if those are not linear.
+
+    Raise if there is a state that the sensors leave open. Nothing could then tell it from any function of it.
+    """
+    sensors, values = observed.sensors, interpolated(observed.values)
+    working = values[0].isfinite()
+    if sensors.states is not None:
+        places = sensors.states[working]
+        sums = values.new_zeros(len(values), model.dim).index_add(1, places, values[:, working])
+        counts = values.new_zeros(model.dim).index_add(0, places, torch.ones_like(places).to(values))
+        _require_informed(model, by_site(counts, model.channels).sum(0) == 0)
+        return sums / counts if model.lattice is None else _between_sites(sums / counts, model.lattice)
+    known = None if sensors.linear else model.initial_state
+    state = values.new_ones(model.dim) if known is None else known.to(values)
+    slopes = sensors.slopes(state)[working]
+    inverse = torch.linalg.pinv(slopes, rtol=UNSEEN)
+    _require_informed(model, by_site(1 - (inverse * slopes.T).sum(1) > UNSEEN, model.channels).any(0))
+    return state + (values - sensors.read(state[None]))[:, working] @ inverse.T if sensors.linear else None
+
+
+def _require_informed(model: Model, left_open: Tensor) -> None:
+    if left_open.any():
+        names = listing(
+            [name for name, lacking in zip(equation_names(model), left_open.tolist(), strict=True) if lacking]
+        )
+        raise DataError(
+            f"The sensors never determine {names}, so no equation for that can be learned. Model only what is "
+            f"observed, with a memory for the rest: {option('closure', 'memory')}."
+        )
+
+
+def _between_sites(states: Tensor, lattice: Lattice) -> Tensor:
+    """Give the sites that have no sensor the mean of their neighbours, from the sensors outwards."""
+    around = Neighbourhood(lattice, 1)
+    kernel = at_every_site(torch.eye(lattice.channels, device=states.device).to(states), around.size)
+    while not (known := states[0].isfinite()).all():
+        means = around.convolve(kernel, states.nan_to_num()) / around.convolve(kernel, known.to(states))
+        states = states.where(known, means)
+    return states

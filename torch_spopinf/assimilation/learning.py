@@ -1,0 +1,88 @@
+"""Expectation-maximisation: smoothing, refitting the model to the result, and judging by the likelihood."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.assimilation.filter import Filter, Track
+from torch_spopinf.assimilation.levels import most_likely_variance
+from torch_spopinf.assimilation.noise import floored, sensor_means
+from torch_spopinf.assimilation.observations import Observations
+from torch_spopinf.assimilation.regions import Whole
+from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.nn.models.model import Model
+
+GAIN = 1e-3  # nats an observation, below which a round is the last of its stage
+PILOT = 600  # analyses by which a round sets the levels of noise
+
+Refit = Callable[[Record], Any]
+
+
+class Round(NamedTuple):
+    """A model as one round left it."""
+
+    weights: dict[str, Any]
+    variance: Tensor  # of the sensors
+    track: Track  # of the smoother
+    exact: bool  # whether it was fitted to members, and not to their mean
+
+
+@dataclass
+class Learner:
+    """Every pass draws the same random numbers, so that likelihoods differ by the model alone."""
+
+    observed: Observations
+    members: int
+    lag: int
+    seed: int
+    estimates_noise: bool
+    tick: Callable[[], Any]
+    regions: Whole | None = None  # the first pass's, since a local likelihood depends on them
+
+    def judged(self, model: Model, variance: Tensor, exact: bool = False, pilot: int = 0) -> Round:
+        """Smooth the record, after setting both levels of noise by the likelihood of so many analyses, if any."""
+        ensemble = Filter(model, self.observed, self.members, self.seed, self.regions)
+        self.regions = ensemble.regions
+        if pilot:
+            variance = most_likely_variance(ensemble, self.observed.first(pilot), variance, self.estimates_noise)
+        track = ensemble.run(self.observed, variance, self.lag, inflation=1.0)  # which would stand in for the noise
+        self.tick()
+        return Round(copy.deepcopy(model.state_dict()), variance, track, exact)
+
+    def following(self, model: Model, last: Round, refit: Refit, exact: bool, pilot: int) -> Round:
+        """Refit a model to the last round's mean, or if `exact` to a member and its mirror image about that."""
+        mean, member, variance = last.track.mean, last.track.member, last.variance
+        refit(self.record(model, torch.stack([2 * mean - member, member], dim=1) if exact else mean))
+        if self.estimates_noise:
+            errors = self.observed.values - self.observed.sensors.read(member)
+            variance = floored(sensor_means(errors.square(), self.observed, model.lattice), self.observed)
+        return self.judged(model, variance, exact, pilot)
+
+    def climbed(self, model: Model, best: Round, refit: Refit, rounds: int, exact: bool, pilot: int = 0) -> Round:
+        """Go on while the likelihood rises, and leave the model at its best round."""
+        least = GAIN * int(self.observed.values.isfinite().sum())
+        for _ in range(rounds):
+            try:
+                latest = self.following(model, best, refit, exact, pilot)
+            except (SPOpInfError, torch.linalg.LinAlgError):  # such as a fit that these states do not support
+                break
+            gain = float((latest.track.log_likelihood - best.track.log_likelihood).nan_to_num(-math.inf))
+            best = latest if gain > 0 else best
+            if gain < least:
+                break
+        model.load_state_dict(best.weights)
+        return best
+
+    def record(self, model: Model, states: Tensor) -> Record:
+        """Return states beside the observations as a record, with their names, inputs and times."""
+        observed, (inputs, times) = self.observed, self.observed.drive
+        t0, u = None if times is None else float(times), None if inputs is None else inputs[:, 0]
+        record = as_record(states, observed.dt, dim=model.dim, u=u, t0=t0, signals=model.signals)
+        return replace(record, names=observed.state_names, input_names=observed.input_names, clock=observed.clock)

@@ -1,0 +1,139 @@
+"""A record of sensors, checked and put on a model's steps."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_spopinf._limits import require_memory
+from torch_spopinf._tensors import as_positive, as_tensor
+from torch_spopinf.assimilation.sensors import Sensors, of_operator, of_points
+from torch_spopinf.data.clock import Clock
+from torch_spopinf.data.drives import without_fill_values
+from torch_spopinf.data.labels import Labelled, labelled
+from torch_spopinf.data.regular import SKIPPED
+from torch_spopinf.data.times import calendar_times
+from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.nn.calls.driving import drive_of_run
+from torch_spopinf.nn.calls.matching import SAME_UNIT, UNSTATED, clock_of, inputs_in_order, start_time
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import schedule_for
+from torch_spopinf.structure.signals import Drive
+
+ADRIFT = 0.2  # of a step, by which a stamp may miss it: calendar months do by a tenth
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What `sensors` showed at each of a model's steps, ``(time, p)`` in float64 and NaN where nothing was seen."""
+
+    values: Tensor
+    sensors: Sensors
+    dt: float
+    rows: Tensor  # the step of each row as it was given
+    drive: Drive  # the inputs beside the rows, and the time of the first
+    clock: Clock | None = None  # of any times that they carried
+    state_names: list[str] | None = None  # those of its columns, if these are the states
+    input_names: list[str] | None = None
+
+    def first(self, rows: int) -> Self:
+        """Return the opening stretch in which so many rows hold a value."""
+        seen = self.values.isfinite().any(1).nonzero()[:rows]
+        return replace(self, values=self.values[: int(seen[-1]) + 1])
+
+
+def as_observations(model: Model, y: Any, dt: Any, operator: Any, points: Any, u: Any, t0: Any) -> Observations:
+    """Check the arguments that `assimilate` and `fit_to_observations` share."""
+    data, sensors, names = _with_sensors(model, y, operator, points)
+    values, inputs = _checked_values(data.values, sensors.size), labelled(inputs_in_order(model, u))
+    values = values.to(next(model.parameters()).device)
+    data.warn_if_shifted(inputs)
+    dt, rows, clock = _steps(model, data, None if dt is None else as_positive(dt, "dt"), t0, len(values))
+    if clock is not None and data.stamps is not None and t0 is UNSTATED:
+        t0 = float(clock.times(data.stamps)[0])
+    t0 = start_time(model, data._replace(stamps=None), None, dt, t0)
+    drive = drive_of_run(model.signals, inputs.values, t0, values.new_zeros(1), dt, len(values), f"y has {len(values)}")
+    values, drive = _on_every_step(values, drive, rows.to(values.device))
+    return Observations(values, sensors, dt, rows, drive, clock, names, inputs.names)
+
+
+def _with_sensors(model: Model, y: Any, operator: Any, points: Any) -> tuple[Labelled, Sensors, list[str] | None]:
+    """Return the observations, what they observe, and their names if they are the states."""
+    data, device = labelled(y), next(model.parameters()).device
+    if operator is not None and points is not None:
+        raise SPOpInfError("operator and sensors both say what is observed. Pass one of them.")
+    if operator is None and points is None and _holds_fields(model, as_tensor(data.values, "y")):
+        data, points = _seen_points(model, y, data)
+    if points is not None:
+        return data, of_points(points, model.basis, device), None
+    if operator is None and data.names and set(data.names) < set(model.names or ()):
+        operator = data.names
+    data = data.in_order(model.names, source="y") if operator is None else data
+    return data, of_operator(operator, model.dim, model.names, device), data.names if operator is None else None
+
+
+def _holds_fields(model: Model, values: Tensor) -> bool:
+    basis = model.basis
+    return basis is not None and values.shape[1:] != (model.dim,) and values.shape[1:].numel() == basis.mean.numel()
+
+
+def _seen_points(model: Model, y: Any, data: Labelled) -> tuple[Labelled, Tensor]:
+    """Return the columns of whole fields at which anything was seen and the basis has a value, and those points."""
+    assert model.basis is not None
+    fields = without_fill_values(as_tensor(model.basis.in_own_order(y), "y").flatten(1))
+    points = (fields.isfinite().any(0) & model.basis.mean.flatten().isfinite().to(fields.device)).nonzero()[:, 0]
+    if not len(points):
+        raise DataError("y holds no value at any point of the basis. Check its missing values.")
+    return Labelled(fields[:, points], None, data.stamps), points
+
+
+def _checked_values(y: Any, count: int | None) -> Tensor:
+    values = as_tensor(y, "y")
+    values = values[:, None] if values.ndim == 1 and count in (1, None) else values
+    if values.ndim != 2 or values.shape[1] != (count or values.shape[1]):
+        raise DataError(
+            f"y has shape {tuple(values.shape)}. Give one record (time, {count or 'p'}) with flat rows and NaN "
+            "wherever nothing was seen, or say by operator what its columns observe."
+        )
+    values = without_fill_values(values.double())
+    if not values.isfinite().any():
+        raise DataError("y holds no value that is finite. Check its missing values.")
+    return values.where(values.isfinite(), torch.nan)
+
+
+def _steps(model: Model, data: Labelled, dt: float | None, t0: Any, count: int) -> tuple[float, Tensor, Clock | None]:
+    """Return the step, the step at which each row is, and the clock of any stamps. Those may skip steps."""
+    if data.stamps is None or count < 2:
+        return schedule_for(model, 1, dt).step, torch.arange(count), None
+    gaps = np.diff(numbers := data.stamps.numbers())
+    if not (gaps > 0).all():
+        raise DataError("The times of y do not rise from each row to the next. Sort the rows, and merge any repeats.")
+    shortest, clock = float(gaps[gaps < SKIPPED * gaps.min()].mean()), clock_of(model)
+    if (
+        model.dt is None
+        or clock.dated != data.stamps.dated
+        or abs(clock.scale * shortest / (dt or np.nan) - 1) > SAME_UNIT
+    ):
+        scale = (dt or model.dt or shortest) / shortest
+        clock = Clock(
+            0.0 if t0 is UNSTATED else float(calendar_times(t0)) - scale * numbers[0], scale, data.stamps.dated
+        )
+    step = dt or clock.scale * shortest
+    if model.dt and not dt and (model.discrete_time or abs(step / model.dt - 1) < SAME_UNIT):
+        step = model.dt
+    steps = clock.scale * gaps / schedule_for(model, 1, step).step
+    if (np.abs(steps - steps.round().clip(min=1)) > ADRIFT).any():
+        raise DataError(f"The times of y are not whole steps of {step:.6g} apart. Round them to one step.")
+    return step, torch.from_numpy(np.append(0, steps.round().cumsum())).long(), clock
+
+
+def _on_every_step(values: Tensor, drive: Drive, rows: Tensor) -> tuple[Tensor, Drive]:
+    """Fill the skipped steps with NaN. An input holds until its next row."""
+    count, width = int(rows[-1]) + 1, values.shape[1]
+    require_memory(8.0 * count * width, "This record, at every step,", "Cut out its longest gaps.", values.device)
+    if drive.inputs is not None:
+        latest = torch.searchsorted(rows, torch.arange(count, device=rows.device), right=True) - 1
+        drive = drive._replace(inputs=drive.inputs[latest])
+    return values.new_full((count, width), torch.nan).index_put((rows,), values), drive

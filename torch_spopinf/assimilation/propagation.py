@@ -1,0 +1,101 @@
+"""Stepping an ensemble between analyses, and drawing one from the model's climate."""
+
+import math
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from torch_spopinf.assimilation.observations import Observations
+from torch_spopinf.integration.forms import Bounds
+from torch_spopinf.integration.simulation import integrate
+from torch_spopinf.integration.stepper import State, run, where
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import advance, equation_of, schedule_for
+from torch_spopinf.structure.signals import Drive
+
+NUDGE = 0.05  # of the starting state's size, by which the members first differ
+SHORTEST, LONGEST = 64, 8192  # steps in the last round of a spin-up
+SETTLED = 1.2  # the growth of the members' variance and energy in a round, below which it is the last
+UNBOUNDED = 1e3  # times the size of the start or of the observations, from which a spin-up is taken to diverge
+ESCAPED = 100.0  # times the climate's reach, likewise for a member of the filter
+MOST_SUBSTEPS = 256  # a spin-up that needs more is diverging
+
+
+class Propagator:
+    """Takes ensembles of a model along the rows of a record, with gradients if they are enabled.
+
+    Attributes:
+        diverged: How often a member has diverged, and been replaced by its like among the `spares`.
+    """
+
+    def __init__(
+        self, model: Model, observed: Observations, substeps: int, generator: torch.Generator | None, spares: State
+    ) -> None:
+        self.schedule, self.drive, self.dt = schedule_for(model, 1, observed.dt, substeps), observed.drive, observed.dt
+        self.generator, self.spares, self.diverged = generator, spares, 0
+        center = spares[0].mean(0)
+        size = torch.maximum((spares[0] - center).abs().amax(), center.abs().amax())
+        self.bounds = Bounds(center, ESCAPED * float(size) or math.inf)
+        self.equation = equation_of(model, spares[0].dtype)
+        if not model.signals:  # then a schedule is only numbers, and few of them differ
+            self.equation = self.equation._replace(make_stepper=cache(self.equation.make_stepper))
+
+    def __call__(self, state: State, row: int, steps: int) -> tuple[Tensor, State]:
+        """Return the snapshots ``(members, steps, r)`` from a row on, and the state that follows them."""
+        schedule, start = self.schedule._replace(steps=steps, drive=self.drive.after(row, self.dt)), state[0]
+        draws = _normal((steps * schedule.substeps, *start.shape), start, self.generator)
+        increments = draws.sub_(draws.mean(1, keepdim=True)).mul_(math.sqrt(schedule.step))  # they leave the mean alone
+        if torch.is_grad_enabled():  # a kernel's last state would carry no gradient
+            path, state = run(self.equation.make_stepper(schedule), state, [increments])
+            alive = self.bounds.hold(path[-1])
+        else:
+            path, lifetimes, state = integrate(self.equation, state, schedule, None, increments, self.bounds)
+            alive = lifetimes > steps
+        if not alive.all():
+            self.diverged += int((~alive).sum())
+            path, state = path.where(alive[:, None], self.spares[0]), where(alive, state, self.spares)
+        return path[:-1].transpose(0, 1), state
+
+
+@torch.no_grad()
+def climate_of(model: Model, observed: Observations, members: int, generator: torch.Generator | None) -> State:
+    """Return members that have run freely up to the first row, in rounds of doubling length until they stop spreading.
+
+    Each member takes a random half of the rounds, which scatters the phases of a cycle, and then all take one more. One
+    that diverges stays where it was.
+    """
+    like, known = observed.values, model.initial_state
+    start = like.new_zeros(model.dim) if known is None else known.to(like)
+    size = float(start.square().mean().sqrt()) or float(like.square().nanmean().sqrt()) or 1.0
+    states = start + NUDGE * start.abs().clamp(min=NUDGE * size) * _normal((members, model.dim), start, generator)
+
+    def later(state: State, steps: int) -> State:
+        substeps, drive = model.suggest_substeps(state[0], observed.dt), _replayed(observed, members, steps, generator)
+        schedule = schedule_for(model, steps, observed.dt, min(substeps, MOST_SUBSTEPS), drive=drive, every=steps)
+        rollout = advance(model, state, schedule, generator, bounds=Bounds(start, UNBOUNDED * size))
+        return where(rollout.lifetimes > 1, rollout.state, state)
+
+    state, steps = model.make_state_at(states, _replayed(observed, members, 0, generator), observed.dt), 1
+    while True:
+        moved, chosen = later(state, steps), torch.rand(members, generator=generator, device=like.device) < 0.5
+        if steps >= LONGEST or (steps >= SHORTEST and (_sizes(moved) <= SETTLED * _sizes(state)).all()):
+            return later(moved, steps)
+        state, steps = where(chosen, moved, state), 2 * steps
+
+
+def _normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device=like.device).to(like.dtype)
+
+
+def _sizes(state: State) -> Tensor:
+    return torch.stack([state[0].var(0).sum(), state[0].square().mean()])
+
+
+def _replayed(observed: Observations, members: int, steps: int, generator: torch.Generator | None) -> Drive:
+    """Return the drive of so many steps before the first row. Each member gets the record's inputs from elsewhere."""
+    inputs, times = observed.drive
+    if inputs is not None:
+        shifts = torch.randint(len(inputs), (members,), generator=generator, device=inputs.device)
+        inputs = inputs[(torch.arange(steps + 1, device=inputs.device)[:, None] + shifts) % len(inputs), 0]
+    return Drive(inputs, None if times is None else times - steps * observed.dt)

@@ -1,0 +1,125 @@
+"""Where an analysis acts: on all the states at once, or on blocks of a lattice by the sensors around each."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_spopinf.assimilation.sensors import Sensors
+from torch_spopinf.assimilation.update import Update
+from torch_spopinf.structure.lattice import Lattice
+
+SEEN = 3.0  # independent values that a region's taper spans, for each member
+BLOCKS = 4  # in the taper's radius, within each of which it changes little
+
+
+class Whole:
+    """One region, which sees every sensor."""
+
+    count = 1
+    coverage = 1.0  # how often a sensor counts in all the regions together
+
+    def near(self, table: Tensor) -> Tensor:
+        """Return the rows ``(regions, k, n)`` that each region sees of a table ``(sensors, n)``."""
+        return table[None]
+
+    def at_states(self, values: Tensor) -> Tensor:
+        """Return one value a region as something that broadcasts with a state."""
+        return values
+
+    def change(self, update: Update, anomalies: Tensor) -> Tensor:
+        """Return the update's change of values with anomalies ``(members, ...)``."""
+        return update.change(anomalies.reshape(1, len(anomalies), -1)).view(anomalies.shape)
+
+
+class Blocks(Whole):
+    """Blocks of sites. A sensor counts less with its distance from a block's middle, and not at all at the `radius`."""
+
+    def __init__(self, lattice: Lattice, radius: float, sensed: Tensor) -> None:
+        side, device = max(round(radius / BLOCKS), 1), sensed.device
+        corners = _points([torch.arange(0, size, side, device=device) for size in lattice.shape])
+        inside = corners[:, None] + _points([torch.arange(side, device=device)] * len(lattice.shape))
+        sites = _numbered(Lattice(lattice.shape, periodic=False), inside)[:, None]
+        states = sites + lattice.sites * torch.arange(lattice.channels, device=device)[:, None]
+        self.states = states.where(sites < lattice.sites, lattice.dim).flatten(1)  # (blocks, n); dim beyond an end
+        self.places = self.states.flatten().argsort()[: lattice.dim]
+        self.states = self.states.clamp(max=lattice.dim - 1)
+
+        offsets = _points(
+            [_offsets(radius + side, *axis, device) for axis in zip(lattice.shape, lattice.periodic, strict=True)]
+        )
+        offsets = offsets + side // 2
+        taper = _gaspari_cohn((offsets - (side - 1) / 2).double().norm(dim=1) / radius)
+        sensors = _sensors_by_site(sensed % lattice.sites, lattice.sites)[
+            _numbered(lattice, corners[:, None] + offsets)
+        ]
+        taper, order = (taper[:, None] * (sensors >= 0)).flatten(1).sort(dim=1, descending=True, stable=True)
+        most = int((taper > 0).sum(1).max())
+        self.sensors, self.roots = sensors.flatten(1).gather(1, order[:, :most]), taper[:, :most, None].sqrt()
+        self.count, self.coverage = len(corners), float(taper.sum()) / len(sensed)
+
+    def near(self, table: Tensor) -> Tensor:
+        return self.roots * table[self.sensors]
+
+    def at_states(self, values: Tensor) -> Tensor:
+        return values[self.places // self.states.shape[1]]
+
+    def change(self, update: Update, anomalies: Tensor) -> Tensor:
+        """What is no field, such as a network's own state, has no place on the lattice and stays as it is."""
+        if anomalies.shape[-1] != len(self.places):
+            return torch.zeros_like(anomalies)
+        blocks = anomalies.reshape(len(anomalies), -1, len(self.places))[..., self.states].permute(2, 0, 1, 3)
+        changes = update.change(blocks.flatten(2)).view(blocks.shape).permute(1, 2, 0, 3)
+        return changes.flatten(2)[..., self.places].view(anomalies.shape)
+
+
+def regions_for(lattice: Lattice | None, climate: Tensor, sensors: Sensors) -> Whole:
+    """Return blocks if there is a lattice with more independent values than the climate has members."""
+    if lattice is None or (independent := _independent_values(lattice, climate)) <= len(climate):
+        return Whole()
+    sites = lattice.sites * SEEN * len(climate) / independent
+    along = sites / 2 / (lattice.sites / max(lattice.shape))  # the radius of a strip as wide as the lattice
+    radius = along if len(lattice.shape) == 1 else max(along, math.sqrt(sites / math.pi))
+    return Blocks(lattice, max(radius, 1.0), sensors.nearest_states(climate[0]))
+
+
+def _independent_values(lattice: Lattice, climate: Tensor) -> float:
+    """Return the participation ratio of each channel's spectrum, summed over the channels."""
+    fields = lattice.fields(climate - climate.mean(0))
+    power = torch.fft.fftn(fields, dim=tuple(range(2, fields.ndim))).abs().square().mean(0).flatten(1)
+    return float((power.sum(1).square() / power.square().sum(1)).nan_to_num().sum())
+
+
+def _gaspari_cohn(share: Tensor) -> Tensor:
+    """Return the usual taper (Gaspari and Cohn, 1999), at shares of the distance at which it reaches zero."""
+    z = 2 * share
+    inner = 1 - 5 / 3 * z**2 + 5 / 8 * z**3 + z**4 / 2 - z**5 / 4
+    outer = (2 - z).clamp(min=0) ** 4 * (2 * z**2 + 4 * z - 1) / (24 * z)
+    return inner.where(z <= 1, outer)
+
+
+def _points(axes: list[Tensor]) -> Tensor:
+    return torch.cartesian_prod(*axes).view(-1, len(axes))
+
+
+def _offsets(reach: float, size: int, periodic: bool, device: torch.device) -> Tensor:
+    """Return those along an axis, of which no two lead to the same site."""
+    count = min(2 * int(reach) + 1, size if periodic else 2 * size + 1)
+    return torch.arange(count, device=device) - count // 2
+
+
+def _numbered(lattice: Lattice, points: Tensor) -> Tensor:
+    """Return the site at each of some points ``(..., axes)``, or the number of sites for one beyond an end."""
+    numbers, within = torch.zeros_like(points[..., 0]), torch.ones_like(points[..., 0], dtype=torch.bool)
+    for along, size, periodic in zip(points.unbind(-1), lattice.shape, lattice.periodic, strict=True):
+        numbers, within = numbers * size + along % size, within & (((along >= 0) & (along < size)) | periodic)
+    return numbers.where(within, lattice.sites)
+
+
+def _sensors_by_site(sites: Tensor, count: int) -> Tensor:
+    """Return the sensors at each site and at one more, ``(count + 1, most)``, filled up with −1."""
+    ordered, sensors = sites.sort(stable=True)
+    ranks = torch.arange(len(sites), device=sites.device) - torch.searchsorted(ordered, ordered)
+    table = sites.new_full((count, int(ranks.max()) + 1), -1).index_put((ordered, ranks), sensors)
+    return pad(table, (0, 0, 0, 1), value=-1)

@@ -1,0 +1,90 @@
+"""What the sensors see of a model's states."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_spopinf._tensors import as_finite, as_tensor
+from torch_spopinf.data.pod import POD
+from torch_spopinf.errors import DataError, SPOpInfError, option, warn
+from torch_spopinf.nn.calls.calling import own_dtype
+from torch_spopinf.structure.kinds import differenced
+
+
+class Sensors(NamedTuple):
+    """From states ``(n, r)``, `read` gives the values ``(n, p)`` that the sensors would show without noise."""
+
+    read: Callable[[Tensor], Tensor]
+    size: int | None  # which a function does not say
+    states: Tensor | None = None  # (p,), if each sees one state as it is
+    linear: bool = True
+    left_out: Tensor | float = 0.0  # the variance of what each sees beyond the model's states
+
+    def slopes(self, state: Tensor) -> Tensor:
+        """Return the derivatives ``(p, r)`` at a state."""
+        with torch.no_grad():
+            return differenced(self.read, state[None], state.abs().amax().expand_as(state))[0]
+
+    def nearest_states(self, state: Tensor) -> Tensor:
+        """Return the state on which each depends most."""
+        return self.slopes(state).abs().argmax(1) if self.states is None else self.states
+
+
+def of_operator(operator: Any, dim: int, names: list[str] | None, device: torch.device) -> Sensors:
+    """Return the sensors of all the states, of a list of them by number or name, of a matrix, or of a function."""
+    if callable(operator):
+        return Sensors(lambda rows: _called(operator, rows), None, linear=False)
+    if isinstance(operator, list | tuple) and any(isinstance(entry, str) for entry in operator):
+        for unknown in (entry for entry in operator if entry not in (names or ())):
+            raise DataError(f"operator names {unknown!r}, but the model's states are {names}. List them by number.")
+        operator = [(names or []).index(entry) for entry in operator]
+    given = as_tensor(np.arange(dim) if operator is None else operator, "operator")
+    if given.ndim == 2 and given.shape[1] == dim:
+        as_finite(given, "operator")
+        matrix = given.to(device, torch.float64)
+        return Sensors(lambda rows: rows @ matrix.T, len(matrix))
+    if given.ndim != 1 or not _are_indices(given, dim):
+        raise DataError(
+            f"operator has shape {tuple(given.shape)}. Give a list of states from 0 to {dim - 1}, a matrix (p, {dim}), "
+            "or a function of rows."
+        )
+    states = given.to(device, torch.int64)
+    return Sensors((lambda rows: rows) if operator is None else lambda rows: rows[:, states], len(states), states)
+
+
+def of_points(points: Any, basis: POD | None, device: torch.device) -> Sensors:
+    """Return the sensors at points of a basis's field: flat indices ``(p,)``, or one index an axis, ``(p, axes)``."""
+    if basis is None:
+        raise SPOpInfError(
+            "sensors are points of a field, and the model has no basis. Set model.basis, or pass operator."
+        )
+    given, shape = as_tensor(points, "sensors").cpu(), basis.field_shape
+    by_axis = given.shape[1:] == (len(shape),) and all(map(_are_indices, given.T, shape))
+    if not by_axis and not (given.ndim == 1 and _are_indices(given, basis.mean.numel())):
+        raise DataError(f"sensors are no points of a field of shape {shape}. Give flat indices, or one index an axis.")
+    flat = torch.from_numpy(np.ravel_multi_index(tuple(given.long().T.numpy()), shape)) if by_axis else given.long()
+    flat, left_out = flat.to(basis.mean.device), basis.residual_variance
+    mean, modes = basis.mean.flatten()[flat].to(device), basis.modes.flatten(1)[:, flat].to(device)
+    for sensor in mean.isnan().nonzero()[:1, 0].tolist():
+        raise DataError(f"sensors[{sensor}] is at a point that the basis masks, such as land. Leave it out.")
+    if left_out is None:
+        warn(f"The basis does not say what it leaves out. Fit it again, or count that in {option('noise')}.")
+        return Sensors(lambda rows: mean + rows @ modes, len(flat))
+    return Sensors(lambda rows: mean + rows @ modes, len(flat), left_out=left_out.flatten()[flat].to(device))
+
+
+def _are_indices(values: Tensor, size: int) -> bool:
+    whole = not values.is_floating_point() and values.dtype != torch.bool
+    return whole and values.numel() > 0 and bool(values.min() >= 0) and bool(values.max() < size)
+
+
+def _called(function: Callable[[Tensor], Any], rows: Tensor) -> Tensor:
+    values = as_tensor(function(rows.to(own_dtype(function) or rows.dtype, copy=True)), "The operator's value")
+    if values.ndim not in (1, 2) or len(values) != len(rows):
+        raise DataError(
+            f"operator maps shape {tuple(rows.shape)} to {tuple(values.shape)}. It must give one row a state."
+        )
+    return values.to(rows).reshape(len(rows), -1)

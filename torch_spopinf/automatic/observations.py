@@ -1,0 +1,130 @@
+"""One call from noisy sensors with gaps to a model: the stages of its learning, and the fit that each repeats."""
+
+from functools import partial
+from typing import Any
+
+import torch
+
+from torch_spopinf._progress import progress
+from torch_spopinf._tensors import as_count
+from torch_spopinf.assimilation.analysis import Analysis
+from torch_spopinf.assimilation.assimilate import member_count, number_of, require_model, warned
+from torch_spopinf.assimilation.filter import Filter
+from torch_spopinf.assimilation.guess import first_guess
+from torch_spopinf.assimilation.learning import PILOT, Learner, Round
+from torch_spopinf.assimilation.noise import given_variance, roughness
+from torch_spopinf.assimilation.observations import Observations, as_observations
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import SPOpInfError, quietly
+from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.calls.matching import UNSTATED
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import find_layer, layer_of
+from torch_spopinf.tuning.candidates import flow_is_affordable
+from torch_spopinf.tuning.fitter import CAREFUL
+
+LAG = 8  # analyses
+NETWORK_ROUNDS = 3
+LAST_PILOT = 5 * PILOT
+
+
+@torch.no_grad()
+def fit_to_observations(
+    model: Model,
+    y: Any,
+    dt: float | None = None,
+    *,
+    noise: Any = None,
+    operator: Any = None,
+    sensors: Any = None,
+    members: int | None = None,
+    lag: int | None = None,
+    rounds: int = 20,
+    u: Any = None,
+    t0: Any = UNSTATED,
+    seed: Seed = None,
+    **options: Any,
+) -> Analysis:
+    """Fit a model and its noise in place, by turns of the smoother and the closed-form fit. Return the last analysis.
+
+    Any network is then trained on the smoothed states, with logs in ``lightning_logs/``, and kept if the observations
+    become more likely. The arguments that are not listed here are those of `assimilate`.
+
+    Args:
+        lag: That of the smoother. Default: eight times the usual number of steps between observations.
+        rounds: The most in each stage, which ends earlier once the likelihood stops rising.
+        options: Keywords of the layer's fit, such as ``shrinkage``. Its scheme defaults to the flow, if that is
+            affordable, and otherwise to the midpoint.
+    """
+    require_model(model)
+    if find_layer(model) is None:
+        raise SPOpInfError(f"A {type(model).__name__} has no layer to fit. Pass a layer, a hybrid or a memory.")
+    rounds, base = as_count(rounds, "rounds"), getattr(model, "base", model)
+    observed = as_observations(base, y, dt, operator, sensors, u, t0)
+    lag = _usual_lag(observed) if lag is None else as_count(lag, "lag", least=0)
+    members, seed = member_count(model, members, observed, lag), number_of(seed)
+    with evaluating(model, operator), quietly(), progress("Learning", unit="round") as bar:
+        learner = Learner(observed, members, lag, seed, noise is None, bar.update)
+        best = _of_the_base(learner, base, noise, rounds, options)
+        refit = partial(_refit, model, options)
+        best = learner.following(model, best, refit, True, PILOT) if model.discrete_time else best
+        best = learner.climbed(model, best, refit, rounds, exact=True, pilot=PILOT)
+        if _has_network(model):
+            best = learner.climbed(model, best, partial(_train, model, seed), NETWORK_ROUNDS, best.exact, PILOT)
+        variance = learner.judged(model, best.variance, pilot=LAST_PILOT).variance
+        ensemble = Filter(model, observed, members, seed)
+        analysis = Analysis(ensemble, observed, variance, lag, ensemble.run(observed, variance, lag))
+    layer_of(model).initial_state = analysis.mean[-1].to("cpu", copy=True)
+    model.notes = f"Learned from observations whose noise is {analysis.describe_noise()}."
+    return warned(analysis)
+
+
+def _of_the_base(learner: Learner, base: Model, noise: Any, rounds: int, options: dict[str, Any]) -> Round:
+    """Learn an SDE from the smoother's mean, which finds its drift in a few rounds but understates its noise."""
+    observed = learner.observed
+    variance = roughness(observed, base.lattice) if noise is None else given_variance(noise, observed)
+    if (guess := first_guess(base, observed)) is not None:
+        _refit(base, {"scheme": "midpoint"} | options, learner.record(base, guess))
+    elif not layer_of(base).fitted:
+        raise SPOpInfError(
+            "Learning starts from the states that the sensors suggest, and operator is a function, which cannot be "
+            "inverted. Give it as a matrix, or fit the model to a rough guess of the states first."
+        )
+    best = learner.climbed(base, learner.judged(base, variance), partial(_refit, base, options), rounds, exact=False)
+    return learner.judged(base, best.variance, pilot=PILOT)
+
+
+def _refit(model: Any, options: dict[str, Any], record: Record) -> None:
+    """Fit all that has a closed form. Copies of the same transitions must not outweigh a penalty."""
+    layer, copies = layer_of(model), record.runs[0].states.shape[1]
+    affordable = flow_is_affordable(
+        record.count(), layer.channels, layer.kept.shape[1], layer.lattice, getattr(layer, "reach", 0)
+    )
+    options = CAREFUL | {"scheme": "flow" if affordable else "midpoint"} | options
+    options |= {"shrinkage": copies * options["shrinkage"]} if options.get("shrinkage") else {}
+    layer.fit(record, **options)
+    if (closure := model.named_parts().get("closure")) is not None:
+        layer.refit(
+            record, closure=closure, **{name: value for name, value in options.items() if name != "standardize"}
+        )
+    if model.discrete_time:
+        model.fit(record)
+
+
+def _has_network(model: Model) -> bool:
+    roles = ("network",) if model.discrete_time else ("closure", "diffusion")
+    parts = [part for role, part in model.named_parts().items() if role in roles and isinstance(part, torch.nn.Module)]
+    return any(parameter.requires_grad for part in parts for parameter in part.parameters())
+
+
+def _train(model: Model, seed: int, record: Record) -> None:
+    from torch_spopinf.automatic.unattended import train_network  # Lightning takes seconds to import
+
+    train_network(model.train(), record, seed)
+    model.eval()
+
+
+def _usual_lag(observed: Observations) -> int:
+    rows = observed.values.isfinite().any(1).nonzero()[:, 0]
+    return LAG * int(rows.diff().median()) if len(rows) > 1 else LAG
