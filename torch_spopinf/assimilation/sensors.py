@@ -20,6 +20,7 @@ class Sensors(NamedTuple):
     read: Callable[[Tensor], Tensor]
     size: int | None  # which a function does not say
     states: Tensor | None = None  # (p,), if each sees one state as it is
+    points: Tensor | None = None  # (p,), or one point of a field
     linear: bool = True
     left_out: Tensor | float = 0.0  # the variance of what each sees beyond the model's states
 
@@ -72,8 +73,8 @@ def of_points(points: Any, basis: POD | None, device: torch.device) -> Sensors:
         raise DataError(f"sensors[{sensor}] is at a point that the basis masks, such as land. Leave it out.")
     if left_out is None:
         warn(f"The basis does not say what it leaves out. Fit it again, or count that in {option('noise')}.")
-        return Sensors(lambda rows: mean + rows @ modes, len(flat))
-    return Sensors(lambda rows: mean + rows @ modes, len(flat), left_out=left_out.flatten()[flat].to(device))
+    variance = 0.0 if left_out is None else left_out.flatten()[flat].to(device)
+    return Sensors(lambda rows: mean + rows @ modes, len(flat), points=flat, left_out=variance)
 
 
 def _are_indices(values: Tensor, size: int) -> bool:

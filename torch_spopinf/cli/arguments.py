@@ -31,6 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("fit", "fit a model to data files and compare it with them", _add_fit),
         ("forecast", "continue a data file with an ensemble of a saved model", _add_forecast),
         ("verify", "score a saved model's forecasts of a data file, beside simple rivals", _add_verify),
+        ("assimilate", "estimate a saved model's states from a file of noisy sensors with gaps", _add_assimilate),
         ("simulate", "run a saved model and write its paths", _add_simulate),
         ("show", "print a saved model, and whether it is sure to stay bounded", _add_show),
         ("export", "write a saved model for use without torch", _add_export),
@@ -163,6 +164,7 @@ def _add_estimator(parser: argparse.ArgumentParser) -> None:
         choices=["euler", "midpoint", "flow"],
         help="default: euler, or for a stencil midpoint; flow suits coarse sampling",
     )
+    add("--from-observations", action="store_true", help="learn from noisy values with gaps, through a smoother")
     add("--ridge", type=_not_negative, help="penalty on the coefficients, in the data's units")
     add("--shrinkage", type=_not_negative, metavar="X", help="penalty on the quadratic terms, worth X transitions")
     add("--input-shrinkage", type=_not_negative, metavar="X", help="the same on the terms of the inputs")
@@ -209,6 +211,23 @@ def _add_verify(parser: argparse.ArgumentParser) -> None:
     add("--members", type=_count, default=16, metavar="K", help="the size of each ensemble (default: %(default)s)")
     add("--starts", type=_count, default=200, metavar="N", help="the most forecasts to make (default: %(default)s)")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
+    _add_new_size(parser)
+    _add_reading(parser, _MODELS_STEP)
+
+
+def _add_assimilate(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL FILE --out FILE [options]"
+    add = parser.add_argument
+    add("model", type=_path, metavar="MODEL", help="a model file")
+    add("file", type=_path, metavar="FILE", help="the observations: states, some of them by name, or fields")
+    add("--out", type=_path, required=True, metavar="FILE", help=f"the estimate: {_PATH_FORMATS}")
+    add("--spread", type=_path, metavar="FILE", help="write its standard deviation too")
+    add("--report", type=_path, metavar="FIGURE", help="draw it beside the observations (.png, .pdf or .svg)")
+    add("--noise", type=_numbers, metavar="S", help="the sensors' standard deviation, or one each (default: estimated)")
+    add("--lag", type=_whole, default=0, metavar="N", help="use the observations of N later steps too (default: 0)")
+    add("--members", type=_count, metavar="K", help="the size of the ensemble (default: by the model's)")
+    add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
+    _add_fields(parser)
     _add_new_size(parser)
     _add_reading(parser, _MODELS_STEP)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch_spopinf._files import atomic_write
 from torch_spopinf.automatic.autofit import autofit
+from torch_spopinf.cli import learning
 from torch_spopinf.cli.comparison import compare, describe_comparison
 from torch_spopinf.cli.description import describe_certificate, describe_model, describe_standard_errors
 from torch_spopinf.cli.inputs import Trajectories, read_trajectories
@@ -39,6 +40,8 @@ _CHOSEN_BY_AUTO = (
 
 
 def run(arguments: Namespace) -> Outcome:
+    if arguments.from_observations:
+        return _from_observations(arguments)
     arguments.auto = arguments.auto or arguments.closure is not None or (arguments.cubic and not _told(arguments))
     check_flags(arguments)
     _check_combination(arguments)
@@ -46,12 +49,9 @@ def run(arguments: Namespace) -> Outcome:
     data, outcome = read_trajectories(arguments), Outcome()
     record = data.record()
     _describe_data(outcome, data, record)
-    # POD has already brought the variables to one scale, and its coefficients must keep their common energy.
-    standardize = arguments.standardize and data.basis is None
-    form: dict[str, Any] = {"constant": arguments.constant, "bilinear": arguments.bilinear, "period": data.period}
-    form |= {"harmonics": arguments.harmonics} if arguments.harmonics else {}
-    form["constraint"] = _constraint(outcome, record, arguments, form | {"standardize": standardize})
-    form |= {"features": Monomials(3)} if arguments.cubic else {}
+    standardize, form = _standardizes(data, arguments), _form(data, arguments)
+    if arguments.screen:
+        form["constraint"] = _screened(outcome, record, arguments, form | {"standardize": standardize})
     result = None
     model: Model
     if arguments.auto:
@@ -60,7 +60,9 @@ def run(arguments: Namespace) -> Outcome:
             record, lattice=data.lattice, noise=arguments.noise, seed=arguments.seed, standardize=standardize, **form
         )
     else:
-        model = layer = _blank_layer(data, record, arguments, form)
+        model = layer = _blank_layer(data, record.inputs, arguments, form)
+        if data.lattice is None:
+            _check_length(layer, record.count(), arguments)
         result = layer.fit(record, standardize=standardize, **_estimator(arguments))
     model.names, model.basis = data.names, data.basis
     if data.channel_names:
@@ -81,15 +83,41 @@ def run(arguments: Namespace) -> Outcome:
     return outcome
 
 
-def _blank_layer(data: Trajectories, record: Record, arguments: Namespace, form: dict[str, Any]) -> Any:
+def _from_observations(arguments: Namespace) -> Outcome:
+    learning.check_flags(arguments)
+    check_flags(arguments)
+    _check_combination(arguments)
+    check_outputs(arguments, arguments.files)
+    data = read_trajectories(arguments)
+    layer = _blank_layer(data, data.inputs[0].shape[-1] if data.inputs else 0, arguments, _form(data, arguments))
+    options = _estimator(arguments) | {"standardize": _standardizes(data, arguments)}
+    if arguments.scheme is None:  # the learning chooses it
+        del options["scheme"]
+    return learning.learn(layer, data, arguments, options)
+
+
+def _standardizes(data: Trajectories, arguments: Namespace) -> bool:
+    """POD has already brought the variables to one scale, and its coefficients must keep their common energy."""
+    return arguments.standardize and data.basis is None
+
+
+def _form(data: Trajectories, arguments: Namespace) -> dict[str, Any]:
+    form: dict[str, Any] = {"constant": arguments.constant, "bilinear": arguments.bilinear, "period": data.period}
+    form["constraint"] = None if arguments.constraint == "none" else EnergyConstraint(exclude=arguments.exclude)
+    form |= {"harmonics": arguments.harmonics} if arguments.harmonics else {}
+    return form | ({"features": Monomials(3)} if arguments.cubic else {})
+
+
+def _blank_layer(data: Trajectories, inputs: int, arguments: Namespace, form: dict[str, Any]) -> Any:
     noise = arguments.noise or "diagonal"
     if data.lattice is not None:
         kept = {name: form[name] for name in ("constraint", "constant")}
         kept |= {} if arguments.reach is None else {"reach": arguments.reach}
-        return StencilLayer(data.lattice, conserve_mass=arguments.conserve_mass, noise=noise, **kept)
-    layer = SPOpInfLayer(data.dim, noise=noise, inputs=record.inputs, **form)
+        stencil = StencilLayer(data.lattice, conserve_mass=arguments.conserve_mass, noise=noise, **kept)
+        stencil.channel_names = data.channel_names
+        return stencil
+    layer = SPOpInfLayer(data.dim, noise=noise, inputs=inputs, **form)
     layer.names = data.names  # for the fit's warnings and summary
-    _check_length(layer, record.count(), arguments)
     return layer
 
 
@@ -186,20 +214,10 @@ def _is_regular(record: Record) -> bool:
         return False
 
 
-def _constraint(
-    outcome: Outcome, record: Record, arguments: Namespace, common: dict[str, Any]
-) -> EnergyConstraint | None:
-    if arguments.constraint == "none":
-        return None
-    violated = []
-    if arguments.screen:
-        violated = screen_constraints(
-            record,
-            constraint=EnergyConstraint(exclude=arguments.exclude),
-            scheme="midpoint" if arguments.auto else arguments.scheme or "euler",
-            observation_noise=_estimator(arguments)["observation_noise"],
-            **common,
-        ).violated
-        found = f"{', '.join(map(str, violated))}, left free" if violated else "none"
-        outcome.add(prose(f"Monomials of the energy constraint that the data contradict: {found}."), violated=violated)
+def _screened(outcome: Outcome, record: Record, arguments: Namespace, form: dict[str, Any]) -> EnergyConstraint:
+    scheme = "midpoint" if arguments.auto else arguments.scheme or "euler"
+    noise = _estimator(arguments)["observation_noise"]
+    violated = screen_constraints(record, scheme=scheme, observation_noise=noise, **form).violated
+    found = f"{', '.join(map(str, violated))}, left free" if violated else "none"
+    outcome.add(prose(f"Monomials of the energy constraint that the data contradict: {found}."), violated=violated)
     return EnergyConstraint(exclude=[*arguments.exclude, *violated])

@@ -59,6 +59,7 @@ class Trajectories:
     clock: Clock | None = None
     lattice: Lattice | None = None
     channel_names: list[str] | None = None
+    first: Series | None = None  # as it was read
 
     @property
     def dim(self) -> int:
@@ -109,7 +110,7 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
     times = None if arguments.dt else [series.times for series in records if series.times is not None]
     unit = (None if arguments.dt else records[0].time_unit) or arguments.time_unit
     data = Trajectories([series.states for series in records], arguments.dt, times, records[0].names, time_unit=unit)
-    data = replace(data, clock=clock_for(sources[0][1], arguments.dt))
+    data = replace(data, clock=clock_for(sources[0][1], arguments.dt), first=records[0])
     if inputs is not None:
         data = replace(data, inputs=[own.states[arguments.discard :] for own in inputs], input_names=inputs[0].names)
     if arguments.period is not None:
@@ -119,7 +120,8 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
     if lattice is not None:
         data = replace(data, lattice=lattice, channel_names=names_of_channels(records[0], lattice))
         return replace(data, states=[states.flatten(1) for states in data.states], names=None)
-    _check_columns(data)
+    if not arguments.from_observations:
+        _check_columns(data)
     _warn_of_constants(data)
     return data
 
@@ -176,7 +178,10 @@ def _check_columns(data: Trajectories) -> None:
             return
     if paired.any():
         names = listing([data.names[n] if data.names else str(n) for n in (~paired).nonzero()[:, 0].tolist()])
-        raise DataError(f"These columns never have two values in a row: {names}. Choose the others with --columns.")
+        raise DataError(
+            f"These columns never have two values in a row: {names}. Choose the others with --columns, or "
+            "add --from-observations."
+        )
 
 
 def _warn_of_constants(data: Trajectories) -> None:

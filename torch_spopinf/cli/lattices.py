@@ -17,7 +17,8 @@ _LATTICE_ONLY = ("reach", "conserve_mass", "ends")
 
 def check_flags(arguments: Namespace) -> None:
     """Raise if a flag of `fit` makes no sense with a lattice, or without one."""
-    for name in _DENSE_ONLY if arguments.lattice else _LATTICE_ONLY:
+    allowed = {"observation_noise"} if arguments.from_observations else set()
+    for name in (name for name in (_DENSE_ONLY if arguments.lattice else _LATTICE_ONLY) if name not in allowed):
         if getattr(arguments, name) not in (None, []) and getattr(arguments, name) is not False:
             flag = f"--{name.replace('_', '-')}"
             raise SPOpInfError(

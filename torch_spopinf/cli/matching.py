@@ -24,20 +24,21 @@ _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
 def read_states(
-    model: Model, path: Path, options: dict[str, Any], inputs: str | None = None
+    model: Model, path: Path, options: dict[str, Any], inputs: str | None = None, sensed: bool = False
 ) -> tuple[Series, Tensor | None]:
     """Return a file's series with the model's states in the model's order. Fields become their coefficients.
 
     Beside it come the model's inputs, from the columns `inputs` or else from those with their names.
+    A file that is only `sensed` may name some of the states alone, and its fields stay as they are.
     """
-    options = options | _evident_options(model, path, options)
+    options = options | _evident_options(model, path, options, sensed)
     series = read_file(path, options)
     if not model.inputs:
         if inputs is not None:
             raise DataError("The model has no inputs. Leave out --inputs.")
-        return _as_states(model, series, path), None
+        return _as_states(model, series, path, sensed), None
     own = _inputs(model, path, options, inputs)
-    return _as_states(model, without_inputs(series, own, options, path), path), own.states.double()
+    return _as_states(model, without_inputs(series, own, options, path), path, sensed), own.states.double()
 
 
 def _inputs(model: Model, path: Path, options: dict[str, Any], chosen: str | None) -> Series:
@@ -50,9 +51,11 @@ def _inputs(model: Model, path: Path, options: dict[str, Any], chosen: str | Non
     return replace(own, states=labelled(own).in_order(model.input_names, "inputs", str(path)).values)
 
 
-def _as_states(model: Model, series: Series, path: Path) -> Series:
+def _as_states(model: Model, series: Series, path: Path, sensed: bool) -> Series:
+    if sensed and series.names and set(series.names) < set(model.names or ()):
+        return series
     if model.basis is not None and _holds_fields(series, model.basis, model.dim):
-        return replace(series, states=model.basis.encode(series), names=None)
+        return series if sensed else replace(series, states=model.basis.encode(series), names=None)
     if model.lattice is not None:
         return _as_fields(series, model.lattice, given_channel_names(model), path)
     own = labelled(series).in_order(model.names, source=str(path))
@@ -82,7 +85,7 @@ def _holds_fields(series: Series, basis: POD, dim: int) -> bool:
     return series.states.shape[1:] == basis.field_shape or on_a_grid
 
 
-def _evident_options(model: Model, path: Path, options: dict[str, Any]) -> dict[str, Any]:
+def _evident_options(model: Model, path: Path, options: dict[str, Any], sensed: bool) -> dict[str, Any]:
     """Return the columns and the time column where the user gave none, and the model and the file make them plain."""
     if options["variables"] is not None:
         return {}
@@ -96,6 +99,8 @@ def _evident_options(model: Model, path: Path, options: dict[str, Any]) -> dict[
         return by_name
     found = by_name if set(model.names or ()) <= set(whole.names or ()) else {}
     width = model.dim if model.basis is None else model.basis.mean.numel()
+    if sensed and (present := [name for name in model.names or () if name in (whole.names or ())]):
+        found, width = {"columns": present}, len(present)
     width += model.inputs
     if whole.times is None and whole.states.ndim == 2 and whole.states.shape[1] > width:
         return found | {"time_column": time_columns(whole, [*(model.names or ()), *(model.input_names or ())])}

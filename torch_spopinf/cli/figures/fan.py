@@ -5,13 +5,11 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_spopinf.analysis.forecast_plots import plot_fan
-from torch_spopinf.analysis.plots import plain_text
-from torch_spopinf.cli.figures.page import ALARM, DATA, new_page, save_page, short_name
+from torch_spopinf.cli.figures.page import ALARM, DATA, label_time, new_page, save_page, short_name
 from torch_spopinf.cli.observations import Observations
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.cli.outputs import Paths
@@ -47,7 +45,7 @@ def draw_fan(past: Observations, start: int, paths: Paths) -> Figure:
         ax.set_title(short_name(paths.names[index]), loc="left", fontweight="bold")
         ax.set_xmargin(0)
         _limit_frame(ax, past.states[:, index])
-        _label_time(ax, past, lowest=index >= panels - columns)
+        label_time(ax, past.timeline, lowest=index >= panels - columns)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, fontsize=11)
     return figure
 
@@ -73,12 +71,3 @@ def _limit_frame(ax: Axes, record: Tensor) -> None:
     if len(known) >= _FEWEST_PAST and high > low:  # fewer say little of the range
         bottom, top = ax.get_ylim()
         ax.set_ylim(max(bottom, low - _REACH * (high - low)), min(top, high + _REACH * (high - low)))
-
-
-def _label_time(ax: Axes, past: Observations, lowest: bool) -> None:
-    if past.timeline.epoch is not None:
-        locator = AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=lowest))
-    elif lowest:
-        ax.set_xlabel(plain_text(f"time ({past.timeline.unit})" if past.timeline.unit else "time"))

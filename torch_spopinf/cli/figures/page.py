@@ -6,10 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torch_spopinf.analysis.forecast_plots import MODEL_COLOR
 from torch_spopinf.analysis.plots import plain_text
+from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.regular import MONTH
 
 DATA: dict[str, Any] = {"color": "0.15", "label": "data"}
@@ -78,6 +82,22 @@ def add_footnote(figure: Figure, text: str) -> None:
 
 def short_name(name: str) -> str:
     return plain_text(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
+
+
+def label_time(ax: Axes, timeline: Timeline, lowest: bool) -> None:
+    if timeline.epoch is not None:
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=lowest))
+    elif lowest:
+        ax.set_xlabel(plain_text(f"time ({timeline.unit})" if timeline.unit else "time"))
+
+
+def field_colors(field: Tensor) -> dict[str, Any]:
+    """A field of one sign, such as a temperature, would be a single colour on a scale about zero."""
+    known = field[field.isfinite()]
+    low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
+    return {"vmin": low, "vmax": high, "cmap": "viridis"} if low * high > 0 else {"limit": max(-low, high) or None}
 
 
 def save_page(draw: Callable[[], Figure], path: Path, suffix: str) -> None:

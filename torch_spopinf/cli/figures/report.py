@@ -1,7 +1,6 @@
 """The report of a fit, on one slide: the model as a whole on the left, and its worst states on the right."""
 
 from pathlib import Path
-from typing import Any
 
 import torch
 from matplotlib.axes import Axes
@@ -14,7 +13,17 @@ from torch_spopinf.analysis.forecast_plots import plot_skill
 from torch_spopinf.analysis.verification import verify
 from torch_spopinf.cli.comparison import Comparison
 from torch_spopinf.cli.figures.fields import draw_fields
-from torch_spopinf.cli.figures.page import ALARM, DATA, MODEL, OVER_LINES, TimeUnit, add_footnote, new_page, save_page
+from torch_spopinf.cli.figures.page import (
+    ALARM,
+    DATA,
+    MODEL,
+    OVER_LINES,
+    TimeUnit,
+    add_footnote,
+    field_colors,
+    new_page,
+    save_page,
+)
 from torch_spopinf.cli.figures.states import draw_states
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import SPOpInfError, quietly
@@ -132,17 +141,10 @@ def _draw_mean_field(panel: SubFigure, comparison: Comparison, basis: POD) -> No
     planes = [field.reshape(-1, *field.shape[-2:])[0] for field in fields]
     axes = panel.subplots(1, len(planes), squeeze=False)[0]
     for ax, plane, (_, style) in zip(axes, planes, sources, strict=True):
-        plot_field(ax, plane, **_colors(planes[0])).set(xticks=[], yticks=[], frame_on=False)
+        plot_field(ax, plane, **field_colors(planes[0])).set(xticks=[], yticks=[], frame_on=False)
         ax.set_xlabel(style["label"], color=style["color"])
     panel.colorbar(axes[0].images[0], ax=list(axes))
     panel.suptitle("Mean field" if fields[0].ndim == 2 else "Mean field, first slice", fontsize=12)
-
-
-def _colors(field: Tensor) -> dict[str, Any]:
-    """A field of one sign, such as a temperature, would be a single colour on a scale about zero."""
-    known = field[field.isfinite()]
-    low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
-    return {"vmin": low, "vmax": high, "cmap": "viridis"} if low * high > 0 else {"limit": max(-low, high) or None}
 
 
 def _block_means(values: Tensor, size: int) -> Tensor:
