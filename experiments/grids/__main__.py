@@ -103,7 +103,10 @@ def networks(quick: bool) -> str:
 
 
 def lorenz96(quick: bool) -> str:
-    """Twenty time units of the 36 slow variables, and 100 forecasts of the next twenty, or of a run on 144 sites."""
+    """Twenty time units of the 36 slow variables, and 100 forecasts of the next twenty, or of a run on 144 sites.
+
+    The search for a dense memory of 36 states takes so long that only the first seed has one.
+    """
     dt, leads, duration, rows = 0.005, [4, 8] if quick else [20, 40, 100, 200], 2.0 if quick else 20.0, []
     for seed in range(1 if quick else 3):
         x, test = two_scale_record(2 * duration, dt, seed, 36).chunk(2)
@@ -116,7 +119,7 @@ def lorenz96(quick: bool) -> str:
             ("Cubic and AR(1)", cubic := Polynomial.fit(x, dt), test),
             ("Stencil with memory, 144 sites", stencil.on(sp.Lattice(144)), wide),
             ("Cubic and AR(1), 144 sites", cubic, wide),
-            *([] if quick else [("Dense memory", sp.autofit(x, dt, closure="memory", seed=seed), test)]),
+            *([] if quick or seed else [("Dense memory", sp.autofit(x, dt, closure="memory", seed=seed), test)]),
         ]
         rows += [[seed, name, *_scores(model, record, leads)] for name, model, record in cases]
         print(stencil.notes.splitlines()[0], *rows[-len(cases) :], sep="\n", flush=True)

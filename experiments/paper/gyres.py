@@ -1,6 +1,7 @@
 """The quasi-geostrophic flow in POD coordinates, computed once and cached under the output folder."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -26,6 +27,12 @@ class Gyres:
     coefficients: Tensor
     modes: Tensor
     mean_vorticity: Tensor
+    folder: Path  # of the full model's run
+
+    def vorticity(self) -> Tensor:
+        """Return the full model's snapshots beside the coefficients, memory-mapped."""
+        duration = DT * (len(self.coefficients) - 1) * 8 / 7
+        return self.flow.solve(round(duration), DT, folder=self.folder)[-len(self.coefficients) :]
 
     def training(self, rank: int) -> Tensor:
         """Return the coefficients on t in [10, 50], the first four sevenths: shape ``(4001, rank)``."""
@@ -66,4 +73,4 @@ def load_gyres(quick: bool = False, grid: tuple[int, int] | None = None) -> Gyre
         reduced = {"coefficients": basis.encode(vorticity), "modes": basis.modes, "mean_vorticity": mean}
         torch.save(reduced, partial := path.with_suffix(".partial"))
         partial.replace(path)
-    return Gyres(flow, **torch.load(path))
+    return Gyres(flow, **torch.load(path), folder=folder)

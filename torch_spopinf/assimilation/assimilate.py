@@ -1,5 +1,6 @@
 """From a model and its sensors' record to an estimate of its states."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,10 +9,11 @@ from torch_spopinf._devices import has_float64
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_positive, check_flag
 from torch_spopinf.assimilation.analysis import Analysis
+from torch_spopinf.assimilation.draws import MEMBERS_A_VALUE
 from torch_spopinf.assimilation.filter import Filter
 from torch_spopinf.assimilation.noise import estimated_variance, given_variance
 from torch_spopinf.assimilation.observations import Observations, as_observations
-from torch_spopinf.errors import SPOpInfError, option, warn
+from torch_spopinf.errors import SPOpInfError, option, warn, wording
 from torch_spopinf.integration.brownian import Seed, as_generator
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.matching import UNSTATED
@@ -19,7 +21,7 @@ from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.projected import find_layer
 
 LOCAL_MEMBERS = 32
-MEMBERS = (64, 8, 512)  # at least, for each state, and at most
+FEWEST, MOST = 64, 512
 COPIES = 8  # of the members' window that an analysis holds at once
 
 
@@ -50,7 +52,8 @@ def assimilate(
             the states, or those that the columns name.
         sensors: Or points of the basis's field: flat indices, or one index an axis. What the basis leaves out there
             is added to the noise.
-        members: Default: eight a state, within 64 to 512; on a lattice, where the analysis is local, 32.
+        members: Default: 1.5 for each value of the model's past, the lag and the noise, within 64 to 512.
+            On a lattice, where the analysis is local, 32.
         lag: Each estimate also uses the observations of so many later steps.
         inflation: A fixed factor on the spread before each analysis. Default: it adapts to the innovations.
         u: The inputs beside `y`, and `t0` the time of its first row, as in `forecast`.
@@ -58,7 +61,8 @@ def assimilate(
     """
     require_model(model)
     if (layer := find_layer(model)) is not None and not layer.fitted:
-        raise SPOpInfError("The model has not been fitted. Fit it first, or learn it from y by fit_to_observations.")
+        learn = wording("use fit_to_observations", "learn it with --from-observations")
+        raise SPOpInfError(f"The model has not been fitted. Fit it first, or {learn}.")
     check_flag(differentiable, "differentiable")
     lag = as_count(lag, "lag", least=0)
     if inflation is not None and (inflation := as_positive(inflation, "inflation")) < 1:
@@ -81,10 +85,12 @@ def require_model(model: Any) -> None:
 
 def member_count(model: Model, members: Any, observed: Observations, lag: int) -> int:
     """Return the user's or the default, if there is room for them."""
-    usual = LOCAL_MEMBERS if model.lattice else min(max(MEMBERS[0], MEMBERS[1] * model.dim), MEMBERS[2])
+    window = model.dim * (min(lag, len(observed.values)) + model.history_length)
+    usual = (
+        LOCAL_MEMBERS if model.lattice else min(max(FEWEST, math.ceil(MEMBERS_A_VALUE * (window + model.dim))), MOST)
+    )
     members = usual if members is None else as_count(members, "members", least=2)
-    window = min(lag, len(observed.values)) + 2 * model.history_length
-    size = 8.0 * model.dim * (COPIES * members * window + 6 * len(observed.values))
+    size = 8.0 * (COPIES * members * window + 6 * model.dim * len(observed.values))
     require_memory(size, "This filter", f"Lower {option('members')} or {option('lag')}.", observed.values.device)
     return members
 

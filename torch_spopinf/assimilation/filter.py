@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._progress import progress
+from torch_spopinf.assimilation.draws import Rotation
 from torch_spopinf.assimilation.inflation import Inflation
 from torch_spopinf.assimilation.observations import Observations
 from torch_spopinf.assimilation.propagation import Propagator, climate_of
@@ -18,6 +19,7 @@ from torch_spopinf.integration.stepper import State
 from torch_spopinf.nn.models.model import Model
 
 LONGEST_RUN = 64  # steps without an observation that are taken in one call
+ROTATED = 100  # analyses between rotations: a collapse takes longer, and each one blurs the shape of the ensemble
 HELD = 1 << 17  # values of finished ensembles that are kept until they are summed up together
 
 
@@ -42,7 +44,8 @@ class Filter:
         self, model: Model, observed: Observations, members: int, seed: int, regions: Whole | None = None
     ) -> None:
         self.model, self.members, self.seed = model, members, seed
-        self.start = climate_of(model, observed, members, as_generator(seed + 1, observed.values.device))
+        generator = as_generator(seed + 1, device := observed.values.device)
+        self.start, self.rotate = climate_of(model, observed, members, generator), Rotation(members, generator, device)
         climate = self.start[0].double()
         if (shown := observed.sensors.read(climate).shape[1]) != observed.values.shape[1]:
             raise DataError(f"operator gives {shown} values a state, but y has {observed.values.shape[1]} columns.")
@@ -57,19 +60,21 @@ class Filter:
         widening = Inflation(self.members, self.regions.count, inflation, device)
         state, past, row = self.start, self.start[0].new_zeros(self.members, 0, self.model.dim), 0
         states, predictions, factors, evidence = _Moments(), _Moments(), [], []
-        with progress("Assimilating", len(values), "step") as bar:
+        # A pass is many small operations, of which inference mode saves a quarter of the time.
+        with progress("Assimilating", len(values), "step") as bar, torch.inference_mode(not torch.is_grad_enabled()):
             for stop in _stops(analysed):
                 if stop > row:
-                    path, state = propagate(state, row, stop - row)
+                    path, state = propagate(state, past, row, stop - row)
                     finished, past = _split_off(torch.cat([past, path], dim=1), lag)
                     states.add(finished)
                     bar.update(stop - row)
                 if analysed[row := stop]:
-                    state = self._inflated(state, widening)
+                    state = state if inflation == 1 else self._inflated(state, widening)
                     predicted = observed.sensors.read(state[0].double())
                     update = Update.of(self.regions.near(_table(predicted, values[row], scales[row])))
-                    past, *parts = (self._updated(part, update) for part in (past, *state))
-                    state = tuple(parts)
+                    held = tuple(self._updated(part, update) for part in (past, *state))
+                    held = self.rotate(held) if len(evidence) % ROTATED == ROTATED - 1 else held
+                    past, state = held[0], held[1:]
                     predictions.add(predicted[:, None])
                     factors.append(widening.factor)
                     evidence.append(update.evidence)
@@ -84,7 +89,7 @@ class Filter:
             torch.stack(evidence).sum() / self.regions.coverage - squares / 2,
             float(torch.stack(factors).median().sqrt()),
             propagate.diverged,
-            state,
+            tuple(None if part is None else part.clone() for part in state),
         )
 
     def _inflated(self, state: State, widening: Inflation) -> State:

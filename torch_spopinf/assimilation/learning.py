@@ -2,13 +2,15 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_spopinf.assimilation.analysis import Analysis
 from torch_spopinf.assimilation.filter import Filter, Track
 from torch_spopinf.assimilation.levels import most_likely_variance
 from torch_spopinf.assimilation.noise import floored, sensor_means
@@ -20,7 +22,7 @@ from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.models.model import Model
 
 GAIN = 1e-3  # nats an observation, below which a round is the last of its stage
-PILOT = 600  # analyses by which a round sets the levels of noise
+PILOT, LAST_PILOT = 600, 3000  # analyses by which a round sets the levels of noise, and the end does
 
 Refit = Callable[[Record], Any]
 
@@ -48,13 +50,15 @@ class Learner:
 
     def judged(self, model: Model, variance: Tensor, exact: bool = False, pilot: int = 0) -> Round:
         """Smooth the record, after setting both levels of noise by the likelihood of so many analyses, if any."""
-        ensemble = Filter(model, self.observed, self.members, self.seed, self.regions)
-        self.regions = ensemble.regions
-        if pilot:
-            variance = most_likely_variance(ensemble, self.observed.first(pilot), variance, self.estimates_noise)
+        ensemble, variance = self._filter(model, variance, pilot)
         track = ensemble.run(self.observed, variance, self.lag, inflation=1.0)  # which would stand in for the noise
         self.tick()
         return Round(copy.deepcopy(model.state_dict()), variance, track, exact)
+
+    def finished(self, model: Model, variance: Tensor) -> Analysis:
+        """Set the levels of noise once more, by a longer stretch, and return what `assimilate` then would."""
+        ensemble, variance = self._filter(model, variance, LAST_PILOT)
+        return Analysis(ensemble, self.observed, variance, self.lag, ensemble.run(self.observed, variance, self.lag))
 
     def following(self, model: Model, last: Round, refit: Refit, exact: bool, pilot: int) -> Round:
         """Refit a model to the last round's mean, or if `exact` to a member and its mirror image about that."""
@@ -86,3 +90,25 @@ class Learner:
         t0, u = None if times is None else float(times), None if inputs is None else inputs[:, 0]
         record = as_record(states, observed.dt, dim=model.dim, u=u, t0=t0, signals=model.signals)
         return replace(record, names=observed.state_names, input_names=observed.input_names, clock=observed.clock)
+
+    def _filter(self, model: Model, variance: Tensor, pilot: int) -> tuple[Filter, Tensor]:
+        ensemble = Filter(model, self.observed, self.members, self.seed, self.regions)
+        self.regions = ensemble.regions
+        if pilot:
+            variance = most_likely_variance(ensemble, self.observed.first(pilot), variance, self.estimates_noise)
+        return ensemble, variance
+
+
+@contextmanager
+def undone_on_failure(model: Model) -> Iterator[None]:
+    """Put back the model's weights, and what it knows of its record, after an error or an interruption."""
+    weights = copy.deepcopy(model.state_dict())
+    named = [(part, name) for part in model.modules() for name in getattr(part, "saved_attributes", ())]
+    values = [getattr(part, name) for part, name in named]
+    try:
+        yield
+    except BaseException:
+        model.load_state_dict(weights)
+        for (part, name), value in zip(named, values, strict=True):
+            setattr(part, name, value)
+        raise

@@ -1,6 +1,7 @@
 """Telling a model's noise from its sensors', by the likelihood of the observations."""
 
 import math
+from itertools import product
 
 import numpy as np
 import torch
@@ -10,32 +11,35 @@ from torch_spopinf.assimilation.filter import Filter
 from torch_spopinf.assimilation.noise import floored
 from torch_spopinf.assimilation.observations import Observations
 
-STRIDE = 0.4  # in the log of each level, by which the search begins
-TRIALS = 5  # passes of the filter, for each level that is sought
-WIDEST = 1.5  # the most that one search may change a log
+STRIDES = (0.3, 0.15)  # in the logs of the model's noise and of the sensors', at which the likelihood is probed
+PROBES = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, -1))  # in strides. The first three leave the sensors alone.
+REACH = 3.0  # strides, as far as the parabola through the probes is trusted
 
 
 @torch.no_grad()
 def most_likely_variance(ensemble: Filter, observed: Observations, variance: Tensor, with_sensors: bool) -> Tensor:
-    """Scale the model's noise in place, and `with_sensors` theirs too. Return the sensors' variance.
+    """Scale the model's noise in place, and `with_sensors` theirs too, by one Newton step. Return their variance.
 
     Expectation-maximisation alone would take hundreds of rounds to bring down a level that is small beside the other.
     """
-    from scipy.optimize import minimize
-
     applied = 0.0
 
-    def scaled(logs: np.ndarray) -> Tensor:
+    def scaled(point: np.ndarray) -> Tensor:
         nonlocal applied
-        ensemble.model.scale_noise(math.exp(logs[0] - applied))
-        applied = logs[0]
-        return floored(variance * math.exp(2 * logs[-1]), observed) if with_sensors else variance
+        own, theirs = point * STRIDES
+        ensemble.model.scale_noise(math.exp(own - applied))
+        applied = own
+        return floored(variance * math.exp(2 * theirs), observed) if with_sensors else variance
 
-    def loss(logs: np.ndarray) -> float:
-        return -float(ensemble.run(observed, scaled(logs), inflation=1.0).log_likelihood.nan_to_num(-math.inf))
+    def likelihood(point: np.ndarray) -> float:
+        return float(ensemble.run(observed, scaled(point), inflation=1.0).log_likelihood.nan_to_num(-math.inf))
 
-    count = 1 + with_sensors
-    simplex = np.vstack([np.zeros(count), -np.diag([STRIDE, STRIDE / 4][:count])])
-    options = {"initial_simplex": simplex, "maxfev": TRIALS * count}
-    found = minimize(loss, simplex[0], method="Nelder-Mead", bounds=[(-WIDEST, WIDEST)] * count, options=options)
-    return scaled(found.x)
+    points = np.array(PROBES if with_sensors else PROBES[:3], dtype=float)
+    values, axis = [likelihood(point) for point in points], np.linspace(-REACH, REACH, 61)
+    grid = np.array(list(product(axis, axis if with_sensors else [0])))
+    peak = grid[(_powers(grid) @ np.linalg.pinv(_powers(points)) @ values).argmax()]
+    return scaled(peak if likelihood(peak) > max(values) else points[np.argmax(values)])
+
+
+def _powers(points: np.ndarray) -> np.ndarray:
+    return np.polynomial.polynomial.polyvander2d(*points.T, [2, 2])[:, [0, 1, 2, 3, 4, 6]]

@@ -6,6 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from torch_spopinf.assimilation.draws import balanced_draws, normal
 from torch_spopinf.assimilation.observations import Observations
 from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.simulation import integrate
@@ -41,11 +42,15 @@ class Propagator:
         if not model.signals:  # then a schedule is only numbers, and few of them differ
             self.equation = self.equation._replace(make_stepper=cache(self.equation.make_stepper))
 
-    def __call__(self, state: State, row: int, steps: int) -> tuple[Tensor, State]:
-        """Return the snapshots ``(members, steps, r)`` from a row on, and the state that follows them."""
-        schedule, start = self.schedule._replace(steps=steps, drive=self.drive.after(row, self.dt)), state[0]
-        draws = _normal((steps * schedule.substeps, *start.shape), start, self.generator)
-        increments = draws.sub_(draws.mean(1, keepdim=True)).mul_(math.sqrt(schedule.step))  # they leave the mean alone
+    def __call__(self, state: State, past: Tensor, row: int, steps: int) -> tuple[Tensor, State]:
+        """Return the snapshots ``(members, steps, r)`` from a row on, and the state that follows them.
+
+        Args:
+            past: The earlier snapshots that later analyses will update too.
+        """
+        schedule = self.schedule._replace(steps=steps, drive=self.drive.after(row, self.dt))
+        draws = balanced_draws(steps * schedule.substeps, (state[0], past, *state[1:]), self.generator)
+        increments = math.sqrt(schedule.step) * draws
         if torch.is_grad_enabled():  # a kernel's last state would carry no gradient
             path, state = run(self.equation.make_stepper(schedule), state, [increments])
             alive = self.bounds.hold(path[-1])
@@ -68,7 +73,7 @@ def climate_of(model: Model, observed: Observations, members: int, generator: to
     like, known = observed.values, model.initial_state
     start = like.new_zeros(model.dim) if known is None else known.to(like)
     size = float(start.square().mean().sqrt()) or float(like.square().nanmean().sqrt()) or 1.0
-    states = start + NUDGE * start.abs().clamp(min=NUDGE * size) * _normal((members, model.dim), start, generator)
+    states = start + NUDGE * start.abs().clamp(min=NUDGE * size) * normal((members, model.dim), start, generator)
 
     def later(state: State, steps: int) -> State:
         substeps, drive = model.suggest_substeps(state[0], observed.dt), _replayed(observed, members, steps, generator)
@@ -82,10 +87,6 @@ def climate_of(model: Model, observed: Observations, members: int, generator: to
         if steps >= LONGEST or (steps >= SHORTEST and (_sizes(moved) <= SETTLED * _sizes(state)).all()):
             return later(moved, steps)
         state, steps = where(chosen, moved, state), 2 * steps
-
-
-def _normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=torch.float32, device=like.device).to(like.dtype)
 
 
 def _sizes(state: State) -> Tensor:

@@ -9,9 +9,8 @@ from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count
 from torch_spopinf.assimilation.analysis import Analysis
 from torch_spopinf.assimilation.assimilate import member_count, number_of, require_model, warned
-from torch_spopinf.assimilation.filter import Filter
 from torch_spopinf.assimilation.guess import first_guess
-from torch_spopinf.assimilation.learning import PILOT, Learner, Round
+from torch_spopinf.assimilation.learning import PILOT, Learner, Round, undone_on_failure
 from torch_spopinf.assimilation.noise import given_variance, roughness
 from torch_spopinf.assimilation.observations import Observations, as_observations
 from torch_spopinf.data.record import Record
@@ -26,7 +25,6 @@ from torch_spopinf.tuning.fitter import CAREFUL
 
 LAG = 8  # analyses
 NETWORK_ROUNDS = 3
-LAST_PILOT = 5 * PILOT
 
 
 @torch.no_grad()
@@ -64,35 +62,33 @@ def fit_to_observations(
     observed = as_observations(base, y, dt, operator, sensors, u, t0)
     lag = _usual_lag(observed) if lag is None else as_count(lag, "lag", least=0)
     members, seed = member_count(model, members, observed, lag), number_of(seed)
-    with evaluating(model, operator), quietly(), progress("Learning", unit="round") as bar:
+    with undone_on_failure(model), evaluating(model, operator), quietly(), progress("Learning", unit="round") as bar:
         learner = Learner(observed, members, lag, seed, noise is None, bar.update)
-        best = _of_the_base(learner, base, noise, rounds, options)
-        refit = partial(_refit, model, options)
-        best = learner.following(model, best, refit, True, PILOT) if model.discrete_time else best
+        # Fits to the mean find the drift in a few rounds. They understate the noise, and would mislead a memory.
+        best = _first_round(learner, base, noise, options)
+        best = learner.climbed(base, best, partial(_refit, base, options), rounds, exact=False)
+        best, refit = learner.judged(base, best.variance, pilot=PILOT), partial(_refit, model, options)
+        best = learner.following(model, best, refit, exact=True, pilot=PILOT) if model.discrete_time else best
         best = learner.climbed(model, best, refit, rounds, exact=True, pilot=PILOT)
         if _has_network(model):
             best = learner.climbed(model, best, partial(_train, model, seed), NETWORK_ROUNDS, best.exact, PILOT)
-        variance = learner.judged(model, best.variance, pilot=LAST_PILOT).variance
-        ensemble = Filter(model, observed, members, seed)
-        analysis = Analysis(ensemble, observed, variance, lag, ensemble.run(observed, variance, lag))
+        analysis = learner.finished(model, best.variance)
     layer_of(model).initial_state = analysis.mean[-1].to("cpu", copy=True)
     model.notes = f"Learned from observations whose noise is {analysis.describe_noise()}."
     return warned(analysis)
 
 
-def _of_the_base(learner: Learner, base: Model, noise: Any, rounds: int, options: dict[str, Any]) -> Round:
-    """Learn an SDE from the smoother's mean, which finds its drift in a few rounds but understates its noise."""
+def _first_round(learner: Learner, model: Model, noise: Any, options: dict[str, Any]) -> Round:
     observed = learner.observed
-    variance = roughness(observed, base.lattice) if noise is None else given_variance(noise, observed)
-    if (guess := first_guess(base, observed)) is not None:
-        _refit(base, {"scheme": "midpoint"} | options, learner.record(base, guess))
-    elif not layer_of(base).fitted:
+    variance = roughness(observed, model.lattice) if noise is None else given_variance(noise, observed)
+    if (guess := first_guess(model, observed)) is not None:
+        _refit(model, options | {"scheme": "midpoint"}, learner.record(model, guess))
+    elif not layer_of(model).fitted:
         raise SPOpInfError(
             "Learning starts from the states that the sensors suggest, and operator is a function, which cannot be "
             "inverted. Give it as a matrix, or fit the model to a rough guess of the states first."
         )
-    best = learner.climbed(base, learner.judged(base, variance), partial(_refit, base, options), rounds, exact=False)
-    return learner.judged(base, best.variance, pilot=PILOT)
+    return learner.judged(model, variance)
 
 
 def _refit(model: Any, options: dict[str, Any], record: Record) -> None:

@@ -1,4 +1,4 @@
-"""Training with nobody at the controls, for `autofit`."""
+"""Training with nobody at the controls, for `autofit` and `fit_to_observations`."""
 
 import logging
 import signal
@@ -31,7 +31,7 @@ PATIENCE = 4  # validations in a row without a gain, after which the network is 
 
 
 def train_network(model: Model, record: Record, seed: int, thorough: bool = False) -> Record:
-    """Train a memory's network in place, with logs in ``lightning_logs/``. Return the held-out part.
+    """Train a model's network in place, with logs in ``lightning_logs/``. Return the held-out part.
 
     A `thorough` run is several times as long and never stops early, since its gain comes as the rate dies away.
     """

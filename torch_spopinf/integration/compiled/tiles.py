@@ -81,7 +81,7 @@ class Tiling:
         work = self.members * model.cost  # of one substep
         count = self._part_count(total * work)
         threads = min(torch.get_num_threads(), count)
-        parts = self._parts(model, min(count, 2 * threads)) if threads > 1 else [(model, (0, self.tiles))]
+        parts = self._parts(model, min(count, 2 * threads if threads > 1 else 1))
         slices = _slices(blocks, max(int(CALL_WORK // work), 1))
         upcoming = [next(slices, None)]
         with progress("Simulating", total, "step") as bar:

@@ -65,7 +65,7 @@ class HybridSDE(SDEModule):
     ) -> None:
         super().__init__()
         if not isinstance(layer, Layer):
-            raise SPOpInfError(f"layer is a {type(layer).__name__}. Pass a layer first, then the closure.")
+            raise SPOpInfError(f"layer is a {type(layer).__name__}. Pass an SPOpInfLayer or a StencilLayer first.")
         for role, part in (("closure", closure), ("diffusion", diffusion)):
             _check_part(part, role, layer)
         check_flag(scale_closure, "scale_closure")

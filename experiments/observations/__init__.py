@@ -1,0 +1,1 @@
+"""Filtering noisy sensors with gaps, and learning from them."""
