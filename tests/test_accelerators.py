@@ -181,3 +181,40 @@ def test_a_cpu_generator_seeds_a_run_on_another_device():
         one, other = (torch.Generator().manual_seed(1) for _ in range(2))
         first, second, again = (layer.simulate(np.ones(3), 3, DT, seed=seed).tolist() for seed in (one, one, other))
     assert first == again != second
+
+
+def with_features(x):
+    layer = sp.SPOpInfLayer(x.shape[1], features=sp.Monomials([(0, 0, 1), (2, 2, 2)]), device=x.device)
+    layer.fit(x, DT, scheme="midpoint", sparse=True)
+    return sp.MemoryModel(layer, lags=1, feature_steps=1).fit(x, DT)
+
+
+def with_a_stencil(x):
+    layer = sp.StencilLayer(sp.Lattice(x.shape[1]), 1, noise="full", device=x.device)
+    layer.fit(x, DT, sparse=True)
+    return sp.MemoryModel(layer, lags=1).fit(x, DT)
+
+
+def with_a_convolution(x):
+    layer = with_a_stencil(x).layer
+    return sp.HybridSDE(layer, sp.ConvClosure(layer.lattice, 4, 1, device=x.device))
+
+
+@pytest.mark.parametrize(
+    ("fitted", "dim", "members"), [(with_features, 3, 12), (with_a_stencil, 8, 3), (with_a_convolution, 8, 3)]
+)
+def test_features_stencils_and_the_filter_give_there_what_they_give_here(monkeypatch, fitted, dim, members):
+    monkeypatch.setattr("torch_spopinf.assimilation.propagation.LONGEST", 2)  # the emulation is slow
+    monkeypatch.setattr("torch_spopinf.assimilation.filter.ROTATED", 3)
+    x = torch.from_numpy(ref.record(dim, 300))
+    y = x[:8].masked_fill(torch.eye(8, dim) > 0, torch.nan)
+
+    def run(x, y):
+        analysis = sp.assimilate(fitted(x), y, members=members, lag=2, noise=0.1, seed=0)
+        return torch.cat([analysis.mean, analysis.spread, analysis.forecast(2, seed=0).mean(1)])
+
+    with emulated():
+        found = run(remote(x), remote(y))
+        assert is_remote(found.device)
+        found = found.cpu()
+    assert distance(found, run(x, y)) < 1e-5

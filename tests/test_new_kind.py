@@ -92,6 +92,15 @@ def test_it_is_calibrated_through_its_knobs(x):
     assert before.mean_error > 0.9 and after.worst < 0.05
 
 
+def test_its_gaps_are_filled_as_well_as_by_the_exact_formula(x):
+    y = x[:600].copy()
+    y[10::10] = np.nan
+    found = sp.assimilate(Autoregression(WEIGHTS, SIGMA), y, noise=1e-3, lag=2, members=4000, seed=0)
+    taps = np.convolve(filter_ := [1, -1.2, 0.5], filter_[::-1])  # a row of the record's inverse covariance
+    exact = x[10:600:10, 0] - np.convolve(x[:, 0], taps, "same")[10:600:10] / taps[2]
+    assert found.mean[10::10, 0].numpy() == pytest.approx(exact, abs=0.1 * SIGMA)
+
+
 def test_it_exports(tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     file, *_ = sp.export(Autoregression(WEIGHTS, SIGMA), tmp_path / "toy.onnx")

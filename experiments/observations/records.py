@@ -1,5 +1,6 @@
 """The gyres from a few sensors, and measured records with a third of their entries hidden."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from experiments.reporting import markdown_table
 from torch_spopinf.assimilation.guess import interpolated
 
 RANK, POINTS, NOISE, HIDDEN = 10, 20, 0.2, 1 / 3
+SHRINKAGE = 5500.0  # a hundred transitions for each quadratic term of ENSO
 
 
 def kalman_on_a_var(x: Tensor, y: Tensor, matrix: Tensor, variance: Tensor, order: int = 4) -> Tensor:
@@ -42,20 +44,22 @@ def gyres(study: Study) -> str:
     flow, rank = load_gyres(study.quick), 3 if study.quick else RANK
     past = flow.training(rank)
     x = flow.coefficients[len(past) :, :rank]
-    models = {"Layer": sp.autofit(past, DT), "Memory": sp.autofit(past, DT, closure="memory")}
+    layer, memory = sp.autofit(past, DT), sp.autofit(past, DT, closure="memory")
+    cases = {"Layer": (layer, 0), "Memory": (memory, 0), "Memory, lag 16": (memory, 16)}
+    cases |= {} if study.quick else {"Memory with a network": (sp.autofit(past, DT, closure="neural"), 0)}
 
     def figures(seed: int) -> list[float]:
         generator = torch.Generator().manual_seed(seed)
         matrix = torch.randn(3, rank, generator=generator).double()
         noise = NOISE * (past @ matrix.T).std(0)
         y, results = x @ matrix.T + noise * torch.randn(len(x), 3, generator=generator), []
-        for model, lag in ((models["Layer"], 0), (models["Memory"], 0), (models["Memory"], 16)):
+        for model, lag in cases.values():
             found = sp.assimilate(model, y, noise=noise, operator=matrix, lag=lag, seed=seed)
             results += [relative(found.mean - x, x), relative(found.spread, x) / relative(found.mean - x, x)]
         return [relative(kalman_on_a_var(past, y, matrix, noise**2) - x, x), *results]
 
     var, *cells = over_seeds(study, figures)
-    rows = [[name, *cells[2 * n : 2 * n + 2]] for n, name in enumerate([*models, "Memory, lag 16"])]
+    rows = [[name, *cells[2 * n : 2 * n + 2]] for n, name in enumerate(cases)]
     return markdown_table(
         ["Model", "Error over the states' spread", "Spread over error"], [["Kalman, VAR", var, ""], *rows]
     )
@@ -93,20 +97,22 @@ def hidden(study: Study) -> str:
     """Each model is learned from the first three quarters, and forecasts the last. The states are standardised."""
     wind = measured(study.data, "sonic_anemometer")
     states = ((wind.states - wind.states.mean(0)) / wind.states.std(0))[: 400 if study.quick else None]
-    cases = [(enso(study.data), 5500.0), (Record(wind.name, states, wind.dt, states, 0, leads=wind.leads[:3]), 0.0)]
+    wind, indices = Record(wind.name, states, wind.dt, states, 0, leads=wind.leads[:3]), enso(study.data)
+    cases = [(indices, "Layer"), (indices, "Shrunk"), (wind, "Layer"), (wind, "Memory")]
     rows = []
-    for record, shrinkage in cases[study.quick :]:
-        for kind in ("Layer", "Memory"):
-            cells = over_seeds(study, lambda seed: _learned(record.split(), kind, shrinkage, seed))  # noqa: B023
-            rows.append([record.name, kind, *cells])
-            print(rows[-1], flush=True)
+    for record, kind in cases[-1:] if study.quick else cases:
+        rows.append([record.name, kind, *over_seeds(study, partial(_learned, record.split(), kind))])
+        print(rows[-1], flush=True)
     header = ["Record", "Model", "Hidden entries", "Linear interpolation", "Energy score over a fit to all entries"]
     return markdown_table([*header, "Over a fit that skips the gaps"], rows)
 
 
-def _learned(record: Record, kind: str, shrinkage: float, seed: int) -> list[float]:
+def _learned(record: Record, kind: str, seed: int) -> list[float]:
+    noise, shrinkage = ("full", SHRINKAGE) if kind == "Shrunk" else ("diagonal", 0.0)
+
     def blank() -> Any:
-        return sp.MemoryModel(sp.SPOpInfLayer(record.dim)) if kind == "Memory" else sp.SPOpInfLayer(record.dim)
+        layer = sp.SPOpInfLayer(record.dim, noise=noise)
+        return sp.MemoryModel(layer) if kind == "Memory" else layer
 
     def fitted(states: Tensor) -> Any:
         model = blank()

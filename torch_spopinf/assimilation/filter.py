@@ -1,6 +1,7 @@
 """The ensemble filter and fixed-lag smoother: one loop over the rows of a record, for every model."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -60,8 +61,7 @@ class Filter:
         widening = Inflation(self.members, self.regions.count, inflation, device)
         state, past, row = self.start, self.start[0].new_zeros(self.members, 0, self.model.dim), 0
         states, predictions, factors, evidence = _Moments(), _Moments(), [], []
-        # A pass is many small operations, of which inference mode saves a quarter of the time.
-        with progress("Assimilating", len(values), "step") as bar, torch.inference_mode(not torch.is_grad_enabled()):
+        with progress("Assimilating", len(values), "step") as bar, _quickest_mode(device):
             for stop in _stops(analysed):
                 if stop > row:
                     path, state = propagate(state, past, row, stop - row)
@@ -138,6 +138,11 @@ class _Moments:
         spread = variance.clamp(min=torch.finfo(torch.float64).tiny).sqrt()  # zero has no gradient
         self.summed.append((mean, spread, ensembles[0].clone()))
         self.waiting, self.held = [], 0
+
+
+def _quickest_mode(device: torch.device) -> AbstractContextManager:
+    """A pass is many small operations. On the CPU, inference mode saves a quarter of their time."""
+    return torch.inference_mode() if device.type == "cpu" and not torch.is_grad_enabled() else nullcontext()
 
 
 def _stops(analysed: list[bool]) -> list[int]:
