@@ -38,6 +38,24 @@ def test_fields_in_two_dimensions_keep_their_channels_and_ends(spopinf):
     assert sp.load("m.st").lattice == sp.Lattice((4, 5), 2, (False, True))
 
 
+def test_a_later_file_is_held_to_the_variables_and_axes_of_the_first(spopinf):
+    xarray, values = pytest.importorskip("xarray"), np.random.default_rng(0).standard_normal((2, 40, 4, 4))
+    coordinates = {"time": np.arange(40.0), "lat": np.arange(4.0), "lon": 2 * np.arange(4.0)}
+    data = xarray.Dataset({"h": (list(coordinates), values[0]), "q": (list(coordinates), values[1])}, coordinates)
+    data.to_netcdf("a.nc")
+    spopinf("fit a.nc --variables h,q --lattice 4x4 --reach 0 --scheme euler --out m.st")
+
+    def forecast(data, **expected):
+        data.to_netcdf("b.nc")
+        return spopinf("forecast m.st b.nc --steps 1 --out f.npy", **expected)
+
+    assert "spacing" not in forecast(data[["q", "h"]]).err
+    assert np.load("f.npy")[0, 0] == pytest.approx(values[:, -1])
+    forecast(data.transpose("time", "lon", "lat"), error="Swap them")
+    forecast(data.isel(lat=slice(None, None, -1)), error="Reverse it")
+    assert "holds only for 2" in forecast(data.assign_coords(lon=np.arange(4.0))).err
+
+
 @pytest.mark.parametrize(
     ("flags", "error"),
     [

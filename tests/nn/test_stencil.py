@@ -219,6 +219,15 @@ def test_a_memory_is_the_regression_on_shifted_states_and_errors(truth, x):
     torch.testing.assert_close(found, x[13] - errors[12] + design[10] @ weights)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_memory_that_conserves_mass_keeps_the_variance_on_a_longer_ring(seed):
+    truth = sp.StencilLayer.from_terms(sp.Lattice(32), BURGERS, sigma=1.0, conserve_mass=True)
+    x = truth.simulate(torch.zeros(32).double(), 2000, 0.05, 4, seed=seed)[500:]
+    model = sp.MemoryModel(sp.StencilLayer(truth.lattice, 1, conserve_mass=True), 2).fit(x, 0.05)
+    path = model.on(sp.Lattice(256)).simulate(torch.zeros(256).double(), 6000, seed=0)[3000:]
+    assert float(path.var() / x.var()) == pytest.approx(1, abs=0.1)
+
+
 def test_no_flux_leaves_a_closed_end():
     closure = scrambled(sp.ConvClosure(sp.Lattice((4, 5), 2, (False, True)), 4, conserve_mass=True), 1.0)
     values = closure(draws(3, 40))
@@ -330,6 +339,7 @@ BAD = {
     "one or two axes": lambda: sp.Lattice((4, 4, 4)),
     "one an axis": lambda: sp.Lattice(8, periodic=(True, False)),
     "Pass a Lattice": lambda: sp.StencilLayer(8),
+    "Leave out features": lambda: sp.StencilLayer(RING, features=sp.Monomials(3)),
     "needs periodic axes": lambda: sp.StencilLayer(sp.Lattice(8, periodic=False), conserve_mass=True),
     "cannot name states": lambda: sp.StencilLayer(RING, constraint=sp.EnergyConstraint(exclude=[(0, 1, 2)])),
     "Lower the reach": lambda: sp.StencilLayer(sp.Lattice((64, 64), 4), 12),

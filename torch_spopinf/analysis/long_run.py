@@ -11,6 +11,7 @@ from torch_spopinf.data.splitting import thinned
 from torch_spopinf.errors import quietly
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import has_kernel
 
 FEWEST_STEPS, MOST_STEPS = 500, 20_000  # in the climate's strides, for the costliest model and for the cheapest
 MEMBERS, HURRIED_MEMBERS = 16, 64  # a run that is cut short has more, which a torch loop steps almost as fast
@@ -18,6 +19,7 @@ SPIN_UP = 5  # the first of so many parts of a run is not compared, since it rem
 MOST_SUBSTEPS = 64  # within the states' memory; a model that needs far more is left to diverge
 SITES = 512  # in all the members together, beyond which more members add little
 SITE_WORK = 4000  # the multiplications that one site's substep takes as long as, in the torch loop
+LOOP_SUBSTEPS = 10_000  # for a model that no kernel runs, which takes some seconds for them
 WORK, OVERHEAD = 5e8, 1000  # multiplications: in one member's run, and in any substep beside its drift
 
 
@@ -76,6 +78,8 @@ def long_run(model: Model, climate: Climate, seed: Seed, most_substeps: float = 
     cost = run.substeps * run.every
     affordable = int(WORK / (cost * (_drift_work(model) + OVERHEAD)))
     steps, members = min(max(affordable, FEWEST_STEPS), MOST_STEPS), MEMBERS
+    if most_substeps == torch.inf and not has_kernel(model):
+        most_substeps = max(LOOP_SUBSTEPS, FEWEST_STEPS * cost)
     if steps * cost > most_substeps:
         steps, members = max(int(most_substeps / cost), SPIN_UP), HURRIED_MEMBERS
     members = min(members, max(SITES // model.sites, 2))

@@ -60,7 +60,7 @@ class Filter:
         propagate = Propagator(self.model, observed, self.substeps, as_generator(self.seed, device), self.start)
         widening = Inflation(self.members, self.regions.count, inflation, device)
         state, past, row = self.start, self.start[0].new_zeros(self.members, 0, self.model.dim), 0
-        states, predictions, factors, evidence = _Moments(), _Moments(), [], []
+        states, predictions, factors, evidence = _Moments(), _Moments(), list[Tensor](), list[Tensor]()
         with progress("Assimilating", len(values), "step") as bar, _quickest_mode(device):
             for stop in _stops(analysed):
                 if stop > row:

@@ -42,4 +42,5 @@ def most_likely_variance(ensemble: Filter, observed: Observations, variance: Ten
 
 
 def _powers(points: np.ndarray) -> np.ndarray:
-    return np.polynomial.polynomial.polyvander2d(*points.T, [2, 2])[:, [0, 1, 2, 3, 4, 6]]
+    x, y = points.T
+    return np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], axis=1)

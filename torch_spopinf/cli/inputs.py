@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf.cli.driving import clock_for, model_times, period_of, read_inputs, without_inputs
-from torch_spopinf.cli.lattices import lattice_of, names_of_channels
+from torch_spopinf.cli.lattices import lattice_of
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.alignment import aligned
@@ -58,7 +58,6 @@ class Trajectories:
     t0: list[float] | float = 0.0  # where there are no `times`
     clock: Clock | None = None
     lattice: Lattice | None = None
-    channel_names: list[str] | None = None
     first: Series | None = None  # as it was read
 
     @property
@@ -118,8 +117,7 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
     if arguments.rank is not None:
         return _reduce(data, arguments, records[0], records[-1])
     if lattice is not None:
-        data = replace(data, lattice=lattice, channel_names=names_of_channels(records[0], lattice))
-        return replace(data, states=[states.flatten(1) for states in data.states], names=None)
+        return replace(data, states=[states.flatten(1) for states in data.states], names=None, lattice=lattice)
     if not arguments.from_observations:
         _check_columns(data)
     _warn_of_constants(data)

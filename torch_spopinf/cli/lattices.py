@@ -5,10 +5,12 @@ from argparse import Namespace
 
 from torch import Tensor
 
+from torch_spopinf.data.alignment import last_axes
 from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.data.readers import Series
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.models.model import Model, equation_names
+from torch_spopinf.nn.models.projected import layer_of
 from torch_spopinf.structure.lattice import Lattice
 
 _DENSE_ONLY = ("rank", "inputs", "period", "cubic", "bounded", "observation_noise", "screen", "exclude")
@@ -31,8 +33,8 @@ def check_flags(arguments: Namespace) -> None:
 def lattice_of(series: Series, arguments: Namespace, file: str) -> Lattice:
     """Return the lattice that the flags describe, with as many channels as a snapshot holds fields."""
     shape, snapshot = arguments.lattice, tuple(series.states.shape[1:])
-    axes, sites = snapshot[-len(shape) :], math.prod(shape)
-    if math.prod(snapshot) % sites or not (axes == shape or snapshot[-1] % sites == 0):
+    sites = math.prod(shape)
+    if not holds_fields(snapshot, shape):
         remedy = (
             "Add --transpose" if len(series.states) % sites == 0 else "Give the field's own size, with its axes last"
         )
@@ -44,6 +46,20 @@ def lattice_of(series: Series, arguments: Namespace, file: str) -> Lattice:
         raise SPOpInfError(f"--ends has {len(ends)} entries for {len(shape)} axes. Give one, or one an axis.")
     periodic = [end == "periodic" for end in ends] * (len(shape) // len(ends))
     return Lattice(shape, math.prod(snapshot) // sites, periodic)
+
+
+def holds_fields(snapshot: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether a snapshot's last axes are those of a lattice, or it is made of flat fields."""
+    flat = snapshot[-1] % math.prod(shape) == 0 if len(snapshot) == 1 else snapshot[1:] == (math.prod(shape),)
+    return flat or snapshot[-len(shape) :] == shape
+
+
+def note_source(model: Model, series: Series | None) -> None:
+    """Give a stencil the names and the axes of the file that it was fitted to."""
+    if model.lattice is not None and series is not None:
+        layer = layer_of(model)
+        layer.channel_names = names_of_channels(series, model.lattice)
+        layer.axes = last_axes(series.grid, len(model.lattice.shape))
 
 
 def names_of_channels(series: Series, lattice: Lattice) -> list[str] | None:

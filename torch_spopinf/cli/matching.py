@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torch_spopinf.cli.driving import read_inputs, without_inputs
 from torch_spopinf.cli.inputs import clock_column, read_file
-from torch_spopinf.cli.lattices import names_of_channels
+from torch_spopinf.cli.lattices import holds_fields, names_of_channels
 from torch_spopinf.cli.outcome import counted
+from torch_spopinf.data.alignment import last_axes, require_same_axes
 from torch_spopinf.data.labels import Labelled, labelled
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
@@ -18,6 +19,7 @@ from torch_spopinf.data.readers.members import stack_members
 from torch_spopinf.data.readers.selection import select
 from torch_spopinf.errors import DataError, quietly
 from torch_spopinf.nn.models.model import Model, given_channel_names
+from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.lattice import Lattice, by_site
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -57,7 +59,7 @@ def _as_states(model: Model, series: Series, path: Path, sensed: bool) -> Series
     if model.basis is not None and _holds_fields(series, model.basis, model.dim):
         return series if sensed else replace(series, states=model.basis.encode(series), names=None)
     if model.lattice is not None:
-        return _as_fields(series, model.lattice, given_channel_names(model), path)
+        return _as_fields(series, model, model.lattice, path)
     own = labelled(series).in_order(model.names, source=str(path))
     series = replace(series, states=own.values, names=own.names)
     if series.states.ndim > 3 or series.states.shape[-1] != model.dim:
@@ -65,13 +67,19 @@ def _as_states(model: Model, series: Series, path: Path, sensed: bool) -> Series
     return series
 
 
-def _as_fields(series: Series, lattice: Lattice, names: list[str] | None, path: Path) -> Series:
-    snapshot = tuple(series.states.shape[1:])
-    if math.prod(snapshot) != lattice.dim or not (
-        snapshot[-len(lattice.shape) :] == lattice.shape or snapshot[-1] % lattice.sites == 0
-    ):
-        remedy = "Add --transpose" if len(series.states) == lattice.dim else "To move it to that size, give --lattice"
-        remedy = "Put the channels first and the axes in order" if math.prod(snapshot) == lattice.dim else remedy
+def _as_fields(series: Series, model: Model, lattice: Lattice, path: Path) -> Series:
+    snapshot, names = tuple(series.states.shape[1:]), given_channel_names(model)
+    axes, fitted = last_axes(series.grid, len(lattice.shape)), getattr(find_layer(model), "axes", None)
+    if axes and fitted:
+        require_same_axes(axes, fitted, str(path))
+    if math.prod(snapshot) != lattice.dim or not holds_fields(snapshot, lattice.shape):
+        remedies = {
+            "Put the channels first and the axes in order": math.prod(snapshot) == lattice.dim,
+            "Give one trajectory with those channels": len(snapshot) > 1 and holds_fields(snapshot, lattice.shape),
+            "Add --transpose": len(series.states) == lattice.dim,
+            "To move it to that size, give --lattice": True,
+        }
+        remedy = next(words for words, applies in remedies.items() if applies)
         raise DataError(
             f"A snapshot of {path} has shape {snapshot}, but the model is for {lattice.describe()}. {remedy}."
         )
@@ -96,7 +104,7 @@ def _evident_options(model: Model, path: Path, options: dict[str, Any], sensed: 
         with quietly():  # of columns that may not be needed
             whole = read_file(path, options)
     except DataError:  # such as a file of several variables, among which the names choose
-        return by_name
+        return {"variables": channels} if (channels := given_channel_names(model)) else by_name
     found = by_name if set(model.names or ()) <= set(whole.names or ()) else {}
     width = model.dim if model.basis is None else model.basis.mean.numel()
     if sensed and (present := [name for name in model.names or () if name in (whole.names or ())]):

@@ -2,6 +2,7 @@
 
 import re
 import zlib
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch_spopinf.data.grid import Coordinate, Grid, Quantity
 from torch_spopinf.errors import DataError, warn
 
 SAME_PLACE = 1e-5  # of a coordinate's size, which is well above the rounding of float32
+SAME_SPACING = 0.02  # which allows for coordinates that were rounded
 SAME_SIZE = 3.0  # fields that differ in size by more than this are not in two spellings of one unit
 
 
@@ -32,6 +34,30 @@ def aligned(fields: Tensor, grid: Grid, like: Grid, typical: Tensor, source: str
     for (ours, theirs), values, expected in zip(pairs, flat[-1:].split(sizes, 1), typical.split(sizes), strict=True):
         _check_unit(ours, theirs, _size(values), _size(expected), source)
     return flat
+
+
+def last_axes(grid: Grid | None, count: int) -> list[Any] | None:
+    """Return the name and the signed spacing of so many of a field's last axes. Without coordinates that is zero."""
+    if grid is None or len(dimensions := grid.quantities[0].dimensions[-count:]) < count:
+        return None
+    return [[_role(name, grid), _spacing(name, grid)] for name in dimensions]
+
+
+def require_same_axes(axes: list[Any], like: list[Any], source: str) -> None:
+    """Hold one field's `last_axes` against another's, for a model whose sites have no coordinates to be found by."""
+    names, expected = ([name for name, _ in each] for each in (axes, like))
+    if names != expected and set(names) == set(expected):
+        raise DataError(f"The axes of {source} are ({', '.join(names)}), and not ({', '.join(expected)}). Swap them.")
+    for (name, spacing), (_, own) in zip(axes, like, strict=True):
+        if spacing * own < 0:
+            raise DataError(f"In {source}, {name} runs the other way than in the fitted record. Reverse it.")
+        if spacing * own and abs(spacing / own - 1) > SAME_SPACING:
+            warn(f"The spacing of {source} along {name} is {spacing:.4g}, but the stencil holds only for {own:.4g}.")
+
+
+def _spacing(dimension: str, grid: Grid) -> float:
+    along = [axis.values for axis in grid.coordinates if axis.dimensions == [dimension] and axis.is_numeric]
+    return float(np.nan_to_num(np.median(np.diff(np.array(along[0], float))))) if along and len(along[0]) > 1 else 0.0
 
 
 def _counterparts(grid: Grid, like: Grid, source: str) -> list[Quantity]:

@@ -21,6 +21,8 @@ class SiteMemory(NamedTuple):
     memory: Memory
     neighbourhood: Neighbourhood
     conserves_mass: bool  # then each channel's mean over the sites is taken out of what the memory adds
+    noise_neighbourhood: Neighbourhood
+    kernel: Tensor  # (channels, m): the weights on the increments there, in place of the memory's own noise
 
 
 class LatticeMemoryStepper(Stepper):
@@ -31,7 +33,7 @@ class LatticeMemoryStepper(Stepper):
     ) -> None:
         super().__init__(schedule)
         self.drift, self.parts, self.site, self.corrector = drift, parts, site, corrector
-        self.drift_calls, (memory, around, _) = parts * STAGES["rk4"], site
+        self.drift_calls, memory, around = parts * STAGES["rk4"], site.memory, site.neighbourhood
         self.seen = 2 * around.size
         constant, on_states, on_residuals = memory.lags.split(memory.weights)
         blocks = torch.cat([on_states, on_residuals]).unflatten(-1, (memory.lags.dim, -1))
@@ -42,7 +44,8 @@ class LatticeMemoryStepper(Stepper):
         (snapshot, states, residuals, _, hidden), memory = state, self.site.memory
         past, errors = [*states.unbind(1), snapshot], residuals.unbind(1)
         with full_precision(snapshot.device):
-            term, kick, log_scale = self._term(past, errors), memory.noise @ self._by_channel(prepared[0]), None
+            kick = self._by_channel(self.site.noise_neighbourhood.convolve(self.site.kernel, prepared[0]))
+            term, log_scale = self._term(past, errors), None
             if self.corrector is not None:
                 change, log_scale, hidden = self.corrector(past, errors, hidden, None)
                 term, log_scale = term + self._by_channel(change), self._by_channel(log_scale)
@@ -62,7 +65,7 @@ class LatticeMemoryStepper(Stepper):
 
     def _term(self, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
         """Return ``(members, channels, sites)``. Summing the lags first leaves one field an offset to shift."""
-        (memory, around, _), lattice = self.site, self.site.neighbourhood.lattice
+        memory, around, lattice = self.site.memory, self.site.neighbourhood, self.site.neighbourhood.lattice
         offsets = [states[-1 - lag] - self.center for lag in (0, *memory.lags.steps)]
         seen = torch.cat([*offsets, *(residuals[-lag] for lag in memory.lags.steps)], dim=1)
         sums = self.weights @ seen.unflatten(1, (-1, lattice.sites))

@@ -27,6 +27,7 @@ class Lags(NamedTuple):
     features: int = 0  # the size of the base's library
     feature_steps: int = 0  # how many of the present state and its lags enter through it
     neighbours: int = 1  # on a lattice, the sites that one sees. `dim` then counts its channels.
+    conserving: bool = False  # whether the states there enter only by their differences
 
     @property
     def block(self) -> int:
@@ -76,6 +77,17 @@ class Lags(NamedTuple):
         """Return the constant ``(r, 1)`` and the blocks ``(n, r, r)`` of weights on the states and the residuals."""
         blocks = weights[:, 1 : self.residuals.stop].unflatten(1, (-1, self.block)).transpose(0, 1)
         return weights[:, :1], blocks[: 1 + len(self.steps)], blocks[1 + len(self.steps) :]
+
+    def constrained(self, values: Tensor) -> Tensor:
+        """Return regressors or weights ``(..., width)``, if `conserving` less each state's mean over the neighbours.
+
+        The term is then a difference of fluxes. Any other would make the longest waves grow, or damp them.
+        """
+        if not self.conserving:
+            return values
+        first, states, rest = values.tensor_split([self.states.start, self.states.stop], dim=-1)
+        states = states.unflatten(-1, (-1, self.neighbours))
+        return torch.cat([first, (states - states.mean(-1, keepdim=True)).flatten(-2), rest], dim=-1)
 
     def driven_regressors(self, signals: Tensor, input_center: Tensor) -> Tensor:
         """Return those of each step but the first `reach`, from the signals of all of them, ``(time, batch, k)``."""

@@ -82,11 +82,13 @@ class MemoryProblem:
         library: Kind | None = None,
         feature_steps: int | None = None,
         neighbourhood: Neighbourhood | None = None,
+        conserving: bool = False,
     ) -> "MemoryProblem":
         """Pass over an evenly spaced record. With `lags` or `feature_steps` None, take as many as it can support."""
         sites = Sites.of(record, neighbourhood)
         widest = Lags(sites.dim, lags or (), signals, neighbours=sites.neighbours)
         widest = supported_lags(record, signals, neighbourhood) if lags is None else widest
+        widest = widest._replace(conserving=conserving)
         if library is not None:
             widest = _with_features(record, widest._replace(features=library.size), feature_steps)
         count = _windows(record, widest) * sites.count
@@ -191,11 +193,11 @@ class MemoryProblem:
         return [merge([*self.factors[:n], *self.factors[n + 1 :]]) for n in range(FOLDS)]
 
     def _solve(self, factor: Tensor, lags: Lags, ridges: Tensor) -> Tensor:
-        return ridge_solutions(self._design(factor, lags), factor[:, -lags.dim :], ridges)
+        return lags.constrained(ridge_solutions(self._design(factor, lags), factor[:, -lags.dim :], ridges).mT).mT
 
     def _design(self, factor: Tensor, lags: Lags) -> Tensor:
         """Return the regressors' columns, with zeros for those that are to get no weight."""
-        design = factor[:, lags.columns_in(self.widest)]
+        design = lags.constrained(factor[:, lags.columns_in(self.widest)])
         if self.state_reach is not None:
             near = lags.first(sum(lag <= self.state_reach for lag in lags.steps))
             design[:, sorted(set(range(lags.further.stop)) - set(near.columns_in(lags)))] = 0

@@ -63,7 +63,7 @@ class StencilRun:
             False,
         )
         if form.site is not None:
-            memory, around, mass = form.site
+            memory, around, mass, *_ = form.site
             first, on_states, on_residuals = map(as_array, memory.lags.split(memory.weights))
             weights = np.concatenate([on_states, np.concatenate([0 * on_states[:1], on_residuals])], axis=2)
             places = np.concatenate([self._places(around), self._places(around) + channels * self.planes.size])

@@ -31,6 +31,14 @@ def checked_constraint(constraint: Any, lattice: Lattice) -> EnergyConstraint | 
     )
 
 
+def refuse_dense_keywords(keywords: Mapping[str, Any]) -> None:
+    """Say why a stencil lacks those that the dense layer has."""
+    for name in keywords:
+        if name not in ("features", "feature_names", "inputs", "bilinear", "period", "harmonics"):
+            raise TypeError(f"StencilLayer got an unexpected keyword argument {name!r}")
+        raise SPOpInfError(f"A stencil is quadratic and has no inputs or season. Leave out {name}.")
+
+
 def require_closed(lattice: Lattice, conserve_mass: bool) -> None:
     if conserve_mass and not all(lattice.periodic):
         raise SPOpInfError(

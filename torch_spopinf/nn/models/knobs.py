@@ -119,7 +119,7 @@ class MemoryKnobs(Knobs):
     def turn(self, control: Tensor) -> None:
         forcing = control[:, :1] + control[:, 1:] @ self.center.to(control)[:, None]
         nudge = self.dt * torch.cat([forcing, control[:, 1:]], dim=1)
-        self.weights.copy_(nudged(self.lags, self.original.to(control), nudge))
+        self.weights.copy_(self.lags.constrained(nudged(self.lags, self.original.to(control), nudge)))
 
     def reset(self) -> None:
         self.weights.copy_(self.original)

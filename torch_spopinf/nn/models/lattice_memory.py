@@ -19,13 +19,15 @@ from torch_spopinf.nn.networks.memory import MemoryRing
 from torch_spopinf.structure.lattice import Lattice, Neighbourhood
 from torch_spopinf.structure.memory import Lags
 from torch_spopinf.structure.signals import Drive
+from torch_spopinf.structure.stencil import noise_neighbourhood, plain_noise
 
 
 class LatticeMemory(MemoryModel):
     """What `MemoryModel` makes of a base on a lattice.
 
     The term at a site is linear in the states and the base's errors in its neighbourhood, and the guard acts site by
-    site. The noise is independent between the sites. If the layer conserves mass, so does all that the memory adds.
+    site. The noise has its own size, and the pattern of the layer's. If the layer conserves mass, so does all that the
+    memory adds.
     """
 
     def __init__(self, base: Any, lags: Any = None, network: Any = None, *, feature_steps: int | None = None) -> None:
@@ -60,6 +62,7 @@ class LatticeMemory(MemoryModel):
         neighbours = np.array([(channel, *offset) for channel, offset in self._neighbourhood.members])
         return super().export_arrays() | {
             "memory_neighbours": neighbours,
+            "memory_noise_kernel": self._site().kernel,
             "memory_conserves_mass": self.layer.conserve_mass,
         }
 
@@ -70,10 +73,23 @@ class LatticeMemory(MemoryModel):
         return around
 
     def _site(self) -> SiteMemory:
-        return SiteMemory(self._memory(), self._neighbourhood, self.layer.conserve_mass)
+        noise = noise_neighbourhood(self.layer._terms), self.raw_noise.tril() @ self._noise_pattern()
+        return SiteMemory(self._memory(), self._neighbourhood, self.layer.conserve_mass, *noise)
+
+    def _noise_pattern(self) -> Tensor:
+        """Return the layer's noise kernel with a unit covariance at one site, or the plainest if it has no noise.
+
+        Independent sites in place of a difference of fluxes would force the long waves, which are hardly damped.
+        """
+        kernel = self.layer.noise_kernel.detach()
+        root, singular = torch.linalg.cholesky_ex(kernel @ kernel.T)
+        whitened = torch.linalg.solve_triangular(root, kernel, upper=False)
+        return whitened.where(singular == 0, plain_noise(self.layer._terms, kernel))
 
     def _layout(self, steps: tuple[int, ...], feature_steps: int) -> Lags:
-        return Lags(self.channels, steps, neighbours=len(self._neighbourhood.offsets))
+        return Lags(
+            self.channels, steps, neighbours=len(self._neighbourhood.offsets), conserving=self.layer.conserve_mass
+        )
 
     def _make_room_for_starts(self) -> None:
         """A stretch of the record would fit no other lattice, so none is kept."""
@@ -84,10 +100,8 @@ class LatticeMemory(MemoryModel):
     def _compiled(self) -> StencilForm | None:
         if self.network is not None or (base := self.base._compiled()) is None:
             return None
-        own = Neighbourhood(self._neighbourhood.lattice, 0)
-        return base._replace(
-            noise_neighbourhood=own, kernel=self.raw_noise.tril(), parts=self._parts, site=self._site()
-        )
+        site = self._site()
+        return base._replace(kernel=site.kernel, parts=self._parts, site=site)
 
     def _move_to(self, lattice: Lattice) -> None:
         _check_network(self.network, lattice)

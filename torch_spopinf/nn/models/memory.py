@@ -406,10 +406,9 @@ def memory_problem(
 ) -> MemoryProblem:
     """Pass over a record with a base's flow. What is None is taken as wide as the record supports."""
     layer = layer_of(flow.base)
+    sharing = local_neighbourhood(layer), getattr(layer, "conserve_mass", False)
     with evaluating(layer.features):
-        return MemoryProblem.of(
-            record, flow, lags, layer.signals, layer._library, feature_steps, local_neighbourhood(layer)
-        )
+        return MemoryProblem.of(record, flow, lags, layer.signals, layer._library, feature_steps, *sharing)
 
 
 @torch.no_grad()

@@ -227,6 +227,12 @@ def compiled_form(model: ModelProtocol) -> Any:
     return model._compiled() if wanted and not overrides(model, "make_stepper") else None
 
 
+def has_kernel(model: ModelProtocol) -> bool:
+    """Whether a kernel could run the model without gradients, were it on the CPU."""
+    with torch.no_grad(), evaluating(model):
+        return not overrides(model, "make_stepper") and model._compiled() is not None
+
+
 class _Holder(nn.Module):
     """Lets `functional_call` replace a model's parameters for the length of any call."""
 

@@ -19,7 +19,13 @@ from torch_spopinf.integration.sde import Dynamics
 from torch_spopinf.nn.calls.arguments import checked_vector, require_constraint
 from torch_spopinf.nn.calls.builtin import overrides, renew_weights
 from torch_spopinf.nn.calls.calling import in_own_dtype
-from torch_spopinf.nn.calls.stencils import checked_constraint, checked_stencil, noise_matrix, require_closed
+from torch_spopinf.nn.calls.stencils import (
+    checked_constraint,
+    checked_stencil,
+    noise_matrix,
+    refuse_dense_keywords,
+    require_closed,
+)
 from torch_spopinf.nn.models.fitting import fit_layer, refit_layer, standardizing_scale
 from torch_spopinf.nn.models.knobs import StencilKnobs
 from torch_spopinf.nn.models.model import Boundedness, equation_names, record_for
@@ -57,7 +63,8 @@ class StencilLayer(Layer):
     noise_type = "additive"
     features = None
     channel_names: list[str] | None = None
-    saved_attributes = (*Layer.saved_attributes, "channel_names")
+    axes: list[Any] | None = None  # the name and the spacing of each, in the file that the command fitted it to
+    saved_attributes = (*Layer.saved_attributes, "channel_names", "axes")
 
     def __init__(
         self,
@@ -72,8 +79,10 @@ class StencilLayer(Layer):
         degree: int = 2,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
+        **dense: Any,
     ) -> None:
         super().__init__()
+        refuse_dense_keywords(dense)
         require_lattice(lattice)
         check_flag(conserve_mass, "conserve_mass")
         check_flag(constant, "constant")
