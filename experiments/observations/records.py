@@ -12,7 +12,7 @@ from experiments.observations.twins import BURN_IN, over_seeds
 from experiments.paper.gyres import DT, load_gyres
 from experiments.real_data.records import Record, enso, measured
 from experiments.reporting import markdown_table
-from torch_spopinf.assimilation.guess import interpolated
+from torch_spopinf.assimilation.series import interpolated
 
 RANK, POINTS, NOISE, HIDDEN = 10, 20, 0.2, 1 / 3
 SHRINKAGE = 5500.0  # a hundred transitions for each quadratic term of ENSO

@@ -1,6 +1,7 @@
 """The filter and the smoother, against exact Kalman results and against known truths."""
 
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import torch_spopinf as sp
 from torch_spopinf.assimilation.draws import Rotation, balanced_draws
 from torch_spopinf.assimilation.regions import Blocks
 from torch_spopinf.assimilation.update import Update
+from torch_spopinf.errors import quietly
 
 LORENZ96 = {(-1, 1): 1, (-2, -1): -1, (0,): -1, (): 8}
 DRIFT, SIGMA, DT = np.array([[-0.3, 1.0, 0.0], [-1.0, -0.3, 0.4], [0.0, -0.4, -0.5]]), 0.7, 0.1
@@ -91,14 +93,14 @@ def test_an_update_is_the_kalman_update_of_the_ensembles_own_moments(members, se
 @pytest.mark.parametrize("lattice", [sp.Lattice(31, 2), sp.Lattice((9, 14), 1, (False, True))])
 def test_a_sensor_changes_only_the_sites_near_it(lattice):
     regions, anomalies = Blocks(lattice, 6.0, torch.tensor([0])), torch.tensor([[1.0], [-1]]).double()
-    update = Update.of(regions.near(torch.tensor([[1.0, -1, 1]]).double()))
+    update = regions.update(torch.tensor([[1.0, -1, 1]]).double())
     change = lattice.fields(regions.change(update, anomalies.expand(2, lattice.dim)).mean(0))
     axes = [torch.arange(size) for size in lattice.shape]
     axes = [
         axis.minimum(len(axis) - axis) if wraps else axis for axis, wraps in zip(axes, lattice.periodic, strict=True)
     ]
     distance = torch.stack(torch.meshgrid(*axes, indexing="ij")).double().norm(dim=0)
-    assert (change[:, distance < 4] > 0).all() and not change[:, distance > 7].any()
+    assert (change[:, distance < 4] > 0).all() and not change[:, distance > 6 + 2**0.5].any()  # from a 2 × 2 block
     assert change.max() == change.flatten()[0]
 
 
@@ -108,7 +110,16 @@ def test_it_tracks_lorenz_96_and_finds_it_again_after_a_jump(sites, members):
     x = torch.cat([ring(sites, 80, seed=1)[1], x[80:]])
     found = sp.assimilate(truth, observe(x, 1.0), 0.05, noise=1.0, members=members, seed=0)
     assert error(found, x, 230) < 0.3 and found.spread[230:].mean() == pytest.approx(error(found, x, 230), rel=0.3)
-    assert ("Local" in found.summary()) == (sites > members)
+    assert "Local" in found.summary()
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+def test_few_members_follow_a_noisy_lattice_through_exact_sensors(noise):
+    truth = sp.StencilLayer.from_terms(sp.Lattice(40), LORENZ96, sigma=2.0)
+    x = truth.simulate(ring(40, 1)[1][0], 100, 0.05, seed=0)
+    y = observe(x, noise, missing=0.4)
+    few, many = (sp.assimilate(truth, y, 0.05, noise=noise, members=members, seed=0) for members in (None, 400))
+    assert error(few, x, 20) < 1.4 * error(many, x, 20) and "Local" not in many.summary()
 
 
 def test_inflation_makes_up_for_a_wrong_model():
@@ -149,6 +160,36 @@ def test_every_way_to_name_the_sensors_gives_one_result():
         found = sp.assimilate(model, values, DT, noise=0.3, operator=operator, lag=3, seed=0)
         assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.5)
         assert (found.mean - expected.mean).abs().mean() < 0.05
+
+
+def test_the_noise_is_in_the_order_of_the_columns():
+    model, levels = linear(), [0.5, 0.1, 0.01]
+    model.names, y = ["a", "b", "c"], observe(linear().simulate(np.zeros(3), 30, DT, seed=0), levels[::-1])
+    expected = sp.assimilate(model, y, DT, noise=levels[::-1], seed=0)
+    for operator in (None, ["a", "b", "c"]):
+        frame = pd.DataFrame(y.flip(1).numpy(), columns=["c", "b", "a"])
+        found = pickle.loads(pickle.dumps(sp.assimilate(model, frame, DT, noise=levels, operator=operator, seed=0)))
+        assert found.noise.tolist() == pytest.approx(levels) and (found.mean - expected.mean).abs().max() < 0.05
+
+
+def test_a_gross_error_is_left_out_with_a_warning():
+    y = observe(linear().simulate(np.zeros(3), 100, DT, seed=0), 0.3)
+    y[40, 1] = -999
+    with pytest.warns(sp.SPOpInfWarning, match="-999 in row 40 of column 1"):
+        found = sp.assimilate(linear(), y, DT, seed=0)
+    assert found.mean.equal(sp.assimilate(linear(), y.masked_fill(y == -999, torch.nan), DT, seed=0).mean)
+
+
+@pytest.mark.parametrize(
+    ("gaps", "dt", "step"), [([2, 3], None, 1), ([5, 6], DT, 1), ([4, 6], None, 2), ([4], None, 4)]
+)
+def test_times_are_put_on_the_longest_step_that_they_share(gaps, dt, step):
+    model, rows = linear(), np.cumsum([0, *gaps * 5])
+    model.dt = DT
+    frame = pd.DataFrame(np.ones((len(rows), 3)), index=pd.Index(DT * rows, name="time"))
+    with quietly():
+        found = sp.assimilate(model, frame, dt, noise=1.0, seed=0)
+    assert found.dt == pytest.approx(step * DT) and len(found.mean) == 1 + rows[-1] // step
 
 
 def test_times_that_skip_steps_are_rows_of_nan():
@@ -222,7 +263,7 @@ def test_the_gradient_of_the_likelihood_is_its_slope(local):
 
 def test_a_diverged_member_is_replaced_and_warned_of():
     truth, x = ring(8, 60)
-    x[30] = 300.0 * torch.arange(8)
+    x[26:31] = 300.0 * torch.arange(8)  # too long to pass for an outlier
     with pytest.warns(sp.SPOpInfWarning) as caught:
         found = sp.assimilate(truth, x, 0.05, noise=0.01, seed=0)
     assert any("diverged" in str(each.message) for each in caught)
@@ -236,6 +277,7 @@ def test_a_diverged_member_is_replaced_and_warned_of():
         ({"y": torch.full((9, 3), math.nan)}, "no value"),
         ({"operator": [0, 1, 3]}, "from 0 to 2"),
         ({"operator": lambda a: a[:, :2]}, "gives 2 values"),
+        ({"operator": torch.sqrt}, "finite everywhere"),
         ({"sensors": [0, 1, 2]}, "no basis"),
         ({"noise": [1, 2]}, "one standard deviation"),
         ({"noise": None, "y": torch.rand(3, 3)}, "too few observations"),

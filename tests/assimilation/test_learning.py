@@ -26,9 +26,24 @@ def test_it_tells_the_models_noise_from_the_sensors(lorenz):
     (truth, x), layer = lorenz, sp.SPOpInfLayer(3)
     frame = pd.DataFrame(observe(x, 0.1, 0.3).numpy(), columns=list("xyz"))
     found = sp.fit_to_observations(layer, frame, 0.05, members=40, seed=0)
-    assert float(layer.sigma.mean()) == pytest.approx(0.1, rel=0.25) == float(found.noise.mean())
+    assert layer.sigma.mean().item() == pytest.approx(0.1, rel=0.25) == float(found.noise.mean())
     assert sp.analysis.operator_errors(layer, truth).quadratic < 0.05 and layer.constraint_residual() < 1e-14
     assert (found.mean - x).std() < 0.05 and (layer.names, layer.dt) == (["x", "y", "z"], 0.05)
+
+
+def test_a_long_gap_and_empty_last_rows_teach_nothing(lorenz):
+    (truth, x), layer = lorenz, sp.SPOpInfLayer(3)
+    y = observe(x, 0.05, 0.2)
+    y[100:300], y[400:] = torch.nan, torch.nan
+    sp.fit_to_observations(layer, y, 0.05, noise=0.05, rounds=2, members=16, seed=0)
+    assert sp.analysis.operator_errors(layer, truth).quadratic < 0.06
+    assert (layer.initial_state - x[399]).abs().max() < 0.2
+
+
+@pytest.mark.parametrize("options", [{"scheme": "leapfrog"}, {"observation_noise": True}, {"inflation": 1.1}])
+def test_a_keyword_that_no_round_could_use_is_refused_at_once(lorenz, options):
+    with pytest.raises(sp.SPOpInfError, match="leapfrog|observation_noise|inflation"):
+        sp.fit_to_observations(sp.SPOpInfLayer(3), lorenz[1], 0.05, **options)
 
 
 def test_a_stencil_is_learned_though_one_site_has_no_sensor():
@@ -86,7 +101,7 @@ def test_a_matrix_of_sensors_with_inputs_and_a_season():
 )
 def test_states_that_the_sensors_leave_open_are_refused(lorenz, operator, words):
     y, layer = lorenz[1].clone(), sp.SPOpInfLayer(3)
-    y[:, 1] *= torch.nan if operator is None else 1
+    y[3:, 1] *= torch.nan if operator is None else 1
     with pytest.raises(sp.SPOpInfError, match=words):
         sp.fit_to_observations(layer, y, 0.05, operator=operator)
     assert not layer.fitted

@@ -17,6 +17,8 @@ def test_from_sensors_to_a_model_and_back_to_the_states(spopinf, lorenz, tmp_pat
     facts = spopinf("fit sensors.csv --from-observations --observation-noise 0.1 --out m.st --json").facts
     assert facts["innovation_ratio"] == pytest.approx(1, abs=0.15) and facts["names"] == list("xyz")
 
+    frame.rename(columns={"y": "Y"}).to_csv("misspelt.csv")
+    assert "none called Y" in spopinf("assimilate m.st misspelt.csv --noise 0.1 --out e.csv").err.replace("'", "")
     assert "as expected" in spopinf("assimilate m.st two.csv --lag 8 --out e.csv --spread s.npy --report e.png").out
     estimate = pd.read_csv("e.csv", index_col=0, parse_dates=True)
     assert list(estimate.index) == list(frame.index) and (tmp_path / "e.png").stat().st_size
@@ -34,6 +36,15 @@ def test_a_field_is_reconstructed_from_a_few_points(spopinf, lorenz, shape):
     np.save("gappy.npy", np.where(np.arange(24).reshape(shape) % 11 == 0, fields[:80], np.nan))
     spopinf("assimilate m.st gappy.npy --noise 0.05 --out whole.npy --report whole.png")
     assert np.std(np.load("whole.npy") - fields[:80]) < 0.1 * fields.std()
+
+
+def test_a_basis_and_its_model_are_learned_from_fields_with_gaps(spopinf, lorenz):
+    generator = np.random.default_rng(0)
+    fields = (lorenz[:500:5] @ generator.standard_normal((3, 24))).reshape(-1, 4, 6)
+    np.save("gappy.npy", np.where(generator.random(fields.shape) < 0.2, np.nan, fields))
+    spopinf("fit gappy.npy --dt 0.05 --rank 3 --from-observations --observation-noise 0.01 --out m.st")
+    spopinf("assimilate m.st gappy.npy --noise 0.01 --out whole.npy")
+    assert np.std(np.load("whole.npy") - fields) < 0.05 * fields.std()
 
 
 def test_flags_that_need_the_states_are_refused(spopinf):

@@ -24,10 +24,11 @@ class Analysis:
 
     Attributes:
         mean: ``(time, r)``, each given the observations up to `lag` steps later. So is the standard deviation `spread`.
-        noise: ``(p,)``: the standard deviation of each sensor's error, with anything that a basis leaves out.
+        noise: ``(p,)``: the standard deviation of each column's error, with anything that a basis leaves out.
         log_likelihood: That of the observations. It is a tensor if the run was differentiable.
         innovations: ``(time, p)``: each observation less its forecast, over the error expected, or else NaN.
-        innovation_ratio: Their root mean square, which is 1 if the filter knows its errors.
+        innovation_ratio: Their root mean square after the first row, which only the climate forecasts. It
+            is 1 if the filter knows its errors.
         inflation: The median factor on the spread before an analysis.
         warnings: What was warned of.
     """
@@ -38,7 +39,8 @@ class Analysis:
         likelihood = track.log_likelihood
         self.log_likelihood = likelihood if likelihood.requires_grad else float(likelihood)
         self.innovations, self.inflation = (track.innovations * track.expected.rsqrt()).detach(), track.inflation
-        self.innovation_ratio = float(self.innovations.square().nanmean().sqrt())
+        analysed = self.innovations[self.innovations.isfinite().any(1)]
+        self.innovation_ratio = float(analysed[len(analysed) > 1 :].square().nanmean().sqrt())
         self.observed, self._state, self._local = observed, detached(track.state), ensemble.regions.count > 1
         self.warnings = self._faults(track.diverged)
 

@@ -71,7 +71,7 @@ class Filter:
                 if analysed[row := stop]:
                     state = state if inflation == 1 else self._inflated(state, widening)
                     predicted = observed.sensors.read(state[0].double())
-                    update = Update.of(self.regions.near(_table(predicted, values[row], scales[row])))
+                    update = self.regions.update(_table(predicted, values[row], scales[row]))
                     held = tuple(self._updated(part, update) for part in (past, *state))
                     held = self.rotate(held) if len(evidence) % ROTATED == ROTATED - 1 else held
                     past, state = held[0], held[1:]
@@ -86,7 +86,7 @@ class Filter:
             *states.total(),
             observed.values - center,
             spread.square() + variance,
-            torch.stack(evidence).sum() / self.regions.coverage - squares / 2,
+            torch.stack(evidence).sum() - squares / 2,
             float(torch.stack(factors).median().sqrt()),
             propagate.diverged,
             tuple(None if part is None else part.clone() for part in state),

@@ -3,22 +3,15 @@
 import torch
 from torch import Tensor
 
-from torch_spopinf.assimilation.noise import neighbours
+from torch_spopinf.assimilation.noise import FEWEST
 from torch_spopinf.assimilation.observations import Observations
+from torch_spopinf.assimilation.series import interpolated
 from torch_spopinf.data.readers.selection import listing
-from torch_spopinf.errors import DataError, option
+from torch_spopinf.errors import DataError, wording
 from torch_spopinf.nn.models.model import Model, equation_names
 from torch_spopinf.structure.lattice import Lattice, Neighbourhood, at_every_site, by_site
 
 UNSEEN = 1e-6  # the share of a state that may lie outside all that the sensors see, for rounding
-
-
-def interpolated(values: Tensor) -> Tensor:
-    """Return columns ``(time, p)`` with straight lines through their gaps, and level beyond their ends."""
-    earlier, later = neighbours(values.isfinite())
-    rows = torch.arange(len(values), device=values.device)[:, None]
-    share = (rows - earlier).to(values) / (later - earlier).clamp(min=1)
-    return torch.lerp(values.gather(0, earlier), values.gather(0, later), share)
 
 
 def first_guess(model: Model, observed: Observations) -> Tensor | None:
@@ -32,7 +25,8 @@ def first_guess(model: Model, observed: Observations) -> Tensor | None:
         places = sensors.states[working]
         sums = values.new_zeros(len(values), model.dim).index_add(1, places, values[:, working])
         counts = values.new_zeros(model.dim).index_add(0, places, torch.ones_like(places).to(values))
-        _require_informed(model, by_site(counts, model.channels).sum(0) == 0)
+        seen = torch.zeros_like(counts).index_add(0, sensors.states, observed.values.isfinite().sum(0).to(counts))
+        _require_informed(model, by_site(seen, model.channels).sum(0) < FEWEST)
         return sums / counts if model.lattice is None else _between_sites(sums / counts, model.lattice)
     known = None if sensors.linear else model.initial_state
     state = values.new_ones(model.dim) if known is None else known.to(values)
@@ -48,8 +42,8 @@ def _require_informed(model: Model, left_open: Tensor) -> None:
             [name for name, lacking in zip(equation_names(model), left_open.tolist(), strict=True) if lacking]
         )
         raise DataError(
-            f"The sensors never determine {names}, so no equation for that can be learned. Model only what is "
-            f"observed, with a memory for the rest: {option('closure', 'memory')}."
+            f"The sensors never determine {names}, or too seldom to learn an equation for that. Add sensors, or model "
+            f"only what is observed, with a memory for the rest: {wording('a MemoryModel', '--closure memory')}."
         )
 
 

@@ -21,6 +21,7 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.models.model import Model
 
+LAG = 8  # analyses, over which the smoother looks ahead by default
 GAIN = 1e-3  # nats an observation, below which a round is the last of its stage
 PILOT, LAST_PILOT = 600, 3000  # analyses by which a round sets the levels of noise, and the end does
 
@@ -47,6 +48,7 @@ class Learner:
     estimates_noise: bool
     tick: Callable[[], Any]
     regions: Whole | None = None  # the first pass's, since a local likelihood depends on them
+    refusal: str | None = None  # which ended a stage early
 
     def judged(self, model: Model, variance: Tensor, exact: bool = False, pilot: int = 0) -> Round:
         """Smooth the record, after setting both levels of noise by the likelihood of so many analyses, if any."""
@@ -75,7 +77,8 @@ class Learner:
         for _ in range(rounds):
             try:
                 latest = self.following(model, best, refit, exact, pilot)
-            except (SPOpInfError, torch.linalg.LinAlgError):  # such as a fit that these states do not support
+            except (SPOpInfError, torch.linalg.LinAlgError) as error:  # such as a fit that these states do not support
+                self.refusal = str(error)
                 break
             gain = float((latest.track.log_likelihood - best.track.log_likelihood).nan_to_num(-math.inf))
             best = latest if gain > 0 else best
@@ -85,10 +88,15 @@ class Learner:
         return best
 
     def record(self, model: Model, states: Tensor) -> Record:
-        """Return states beside the observations as a record, with their names, inputs and times."""
+        """Return states beside the observations as a record, with their names, inputs and times.
+
+        Within a long gap they would only repeat the model that made them, so those are left out.
+        """
         observed, (inputs, times) = self.observed, self.observed.drive
+        known = observed.bridged(LAG * observed.usual_gap())
+        states = states.where(known.view(-1, *[1] * (states.ndim - 1)), torch.nan)
         t0, u = None if times is None else float(times), None if inputs is None else inputs[:, 0]
-        record = as_record(states, observed.dt, dim=model.dim, u=u, t0=t0, signals=model.signals)
+        record = as_record(states, observed.dt, missing="skip", dim=model.dim, u=u, t0=t0, signals=model.signals)
         return replace(record, names=observed.state_names, input_names=observed.input_names, clock=observed.clock)
 
     def _filter(self, model: Model, variance: Tensor, pilot: int) -> tuple[Filter, Tensor]:

@@ -9,11 +9,12 @@ from torch_spopinf._devices import median_along
 from torch_spopinf._tensors import as_finite, as_tensor
 from torch_spopinf.assimilation.filter import Filter
 from torch_spopinf.assimilation.observations import Observations
+from torch_spopinf.assimilation.series import neighbours
 from torch_spopinf.errors import DataError, option
 from torch_spopinf.structure.lattice import Lattice
 
 FAINTEST = 1e-10  # of a sensor's variance: less noise than this would drown in the rounding of an analysis
-FEWEST = 10  # values, without which a sensor is given the noise of the others
+FEWEST = 10  # values, without which a sensor is given at least the noise of the others
 PILOT, PASSES, CLOSE = 500, 12, 0.04  # analyses in a pass of the estimate, its most passes, and the change that ends it
 
 
@@ -50,15 +51,6 @@ def roughness(observed: Observations, lattice: Lattice | None) -> Tensor:
     return floored(sensor_means(squares.where(spans <= median_along(spans, 0), torch.nan), observed, lattice), observed)
 
 
-def neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the latest row so far, and the next, at which each column was `seen`. Beyond its ends they are one."""
-    rows = torch.arange(len(seen), device=seen.device)[:, None].expand_as(seen)
-    earlier = rows.where(seen, -1).cummax(0).values
-    later = rows.where(seen, len(seen)).flip(0).cummin(0).values.flip(0)
-    earlier, later = earlier.where(earlier >= 0, later), later.where(later < len(seen), earlier)
-    return earlier.clamp(0, len(seen) - 1), later.clamp(0, len(seen) - 1)
-
-
 def sensor_means(values: Tensor, observed: Observations, lattice: Lattice | None) -> Tensor:
     """Return each sensor's mean of values ``(time, p)``. On a lattice, those of one channel share theirs."""
     sums, counts = values.nansum(0), values.isfinite().sum(0).to(values)
@@ -67,7 +59,7 @@ def sensor_means(values: Tensor, observed: Observations, lattice: Lattice | None
         sums, counts = (channels @ (part @ channels) for part in (sums, counts))
     if counts.sum() < FEWEST:
         raise DataError(f"There are too few observations to estimate their noise. Give it as {option('noise')}.")
-    return (sums / counts).where(counts >= FEWEST, sums.sum() / counts.sum())
+    return (sums / counts).where(counts >= FEWEST, torch.fmax(sums / counts, sums.sum() / counts.sum()))
 
 
 @torch.no_grad()

@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import median_along
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.assimilation.sensors import Sensors, of_operator, of_points
+from torch_spopinf.assimilation.series import neighbours, without_outliers
 from torch_spopinf.data.clock import Clock
 from torch_spopinf.data.drives import without_fill_values
-from torch_spopinf.data.labels import Labelled, labelled
+from torch_spopinf.data.labels import Labelled, column_order, labelled
+from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.data.regular import SKIPPED
 from torch_spopinf.data.times import calendar_times
 from torch_spopinf.errors import DataError, SPOpInfError
@@ -23,6 +26,7 @@ from torch_spopinf.nn.models.protocol import schedule_for
 from torch_spopinf.structure.signals import Drive
 
 ADRIFT = 0.2  # of a step, by which a stamp may miss it: calendar months do by a tenth
+ROUNDED = 0.01  # likewise, for a stamp that is taken to be on it but for rounding
 
 
 @dataclass(frozen=True)
@@ -35,13 +39,24 @@ class Observations:
     rows: Tensor  # the step of each row as it was given
     drive: Drive  # the inputs beside the rows, and the time of the first
     clock: Clock | None = None  # of any times that they carried
-    state_names: list[str] | None = None  # those of its columns, if these are the states
+    state_names: list[str] | None = None  # those of its columns, if these are the states in their order
     input_names: list[str] | None = None
 
     def first(self, rows: int) -> Self:
         """Return the opening stretch in which so many rows hold a value."""
         seen = self.values.isfinite().any(1).nonzero()[:rows]
         return replace(self, values=self.values[: int(seen[-1]) + 1])
+
+    def usual_gap(self) -> int:
+        """Return the median number of steps from one row that holds a value to the next."""
+        rows = self.values.isfinite().any(1).nonzero()[:, 0]
+        return int(median_along(rows.diff().double(), 0)) if len(rows) > 1 else 1
+
+    def bridged(self, longest: int) -> Tensor:
+        """Return which rows hold a value, or lie between two that do and are at most so many steps apart."""
+        earlier, later = (each[:, 0] for each in neighbours(self.values.isfinite().any(1, keepdim=True)))
+        rows = torch.arange(len(self.values), device=self.values.device)
+        return (earlier <= rows) & (rows <= later) & (later - earlier <= longest)
 
 
 def as_observations(model: Model, y: Any, dt: Any, operator: Any, points: Any, u: Any, t0: Any) -> Observations:
@@ -68,10 +83,23 @@ def _with_sensors(model: Model, y: Any, operator: Any, points: Any) -> tuple[Lab
         data, points = _seen_points(model, y, data)
     if points is not None:
         return data, of_points(points, model.basis, device), None
-    if operator is None and data.names and set(data.names) < set(model.names or ()):
-        operator = data.names
-    data = data.in_order(model.names, source="y") if operator is None else data
+    if data.names and model.names and (operator is None or _lists(operator, data.names)):
+        operator = _states_named(data.names, model.names)
     return data, of_operator(operator, model.dim, model.names, device), data.names if operator is None else None
+
+
+def _lists(operator: Any, names: list[str]) -> bool:
+    return isinstance(operator, list | tuple) and sorted(map(str, operator)) == sorted(names)
+
+
+def _states_named(columns: list[str], states: list[str]) -> list[Any] | None:
+    """Return the state that each column sees. The columns stay in their order, which is that of their noise."""
+    if set(columns) <= set(states):
+        return columns
+    places = column_order(states, columns, "states", "y") or list(range(len(states)))
+    if len(places) < len(columns):
+        raise DataError(f"y has the columns {listing(columns)}. Keep only those of the states, {listing(states)}.")
+    return np.argsort(places).tolist()
 
 
 def _holds_fields(model: Model, values: Tensor) -> bool:
@@ -82,7 +110,8 @@ def _holds_fields(model: Model, values: Tensor) -> bool:
 def _seen_points(model: Model, y: Any, data: Labelled) -> tuple[Labelled, Tensor]:
     """Return the columns of whole fields at which anything was seen and the basis has a value, and those points."""
     assert model.basis is not None
-    fields = without_fill_values(as_tensor(model.basis.in_own_order(y), "y").flatten(1))
+    fields = y.values if isinstance(y, Labelled) else model.basis.in_own_order(y)
+    fields = without_fill_values(as_tensor(fields, "y").flatten(1))
     points = (fields.isfinite().any(0) & model.basis.mean.flatten().isfinite().to(fields.device)).nonzero()[:, 0]
     if not len(points):
         raise DataError("y holds no value at any point of the basis. Check its missing values.")
@@ -100,7 +129,7 @@ def _checked_values(y: Any, count: int | None) -> Tensor:
     values = without_fill_values(values.double())
     if not values.isfinite().any():
         raise DataError("y holds no value that is finite. Check its missing values.")
-    return values.where(values.isfinite(), torch.nan)
+    return without_outliers(values.where(values.isfinite(), torch.nan))
 
 
 def _steps(model: Model, data: Labelled, dt: float | None, t0: Any, count: int) -> tuple[float, Tensor, Clock | None]:
@@ -110,12 +139,10 @@ def _steps(model: Model, data: Labelled, dt: float | None, t0: Any, count: int) 
     gaps = np.diff(numbers := data.stamps.numbers())
     if not (gaps > 0).all():
         raise DataError("The times of y do not rise from each row to the next. Sort the rows, and merge any repeats.")
-    shortest, clock = float(gaps[gaps < SKIPPED * gaps.min()].mean()), clock_of(model)
-    if (
-        model.dt is None
-        or clock.dated != data.stamps.dated
-        or abs(clock.scale * shortest / (dt or np.nan) - 1) > SAME_UNIT
-    ):
+    clock = clock_of(model)
+    comparable = model.dt is not None and clock.dated == data.stamps.dated
+    shortest = _common_step(gaps, (dt or model.dt or 1.0) / clock.scale if comparable else None)
+    if not comparable or abs(clock.scale * shortest / (dt or np.nan) - 1) > SAME_UNIT:
         scale = (dt or model.dt or shortest) / shortest
         clock = Clock(
             0.0 if t0 is UNSTATED else float(calendar_times(t0)) - scale * numbers[0], scale, data.stamps.dated
@@ -125,8 +152,15 @@ def _steps(model: Model, data: Labelled, dt: float | None, t0: Any, count: int) 
         step = model.dt
     steps = clock.scale * gaps / schedule_for(model, 1, step).step
     if (np.abs(steps - steps.round().clip(min=1)) > ADRIFT).any():
-        raise DataError(f"The times of y are not whole steps of {step:.6g} apart. Round them to one step.")
+        raise DataError(f"The times of y are not whole steps of {shortest:.6g} apart. Round them to one step.")
     return step, torch.from_numpy(np.append(0, steps.round().cumsum())).long(), clock
+
+
+def _common_step(gaps: np.ndarray, unit: float | None) -> float:
+    """Return the longest of which all the gaps are multiples, if they are of a `unit`. Otherwise the shortest gap."""
+    if unit and (counts := np.round(gaps / unit)).all() and np.abs(gaps / unit - counts).max() < ROUNDED:
+        return unit * int(np.gcd.reduce(counts.astype(np.int64)))
+    return float(gaps[gaps < SKIPPED * gaps.min()].mean())
 
 
 def _on_every_step(values: Tensor, drive: Drive, rows: Tensor) -> tuple[Tensor, Drive]:

@@ -10,7 +10,7 @@ from torch_spopinf.assimilation.sensors import Sensors
 from torch_spopinf.assimilation.update import Update
 from torch_spopinf.structure.lattice import Lattice
 
-SEEN = 3.0  # independent values that a region's taper spans, for each member
+AMPLE = 4  # members for each independent value of a lattice, with which one analysis serves all of it
 BLOCKS = 4  # in the taper's radius, within each of which it changes little
 
 
@@ -18,11 +18,10 @@ class Whole:
     """One region, which sees every sensor."""
 
     count = 1
-    coverage = 1.0  # how often a sensor counts in all the regions together
 
-    def near(self, table: Tensor) -> Tensor:
-        """Return the rows ``(regions, k, n)`` that each region sees of a table ``(sensors, n)``."""
-        return table[None]
+    def update(self, table: Tensor) -> Update:
+        """Return that of each region, for a table ``(sensors, members + 1)`` as `Update` takes it."""
+        return Update.of(table[None])
 
     def at_states(self, values: Tensor) -> Tensor:
         """Return one value a region as something that broadcasts with a state."""
@@ -34,7 +33,7 @@ class Whole:
 
 
 class Blocks(Whole):
-    """Blocks of sites. A sensor counts less with its distance from a block's middle, and not at all at the `radius`."""
+    """Blocks of sites. A sensor counts less with its distance from a block, and not at all at the `radius`."""
 
     def __init__(self, lattice: Lattice, radius: float, sensed: Tensor) -> None:
         side, device = max(round(radius / BLOCKS), 1), sensed.device
@@ -50,17 +49,25 @@ class Blocks(Whole):
             [_offsets(radius + side, *axis, device) for axis in zip(lattice.shape, lattice.periodic, strict=True)]
         )
         offsets = offsets + side // 2
-        taper = _gaspari_cohn((offsets - (side - 1) / 2).double().norm(dim=1) / radius)
+        taper = _gaspari_cohn((offsets - offsets.clamp(0, side - 1)).double().norm(dim=1) / radius)
         sensors = _sensors_by_site(sensed % lattice.sites, lattice.sites)[
             _numbered(lattice, corners[:, None] + offsets)
         ]
         taper, order = (taper[:, None] * (sensors >= 0)).flatten(1).sort(dim=1, descending=True, stable=True)
         most = int((taper > 0).sum(1).max())
-        self.sensors, self.roots = sensors.flatten(1).gather(1, order[:, :most]), taper[:, :most, None].sqrt()
-        self.count, self.coverage = len(corners), float(taper.sum()) / len(sensed)
+        self.sensors, self.taper = sensors.flatten(1).gather(1, order[:, :most]), taper[:, :most, None]
+        self.count, own = len(corners), self.sensors[:, : int((taper == 1).sum(1).max())]
+        block = self.places[sensed[own]] // self.states.shape[1]
+        self.own = ((own >= 0) & (block == torch.arange(self.count, device=device)[:, None]))[..., None]
 
-    def near(self, table: Tensor) -> Tensor:
-        return self.roots * table[self.sensors]
+    def update(self, table: Tensor) -> Update:
+        """The taper acts on the gain, however exact a sensor is (regulated localisation: Nerger et al., 2012).
+
+        The evidence is that of each block's own sensors, as if the blocks were independent.
+        """
+        near, variance = table[self.sensors], table[:, :-1].square().sum(1, keepdim=True)[self.sensors]
+        update = Update.of(near * (self.taper.sqrt() * (1 + (1 - self.taper) * variance).rsqrt()))
+        return update._replace(evidence=Update.of(near[:, : self.own.shape[1]] * self.own).evidence)
 
     def at_states(self, values: Tensor) -> Tensor:
         return values[self.places // self.states.shape[1]]
@@ -75,10 +82,10 @@ class Blocks(Whole):
 
 
 def regions_for(lattice: Lattice | None, climate: Tensor, sensors: Sensors) -> Whole:
-    """Return blocks if there is a lattice with more independent values than the climate has members."""
-    if lattice is None or (independent := _independent_values(lattice, climate)) <= len(climate):
+    """On a lattice, a taper spans as many independent values as the climate has members, unless that is far more."""
+    if lattice is None or AMPLE * (independent := _independent_values(lattice, climate)) <= len(climate):
         return Whole()
-    sites = lattice.sites * SEEN * len(climate) / independent
+    sites = lattice.sites * len(climate) / independent
     along = sites / 2 / (lattice.sites / max(lattice.shape))  # the radius of a strip as wide as the lattice
     radius = along if len(lattice.shape) == 1 else max(along, math.sqrt(sites / math.pi))
     return Blocks(lattice, max(radius, 1.0), sensors.nearest_states(climate[0]))

@@ -1,11 +1,13 @@
 """What the sensors see of a model's states."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from torch_spopinf._tensors import as_finite, as_tensor
 from torch_spopinf.data.pod import POD
@@ -37,7 +39,7 @@ class Sensors(NamedTuple):
 def of_operator(operator: Any, dim: int, names: list[str] | None, device: torch.device) -> Sensors:
     """Return the sensors of all the states, of a list of them by number or name, of a matrix, or of a function."""
     if callable(operator):
-        return Sensors(lambda rows: _called(operator, rows), None, linear=False)
+        return Sensors(partial(_called, operator), None, linear=False)
     if isinstance(operator, list | tuple) and any(isinstance(entry, str) for entry in operator):
         for unknown in (entry for entry in operator if entry not in (names or ())):
             raise DataError(f"operator names {unknown!r}, but the model's states are {names}. List them by number.")
@@ -46,14 +48,14 @@ def of_operator(operator: Any, dim: int, names: list[str] | None, device: torch.
     if given.ndim == 2 and given.shape[1] == dim:
         as_finite(given, "operator")
         matrix = given.to(device, torch.float64)
-        return Sensors(lambda rows: rows @ matrix.T, len(matrix))
+        return Sensors(partial(linear, weight=matrix), len(matrix))
     if given.ndim != 1 or not _are_indices(given, dim):
         raise DataError(
             f"operator has shape {tuple(given.shape)}. Give a list of states from 0 to {dim - 1}, a matrix (p, {dim}), "
             "or a function of rows."
         )
     states = given.to(device, torch.int64)
-    return Sensors((lambda rows: rows) if operator is None else lambda rows: rows[:, states], len(states), states)
+    return Sensors(partial(torch.index_select, dim=1, index=states), len(states), states)
 
 
 def of_points(points: Any, basis: POD | None, device: torch.device) -> Sensors:
@@ -74,7 +76,7 @@ def of_points(points: Any, basis: POD | None, device: torch.device) -> Sensors:
     if left_out is None:
         warn(f"The basis does not say what it leaves out. Fit it again, or count that in {option('noise')}.")
     variance = 0.0 if left_out is None else left_out.flatten()[flat].to(device)
-    return Sensors(lambda rows: mean + rows @ modes, len(flat), points=flat, left_out=variance)
+    return Sensors(partial(linear, weight=modes.T, bias=mean), len(flat), points=flat, left_out=variance)
 
 
 def _are_indices(values: Tensor, size: int) -> bool:
@@ -87,5 +89,10 @@ def _called(function: Callable[[Tensor], Any], rows: Tensor) -> Tensor:
     if values.ndim not in (1, 2) or len(values) != len(rows):
         raise DataError(
             f"operator maps shape {tuple(rows.shape)} to {tuple(values.shape)}. It must give one row a state."
+        )
+    if not values.isfinite().all():
+        raise DataError(
+            "operator gives NaN or infinity for a member of the ensemble, whose states need not be physical. Make it "
+            "finite everywhere, for instance by clamping its argument."
         )
     return values.to(rows).reshape(len(rows), -1)

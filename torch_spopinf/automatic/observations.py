@@ -1,29 +1,31 @@
 """One call from noisy sensors with gaps to a model: the stages of its learning, and the fit that each repeats."""
 
+from contextlib import suppress
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
 import torch
 
 from torch_spopinf._progress import progress
-from torch_spopinf._tensors import as_count
+from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.assimilation.analysis import Analysis
 from torch_spopinf.assimilation.assimilate import member_count, number_of, require_model, warned
 from torch_spopinf.assimilation.guess import first_guess
-from torch_spopinf.assimilation.learning import PILOT, Learner, Round, undone_on_failure
+from torch_spopinf.assimilation.learning import LAG, PILOT, Learner, Round, undone_on_failure
 from torch_spopinf.assimilation.noise import given_variance, roughness
-from torch_spopinf.assimilation.observations import Observations, as_observations
+from torch_spopinf.assimilation.observations import as_observations
 from torch_spopinf.data.record import Record
-from torch_spopinf.errors import SPOpInfError, quietly
+from torch_spopinf.errors import SPOpInfError, quietly, warn
+from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.projected import find_layer, layer_of
 from torch_spopinf.tuning.candidates import flow_is_affordable
-from torch_spopinf.tuning.fitter import CAREFUL
+from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS
 
-LAG = 8  # analyses
 NETWORK_ROUNDS = 3
 
 
@@ -58,9 +60,10 @@ def fit_to_observations(
     require_model(model)
     if find_layer(model) is None:
         raise SPOpInfError(f"A {type(model).__name__} has no layer to fit. Pass a layer, a hybrid or a memory.")
+    _check_options(options)
     rounds, base = as_count(rounds, "rounds"), getattr(model, "base", model)
     observed = as_observations(base, y, dt, operator, sensors, u, t0)
-    lag = _usual_lag(observed) if lag is None else as_count(lag, "lag", least=0)
+    lag = LAG * observed.usual_gap() if lag is None else as_count(lag, "lag", least=0)
     members, seed = member_count(model, members, observed, lag), number_of(seed)
     with undone_on_failure(model), evaluating(model, operator), quietly(), progress("Learning", unit="round") as bar:
         learner = Learner(observed, members, lag, seed, noise is None, bar.update)
@@ -73,9 +76,20 @@ def fit_to_observations(
         if _has_network(model):
             best = learner.climbed(model, best, partial(_train, model, seed), NETWORK_ROUNDS, best.exact, PILOT)
         analysis = learner.finished(model, best.variance)
-    layer_of(model).initial_state = analysis.mean[-1].to("cpu", copy=True)
+    if learner.refusal:
+        warn(f"A stage of the learning ended early, so the model may be poor. {learner.refusal}")
+    last = int(observed.values.isfinite().any(1).nonzero()[-1])
+    layer_of(model).initial_state = analysis.mean[last].to("cpu", copy=True)
     model.notes = f"Learned from observations whose noise is {analysis.describe_noise()}."
     return warned(analysis)
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    """Raise now for what a later round's fit would refuse. The smoother has taken the sensors' noise out by then."""
+    known = [each.name for each in fields(Options) if each.name != "observation_noise"]
+    for name in options:
+        check_choice(name, "A further keyword", [*known, "standardize"])
+    Options(**{name: value for name, value in options.items() if name in known})
 
 
 def _first_round(learner: Learner, model: Model, noise: Any, options: dict[str, Any]) -> Round:
@@ -97,7 +111,10 @@ def _refit(model: Any, options: dict[str, Any], record: Record) -> None:
     affordable = flow_is_affordable(
         record.count(), layer.channels, layer.kept.shape[1], layer.lattice, getattr(layer, "reach", 0)
     )
-    options = CAREFUL | {"scheme": "flow" if affordable else "midpoint"} | options
+    if affordable and "scheme" not in options:
+        with suppress(*REFUSALS):  # the flow of a rough fit can overflow
+            return _refit(model, options | {"scheme": "flow"}, record)
+    options = CAREFUL | {"scheme": "midpoint"} | options
     options |= {"shrinkage": copies * options["shrinkage"]} if options.get("shrinkage") else {}
     layer.fit(record, **options)
     if (closure := model.named_parts().get("closure")) is not None:
@@ -119,8 +136,3 @@ def _train(model: Model, seed: int, record: Record) -> None:
 
     train_network(model.train(), record, seed)
     model.eval()
-
-
-def _usual_lag(observed: Observations) -> int:
-    rows = observed.values.isfinite().any(1).nonzero()[:, 0]
-    return LAG * int(rows.diff().median()) if len(rows) > 1 else LAG

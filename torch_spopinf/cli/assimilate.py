@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -60,9 +61,11 @@ def timeline_of(analysis: Analysis, series: Series, unit: str | None) -> Timelin
     steps = np.arange(len(analysis.mean))
     if series.times is None:
         return Timeline(analysis.dt * steps, unit)
-    times = np.interp(steps, analysis.observed.rows.numpy(), series.times.numpy())
-    clock = series.grid.clock if series.grid else civil_clock(series.epoch)
-    return Timeline(times, series.time_unit or unit, series.epoch, clock)
+    clock, rows = series.grid.clock if series.grid else civil_clock(series.epoch), analysis.observed.rows.numpy()
+    own = Timeline(series.times.numpy(), series.time_unit or unit, series.epoch, clock)
+    times = own.continued(0, len(steps) - 1, analysis.dt) if own.months else np.interp(steps, rows, own.times)
+    times[rows] = own.times
+    return replace(own, times=times)
 
 
 def draw_report(stack: ExitStack, analysis: Analysis, timeline: Timeline, path: Path | None) -> None:

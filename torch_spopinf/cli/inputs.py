@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
+from torch_spopinf.assimilation.series import interpolated
 from torch_spopinf.cli.driving import clock_for, model_times, period_of, read_inputs, without_inputs
 from torch_spopinf.cli.lattices import lattice_of
 from torch_spopinf.cli.outcome import counted
@@ -18,6 +19,7 @@ from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.alignment import aligned
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.clock import Clock
+from torch_spopinf.data.drives import without_fill_values
 from torch_spopinf.data.oddities import constant_states, stacked_variables, start_up_rows
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
@@ -62,7 +64,7 @@ class Trajectories:
 
     @property
     def dim(self) -> int:
-        return self.states[0].shape[-1]
+        return self.states[0].shape[-1] if self.basis is None else self.basis.rank
 
     def record(self) -> Record:
         """Return them checked, with whatever is missing left out."""
@@ -304,6 +306,8 @@ def _reduce(data: Trajectories, arguments: Namespace, first: Series, last: Serie
         grid = replace(grid, clock={}, end=0.0)
     if arguments.area_weights and grid is None:
         raise DataError("--area-weights needs a NetCDF field with a time and a latitude, read whole. Leave it out.")
+    if arguments.from_observations:  # the basis is of the filled fields, and the model is learned from their points
+        snapshots = interpolated(without_fill_values(snapshots.flatten(1))).view_as(snapshots)
     basis = POD.fit(
         snapshots,
         arguments.rank,
@@ -315,4 +319,5 @@ def _reduce(data: Trajectories, arguments: Namespace, first: Series, last: Serie
     )
     if basis.rank > MOST_STATES:
         raise DataError(f"That takes {basis.rank} modes, and at most {MOST_STATES} can be fitted. Lower --rank.")
-    return replace(data, states=[basis.encode(x) for x in data.states], names=None, basis=basis)
+    states = data.states if arguments.from_observations else [basis.encode(x) for x in data.states]
+    return replace(data, states=states, names=None, basis=basis)

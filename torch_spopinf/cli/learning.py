@@ -24,9 +24,9 @@ def check_flags(arguments: Namespace) -> None:
 
 def learn(layer: Any, data: Trajectories, arguments: Namespace, options: dict[str, Any]) -> Outcome:
     """Fit a blank layer, under any memory that is asked for, with these `options` of its fit. Write the files."""
-    if len(data.states) > 1 or data.states[0].ndim > 2 or data.first is None:
+    if len(data.states) > 1 or (data.states[0].ndim > 2 and data.basis is None) or data.first is None:
         raise DataError("--from-observations takes one trajectory. Join them in one file, by their times.")
-    model, series = layer, data.first
+    model, series, layer.basis = layer, data.first, data.basis
     if arguments.closure:
         kind = MemoryMLP if data.lattice is None else MemoryRing
         network = kind(data.dim, inputs=layer.inputs, period=layer.period) if arguments.closure == "neural" else None
@@ -44,7 +44,7 @@ def learn(layer: Any, data: Trajectories, arguments: Namespace, options: dict[st
         seed=arguments.seed,
         **options,
     )
-    layer.basis, layer.clock = data.basis, data.clock and list(data.clock)
+    layer.clock = data.clock and list(data.clock)
     outcome = Outcome()
     describe_model(outcome, model)
     describe_analysis(outcome, analysis)

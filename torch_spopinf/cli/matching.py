@@ -16,8 +16,8 @@ from torch_spopinf.data.labels import Labelled, labelled
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.members import stack_members
-from torch_spopinf.data.readers.selection import select
-from torch_spopinf.errors import DataError, quietly
+from torch_spopinf.data.readers.selection import listing, select
+from torch_spopinf.errors import DataError, quietly, warn
 from torch_spopinf.nn.models.model import Model, given_channel_names
 from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.lattice import Lattice, by_site
@@ -54,7 +54,7 @@ def _inputs(model: Model, path: Path, options: dict[str, Any], chosen: str | Non
 
 
 def _as_states(model: Model, series: Series, path: Path, sensed: bool) -> Series:
-    if sensed and series.names and set(series.names) < set(model.names or ()):
+    if sensed and series.names and set(series.names) <= set(model.names or ()):
         return series
     if model.basis is not None and _holds_fields(series, model.basis, model.dim):
         return series if sensed else replace(series, states=model.basis.encode(series), names=None)
@@ -107,8 +107,12 @@ def _evident_options(model: Model, path: Path, options: dict[str, Any], sensed: 
         return {"variables": channels} if (channels := given_channel_names(model)) else by_name
     found = by_name if set(model.names or ()) <= set(whole.names or ()) else {}
     width = model.dim if model.basis is None else model.basis.mean.numel()
-    if sensed and (present := [name for name in model.names or () if name in (whole.names or ())]):
+    if sensed and (present := [name for name in whole.names or () if name in (model.names or ())]):
         found, width = {"columns": present}, len(present)
+        spare = [name for name in whole.names or () if name not in (*present, *(model.input_names or ()))]
+        spare = [name for name in spare if name not in (time_columns(whole, present) or ())]
+        if spare and len(present) < model.dim:
+            warn(f"Only {listing(present)} of {path} name states of the model. It has none called {listing(spare)}.")
     width += model.inputs
     if whole.times is None and whole.states.ndim == 2 and whole.states.shape[1] > width:
         return found | {"time_column": time_columns(whole, [*(model.names or ()), *(model.input_names or ())])}
