@@ -10,7 +10,10 @@ from torch_spopinf.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-LONG = {"docs/tasks/hybrids.md", "docs/tasks/recipes.md", "docs/reference/analysis.md"}  # over ten seconds each
+LONG = {  # over ten seconds each
+    *(f"docs/tasks/{page}.md" for page in ("hybrids", "recipes", "grids", "observations")),
+    "docs/reference/analysis.md",
+}
 
 
 def page_id(page):
@@ -46,6 +49,16 @@ def test_the_readme_commands_run_on_the_mjo(public_data, tmp_path, monkeypatch):
     for command in commands:
         assert not main(command)
         assert "--out" not in command or (tmp_path / command[command.index("--out") + 1]).stat().st_size
+
+
+@pytest.mark.study
+def test_the_commands_go_from_sensors_with_gaps_to_a_forecast(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "tasks" / "observations.md"
+    exec(blocks(page, "python")[0], {})
+    for line in blocks(page, "sh")[0].splitlines():
+        assert not main(shlex.split(line)[1:])
+    assert len((tmp_path / "outlook.csv").read_text(encoding="utf-8").splitlines()) == 1 + 41 * 50
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_id)

@@ -58,7 +58,7 @@ class Learner:
         return Round(copy.deepcopy(model.state_dict()), variance, track, exact)
 
     def finished(self, model: Model, variance: Tensor) -> Analysis:
-        """Set the levels of noise once more, by a longer stretch, and return what `assimilate` then would."""
+        """Set the levels of noise once more, by a longer stretch, and smooth the record with inflation."""
         ensemble, variance = self._filter(model, variance, LAST_PILOT)
         return Analysis(ensemble, self.observed, variance, self.lag, ensemble.run(self.observed, variance, self.lag))
 
