@@ -12,7 +12,8 @@ from experiments.observations import records, twins
 from experiments.reporting import output_folder, write_report
 
 STUDIES = {
-    study.__name__: study for study in (twins.filtering, twins.learning, records.gyres, records.field, records.hidden)
+    study.__name__: study
+    for study in (twins.filtering, twins.learning, twins.closure, records.gyres, records.field, records.hidden)
 }
 
 if __name__ == "__main__":

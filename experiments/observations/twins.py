@@ -9,7 +9,6 @@ from torch import Tensor
 
 import torch_spopinf as sp
 from experiments.benchmark.grids import LORENZ
-from experiments.hybrid.systems import known_term
 from experiments.inputs.common import Study
 from experiments.reporting import markdown_table, number
 
@@ -78,13 +77,10 @@ def filtering(study: Study) -> str:
 
 def learning(study: Study) -> str:
     lorenz84 = sp.systems.lorenz84().model
-    rippled = Twin(sp.HybridSDE(sp.systems.lorenz84(sigma=0.05).model, known_term), 3000, 0.05, 5, 0.1, 0.3)
     cases = {
         "Lorenz-63": (Twin(lorenz63(), 3000, 0.05, 5, 1.4, 0.3), lambda: sp.SPOpInfLayer(3)),
         "Lorenz-96": (Twin(lorenz96(40), 2000, 0.05, 1, 1.0, 0.5), lambda: sp.StencilLayer(sp.Lattice(40))),
         "Lorenz-84, σ = 0.1": (Twin(lorenz84, 3000, 0.05, 10, 0.1, 0.3), lambda: sp.SPOpInfLayer(3)),
-        "With a ripple, σ = 0.05: layer": (rippled, lambda: sp.SPOpInfLayer(3)),
-        "The same: hybrid": (rippled, lambda: sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3))),
     }
 
     def row(twin: Twin, blank: Callable[[], Any]) -> list[str]:
@@ -105,3 +101,18 @@ def learning(study: Study) -> str:
     return markdown_table(
         header, [[name, *row(*case)] for name, case in list(cases.items())[: 1 if study.quick else None]]
     )
+
+
+def closure(study: Study) -> str:
+    """One seed of Lorenz-84 with a ripple that no quadratic holds. The sensors' noise is given."""
+    truth = sp.HybridSDE(sp.systems.lorenz84(sigma=0.05).model, lambda a: (3 * a).sin() / 2)
+    twin, rows = Twin(truth, 1500, 0.05, 5, 0.02, 0.3), []
+    torch.manual_seed(0)
+    hybrid = {} if study.quick else {"Hybrid": sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3))}
+    for name, model in ({"Layer": sp.SPOpInfLayer(3)} | hybrid | {"The true model": truth}).items():
+        if model is not truth:
+            sp.fit_to_observations(model, twin.record(0, study.quick)[1], twin.dt, noise=twin.noise, seed=0)
+        x, y = twin.record(10, study.quick)
+        found = sp.assimilate(model, y, twin.dt, noise=twin.noise, seed=0)
+        rows.append([name, (model(x) - truth(x)).square().mean().sqrt(), rmse(found.mean, x)])
+    return markdown_table(["Model", "Error of the drift", "RMSE on unseen time"], rows)

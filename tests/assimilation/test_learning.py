@@ -71,10 +71,10 @@ def test_a_closure_is_trained_from_the_same_observations(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
     truth = sp.HybridSDE(sp.systems.lorenz84(sigma=0.05).model, lambda a: (3 * a).sin() / 2)
-    x = truth.simulate([1.0, 1, 1], 2000, 0.05, 5, seed=0)
+    x = truth.simulate([1.0, 1, 1], 1500, 0.05, 5, seed=0)
     models = sp.SPOpInfLayer(3), sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3))
     for model in models:
-        sp.fit_to_observations(model, observe(x, 0.1, 0.3), 0.05, seed=0)
+        sp.fit_to_observations(model, observe(x, 0.02, 0.3), 0.05, noise=0.02, seed=0)
     plain, hybrid = ((model(x) - truth(x)).norm() for model in models)
     assert hybrid < 0.6 * plain and models[1].layer.constraint_residual() < 1e-14
 

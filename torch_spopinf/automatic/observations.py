@@ -134,5 +134,5 @@ def _has_network(model: Model) -> bool:
 def _train(model: Model, seed: int, record: Record) -> None:
     from torch_spopinf.automatic.unattended import train_network  # Lightning takes seconds to import
 
-    train_network(model.train(), record, seed)
+    train_network(model.train(), record, seed, thorough=True)  # a short run stops before it finds a faint term
     model.eval()
