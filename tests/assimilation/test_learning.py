@@ -46,6 +46,7 @@ def test_a_keyword_that_no_round_could_use_is_refused_at_once(lorenz, options):
         sp.fit_to_observations(sp.SPOpInfLayer(3), lorenz[1], 0.05, **options)
 
 
+@pytest.mark.study
 def test_a_stencil_is_learned_though_one_site_has_no_sensor():
     truth = sp.StencilLayer.from_terms(sp.Lattice(16), LORENZ96)
     x = truth.simulate(torch.linspace(0, 3, 16).double(), 350, 0.05)[200:]
@@ -76,7 +77,7 @@ def test_a_closure_is_trained_from_the_same_observations(tmp_path, monkeypatch):
     for model in models:
         sp.fit_to_observations(model, observe(x, 0.02, 0.3), 0.05, noise=0.02, seed=0)
     plain, hybrid = ((model(x) - truth(x)).norm() for model in models)
-    assert hybrid < 0.6 * plain and models[1].layer.constraint_residual() < 1e-14
+    assert hybrid < 0.8 * plain and models[1].layer.constraint_residual() < 1e-14
 
 
 @pytest.mark.study

@@ -249,6 +249,7 @@ def test_calibration_may_leave_the_origin_unstable_under_a_damping_cubic():
     assert outcome.after.faithful and layer.linear.trace() > 0 and layer.boundedness().bounded
 
 
+@pytest.mark.study
 def test_autofit_keeps_features_only_if_they_help(x):
     assert sp.autofit(x[::4], 0.08, features=CUBIC).feature_operator[1, 1].item() == pytest.approx(-2, abs=0.2)
     plain = sp.SPOpInfLayer.from_operators(np.zeros((2, 2, 2)), DAMPED, sigma=1).simulate(

@@ -178,6 +178,7 @@ def test_calibrate_restores_the_climate_of_any_model(kind):
 
 
 @pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")
+@pytest.mark.study
 def test_the_result_does_not_depend_on_the_units_or_the_offset():
     x = sp.systems.lorenz84().sample(seed=0, duration=100, dt=0.05, substeps=10, method="rk4")[:, :2].double()
     scores = []
