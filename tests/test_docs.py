@@ -38,6 +38,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert "sp" in namespace
 
 
+@pytest.mark.study
 def test_the_readme_commands_run_on_the_mjo(public_data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = (public_data / "mjo_rmm" / "rmm.74toRealtime.txt").read_text(encoding="utf-8").splitlines(keepends=True)

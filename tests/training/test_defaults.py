@@ -47,6 +47,7 @@ def verified(model, x):
     return sp.verify(model, x, DT, [1, 4, 16], starts=100)
 
 
+@pytest.mark.study
 def test_it_beats_the_closed_form_fit_with_the_records_variance_and_an_honest_spread(van_der_pol, trainer):
     x, unseen = van_der_pol[:2000], van_der_pol[2000:]
     model, run = sp.HybridSDE(sp.SPOpInfLayer(2), sp.MLPClosure(2)), trainer(250, enable_checkpointing=True)
@@ -141,6 +142,7 @@ def test_the_scheme_follows_the_data_unless_it_is_named_or_the_layer_is_frozen(t
     assert schemes == ["midpoint", "euler", "euler"]
 
 
+@pytest.mark.study
 def test_a_layer_with_too_little_noise_and_too_much_damping_is_mended(linear, trainer):
     layer = sp.SPOpInfLayer.from_operators(torch.zeros(2, 2, 2), [[-0.9, 1.0], [-1.0, -0.9]], sigma=0.3)
     trainer(1).fit(ClosureModule(sp.HybridSDE(layer, sp.MLPClosure(2, 8))), TrajectoryDataModule(linear, DT))

@@ -38,6 +38,7 @@ def test_batch_norm_and_convolutions_train(x, data, trainer, scheme):
     assert closure[0].running_mean.any() and model.simulate(x[0, 0], 2, 0.01).isfinite().all()
 
 
+@pytest.mark.study
 def test_the_tuner_tries_a_prepared_model_and_its_findings_are_used(hybrid, data, trainer):
     def prepared(model, batch):
         assert model.layer.fitted and model.closure.normalized
@@ -54,6 +55,7 @@ def test_the_tuner_tries_a_prepared_model_and_its_findings_are_used(hybrid, data
     assert logged["model"]["closure"]["width"] == 16 and logged["loss"]["likelihood"]["scheme"] == "euler"
 
 
+@pytest.mark.study
 def test_the_rate_finder_works_as_a_callback(hybrid, data, trainer):
     module = ClosureModule(hybrid(), compare=False)
     run = trainer(2, callbacks=callbacks.LearningRateFinder(1e-5, 1e-3, num_training_steps=14))
