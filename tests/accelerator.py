@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from unittest import mock
 
 import torch
+from lightning.pytorch.accelerators import Accelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
@@ -16,6 +18,8 @@ aten = torch.ops.aten
 DEVICE = torch.device("lazy", 0)  # a kind of device that every build of torch knows, and that nothing else here uses
 CROSSING = (aten._to_copy, aten.copy_, aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 WITH_INDICES = (aten.median.dim, aten.nanmedian.dim, aten.kthvalue.default)
+PRODUCTS = (aten.mm, aten.addmm, aten.bmm, aten.baddbmm, aten.matmul, aten.linear)
+NOT_ON_MPS = (aten.cummin, aten.cummax, aten._cummin_helper, aten._cummax_helper)  # in the lowest torch that we support
 
 
 class Remote(torch.Tensor):
@@ -40,6 +44,9 @@ class Remote(torch.Tensor):
     def __repr__(self):
         return f"Remote({self.held})"
 
+    def __reduce_ex__(self, protocol):  # as if it were always loaded with `map_location="cpu"`
+        return self.held.detach().__reduce_ex__(protocol)
+
     def __deepcopy__(self, memo):
         twin = self.detach().clone()
         return torch.nn.Parameter(twin, self.requires_grad) if isinstance(self, torch.nn.Parameter) else twin
@@ -63,6 +70,13 @@ def is_remote(device):
     return device is not None and torch.device(device).type == DEVICE.type
 
 
+def as_tf32(tensor):
+    """Keep 10 of the 23 bits of a float32 mantissa."""
+    if tensor.dtype != torch.float32:
+        return tensor
+    return (tensor.contiguous().view(torch.int32) & ~0x1FFF).view(torch.float32)
+
+
 class Kernels(TorchDispatchMode):
     def __init__(self, float64, deterministic, budget):
         super().__init__()
@@ -79,6 +93,8 @@ class Kernels(TorchDispatchMode):
         assert self.launches.total() <= self.budget, "Too many operations were launched on the device."
         self.check(operation, tensors, keywords)
         plain, named = tree_map_only(Remote, lambda remote: remote.held, (arguments, keywords))
+        if operation.overloadpacket in PRODUCTS and torch.get_float32_matmul_precision() != "highest":
+            plain = tree_map_only(torch.Tensor, as_tf32, plain)
         if operation.overloadpacket in (aten.index_add, aten.index_add_):  # atomic additions land in any order
             sums, axis, index, values = plain
             order = torch.randperm(len(index), generator=self.shuffler)
@@ -95,6 +111,8 @@ class Kernels(TorchDispatchMode):
         local = [tensor for tensor in tensors if not isinstance(tensor, Remote) and tensor.ndim]
         if local and operation.overloadpacket not in CROSSING and "device" not in keywords:
             raise RuntimeError(f"{operation} expected all tensors to be on the same device.")
+        if not self.float64 and operation.overloadpacket in NOT_ON_MPS:
+            raise NotImplementedError(f"{operation} is not implemented for this device.")
         scans = operation.overloadpacket is aten.cumsum and tensors[0].is_floating_point()
         if self.deterministic and (scans or operation in WITH_INDICES):
             raise RuntimeError(f"{operation} does not have a deterministic implementation.")
@@ -133,6 +151,35 @@ class _AnyGenerator(type(Generator)):
         return isinstance(instance, torch._C.Generator)
 
 
+class DeviceModule:
+    """What `torch.cuda` is for CUDA. The device draws from the CPU's generator, which torch saves and seeds itself."""
+
+    manual_seed = staticmethod(lambda seed: None)
+    get_rng_state = staticmethod(lambda device: None)
+    set_rng_state = staticmethod(lambda state, device: None)
+
+
+class EmulatedAccelerator(Accelerator):
+    """Like Lightning's own, it refuses to be set up on any other kind of device."""
+
+    def setup_device(self, device):
+        assert is_remote(device), f"Device should be {DEVICE}, got {device} instead."
+
+    def teardown(self):
+        pass
+
+    parse_devices = staticmethod(lambda devices: 1)
+    get_parallel_devices = staticmethod(lambda devices: [DEVICE])
+    auto_device_count = staticmethod(lambda: 1)
+    is_available = staticmethod(lambda: True)
+    name = staticmethod(lambda: "emulated")
+
+
+def trainer_options():
+    """Return the keywords with which a `Trainer` takes the emulated device, which has no inference mode."""
+    return {"accelerator": EmulatedAccelerator(), "strategy": SingleDeviceStrategy(DEVICE), "inference_mode": False}
+
+
 @contextmanager
 def emulated(float64=True, deterministic=False, budget=10**5):
     """Make `DEVICE` usable, and yield the count of the operations that it runs, of which it allows `budget`."""
@@ -143,6 +190,8 @@ def emulated(float64=True, deterministic=False, budget=10**5):
         with (
             mock.patch("torch.Generator", _AnyGenerator("Generator", (Generator,), {})),
             mock.patch("torch.is_autocast_enabled", lambda *_: False),
+            mock.patch("torch_spopinf._devices.WITHOUT_FLOAT64", () if float64 else (DEVICE.type,)),
+            mock.patch.object(torch, DEVICE.type, DeviceModule, create=True),
             torch.autograd.set_multithreading_enabled(False),
             Constructors(),
             kernels,

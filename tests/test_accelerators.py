@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
 from unittest import mock
 
 import lightning
@@ -10,7 +9,6 @@ import numpy as np
 import pytest
 import torch
 import torchsde
-from torch.utils._python_dispatch import _disable_current_modes
 
 import torch_spopinf as sp
 from tests import reference as ref
@@ -33,12 +31,8 @@ for backend, mode in [(torch.backends.cuda, "tf32"), (torch.backends.mkldnn, "bf
 """
 
 
-@contextmanager
 def without_float64():
-    with emulated(float64=False), pytest.MonkeyPatch.context() as patch:
-        with suppress(ImportError):  # so that a release without this module fails for its own reason
-            patch.setattr("torch_spopinf._devices.WITHOUT_FLOAT64", (DEVICE.type,))
-        yield
+    return emulated(float64=False)
 
 
 def remote(values, dtype=torch.float64):
@@ -147,19 +141,10 @@ def test_training_names_the_remedy_where_there_is_no_float64():
         module.setup("validate")
 
 
-@pytest.mark.study
-def test_a_small_search_runs_on_the_cpu_and_comes_back(monkeypatch):
-    def unwatched(search):
-        def run(trials):  # the emulator slows the CPU's work too; without it, a tensor of its device raises
-            with _disable_current_modes(), torch._C.DisableTorchFunction():
-                return search(trials)
-
-        return run
-
+@pytest.mark.slow
+def test_a_small_search_runs_on_the_cpu_and_comes_back():
     x = ref.record(2, 60)
     expected = sp.autofit(x, DT)
-    searches = getattr(sys.modules[sp.autofit.__module__], "SEARCHES", {None: None})
-    monkeypatch.setitem(searches, None, unwatched(searches[None]))
     with emulated(budget=500):
         layer = sp.autofit(remote(x), DT)
         assert is_remote(layer.quadratic.device) and distance(flat(layer), flat(expected)) < 1e-12

@@ -21,7 +21,7 @@ import xarray as xr
 from packaging.requirements import Requirement
 from packaging.version import Version
 
-pytestmark = pytest.mark.study
+pytestmark = pytest.mark.slow
 
 CHECKOUT = Path(__file__).parents[1]
 MAIN_JOB = """

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.study
+pytestmark = pytest.mark.slow
 
 CHECKOUT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip"]

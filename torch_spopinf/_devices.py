@@ -1,10 +1,11 @@
 """Where devices differ: float64, repeatable sums, the precision of products, and what a process group can carry."""
 
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 HOST = torch.device("cpu")
 WITHOUT_FLOAT64 = ("mps",)
@@ -30,6 +31,36 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     return (tensor if fits else tensor.float()).to(device)
 
 
+def all_moved(value: Any, device: torch.device) -> Any:
+    """Return a value with its tensors `moved`, also those in lists and tuples at any depth. Gradients pass through."""
+    if isinstance(value, Tensor):
+        return moved(value, device)
+    if not isinstance(value, list | tuple):
+        return value
+    items = [all_moved(item, device) for item in value]
+    return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+
+
+@contextmanager
+def with_float64(module: nn.Module) -> Iterator[None]:
+    """Move a module to the CPU for a while, if its device lacks the float64 that fits and statistics need."""
+    home = next(module.parameters()).device
+    if has_float64(home):
+        yield
+        return
+    module.cpu()
+    try:
+        yield
+    finally:
+        module.to(home)
+
+
+def widest_dtype(device: torch.device | str | None) -> torch.dtype:
+    """Return float64, or float32 on a device that lacks it. None stands for torch's default device."""
+    device = torch.get_default_device() if device is None else torch.device(device)
+    return torch.float64 if has_float64(device) else torch.float32
+
+
 def full_precision(device: torch.device) -> Any:
     """Return a context without autocast, whose three digits would break the conservation of energy."""
     active = device.type != "meta" and torch.is_autocast_enabled(device.type)
@@ -52,6 +83,23 @@ def float32_products_are_exact(device: torch.device) -> bool:
     # Once a backend's own switch is used, the general getter raises. Older releases of torch have only that getter.
     own = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
     return torch.get_float32_matmul_precision() == "highest" if own is None else own in ("ieee", "none")
+
+
+def product_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """Return the dtype for matrix products on which a conservation law rests, for states of `dtype`.
+
+    TF32 keeps only three digits of a float32 product, so under that mode such products are taken in float64.
+    """
+    if dtype != torch.float32 or torch.compiler.is_compiling():  # dynamo cannot read the backends' switches
+        return dtype
+    return dtype if float32_products_are_exact(device) else widest_dtype(device)
+
+
+def computed_in(exact: torch.dtype, dtype: torch.dtype, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Return a function of states in `dtype`, from one that takes its states in the `exact` dtype."""
+    if exact == dtype:
+        return function
+    return lambda states, *others: function(states.to(exact), *others).to(dtype)
 
 
 def sum_over_processes(tensor: Tensor) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import exact_device
 from torch_spopinf.errors import DataError, SPOpInfError
 
 
@@ -27,8 +28,12 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 
 def as_finite(value: Any, name: str, device: torch.device | str | None = None) -> Tensor:
-    """Return a detached float64 copy of a small array that must hold no NaN or infinity."""
-    tensor = as_tensor(value, name).detach().to(device=device, dtype=torch.float64, copy=True)
+    """Return a detached float64 copy of a small array that must hold no NaN or infinity.
+
+    It is on the CPU if its own device, or the given one, lacks float64.
+    """
+    tensor = as_tensor(value, name).detach()
+    tensor = tensor.to(exact_device(torch.device(device or tensor.device))).to(torch.float64, copy=True)
     if not tensor.isfinite().all():
         place = (~tensor.isfinite()).nonzero()[0].tolist()
         raise DataError(f"{name}{place or ''} is {tensor[tuple(place)].item()}. Every entry must be finite.")
@@ -66,6 +71,11 @@ def check_flag(value: Any, name: str) -> None:
     """Raise unless `value` is true or false. A word such as "no", or a threshold, would count as true."""
     if isinstance(value, str) or getattr(value, "ndim", 0) > 0 or value not in (False, True):
         raise SPOpInfError(f"{name} is {value!r}. Pass True or False.")
+
+
+def until_first_false(mask: Tensor) -> Tensor:
+    """Return a mask that is false from its first false entry on, along the first axis. Old MPS lacks `cummin`."""
+    return (~mask).cumsum(0, dtype=torch.int32) == 0
 
 
 def _from_array(value: Any, name: str) -> Tensor:

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor, is_legacy_batchedtensor
+from torch.autograd import forward_ad
 from torch.autograd.forward_ad import unpack_dual
 
 
@@ -24,8 +26,15 @@ def is_batched(gradient: Tensor) -> bool:
     return is_legacy_batchedtensor(gradient) or is_functorch_wrapped_tensor(gradient)
 
 
+def inside_transform() -> bool:
+    """Whether any `torch.func` transform or forward-mode differentiation is under way. This takes no time to ask."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
 def is_transformed(value: Any) -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation follows a tensor, or one in a list."""
+    if not inside_transform():
+        return False
     return any(plain(tensor) is not tensor or unpack_dual(tensor).tangent is not None for tensor in _tensors(value))
 
 

@@ -66,7 +66,7 @@ def compare(work: str, peer: str, ours: Timing, theirs: Timing, target: float | 
         peer,
         duration(ours.warm),
         duration(theirs.warm),
-        f"{ratio:,.1f}×",
+        f"{ratio:,.{1 if ratio >= 2 else 2}f}×",
         verdict,
         firsts,
         f"{difference:.0e}",

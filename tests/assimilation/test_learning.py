@@ -31,7 +31,7 @@ def test_it_tells_the_models_noise_from_the_sensors(lorenz):
     assert (found.mean - x).std() < 0.05 and (layer.names, layer.dt) == (["x", "y", "z"], 0.05)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_long_gap_and_empty_last_rows_teach_nothing(lorenz):
     (truth, x), layer = lorenz, sp.SPOpInfLayer(3)
     y = observe(x, 0.05, 0.2)
@@ -47,7 +47,7 @@ def test_a_keyword_that_no_round_could_use_is_refused_at_once(lorenz, options):
         sp.fit_to_observations(sp.SPOpInfLayer(3), lorenz[1], 0.05, **options)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_stencil_is_learned_though_one_site_has_no_sensor():
     truth = sp.StencilLayer.from_terms(sp.Lattice(16), LORENZ96)
     x = truth.simulate(torch.linspace(0, 3, 16).double(), 350, 0.05)[200:]
@@ -57,7 +57,7 @@ def test_a_stencil_is_learned_though_one_site_has_no_sensor():
     assert (layer.quadratic - truth.quadratic).abs().max() < 0.05 and (found.mean - x)[20:, 5].std() < 0.5
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_memory_learns_what_is_never_observed():
     x = sp.SPOpInfLayer.from_operators(np.zeros((2, 2, 2)), [[0, 1], [-1, -0.2]], sigma=[0, 1])
     x = x.simulate([0.0, 0], 2500, 0.4, 4, seed=0)[:, :1]
@@ -70,7 +70,7 @@ def test_a_memory_learns_what_is_never_observed():
         pytest.xfail(f"a memory takes faint noise of the sensors for its own, and finds {float(found.noise):.2g}")
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_closure_is_trained_from_the_same_observations(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
@@ -83,7 +83,7 @@ def test_a_closure_is_trained_from_the_same_observations(tmp_path, monkeypatch):
     assert hybrid < 0.8 * plain and models[1].layer.constraint_residual() < 1e-14
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_matrix_of_sensors_with_inputs_and_a_season():
     driving = {"input_operator": [[2.0], [0]], "period": 5.0, "seasonal_forcing": [[0.0, 0], [1.5, 0]]}
     truth = sp.SPOpInfLayer.from_operators(np.zeros((2, 2, 2)), [[-0.5, 1], [-1, -0.5]], sigma=0.3, **driving)

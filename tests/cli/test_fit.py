@@ -63,7 +63,7 @@ def test_several_files_and_missing_values(spopinf, lorenz):
     assert "Skipped 6 transitions" in run.out
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_one_state_with_calendar_months_and_many_short_series(spopinf, lorenz):
     months = np.datetime64("1990-01") + np.arange(300)
     Path("index.csv").write_text("".join(f"{month},{x}\n" for month, x in zip(months, lorenz[::5, 0], strict=False)))

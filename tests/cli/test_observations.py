@@ -7,7 +7,7 @@ import pytest
 import torch_spopinf as sp
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_from_sensors_to_a_model_and_back_to_the_states(spopinf, lorenz, tmp_path):
     x, generator = lorenz[:1200:5], np.random.default_rng(0)
     y = np.where(generator.random(x.shape) < 0.3, np.nan, x + 0.1 * generator.standard_normal(x.shape))

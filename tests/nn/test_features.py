@@ -181,7 +181,7 @@ def test_files_hold_monomials_and_ask_for_a_function(tmp_path, x, features):
     assert loaded.forecast(x, 5, seed=0).equal(model.forecast(x, 5, seed=0))
 
 
-@pytest.mark.parametrize("features", [CUBIC, pytest.param(waves, marks=pytest.mark.study)])
+@pytest.mark.parametrize("features", [CUBIC, pytest.param(waves, marks=pytest.mark.slow)])
 def test_an_onnx_step_has_the_features(tmp_path, x, features):
     runtime = pytest.importorskip("onnxruntime")
     layer = random_layer(features, dim=2)
@@ -249,7 +249,7 @@ def test_calibration_may_leave_the_origin_unstable_under_a_damping_cubic():
     assert outcome.after.faithful and layer.linear.trace() > 0 and layer.boundedness().bounded
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_autofit_keeps_features_only_if_they_help(x):
     assert sp.autofit(x[::4], 0.08, features=CUBIC).feature_operator[1, 1].item() == pytest.approx(-2, abs=0.2)
     plain = sp.SPOpInfLayer.from_operators(np.zeros((2, 2, 2)), DAMPED, sigma=1).simulate(

@@ -278,7 +278,7 @@ def test_verify_and_the_long_run_hold_nothing_as_large_as_the_sites_squared(trut
     assert scores.over(scores.baselines["var"])[0] < 1 and scores.over(scores.baselines["persistence"])[0] < 0.3
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_autofit_finds_the_reach_and_the_mass(truth):
     layer = sp.autofit(run(truth, 500, 0.025), 0.025, lattice=RING)
     assert (layer.reach, layer.conserve_mass) == (2, False) and "reach 2" in layer.notes

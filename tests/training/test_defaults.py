@@ -47,7 +47,7 @@ def verified(model, x):
     return sp.verify(model, x, DT, [1, 4, 16], starts=100)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_it_beats_the_closed_form_fit_with_the_records_variance_and_an_honest_spread(van_der_pol, trainer):
     x, unseen = van_der_pol[:2000], van_der_pol[2000:]
     model, run = sp.HybridSDE(sp.SPOpInfLayer(2), sp.MLPClosure(2)), trainer(250, enable_checkpointing=True)
@@ -142,7 +142,7 @@ def test_the_scheme_follows_the_data_unless_it_is_named_or_the_layer_is_frozen(t
     assert schemes == ["midpoint", "euler", "euler"]
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_layer_with_too_little_noise_and_too_much_damping_is_mended(linear, trainer):
     layer = sp.SPOpInfLayer.from_operators(torch.zeros(2, 2, 2), [[-0.9, 1.0], [-1.0, -0.9]], sigma=0.3)
     trainer(1).fit(ClosureModule(sp.HybridSDE(layer, sp.MLPClosure(2, 8))), TrajectoryDataModule(linear, DT))
@@ -150,7 +150,7 @@ def test_a_layer_with_too_little_noise_and_too_much_damping_is_mended(linear, tr
     assert variance_ratio(layer, linear) == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_layer_without_a_constant_is_calibrated_and_its_run_resumed(linear, trainer):
     layer = midpoint_layer(linear, constant=False)
     module, data = ClosureModule(sp.HybridSDE(layer, sp.MLPClosure(2, 8))), TrajectoryDataModule(linear + 0.5, DT)
@@ -264,3 +264,24 @@ def test_autofits_own_trainer_ignores_a_cluster_and_hands_ctrl_c_to_the_caller(l
     with pytest.raises(KeyboardInterrupt):
         sp.autofit(linear[:400], DT, closure="neural")
     assert signal.getsignal(signal.SIGINT) is handler
+
+
+@pytest.mark.parametrize(("searched", "notes"), [(False, "autofit was too slow"), (True, "")])
+def test_the_notes_do_not_decide_whether_an_euler_layer_is_refitted(trainer, searched, notes):
+    x = sp.systems.lorenz84(sigma=0.02).sample(0, duration=100, dt=0.05, substeps=5, method="rk4")
+    layer = sp.SPOpInfLayer(3)
+    with pytest.warns(sp.SPOpInfWarning, match="false damping"):
+        layer.fit(x, 0.05)
+    layer.notes, layer.chosen_by = notes, "search" if searched else None
+    model = sp.HybridSDE(layer, sp.MLPClosure(3, 4))
+    trainer(2).fit(ClosureModule(model, compare=False), TrajectoryDataModule(x, 0.05))
+    assert layer.scheme == ("euler" if searched else "midpoint") and notes in model.notes
+
+
+def test_autofit_marks_its_model_until_the_next_fit(linear, tmp_path):
+    layer = sp.autofit(linear[:300], DT)
+    layer.notes = ""
+    layer.save(tmp_path / "layer")
+    assert sp.load(tmp_path / "layer").chosen_by == "search"
+    layer.fit(linear, DT, scheme="midpoint")
+    assert layer.chosen_by is None

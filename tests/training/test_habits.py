@@ -38,7 +38,7 @@ def test_batch_norm_and_convolutions_train(x, data, trainer, scheme):
     assert closure[0].running_mean.any() and model.simulate(x[0, 0], 2, 0.01).isfinite().all()
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_tuner_tries_a_prepared_model_and_its_findings_are_used(hybrid, data, trainer):
     def prepared(model, batch):
         assert model.layer.fitted and model.closure.normalized
@@ -55,7 +55,7 @@ def test_the_tuner_tries_a_prepared_model_and_its_findings_are_used(hybrid, data
     assert logged["model"]["closure"]["width"] == 16 and logged["loss"]["likelihood"]["scheme"] == "euler"
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_rate_finder_works_as_a_callback(hybrid, data, trainer):
     module = ClosureModule(hybrid(), compare=False)
     run = trainer(2, callbacks=callbacks.LearningRateFinder(1e-5, 1e-3, num_training_steps=14))
@@ -144,7 +144,7 @@ def train_in_child_processes():
     module.model.save("model.safetensors")
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_spawned_processes_send_back_the_step_the_scheme_and_the_notes():
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "MASTER_ADDR": "127.0.0.1"}
     ours = {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(sp.__file__).parents[1])}

@@ -36,7 +36,7 @@ def test_a_network_learns_where_the_noise_is_strong_and_leaves_the_rest_alone(bu
     assert all(model.state_dict()[key].equal(value) for key, value in closed_form.items())
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_defaults_fit_the_memory_and_a_checkpoint_resumes(bursty, trainer):
     def run(steps, **resume):
         module, keeper = ClosureModule(memory(lags=None)), ModelCheckpoint(save_last=True)

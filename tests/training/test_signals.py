@@ -61,7 +61,7 @@ def test_a_batch_without_signals_has_its_four_fields():
     assert len(whole(driven.record(8)[0])) == 4
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_closure_learns_what_an_input_does():
     u = driven.inputs(3001, 2)[..., :1]
     truth = sp.HybridSDE(

@@ -10,7 +10,7 @@ from tests import reference as ref
 from tests.reference import array, flat
 
 STEP = 5 * ref.DT
-study = pytest.mark.study
+study = pytest.mark.slow
 
 
 def stationary(dim=2, seed=0):

@@ -9,7 +9,7 @@ from tests.reference import DT, array, distance, flat
 pytestmark = ref.QUIET
 
 
-@pytest.mark.parametrize(("unit", "constant"), [(1e-9, False), pytest.param(1.0, True, marks=pytest.mark.study)])
+@pytest.mark.parametrize(("unit", "constant"), [(1e-9, False), pytest.param(1.0, True, marks=pytest.mark.slow)])
 def test_a_linear_model_gets_the_records_mean_and_variances(unit, constant):
     x = unit * (
         ref.ornstein_uhlenbeck([[-1.0, 1.0], [-1.0, -1.0]], np.diag([1.0, 3.0]), 0.2, 2000, 1)[:, 0] + [0.5, -1]
@@ -24,7 +24,7 @@ def test_a_linear_model_gets_the_records_mean_and_variances(unit, constant):
     assert outcome.after.total < outcome.before.total / 3
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_it_keeps_the_quadratic_term_the_noise_and_the_certificate():
     x, layer = ref.record(3, 300, members=50), ref.true_layer(3, sigma=0.75 * ref.truth(3)[1])
     quadratic, sigma = layer.quadratic, layer.sigma

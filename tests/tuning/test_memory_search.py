@@ -15,7 +15,7 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.settling import keeps_drifting
 from torch_spopinf.tuning.controller import Controller
 
-study = pytest.mark.study
+study = pytest.mark.slow
 
 
 def autoregression(length):
@@ -56,7 +56,7 @@ def test_a_drifting_record_is_judged_by_forecasts_alone():
     assert "calibrated" not in model.notes and over_the_var(model, x, 350) < 1.03
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_ensembles_that_are_far_too_narrow_come_with_a_warning():
     steps = np.arange(260.0)[:, None]
     phase = 0.2 * steps + 0.0005 * steps**2  # each stretch has a frequency of its own
@@ -178,7 +178,7 @@ def test_calibrate_restores_the_climate_of_any_model(kind):
 
 
 @pytest.mark.filterwarnings("ignore::torch_spopinf.SPOpInfWarning")
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_units_or_the_offset():
     x = sp.systems.lorenz84().sample(seed=0, duration=100, dt=0.05, substeps=10, method="rk4")[:, :2].double()
     scores = []

@@ -46,7 +46,7 @@ def test_calibration_replays_the_inputs_and_keeps_the_certificate():
     assert layer.certificate() is not None
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_autofit_finds_the_harmonics_and_the_inputs():
     forcing, u = np.array([[0, 0, 0, 0, 1.0, 0], [0.5, 0, 0, 0, 0, 0]]), np.random.default_rng(0).normal(size=(401, 1))
     truth = damped(input_operator=[0, 0.5], period=4, seasonal_forcing=forcing)
@@ -61,7 +61,7 @@ def test_autofit_refuses_a_period_in_another_unit():
         sp.autofit(ref.record(3, 100), 30.0, period=12)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_autofit_keeps_the_season_of_enso_though_the_score_hardly_sees_it(public_data):
     x = records.enso(public_data).states[:276]
     path = sp.autofit(x, 1.0, period=12, standardize=True).simulate(x[0], 12_000, 1.0, seed=0)

@@ -68,7 +68,7 @@ class Hindcasts(NamedTuple):
         rows = torch.tensor(self.leads, device=self.history.device)[:, None].expand(-1, self.history.shape[1]) // every
         if self.arrivals is not None:
             steps, every, rows = int(self.arrivals.max()), 1, self.arrivals
-        generator = torch.Generator(next(model.parameters()).device).manual_seed(seed)
+        generator = torch.Generator().manual_seed(seed)  # of the CPU, so that the kernels draw the same on any device
         size = max(STORED // ((steps // every or 1) * members * model.dim), 1)
 
         def ensembles(first: int) -> Tensor:

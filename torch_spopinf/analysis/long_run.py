@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_spopinf._tensors import until_first_false
 from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.analysis.replay import Replay
 from torch_spopinf.data.splitting import thinned
@@ -85,7 +86,7 @@ def long_run(model: Model, climate: Climate, seed: Seed, most_substeps: float = 
     members = min(members, max(SITES // model.sites, 2))
     with quietly():  # the errors tell of a divergence
         paths = run.paths(run.starts(members), steps, seed)
-    paths = paths.where(climate.holds(paths).cummin(0).values[..., None], torch.nan)
+    paths = paths.where(until_first_false(climate.holds(paths))[..., None], torch.nan)
     spin_up = steps // SPIN_UP + 1
     variances = (climate.in_metric(paths[spin_up:]) - climate.mean).square().sum(-1).mean((0, 2))
     scatter = 0.0 if model.inputs else float(variances.std()) / climate.variance  # inputs set the members apart

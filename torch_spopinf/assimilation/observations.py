@@ -15,6 +15,7 @@ from torch_spopinf.assimilation.steps import on_every_step, steps_of
 from torch_spopinf.data.clock import Clock
 from torch_spopinf.data.drives import without_fill_values
 from torch_spopinf.data.labels import Labelled, column_order, labelled
+from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.calls.driving import drive_of_run
@@ -98,7 +99,9 @@ def _states_named(columns: list[str], states: list[str]) -> list[Any] | None:
 
 def _holds_fields(model: Model, values: Tensor) -> bool:
     basis = model.basis
-    return basis is not None and values.shape[1:] != (model.dim,) and values.shape[1:].numel() == basis.mean.numel()
+    return (
+        isinstance(basis, POD) and values.shape[1:] != (model.dim,) and values.shape[1:].numel() == basis.mean.numel()
+    )
 
 
 def _seen_points(model: Model, y: Any, data: Labelled) -> tuple[Labelled, Tensor]:

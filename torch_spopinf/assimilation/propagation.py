@@ -38,7 +38,7 @@ class Propagator:
         center = spares[0].mean(0)
         size = torch.maximum((spares[0] - center).abs().amax(), center.abs().amax())
         self.bounds = Bounds(center, ESCAPED * float(size) or math.inf)
-        self.equation = equation_of(model, spares[0].dtype)
+        self.equation = equation_of(model, spares[0])
         if not model.signals:  # then a schedule is only numbers, and few of them differ
             self.equation = self.equation._replace(make_stepper=cache(self.equation.make_stepper))
 

@@ -60,9 +60,9 @@ def of_operator(operator: Any, dim: int, names: list[str] | None, device: torch.
 
 def of_points(points: Any, basis: POD | None, device: torch.device) -> Sensors:
     """Return the sensors at points of a basis's field: flat indices ``(p,)``, or one index an axis, ``(p, axes)``."""
-    if basis is None:
+    if not isinstance(basis, POD):
         raise SPOpInfError(
-            "sensors are points of a field, and the model has no basis. Set model.basis, or pass operator."
+            "sensors are points of a field, and the model has no basis. Set model.basis to a POD, or pass operator."
         )
     given, shape = as_tensor(points, "sensors").cpu(), basis.field_shape
     by_axis = given.shape[1:] == (len(shape),) and all(map(_are_indices, given.T, shape))

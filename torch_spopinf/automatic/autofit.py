@@ -21,10 +21,11 @@ from torch_spopinf.estimation.problem import require_room_for_fit
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.calls.features import checked_names, library_of
 from torch_spopinf.nn.models.moving import require_lattice
+from torch_spopinf.nn.models.projected import layer_of
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.structure.terms import Terms
-from torch_spopinf.tuning.placement import fastest_device
+from torch_spopinf.tuning.placement import fastest_device, placed
 from torch_spopinf.tuning.search import best_model
 from torch_spopinf.tuning.trials import FEWEST, Trials, task_of
 
@@ -100,12 +101,14 @@ def autofit(
         else:
             form["conserve_mass"] = conserves_mass(record, lattice)
             task = task._replace(reaches=lattices.reaches(record, lattice), chooses_noise=noise is None)
+        form = {name: placed(value, record.device) for name, value in form.items()}
         trials = Trials(record, task, form, standardize, as_count(seed, "seed", least=0), bar.update)
         chosen, accounts = best_model(trials), list[str]()
         if closure == "neural":
             chosen, accounts = neural.with_network(trials, chosen)
         model, caveats = chosen.model, list(notes.caveats(trials, chosen))
         model.notes = notes.explain(trials, chosen, accounts)
+    layer_of(model).chosen_by = "search"
     for caveat in caveats:
         model.notes += f"\nWarning: {caveat}"
         warn(caveat)

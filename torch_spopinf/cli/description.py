@@ -8,6 +8,7 @@ import torch
 
 from torch_spopinf.cli.lattices import moved
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
+from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.models import coefficients
 from torch_spopinf.nn.models.layer import SPOpInfLayer
@@ -29,6 +30,8 @@ def load_model(path: Path, to_run: bool = True, lattice: tuple[int, ...] | None 
     model = load(path) if to_run else load_to_show(path)
     if not isinstance(model, Model):
         raise ModelFileError(f"{path} holds a {type(model).__name__}. Open it in Python with torch_spopinf.load.")
+    if not isinstance(model.basis, POD):  # the command cannot know how to call a module that stands in for one
+        model.basis = None
     return moved(model, lattice).requires_grad_(False).eval()
 
 

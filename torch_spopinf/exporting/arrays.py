@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_spopinf._files import atomic_write
+from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.nn.calls.builtin import is_plain
 from torch_spopinf.nn.models.model import Model
@@ -28,9 +29,9 @@ def write_arrays(model: Model, path: Path) -> list[Path]:
 
 def _facts(model: Model) -> dict[str, Any]:
     names = ("dt", "period", "names", "input_names", "initial_state", "initial_time")
-    basis = (
-        {} if model.basis is None else {name: getattr(model.basis, name) for name in ("modes", "mean", "dual_modes")}
-    )
+    basis = {}
+    if isinstance(model.basis, POD):
+        basis = {name: getattr(model.basis, name) for name in ("modes", "mean", "dual_modes")}
     return {name: getattr(model, name) for name in names} | {f"basis_{name}": part for name, part in basis.items()}
 
 

@@ -41,7 +41,8 @@ def attach(
 ) -> Tensor:
     """Return a compiled `path` as a function of what it `used`.
 
-    ``pull_back(gradient, *tapes)`` gives those gradients by the same names. Autograd alone holds the `tapes`, so that
+    ``pull_back(gradient, *tapes)`` gives those gradients by the same names, and may leave out any that is not wanted.
+    Autograd alone holds the `tapes`, so that
     `backward` frees them and `checkpoint` drops them.
     """
     used = {name: tensor for name, tensor in used.items() if tensor is not None}
@@ -49,7 +50,7 @@ def attach(
 
     def in_order(*arguments: Any) -> list[Any]:
         found = pull_back(*arguments)
-        return [found[name] for name in names]
+        return [found.get(name) for name in names]
 
     outline = rerun._replace(sources=[None] * len(rerun.sources))
     return _Attached.apply((path, tapes, len(used), lifetimes, in_order, outline), *used.values(), *sources)
@@ -75,11 +76,11 @@ class _Attached(torch.autograd.Function):
         tapes, originals = saved[: context.tapes], saved[context.tapes :]
         if torch.is_grad_enabled() or is_batched(gradient):  # a second derivative, or many first ones at once
             return None, *[None] * context.skipped, *_by_torch(context.rerun, originals, gradient)
-        if context.lifetimes.min() < len(gradient):
+        if context.lifetimes.numpy().min() < len(gradient):
             alive = torch.arange(len(gradient), device="cpu")[:, None] < context.lifetimes
             gradient = gradient.where(alive[..., None], 0)
         found = context.pull_back(gradient, *(tape.contiguous().numpy() for tape in tapes))
-        found = (part if part is None else torch.as_tensor(part, device="cpu") for part in found)
+        found = (torch.from_numpy(part) if isinstance(part, ndarray) else part for part in found)
         return None, *found, *map(_nothing_for, originals)
 
 

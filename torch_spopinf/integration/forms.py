@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import HOST, all_moved
 from torch_spopinf.integration.lattices import SiteMemory
 from torch_spopinf.integration.memory import Corrector
 from torch_spopinf.structure.lattice import Neighbourhood
@@ -37,8 +38,11 @@ class Perceptron(NamedTuple):
 
     def tensors(self, role: str) -> dict[str, Tensor]:
         """Return the weights and the biases, named after the network's role."""
-        names = [f"{role}.{kind}{n}" for n in range(len(self.layers)) for kind in ("weight", "bias")]
-        return dict(zip(names, (part for layer in self.layers for part in layer), strict=True))
+        named = {}
+        for number, (weight, bias) in enumerate(self.layers):
+            named[f"{role}.weight{number}"] = weight
+            named[f"{role}.bias{number}"] = bias
+        return named
 
 
 class Dissipation(NamedTuple):
@@ -52,17 +56,17 @@ class Dissipation(NamedTuple):
 
 
 class StateForm(NamedTuple):
-    """``size * perceptron(tanh(shift + slope * inputs))``, where the inputs are the states and then any signals.
+    """``size * perceptron(horizon * tanh((inputs - mean) / (horizon * spread)))``.
 
-    Unless it is `levelled`, there is no tanh.
+    The inputs are the states and then any signals. Without a `horizon` they are only standardised.
     """
 
     perceptron: Perceptron
-    shift: Tensor
-    slope: Tensor
+    mean: Tensor
+    spread: Tensor
     size: Tensor
+    horizon: float | None
     dissipation: Dissipation | None = None
-    levelled: bool = True
 
 
 class SDEForm(NamedTuple):
@@ -116,6 +120,20 @@ class StencilForm(NamedTuple):
     kernel: Tensor  # (channels, m): the weights on the increments there
     parts: int = 1
     site: SiteMemory | None = None
+
+
+def on_host(form: Any, device: torch.device) -> Any:
+    """Return the form of a model on `device` with its tensors on the CPU. Gradients pass back to the model."""
+    form = all_moved(form, HOST)
+    if not isinstance(form, MemoryForm) or form.corrector is None:
+        return form
+
+    def called_on_device(function: Callable[..., Any]) -> Any:
+        return lambda *arguments: all_moved(function(*all_moved(arguments, device)), HOST)
+
+    # These two hold the network and its scales, which stay on the device. Each is called once for many steps.
+    seen, in_torch = called_on_device(form.corrector.seen), called_on_device(form.corrector.in_torch)
+    return form._replace(corrector=form.corrector._replace(seen=seen, in_torch=in_torch))
 
 
 class Bounds(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_spopinf._devices import full_precision, moved
+from torch_spopinf._devices import HOST, all_moved, full_precision, moved
 from torch_spopinf._limits import require_memory
-from torch_spopinf._tensors import as_tensor
-from torch_spopinf._tracing import is_transformed, plain
+from torch_spopinf._tensors import as_tensor, until_first_false
+from torch_spopinf._tracing import plain
 from torch_spopinf.errors import DataError, SPOpInfError, option, warn
 from torch_spopinf.integration import stepper as loop
 from torch_spopinf.integration.adjoint import Parameters, Rerun, require_room
@@ -29,7 +29,7 @@ class Equation(NamedTuple):
 
     make_stepper: Callable[[Schedule], Stepper]
     layouts: dict[Any, Any]  # of the form for a kernel, which take as long to make as a short run takes
-    form: Any = None  # one of `forms`
+    form: Any = None  # one of `forms`, on the CPU wherever the model is
     parameters: Parameters | None = None
     fused: bool = False  # whether the torch loop takes its blocks through `torch.compile`
 
@@ -45,39 +45,48 @@ class Rollout(NamedTuple):
 def integrate(
     equation: Equation, state: State, schedule: Schedule, seed: Seed, increments: Tensor | None, bounds: Bounds
 ) -> Rollout:
-    """Run from a state, under given Wiener increments ``(steps * substeps, members, r)`` or else random ones."""
-    start = state[0]
-    require_memory(8 * (schedule.steps + 1) * start.numel(), "This path", _fewer_steps(), start.device)
+    """Run from a state, under given Wiener increments ``(steps * substeps, members, r)`` or else random ones.
+
+    The kernels run on the CPU. A state on another device travels there, and the results come back with their gradient.
+    """
+    start, home = state[0], state[0].device
+    compiled = _compiles(equation, schedule) and has_kernels()
+    device = HOST if compiled else home
+    require_memory(8 * (schedule.steps + 1) * start.numel(), "This path", _fewer_steps(), device)
     if increments is None:
         count, scale = schedule.steps * schedule.substeps, math.sqrt(schedule.step)
-        blocks: Iterable[Tensor] = normal_blocks(count, start.shape, seed, start.device)
+        # A generator of the model's device draws there, so that its stream does not depend on where the run goes.
+        source = home if isinstance(seed, torch.Generator) and seed.device.type == home.type else device
+        blocks: Iterable[Tensor] = (block.to(device) for block in normal_blocks(count, start.shape, seed, source))
     else:
-        blocks, scale = increments.split(block_length(start.shape)), 1.0
+        blocks, scale = moved(increments, device).split(block_length(start.shape)), 1.0
 
     def in_torch(state: State, blocks: Iterable[Tensor], schedule: Schedule) -> Rollout:
         scaled = (block.to(start.dtype) * scale for block in blocks)
         return _in_torch(equation.make_stepper(schedule), state, scaled, bounds, equation.fused)
 
-    if not (_compiles(equation, state, schedule, increments) and has_kernels()):
+    if not compiled:
         return in_torch(state, blocks, schedule)
     from torch_spopinf.integration.compiled.runs import RUNS  # numba takes a while to import
 
-    run = RUNS[type(equation.form)](equation.form, state, schedule, scale, bounds)
-    with full_precision(start.device):
+    def again(draws: Tensor, inputs: Tensor | None, *state: Any) -> Tensor:
+        return in_torch(state, [draws.to(home)], schedule.under(inputs)).path.cpu()
+
+    arguments = state, schedule, scale, bounds
+    run = RUNS[type(equation.form)](equation.form, *(arguments if home == HOST else all_moved(arguments, HOST)))
+    with full_precision(HOST):
         if equation.parameters is None:
             if (key := (len(start), schedule.step, schedule.method, scale)) not in equation.layouts:
                 equation.layouts[key] = run.laid_out()
             path, lifetimes = run.path(equation.layouts[key], blocks)
-            return Rollout(path, lifetimes, run.left)
-
-        def again(draws: Tensor, inputs: Tensor | None, *state: Any) -> Tensor:
-            return in_torch(state, [draws], schedule.under(inputs)).path
-
-        require_room(*run.tape_shapes())
-        draws = torch.cat(list(blocks))
-        rerun = Rerun([draws, schedule.drive.inputs, *state], equation.parameters, again)
-        path, lifetimes = run.differentiable_path(draws, rerun)
-        return Rollout(path, lifetimes, run.left)
+        else:
+            require_room(*run.tape_shapes())
+            pieces = list(blocks)
+            draws = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+            rerun = Rerun([draws, schedule.drive.inputs, *state], equation.parameters, again)
+            path, lifetimes = run.differentiable_path(draws, rerun)
+    rollout = Rollout(path, lifetimes, run.left)
+    return rollout if home == HOST else all_moved(rollout, home)
 
 
 def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
@@ -86,8 +95,9 @@ def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
     start = start.reshape(1) if start.ndim == 0 and dim == 1 else start
     if start.shape[-1:] != (dim,) or not start.numel():
         raise DataError(f"x0 has shape {tuple(start.shape)}, but the model has dim={dim}. Give (r,) or (members, r).")
-    if not (finite := plain(start.isfinite())).all():
-        raise DataError(f"x0{(~finite).nonzero()[0].tolist()} is not finite. Start from a complete state.")
+    if not math.isfinite(plain(start).detach().abs().max()):
+        place = (~plain(start).isfinite()).nonzero()[0].tolist()
+        raise DataError(f"x0{place} is not finite. Start from a complete state.")
     return moved(start, like.device) if start.is_floating_point() else start.to(like)
 
 
@@ -110,33 +120,31 @@ def checked_increments(increments: Any, seed: Seed, start: Tensor, schedule: Sch
 
 def report_divergence(lifetimes: Tensor, schedule: Schedule) -> None:
     """Warn of the members whose number of finite snapshots falls short of the run's."""
-    lifetimes = plain(lifetimes).flatten()
-    lost = (lifetimes <= schedule.steps).nonzero()[:, 0].tolist()
-    if lost:
+    lifetimes = plain(lifetimes)
+    if int(lifetimes.min()) <= schedule.steps:
+        lengths = lifetimes.flatten().tolist()
+        lost = [member for member, length in enumerate(lengths) if length <= schedule.steps]
         dt = schedule.step * schedule.substeps
-        first = sorted(zip(lifetimes[lost].tolist(), lost, strict=True))[:5]
+        first = sorted((lengths[member], member) for member in lost)[:5]
         times = ", ".join(f"member {member} at t = {step * dt:.6g} (step {step})" for step, member in first)
         warn(
-            f"{len(lost)} of {len(lifetimes)} members diverged and are NaN from then on: {times}"
+            f"{len(lost)} of {len(lengths)} members diverged and are NaN from then on: {times}"
             f"{', ...' if len(lost) > len(first) else ''}. Raise {option('substeps')}; if that does not help, the "
             f"model itself is unbounded, which a fit with {option('bounded', True)} prevents in a dense quadratic "
             "layer."
         )
 
 
-def _compiles(equation: Equation, state: State, schedule: Schedule, increments: Tensor | None) -> bool:
-    """The adjoint serves plain backpropagation. Any transform needs to see the operations."""
-    if equation.form is None or equation.parameters is None:
-        return equation.form is not None
-    watched = [*state, increments, schedule.drive.inputs, *equation.parameters.tensors]
-    return schedule.steps > 0 and not is_transformed(watched)
+def _compiles(equation: Equation, schedule: Schedule) -> bool:
+    """A run of no steps has nothing for an adjoint to go back through."""
+    return equation.form is not None and (equation.parameters is None or schedule.steps > 0)
 
 
 def _in_torch(stepper: Stepper, state: State, blocks: Iterable[Tensor], bounds: Bounds, fused: bool) -> Rollout:
     _require_room_in_torch(stepper, state[0])
     blocks = list(blocks) if torch.is_grad_enabled() else blocks
     path, end = loop.run(stepper, state, blocks, fused=fused)
-    alive = bounds.hold(path.detach()).cummin(0).values
+    alive = until_first_false(bounds.hold(path.detach()))
     if not plain(alive[-1]).all():
         if path.requires_grad:  # zero times an overflow is NaN, so the lost members must never enter the graph
             rest = (path.new_zeros(()) + bounds.center).to(path.dtype)

@@ -19,8 +19,9 @@ def load(path: PathLike, **own: Any) -> Any:
     """Return the model that `save` wrote, on the CPU.
 
     A `Sequential` of torch's common layers is stored as data. Code never is, so pass back whatever else was your own:
-    ``known_drift=``, ``features=``, ``closure=``, ``diffusion=`` or ``network=``, or ``model=``, ``base=`` or
-    ``layer=`` for an instance of your own subclass. A module passed in receives its saved weights, and must then give
+    ``known_drift=``, ``features=``, ``closure=``, ``diffusion=``, ``network=`` or ``basis=``, or ``model=``,
+    ``base=`` or ``layer=`` for an instance of your own subclass.
+    A module passed in receives its saved weights, and must then give
     the saved values.
     """
     with reporting_damage(path):
@@ -35,7 +36,9 @@ def load_to_show(path: PathLike) -> Any:
     with reporting_damage(path):
         description, state = modelfile.read(path)
         missing = {
-            role: part for role, part in own_parts(description).items() if role in PARTS and "layers" not in part
+            role: part
+            for role, part in own_parts(description).items()
+            if role in (*PARTS, "basis") and "layers" not in part
         }
         stand_ins = {role: type(part["name"], (nn.Module,), {"__module__": "own"})() for role, part in missing.items()}
         state = {key: value for key, value in state.items() if not _belongs(key, missing, description)}
@@ -56,7 +59,7 @@ def reporting_damage(path: Any) -> Iterator[None]:
 def _belongs(key: str, missing: dict[str, Any], description: Any) -> bool:
     """Whether an entry of the state is inside one of the missing parts. A part's attribute is named as its argument."""
     for name in key.split("."):
-        description = description.get("arguments", {}).get(name)
+        description = (description.get("arguments", {}) | description.get("attributes", {})).get(name)
         if not isinstance(description, dict):
             return False
         if description["kind"] == "own":

@@ -91,6 +91,16 @@ def wrong_likelihood(model: Model, objective: Objective) -> Iterator[str]:
         )
 
 
+def missed_stage(model: Model, steps: int) -> Iterator[str]:
+    """Yield the warning that default training ended in its first stage."""
+    if observation_sigma(model) is None:  # otherwise both stages train on forecasts
+        yield (
+            f"Training stopped after {steps:,} step{'s' * (steps != 1)}, before its stage on forecasts, so it saw only "
+            "the likelihood of one step. That stage takes the last 30% of max_steps, max_epochs or max_time. Set one "
+            "of them to the length that the run is to have, and leave out any callback that stops it earlier."
+        )
+
+
 def mishaps(model: Model, objective: Objective, record: Record, diverged: int, skipped: int) -> Iterator[str]:
     """Yield a warning of lost rollouts, and one of dropped steps."""
     if diverged:

@@ -12,13 +12,13 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor, nn
 
 from torch_spopinf.errors import ModelFileError
-from torch_spopinf.nn.files.portable import Portable, describe, rebuild
+from torch_spopinf.nn.files.portable import Portable, plain_attributes, rebuild, restore_attributes
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.models.samples import restore_checked, take_samples
 
 KEY, VERSION = "torch_spopinf", 1
-MODEL_ROLES = ("model", "layer", "base", "network", "closure", "diffusion", "known_drift", "features")
+MODEL_ROLES = ("model", "layer", "base", "network", "closure", "diffusion", "known_drift", "features", "basis")
 SAME_LOSS = 1e-6  # relative: Lightning keeps its scores in float32
 
 
@@ -54,16 +54,13 @@ def under(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def attributes(model: Model) -> dict[str, Any]:
-    """Return what a model's `state_dict` leaves out, such as its step and scheme, in plain values."""
-    layer = find_layer(model) or model
-    return {name: describe(getattr(layer, name), name) for name in layer.saved_attributes}
+    """Return what a model holds beside its weights, such as its step, its names and its notes, in plain values."""
+    return plain_attributes(find_layer(model) or model)
 
 
 def set_attributes(model: Model, values: dict[str, Any]) -> None:
     """Undo `attributes`."""
-    layer = find_layer(model) or model
-    for name in set(layer.saved_attributes) & set(values):
-        setattr(layer, name, rebuild(values[name], {}))
+    restore_attributes(find_layer(model) or model, values, {})
 
 
 def fixed_buffers(module: nn.Module) -> dict[str, Tensor]:

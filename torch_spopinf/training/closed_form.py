@@ -68,6 +68,12 @@ def default_mode(model: Model) -> str:
     return "noise" if observation_sigma(model) is None else "frozen"
 
 
+def trained_parameters(module: nn.Module, model: Model, layer_mode: str) -> list[nn.Parameter]:
+    """Return the parameters of a Lightning module that its optimizer is given."""
+    held = model.held_parameters(layer_mode)
+    return [parameter for parameter in module.parameters() if parameter.requires_grad and parameter not in held]
+
+
 def require_fitted(model: Model) -> None:
     if is_blank(model):
         raise SPOpInfError("The layer has not been fitted. Call trainer.fit or layer.fit first, or pass ckpt_path.")

@@ -11,10 +11,12 @@ from torch import distributed as dist
 
 from torch_spopinf._tensors import as_count
 from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.labels import each_labelled, labelled
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import Split, hold_out_end
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.training.monitoring import publish
+from torch_spopinf.training.sources import read_if_path, require_times
 from torch_spopinf.training.windows import WindowLoader
 
 BATCH_SITES = 1 << 14  # each is a row for shared weights, and takes some kilobytes in a gradient
@@ -24,15 +26,19 @@ class TrajectoryDataModule(LightningDataModule):
     """Serves `Windows` that never cross a gap or a trajectory's end.
 
     Args:
-        x: Whatever `SPOpInfLayer.fit` takes, with its `dt` or `t`, its `u` and its `missing`.
+        x: Whatever `SPOpInfLayer.fit` takes, with its `dt` or `t`, its `u` and its `missing`. It may also be
+            the path of a file or a folder, or a list of paths, and so may `u`, `test` and `test_u`.
         t0: As in that fit. The windows carry their times if it is given, or if the model being trained has a season.
         window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
         batch_size: The most windows in a batch of one process. On a lattice they hold at most 16,384 values a snapshot.
         validation: The share of the time, at the end, that is held out.
-        test: A separate record at the step `dt`, which `test` and `predict` take whole. Without one they take the
-            held-out part, or all of `x` if `validation` is 0. Its inputs and start are `test_u` and `test_t0`.
+        test: A separate record, at the step `dt` or with its own times, which `test` and `predict` take whole.
+            Without one they take the held-out part, or all of `x` if `validation` is 0.
+            Its inputs and start are `test_u` and `test_t0`.
         seed: That of the order of the windows.
         distributed: Whether `x` is this process's shard. Otherwise all processes hold the same `x` and divide it.
+        read_options: Keywords of `read_series` for the files of `x` and `test`, such as ``{"columns": ["a", "b"]}``.
+        input_read_options: The same for the files of `u` and `test_u`.
 
     Attributes:
         record: After `setup`, the training part, which `fit`, `refit` and `normalize` take in place of ``x, dt``.
@@ -59,6 +65,8 @@ class TrajectoryDataModule(LightningDataModule):
         test_t0: Any = 0.0,
         seed: int = 0,
         distributed: bool = False,
+        read_options: dict[str, Any] | None = None,
+        input_read_options: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(validation, Real) or not 0 <= float(validation) < 1:
@@ -69,6 +77,12 @@ class TrajectoryDataModule(LightningDataModule):
         self.validation: float = float(validation)
         self.distributed: bool = distributed
         self.weight: float = 1.0
+        x = read_if_path(x, "x", read_options, "read_options")
+        if dt is None and t is None:
+            require_times(x)
+        test = read_if_path(test, "test", read_options, "read_options")
+        u = read_if_path(u, "u", input_read_options, "input_read_options")
+        test_u = read_if_path(test_u, "test_u", input_read_options, "input_read_options")
         # A shard is checked once the process group exists, so that its faults stop every process.
         self._timed: bool = t0 is not None
         self._source: dict[str, Any] = {"x": x, "dt": dt, "t": t, "u": u, "t0": t0 if self._timed else 0.0}
@@ -77,20 +91,11 @@ class TrajectoryDataModule(LightningDataModule):
             self._source = {"x": as_record(**self._source, missing=missing)}
         if test is not None and (u is None) != (test_u is None):
             raise DataError("x and test must both have inputs, or neither. Pass u and test_u.")
-        if test is not None and dt is None and not hasattr(test, "dt"):
-            raise DataError(
-                "test takes its step from dt, and x has none. Give that record a data module of its own: "
-                "trainer.test(module, TrajectoryDataModule(test, t=..., validation=0))."
-            )
-        self._test: Record | None = (
-            None
-            if test is None
-            else as_record(
-                test, None if hasattr(test, "dt") else dt, missing=missing, dim=_width(test), u=test_u, t0=test_t0
-            )
-        )
+        self._test: Record | None = None
+        if test is not None:
+            self._test = _test_record(test, dt, test_u, test_t0, missing, _names(x))
         self._missing: str = missing
-        self._consecutive: bool = getattr(x, "ndim", 3) < 3
+        self._consecutive: bool = getattr(labelled(x).values, "ndim", 3) < 3
         self._loaders: list[WindowLoader] = []
         self._layout: tuple[int, int, int, int] | None = None
         self._publish_settings()
@@ -171,6 +176,26 @@ class TrajectoryDataModule(LightningDataModule):
         share = (0, 1) if part.sharded else (rank, processes)
         timed = self._timed or getattr(model, "period", None) is not None
         return WindowLoader(part, window, batches, self.seed, share, training, role == "prediction", timed)
+
+
+def _test_record(test: Any, dt: Any, u: Any, t0: Any, missing: str, names: list[str] | None) -> Record:
+    """Return the checked test data, with any named columns in the order of the training data's `names`."""
+    if hasattr(test, "dt"):  # `Transitions` carry their own step
+        return as_record(test, missing=missing, dim=_width(test), u=u, t0=t0)
+    several = each_labelled(test)
+    parts = [part.in_order(names, source="test") for part in several or [labelled(test)]]
+    if dt is None and any(part.stamps is None for part in parts):
+        raise DataError(
+            "test takes its step from dt, and x has none. Give that record a data module of its own: "
+            "trainer.test(module, TrajectoryDataModule(test, t=..., validation=0))."
+        )
+    return as_record(parts if several else parts[0], dt, missing=missing, dim=_width(test), u=u, t0=t0)
+
+
+def _names(x: Any) -> list[str] | None:
+    if isinstance(x, Record):
+        return x.names
+    return next((part.names for part in each_labelled(x) or [labelled(x)] if part.names), None)
 
 
 def _width(x: Any) -> int | None:

@@ -1,7 +1,7 @@
 """Scoring weights on validation data, so that any two scores can be compared."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_spopinf.errors import DataError
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.training.objective import Objective
 from torch_spopinf.training.windows import Windows
 
 UNEVEN = 0.1  # steps that differ from their mean by more than calendar months do
@@ -46,8 +47,16 @@ class Tally:
         return total / windows if windows and math.isfinite(total) else math.inf
 
 
+def scores(
+    module: LightningModule, objective: Objective, model: Model, batch: Windows, index: int
+) -> dict[str, Tensor]:
+    """Return the losses of a batch outside training. The batch's number decides the noise of its rollouts."""
+    with seeded(index * module.trainer.world_size + module.global_rank, module.device):
+        return objective(model, batch)
+
+
 @torch.no_grad()
-def validation_loss(module: LightningModule, loader: Any, score: Callable[[Windows, int], Tensor]) -> float:
+def validation_loss(module: LightningModule, objective: Objective, model: Model, loader: Any) -> float:
     """Return what the trainer's validation would, at a moment when it runs none and without calling its hooks."""
     trainer, tally = module.trainer, Tally()
     limit = trainer.limit_val_batches
@@ -55,7 +64,7 @@ def validation_loss(module: LightningModule, loader: Any, score: Callable[[Windo
     with evaluating(module), trainer.precision_plugin.val_step_context():
         for index, batch in enumerate(islice(loader, batches)):
             batch = trainer.strategy.batch_to_device(batch)
-            tally.add(score(batch, index), batch)
+            tally.add(scores(module, objective, model, batch, index)["loss"], batch)
     return tally.mean(trainer)
 
 

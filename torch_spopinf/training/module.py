@@ -1,34 +1,32 @@
 """The Lightning module that trains a hybrid model."""
 
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
 from lightning.pytorch.trainer.states import TrainerFn
-from torch import Tensor, nn
-from torch.optim.lr_scheduler import LambdaLR
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from torch_spopinf._devices import has_float64
 from torch_spopinf._tensors import as_positive, check_choice, check_flag
-from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn
+from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError
 from torch_spopinf.nn.files.portable import describe, own_parts
 from torch_spopinf.nn.models.hybrid import as_hybrid
 from torch_spopinf.nn.models.model import Model, require_names
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.saving import reporting_damage
 from torch_spopinf.structure.signals import Drive
-from torch_spopinf.training import causes, checkpoints, closed_form, starting
+from torch_spopinf.training import checkpoints, closed_form
 from torch_spopinf.training.datamodule import TrajectoryDataModule
-from torch_spopinf.training.evaluation import Tally, forecast_windows, seeded, validation_loss
-from torch_spopinf.training.losses import EnergyScore
-from torch_spopinf.training.monitoring import hyperparameters, publish, report
-from torch_spopinf.training.objective import Objective
-from torch_spopinf.training.optimization import StepGuard, default_optimizer, holding, pace
+from torch_spopinf.training.evaluation import forecast_windows, scores
+from torch_spopinf.training.host import leave_device_without_float64
+from torch_spopinf.training.monitoring import hyperparameters, publish
+from torch_spopinf.training.objective import Losses, Objective
+from torch_spopinf.training.optimization import default_optimizer, pace
 from torch_spopinf.training.persistence import ModelModule
-from torch_spopinf.training.safeguard import Ending, Safeguard, Snapshot
+from torch_spopinf.training.run import Run, Settings
 from torch_spopinf.training.stages import Stages
 from torch_spopinf.training.windows import Windows
 
@@ -45,7 +43,7 @@ class ClosureModule(ModelModule):
         model: It is trained in place. A bare layer is taken as a hybrid with no closure. Of a
             `MemoryModel` only the network is trained, and never on the likelihood.
         loss: ``"likelihood"``, ``"energy_score"``, ``"statistics"``, any ``loss(model, batch)``, or a dictionary from
-            these to their weights.
+            these to their weights. A list of pairs ``(loss, weight)`` does the same, and can be written in YAML.
         layer_mode: ``"gradient"`` trains the layer under its projection, ``"quadratic"`` all but its features,
             ``"noise"`` only its noise, and ``"frozen"`` none of it. ``"refit"`` solves for it after each epoch, with
             the closure as known drift. Beside a closure, features are trained only by naming ``"gradient"``.
@@ -67,21 +65,19 @@ class ClosureModule(ModelModule):
     """
 
     model: Model
-    _safeguard: Safeguard | None  # None outside a run, and in a tuner's trials
-    _resumed: dict[str, Any] | None  # the safeguard's state in a checkpoint
-    _candidate: Snapshot | None  # the weights under validation
+    _run: Run | None = None  # the state of the present or the latest call of `trainer.fit`
 
     def __init__(
         self,
         model: Model,
-        loss: Any = None,
+        loss: Losses | None = None,
         *,
         layer_mode: str | None = None,
         scheme: str | None = None,
         fit_options: dict[str, Any] | None = None,
         learning_rate: float = 1e-2,
-        optimizer: Callable | None = None,
-        scheduler: Callable | None = None,
+        optimizer: Callable[[Iterable], Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         clip: float | None = 1.0,
         keep: str = "best",
         compare: bool = True,
@@ -108,10 +104,9 @@ class ClosureModule(ModelModule):
             self.objective = Objective("likelihood" if loss is None else loss, scheme, model)
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
-        self._optimizer, self._scheduler, self.diverged = optimizer, scheduler, 0
+        self._optimizer, self._scheduler = optimizer, scheduler
         self.keep, self.compare = keep, bool(compare)
-        self._units: dict[str, Tensor] = {}
-        self._forget_run()
+        self.diverged = 0
         self._publish_settings()
 
     @property
@@ -123,141 +118,107 @@ class ClosureModule(ModelModule):
         """Return the model's drift."""
         return self.model(states, **Drive(u, t).pointwise())
 
+    def prepare_data(self) -> None:
+        """This is the last hook before Lightning hands its device to the callbacks and the module."""
+        leave_device_without_float64(self.trainer)
+
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
             raise SPOpInfError('Half-precision weights cannot hold the constraint. Use precision="bf16-mixed".')
         if not has_float64(device := self.trainer.strategy.root_device):
             raise SPOpInfError(f'Training needs float64, which {device.type} lacks. Use Trainer(accelerator="cpu").')
-        if stage != "fit":
-            if stage != "predict" and self._has_data and not self.model.discrete_time:
-                self.objective.choose_horizon(self.model, self._data, testing=stage == "test")
-            return
-        self._forget_run()
-        self._publish_settings()
-        if self._data.record.dim != self.model.dim:
-            raise DataError(f"x has {self._data.record.dim} states, but the model has dim={self.model.dim}.")
-        as_record(self._data.record, signals=self.model.signals)  # refuses other inputs than the model's
-        require_names(self.model, self._data.record)
-        if not self._trained():
-            raise SPOpInfError(
-                'The model has nothing to train. Add a closure or a network, or choose layer_mode="gradient".'
-            )
-        if self.model.discrete_time:  # this comes early, since its lags decide the length of the windows
-            self._prepare_model()
-        self.objective.choose_horizon(self.model, self._data)
-        self._data.setup()  # a memory's history may have grown
+        if stage == "fit":
+            self._set_up_training()
+        elif stage != "predict" and self._has_data and not self.model.discrete_time:
+            self.objective.choose_horizon(self.model, self._data, testing=stage == "test")
 
     def teardown(self, stage: str) -> None:
         super().teardown(stage)
         self.objective.rest(self.model)
 
     def configure_optimizers(self) -> Any:
+        run = self._training
+        parameters = closed_form.trained_parameters(self, self.model, self.layer_mode)
         if self._optimizer is None:
-            optimizer = default_optimizer(self._trained(), self.learning_rate, self._data.record, self.model.sites)
+            optimizer = default_optimizer(parameters, self.learning_rate, self._data.record, self.model.sites)
         else:
-            optimizer = self._optimizer(self._trained())
+            optimizer = self._optimizer(parameters)
+        run.plan()
         if self._scheduler is None:
-            scheduler = LambdaLR(optimizer, self.objective.rates(self.trainer.estimated_stepping_batches))
+            scheduler: LRScheduler = LambdaLR(optimizer, lambda step: run.timetable.rate(step))
         else:
             scheduler = self._scheduler(optimizer)
-        timing = pace(scheduler, self.trainer, self._validates)
+        timing = pace(scheduler, self.trainer, run.validates)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **timing}}
 
     def on_fit_start(self) -> None:
-        """A checkpoint has been restored by now, so what it had prepared is not done again."""
-        self._prepare_training()
-        for message in causes.unidentified(self.model, self._held) if self.trainer.is_global_zero else ():
-            warn(message)
-        score = self._validation_loss if self._validates else None
-        chooses = self.objective.automatic and self.objective.has(EnergyScore)
-        self._safeguard = Safeguard(self, self.model, score, self._resumed, chooses)
+        self._training.begin()
+        self._publish_settings()
 
     def on_train_start(self) -> None:
-        if self._safeguard is None:  # a tuner's trial, which comes before `on_fit_start` and is undone afterwards
-            self._prepare_training()
+        if self._training.safeguard is None:  # a tuner's trial, which comes before `on_fit_start`
+            self._training.prepare()
+
+    def on_train_batch_start(self, batch: Any, index: int) -> None:
+        self._training.before_batch(index)
+
+    def training_step(self, batch: Windows, index: int) -> Tensor:
+        losses = self._training.losses(batch, index)
+        self._log_training(losses, index)
+        return self._training.for_optimizer(losses["loss"])
+
+    def optimizer_step(self, epoch: int, batch_idx: int, *arguments: Any, **keywords: Any) -> None:
+        super().optimizer_step(epoch, batch_idx, *arguments, **keywords)
+        self._training.after_step(batch_idx)
+
+    def on_train_epoch_end(self) -> None:
+        self.log_dict(self._training.after_epoch(), sync_dist=True)
+
+    def on_train_end(self) -> None:
+        self._training.finish()
+
+    def on_fit_end(self) -> None:
+        self._training.finish_without_steps()
 
     def on_validation_start(self) -> None:
-        if self._has_data and closed_form.is_blank(self.model):
+        if self._has_data and closed_form.is_blank(self.model):  # `trainer.validate` before any training
             with torch.inference_mode(False), torch.no_grad():
-                self._prepare_model()
+                self._new_run().fit_start()
         self.on_test_start()
+
+    def on_validation_epoch_start(self) -> None:
+        if self._is_fitting:
+            self._training.before_validation()
+
+    def validation_step(self, batch: Windows, index: int) -> None:
+        loss = self._evaluate("val", batch, index)
+        if self._is_fitting:
+            self._training.add_validation(loss, batch)
+
+    def on_validation_epoch_end(self) -> None:
+        if self._is_fitting:
+            self._training.after_validation()
 
     def on_test_start(self) -> None:
         closed_form.require_fitted(self.model)
         if self._has_data:
             self.objective.suit(self.model, self._data.record)
 
-    def on_predict_start(self) -> None:
-        closed_form.require_fitted(self.model)
-
-    def on_train_batch_start(self, batch: Any, index: int) -> None:
-        begins_a_step = index % self.trainer.accumulate_grad_batches == 0
-        if self._safeguard and begins_a_step and 0 < self._switch == self.global_step:
-            self._safeguard.end_first_stage()
-            for optimizer in self.trainer.optimizers:  # its averages are those of another loss
-                optimizer.state.clear()
-
-    def training_step(self, batch: Windows, index: int) -> Tensor:
-        objective = self.objective.first_stage if self.global_step < self._switch else self.objective
-        with holding(self._held), self._draws(index):
-            values = objective(self.model, batch)
-        self._log_training(values, index)
-        loss = values["loss"] if self._safeguard else self._trial_loss(values["loss"])
-        # DDP waits for a gradient from every parameter, and a loss need not touch them all.
-        untouched = sum(p.flatten()[:0].sum() for p in self.parameters()) if self.trainer.world_size > 1 else 0
-        return loss * self._data.weight + untouched
-
-    def on_validation_epoch_start(self) -> None:
-        # Now, since a callback that swaps in averaged weights has swapped them out again before the epoch's end.
-        choosing = self.trainer.state.fn == TrainerFn.FITTING and not self.trainer.sanity_checking
-        self._candidate = self._safeguard.snapshot() if self._safeguard and choosing else None
-        self._tally = Tally()
-
-    def validation_step(self, batch: Windows, index: int) -> None:
-        self._tally.add(self._evaluate("val", batch, index), batch)
-
-    def on_validation_epoch_end(self) -> None:
-        if self._safeguard and self._candidate:
-            self._safeguard.offer(self._candidate, self._tally.mean(self.trainer))
-
     def test_step(self, batch: Windows, index: int) -> None:
         self._evaluate("test", batch, index)
+
+    def on_predict_start(self) -> None:
+        closed_form.require_fitted(self.model)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Return ensemble forecasts across a batch of `Windows`, and the drift at a batch of plain states."""
         return forecast_windows(self.model, batch) if isinstance(batch, Windows) else self(batch)
 
-    def optimizer_step(self, epoch: int, batch_idx: int, *arguments: Any, **keywords: Any) -> None:
-        super().optimizer_step(epoch, batch_idx, *arguments, **keywords)
-        self._refit_due = self.layer_mode == "refit"
-        # Refitting here, and not once the epoch has ended, lets its validation and its checkpoints see the result.
-        if batch_idx + 1 == self.trainer.num_training_batches or self.global_step == self.trainer.max_steps:
-            self._refit()
-
-    def on_train_epoch_end(self) -> None:
-        self._refit()  # due only if the epoch was cut short
-        lost = torch.tensor(self.objective.collect_diverged(), device=self.device)
-        self.diverged += int(self.trainer.strategy.reduce(lost, reduce_op="sum"))
-        counts = {"diverged": float(self.diverged), "skipped_steps": float(self._guard.skipped)}
-        self.log_dict(self.model.training_metrics(self._data.record) | counts, sync_dist=True)
-
-    def on_train_end(self) -> None:
-        if self._safeguard is None:
-            return
-        in_earnest = not getattr(self.trainer, "fast_dev_run", False)
-        ending = self._safeguard.finish(self.keep, self._data._split if self.compare and in_earnest else None)
-        warnings = list(self._shortcomings(ending))
-        if not ending.at_start or self.objective.automatic:
-            self._safeguard.write_account(ending, warnings, snapshots(self._data.record))
-        report(self.trainer, self._safeguard.metrics(ending) | self.model.training_metrics(self._data.record))
-        if self.keep == "best" and self._validates and in_earnest:
-            checkpoints.save_as_best(self.trainer, self._safeguard.best_loss, ending.chosen)
-        self._safeguard = None
-        for message in [*self._findings, *warnings] if self.trainer.is_global_zero else ():
-            warn(message)
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
+        # `LightningCLI` would parse these as arguments, but they are only an outline for the loggers.
+        for name in self._outline():
+            checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).pop(name, None)
         checkpoint[checkpoints.KEY] = {
             "version": checkpoints.VERSION,
             "model": describe(self.model),
@@ -268,19 +229,18 @@ class ClosureModule(ModelModule):
             "optimizer": describe(self._optimizer, "optimizer"),
             "scheduler": describe(self._scheduler, "scheduler"),
             "stages": self.objective.run_state(),
-            "units": self._units,
             "diverged": self.diverged,
-            "run": self._safeguard and self._safeguard.state_dict(),
+            **({"units": {}, "run": None} if self._run is None else self._run.state_dict()),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         entry = checkpoints.our_entry(checkpoint)
-        self._units, self.diverged, self._resumed = entry["units"], entry["diverged"], entry.get("run")
+        self.diverged = entry["diverged"]
         checkpoints.set_attributes(self.model, entry["attributes"])
+        self.model.notes = entry["model"].get("attributes", {}).get("notes", self.model.notes)  # a memory has its own
         self.objective.resume(self.model, entry.get("stages"), running=self._trainer is not None)
-        resuming = self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
-        if resuming and self._resumed and self._resumed["last"]:  # the optimizer's state belongs to the last weights
-            checkpoint["state_dict"] = self._resumed["last"]["state"]
+        if self._is_fitting:
+            self._training.resume(checkpoint)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -328,65 +288,43 @@ class ClosureModule(ModelModule):
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     @property
-    def _validates(self) -> bool:
-        return self._data._split.held_out is not None and self.trainer.enable_validation
+    def _is_fitting(self) -> bool:
+        return self._run is not None and self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
+
+    @property
+    def _training(self) -> Run:
+        assert self._run is not None, "Lightning calls setup before any hook of training."
+        return self._run
+
+    def _new_run(self) -> Run:
+        return Run(self, self._data, Settings(self.layer_mode, self.fit_options, self.clip, self.keep, self.compare))
+
+    def _set_up_training(self) -> None:
+        """Check that the data suit the model, and cut them into the windows that the loss needs."""
+        self._run = self._new_run()
+        record = self._data.record
+        if record.dim != self.model.dim:
+            raise DataError(f"x has {record.dim} states, but the model has dim={self.model.dim}.")
+        as_record(record, signals=self.model.signals)  # refuses other inputs than the model's
+        require_names(self.model, record)
+        if not closed_form.trained_parameters(self, self.model, self.layer_mode):
+            raise SPOpInfError(
+                'The model has nothing to train. Add a closure or a network, or choose layer_mode="gradient".'
+            )
+        if self.model.discrete_time:  # a memory is fitted early, since its lags decide the length of the windows
+            self._run.fit_start()
+        self.objective.choose_horizon(self.model, self._data)
+        self._data.setup()
 
     def _settings(self) -> dict[str, Any]:
         names = ("layer_mode", "fit_options", "learning_rate", "clip", "keep", "compare")
         return {"scheme": self.objective.scheme} | {name: getattr(self, name) for name in names}
 
+    def _outline(self) -> dict[str, Any]:
+        return hyperparameters(self.model, self.objective, self._settings())
+
     def _publish_settings(self) -> None:
-        publish(self, hyperparameters(self.model, self.objective, self._settings()))
-
-    def _forget_run(self) -> None:
-        self._safeguard = self._resumed = self._candidate = None
-        self._tally = Tally()
-        self._first_loss: Tensor | None = None
-        self._findings: list[str] = []
-        self._guarded = self._refit_due = self._prepared = False
-
-    def _prepare_model(self) -> None:
-        if self.objective.automatic and not self._prepared and not self._resumed:
-            starting.prepare(self.trainer, self.model, self._data._split, self.fit_options)
-        self.model.prepare_training(self._data.record, self.objective.scheme, self.fit_options)
-        self._prepared = True
-
-    def _prepare_training(self) -> None:
-        self._prepare_model()
-        self.objective.suit(self.model, self._data.record)
-        self._publish_settings()
-        mode = closed_form.default_mode(self.model) if self.objective.automatic else self.layer_mode
-        self._held = self.model.held_parameters(mode)
-        self._was_bounded = closed_form.has_bound_to_lose(self.model, mode)
-        self._switch = self.objective.switch(self.trainer.estimated_stepping_batches)
-        if self._guarded:
-            return
-        self._guard, self._guarded = StepGuard(find_layer(self.model), self._data.record, clip=self.clip), True
-        if self.trainer.ckpt_path and self._units:
-            self._guard.units = self._units
-        self._units = self._guard.units
-        for optimizer in self.trainer.optimizers:
-            self._guard.attach(optimizer)
-
-    def _draws(self, index: int) -> Any:
-        """Return the context of a training step. By default its noise follows from its number."""
-        if not self.objective.automatic or torch.compiler.is_compiling():
-            return nullcontext()
-        return seeded(hash((self._data.seed, self.global_step, index, self.global_rank)) % 2**32, self.device)
-
-    def _shortcomings(self, ending: Ending) -> Iterator[str]:
-        model, objective, record = self.model, self.objective, self._data.record
-        yield from causes.wrong_likelihood(model, objective)
-        yield from causes.mishaps(model, objective, record, 0 if ending.chosen else self.diverged, self._guard.skipped)
-        yield from causes.harm(ending, objective)
-        if ending.at_start and not objective.automatic:
-            yield causes.no_gain(model, record, sum(weight.numel() for weight in self._trained()))
-        if self._was_bounded:
-            yield from causes.lost_certificate(model)
-
-    def _trained(self) -> list[nn.Parameter]:
-        held = self.model.held_parameters(self.layer_mode)
-        return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter not in held]
+        publish(self, self._outline())
 
     @torch.compiler.disable  # it cannot trace Lightning's `log`
     def _log_training(self, values: dict[str, Tensor], index: int) -> None:
@@ -395,28 +333,9 @@ class ClosureModule(ModelModule):
             for name, value in values.items():
                 self.log(f"train_{name}", value, prog_bar=name == "loss")
 
-    def _trial_loss(self, loss: Tensor) -> Tensor:
-        """Return a positive value with the loss's gradient, since `lr_find` takes any negative loss for divergence."""
-        if not self.objective.may_be_negative(self.model):
-            return loss
-        self._first_loss = loss.detach() if self._first_loss is None else self._first_loss
-        return (loss.detach() - self._first_loss).exp() + (loss - loss.detach())
-
-    def _scores(self, batch: Windows, index: int) -> dict[str, Tensor]:
-        with seeded(index * self.trainer.world_size + self.global_rank, self.device):
-            return self.objective(self.model, batch)
-
     @torch.compiler.disable
     def _evaluate(self, stage: str, batch: Windows, index: int) -> Tensor:
-        values = self._scores(batch, index)
+        values = scores(self, self.objective, self.model, batch, index)
         for name, value in values.items():
             self.log(f"{stage}_{name}", value, prog_bar=name == "loss", batch_size=batch.dt.shape[1], sync_dist=True)
         return values["loss"]
-
-    def _validation_loss(self) -> float:
-        return validation_loss(self, self._data.val_dataloader(), lambda *batch: self._scores(*batch)["loss"])
-
-    def _refit(self) -> None:
-        if self._refit_due:
-            self._findings = closed_form.refit(self.model, self._data.record, self.objective.scheme, self.fit_options)
-            self._refit_due = False

@@ -1,7 +1,7 @@
 """A weighted sum of losses, from the ways in which users name them."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +12,14 @@ from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss, require_drift
-from torch_spopinf.training.optimization import decay
 from torch_spopinf.training.windows import Windows
 
 NAMED = {"likelihood": Likelihood, "energy_score": EnergyScore, "statistics": LongRunStatistics}
 MEMORY_HORIZON, MEMORY_STARTS = 8, 96  # of a discrete-time model's forecasts, if their loss is only named
+
+# `LightningCLI` tries these types in order. It would take anything for a function, so that comes last.
+Loss = Literal["likelihood", "energy_score", "statistics"] | nn.Module | Callable
+Losses = dict[Any, float] | list[tuple[Loss, float] | Loss] | Loss
 
 
 def default_scheme(model: Model) -> str:
@@ -32,11 +35,11 @@ class Objective(nn.Module):
     """
 
     automatic = False  # whether the user has named no loss, scheme or mode
+    has_two_stages = False  # whether a run begins with the `first_stage`
 
-    def __init__(self, loss: Any, scheme: str | None, model: Model) -> None:
+    def __init__(self, loss: Losses, scheme: str | None, model: Model) -> None:
         super().__init__()
-        pairs = list(loss.items()) if isinstance(loss, Mapping) else [(loss, 1.0)]
-        pairs = [(term, weight) for term, weight in pairs if weight != 0]
+        pairs = [(term, weight) for term, weight in _weighted(loss) if weight != 0]
         if not pairs:
             raise SPOpInfError("loss has no term with a weight above zero. Give one, such as {'likelihood': 1}.")
         schemes = {term.scheme for term, _ in pairs if isinstance(term, Likelihood)}
@@ -107,16 +110,8 @@ class Objective(nn.Module):
     def rest(self, model: Model) -> None:
         """End a run, so as not to ask the next record for windows that it may not have."""
 
-    def switch(self, total: float) -> int:
-        """Return the step at which the `first_stage` ends, in a run of `total` steps."""
-        return 0
-
     def first_stage(self, model: Model, batch: Windows) -> dict[str, Tensor]:
         return self(model, batch)
-
-    def rates(self, total: float) -> Callable[[int], float]:
-        """Return the learning rate's factor at each step."""
-        return decay(total)
 
     def run_state(self) -> dict[str, Any] | None:
         """Return what a checkpoint needs for `resume`, if the objective is `automatic`."""
@@ -124,6 +119,18 @@ class Objective(nn.Module):
 
     def resume(self, model: Model, state: dict[str, Any] | None, running: bool) -> None:
         """Take up a checkpoint's `run_state`, within a run or not."""
+
+
+def _weighted(loss: Losses) -> list[tuple[Any, float]]:
+    """Return each term with its weight."""
+    if isinstance(loss, Mapping):
+        return list(loss.items())
+    if not isinstance(loss, list | tuple):
+        return [(loss, 1.0)]
+    pairs: list[Any] = [tuple(term) if isinstance(term, list | tuple) else (term, 1.0) for term in loss]
+    if any(len(pair) != 2 for pair in pairs):
+        raise SPOpInfError("Each entry of a list of losses must be a loss, or a pair of a loss and its weight.")
+    return pairs
 
 
 def _name(term: Callable) -> str:

@@ -21,7 +21,6 @@ from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.structure.lattice import at_every_site, by_site
 
 PROBES = 16
-WARM_UP = 50  # steps
 NOISE_PACE = 2.0  # the relative change of sigma in a step of size 1
 DECAY = 500.0  # the weight decay at one transition a state; like a prior, it fades as one over their number
 MOST_DECAY = 1.5
@@ -192,14 +191,3 @@ def pace(scheduler: Any, trainer: Trainer, validates: bool) -> dict[str, Any]:
         return {"monitor": "train_loss"}
     epochs = trainer.check_val_every_n_epoch  # None if validation goes by steps, and so may miss the first epochs
     return {"monitor": "val_loss", "frequency": epochs or 1, "strict": epochs is not None}
-
-
-def decay(total: float) -> Callable[[int], float]:
-    """Return the learning rate's factor at each step: a short rise, then half a cosine that ends after `total` steps.
-
-    A run with no set end decays as one over the root of the step.
-    """
-    if not 0 < total < math.inf:
-        return lambda step: min((step + 1) / WARM_UP, 1) / math.sqrt(1 + step / 200)
-    rise = min(WARM_UP, total / 10)
-    return lambda step: min((step + 1) / rise, 1) * (1 + math.cos(math.pi * min(step / total, 1))) / 2

@@ -6,6 +6,7 @@ from typing import Any
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from torch_spopinf.nn.files.attributes import add_attributes
 from torch_spopinf.nn.models.coefficients import match_constant
 from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.training import checkpoints
@@ -29,6 +30,9 @@ class ModelModule(LightningModule):
         # Weight averaging saves its own copy of the module, made before the layer was fitted.
         state = checkpoint["state_dict"]
         state.update({name: buffer for name, buffer in checkpoints.fixed_buffers(self).items() if name in state})
+        if (layer := find_layer(self.model)) is not None:
+            prefix = next(f"{name}." for name, part in self.named_modules() if part is layer)
+            add_attributes(layer, state, prefix)
 
     def teardown(self, stage: str) -> None:
         """A launcher that collects results will now send the state dictionary, and nothing else, to the parent."""

@@ -15,20 +15,23 @@ from torch_spopinf.errors import SPOpInfError, quietly
 from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.protocol import compiled_form
+from torch_spopinf.nn.models.projected import find_layer
+from torch_spopinf.nn.models.protocol import has_kernel
 from torch_spopinf.nn.networks.silencing import is_silent
 from torch_spopinf.training import checkpoints
 from torch_spopinf.training.comparison import EFFORT, LEAST_EFFORT, LEAST_TO_CHOOSE, Comparison, Referee, Standing
 from torch_spopinf.training.losses import observation_sigma
 from torch_spopinf.training.selection import select
 from torch_spopinf.training.weights import Weights, in_first_process
+from torch_spopinf.tuning.placement import for_selection
 
 # In the log of the energy score: a stage's last weights count as its best if they trail them by less. The least of many
 # noisy losses is too low, and the last weights are the ones that the falling rate has settled.
 SLACK = 0.01
-KEPT = "kept the weights"  # by which the notes show that a model has been trained before
 # Notes from such a line on hold figures that the package measured. Whatever comes before is the user's.
-MEASURED_NOTES = re.compile(r"^(autofit|calibrate|ClosureModule) .*", re.MULTILINE | re.DOTALL)
+MEASURED_NOTES = re.compile(
+    r"^(autofit chose: |ClosureModule (trained|was still training) ).*", re.MULTILINE | re.DOTALL
+)
 
 
 class Snapshot(NamedTuple):
@@ -99,7 +102,7 @@ class Safeguard:
     def end_first_stage(self) -> None:
         """Go on from the best weights so far, which stay a candidate."""
         self.first_stage, notes = self._best_so_far(self.snapshot()), self.model.notes
-        self._load(self.first_stage)
+        self.load(self.first_stage)
         self.model.notes = notes
 
     def finish(self, keep: str, split: Split | None) -> Ending:
@@ -113,6 +116,8 @@ class Safeguard:
             chooses = self.chooses and keep == "best"
             ending = in_first_process(self.module.trainer, lambda: self._judged(stages, kept.step, split, chooses))
         self._end_on(stages, ending)
+        if ending.step != self.start.step and (layer := find_layer(self.model)) is not None:
+            layer.chosen_by = "training"
         return ending._replace(at_start=ending.step == self.start.step)
 
     def metrics(self, ending: Ending) -> dict[str, float]:
@@ -123,13 +128,12 @@ class Safeguard:
     def write_account(self, ending: Ending, warnings: list[str], states: Tensor) -> None:
         """Rewrite the notes. The `states` are some of the record's."""
         assert self.last is not None
-        kept = f"and {KEPT} of step {ending.step:,}"
-        if ending.at_start:
-            untrained = KEPT not in self.start.notes and is_silent(self.model, states)
-            outcome = (
-                "this is the closed-form model and any network adds nothing" if untrained else f"it {KEPT} that it had"
-            )
-            kept = f"which did not help, so {outcome}"
+        if not ending.at_start:
+            kept = f"and kept the weights of step {ending.step:,}"
+        elif self.start.attributes.get("chosen_by") != "training" and is_silent(self.model, states):
+            kept = "which did not help, so this is the closed-form model and any network adds nothing"
+        else:
+            kept = "which did not help, so it kept the weights that it had"
         lines = [f"ClosureModule trained this model for {self.last.step:,} steps, {kept}."]
         lines += [f"It was then adjusted: {', '.join(ending.remedies)}."] if ending.remedies else []
         figures = ending.comparison and ending.comparison.summary(with_spread=observation_sigma(self.model) is None)
@@ -143,7 +147,7 @@ class Safeguard:
         return present if loss < self.best_loss + SLACK * self.chooses else self.best
 
     def _end_on(self, stages: dict[int, Snapshot], ending: Ending) -> None:
-        self._load(stages[ending.step])
+        self.load(stages[ending.step])
         if ending.weights is not None:
             ending.weights.load_into(self.model)
 
@@ -151,13 +155,14 @@ class Safeguard:
     def _judged(self, stages: dict[int, Snapshot], kept: int, split: Split, chooses: bool) -> Ending:
         try:
             with quietly(), evaluating(self.model):
-                self._load(self.start)
-                referee = Referee(self.model, split, self._effort(chooses), chooses)
-                start = end = referee.standing(self.model)
+                self.load(self.start)
+                first = for_selection(self.model)
+                referee = Referee(first, split, self._effort(chooses), chooses)
+                start = end = referee.standing(first)
                 ending = self._chosen(referee, stages, start) if chooses else Ending(kept)
                 if ending.step != self.start.step or ending.remedies:
                     self._end_on(stages, ending)
-                    end = referee.standing(self.model)
+                    end = referee.standing(for_selection(self.model))
                 return ending._replace(comparison=referee.compare(start, end))
         # A failed check must not cost the training. A module that cannot be copied raises a TypeError.
         except (SPOpInfError, torch.linalg.LinAlgError, TypeError) as error:
@@ -169,13 +174,13 @@ class Safeguard:
         """A choice gets a long run of full length, where a kernel makes that cheap."""
         assert self.last is not None
         effort = max(EFFORT * (self.last.step - self.start.step), LEAST_TO_CHOOSE if chooses else LEAST_EFFORT)
-        return math.inf if chooses and compiled_form(self.model) is not None else effort
+        return math.inf if chooses and has_kernel(self.model) else effort
 
     def _chosen(self, referee: Referee, stages: dict[int, Snapshot], start: Standing) -> Ending:
         steps, models = sorted(stages), []
         for step in steps:
-            self._load(stages[step])
-            models.append(copied(self.model))
+            self.load(stages[step])
+            models.append(copied(for_selection(self.model)))
         best = select(referee, models, start)
         return Ending(steps[best.candidate], weights=Weights.of(best.model), remedies=best.remedies)
 
@@ -183,13 +188,14 @@ class Safeguard:
         if self.score is None:
             return math.inf
         present = self.snapshot()
-        self._load(snapshot)
+        self.load(snapshot)
         try:
             return self.score()
         finally:
-            self._load(present)
+            self.load(present)
 
-    def _load(self, snapshot: Snapshot) -> None:
+    def load(self, snapshot: Snapshot) -> None:
+        """Put the module back as a snapshot holds it."""
         self.module.load_state_dict(snapshot.state)
         checkpoints.set_attributes(self.model, snapshot.attributes)
         self.model.notes = snapshot.notes

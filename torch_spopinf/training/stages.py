@@ -5,7 +5,6 @@ long run. It even misleads a memory's network, which can gain over a nat a state
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,13 +21,9 @@ from torch_spopinf.nn.models.protocol import compiled_form
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, observation_sigma
 from torch_spopinf.training.objective import MEMORY_STARTS, Objective, default_scheme
-from torch_spopinf.training.optimization import decay
 from torch_spopinf.training.windows import DrivenWindows, Windows
 from torch_spopinf.tuning.controller import ALIKE
 
-LIKELIHOOD_SHARE = 0.7  # of the steps
-ENDLESS = 1000  # the steps of which that share is taken, in a run with no set end
-LATER_RATE = 0.3  # of the learning rate, since the gradient of forecasts is the noisier
 STATISTICS_WEIGHT = 0.2  # enough to stop a drift; with more, the ensemble's noise drowns the forecasts' gradient
 STARTS, MEMBERS = 64, 128  # of the forecasts, and of the statistics loss
 THINNING = 4  # for a network that no kernel runs, on a CPU
@@ -73,7 +68,7 @@ class Stages(Objective):
         if self.suited:
             return
         climate, horizon = Climate.of(replace(record, sharded=False), model), self.rollouts.horizon
-        substeps = _substeps(model, record, climate, horizon) if self._has_two_stages else 1
+        substeps = _substeps(model, record, climate, horizon) if self.has_two_stages else 1
         # Inputs end with a window, and a batch has the statistics of the whole record, with any transient.
         steers = _least(record, not model.inputs and climate.is_shown and climate.settled.count() == record.count())
         thinning = THINNING if _is_slow(model) else 1
@@ -83,16 +78,6 @@ class Stages(Objective):
 
     def rest(self, model: Model) -> None:
         self._use(self.rollouts if model.discrete_time else self.rollouts._replace(horizon=0), model)
-
-    def switch(self, total: float) -> int:
-        return round(LIKELIHOOD_SHARE * (total if 0 < total < math.inf else ENDLESS)) if self._has_two_stages else 0
-
-    def rates(self, total: float) -> Callable[[int], float]:
-        """Each stage has a rise and a decay of its own."""
-        if not (switch := self.switch(total)):
-            return decay(total)
-        first, last = decay(switch), decay(total - switch)
-        return lambda step: first(step) if step < switch else LATER_RATE * last(step - switch)
 
     def first_stage(self, model: Model, batch: Windows) -> dict[str, Tensor]:
         if observation_sigma(model) is not None:  # which the likelihood would take for the model's own noise
@@ -124,7 +109,7 @@ class Stages(Objective):
         if horizon and members:
             terms[LongRunStatistics(horizon, members, substeps=substeps, steer_only=True)] = STATISTICS_WEIGHT
         self.set_terms(terms.items())
-        self._has_two_stages = horizon > 0 and not model.discrete_time
+        self.has_two_stages = horizon > 0 and not model.discrete_time
 
 
 def _horizon(model: Model, record: Record, scored: list[Record], most: float) -> int:

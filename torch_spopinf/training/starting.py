@@ -26,7 +26,7 @@ from torch_spopinf.training.comparison import LEAST_TO_CHOOSE, Referee
 from torch_spopinf.training.weights import Weights, in_first_process
 from torch_spopinf.tuning.finishing import simplest_of_the_best
 from torch_spopinf.tuning.fitter import REFUSALS
-from torch_spopinf.tuning.placement import fastest_device
+from torch_spopinf.tuning.placement import fastest_device, for_selection, placed
 from torch_spopinf.tuning.search import best_model
 from torch_spopinf.tuning.trials import FEWEST, Trials, task_of
 
@@ -71,7 +71,7 @@ def _fit(trainer: Trainer, model: Model, layer: Any, split: Split, options: dict
 
 def _review(trainer: Trainer, layer: Any, split: Split) -> None:
     """Mend what a fitted layer has by default and not by choice: Euler's scheme, or beside given operators no noise."""
-    if layer.scheme == "euler" and layer.observation_sigma is None and "autofit" not in layer.notes:
+    if layer.scheme == "euler" and layer.observation_sigma is None and layer.chosen_by is None:
         bounded = layer.boundedness().bounded
         variants = _with_refit(layer, lambda: layer.refit(split.training, scheme="midpoint", bounded=bounded))
         _keep_best(trainer, layer, variants, split)
@@ -89,15 +89,16 @@ def _searched(layer: Any, record: Record, memory: bool) -> tuple[Weights, str] |
         return None
     record = record.to(layer.fitted.device)
     record = record.to(fastest_device(record, layer.known_drift, layer.features))
+    form = {name: placed(value, record.device) for name, value in coefficients.form(layer).items()}
     with suppress(*REFUSALS), quietly(), progress("Trying models", unit="model") as bar:
         require_variation(record)
         record = at_one_step(record, "A memory") if memory else record
         task = task_of(record, layer.signals, memory, coefficients.feature_count(layer), True, layer.lattice)
-        chosen = best_model(trials := Trials(record, task, coefficients.form(layer), False, 0, bar.update))
+        chosen = best_model(trials := Trials(record, task, form, False, 0, bar.update))
         if layer.raw_constant is None and layer_of(chosen.model).raw_constant is not None:  # no optimizer holds it
             chosen = chosen._replace(model=trials.fitter(chosen.candidate).fit(chosen.candidate), remedies=())
         fitted = layer_of(chosen.model)
-        fitted.basis, fitted.sde_type = layer.basis, layer.sde_type
+        fitted.basis, fitted.sde_type, fitted.chosen_by = layer.basis, layer.sde_type, "search"
         fitted.names, fitted.input_names = fitted.names or layer.names, fitted.input_names or layer.input_names
         words = ", ".join([chosen.candidate.describe(task.dim, task.signals), *chosen.remedies])
         return Weights.of(chosen.model), f"Its closed-form part was chosen as by autofit: {words}."
@@ -120,10 +121,11 @@ def _keep_best(trainer: Trainer, model: Model, variants: list[Weights], split: S
     def best() -> Weights:
         with suppress(*REFUSALS), quietly():
             variants[0].load_into(model)
-            referee, verdicts = Referee(model, split, LEAST_TO_CHOOSE, chooses=True), []
+            tried = for_selection(model)
+            referee, verdicts = Referee(tried, split, LEAST_TO_CHOOSE, chooses=True), []
             for variant in variants:
-                variant.load_into(model)
-                verdicts.append(Verdict(referee.score(model)))
+                variant.load_into(tried)
+                verdicts.append(Verdict(referee.score(tried)))
             return variants[simplest_of_the_best(list(range(len(variants))), verdicts.__getitem__)]
         return variants[0]
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from torch_spopinf._devices import HOST, all_moved
 from torch_spopinf.nn.models import coefficients
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.projected import find_layer
@@ -37,5 +38,9 @@ class Weights(NamedTuple):
 
 
 def in_first_process(trainer: Trainer, work: Callable[[], Result]) -> Result:
-    """Return in every process what the first one works out."""
-    return trainer.strategy.broadcast(work() if trainer.is_global_zero else None)  # type: ignore[return-value]
+    """Return in every process what the first one works out, with its tensors on the CPU.
+
+    A tensor of the first process's GPU would arrive on that same GPU in every other process.
+    """
+    result = all_moved(work(), HOST) if trainer.is_global_zero else None
+    return trainer.strategy.broadcast(result)  # type: ignore[return-value]

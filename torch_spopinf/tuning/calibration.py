@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torch_spopinf._devices import HOST, with_float64
 from torch_spopinf._tensors import as_count
 from torch_spopinf.analysis.climate import Climate, ClimateErrors, require_variation
 from torch_spopinf.analysis.judge import Verdict
@@ -60,10 +61,10 @@ def calibrate(
     require_variation(record)
     rounds = as_count(rounds, "rounds", least=10)
     members = None if members is None else as_count(members, "members", least=8)
-    device = next(model.parameters()).device
-    climate = Climate.of(at_model_step(model, record), model).to(device)
-    with quietly():
-        before, after = outcome = _calibrate_if_better(model, climate, rounds, members, as_generator(seed, device))
+    with with_float64(model), quietly():
+        device = next(model.parameters()).device
+        climate = Climate.of(at_model_step(model, record), model).to(device)
+        before, after = outcome = _calibrate_if_better(model, climate, rounds, members, as_generator(seed, HOST))
     if model.notes and after is not before:
         model.notes += f"\nIt was then calibrated, to {after.variance_ratio:.2f} of the record's variance."
     if not after.faithful:

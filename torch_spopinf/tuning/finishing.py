@@ -5,6 +5,7 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from torch_spopinf._devices import HOST
 from torch_spopinf.analysis.climate import CLOSE, Climate
 from torch_spopinf.analysis.judge import TIE, Score, Verdict
 from torch_spopinf.integration.brownian import as_generator
@@ -70,7 +71,7 @@ def calibrated(examiner: Examiner, plain: Finalist, score: Scorer) -> Finalist:
     def tried(origin: Finalist, uniform: bool, words: str) -> Finalist:
         controller = Controller(model := copied(origin.model), examiner.climate)
         if not (uniform and controller.knobs.solve(examiner.climate.variance)):
-            generator = as_generator(examiner.seed, examiner.climate.mean.device)
+            generator = as_generator(examiner.seed, HOST)
             controller.steer(ROUNDS, controller.members_for(RECORDS, ROUNDS), generator, uniform)
         return rejudged(examiner, origin, model, f"calibrated in its {words}", score)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_spopinf._devices import median_along
 from torch_spopinf.estimation.solvers.direct import solve_factored
 from torch_spopinf.estimation.solvers.inverses import SpectralInverse, safe_cholesky
 from torch_spopinf.structure.monomials import pair_positions
@@ -65,4 +66,4 @@ def _split(inverse: SpectralInverse, ridge: Tensor, count: int) -> tuple[Tensor,
     order = gains.log().sum(0).argsort()
     seen, unseen = order[:count].flip(0), order[count:]  # the least seen have the most digits, so they come first
     basis = torch.linalg.qr(root * inverse.basis[:, seen]).Q / root
-    return basis, gains[:, seen], gains[:, unseen].median(1, keepdim=True).values
+    return basis, gains[:, seen], median_along(gains[:, unseen], 1)[:, None]

@@ -51,9 +51,9 @@ def as_array(tensor: Tensor) -> ndarray:
     return tensor.numpy(force=True).astype(np.float64, copy=False)
 
 
-def packed(values: ndarray) -> ndarray:
+def packed(values: ndarray, dtype: Any = None) -> ndarray:
     """Return a contiguous copy that starts on a cache line."""
-    copy = aligned(values.size, values.dtype).reshape(values.shape)
+    copy = aligned(values.size, dtype or values.dtype).reshape(values.shape)
     copy[...] = values
     return copy
 

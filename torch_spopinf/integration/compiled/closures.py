@@ -1,5 +1,6 @@
 """A network of the states on a tile, forwards and backwards: its scaling, and a dissipative closure's projection."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,13 +34,18 @@ class Closure(NamedTuple):
 
     @classmethod
     def of(cls, form: StateForm | None, lanes: int, dtype: Any, backwards: bool) -> "Closure":
-        network, none = Network.of(form and form.perceptron, lanes, dtype, backwards), np.zeros(0)
-        closure = cls(network, none, none, none, True, FREE, none, 1.0, NO_MATRIX, 0.0, np.zeros((0, 0)))
         if form is None:
-            return closure
-        shift, slope, size = (as_array(part).repeat(lanes) for part in form[1:4])
-        work = scratch(7, len(form.slope), lanes)
-        closure = closure._replace(shift=shift, slope=slope, size=size, levelled=form.levelled, work=work)
+            return _no_closure(dtype)
+        horizon = form.horizon or 1.0
+        slope = 1 / (horizon * as_array(form.spread))
+        closure = _no_closure(dtype)._replace(
+            network=Network.of(form.perceptron, lanes, dtype, backwards, gain=horizon),
+            shift=(-as_array(form.mean) * slope).repeat(lanes),
+            slope=slope.repeat(lanes),
+            size=as_array(form.size).repeat(lanes),
+            levelled=form.horizon is not None,
+            work=scratch(7, len(slope), lanes),
+        )
         if form.dissipation is None:
             return closure
         center, core, weight, lean, conservative = form.dissipation
@@ -50,6 +56,18 @@ class Closure(NamedTuple):
             weight=Matrix.of(np.eye(len(center)) if weight is None else as_array(weight), lanes),
             lean=lean,
         )
+
+    def gradients(self, form: StateForm, role: str) -> dict[str, Any]:
+        """Return those of the perceptron's `tensors` that `pull_back` has summed."""
+        return self.network.gradients(form.perceptron, role, gain=form.horizon or 1.0)
+
+
+@cache
+def _no_closure(dtype: Any) -> Closure:
+    none = np.zeros(0)
+    return Closure(
+        Network.of(None, 1, dtype), none, none, none, True, FREE, none, 1.0, NO_MATRIX, 0.0, np.zeros((0, 0))
+    )
 
 
 @piece

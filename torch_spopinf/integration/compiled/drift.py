@@ -92,10 +92,10 @@ class Drift(NamedTuple):
         """Return those of the form's `drift_tensors` that `step_back` has summed."""
         coefficients = None
         if len(self.sums):
-            coefficients = np.zeros(form.coefficients.shape)
+            coefficients = np.zeros(tuple(form.coefficients.shape))
             order, _ = _layout(self.size, self.lanes, np.ones(self.monomials_back, bool).tobytes(), len(self.factors))
             coefficients[: self.dim, order] = self.sums[: len(order), : self.dim].T
-        closure = self.closure.network.gradients(form.closure.perceptron, "closure") if form.closure else {}
+        closure = self.closure.gradients(form.closure, "closure") if form.closure else {}
         return {"coefficients": coefficients} | closure
 
 

@@ -54,8 +54,9 @@ class MemoryRun:
         present, every, count = self.depth - 1, self.schedule.substeps, self.dim * tiling.lanes
         tape = np.zeros(self.tape_shapes()[0])
         path, lifetimes = self._forward(model, [draws], rings, tape)
-        tape = tiling.cleared(tape, (lifetimes - 1) * every)
-        rings = tiling.cleared(rings, (present + (lifetimes - 1) * every) * (lifetimes > 1))
+        survived = (lifetimes.numpy() - 1) * every
+        tape = tiling.cleared(tape, survived)
+        rings = tiling.cleared(rings, (present + survived) * (survived > 0))
         split, base = self._split, self.form.base
 
         def pull_back(gradient: Tensor, tape: np.ndarray, rings: np.ndarray) -> dict[str, Any]:

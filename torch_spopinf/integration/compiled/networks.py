@@ -1,6 +1,6 @@
 """A perceptron on a tile, forwards and backwards. Inside, each member or site is a row, in the network's own dtype."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,17 +34,20 @@ class Network(NamedTuple):
         return len(self.weights) // 2
 
     @classmethod
-    def of(cls, perceptron: Perceptron | None, lanes: int, dtype: Any, backwards: bool = False) -> "Network":
+    def of(
+        cls, perceptron: Perceptron | None, lanes: int, dtype: Any, backwards: bool = False, gain: float = 1.0
+    ) -> "Network":
+        """The `gain` is a factor on the inputs, which goes into the first layer's weights."""
         if perceptron is None:
-            none = np.zeros((0, 0), np.int64)
-            empty, work = np.zeros(0, dtype), np.zeros((0, 0), dtype)
-            return cls(empty, none, none, none.ravel(), 0, np.zeros((0, 0)), work, empty)
+            return _no_network(dtype)
         sizes = tuple(weight.shape for weight, _ in perceptron.layers)
         shapes, gather, pick = _layout(sizes, perceptron.sources.numpy().tobytes(), lanes)
         places = shapes.tolist()
         weights = aligned(sum(outputs * (1 + 2 * inputs) for *_, inputs, outputs in places), dtype)
         for (weight, bias), (start, _, inputs, outputs) in zip(perceptron.layers, places, strict=True):
             matrix, middle = weight.numpy(force=True), start + (1 + inputs) * outputs
+            if start == 0:
+                matrix = gain * matrix
             (units, read), forwards = matrix.shape, weights[start:middle].reshape(-1, outputs)
             forwards[0, :units], forwards[1 : 1 + read, :units] = bias.numpy(force=True), matrix.T
             weights[middle : middle + inputs * outputs].reshape(outputs, inputs)[:units, :read] = matrix
@@ -52,18 +55,31 @@ class Network(NamedTuple):
         work = scratch(2 * len(places) + 1, max(max(place[2:]) for place in places), len(gather), dtype)
         learns = backwards and any(part.requires_grad for layer in perceptron.layers for part in layer)
         sums = np.zeros(len(weights) * learns, dtype)
-        activations = np.array(perceptron.activations or [(Activation.SILU, 0)] * len(places), np.float64)
+        activations = _activations(perceptron.activations or ((Activation.SILU, 0.0),) * len(places))
         return cls(weights, shapes, gather, pick, gates, activations, work, sums)
 
-    def gradients(self, perceptron: Perceptron, role: str) -> dict[str, Any]:
+    def gradients(self, perceptron: Perceptron, role: str, gain: float = 1.0) -> dict[str, Any]:
         """Return those of the perceptron's `tensors` that `pull_back` has summed."""
         if not len(self.sums):
-            return dict.fromkeys(perceptron.tensors(role))
+            return {}
         found: list[Any] = []
-        for (weight, bias), (start, _, inputs, outputs) in zip(perceptron.layers, self.shapes.tolist(), strict=True):
-            block = self.sums[start : start + (1 + inputs) * outputs].reshape(-1, outputs)[:, : len(bias)]
-            found.append((block[1 : 1 + weight.shape[1]].T.copy(), block[0].copy()))
+        for (weight, _), (start, _, inputs, outputs) in zip(perceptron.layers, self.shapes.tolist(), strict=True):
+            block = self.sums[start : start + (1 + inputs) * outputs].reshape(-1, outputs)
+            units, read = weight.shape
+            found.append((block[1 : 1 + read, :units].T.copy(), block[0, :units].copy()))
+        found[0][0][...] *= gain
         return perceptron._replace(layers=found).tensors(role)
+
+
+@lru_cache(LAYOUTS)
+def _activations(activations: tuple[tuple[Activation, float], ...]) -> ndarray:
+    return np.array(activations, np.float64)
+
+
+@cache
+def _no_network(dtype: Any) -> Network:
+    none, empty = np.zeros((0, 0), np.int64), np.zeros(0, dtype)
+    return Network(empty, none, none, none.ravel(), 0, np.zeros((0, 0)), np.zeros((0, 0), dtype), empty)
 
 
 @lru_cache(LAYOUTS)

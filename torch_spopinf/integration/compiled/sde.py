@@ -15,7 +15,6 @@ from torch_spopinf.integration.compiled.algebra import (
     NO_MATRIX,
     Matrix,
     add,
-    as_array,
     buffer,
     copy,
     scratch,
@@ -43,8 +42,10 @@ class SDE(NamedTuple):
         return self.drift.cost + self.diffusion.network.cost + 8 * self.drift.dim
 
     @classmethod
-    def of(cls, form: SDEForm, method: str, step: float, lanes: int, dtype: Any, backwards: bool = False) -> "SDE":
-        noise = as_array(form.noise)
+    def of(
+        cls, form: SDEForm, noise: ndarray, method: str, step: float, lanes: int, dtype: Any, backwards: bool
+    ) -> "SDE":
+        """The `noise` stands in for the form's, and turns a draw into a kick."""
         amplitudes = noise.repeat(lanes) if noise.ndim == 1 else np.zeros(0)
         mixing = NO_MATRIX if noise.ndim == 1 else Matrix.of(noise, lanes)
         diffusion = Closure.of(form.diffusion, lanes, dtype, backwards)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_spopinf.integration import adjoint
 from torch_spopinf.integration.adjoint import Rerun
 from torch_spopinf.integration.compiled import sde
+from torch_spopinf.integration.compiled.algebra import as_array
 from torch_spopinf.integration.compiled.drift import TABLEAUS
 from torch_spopinf.integration.compiled.tiles import Tiling, network_dtype
 from torch_spopinf.integration.forms import Bounds, SDEForm
@@ -44,27 +45,37 @@ class SDERun:
         form, tiling, model = self.form, self.tiling, self.laid_out(backwards=True)
         tape = np.zeros(self.tape_shapes()[0])
         path, lifetimes = self._forward(model, [draws], tape)
-        tape = tiling.cleared(tape, (lifetimes - 1) * self.schedule.substeps)
+        tape = tiling.cleared(tape, (lifetimes.numpy() - 1) * self.schedule.substeps)
 
-        def pull_back(gradient: Tensor, tape: np.ndarray) -> dict[str, Any]:
+        used = {"start": self.start} | form.drift_tensors
+        used |= form.diffusion.perceptron.tensors("diffusion") if form.diffusion else {}
+        # In the plainest run the kicks are the draws times the amplitudes, whose gradient needs no graph of all kicks.
+        plain = form.noise.ndim == 1 and not self.schedule.signals and not draws.requires_grad
+        used |= {"noise": form.noise} if plain else {"kicks": self._kicks_and_signals(draws, 0)}
+        wanted, scale = {name for name, tensor in used.items() if tensor.requires_grad}, self.scale
+
+        def pull_back(gradient: Tensor, tape: np.ndarray, white: np.ndarray) -> dict[str, Any]:
             snapshots, drawn = tiling.tiled(gradient), np.empty((*tape.shape[:2], tape.shape[3]))
             summed = tiling.run_back(sde.advance_back, model, (tape, snapshots, drawn), tape.shape[1])
-            found = {"start": tiling.untiled(snapshots[:, 0]), "draws": tiling.untiled(drawn)}
+            found: dict[str, Any] = {}
+            if "start" in wanted:
+                found["start"] = tiling.untiled(snapshots[:, 0])
+            if "kicks" in wanted:
+                found["kicks"] = tiling.untiled(drawn)
+            if "noise" in wanted:
+                found["noise"] = scale * np.einsum("tsn,tsn->n", drawn, white).reshape(-1, tiling.lanes).sum(1)
             if form.diffusion:
-                found |= summed.diffusion.network.gradients(form.diffusion.perceptron, "diffusion")
+                found |= summed.diffusion.gradients(form.diffusion, "diffusion")
             return found | summed.drift.gradients(form)
 
-        used = {"start": self.start, "draws": self._kicks_and_signals(draws, 0)} | form.drift_tensors
-        used |= form.diffusion.perceptron.tensors("diffusion") if form.diffusion else {}
-        return adjoint.attach(path, lifetimes, used, [tape], pull_back, rerun), lifetimes
+        white = tiling.tiled(draws) if "noise" in wanted else np.zeros(0)
+        return adjoint.attach(path, lifetimes, used, [tape, white], pull_back, rerun), lifetimes
 
     def laid_out(self, backwards: bool = False) -> sde.SDE:
         form, schedule = self.form, self.schedule
-        noise = form.noise.new_ones(len(form.noise)) if schedule.signals else form.noise.detach() * self.scale
+        noise = np.ones(len(form.noise)) if schedule.signals else as_array(form.noise) * self.scale
         dtype = network_dtype(form.closure, form.diffusion)
-        return sde.SDE.of(
-            form._replace(noise=noise), schedule.method, schedule.step, self.tiling.lanes, dtype, backwards
-        )
+        return sde.SDE.of(form, noise, schedule.method, schedule.step, self.tiling.lanes, dtype, backwards)
 
     def _forward(self, model: sde.SDE, blocks: Iterable[Tensor], tape: np.ndarray) -> tuple[Tensor, Tensor]:
         blocks = self._finished(blocks) if self.schedule.signals else blocks

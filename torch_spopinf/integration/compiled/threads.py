@@ -6,14 +6,19 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache
+from itertools import islice
 from queue import SimpleQueue
 from threading import Thread
 from typing import Any
 
 
 def share(threads: int, jobs: Iterable[Callable[[], Any]]) -> None:
-    """Run every job, on this thread and up to ``threads - 1`` others. Each takes the next job when it is free."""
+    """Run every job, on this thread and up to ``threads - 1`` others. Each takes the next job when it is free.
+
+    The first job runs on this thread, and so with torch's modes and the current stream of any device.
+    """
     queue = iter(list(jobs))
+    first = list(islice(queue, 1))
 
     def work() -> None:
         for job in queue:
@@ -24,6 +29,8 @@ def share(threads: int, jobs: Iterable[Callable[[], Any]]) -> None:
     try:
         for other in others:
             requests.put((work, other))
+        for job in first:
+            job()
         work()
     finally:  # after an error or Ctrl-C too, no helper may be left in a kernel
         deque(queue, maxlen=0)

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -23,6 +23,7 @@ from torch_spopinf.integration.schedule import Schedule
 PART_WORK = 3e7  # multiplications, about a millisecond; waking a thread for fewer costs more than it saves
 MOST_PARTS = 64  # each part of an adjoint has its own sums
 CALL_WORK = 2e9  # at most this many in one call, which keeps Ctrl-C and the progress bar responsive
+ADJOINT_COST = 3  # in forward steps: it takes the step again, and finds two gradients, of the states and of the weights
 LEAST_TILED = 4  # from this many members on, a tile with idle lanes beats taking them one by one
 
 
@@ -36,11 +37,11 @@ class Tiling:
     def tiled(self, values: Tensor) -> np.ndarray:
         """Return values ``(..., members, n)`` as float64 ``(tiles, ..., n * lanes)``."""
         *leading, _, size = values.shape
-        whole = as_array(values)
+        whole = values.numpy(force=True) if values.dtype in (torch.float32, torch.float64) else as_array(values)
         if idle := self.tiles * self.lanes - self.members:
             whole = np.concatenate([whole, np.zeros((*leading, idle, size))], axis=-2)
         arranged = whole.reshape(math.prod(leading), self.tiles, self.lanes, size).transpose(1, 0, 3, 2)
-        return packed(arranged).reshape(self.tiles, *leading, size * self.lanes)
+        return packed(arranged, np.float64).reshape(self.tiles, *leading, size * self.lanes)
 
     def untiled(self, values: np.ndarray) -> Tensor:
         """Undo `tiled`."""
@@ -49,14 +50,14 @@ class Tiling:
         whole = arranged.reshape(*leading, self.tiles * self.lanes, size // self.lanes)
         return torch.from_numpy(whole[..., : self.members, :])
 
-    def cleared(self, values: np.ndarray, valid: Tensor) -> np.ndarray:
+    def cleared(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Zero tiled values ``(tiles, time, ...)`` past each member's number of `valid` times, and in idle lanes.
 
         Zero times an overflow is NaN, so what a lost member left must never meet a gradient.
         """
-        if self.tiles * self.lanes > self.members or valid.numpy().min() < values.shape[1]:
+        if self.tiles * self.lanes > self.members or valid.min() < values.shape[1]:
             lanes = values.reshape(*values.shape[:2], -1, self.lanes)
-            lost = np.arange(values.shape[1])[:, None] >= self.tiled(valid[:, None])[:, None]
+            lost = np.arange(values.shape[1])[:, None] >= self.tiled(torch.from_numpy(valid[:, None]))[:, None]
             np.copyto(lanes, 0.0, where=lost[:, :, None])
         return values
 
@@ -94,19 +95,23 @@ class Tiling:
 
     def run_back(self, kernel: Any, model: Any, arguments: tuple, substeps: int) -> Any:
         """Run an adjoint, and return the model with the `sums` of all tiles. No thread count alters their order."""
-        parts = self._parts(model, self._part_count(2 * substeps * self.members * model.cost))
-        length = max(int(CALL_WORK // (2 * self.members * model.cost)), 1)
+        work = ADJOINT_COST * self.members * model.cost  # of one substep
+        parts = self._parts(model, self._part_count(substeps * work))
+        length = max(int(CALL_WORK // work), 1)
         for end in range(substeps, 0, -length):
             jobs = [partial(kernel, own, *arguments, max(end - length, 0), end, *tiles) for own, tiles in parts]
             _call(kernel, min(torch.get_num_threads(), len(jobs)), jobs)
-        return _summed([own for own, _ in parts])
+        (total, _), *others = parts
+        for own, _ in others:
+            _add_sums(total, own)
+        return total
 
     def _part_count(self, work: int) -> int:
         """Return into how many parts so many multiplications are worth cutting: a power of two, if there are tiles."""
         return min(2 ** int(math.log2(max(work / PART_WORK, 1))), MOST_PARTS, self.tiles)
 
     def _parts(self, model: Any, count: int) -> list[tuple[Any, tuple[int, int]]]:
-        """Return so many ranges of tiles, each with buffers of its own."""
+        """Return so many ranges of tiles, each with fresh buffers. A lost member leaves NaN in those of its part."""
         ends = [self.tiles * part // count for part in range(count + 1)]
         return [(_with_own_buffers(model), tiles) for tiles in pairwise(ends)]
 
@@ -136,32 +141,38 @@ def _call(kernel: Any, threads: int, jobs: Iterable[Callable[[], Any]]) -> None:
         share(threads, jobs)
 
 
-def _pieces(model: Any) -> list[str]:
-    """Return the names of the parts that have buffers."""
-    nested = (name for name, part in zip(model._fields, model, strict=True) if isinstance(part, tuple))
-    return [name for name in nested if len(getattr(getattr(model, name), "work", ()))]
-
-
 def _with_own_buffers(model: Any) -> Any:
-    pieces = {name: _with_own_buffers(getattr(model, name)) for name in _pieces(model)}
-    for name in ("work", "sums"):
-        if (shared := getattr(model, name, None)) is not None and shared.size:
-            pieces[name] = packed(shared)
-    return model._replace(**pieces)
+    """Return a laid-out model in which the buffers are copies, also in the pieces that it holds."""
+    fields = list(model)
+    for place, nested in _places(model.__class__, ("work", "sums")):
+        if nested and len(fields[place].work):
+            fields[place] = _with_own_buffers(fields[place])
+        elif not nested and fields[place].size:
+            fields[place] = packed(fields[place])
+    return model._make(fields)
 
 
-def _summed(copies: list[Any]) -> Any:
-    if len(copies) == 1:
-        return copies[0]
-    pieces = {name: _summed([getattr(copy, name) for copy in copies]) for name in _pieces(copies[0])}
-    sums = {"sums": sum(copy.sums for copy in copies)} if hasattr(copies[0], "sums") else {}
-    return copies[0]._replace(**pieces, **sums)
+def _add_sums(total: Any, other: Any) -> None:
+    """Add the `sums` of a laid-out model, and those of its pieces, to another's."""
+    for place, nested in _places(total.__class__, ("sums",)):
+        if nested:
+            _add_sums(total[place], other[place])
+        else:
+            np.add(total[place], other[place], out=total[place])
+
+
+@cache
+def _places(kind: Any, buffers: tuple[str, ...]) -> list[tuple[int, bool]]:
+    """Return where a kind of laid-out model has such buffers, and pieces with buffers. Each says if it is a piece."""
+    fields = enumerate(kind.__annotations__.items())
+    is_piece = {name: "work" in getattr(hint, "_fields", ()) for name, hint in kind.__annotations__.items()}
+    return [(place, is_piece[name]) for place, (name, _) in fields if is_piece[name] or name in buffers]
 
 
 def _slices(blocks: Iterable[Tensor], length: int) -> Iterator[Draws]:
     done = 0
     for block in blocks:
-        draws = block.detach().to(torch.promote_types(block.dtype, torch.float32)).contiguous().numpy()
+        draws = np.ascontiguousarray((block.float() if block.dtype.itemsize < 4 else block).numpy(force=True))
         for first in range(0, len(draws), length):
             yield Draws.of(draws[first : first + length], done + first)
         done += len(draws)

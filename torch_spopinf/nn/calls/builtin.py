@@ -4,6 +4,7 @@ Anything else is called as its user wrote it, or refused.
 """
 
 import copy
+from operator import attrgetter
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
@@ -24,6 +25,8 @@ COMMON_LAYERS = (  # of torch, which a model file holds as data
     *(nn.Softplus, nn.Softsign),
 )
 HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_hooks_of = attrgetter(*HOOKS)
+_global_hooks_of = attrgetter(*(f"_global{name}" for name in HOOKS))
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -39,14 +42,27 @@ def ignores_mode(module: nn.Module) -> bool:
     return (kind in TORCH_PARTS or kind.__module__.startswith("torch_spopinf.nn.")) and not has_hooks(module)
 
 
+def parts_of(module: nn.Module) -> list[nn.Module]:
+    """Return what ``module.modules()`` yields, in another order. Every run asks, and this takes a third of the time."""
+    parts, seen = [module], {module}
+    for part in parts:
+        for child in part._modules.values():
+            if child is not None and child not in seen:
+                seen.add(child)
+                parts.append(child)
+    return parts
+
+
 def overrides(module: nn.Module, method: str) -> bool:
     """Whether a method comes from a user's subclass, or has been replaced on the instance."""
+    if is_ours(type(module)):  # and so are all its bases
+        return method in vars(module)
     owner = next(kind for kind in type(module).__mro__ if method in vars(kind))
     return method in vars(module) or not (owner is nn.Module or is_ours(owner))
 
 
 def has_hooks(module: nn.Module) -> bool:
-    return any(getattr(module, name) for name in HOOKS)
+    return any(_hooks_of(module))
 
 
 def computes_weights(module: nn.Module) -> bool:
@@ -74,7 +90,7 @@ def is_plain(module: nn.Module) -> bool:
 
 def is_built_in(network: Any, *kinds: type) -> bool:
     """Whether a network is exactly one of `kinds`, and plain throughout."""
-    return type(network) in kinds and all(is_ours(type(part)) and is_plain(part) for part in network.modules())
+    return type(network) in kinds and all(is_ours(type(part)) and is_plain(part) for part in parts_of(network))
 
 
 def is_common(network: Any) -> bool:
@@ -104,7 +120,7 @@ def copied(module: Module) -> Module:
 
 
 def _is_watched(module: nn.Module) -> bool:
-    return has_hooks(module) or any(getattr(torch_module, f"_global{name}") for name in HOOKS)
+    return has_hooks(module) or any(_global_hooks_of(torch_module))
 
 
 def _weight_hooks(module: nn.Module) -> list[Any]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.errors import DataError, warn
-from torch_spopinf.nn.calls.builtin import ignores_mode, is_ours
+from torch_spopinf.nn.calls.builtin import ignores_mode, is_ours, parts_of
 from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 
 SAME_VALUE = 1e-4  # relative; well above the rounding of a float32 network
@@ -67,7 +67,7 @@ def later_arguments(function: Callable[..., Tensor]) -> set[str]:
 def evaluating(*parts: Any) -> Iterator[None]:
     """Switch off dropout and the like, and afterwards put each submodule back in the mode that it had."""
     roots = [part for part in parts if isinstance(part, nn.Module)]
-    modules = [module for root in roots for module in root.modules()]
+    modules = [module for root in roots for module in parts_of(root)]
     if all(map(ignores_mode, modules)):
         roots, modules = [], []  # switching would take as long as a short run
     modes = [(module, module.training) for module in modules]
@@ -85,7 +85,7 @@ def check_rows_are_independent(
     part: Any, states: Tensor, signals: Signals = NO_SIGNALS, call: Callable[..., Tensor] | None = None
 ) -> None:
     """Warn if a user's module gives the last of the states ``(n, r)`` another value once the others have moved."""
-    if not isinstance(part, nn.Module) or all(is_ours(type(each)) for each in part.modules()) or len(states) < 2:
+    if not isinstance(part, nn.Module) or all(is_ours(type(each)) for each in parts_of(part)) or len(states) < 2:
         return
     function = call or in_own_dtype(part, signals)
     moved = torch.cat([states[:-1] + (states[:-1].abs() + 1) / 2, states[-1:]])

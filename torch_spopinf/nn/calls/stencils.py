@@ -14,6 +14,7 @@ from torch_spopinf.structure.lattice import Lattice, Neighbourhood, Offset
 from torch_spopinf.structure.monomials import Operators
 
 DENSE_STATES = 512  # up to here a noise matrix is small enough to store whole
+MOST_DENSE_STATES = 1 << 14  # and here it takes 2 GB, of which an adjoint holds about ten for each member
 
 
 def checked_constraint(constraint: Any, lattice: Lattice) -> EnergyConstraint | None:
@@ -75,14 +76,14 @@ def checked_stencil(terms: Any, lattice: Lattice, reach: int) -> tuple[Neighbour
     return around, Operators(*reversed(parts))
 
 
-def noise_matrix(around: Neighbourhood, kernel: Tensor, batch: int) -> Tensor:
-    """Return a kernel's matrix ``(batch, r, r)``."""
+def noise_matrix(around: Neighbourhood, kernel: Tensor, batch: int, dense: bool) -> Tensor:
+    """Return a kernel's matrix ``(batch, r, r)``. It is sparse on a large lattice, unless a `dense` one is wanted."""
     dim, sites = around.lattice.dim, around.lattice.sites
     numbers = torch.arange(1, 1 + dim, device=kernel.device)  # so that 0 is beyond an end
     rows, columns = torch.broadcast_tensors(numbers.view(-1, 1, sites), around.gather(numbers[None]))
     kept = columns > 0
     places, values = torch.stack([rows[kept], columns[kept]]) - 1, kernel[..., None].expand_as(rows)[kept]
-    if dim <= DENSE_STATES:
+    if dim <= (MOST_DENSE_STATES if dense else DENSE_STATES):
         return kernel.new_zeros(dim, dim).index_put(tuple(places), values, accumulate=True).expand(batch, -1, -1)
     members = torch.arange(batch, device=kernel.device).repeat_interleave(len(values))
     places = torch.cat([members[None], places.repeat(1, batch)])

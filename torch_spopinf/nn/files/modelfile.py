@@ -11,21 +11,31 @@ from torch import Tensor, nn
 
 from torch_spopinf._checksum import checksum, verify_checksum
 from torch_spopinf._files import PathLike, atomic_write
-from torch_spopinf.errors import ModelFileError, wording
-from torch_spopinf.nn.files.portable import describe
+from torch_spopinf.errors import ModelFileError, warn, wording
+from torch_spopinf.nn.files.portable import attached_weights, describe, describe_as_own, own_parts, without_fit_entries
 
 FORMAT, VERSION = "torch_spopinf.model", 1
 
 
 def write(module: nn.Module, path: PathLike, samples: dict[str, Any]) -> None:
     """Write a module, with any `samples` of its own code; what was at `path` survives any failure."""
-    tensors = {f"state/{key}": tensor for key, tensor in module.state_dict().items()}
+    described, state = describe(module), module.state_dict()
+    if attached := attached_weights(module):
+        remedy = wording("build the same model and pass it as load(path, model=...)", "use Python")
+        warn(
+            f"{attached[0]} is no part of a {type(module).__name__}, so the file cannot describe this model. All its "
+            f"weights are saved. To load them, {remedy}."
+        )
+        described = describe_as_own(module, "model")
+    if own_parts(described).keys().isdisjoint(("model", "base", "layer")):  # then the layer is described
+        state = without_fit_entries(state)
+    tensors = {f"state/{key}": tensor for key, tensor in state.items()}
 
     def set_aside(tensor: Tensor) -> dict[str, str]:
         tensors[key := f"description/{len(tensors)}"] = tensor
         return {"tensor": key}
 
-    description = json.dumps(describe(module) | ({"samples": samples} if samples else {}), default=set_aside)
+    description = json.dumps(described | ({"samples": samples} if samples else {}), default=set_aside)
     copies = {
         key: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, tensor in tensors.items()
     }

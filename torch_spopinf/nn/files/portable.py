@@ -14,13 +14,14 @@ from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.pod import POD
-from torch_spopinf.errors import ModelFileError, SPOpInfError, wording
+from torch_spopinf.errors import ModelFileError, SPOpInfError, quietly, wording
 from torch_spopinf.nn.calls.builtin import computes_weights, is_common, is_ours
 from torch_spopinf.nn.files.sequential import build_layers, describe_layers
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.library import Monomials
 
+FIT_ENTRY = "_step_and_scheme"  # of a layer's `state_dict`
 _CLASSES: dict[str, type["Portable"]] = {}
 
 
@@ -41,6 +42,11 @@ class Portable(nn.Module):
             f"The weights of this {type(self).__name__} belong to its own sites, so it cannot move to others. "
             "Those of a StencilLayer, a ConvClosure and a MemoryRing are shared."
         )
+
+    def _restore_attributes(self, values: dict[str, Any]) -> None:
+        """Set those of the `saved_attributes` that a file holds. An earlier release's may lack some."""
+        for name in values.keys() & set(self.saved_attributes):
+            setattr(self, name, values[name])
 
     def _arguments(self) -> dict[str, Any]:
         """Return the keywords that construct a module of this shape."""
@@ -77,6 +83,11 @@ def describe(value: Any, role: str = "model") -> Any:
         }
     if not callable(value):
         raise ModelFileError(f"The model's {role} is a {type(value).__name__}, which cannot be saved. Set it to None.")
+    return describe_as_own(value, role)
+
+
+def describe_as_own(value: Any, role: str) -> dict[str, Any]:
+    """Return the description of a function or a module that its user is to pass back."""
     own = {"kind": "own", "role": role, "name": getattr(value, "__qualname__", type(value).__qualname__)}
     return own | ({"layers": describe_layers(value)} if is_common(value) else {})
 
@@ -85,9 +96,23 @@ def _can_be_rebuilt(value: Any) -> bool:
     """Whether a class's arguments give back its structure: no layer in it has been replaced, pruned or parametrised."""
     if type(value) not in _CLASSES.values():
         return False
-    described = [item for item in value._arguments().values() if isinstance(item, nn.Module)]
+    held = [*value._arguments().values(), *(getattr(value, name) for name in value.saved_attributes)]
+    described = [item for item in held if isinstance(item, nn.Module)]
     made = [value, *(part for child in value.children() if child not in described for part in child.modules())]
     return all(is_ours(type(part)) and not computes_weights(part) for part in made)
+
+
+def attached_weights(module: nn.Module) -> list[str]:
+    """Return the names of the weights that a user has attached to our modules, which no description brings back."""
+    if not _can_be_rebuilt(module) or not isinstance(module, Portable):
+        return []
+    arguments = module._arguments()
+    held = arguments | {name: getattr(module, name) for name in module.saved_attributes}
+    parts = {name: part for name, part in module.named_children() if any(part is each for each in held.values())}
+    with torch.device("meta"), quietly():
+        built = type(module)(**arguments).state_dict()
+    names = [key for key in module.state_dict() if key not in built and key.partition(".")[0] not in parts]
+    return names + [f"{name}.{key}" for name, part in parts.items() for key in attached_weights(part)]
 
 
 def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
@@ -126,10 +151,21 @@ def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
                     f"The model's {kind} has a {name}, which this version lacks. Upgrade torch_spopinf."
                 )
             module = _CLASSES[kind](**{name: rebuild(item, own) for name, item in description["arguments"].items()})
-            for name in set(module.saved_attributes) & set(description["attributes"]):
-                setattr(module, name, rebuild(description["attributes"][name], own))
+            restore_attributes(module, description["attributes"], own)
             return module
     raise ModelFileError(f"The model holds a {description['kind']}, which this version lacks. Upgrade torch_spopinf.")
+
+
+def plain_attributes(module: Portable) -> dict[str, Any]:
+    """Return the described `saved_attributes`, but for a user's code, which only that user can put back."""
+    values = {name: getattr(module, name) for name in module.saved_attributes}
+    return {name: describe(value, name) for name, value in values.items() if not callable(value)}
+
+
+def restore_attributes(module: Portable, described: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    """Give a module its described attributes."""
+    names = described.keys() & set(module.saved_attributes)
+    module._restore_attributes({name: rebuild(described[name], own) for name in names})
 
 
 def own_parts(description: Any) -> dict[str, Any]:
@@ -159,6 +195,12 @@ def restore(description: Any, state: Mapping[str, Tensor], own: Mapping[str, Any
     return module
 
 
+def without_fit_entries(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return a `state_dict` without the layers' steps and schemes, which a description holds already."""
+    return {key: item for key, item in state.items() if key.rpartition(".")[2] != FIT_ENTRY}
+
+
 def _outline(state: Mapping[str, Tensor]) -> dict[str, str]:
     """Return each entry's kind of number and its shape. The precision is free."""
-    return {key: f"{'complex' if item.is_complex() else 'real'} {tuple(item.shape)}" for key, item in state.items()}
+    entries = without_fit_entries(state).items()
+    return {key: f"{'complex' if item.is_complex() else 'real'} {tuple(item.shape)}" for key, item in entries}

@@ -67,6 +67,7 @@ def fit_layer(
         layer._build_rows()
     layer.dt, layer.names, layer.notes = record.dt, (None if model.stencil else record.names) or layer.names, ""
     layer.scheme, layer.clock = options.scheme, record.clock and list(record.clock)
+    layer.chosen_by = None
     layer.observation_sigma = None if fitted.observation_sigma is None else fitted.observation_sigma.cpu()
     layer.initial_state = record.runs[-1].states[-1, -1].to("cpu", torch.float64, copy=True)
     _note_signals(layer, record, options)

@@ -46,7 +46,7 @@ class Flow:
         )
         schedule = schedule_for(base, 1, self.dt, self.parts, drive=drive)
         with torch.no_grad():
-            compiled = compiled_form(base) is not None
+            compiled = compiled_form(base, len(rows)) is not None
         if compiled and not torch.compiler.is_compiling():
             reached = advance(base, (rows,), schedule, increments=rows.new_zeros(()).expand(self.parts, *rows.shape))
             return reached.path[1].view(states.shape).to(states)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_spopinf._devices import full_precision
+from torch_spopinf._devices import full_precision, widened, widest_dtype, with_float64
 from torch_spopinf._tensors import check_flag
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError, warn
@@ -108,11 +108,12 @@ class HybridSDE(SDEModule):
         record = record_for(self, x, dt, t, u, t0, missing, distributed)
         blank = [part for part in (self.closure, self.diffusion) if isinstance(part, StateNetwork) and part._is_blank()]
         if blank:
-            mean, spread, drift, noise = typical_sizes(self.layer, record)
-            for network in blank:
-                network.normalize(mean, spread, noise if network is self.diffusion else drift)
-                if network.signals.inputs and record.input_range is not None:
-                    network._normalize_inputs(record.input_range)
+            with with_float64(self):
+                mean, spread, drift, noise = typical_sizes(self.layer, record)
+                for network in blank:
+                    network.normalize(mean, spread, noise if network is self.diffusion else drift)
+                    if network.signals.inputs and record.input_range is not None:
+                        network._normalize_inputs(record.input_range)
         return self
 
     def f(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
@@ -127,9 +128,11 @@ class HybridSDE(SDEModule):
 
     def g(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
         """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
-        if not self._has_own_noise():
-            return holding(self.layer.g, u)(t, y)
-        return self.amplitude(y, **self._solver_keywords(t, u))[..., None] * self._mixing(y.dtype)
+        if self._has_own_noise():
+            return self.amplitude(y, **self._solver_keywords(t, u))[..., None] * self._mixing(y.dtype)
+        if self.lattice is not None and not overrides(self.layer, "g"):
+            return self.layer._noise_matrix(y, self.sde_type)
+        return holding(self.layer.g, u)(t, y)
 
     @shortcut_for_g
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: Any = None) -> Tensor:
@@ -277,8 +280,10 @@ class HybridSDE(SDEModule):
             return None
         form = form._replace(closure=closure)
         if isinstance(self.diffusion, StatePerceptron):
-            diffusion, mixing = state_form(self.diffusion, self.signals), self._mixing(torch.float64)
-            noise = diffusion.size.double() if self.layer.noise == "diagonal" else diffusion.size[:, None] * mixing
+            diffusion = state_form(self.diffusion, self.signals)
+            noise = widened(diffusion.size)
+            if self.layer.noise == "full":
+                noise = noise[:, None] * widened(self._mixing(widest_dtype(diffusion.size.device)))
             form = form._replace(noise=noise, diffusion=diffusion._replace(size=torch.ones_like(diffusion.size)))
         return form
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_spopinf._devices import full_precision
+from torch_spopinf._devices import computed_in, full_precision, product_dtype, widened
 from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_flag
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.estimation.options import Options
@@ -297,7 +297,9 @@ class SPOpInfLayer(QuadraticParameters):
         return holding(self._noise(v.dtype), self._solver_signals(t, y, u))(y, v)
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
-        polynomial = driven_drift(self._terms.whole, self._whole_coefficients(dtype))
+        exact = product_dtype(dtype, self.raw_linear.device)
+        polynomial = driven_drift(self._terms.whole, self._whole_coefficients(exact))
+        polynomial = computed_in(exact, dtype, polynomial)
         known = in_own_dtype(self.known_drift, self.signals) if callable(self.known_drift) else None
 
         def drift(states: Tensor, *signals: Tensor) -> Tensor:
@@ -323,12 +325,12 @@ class SPOpInfLayer(QuadraticParameters):
     def _polynomial(self) -> SDEForm | None:
         if callable(self.known_drift) or self.feature_names is not None:
             return None
-        noise = self.sigma if self.noise == "diagonal" else self.noise_factor
-        coefficients = self._whole_coefficients(torch.float64)
+        noise = widened(self.sigma if self.noise == "diagonal" else self.noise_factor)
+        coefficients = self._completed(self._kernel_coefficients())
         if not self.signals and self.features is None:
-            return SDEForm(coefficients, noise.double())
-        terms, season = self._terms.whole, self.raw_seasonal_noise.double() if self.harmonics else None
-        form = SDEForm(terms.with_signals_as_states(coefficients), noise.double(), season)
+            return SDEForm(coefficients, noise)
+        terms, season = self._terms.whole, widened(self.raw_seasonal_noise) if self.harmonics else None
+        form = SDEForm(terms.with_signals_as_states(coefficients), noise, season)
         if not isinstance(terms.library, Products):
             return form
         further = pad(coefficients[:, terms.further], (0, 0, 0, self.signals.count))

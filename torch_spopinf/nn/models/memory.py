@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_spopinf._devices import with_float64
 from torch_spopinf._tensors import as_count, as_positive, check_flag
 from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.record import Record
@@ -200,6 +201,11 @@ class MemoryModel(Model):
         if not self.chooses_lags:  # before the base's fit, which may take long
             require_room_for_factors(self._lags.width + self.channels, FOLDS, record.device)
         warn_of_losses(record, 2 + (USUAL_REACH if self.chooses_lags else self._lags.reach))
+        with with_float64(self):
+            self._fit(record, ridge, guard, state_reach)
+        return self
+
+    def _fit(self, record: Record, ridge: float | None, guard: bool | None, state_reach: int | None) -> None:
         if not self.layer.fitted:
             self.layer.fit(replace(record, skipped=0), scheme="midpoint")
         flow = Flow.resolving(self.base, record)
@@ -210,7 +216,6 @@ class MemoryModel(Model):
         lags = problem.best_lags() if self.chooses_lags else problem.widest
         lags = problem.best_features(lags) if self.chooses_features else lags
         adopt(self, record, flow, problem.estimate(lags, ridge), guard)
-        return self
 
     def make_state(self, history: Tensor, drive: Drive) -> Past:
         history, corrector = history.to(self.center), self._corrector()

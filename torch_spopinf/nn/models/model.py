@@ -38,7 +38,7 @@ from torch_spopinf.nn.calls.matching import (
 )
 from torch_spopinf.nn.files import modelfile
 from torch_spopinf.nn.models.moving import moved_to
-from torch_spopinf.nn.models.protocol import ModelProtocol, advance, schedule_for, start_from
+from torch_spopinf.nn.models.protocol import ModelProtocol, advance, has_transformed_weights, schedule_for, start_from
 from torch_spopinf.nn.models.samples import own_features, take_samples
 from torch_spopinf.structure.equations import channel_names, state_names
 from torch_spopinf.structure.lattice import Lattice
@@ -61,6 +61,12 @@ class Model(ModelProtocol):
     initial_state: Tensor | None = None
     initial_time: float | None = None
     notes = ""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "basis" and isinstance(type(self).basis, property):  # torch would store a module past the setter
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
 
     @property
     def inputs(self) -> int:
@@ -196,7 +202,7 @@ class Model(ModelProtocol):
         self, state: State, start: Tensor, schedule: Schedule, seed: Seed, increments: Tensor | None = None
     ) -> Tensor:
         """Return a run in the shape and the dtype of the states ``(..., r)`` that it starts from."""
-        if not is_transformed(start):
+        if not (is_transformed(start) or has_transformed_weights(self)):
             for role, part in self.named_parts().items():
                 if role != "network":  # the others are functions of the state
                     check_rows_are_independent(part, state[0], self.signals, own_features(self, role))
@@ -232,7 +238,7 @@ class Model(ModelProtocol):
         A `torch.func` transform switches them on. A tensor that merely requires one does not, since its path would no
         longer convert to NumPy and would take far longer.
         """
-        recording = bool(differentiable) or any(map(is_transformed, inputs.values()))
+        recording = bool(differentiable) or any(map(is_transformed, inputs.values())) or has_transformed_weights(self)
         recording &= not torch.is_inference_mode_enabled()
         for name, value in inputs.items():
             if not recording and torch.is_grad_enabled() and wants_gradient(value):

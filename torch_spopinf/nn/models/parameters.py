@@ -215,15 +215,18 @@ class QuadraticParameters(Layer):
         return self._terms.unpack_driven(self._coefficients())
 
     def _whole_coefficients(self, dtype: torch.dtype) -> Tensor:
-        """Return them with the constant's column, and with a known vector added to it."""
-        coefficients, whole = self._coefficients(dtype), self._terms.whole
+        """Return the coefficients with the constant's column, and with a known vector added to it."""
+        return self._completed(self._coefficients(dtype))
+
+    def _completed(self, coefficients: Tensor) -> Tensor:
         if self.raw_constant is None:
-            coefficients = whole.join(
+            coefficients = self._terms.whole.join(
                 **self._terms.split(coefficients) | {"constant": coefficients.new_zeros(self.dim, 1)}
             )
         if not isinstance(self.known_drift, Tensor):
             return coefficients
-        return coefficients + whole.join(constant=self.known_drift.to(coefficients.device).to(dtype)[:, None])
+        known = self.known_drift.to(coefficients.device).to(coefficients.dtype)
+        return coefficients + self._terms.whole.join(constant=known[:, None])
 
     @torch.no_grad()
     def _assign(self, coefficients: Tensor, noise: Tensor | None = None, seasonal_noise: Tensor | None = None) -> None:

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch_spopinf._devices import exact_device, widened
 from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.nn.calls.builtin import computes_weights, renew_weights
+from torch_spopinf.nn.files.attributes import add_attributes, take_attributes
+from torch_spopinf.nn.models.host_projection import HostProjection
 from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.structure.certificate import Certificate
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint
@@ -38,11 +40,13 @@ class Layer(SDEModule):
         "initial_time",
         "observation_sigma",
         "clock",
+        "chosen_by",
     )
 
     scheme: str | None = None
     observation_sigma: Tensor | None = None
     clock: list[Any] | None = None  # the fitted record's
+    chosen_by: str | None = None  # "search" or "training", if the weights are more than the result of a plain fit
 
     noise: str
     known_drift: Any
@@ -54,6 +58,18 @@ class Layer(SDEModule):
     energy_scale: Tensor  # (r,): the spreads that a standardised fit divided the states by; else ones
     fitted: Tensor
     _declared: Constraint
+    _host_projection: HostProjection | None = None  # prepared by the first run in a kernel
+
+    @property
+    def basis(self) -> Any:
+        """The `POD` whose coefficients the states are, or a module of your own in its place, or None."""
+        return self._modules["basis"] if "basis" in self._modules else vars(self).get("basis")
+
+    @basis.setter
+    def basis(self, basis: Any) -> None:
+        self._modules.pop("basis", None)
+        vars(self).pop("basis", None)
+        (self._modules if isinstance(basis, nn.Module) else vars(self))["basis"] = basis
 
     @property
     def constraint(self) -> Constraint:
@@ -139,6 +155,15 @@ class Layer(SDEModule):
         projected = (raw if raw.is_meta else self._rows.project(widened(raw))).to(dtype or raw.dtype)
         return projected if dtype == torch.float64 else projected.to(raw.device)
 
+    def _kernel_coefficients(self) -> Tensor:
+        """Return the `_coefficients` as a kernel takes them: in float64 and on the CPU."""
+        if self.raw_linear.dtype.itemsize < 4:  # NumPy has no bfloat16
+            return self._coefficients(torch.float64).cpu()
+        if self._host_projection is None or self._host_projection.rows is not self._rows:
+            self._host_projection = HostProjection(self._rows)
+        blocks = (getattr(self, f"raw_{name}") for name in self._terms.blocks)
+        return self._host_projection([block for block in blocks if block is not None])
+
     @torch.no_grad()
     def _assign(self, coefficients: Tensor, noise: Tensor | None = None) -> None:
         """Overwrite the parameters in place, so that optimizers keep hold of them."""
@@ -177,8 +202,23 @@ class Layer(SDEModule):
             self._warn_if_blurred()
         return self
 
-    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
-        super()._load_from_state_dict(*arguments, **keywords)
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave what is only prepared for speed out of pickles."""
+        return {name: value for name, value in super().__getstate__().items() if name != "_host_projection"}
+
+    def _restore_attributes(self, values: dict[str, Any]) -> None:
+        super()._restore_attributes(values)
+        if "chosen_by" not in values and "notes" in values:  # earlier releases told it only in the notes
+            marks = {"kept the weights": "training", "autofit": "search"}
+            self.chosen_by = next((origin for mark, origin in marks.items() if mark in str(values["notes"])), None)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        add_attributes(self, destination, prefix)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
+        take_attributes(self, state, prefix, metadata)
+        super()._load_from_state_dict(state, prefix, metadata, *arguments)
         renew_weights(self)
         self._build_rows()
 

@@ -10,12 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_spopinf._devices import HOST
 from torch_spopinf._tensors import as_count, as_positive, check_choice
+from torch_spopinf._tracing import inside_transform, is_transformed
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError, option
 from torch_spopinf.integration.adjoint import Parameters
 from torch_spopinf.integration.brownian import Seed
-from torch_spopinf.integration.forms import Bounds
+from torch_spopinf.integration.forms import Bounds, on_host
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.sde import METHODS
 from torch_spopinf.integration.simulation import Equation, Rollout, integrate
@@ -26,7 +28,12 @@ from torch_spopinf.nn.files.portable import Portable
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import NO_DRIVE, NO_SIGNALS, Drive, Signals
 
-STEPPERS = ("auto", "torch", "torch.compile")
+STEPPERS = ("auto", "cpu", "torch", "torch.compile")
+# These compare a CPU kernel with the torch loop on an accelerator. They come from counting operations, at
+# 8 microseconds a launch and 30 multiplications a nanosecond, and not from timing an accelerator.
+LAUNCHES_A_TENSOR = 1.5  # in one evaluation of the drift, for each of the model's parameter tensors
+LAUNCH_WORK = 2.5e5  # the multiplications that a kernel does in the time of one launch
+STATE_WORK = 150  # what drawing and storing one state costs a kernel, in multiplications
 SAME_STEP = 0.01  # a step this close to a discrete-time model's own is that step, rounded
 
 
@@ -62,8 +69,10 @@ class ModelProtocol(Portable):
     Attributes:
         lattice: That of a model whose weights are the same at every site, if it is one.
         discrete_time: Whether it has no drift, and takes only its own step `dt`.
-        stepper: ``"auto"`` runs a model of built-in parts in a compiled kernel if it is on the CPU, and any other in a
-            torch loop. ``"torch"`` always takes that loop, and ``"torch.compile"`` compiles its steps in blocks.
+        stepper: ``"auto"`` runs a model of built-in parts in a compiled CPU kernel, unless the model is on another
+            device and the run is large enough to be faster there. ``"cpu"`` takes the kernel at any size. ``"torch"``
+            takes a torch loop on the model's device, as does any model without a kernel. ``"torch.compile"`` compiles
+            the steps of that loop in blocks. Results are always on the model's device.
     """
 
     dim: int
@@ -203,14 +212,20 @@ def advance(
     A member is lost beyond the `bounds`. Default: once the square of a state would overflow.
     """
     dtype = state[0].dtype
-    equation = equation_of(model, dtype, even=schedule.uneven is None)
+    equation = equation_of(model, state[0], even=schedule.uneven is None)
     return integrate(equation, state, schedule, seed, increments, bounds or Bounds.of_overflow(dtype))
 
 
-def equation_of(model: ModelProtocol, dtype: torch.dtype, even: bool = True) -> Equation:
-    """Return the model as it is now, for any number of runs from states of `dtype`. A kernel takes `even` steps."""
+def equation_of(model: ModelProtocol, snapshot: Tensor, even: bool = True) -> Equation:
+    """Return the model as it is now, for any number of runs from snapshots ``(members, r)`` like this one.
+
+    A kernel takes only `even` steps.
+    """
     check_choice(model.stepper, "The model's stepper", STEPPERS)
-    form = compiled_form(model) if even else None
+    dtype, device = snapshot.dtype, snapshot.device
+    form = compiled_form(model, len(snapshot)) if even else None
+    if form is not None and device != HOST:
+        form = on_host(form, device)
     return Equation(
         lambda schedule: model.make_stepper(schedule, dtype),
         {},
@@ -220,11 +235,34 @@ def equation_of(model: ModelProtocol, dtype: torch.dtype, even: bool = True) -> 
     )
 
 
-def compiled_form(model: ModelProtocol) -> Any:
-    """Return the model as a kernel takes it, or None if it is to run in the torch loop."""
+def prefers_kernel(model: ModelProtocol, members: int) -> bool:
+    """Whether a run of so many members is to go to a CPU kernel, if the model has one.
+
+    This is the only place that chooses between the kernels and the torch loop by size. On an accelerator the loop
+    takes the same few launches a step however small the work is, while a kernel's time grows with the work.
+    """
+    device = model._like().device
+    if model.stepper not in ("auto", "cpu") or device.type == "meta":
+        return False
+    if model.stepper == "cpu" or device == HOST:
+        return True
+    sizes = [parameter.numel() for parameter in model.parameters()]  # each is multiplied once at each site
+    kernel_work = members * (model.sites * sum(sizes) + STATE_WORK * model.dim)
+    return kernel_work < LAUNCHES_A_TENSOR * len(sizes) * LAUNCH_WORK
+
+
+def compiled_form(model: ModelProtocol, members: int = 1) -> Any:
+    """Return the model as a kernel takes it, or None if a run of so many members is to take the torch loop."""
     in_graph = torch.is_grad_enabled() and torch.compiler.is_compiling()
-    wanted = model.stepper == "auto" and model._like().device.type == "cpu" and not in_graph
-    return model._compiled() if wanted and not overrides(model, "make_stepper") else None
+    if in_graph or inside_transform():  # these need to see each operation
+        return None
+    wanted = prefers_kernel(model, members) and not overrides(model, "make_stepper")
+    return model._compiled() if wanted else None
+
+
+def has_transformed_weights(model: ModelProtocol) -> bool:
+    """Whether a `torch.func` transform follows the model's weights, as under `vmap` over stacked parameters."""
+    return inside_transform() and is_transformed([*model.parameters(), *model.buffers()])
 
 
 def has_kernel(model: ModelProtocol) -> bool:

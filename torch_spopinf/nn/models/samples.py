@@ -25,7 +25,7 @@ PARTS = {role: role.replace("_", " ") for role in ("closure", "diffusion", "know
 def take_samples(model: Any) -> dict[str, dict[str, Tensor]]:
     """Return samples of a user's parts by their roles, but for any that fails on them or answers at random."""
     samples = {}
-    for role in own_parts(describe(model)):
+    for role in own_parts(describe(model)).keys() - {"basis"}:  # no run calls a basis
         with suppress(Exception):  # whatever a user's code does, the model must be saved
             inputs = _inputs(model, role)
             outputs = _outputs(model, role, inputs)

@@ -1,13 +1,14 @@
 """The stochastic quadratic model on a lattice, with the same coefficients at every site."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_spopinf._devices import full_precision
+from torch_spopinf._devices import computed_in, full_precision, product_dtype
 from torch_spopinf._tensors import as_count, as_tensor, check_choice, check_flag
 from torch_spopinf.data.sites import conserves_mass, pooled
 from torch_spopinf.errors import ConstraintError, SPOpInfError, option, warn
@@ -215,8 +216,11 @@ class StencilLayer(Layer):
         return operators | {"noise_kernel": self.noise_kernel} | places | lattice
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        """The noise matrix ``(batch, r, r)``, as torchsde asks for it. On a large lattice it is a sparse tensor."""
-        return noise_matrix(noise_neighbourhood(self._terms), self.noise_kernel.to(y.dtype), len(y))
+        """The noise matrix ``(batch, r, r)``, as torchsde asks for it.
+
+        On a large lattice it is a sparse tensor, unless `sde_type` is ``"stratonovich"``.
+        """
+        return self._noise_matrix(y, self.sde_type)
 
     @shortcut_for_g
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
@@ -230,6 +234,11 @@ class StencilLayer(Layer):
     @property
     def _terms(self) -> Stencil:
         return stencil(Neighbourhood(self.lattice, self.reach), self._declared is not None, self.conserve_mass)
+
+    def _noise_matrix(self, states: Tensor, sde_type: str) -> Tensor:
+        """The adjoint of torchsde's reversible Heun method, which is a Stratonovich one, takes no sparse matrix."""
+        around, kernel = noise_neighbourhood(self._terms), self.noise_kernel.to(states.dtype)
+        return noise_matrix(around, kernel, len(states), dense=sde_type == "stratonovich")
 
     def _allowed_support(self) -> Tensor:
         support = torch.ones(self.channels, self._terms.width, dtype=torch.bool, device=self.raw_linear.device)
@@ -279,7 +288,8 @@ class StencilLayer(Layer):
         return at_every_site(self.sigma.double(), self.dim)
 
     def _dynamics(self, dtype: torch.dtype) -> Dynamics:
-        polynomial = self._terms.drift(self._whole_coefficients(dtype))
+        exact = product_dtype(dtype, self.raw_linear.device)
+        polynomial = computed_in(exact, dtype, self._terms.drift(self._whole_coefficients(exact)))
         known = in_own_dtype(self.known_drift) if callable(self.known_drift) else None
 
         def drift(states: Tensor) -> Tensor:
@@ -293,11 +303,12 @@ class StencilLayer(Layer):
         if self.noise == "diagonal" and not self.conserve_mass:
             sigma = at_every_site(self.sigma.to(dtype), self.dim)
             return lambda states, increments: sigma * increments
-        around, kernel = noise_neighbourhood(self._terms), self.noise_kernel.to(dtype)
+        around, exact = noise_neighbourhood(self._terms), product_dtype(dtype, self.raw_noise.device)
+        convolve = computed_in(exact, dtype, partial(around.convolve, self.noise_kernel.to(exact)))
 
         def noise(states: Tensor | None, increments: Tensor) -> Tensor:
             with full_precision(increments.device):
-                return around.convolve(kernel, increments)
+                return convolve(increments)
 
         return noise
 

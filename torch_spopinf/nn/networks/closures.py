@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torch_spopinf._devices import full_precision
+from torch_spopinf._devices import full_precision, moved, product_dtype, widest_dtype
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_tensor
 from torch_spopinf.errors import DataError, SPOpInfError
@@ -44,7 +44,7 @@ class StateNetwork(Portable):
         self.dim, self.signals = as_count(dim, "dim"), checked_signals(inputs, False, period, 1)
         require_memory(24 * self.dim, "This network", "Keep fewer states.")
         for name, value in (("mean", 0), ("spread", 1), ("size", 1)):
-            self.register_buffer(name, torch.full((self.dim,), value, dtype=torch.float64, device=device))
+            self.register_buffer(name, torch.full((self.dim,), value, dtype=widest_dtype(device), device=device))
         self.register_buffer("normalized", torch.zeros((), dtype=torch.bool, device=device))
         if count := self.signals.count:
             self.register_buffer("signal_center", self.mean.new_zeros(count))
@@ -59,9 +59,8 @@ class StateNetwork(Portable):
         size = checked_vector(size, "size", len(self.mean))
         if (spread <= 0).any() or (size < 0).any():
             raise SPOpInfError("spread must be above zero and size cannot be negative. Give 1 for a constant state.")
-        self.mean.copy_(mean)
-        self.spread.copy_(spread)
-        self.size.copy_(size)
+        for buffer, values in ((self.mean, mean), (self.spread, spread), (self.size, size)):
+            buffer.copy_(moved(values, buffer.device))
         self.normalized.fill_(True)
         return self
 
@@ -77,7 +76,7 @@ class StateNetwork(Portable):
 
     def forward(self, states: Any, u: Any = None, t: Any = None) -> Tensor:
         """Return the values at states ``(..., r)``, in their shape and dtype. An unseen `u` or `t` is ignored."""
-        states = states if isinstance(states, Tensor) else as_tensor(states, "a").to(self.mean.device)
+        states = states if isinstance(states, Tensor) else moved(as_tensor(states, "a"), self.mean.device)
         if states.shape[-1:] != (self.dim,):
             raise DataError(f"The states have shape {tuple(states.shape)}, but the network takes (..., {self.dim}).")
         states = states if states.is_floating_point() else states.to(self.mean.dtype)
@@ -246,8 +245,9 @@ class DissipativeClosure(StatePerceptron):
     def _weighted(self, vectors: Tensor) -> Tensor:
         if self.weight is None:
             return vectors
+        exact = product_dtype(vectors.dtype, vectors.device)
         with full_precision(vectors.device):
-            return vectors @ self.weight.to(vectors.dtype)
+            return (vectors.to(exact) @ self.weight.to(exact)).to(vectors.dtype)
 
     def _arguments(self) -> dict[str, Any]:
         energy = {"center": self.center, "weight": self.weight, "conservative": self.conservative}

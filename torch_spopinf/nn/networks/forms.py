@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_spopinf.integration.forms import CorrectorForm, Dissipation, Perceptron, StateForm
-from torch_spopinf.nn.calls.builtin import is_built_in, is_plain
+from torch_spopinf.nn.calls.builtin import is_built_in, is_plain, parts_of
 from torch_spopinf.nn.networks.closures import (
     HORIZON,
     DissipativeClosure,
@@ -22,6 +23,7 @@ from torch_spopinf.nn.networks.sequential import as_perceptron
 from torch_spopinf.structure.features import CHANNELS
 from torch_spopinf.structure.signals import Signals
 
+PRECISE = (torch.float32, torch.float64)
 ROLES: dict[str, tuple[type, ...]] = {
     "closure": (MLPClosure, DissipativeClosure),
     "diffusion": (StateDependentNoise,),
@@ -44,10 +46,8 @@ def closure_form(closure: Any, dim: int, signals: Signals) -> StateForm | None:
         return None
     if not scaled:
         ones = torch.ones(dim, dtype=torch.float64, device="cpu")
-        return StateForm(perceptron, 0 * ones, ones, ones, levelled=False)
-    ((first, bias), *later), slope = perceptron.layers, 1 / (HORIZON * closure.spread)
-    perceptron = perceptron._replace(layers=[(HORIZON * first, bias), *later])
-    return StateForm(perceptron, -closure.mean * slope, slope, closure.size)
+        return StateForm(perceptron, 0 * ones, ones, ones, horizon=None)
+    return StateForm(perceptron, closure.mean, closure.spread, closure.size, HORIZON)
 
 
 def state_form(network: StatePerceptron, signals: Signals) -> StateForm:
@@ -59,13 +59,12 @@ def state_form(network: StatePerceptron, signals: Signals) -> StateForm:
         first = torch.cat([first, pad(network.signal_layer.weight, unseen)], dim=1)
         mean = torch.cat([mean, pad(network.signal_center, unseen)])
         spread = torch.cat([spread, pad(network.signal_scale, unseen, value=1)])
-    slope = 1 / (HORIZON * spread)
-    perceptron = Perceptron([(HORIZON * first, bias), *later], _in_order(len(mean)))
+    perceptron = Perceptron([(first, bias), *later], _in_order(len(mean)))
     if not isinstance(network, DissipativeClosure):
-        return StateForm(perceptron, -mean * slope, slope, network.size)
+        return StateForm(perceptron, mean, spread, network.size, HORIZON)
     lean = network._lean(torch.float64)
     dissipation = Dissipation(network.center, float(network._core()), network.weight, lean, network.conservative)
-    return StateForm(perceptron, -mean * slope, slope, network.size, dissipation)
+    return StateForm(perceptron, mean, spread, network.size, HORIZON, dissipation)
 
 
 def corrector_form(corrector: Corrector) -> CorrectorForm:
@@ -81,9 +80,12 @@ def corrector_form(corrector: Corrector) -> CorrectorForm:
 
 
 def _suits_kernels(network: Any) -> bool:
-    fixed = not any(buffer.requires_grad for buffer in network.buffers())  # no kernel has a gradient for those
-    precise = all(weight.dtype in (torch.float32, torch.float64) for weight in network.parameters())
-    return fixed and precise and not torch.is_autocast_enabled("cpu")
+    for part in parts_of(network):
+        if any(buffer is not None and buffer.requires_grad for buffer in part._buffers.values()):
+            return False  # no kernel has a gradient for a buffer
+        if any(weight is not None and weight.dtype not in PRECISE for weight in part._parameters.values()):
+            return False
+    return not torch.is_autocast_enabled("cpu")
 
 
 def _layers(network: Any) -> list[tuple[Tensor, Tensor]]:
@@ -91,7 +93,7 @@ def _layers(network: Any) -> list[tuple[Tensor, Tensor]]:
 
 
 def _in_order(inputs: int) -> Tensor:
-    return torch.arange(inputs, device="cpu")[None]
+    return torch.from_numpy(np.arange(inputs, dtype=np.int64)[None])
 
 
 def _neighbourhoods(network: MemoryRing) -> Tensor:
