@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -26,7 +28,7 @@ def blocks(page, language):
 
 def with_examples():
     pages = [page for page in PAGES if blocks(page, "python")]
-    return [pytest.param(page, marks=[pytest.mark.study] * (page_id(page) in LONG)) for page in pages]
+    return [pytest.param(page, marks=[pytest.mark.slow] * (page_id(page) in LONG)) for page in pages]
 
 
 @pytest.mark.parametrize("page", with_examples(), ids=page_id)
@@ -38,7 +40,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert "sp" in namespace
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_readme_commands_run_on_the_mjo(public_data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = (public_data / "mjo_rmm" / "rmm.74toRealtime.txt").read_text(encoding="utf-8").splitlines(keepends=True)
@@ -52,7 +54,7 @@ def test_the_readme_commands_run_on_the_mjo(public_data, tmp_path, monkeypatch):
         assert "--out" not in command or (tmp_path / command[command.index("--out") + 1]).stat().st_size
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_the_commands_go_from_sensors_with_gaps_to_a_forecast(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = ROOT / "docs" / "tasks" / "observations.md"
@@ -60,6 +62,22 @@ def test_the_commands_go_from_sensors_with_gaps_to_a_forecast(tmp_path, monkeypa
     for line in blocks(page, "sh")[0].splitlines():
         assert not main(shlex.split(line)[1:])
     assert len((tmp_path / "outlook.csv").read_text(encoding="utf-8").splitlines()) == 1 + 41 * 50
+
+
+@pytest.mark.slow
+def test_the_experiments_from_yaml_files_run_as_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "tasks" / "experiments.md"
+    exec(blocks(page, "python")[0], {})
+    texts = [*blocks(page, "py"), *blocks(page, "yaml")]
+    for name, text in zip(("train.py", "config.yaml", "change.yaml"), texts, strict=True):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    printed = []
+    for line in "".join(blocks(page, "sh")).splitlines():
+        run = subprocess.run([sys.executable, *shlex.split(line)[1:]], capture_output=True, text=True)
+        assert run.returncode == 0, run.stderr
+        printed.append(run.stdout)
+    assert "test_loss" in printed[2] and (tmp_path / "changed" / "best-of-100-steps.ckpt").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_id)
