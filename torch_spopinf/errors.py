@@ -73,6 +73,8 @@ def option(name: str, value: Any = ...) -> str:
     if value is ...:
         return wording(name, flag)
     in_python = f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
+    if value is False:
+        return wording(in_python, f"--no-{flag.removeprefix('--')}")
     return wording(in_python, flag if value is True else f"{flag} {str(value).lower()}")
 
 

@@ -12,7 +12,7 @@ from tests import reference as ref
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.analysis.long_run import long_run
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.data.settling import keeps_drifting
+from torch_spopinf.data.stationarity import keeps_drifting
 from torch_spopinf.tuning.controller import Controller
 
 study = pytest.mark.slow

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torch_spopinf.analysis._records import as_ensembles, pool
 from torch_spopinf.data.record import Record
-from torch_spopinf.data.settling import keeps_drifting, settled_part
-from torch_spopinf.data.splitting import thinned
-from torch_spopinf.errors import DataError, wording
+from torch_spopinf.data.settling import settled_part
+from torch_spopinf.data.splitting import has_many_runs, thinned
+from torch_spopinf.data.stationarity import changes_with_age, grows_or_decays, keeps_drifting
+from torch_spopinf.errors import DataError, option, wording
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
@@ -22,7 +23,9 @@ FAITHFUL = 0.15  # the `worst` error up to which a long run has the record's cli
 CLOSE = 0.03  # and the error that is not worth a word or a calibration
 HOPELESS = 1e100  # an error that counts as infinite, since its square would soon overflow
 MEMORY_STRIDES = 8  # in the states' memory, roughly
-FEWEST_MEMORIES = 32  # in the longest trajectory
+FEWEST_MEMORIES = 32  # in the longest trajectory, or else as many separate trajectories
+SETTLED_SHARE = 0.1  # a record whose settled part has less of its variance is about its transient
+DRIFTING = "its mean drifts one way to its end"
 NEGLIGIBLE = 1e-4  # a variance below this share of the whole record's is not worth matching
 
 
@@ -90,11 +93,27 @@ class Climate(NamedTuple):
     mean: Tensor
     covariance: Tensor
     stride: int = 1  # steps in about a quarter of the time in which the states lose half their correlation
+    unsteadiness: str = ""  # why the record has no long-run statistics, in words; empty if it has them
 
     @classmethod
     def of(cls, record: Record, model: Model) -> Self:
+        """Return a record's statistics, with the decision whether they are those of a long run.
+
+        This is the only place that decides it. A record without long-run statistics has no settled part to tell from
+        a transient, so all of it counts.
+        """
+        if record.stationary is False:
+            return cls._of_part(record, record, model)._replace(unsteadiness="you have said so")
+        climate = cls._of_part(settled_part(record), record, model)
+        unsteadiness = "" if record.stationary else climate._find_unsteadiness(has_many_runs(record))
+        if not unsteadiness:
+            return climate
+        return cls._of_part(record, record, model)._replace(unsteadiness=unsteadiness)
+
+    @classmethod
+    def _of_part(cls, settled: Record, record: Record, model: Model) -> Self:
         """Without an energy to compare the states by, each is measured by its own spread."""
-        settled, layer = settled_part(record), find_layer(model)
+        layer = find_layer(model)
         whole, states = as_site_rows(snapshots(record), model.channels), snapshots(settled)
         spread = whole.std(0)
         metric = (1 / spread.where(spread > 0, 1)).diag()
@@ -112,10 +131,40 @@ class Climate(NamedTuple):
         return float(self.covariance.trace()) + NEGLIGIBLE
 
     @property
-    def is_shown(self) -> bool:
-        """Whether the record shows a climate: it does not drift, and its trajectories outlast the states' memory."""
-        lags = [2**power for power in range((max(len(run.states) for run in self.settled.runs) // 4).bit_length())]
-        return not all(map(self.remembers, lags)) and not keeps_drifting(self.settled, self.metric)
+    def stationary(self) -> bool:
+        """Whether the record has long-run statistics, by which a model may be judged and calibrated."""
+        return not self.unsteadiness
+
+    @property
+    def from_first_rows(self) -> bool:
+        """Whether the record is a family of transients, whose model will be started from a single state."""
+        return not self.stationary and has_many_runs(self.settled)
+
+    def describe_stationarity(self) -> str:
+        """Return the decision and what follows from it, for a model's notes."""
+        if self.stationary:
+            source = "as you have said" if self.settled.stationary else f"which {option('stationary', False)} overrides"
+            return f"The record counts as stationary, {source}, so a model's long run is judged too."
+        override = "" if self.settled.stationary is False else f" {option('stationary', True)} overrides that."
+        return (
+            f"The record has no long-run statistics: {self.unsteadiness}. So forecasts alone decide, and nothing is "
+            f"calibrated.{override}"
+        )
+
+    def _find_unsteadiness(self, is_family: bool) -> str:
+        settled = self.settled
+        if keeps_drifting(settled, self.metric):
+            return DRIFTING
+        if self.variance < SETTLED_SHARE:
+            return "nearly all of its variance is in an opening transient"
+        if grows_or_decays(settled, self.metric) or (is_family and changes_with_age(settled, self.metric)):
+            return "its mean or its variance depends on the time since the start of a run"
+        if is_family and len(settled.lengths) >= FEWEST_MEMORIES:  # short samples of one distribution still show it
+            return ""
+        longest_lag = max(settled.lengths) // 4
+        if all(self.remembers(2**power) for power in range(longest_lag.bit_length())):
+            return "its runs are too short to forget where they started"
+        return ""
 
     def to(self, device: torch.device) -> Self:
         """Return the statistics on another device. The record stays where it is."""

@@ -1,6 +1,7 @@
 """Forecasts of a record's own past: where they start, and what came true."""
 
 import math
+import statistics
 from typing import NamedTuple, Self
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch_spopinf._devices import running_sum
 from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.analysis.skill import Cases
-from torch_spopinf.data.record import Record
+from torch_spopinf.data.record import Record, first_windows
 from torch_spopinf.errors import DataError, quietly, wording
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
@@ -35,10 +36,14 @@ class Hindcasts(NamedTuple):
     arrivals: Tensor | None = None  # (leads, starts): in an uneven record, the steps of `dt` to each outcome
 
     @classmethod
-    def of(cls, record: Record, leads: list[int] | None, starts: int, history: int) -> Self:
-        """Spread at most `starts` over a record. An uneven one serves only models that need no history."""
+    def of(cls, record: Record, leads: list[int] | None, starts: int, history: int, first_rows: bool = False) -> Self:
+        """Spread at most `starts` over a record. An uneven one serves only models that need no history.
+
+        With `first_rows`, the forecasts start where the trajectories do, and further on only if those are few.
+        """
         leads = leads or default_leads(record)
-        windows = record.sample(starts, length := history + max(leads))
+        length = history + max(leads)
+        windows = first_windows(record, starts, length) if first_rows else record.sample(starts, length)
         if windows is None:
             longest = max(len(run.states) for run in record.runs)
             remedy = (
@@ -54,6 +59,9 @@ class Hindcasts(NamedTuple):
         chosen = torch.linspace(0, found - 1, min(starts, found), device=record.device).round().long()
         states, data = torch.stack(windows.states)[:, chosen], snapshots(record)
         blocks = [min(max(record.count(length) // (BLOCK * lead), 2), MOST_BLOCKS, len(chosen)) for lead in leads]
+        if first_rows:  # separate trajectories are independent, however short they are
+            trajectories = sum(rows >= length for rows in record.lengths)
+            blocks = [min(max(trajectories, 2), MOST_BLOCKS, len(chosen))] * len(leads)
         cases = Cases(states[[history - 1 + lead for lead in leads]], data.mean(0), data.std(0), blocks)
         drive = windows.drive.map(lambda part: part[:, chosen])
         if record.even:
@@ -73,7 +81,10 @@ class Hindcasts(NamedTuple):
 
         def ensembles(first: int) -> Tensor:
             history = self.history[:, first : first + size]
-            driven = self.drive.map(lambda part: part[:, first : first + size]).from_start() if model.signals else {}
+            drive = self.drive.map(lambda part: part[:, first : first + size])
+            if len(history) < model.history_length:
+                history, drive = _with_likely_past(model, history[-1], drive.at(slice(len(history) - 1, None)), self.dt)
+            driven = drive.from_start() if model.signals else {}
             paths = model.forecast(history, steps, members, dt=self.dt, seed=generator, every=every, **driven)
             starts = torch.arange(history.shape[1], device=paths.device)
             return paths[rows[:, first : first + size].to(paths.device), starts]
@@ -92,6 +103,16 @@ def starts_for(model: Model, starts: int) -> int:
     return starts if model.lattice is None else min(starts, max(VERIFIED_SITES // model.dim, FEWEST_STARTS))
 
 
+def _with_likely_past(model: Model, states: Tensor, drive: Drive, dt: float) -> tuple[Tensor, Drive]:
+    """Return the history that `simulate` would give states ``(starts, r)``, and their drive from its first row on."""
+    history, past_inputs = model.make_history(states, drive.at(slice(1)))
+    inputs = drive.inputs
+    if inputs is not None and past_inputs is not None:
+        inputs = torch.cat([past_inputs[:-1].to(inputs), inputs])
+    times = None if drive.times is None else drive.times[:1] - (len(history) - 1) * dt
+    return history, Drive(inputs, times)
+
+
 def _resampled(drive: Drive, arrivals: Tensor) -> Drive:
     """Return a drive at even steps, of which `arrivals` ``(time, starts)`` come before each later snapshot."""
     if drive.inputs is None:
@@ -107,6 +128,16 @@ def default_leads(record: Record) -> list[int]:
     while 2 * lead * LONGEST_SHARE <= longest and (lead < FEWEST_LEADS or _correlation(record, lead) > FORGOTTEN):
         lead *= 2
     return [lead >> halvings for halvings in range(5, -1, -1) if lead >> halvings]
+
+
+def doubling_leads(longest: float) -> list[int]:
+    """Return the leads 1, 2, 4 and so on, up to the `longest`."""
+    return [2**power for power in range(max(int(longest), 1).bit_length())]
+
+
+def typical_length(record: Record) -> int:
+    """Return a number of snapshots that at least half of a record's trajectories have."""
+    return statistics.median_high(record.lengths)
 
 
 def _correlation(record: Record, lead: int) -> float:

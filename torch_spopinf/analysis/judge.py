@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.analysis.climate import Climate, ClimateErrors, in_metric
-from torch_spopinf.analysis.hindcasts import Hindcasts
+from torch_spopinf.analysis.hindcasts import Hindcasts, doubling_leads, typical_length
+from torch_spopinf.analysis.long_run import long_run
 from torch_spopinf.analysis.skill import Skill, jackknife
+from torch_spopinf.analysis.tails import Tails
+from torch_spopinf.data.record import Record
 from torch_spopinf.nn.models.model import Model
 
 STARTS, LONE_STARTS = 96, 256  # of the forecasts of each held-out stretch, and of one that stands alone
@@ -17,7 +20,8 @@ MEMBERS = 8
 LONGEST_LEAD = 16  # in the climate's strides, which is about four times the states' memory
 LEADS_IN_RECORD = 16  # so that a held-out quarter has room for several of the longest
 EXACT = 1e-7  # energy scores below this share of the states' spread all count as equal
-CLIMATE_WEIGHT = 10.0  # so that 3% in the variance weighs as 1% of the energy score, and 10% as 10%
+CLIMATE_WEIGHT = 10.0  # so that 3% in the variance weighs as 1% of the energy score, and 10% as 9%
+MOST_COST = 2.0  # the factor on the energy score that the long run is worth at most, however far off it is
 TIE = 0.005  # a smaller difference in the loss is not worth a more complex model, however sure it is
 WORTHWHILE = 0.02  # the margin by which training must change a loss, since the same stretch has chosen its weights
 BEHIND = 1.03  # an energy score this many times a simpler model's is worth a warning
@@ -39,9 +43,7 @@ class Score(NamedTuple):
 
     @classmethod
     @torch.no_grad()
-    def of(
-        cls, models: Sequence[Model], stretches: Sequence[Hindcasts], metric: Tensor, seed: int, exact: float = EXACT
-    ) -> Self:
+    def of(cls, models: Sequence[Model], stretches: Sequence[Hindcasts], metric: Tensor, seed: int) -> Self:
         """Score each model on its stretch, in the states ``a @ metric``. The seed gives all the same noise."""
         metric = metric / math.sqrt(models[0].sites)
         skills = [
@@ -51,8 +53,8 @@ class Score(NamedTuple):
             )
             for model, stretch in zip(models, stretches, strict=True)
         ]
-        scores = torch.stack([_log_mean(skill.energy_score, exact) for skill in skills])
-        changes = [_log_mean(skill.replicates, exact) - score for skill, score in zip(skills, scores, strict=True)]
+        scores = torch.stack([_log_mean(skill.energy_score) for skill in skills])
+        changes = [_log_mean(skill.replicates) - score for skill, score in zip(skills, scores, strict=True)]
         spread = torch.stack([_log_mean(skill.spread_ratio.nan_to_num(1.0)) for skill in skills]).median().exp()
         return cls(float(scores.mean()), scores.mean() + torch.cat(changes) / len(skills), float(spread))
 
@@ -77,13 +79,15 @@ class Verdict(NamedTuple):
     climate: ClimateErrors | None = None
     scatter: float = 0.0  # of the long run, if that is to count as an error of the climate
     limit: float = math.inf  # an error of the climate beyond which no skill makes up for it
+    tails: Tails | None = None  # of the long run, which are reported but not weighed
+    noise_gain: float = 0.0  # the held-out log-likelihood by which a learned noise is clearly better than a constant
 
     @property
     def loss(self) -> float:
         """Forecasts and the long run in one number. Lower is better."""
         forecasts = 0.0 if self.score is None else self.score.value
         error = 0.0 if self.climate is None else max(self.climate.worst, self.scatter)
-        return forecasts + CLIMATE_WEIGHT * error**2 if error <= self.limit else math.inf
+        return forecasts + _long_run_penalty(error) if error <= self.limit else math.inf
 
     def beats(self, other: "Verdict", margin: float = TIE) -> bool:
         """Whether the loss is lower by more than its standard error, and than the `margin`."""
@@ -94,12 +98,64 @@ class Verdict(NamedTuple):
 REFUSED = Verdict(Score(math.inf, torch.zeros((), device="cpu"), math.nan))
 
 
+class Examiner:
+    """Puts every model to the same forecasts and the same long run, with the same noise.
+
+    The search, the end of training and `calibrate` each have one.
+
+    Attributes:
+        stretches: The forecasts that are scored. There may be none, if the record is too broken for any.
+        effort: The most substeps of a long run.
+        limit: The `Verdict.limit` of its verdicts.
+        counts_scatter: Whether a variance that differs from one long run to the next counts as an error.
+    """
+
+    effort = math.inf
+    limit = math.inf
+    counts_scatter = False
+
+    def __init__(self, climate: Climate, seed: int) -> None:
+        self.climate = climate
+        self.seed = seed
+        self.stretches: list[Hindcasts] = []
+
+    def history_for(self, needed: int) -> int:
+        """Return the true snapshots that a forecast is given, for models that need at most so many."""
+        return 1 if self.climate.from_first_rows else needed
+
+    def hindcasts(self, part: Record, leads: list[int], starts: int, needed: int) -> Hindcasts:
+        """Return forecasts of a part of the record, for models that need a history of at most so many snapshots."""
+        return Hindcasts.of(part, leads, starts, self.history_for(needed), self.climate.from_first_rows)
+
+    def score_on_all(self, model: Model) -> Score:
+        """Score one model on all the stretches."""
+        return Score.of([model] * len(self.stretches), self.stretches, self.climate.metric, self.seed)
+
+    def judge(self, model: Model, score: Score | None) -> Verdict:
+        """Return the verdict on a model with this score, after a long run if the record has long-run statistics."""
+        if not self.climate.stationary:
+            return Verdict(score)
+        run = long_run(model, self.climate, self.seed, self.effort)
+        scatter = run.scatter if self.counts_scatter else 0.0
+        return Verdict(score, run.errors, scatter, self.limit, run.tails(self.climate))
+
+
 def validation_leads(climate: Climate, history: int) -> list[int]:
-    """Return leads that double from one step."""
-    room = max(len(run.states) for run in climate.settled.runs) - history
-    longest = min(LONGEST_LEAD * climate.stride, climate.settled.count() // LEADS_IN_RECORD, room)
-    return [2**power for power in range(max(longest, 1).bit_length())]
+    """Return leads that double from one step, for forecasts from a `history` of so many snapshots."""
+    record = climate.settled
+    room = typical_length(record) - 1 if climate.from_first_rows else max(record.lengths) - history
+    return doubling_leads(min(LONGEST_LEAD * climate.stride, record.count() // LEADS_IN_RECORD, room))
 
 
-def _log_mean(values: Tensor, floor: float = EXACT) -> Tensor:
-    return values.clamp(min=floor).log().mean(-1)
+def _long_run_penalty(error: float) -> float:
+    """Return what an error of the long run adds to the log of the energy score.
+
+    It starts as `CLIMATE_WEIGHT` times the squared error, and levels off at the log of `MOST_COST`. So no statistics,
+    not even meaningless ones, can make a model win that forecasts more than that many times worse than another.
+    """
+    ceiling = math.log(MOST_COST)
+    return ceiling - ceiling / (1 + CLIMATE_WEIGHT * error**2 / ceiling)
+
+
+def _log_mean(values: Tensor) -> Tensor:
+    return values.clamp(min=EXACT).log().mean(-1)

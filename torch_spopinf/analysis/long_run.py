@@ -8,11 +8,13 @@ from torch import Tensor
 from torch_spopinf._tensors import until_first_false
 from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.analysis.replay import Replay
+from torch_spopinf.analysis.tails import Tails
 from torch_spopinf.data.splitting import thinned
 from torch_spopinf.errors import quietly
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import has_kernel
+from torch_spopinf.structure.lattice import as_site_rows
 
 FEWEST_STEPS, MOST_STEPS = 500, 20_000  # in the climate's strides, for the costliest model and for the cheapest
 MEMBERS, HURRIED_MEMBERS = 16, 64  # a run that is cut short has more, which a torch loop steps almost as fast
@@ -38,6 +40,12 @@ class LongRun(NamedTuple):
     spin_up: int
     errors: ClimateErrors
     scatter: float
+
+    def tails(self, climate: Climate) -> Tails | None:
+        """Compare the run's extreme values with the record's, state by state or on a lattice channel by channel."""
+        channels = len(climate.metric)
+        states = self.paths[self.spin_up :].flatten(0, 1)
+        return Tails.of(as_site_rows(states, channels), as_site_rows(climate.states, channels))
 
 
 class FreeRun:

@@ -1,5 +1,6 @@
 """Scoring a model's ensemble forecasts of a record, beside those of the simplest rivals."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
-from torch_spopinf._tensors import as_count
+from torch_spopinf._tensors import as_count, check_flag
 from torch_spopinf.analysis import baselines
 from torch_spopinf.analysis.climate import STATES, require_variation, snapshots
-from torch_spopinf.analysis.hindcasts import Hindcasts, starts_for
+from torch_spopinf.analysis.hindcasts import Hindcasts, doubling_leads, starts_for, typical_length
+from torch_spopinf.analysis.judge import NARROW
 from torch_spopinf.analysis.scores import FEW_MEMBERS
 from torch_spopinf.analysis.skill import Skill
 from torch_spopinf.data.record import Record
@@ -26,6 +28,7 @@ from torch_spopinf.nn.models.model import Model, record_for, warn_of_new_inputs
 
 FEW_BLOCKS = 5  # with fewer, a standard error is itself uncertain by 40% or more
 DOMINANT = 0.8  # a state with this share of the CRPS hides the others in the pooled scores
+FAILING = 1.5  # a VAR whose score is this many times climatology's has failed, since it should tend to that score
 ENSEMBLE_COPIES = 8  # held at once: the model's, two rivals', and what sorting one for its CRPS takes
 
 
@@ -80,6 +83,14 @@ class Verification(Skill):
         shares = self.crps.sum(0) / self.crps.sum()
         if len(shares) > 1 and shares.max() > DOMINANT:
             yield f"In these units, {shares.max():.0%} of the error is in one state (index {int(shares.argmax())})."
+        behind = self.baselines["var"].over(self.baselines["climatology"])[0].nan_to_num(math.inf)
+        if behind.max() > FAILING:
+            yield (
+                f"The VAR is no fair rival here: at lead {self.leads[int(behind.argmax())]} its energy score is "
+                f"{behind.max():.3g} times that of climatology. Judge the model against climatology and persistence."
+            )
+        if self.ranks.shape[-1] > 2 and self.spread_ratio.median() < NARROW:
+            yield "The ensembles are too sure of themselves: their spread is under half of their error."
         if self.diverged.any():
             yield f"Up to {self.diverged.max():.1%} of the members diverged, and count against the model."
 
@@ -105,6 +116,7 @@ def verify(
     history: int = 1,
     missing: str = "skip",
     seed: int = 0,
+    first_rows: bool = False,
 ) -> Verification:
     """Score ensemble forecasts from starts spread over a record. None reaches across a gap or a trajectory's end.
 
@@ -118,6 +130,9 @@ def verify(
             The VAR is forced by the model's inputs and season, so this takes `training_u` and `training_t0`.
         history: The fewest snapshots before the first start. Models that are given the longest `history_length` among
             them are scored on the same starts.
+        first_rows: Whether to forecast each trajectory of `x` from its first row alone, as a reduced model of a family
+            of simulations is used. A memory then gets the past that `simulate` gives it, and the VAR has order 1.
+            The default leads reach the end of a typical trajectory.
     """
     if not isinstance(model, Model):
         raise SPOpInfError(f"model is a {type(model).__name__}. Pass a layer, a hybrid or a memory model first.")
@@ -130,9 +145,16 @@ def verify(
     if training is not None and model.inputs and training_u is None and not isinstance(training, Record):
         raise SPOpInfError("The baselines need the inputs of the training record too. Pass training_u=...")
     past = record if training is None else _training(model, training, record.dt, training_u, training_t0, missing)
-    rival = fit_autoregression(past, model.signals, rival_neighbourhood(model.lattice))
-    history = max(as_count(history, "history"), model.history_length, len(rival.weights))
-    trial = Hindcasts.of(record, None if leads is None else _checked_leads(leads), starts_for(model, starts), history)
+    check_flag(first_rows, "first_rows")
+    history, leads = as_count(history, "history"), None if leads is None else _checked_leads(leads)
+    around = rival_neighbourhood(model.lattice)
+    if first_rows:
+        rival = fit_autoregression(past, model.signals, around, highest_order=1)
+        trial = _from_first_rows(record, leads, starts, history)
+    else:
+        rival = fit_autoregression(past, model.signals, around)
+        history = max(history, model.history_length, len(rival.weights))
+        trial = Hindcasts.of(record, leads, starts_for(model, starts), history)
     size = 8 * trial.cases.outcomes.numel() * members * (min(members, FEW_MEMBERS) / record.dim + ENSEMBLE_COPIES)
     require_memory(size, "This verification", f"Use fewer {option('starts')} or {option('members')}.", record.device)
 
@@ -163,6 +185,15 @@ def verify(
         var_order=len(rival.weights),
         trained=training is not None,
     )
+
+
+def _from_first_rows(record: Record, leads: list[int] | None, starts: int, history: int) -> Hindcasts:
+    if history > 1:
+        raise SPOpInfError("first_rows=True starts each forecast from one row. Leave out history.")
+    last = typical_length(record) - 1
+    leads = leads or sorted({*doubling_leads(last)[-5:], last})
+    long_enough = sum(rows > max(leads) for rows in record.lengths)
+    return Hindcasts.of(record, leads, min(starts, max(long_enough, 1)), 1, first_rows=True)
 
 
 def _climatology(

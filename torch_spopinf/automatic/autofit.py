@@ -10,7 +10,7 @@ from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.analysis.climate import require_variation
 from torch_spopinf.automatic import lattices, neural, notes
-from torch_spopinf.data.checks import as_record
+from torch_spopinf.data.checks import as_record, with_stationarity
 from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
@@ -52,6 +52,7 @@ def autofit(
     features: Any = None,
     feature_names: Sequence[str] | None = None,
     lattice: Lattice | None = None,
+    stationary: bool | None = None,
 ) -> Any:
     """Return the simplest model that forecasts held-out parts of the record best and keeps its climate, or warn.
 
@@ -66,12 +67,15 @@ def autofit(
             go to ``lightning_logs/``.
         features: The model has them only if they improve its forecasts.
         lattice: For a `StencilLayer` on it. Its reach is chosen too, and it conserves mass if the record does.
+        stationary: Whether the record has long-run statistics that the model is to keep. None decides from the data.
+            Without any, as in a family of transients, forecasts alone choose the model and nothing is calibrated.
     """
     if lattice is not None:
         _check_lattice(lattice, x, inputs=u, period=period, features=features)
     record = as_record(
         x, dt, t, missing=missing, dim=lattice.dim if lattice else None, u=u, t0=None if period is None else t0
     )
+    record = with_stationarity(record, stationary)
     signals, home = _signals(record, bilinear, period, harmonics), record.device
     warn_of_losses(record, 2 + USUAL_REACH * (closure is not None))
     if record.count() < FEWEST:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_spopinf.analysis.climate import Climate
-from torch_spopinf.analysis.hindcasts import Hindcasts, starts_for
+from torch_spopinf.analysis.hindcasts import starts_for
 from torch_spopinf.analysis.judge import LONE_STARTS, WORTHWHILE, Score, Verdict
 from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.memory.regression import WIDEST
@@ -75,9 +75,8 @@ def _attempt(trials: Trials, linear: Finalist, start: Finalist, kind: type[nn.Mo
     with seeded(trials.seed, record.device):
         model.network = kind(model.dim, inputs=model.inputs, period=model.period, device=record.device)
     held_out = train_network(model, record, trials.seed)
-    hindcasts = Hindcasts.of(
-        held_out, trials.leads, starts_for(model, LONE_STARTS), max(model.history_length, linear.model.history_length)
-    )
+    history = max(model.history_length, linear.model.history_length)
+    hindcasts = trials.hindcasts(held_out, trials.leads, starts_for(model, LONE_STARTS), history)
 
     def score(model: Model) -> Score:
         return Score.of([model], [hindcasts], trials.climate.metric, trials.seed)
@@ -100,7 +99,9 @@ def _attempt(trials: Trials, linear: Finalist, start: Finalist, kind: type[nn.Mo
     if not trained.verdict.beats(rival, WORTHWHILE):
         return None, f"{name} was not kept: {figures}. That is no clear gain."
     overall = linear.verdict.score._replace(value=linear.verdict.score.value + final.value - before.value)
-    return trained._replace(verdict=Verdict(overall, climate)), f"{name} was kept: {figures}."
+    return trained._replace(
+        verdict=Verdict(overall, climate, tails=trained.verdict.tails)
+    ), f"{name} was kept: {figures}."
 
 
 def _is_a_ring(climate: Climate) -> bool:

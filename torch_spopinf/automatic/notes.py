@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 
-from torch_spopinf.analysis.climate import FAITHFUL
-from torch_spopinf.analysis.judge import BEHIND, NARROW
+from torch_spopinf.analysis.climate import DRIFTING, FAITHFUL
+from torch_spopinf.analysis.judge import BEHIND, NARROW, Verdict
 from torch_spopinf.errors import option, wording
 from torch_spopinf.estimation.findings import REDUNDANT
+from torch_spopinf.nn.models.model import equation_names
 from torch_spopinf.tuning.candidates import starts
-from torch_spopinf.tuning.finishing import Finalist
+from torch_spopinf.tuning.finishing import Finalist, describe_cost
 from torch_spopinf.tuning.trials import Trials
 
 SHOWN = 8  # candidates in the table
@@ -17,18 +19,20 @@ CONSTRAINT_COSTS = 2.0  # forecasts this many times worse than without the const
 
 def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> str:
     """Return the choice, the final model's figures, the `accounts` of any networks, and the best candidates."""
-    task, rival, climate = trials.task, starts(trials.task)[0], chosen.verdict.climate
+    task, rival = trials.task, starts(trials.task)[0]
     dropped = trials.record.count() - trials.climate.settled.count()
     name = f"the VAR of order {task.var_order}" if task.memory else "the linear fit"
+    held_out = "From the first rows of held-out runs" if trials.climate.from_first_rows else "On held-out stretches"
     lines = [
         f"autofit chose: {', '.join([chosen.candidate.describe(task.dim, task.signals), *chosen.remedies])}.",
-        "It weighs held-out forecasts and the long run, and takes the simpler of two within a standard error.",
+        "It compares held-out forecasts, and takes the simpler of two models within a standard error.",
+        trials.climate.describe_stationarity(),
         *([_without_features(trials, chosen)] if task.features > chosen.candidate.base.features else []),
         *_mass(trials),
         *accounts,
-        f"On held-out stretches its energy score is {_over_rival(trials, chosen):.3g} of that of {name}, at leads of "
+        f"{held_out} its energy score is {_over_rival(trials, chosen):.3g} of that of {name}, at leads of "
         f"{', '.join(map(str, trials.leads))} steps.",
-        *([] if climate is None else [f"In a long run {climate.describe()}."]),
+        *_long_run(trials, chosen),
         chosen.model.boundedness().reason,
         *([f"An opening transient of {dropped:,} transitions was not judged."] if dropped else []),
         f"The best of {len(trials.verdicts)} candidates (score: over that of {name}; spread: over the error):",
@@ -45,16 +49,16 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
 
 def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
     """Yield the reasons not to trust the model."""
-    (score, climate, scatter, _), candidate = chosen.verdict, chosen.candidate
+    (score, climate, scatter, *_), candidate = chosen.verdict, chosen.candidate
     assert score is not None
     fit = trials.fitter(candidate).layer(candidate.base).result
     yield from (warning for warning in fit.warnings if warning.startswith(REDUNDANT))
-    if climate is None:
+    if trials.climate.unsteadiness == DRIFTING and not trials.climate.from_first_rows:
         yield (
             "The record drifts one way to its end, so it has no climate and a long run means little. For long runs, "
             "subtract a trend from the data first. The model was chosen for its forecasts alone."
         )
-    elif not climate.faithful:
+    elif climate is not None and not climate.faithful:
         yield (
             "No candidate is good at both forecasts and the climate: in the chosen one's long run "
             f"{climate.describe()}. The record may be too short or not stationary. Use the model for forecasts alone, "
@@ -69,15 +73,32 @@ def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
         yield from _doubts_of_the_constraint(trials)
         if not fit.identified and not candidate.base.shrinkage:
             yield "The record does not identify every term, so the model is arbitrary away from the data."
-        return
-    if (ratio := _over_rival(trials, chosen)) > BEHIND:
+    elif climate is not None and (ratio := _over_rival(trials, chosen)) > BEHIND:
         yield f"To keep the climate, the model forecasts {ratio - 1:.0%} worse than a VAR."
     if score.spread < NARROW:
+        cause = "The record may be too short, or its parts unlike each other. Add data"
+        if not trials.task.memory:
+            cause = f"What the layer leaves out is not white noise. Try {option('closure', 'memory')}"
         yield (
             f"The ensembles are too sure of themselves: on held-out stretches their spread is {score.spread:.2g} of "
-            "their error. The record may be too short, or its parts unlike each other. Add data, or take the size of "
-            "the errors from verify, not from the ensemble."
+            f"their error. {cause}, or take the size of the errors from verify, not from the ensemble."
         )
+
+
+def _long_run(trials: Trials, chosen: Finalist) -> Iterator[str]:
+    """Yield what the long run shows, and what keeping it has cost."""
+    score, climate = chosen.verdict.score, chosen.verdict.climate
+    if score is None or climate is None:
+        return
+    yield f"In a long run {climate.describe()}."
+    if chosen.verdict.tails is not None:
+        yield chosen.verdict.tails.describe(equation_names(chosen.model))
+    if chosen.cost is not None:
+        yield describe_cost(chosen.cost)
+    best = min(trials.verdicts.values(), key=attrgetter("loss"))
+    ratio = math.exp(score.value - best.loss)
+    if ratio > BEHIND and best.beats(Verdict(score)):
+        yield f"To keep the long-run statistics, it forecasts {ratio - 1:.0%} worse than the best candidate below."
 
 
 def _mass(trials: Trials) -> list[str]:

@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from torch_spopinf._progress import progress
 from torch_spopinf.data.record import Record
-from torch_spopinf.data.splitting import hold_out_end
+from torch_spopinf.data.splitting import hold_out_for_training
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.evaluation import seeded
@@ -59,7 +59,7 @@ def train_network(model: Model, record: Record, seed: int, thorough: bool = Fals
         with _interruptible():
             trainer.fit(module, data)
     model.to(device)  # Lightning hands it back on the CPU
-    return hold_out_end(record, VALIDATION, module.window, consecutive=False)[1]
+    return hold_out_for_training(record, VALIDATION, module.window)[1]
 
 
 class _Ticker(Callback):

@@ -160,6 +160,11 @@ def _add_estimator(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("estimator").add_argument
     add("--auto", action="store_true", help="choose the options below by simulation; recommended for real data")
     add(
+        "--stationary",
+        action=argparse.BooleanOptionalAction,
+        help="whether the data have long-run statistics to keep (default: decided from the data)",
+    )
+    add(
         "--scheme",
         choices=["euler", "midpoint", "flow"],
         help="default: euler, or for a stencil midpoint; flow suits coarse sampling",
@@ -209,6 +214,9 @@ def _add_verify(parser: argparse.ArgumentParser) -> None:
     add("--training-t0", type=_finite, metavar="T", help="for a season: the time of that record's first row")
     add("--report", type=_path, metavar="FIGURE", help="draw the scores (.png, .pdf or .svg)")
     add("--members", type=_count, default=16, metavar="K", help="the size of each ensemble (default: %(default)s)")
+    add(
+        "--first-rows", action="store_true", help="forecast each run from its first row, as for a family of simulations"
+    )
     add("--starts", type=_count, default=200, metavar="N", help="the most forecasts to make (default: %(default)s)")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
     _add_new_size(parser)

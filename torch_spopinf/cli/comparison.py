@@ -13,7 +13,8 @@ from torch_spopinf.analysis.long_run import LongRun, long_run
 from torch_spopinf.analysis.misfits import Misfits
 from torch_spopinf.cli.inputs import Trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
-from torch_spopinf.data.settling import keeps_drifting, settled_start
+from torch_spopinf.data.checks import with_stationarity
+from torch_spopinf.data.settling import settled_start
 from torch_spopinf.nn.models.model import Model, at_model_step, equation_names
 from torch_spopinf.structure.lattice import as_site_rows
 
@@ -36,7 +37,6 @@ class Comparison:
     model: Model
     seed: int
     time_unit: str | None
-    drifts: bool  # whether the record does, so that it has no climate
 
     @property
     def diverged(self) -> Tensor:
@@ -77,7 +77,7 @@ class Comparison:
 
     def caveat(self, most: int = _MOST_NAMED) -> str:
         """Return a sentence that names the states which are far off, or nothing."""
-        if self.misfits is None or not self.astray or self.drifts:
+        if self.misfits is None or not self.astray or not self.climate.stationary:
             return ""
         faults = [_fault(self.names[index], self.misfits, index) for index in self.astray[:most]]
         more = len(self.astray) - len(faults)
@@ -92,8 +92,8 @@ class Comparison:
             time = f"{first:.4g} {self.time_unit}" if self.time_unit else f"a time of {first:.4g}"
             runs = f"{count} of {len(self.diverged)} runs"
             return f"The model diverges in {runs}, first after {time}: it gains energy without limit."
-        if self.drifts:
-            return "The record drifts one way to its end, so it has no climate to compare a long run with."
+        if not self.climate.stationary:
+            return f"The record has no long-run statistics to compare with: {self.climate.unsteadiness}."
         if not math.isfinite(self.variance_ratio):
             return "The settled data do not vary, so there is no energy of fluctuations to compare."
         shares = f"{_share(self.energy_ratio)} the data's energy and {_share(self.variance_ratio)} their variance"
@@ -105,15 +105,14 @@ class Comparison:
         return f"The model {'loses' if ratio < 1 else 'gains'} energy: it holds {shares}."
 
 
-def compare(model: Model, trajectories: Trajectories, seed: int) -> Comparison:
+def compare(model: Model, trajectories: Trajectories, seed: int, stationary: bool | None = None) -> Comparison:
     """Make the same long run that `autofit` ends with, so that both report the same figures."""
-    record = trajectories.record()
+    record = with_stationarity(trajectories.record(), stationary)
     climate = Climate.of(at_model_step(model, record), model)
     dt = float(model.dt or 1.0)
     run = long_run(model, climate, seed)
     names = equation_names(model)
-    drifts, unit = keeps_drifting(record, climate.metric), trajectories.time_unit
-    return Comparison(names, dt, *_longest(trajectories, dt), climate, run, model, seed, unit, drifts)
+    return Comparison(names, dt, *_longest(trajectories, dt), climate, run, model, seed, trajectories.time_unit)
 
 
 def _longest(trajectories: Trajectories, dt: float) -> tuple[Tensor, int]:
@@ -141,17 +140,23 @@ def describe_comparison(outcome: Outcome, comparison: Comparison, advise: bool) 
             f"{runs} runs of {steps:,} steps against {against}:\n"
             + table(["state", *(f"{s} {n}" for n, s in keys)], list(zip(comparison.names, *columns, strict=True)))
         )
+    stationary = comparison.climate.stationary
     text = f"{comparison.verdict()} {comparison.caveat()}".strip()
-    if math.isfinite(comparison.energy_ratio) and not comparison.drifts:
+    if math.isfinite(comparison.energy_ratio) and stationary:
         text = f"Energy ratio, model over data: {comparison.energy_ratio:.3g}. {text}"
-    if advise and (comparison.astray or not comparison.faithful) and not comparison.drifts:
+    if advise and (comparison.astray or not comparison.faithful) and stationary:
         text += " Try --auto, which chooses an estimator by such simulations."
-    if model is not None:
+    tails = comparison.run.tails(comparison.climate) if stationary else None
+    if tails is not None:
+        text += f" {tails.describe(comparison.names)}"
+    if model is not None and stationary:
         text += _lost_bursts(comparison.names, data["skewness"], model["skewness"])
     outcome.add(
         prose(text),
         energy_ratio=comparison.energy_ratio,
         variance_ratio=comparison.variance_ratio,
+        stationary=stationary,
+        tails=None if tails is None else tails._asdict(),
         diverged=int(comparison.diverged.sum()),
         worst_states=[comparison.names[index] for index in comparison.astray],
         statistics={"data": data, "model": model, "runs": runs, "steps": steps},

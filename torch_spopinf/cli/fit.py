@@ -55,6 +55,7 @@ def run(arguments: Namespace) -> Outcome:
     model: Model
     if arguments.auto:
         form |= {"closure": arguments.closure} if arguments.closure else {}
+        form["stationary"] = arguments.stationary
         model = autofit(
             record, lattice=data.lattice, noise=arguments.noise, seed=arguments.seed, standardize=standardize, **form
         )
@@ -130,7 +131,7 @@ def compare_and_save(
     outcome: Outcome, model: Model, data: Trajectories, arguments: Namespace, advise: bool = True
 ) -> None:
     """Compare the model with the data, then write the model and the report: both, or neither."""
-    comparison = compare(model, data, arguments.seed)
+    comparison = compare(model, data, arguments.seed, getattr(arguments, "stationary", None))
     describe_comparison(outcome, comparison, advise)
     with ExitStack() as stack:
         if arguments.report:

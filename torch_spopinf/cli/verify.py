@@ -35,6 +35,7 @@ def run(arguments: Namespace) -> Outcome:
         starts=arguments.starts,
         training=_training_record(model, data, arguments),
         seed=arguments.seed,
+        first_rows=arguments.first_rows,
     )
     outcome, in_sample = Outcome(), _holds_end_of_fit(model, data, max(model.history_length, scores.var_order))
     outcome.add(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._devices import exact_device
-from torch_spopinf._tensors import as_positive, as_tensor, check_choice
+from torch_spopinf._tensors import as_positive, as_tensor, check_choice, check_flag
 from torch_spopinf._tracing import is_transformed, wants_gradient
 from torch_spopinf.data import drives, gaps
 from torch_spopinf.data.clock import timing
@@ -93,10 +93,19 @@ def as_record(
             f"{wording('use fit_to_observations', 'fit with --from-observations')}."
         )
     lows, highs = (torch.stack(side) for side in zip(*extents, strict=True))
-    record = Record(runs, lows.amin(0), highs.amax(0), names=names, clock=clock)
+    consecutive = len(sources) == 1 and sources[0].run.states.shape[1] == 1
+    record = Record(runs, lows.amin(0), highs.amax(0), names=names, clock=clock, consecutive=consecutive)
     if u is not None:
         record = replace(record, input_range=_input_range(runs), input_names=input_names)
     return replace(record, skipped=sum(source.run.states[1:, :, 0].numel() for source in sources) - record.count())
+
+
+def with_stationarity(record: Record, stationary: bool | None) -> Record:
+    """Return a record that carries the user's word on whether it has long-run statistics. None leaves that open."""
+    if stationary is None:
+        return record
+    check_flag(stationary, "stationary, unless it is None,")
+    return replace(record, stationary=bool(stationary))
 
 
 def _where_float64_is(x: Any) -> Any:

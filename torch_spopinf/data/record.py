@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple, Self
 
 import torch
@@ -56,6 +57,8 @@ class Record:
     input_range: Tensor | None = None  # (2, m): the lowest and the highest value of each input
     input_names: list[str] | None = None
     clock: tuple[float, float, bool] | None = None  # the `Clock` of any times that the data carried
+    consecutive: bool = False  # whether the runs are the stretches of one trajectory, between its gaps
+    stationary: bool | None = None  # whether it has long-run statistics, if the user has said so
 
     @property
     def dim(self) -> int:
@@ -68,6 +71,11 @@ class Record:
     @property
     def inputs(self) -> int:
         return 0 if self.input_range is None else self.input_range.shape[1]
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of snapshots in each unbroken trajectory. A run holds one for each of its members."""
+        return list(chain.from_iterable([len(run.states)] * run.states.shape[1] for run in self.runs))
 
     def count(self, length: int = 2) -> int:
         """Return the number of windows of `length` snapshots in this process; by default, of transitions."""
@@ -167,6 +175,24 @@ class Record:
                 parts.append(_windows(_picked(run, chosen, length), length))
             offset = (offset - windows) % stride
         return _join(parts) if parts else None
+
+
+def first_windows(record: Record, size: int, length: int) -> Chunk | None:
+    """Return about `size` windows of `length` snapshots, or None if the record has none so long.
+
+    Each trajectory gives the window at its first row. Few trajectories also give later ones, spread evenly.
+    """
+    trajectories = sum(rows >= length for rows in record.lengths)
+    parts = []
+    for run in record.runs:
+        if len(run.states) < length:
+            continue
+        places, batch = len(run.states) - length + 1, run.states.shape[1]
+        each = min(max(size // trajectories, 1), places)
+        times = torch.arange(each, device=record.device) * places // each
+        members = torch.arange(batch, device=record.device)
+        parts.append(_windows(_picked(run, (members[:, None] + batch * times).flatten(), length), length))
+    return _join(parts) if parts else None
 
 
 def end_to_end(runs: Sequence[Run]) -> tuple[Tensor, Drive]:

@@ -1,4 +1,4 @@
-"""Where a record's opening transient ends, and whether it ever does."""
+"""Where a record's opening transient ends."""
 
 from typing import Any
 
@@ -6,14 +6,10 @@ import torch
 
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.record import Record
-from torch_spopinf.structure.lattice import at_every_site
 
 BLOCKS = 40
 LATEST = 28  # a transient may take up to 70% of the record
 EXCESS = 4.0  # how much more the opening blocks must stray than the settled ones do, in mean square
-STAGES = 8  # a record with a climate hardly ever has so many means in order
-LEVELLING = 0.25  # a last change below this share of the mean change shows a drift that is dying out
-DOMINANT = 0.25  # the share of the variance from which a drift matters
 
 
 def settled_start(states: Any) -> int:
@@ -30,25 +26,6 @@ def settled_start(states: Any) -> int:
 def settled_part(record: Record) -> Record:
     """Return a record without the opening transient of each run."""
     return record.with_runs([run.cut(slice(settled_start(run.states), None)) for run in record.runs])
-
-
-def keeps_drifting(record: Record, metric: torch.Tensor) -> bool:
-    """Whether means move one way to the end of every run, by much of the variance of ``a @ metric``.
-
-    Inputs may account for that, so a record with any does not count.
-    """
-    weights = at_every_site(metric.square().sum(1), record.dim)
-    return not record.inputs and all(_drifts(run.states, weights) for run in record.runs)
-
-
-def _drifts(states: torch.Tensor, weights: torch.Tensor) -> bool:
-    if len(states) < 2 * STAGES:
-        return False
-    sample = states[:: max(len(states) // 20_000, 1)].to(weights)
-    means = torch.stack([stage.mean((0, 1)) for stage in sample.tensor_split(STAGES)])
-    changes = means.diff(dim=0)
-    steady = (changes * changes[0] > 0).all(0) & (changes[-1].abs() > LEVELLING * changes.mean(0).abs())
-    return bool((means.var(0, correction=0) * steady) @ weights > DOMINANT * sample.var((0, 1)) @ weights)
 
 
 def _transient(states: torch.Tensor) -> int:

@@ -1,7 +1,7 @@
-"""Cutting a record by time."""
+"""Cutting a record into a part to fit and a part to hold out: by time, or into whole runs if it has many."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +13,8 @@ from torch_spopinf.structure.signals import Drive
 
 LONG = 40  # snapshots; a shorter run is held out whole or not at all
 SEVERAL = 4  # unless there are fewer such runs than this
+MANY = 8  # trajectories, from which any are held out whole
+QUARTERS = ((0.75, 1.0), (0.25, 0.5), (0.5, 0.75), (0.0, 0.25))  # held out in turn
 
 
 class Split(NamedTuple):
@@ -23,6 +25,52 @@ class Split(NamedTuple):
     held_out: Record | None
 
 
+def has_many_runs(record: Record) -> bool:
+    """Return whether a record is a family of separate trajectories, none of which is a large part of it."""
+    lengths = record.lengths
+    return not record.consecutive and len(lengths) >= MANY and SEVERAL * max(lengths) <= sum(lengths)
+
+
+def hold_out_runs(record: Record, share: float, phase: float = 0.5) -> tuple[Record, Record]:
+    """Return the rest of a record, and a `share` of its trajectories, each of them whole.
+
+    They are taken at even intervals, because a family is often sorted by a parameter, and its last runs would test
+    extrapolation alone. The `phase`, from 0 to 1, says where in each interval.
+    """
+    count = len(record.lengths)
+    wanted = min(max(round(share * count), 1), count - 1)
+    is_held = torch.zeros(count, dtype=torch.bool, device="cpu")
+    is_held[[int((number + phase) * count / wanted) for number in range(wanted)]] = True
+    return _trajectories(record, ~is_held), _trajectories(record, is_held)
+
+
+def _trajectories(record: Record, chosen: Tensor) -> Record:
+    runs = []
+    for run, mask in zip(record.runs, chosen.split([run.states.shape[1] for run in record.runs]), strict=True):
+        if mask.all():
+            runs.append(run)
+        elif mask.any():
+            runs.append(run.cut(slice(None), mask.nonzero()[:, 0].to(record.device)))
+    return record.with_runs(runs)
+
+
+def folds(record: Record, stationary: bool, lead_in: int) -> Iterator[tuple[Record, Record, Record]]:
+    """Yield the four folds of a cross-validation: the rest, the rest without its transient, and the held-out part.
+
+    The opening transient of a `stationary` record is never held out. `lead_in` is as in `hold_out`.
+    """
+    for begin, end in QUARTERS:
+        if has_many_runs(record):
+            rest, held = hold_out_runs(record, end - begin, phase=(begin + end) / 2)
+            yield rest, settled_part(rest), settled_part(held) if stationary else held
+        elif stationary:
+            rest, held = hold_out(record, begin, end, lead_in)
+            yield rest, hold_out(record, begin, end, transient=False)[0], held
+        else:
+            rest, held = _cut(record, begin, end, _shortest_to_cut(record), gap=-lead_in)
+            yield rest, rest, held
+
+
 def hold_out(
     record: Record, begin: float, end: float, lead_in: int = 0, transient: bool = True
 ) -> tuple[Record, Record]:
@@ -31,21 +79,28 @@ def hold_out(
     The stretch also gets up to `lead_in` snapshots from before it, as the history of forecasts. `transient` says
     whether the rest keeps the record's opening transient.
     """
-    short = sum(run.states.shape[1] for run in record.runs if len(run.states) < LONG)
-    long = LONG if short >= SEVERAL else 0
+    long = _shortest_to_cut(record)
     if not transient:
         return _cut(settled_part(record), begin, end, long, gap=-lead_in)
     return _cut(record, begin, end, long, opening=settled_start, gap=-lead_in)
 
 
-def hold_out_end(record: Record, fraction: float, window: int, consecutive: bool) -> tuple[Record, Record]:
-    """Return the earlier part of a record and its last `fraction`, which share no snapshot.
+def hold_out_for_training(record: Record, fraction: float, window: int) -> tuple[Record, Record]:
+    """Return the part of a record to train on, and a `fraction` to validate on. They share no snapshot.
 
-    A run gives up its own end if that leaves a `window` on both sides. `consecutive` says that the runs are the
-    stretches of one trajectory, which has only one end.
+    A family of many runs gives up whole runs. Otherwise a run gives up its own end, if that leaves a `window` on both
+    sides. The stretches of one trajectory have only one end.
     """
+    if has_many_runs(record) and round(fraction * len(record.lengths)) >= 1:
+        return hold_out_runs(record, fraction)
     smaller = min(fraction, 1 - fraction)
-    return _cut(record, 1 - fraction, 1.0, math.inf if consecutive or not smaller else window / smaller + 1, gap=1)
+    long = math.inf if record.consecutive or not smaller else window / smaller + 1
+    return _cut(record, 1 - fraction, 1.0, long, gap=1)
+
+
+def _shortest_to_cut(record: Record) -> int:
+    short = sum(rows < LONG for rows in record.lengths)
+    return LONG if short >= SEVERAL else 0
 
 
 def _cut(

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from torch_spopinf.analysis.climate import CLOSE, Climate, ClimateErrors
 from torch_spopinf.analysis.hindcasts import Hindcasts, default_leads, starts_for
-from torch_spopinf.analysis.judge import LONE_STARTS, STARTS, WORTHWHILE, Score, Verdict, validation_leads
+from torch_spopinf.analysis.judge import LONE_STARTS, STARTS, WORTHWHILE, Examiner, Score, Verdict, validation_leads
 from torch_spopinf.analysis.long_run import FreeRun, long_run
+from torch_spopinf.analysis.tails import Tails
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.splitting import Split
@@ -28,53 +29,62 @@ class Standing(NamedTuple):
     score: Score | None  # None if the record allows no forecasts
     climate: ClimateErrors
     duration: float  # of its long run
+    tails: Tails | None
 
 
-class Referee:
-    """The same forecasts and the same long run, with the same noise, for every model that is put to it.
+class Referee(Examiner):
+    """The examiner of a training run.
 
     Args:
         split: A long run should have the statistics of the whole record. Its held-out part is forecast, if it has one.
         effort: The most substeps of a long run. If they are limited, so are the forecasts.
         chooses: Whether it is to choose a model, by the leads of the search. A report has those of `verify`.
-    """
 
-    seed = 0
-    limit = math.inf  # that of its verdicts
+    Attributes:
+        held_out: The part that `score` forecasts. `score_on_all` takes the training part too, which tells more exactly
+            what a change of a few numbers does.
+    """
 
     def __init__(self, model: Model, split: Split, effort: float, chooses: bool) -> None:
         device = next(model.parameters()).device
         parts = split.whole, split.held_out or split.training, split.training
-        whole, *scored = (replace(part, sharded=False).to(device) for part in parts)
-        self.climate, self.effort = Climate.of(whole, model), effort
+        whole, self.held_out, training = (replace(part, sharded=False).to(device) for part in parts)
+        climate = Climate.of(whole, model)
         if (sigma := observation_sigma(model)) is not None:  # which is in the record, but in no run of the model
-            noise = sigma.to(device)[:, None] * self.climate.metric
-            self.climate = self.climate._replace(covariance=self.climate.covariance - noise.T @ noise)
-        longest = effort / (FORECAST_SHARE * FreeRun(model, self.climate, 1).substeps)
-        leads = validation_leads(self.climate, model.history_length) if chooses else default_leads(scored[1])
-        starts = STARTS if chooses and effort < math.inf else LONE_STARTS
-        self.stretches = _hindcasts(scored, leads, longest, starts_for(model, starts), model.history_length)
+            noise = sigma.to(device)[:, None] * climate.metric
+            climate = climate._replace(covariance=climate.covariance - noise.T @ noise)
+        super().__init__(climate, seed=0)
+        self.effort = effort
+        history = self.history_for(model.history_length)
+        leads = validation_leads(climate, history) if chooses else default_leads(training)
+        affordable = effort / (FORECAST_SHARE * FreeRun(model, climate, 1).substeps)
+        starts = starts_for(model, STARTS if chooses and effort < math.inf else LONE_STARTS)
+        self.stretches = self._forecasts([self.held_out, training], leads, affordable, starts, history)
 
     def score(self, model: Model) -> Score | None:
         """Score forecasts of the held-out part, if the record allows any."""
         return Score.of([model], self.stretches[:1], self.climate.metric, self.seed) if self.stretches else None
 
-    def score_on_all(self, model: Model) -> Score:
-        """Score those of the training part too, which tell more exactly what a change of a few numbers does."""
-        return Score.of([model] * len(self.stretches), self.stretches, self.climate.metric, self.seed)
-
-    def judge(self, model: Model, score: Score | None) -> Verdict:
-        """Return the verdict on a model with this score, after a long run if the record shows its climate."""
-        shown = self.climate.is_shown and score is not None
-        errors = long_run(model, self.climate, self.seed, self.effort).errors if shown else None
-        return Verdict(score, errors, limit=self.limit)
-
     def standing(self, model: Model) -> Standing:
         run = long_run(model, self.climate, self.seed, self.effort)
-        return Standing(self.score(model), run.errors, (len(run.paths) - 1) * run.dt)
+        return Standing(self.score(model), run.errors, (len(run.paths) - 1) * run.dt, run.tails(self.climate))
 
-    def compare(self, start: Standing, end: Standing) -> "Comparison":
-        return Comparison(start, end, self.stretches[0].leads if self.stretches else [], self.climate.is_shown)
+    def compare(self, start: Standing, end: Standing, names: list[str]) -> "Comparison":
+        leads = self.stretches[0].leads if self.stretches else []
+        return Comparison(start, end, leads, self.climate.stationary, self.climate.describe_stationarity(), names)
+
+    def _forecasts(
+        self, parts: list[Record], leads: list[int], longest: float, starts: int, history: int
+    ) -> list[Hindcasts]:
+        """Return forecasts of each part at the leads that all have room for, or none if one is too short."""
+        with suppress(DataError):  # an SDE can forecast an uneven record too
+            parts = [at_one_step(part, "A forecast") for part in parts]
+        room = min(max(part.lengths) for part in parts) - history
+        longest = int(min(longest, room if self.climate.from_first_rows else room // LEADS_IN_RECORD))
+        leads = [lead for lead in leads if lead <= longest] or [max(longest, 1)]
+        with suppress(DataError):
+            return [self.hindcasts(part, leads, starts, history) for part in parts]
+        return []
 
 
 class Comparison(NamedTuple):
@@ -84,6 +94,8 @@ class Comparison(NamedTuple):
     end: Standing
     leads: list[int]
     has_climate: bool
+    stationarity: str  # the same in words
+    names: list[str]  # of the states
 
     @property
     def forecast_ratio(self) -> float:
@@ -98,7 +110,8 @@ class Comparison(NamedTuple):
 
     @property
     def long_run_worse(self) -> bool:
-        return not self.end.climate.faithful and self.end.climate.worst > self.start.climate.worst + CLOSE
+        is_worse = self.end.climate.worst > self.start.climate.worst + CLOSE
+        return self.has_climate and is_worse and not self.end.climate.faithful
 
     @property
     def reach(self) -> str:
@@ -120,16 +133,9 @@ class Comparison(NamedTuple):
         if self.end.score is not None:
             spread = f", and its spread {self.end.score.spread:.2f} of its error" * with_spread
             forecasts = f"Its energy score {self.reach} is {self.forecast_ratio:.2f} of its start's{spread}."
-        return f"{forecasts} In a run of {self.end.duration:.4g} time units {self.end.climate.describe()}."
-
-
-def _hindcasts(parts: list[Record], leads: list[int], longest: float, starts: int, history: int) -> list[Hindcasts]:
-    """Return forecasts of each part, or none if one is too short."""
-    with suppress(DataError):  # an SDE can forecast an uneven record too
-        parts = [at_one_step(part, "A forecast") for part in parts]
-    room = min(max(len(run.states) for run in part.runs) for part in parts) - history
-    longest = int(min(longest, room // LEADS_IN_RECORD))
-    leads = [lead for lead in leads if lead <= longest] or [max(longest, 1)]
-    with suppress(DataError):
-        return [Hindcasts.of(part, leads, starts, history) for part in parts]
-    return []
+        sentences = [forecasts, self.stationarity]
+        if self.has_climate:
+            sentences.append(f"In a run of {self.end.duration:.4g} time units {self.end.climate.describe()}.")
+        if self.has_climate and self.end.tails is not None:
+            sentences.append(self.end.tails.describe(self.names))
+        return " ".join(sentences)

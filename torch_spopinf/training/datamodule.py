@@ -9,11 +9,11 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch import distributed as dist
 
-from torch_spopinf._tensors import as_count
-from torch_spopinf.data.checks import as_record
+from torch_spopinf._tensors import as_count, check_flag
+from torch_spopinf.data.checks import as_record, with_stationarity
 from torch_spopinf.data.labels import each_labelled, labelled
 from torch_spopinf.data.record import Record
-from torch_spopinf.data.splitting import Split, hold_out_end
+from torch_spopinf.data.splitting import Split, hold_out_for_training
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.training.monitoring import publish
 from torch_spopinf.training.sources import read_if_path, require_times
@@ -31,7 +31,8 @@ class TrajectoryDataModule(LightningDataModule):
         t0: As in that fit. The windows carry their times if it is given, or if the model being trained has a season.
         window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
         batch_size: The most windows in a batch of one process. On a lattice they hold at most 16,384 values a snapshot.
-        validation: The share of the time, at the end, that is held out.
+        validation: The share of the data that is held out: whole runs if there are eight or more, and otherwise the
+            end of each run.
         test: A separate record, at the step `dt` or with its own times, which `test` and `predict` take whole.
             Without one they take the held-out part, or all of `x` if `validation` is 0.
             Its inputs and start are `test_u` and `test_t0`.
@@ -39,6 +40,7 @@ class TrajectoryDataModule(LightningDataModule):
         distributed: Whether `x` is this process's shard. Otherwise all processes hold the same `x` and divide it.
         read_options: Keywords of `read_series` for the files of `x` and `test`, such as ``{"columns": ["a", "b"]}``.
         input_read_options: The same for the files of `u` and `test_u`.
+        stationary: Whether the record has long-run statistics that training is to keep. None decides from the data.
 
     Attributes:
         record: After `setup`, the training part, which `fit`, `refit` and `normalize` take in place of ``x, dt``.
@@ -46,6 +48,7 @@ class TrajectoryDataModule(LightningDataModule):
     """
 
     record: Record
+    stationary: bool | None = None  # for a data module that an earlier release pickled
     _split: Split
 
     def __init__(
@@ -67,6 +70,7 @@ class TrajectoryDataModule(LightningDataModule):
         distributed: bool = False,
         read_options: dict[str, Any] | None = None,
         input_read_options: dict[str, Any] | None = None,
+        stationary: bool | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(validation, Real) or not 0 <= float(validation) < 1:
@@ -76,6 +80,8 @@ class TrajectoryDataModule(LightningDataModule):
         self.seed: int = as_count(seed, "seed", least=0)
         self.validation: float = float(validation)
         self.distributed: bool = distributed
+        check_flag(stationary or False, "stationary, unless it is None,")
+        self.stationary = stationary
         self.weight: float = 1.0
         x = read_if_path(x, "x", read_options, "read_options")
         if dt is None and t is None:
@@ -95,7 +101,6 @@ class TrajectoryDataModule(LightningDataModule):
         if test is not None:
             self._test = _test_record(test, dt, test_u, test_t0, missing, _names(x))
         self._missing: str = missing
-        self._consecutive: bool = getattr(labelled(x).values, "ndim", 3) < 3
         self._loaders: list[WindowLoader] = []
         self._layout: tuple[int, int, int, int] | None = None
         self._publish_settings()
@@ -110,7 +115,8 @@ class TrajectoryDataModule(LightningDataModule):
         if self._layout == (window, rank, processes, self.batch_size):
             return
         whole = as_record(**self._source, missing=self._missing, sharded=self.distributed)
-        self.record, held_out = hold_out_end(whole, self.validation, window, self._consecutive)
+        whole = with_stationarity(whole, self.stationary)
+        self.record, held_out = hold_out_for_training(whole, self.validation, window)
         self._split = Split(whole, self.record, held_out if self.validation else None)
         parts = {"training": self.record} | ({"validation": held_out} if self.validation else {})
         self._loaders = [self._loader(part, role, window, rank, processes) for role, part in parts.items()]

@@ -14,7 +14,7 @@ from torch_spopinf.data.splitting import Split
 from torch_spopinf.errors import SPOpInfError, quietly
 from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.calls.calling import evaluating
-from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.model import Model, equation_names
 from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.models.protocol import has_kernel
 from torch_spopinf.nn.networks.silencing import is_silent
@@ -23,6 +23,7 @@ from torch_spopinf.training.comparison import EFFORT, LEAST_EFFORT, LEAST_TO_CHO
 from torch_spopinf.training.losses import observation_sigma
 from torch_spopinf.training.selection import select
 from torch_spopinf.training.weights import Weights, in_first_process
+from torch_spopinf.tuning.finishing import describe_cost
 from torch_spopinf.tuning.placement import for_selection
 
 # In the log of the energy score: a stage's last weights count as its best if they trail them by less. The least of many
@@ -52,6 +53,7 @@ class Ending(NamedTuple):
     weights: Weights | None = None
     remedies: tuple[str, ...] = ()
     failure: str = ""  # why there is no comparison
+    cost: float | None = None  # what calibration added to the log of the energy score, if there was any
 
     @property
     def chosen(self) -> bool:
@@ -136,6 +138,7 @@ class Safeguard:
             kept = "which did not help, so it kept the weights that it had"
         lines = [f"ClosureModule trained this model for {self.last.step:,} steps, {kept}."]
         lines += [f"It was then adjusted: {', '.join(ending.remedies)}."] if ending.remedies else []
+        lines += [] if ending.cost is None else [describe_cost(ending.cost)]
         figures = ending.comparison and ending.comparison.summary(with_spread=observation_sigma(self.model) is None)
         lines += [figures or "Its forecasts and its long run have not been measured."]
         self._write_notes("\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)]))
@@ -163,7 +166,7 @@ class Safeguard:
                 if ending.step != self.start.step or ending.remedies:
                     self._end_on(stages, ending)
                     end = referee.standing(for_selection(self.model))
-                return ending._replace(comparison=referee.compare(start, end))
+                return ending._replace(comparison=referee.compare(start, end, equation_names(self.model)))
         # A failed check must not cost the training. A module that cannot be copied raises a TypeError.
         except (SPOpInfError, torch.linalg.LinAlgError, TypeError) as error:
             return Ending(
@@ -182,7 +185,7 @@ class Safeguard:
             self.load(stages[step])
             models.append(copied(for_selection(self.model)))
         best = select(referee, models, start)
-        return Ending(steps[best.candidate], weights=Weights.of(best.model), remedies=best.remedies)
+        return Ending(steps[best.candidate], weights=Weights.of(best.model), remedies=best.remedies, cost=best.cost)
 
     def _loss_of(self, snapshot: Snapshot) -> float:
         if self.score is None:

@@ -1,24 +1,21 @@
-"""The end of default training: each stage's model gets an honest spread and the record's climate, and one is kept."""
+"""The end of default training: each stage's model gets an honest noise and the record's climate, and one is kept."""
 
-import math
 from contextlib import suppress
 from functools import cache
 
 import torch
 
-from torch_spopinf.analysis.judge import WORTHWHILE, Verdict
+from torch_spopinf.analysis.judge import WORTHWHILE, Score, Verdict
 from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.training.closed_form import is_frozen
 from torch_spopinf.training.comparison import Referee, Standing
+from torch_spopinf.training.learned_noise import likelihood_gain, with_noise_of
 from torch_spopinf.training.losses import observation_sigma
-from torch_spopinf.tuning.finishing import Finalist, best_finalist, calibrated
+from torch_spopinf.tuning.finishing import Finalist, best_finalist, calibrated, honest_noise
 from torch_spopinf.tuning.fitter import REFUSALS
 
 TOLERATED = 0.1  # an error of the climate that still leaves a model faithful on another stretch of the record
-HONEST = 0.1  # a spread within this share of the error is left as it is
-RESCALINGS = 2  # the spread grows more slowly than the noise, so one rescaling falls short
-MOST_RESCALING = 3.0  # in each
 
 
 @torch.no_grad()
@@ -28,20 +25,23 @@ def select(referee: Referee, models: list[Model], start: Standing) -> Finalist:
     The first is the start. However much better another forecasts, it may not give up the climate that the start has.
     """
     referee.limit = max(start.climate.worst, TOLERATED)
-    untouched = Finalist(models[0], 0, Verdict(start.score, start.climate if referee.climate.is_shown else None))
+    untouched = Finalist(models[0], 0, Verdict(start.score, start.climate if referee.climate.stationary else None))
 
     @cache
     def attempt(place: int | None) -> Finalist:
         if place is None:
             return untouched
         plain = Finalist(models[place], place, Verdict(referee.score(models[place])))
-        return plain if is_frozen(plain.model) else _with_honest_spread(referee, plain)
+        if plain.verdict.score is None:
+            return plain
+        return _with_proven_noise(referee, _with_honest_spread(referee, plain), models[place], models[0])
 
     def finish(place: int | None) -> Finalist:
-        if place is None:
-            return untouched
         plain = attempt(place)
-        plain = plain._replace(verdict=referee.judge(plain.model, plain.verdict.score))
+        if place is None or plain.verdict.score is None:
+            return plain
+        verdict = referee.judge(plain.model, plain.verdict.score)
+        plain = plain._replace(verdict=verdict._replace(noise_gain=plain.verdict.noise_gain))
         with suppress(*REFUSALS):  # such as a pruned layer, or a kind of model without knobs
             return plain if is_frozen(plain.model) else calibrated(referee, plain, referee.score_on_all)
         return plain
@@ -50,21 +50,37 @@ def select(referee: Referee, models: list[Model], start: Standing) -> Finalist:
     return best or untouched
 
 
-def _with_honest_spread(referee: Referee, plain: Finalist) -> Finalist:
-    """Scale the noise until the spread of forecasts is their error, unless that makes them worse.
+def _with_proven_noise(referee: Referee, plain: Finalist, trained: Model, start: Model) -> Finalist:
+    """Note the gain of a learned noise that is clearly right. Undo one that helps neither likelihood nor forecasts."""
+    gain = likelihood_gain(plain.model, referee.held_out)
+    if gain > 0:
+        return plain._replace(verdict=plain.verdict._replace(noise_gain=gain))
+    undone = with_noise_of(start, trained)
+    if undone is None:
+        return plain
+    verdict = Verdict(referee.score(undone))
+    simpler = _with_honest_spread(referee, Finalist(undone, plain.candidate, verdict, ("without the learned noise",)))
+    return plain if plain.verdict.beats(simpler.verdict, WORTHWHILE) else simpler
 
-    What a model leaves out has memory, so its errors grow faster than white noise that was fitted to one step. A model
-    with a past has no such lack.
-    """
-    if plain.verdict.score is None or observation_sigma(plain.model) is not None or plain.model.history_length > 1:
+
+def _with_honest_spread(referee: Referee, plain: Finalist) -> Finalist:
+    """Scale the noise of a model without a past until the spread of its forecasts is their error."""
+    is_settled = is_frozen(plain.model) or observation_sigma(plain.model) is not None or plain.model.history_length > 1
+    if plain.verdict.score is None or is_settled:
         return plain
-    model, factor = copied(plain.model), 1.0
-    before = after = referee.score_on_all(model)
-    for _ in range(RESCALINGS):
-        step = min(max(1 / after.spread, 1 / MOST_RESCALING), MOST_RESCALING) if after.spread > 0 else 1.0
-        if abs(math.log(step)) > HONEST and model.scale_noise(step):
-            factor, after = factor * step, referee.score_on_all(model)
-    if factor == 1 or Verdict(before).beats(Verdict(after)):
+
+    def rescaled(factor: float) -> Model | None:
+        model = copied(plain.model)
+        return model if factor == 1 or model.scale_noise(factor) else None
+
+    @cache
+    def score_with_noise(factor: float) -> Score:
+        return referee.score_on_all(rescaled(factor) or plain.model)
+
+    factor = honest_noise(score_with_noise)
+    model = rescaled(factor)
+    if factor == 1 or model is None:
         return plain
-    verdict = Verdict(plain.verdict.score.moved_as(before, after))
-    return Finalist(model, plain.candidate, verdict, (f"noise times {factor:.2g}",))
+    score = plain.verdict.score.moved_as(score_with_noise(1.0), score_with_noise(factor))
+    remedies = (*plain.remedies, f"noise times {factor:.2g}")
+    return Finalist(model, plain.candidate, plain.verdict._replace(score=score), remedies)

@@ -70,7 +70,7 @@ class Stages(Objective):
         climate, horizon = Climate.of(replace(record, sharded=False), model), self.rollouts.horizon
         substeps = _substeps(model, record, climate, horizon) if self.has_two_stages else 1
         # Inputs end with a window, and a batch has the statistics of the whole record, with any transient.
-        steers = _least(record, not model.inputs and climate.is_shown and climate.settled.count() == record.count())
+        steers = _least(record, not model.inputs and climate.stationary and climate.settled.count() == record.count())
         thinning = THINNING if _is_slow(model) else 1
         thinning = min(max(thinning, model.sites // ALIKE), STARTS // 2)
         self.scheme, self.suited = default_scheme(model), True
@@ -119,7 +119,7 @@ def _horizon(model: Model, record: Record, scored: list[Record], most: float) ->
     """
     climate = Climate.of(replace(record, sharded=False), model)
     wanted = min(STRIDES * climate.stride, LONGEST_HORIZON) if model.inputs or climate.remembers(2) else COARSE_HORIZON
-    room = min(max((len(run.states) for run in part.runs), default=0) for part in [record, *scored]) // HORIZONS_IN_RUN
+    room = min(max(part.lengths, default=0) for part in [record, *scored]) // HORIZONS_IN_RUN
     horizon = int(min(wanted, room, record.count() // HORIZONS_IN_RECORD, most))
     while 2 * record.count(horizon + 1) < record.count():
         horizon -= 1

@@ -1,5 +1,7 @@
 """`calibrate`: adjusting forcing and damping until a model's long-run mean and covariance are a record's."""
 
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -7,14 +9,17 @@ import torch
 from torch_spopinf._devices import HOST, with_float64
 from torch_spopinf._tensors import as_count
 from torch_spopinf.analysis.climate import Climate, ClimateErrors, require_variation
-from torch_spopinf.analysis.judge import Verdict
+from torch_spopinf.analysis.hindcasts import starts_for
+from torch_spopinf.analysis.judge import MOST_COST, STARTS, Examiner, validation_leads
 from torch_spopinf.analysis.long_run import long_run
-from torch_spopinf.errors import SPOpInfError, quietly, warn
+from torch_spopinf.data.checks import with_stationarity
+from torch_spopinf.errors import DataError, SPOpInfError, quietly, warn
 from torch_spopinf.integration.brownian import Seed, as_generator
 from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.model import Model, at_model_step, record_for
 from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.tuning.controller import Controller
+from torch_spopinf.tuning.finishing import describe_cost
 
 ROUNDS = 1200
 RECORDS = 400  # the default ensemble simulates this many times the record, so its sampling error is negligible
@@ -41,51 +46,95 @@ def calibrate(
     rounds: int = ROUNDS,
     members: int | None = None,
     seed: Seed = 0,
+    stationary: bool | None = None,
 ) -> Calibration:
     """Adjust any fitted model in place, so that its long-run mean and variances match the record's settled part.
 
     Only the layer's constant and linear term change, or in a `MemoryModel` the memory's; a layer without a constant
-    gains one. The constraint, the support and any certificate are kept. If a free run shows no improvement, the model
-    stays as it was.
+    gains one. The constraint, the support and any certificate are kept.
+
+    The model stays as it was, with a warning, if the record has no long-run statistics, if a free run shows no
+    improvement, or if the change would more than double the energy score of forecasts. Otherwise the model's
+    ``notes`` say what the change has cost the forecasts.
 
     Args:
+        layer: A fitted layer, hybrid or memory model.
         x: The record, with `dt`, `t`, `u`, `t0` and `missing` as in `SPOpInfLayer.fit`. The runs replay its inputs,
             and the statistics pool all inputs and seasons.
         rounds: How often the controller acts. The sampling error falls as the root of `rounds` times `members`.
         members: The size of the ensemble. Default: from 128 to 2048, to simulate about 400 times the record's length.
+        seed: That of the ensemble's noise: a number or a `torch.Generator`.
+        stationary: Whether the record has long-run statistics. None decides from the data.
+
+    Returns:
+        The errors of the long-run statistics before and after. They are the same if the model is unchanged.
     """
     model = layer
     if not isinstance(model, Model) or ((core := find_layer(model)) is not None and not core.fitted):
         raise SPOpInfError("calibrate adjusts a fitted layer, hybrid or memory model. Call fit first, and pass that.")
-    record = record_for(model, x, dt, t, u, t0, missing)
+    record = with_stationarity(record_for(model, x, dt, t, u, t0, missing), stationary)
     require_variation(record)
     rounds = as_count(rounds, "rounds", least=10)
     members = None if members is None else as_count(members, "members", least=8)
     with with_float64(model), quietly():
         device = next(model.parameters()).device
         climate = Climate.of(at_model_step(model, record), model).to(device)
-        before, after = outcome = _calibrate_if_better(model, climate, rounds, members, as_generator(seed, HOST))
-    if model.notes and after is not before:
-        model.notes += f"\nIt was then calibrated, to {after.variance_ratio:.2f} of the record's variance."
-    if not after.faithful:
-        warn(
-            f"Calibration did not reach the record's statistics{', so the model is unchanged' * (after is before)}: "
-            f"{after.describe()}. A certificate or a sparse support limits what can be adjusted, and a dense "
-            'quadratic model that diverges needs bounded=True; otherwise start from scheme="midpoint" or raise rounds.'
-        )
+        outcome, cost = _calibrate_if_better(model, climate, rounds, members, as_generator(seed, HOST))
+    if outcome.after is not outcome.before:
+        variance = f"It was then calibrated, to {outcome.after.variance_ratio:.2f} of the record's variance."
+        model.notes = f"{model.notes}\n{variance} {describe_cost(cost)}".strip()
+    for message in _shortcomings(climate, outcome, cost):
+        warn(message)
     return outcome
 
 
 def _calibrate_if_better(
     model: Model, climate: Climate, rounds: int, members: int | None, generator: torch.Generator | None
-) -> Calibration:
-    before, better = long_run(model, climate, generator, CHECKED * rounds).errors, False
+) -> tuple[Calibration, float]:
+    """Return the outcome, and what calibration has added to the log of the energy score, or would have."""
+    before = long_run(model, climate, generator, CHECKED * rounds).errors
+    if not climate.stationary:
+        return Calibration(before, before), 0.0
+    score = _scorer(model, climate)
+    score_before = score(model)
     controller = Controller(model, climate)
+    is_better = False
     try:
         controller.steer(rounds, members or controller.members_for(RECORDS, rounds), generator)
         after = long_run(model, climate, generator, CHECKED * rounds).errors
-        better = Verdict(climate=after).beats(Verdict(climate=before), margin=0)
+        cost = score(model) - score_before
+        is_better = after.worst < before.worst and cost <= math.log(MOST_COST)
     finally:  # also after an error or Ctrl-C
-        if not better:
+        if not is_better:
             controller.knobs.reset()
-    return Calibration(before, after if better else before)
+    return Calibration(before, after if is_better else before), cost
+
+
+def _scorer(model: Model, climate: Climate) -> Callable[[Model], float]:
+    """Return the log of the energy score of a model's forecasts of the record, or 0 if that allows none."""
+    examiner = Examiner(climate, seed=0)
+    leads = validation_leads(climate, model.history_length)
+    try:
+        examiner.stretches = [
+            examiner.hindcasts(climate.settled, leads, starts_for(model, STARTS), model.history_length)
+        ]
+    except DataError:
+        return lambda _: 0.0
+    return lambda each: examiner.score_on_all(each).value
+
+
+def _shortcomings(climate: Climate, outcome: Calibration, cost: float) -> Iterator[str]:
+    if not climate.stationary:
+        yield f"The model is unchanged. {climate.describe_stationarity()}"
+    elif cost > math.log(MOST_COST):
+        yield (
+            f"The model is unchanged, because calibration would make the energy score of its forecasts "
+            f"{math.exp(cost):.3g} times as large. If the record is stationary, fit it with bounded=True or by autofit."
+        )
+    elif not outcome.after.faithful:
+        unchanged = ", so the model is unchanged" if outcome.after is outcome.before else ""
+        yield (
+            f"Calibration did not reach the record's statistics{unchanged}: {outcome.after.describe()}. A certificate "
+            "or a sparse support limits what can be adjusted, and a dense quadratic model that diverges needs "
+            'bounded=True; otherwise start from scheme="midpoint" or raise rounds.'
+        )

@@ -14,7 +14,6 @@ LAG_COUNTS = (0, 1, 2, 4, 8, 13)  # of the ladder of lags. The quadratic family 
 RIDGES = (0.03, 1e-3, 1e-5)  # the error of one step favours too small a ridge, whose large weights feed errors back
 MOST_HARMONICS = 4
 BOUNDING_STATES = 16  # beyond this, bounding takes so long that it is kept for a long run that fails
-MOST_RESCALING = 2.0  # of a memory's noise; beyond it, the error is not the noise's fault
 FLOW_WORK = 2e9  # the most multiplications in one round of the flow scheme, which then takes a few seconds
 LATTICE_FLOW_WORK = 1e8  # the same as values times their neighbours cubed
 FLOW_OVERHEAD = 4e4  # what it costs to pass over one transition, in multiplications
@@ -116,6 +115,7 @@ class Task(NamedTuple):
     lattice: Lattice | None = None  # on which `dim` counts the channels
     reaches: tuple[int, ...] = ()  # to choose among, from the shortest
     chooses_noise: bool = False
+    stationary: bool = True
 
 
 def starts(task: Task) -> list[Candidate]:
@@ -135,48 +135,47 @@ def starts(task: Task) -> list[Candidate]:
     return families + [each.with_base(features=task.features, scheme="midpoint") for each in offered]
 
 
-# A row of the table gives the values to try in place of the best candidate so far, simplest first. It also gets that
-# candidate's spread over error.
-Row = Callable[[Task, Candidate, float], Iterable[Candidate]]
+# A row of the table gives the values to try in place of the best candidate so far, simplest first.
+Row = Callable[[Task, Candidate], Iterable[Candidate]]
 
 
-def _transient(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _transient(task: Task, best: Candidate) -> Iterable[Candidate]:
     """A memory that has to explain how the record grew forecasts its settled part worse, and keeps growing."""
     return [replace(best, settled=True)] if task.has_transient else []
 
 
-def _reach(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _reach(task: Task, best: Candidate) -> Iterable[Candidate]:
     return [best.with_base(reach=reach) for reach in task.reaches]
 
 
-def _neighbour_noise(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _neighbour_noise(task: Task, best: Candidate) -> Iterable[Candidate]:
     return [best.with_base(full_noise=full) for full in (False, True) if task.chooses_noise]
 
 
-def _shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _shrinkage(task: Task, best: Candidate) -> Iterable[Candidate]:
     return [best.with_base(shrinkage=strength) for strength in STRENGTHS if best.base.nonlinear]
 
 
-def _lagged_features(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _lagged_features(task: Task, best: Candidate) -> Iterable[Candidate]:
     return [replace(best, lagged_features=lagged) for lagged in (False, True) if best.base.features]
 
 
-def _input_shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _input_shrinkage(task: Task, best: Candidate) -> Iterable[Candidate]:
     return [best.with_base(input_shrinkage=strength) for strength in STRENGTHS if task.signals.bilinear]
 
 
-def _seasonal_shrinkage(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _seasonal_shrinkage(task: Task, best: Candidate) -> Iterable[Candidate]:
     """A tie keeps the start's season: users ask for a variance that follows it, which the score hardly sees."""
     return [best, *(best.with_base(seasonal_shrinkage=strength) for strength in STRENGTHS if best.base.harmonics)]
 
 
-def _harmonics(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _harmonics(task: Task, best: Candidate) -> Iterable[Candidate]:
     """Here too a tie keeps the start's season."""
     most = -1 if task.signals.harmonics else min(task.resolved_harmonics, MOST_HARMONICS)
     return [best, *(best.with_base(harmonics=harmonics) for harmonics in range(most + 1))]
 
 
-def _scheme(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _scheme(task: Task, best: Candidate) -> Iterable[Candidate]:
     """Euler's comes last, since it distorts the damping and the phase of a continuous flow."""
     width = Terms(task.dim, True, best.base.signals(task.signals)).width + best.base.features
     affordable = flow_is_affordable(task.transitions, task.dim, width, task.lattice, best.base.reach or 2)
@@ -184,34 +183,27 @@ def _scheme(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
     return [best.with_base(scheme=scheme) for scheme in schemes]
 
 
-def _observation_noise(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _observation_noise(task: Task, best: Candidate) -> Iterable[Candidate]:
     return [best.with_base(scheme="midpoint", observation_noise=True)]
 
 
-def _bound(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
-    """A model that cannot blow up counts as the simpler. Each signal that multiplies the states adds to the work."""
+def _bound(task: Task, best: Candidate) -> Iterable[Candidate]:
+    """For a long run, a model that cannot blow up counts as the simpler.
+
+    Each signal that multiplies the states adds to the work.
+    """
     signals = best.base.signals(task.signals)
     cheap = task.dim * (1 + signals.count - signals.modulators.start) <= BOUNDING_STATES
-    return [best.with_base(bounded=True), best] if cheap and best.base.quadratic and not best.base.features else []
+    applies = task.stationary and best.base.quadratic and not best.base.features
+    return [best.with_base(bounded=True), best] if cheap and applies else []
 
 
-def _lags(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _lags(task: Task, best: Candidate) -> Iterable[Candidate]:
     return [replace(best, lags=task.ladder[:count], ridge=None) for count in LAG_COUNTS]
 
 
-def _ridge(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
+def _ridge(task: Task, best: Candidate) -> Iterable[Candidate]:
     return [replace(best, ridge=ridge) for ridge in RIDGES]
-
-
-def _noise_scale(task: Task, best: Candidate, spread: float) -> Iterable[Candidate]:
-    """The errors of forecasts exceed those of the fit, by which the noise was set.
-
-    The score hardly notices a spread that is a tenth too small, but users do, so a tie goes to more noise.
-    """
-    if not spread > 0:
-        return []
-    rescaled = replace(best, noise_scale=round(1 / min(max(spread, 1 / MOST_RESCALING), MOST_RESCALING), 2))
-    return sorted([best, rescaled], key=lambda candidate: -candidate.noise_scale)
 
 
 def flow_is_affordable(transitions: int, channels: int, width: int, lattice: Lattice | None, reach: int) -> bool:
@@ -224,9 +216,9 @@ def flow_is_affordable(transitions: int, channels: int, width: int, lattice: Lat
 
 _TERMS: list[Row] = [_shrinkage, _input_shrinkage, _seasonal_shrinkage, _harmonics, _scheme]
 LAYER_TABLE: list[Row] = [*_TERMS, _observation_noise, _bound]
-MEMORY_TABLE: list[Row] = [_transient, _lagged_features, _lags, *_TERMS, _ridge, _noise_scale]
+MEMORY_TABLE: list[Row] = [_transient, _lagged_features, _lags, *_TERMS, _ridge]
 STENCIL_TABLE: list[Row] = [_reach, _scheme, _neighbour_noise]  # shared weights have too many rows to need shrinking
-STENCIL_MEMORY_TABLE: list[Row] = [_transient, _reach, _lags, _ridge, _noise_scale]
+STENCIL_MEMORY_TABLE: list[Row] = [_transient, _reach, _lags, _ridge]
 
 
 def table_for(task: Task) -> list[Row]:

@@ -42,14 +42,17 @@ class Fitter:
     def fit(self, candidate: Candidate) -> Model:
         """Return a model that shares no parameter which calibration turns with any other."""
         layer, _, flow = self.layer(candidate.base)
-        if not self.task.memory:
-            return clone(layer)
+        model = self._with_memory(candidate, layer, flow) if self.task.memory else clone(layer)
+        if candidate.noise_scale != 1:
+            model.scale_noise(candidate.noise_scale)
+        return model
+
+    def _with_memory(self, candidate: Candidate, layer: Any, flow: Flow) -> MemoryModel:
         problem = replace(self._problem(candidate, flow), state_reach=candidate.state_reach)
         lags = problem.widest._replace(steps=candidate.lags)
         lags = lags if candidate.lagged_features else lags._replace(feature_steps=0)
         model = MemoryModel(layer)
         adopt(model, self.record, flow, problem.estimate(lags, candidate.ridge), guard=None)
-        model.raw_noise.mul_(candidate.noise_scale)
         return model
 
     def layer(self, base: Base) -> Fitted:

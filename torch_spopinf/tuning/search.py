@@ -1,11 +1,21 @@
 """The one search: go down the table by validation score, and then give the winner the record's climate."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
+from torch_spopinf.analysis.judge import Score
 from torch_spopinf.errors import DataError
 from torch_spopinf.tuning.candidates import Candidate, starts, table_for
-from torch_spopinf.tuning.finishing import Finalist, best_finalist, better, calibrated, rejudged, simplest_of_the_best
+from torch_spopinf.tuning.finishing import (
+    Finalist,
+    best_finalist,
+    better,
+    calibrated,
+    honest_noise,
+    rejudged,
+    simplest_of_the_best,
+)
 from torch_spopinf.tuning.fitter import REFUSALS
 from torch_spopinf.tuning.trials import Trials
 
@@ -25,12 +35,19 @@ def best_model(trials: Trials) -> Finalist:
 
 def _improved(trials: Trials, best: Candidate) -> Candidate:
     for row in table_for(trials.task):
-        score = trials.attempt(best).score
-        assert score is not None
-        values = list(row(trials.task, best, score.spread))
+        values = list(row(trials.task, best))
         chosen = simplest_of_the_best(values if best in values else [best, *values], trials.attempt)
         best = best if chosen in trials.refusals else chosen
-    return best
+    # A layer's noise sets the variance of its long run, so it is left alone where that is to be kept.
+    if best in trials.refusals or (trials.task.stationary and not trials.task.memory):
+        return best
+
+    def score_with_noise(factor: float) -> Score:
+        score = trials.attempt(replace(best, noise_scale=factor)).score
+        assert score is not None
+        return score
+
+    return replace(best, noise_scale=honest_noise(score_with_noise))
 
 
 def _finished(trials: Trials, candidate: Candidate) -> Finalist | None:
@@ -41,11 +58,12 @@ def _finished(trials: Trials, candidate: Candidate) -> Finalist | None:
     with suppress(*REFUSALS):  # such as a constraint that rules out a bound
         model = trials.fitter(candidate).fit(candidate)
         plain = Finalist(model, candidate, trials.judge(model, trials.attempt(candidate).score))
-        best = calibrated(trials, plain, trials.score)
+        best = calibrated(trials, plain, trials.score_on_all)
         unfaithful = best.verdict.climate is not None and not best.verdict.climate.faithful
         if unfaithful and candidate.base.nonlinear and not model.boundedness().bounded:
             # Only a dense quadratic can be held to a bound. Others mostly escape by terms that the data do not support.
             remedy = "sparse" if candidate.base.features or model.lattice else "bounded"
             tamed = trials.fitter(candidate).fit(candidate.with_base(**{remedy: True}))
-            best = better(best, calibrated(trials, rejudged(trials, plain, tamed, remedy, trials.score), trials.score))
+            remedied = rejudged(trials, plain, tamed, remedy, trials.score_on_all)
+            best = better(best, calibrated(trials, remedied, trials.score_on_all))
     return best

@@ -2,29 +2,26 @@
 
 import math
 from collections.abc import Callable
+from itertools import islice
 from typing import Any, NamedTuple
 
 from torch_spopinf.analysis.climate import Climate
-from torch_spopinf.analysis.hindcasts import Hindcasts, starts_for
-from torch_spopinf.analysis.judge import EXACT, REFUSED, STARTS, Score, Verdict, validation_leads
-from torch_spopinf.analysis.long_run import long_run
+from torch_spopinf.analysis.hindcasts import starts_for
+from torch_spopinf.analysis.judge import REFUSED, STARTS, Examiner, Score, Verdict, validation_leads
 from torch_spopinf.data.record import Record
-from torch_spopinf.data.settling import keeps_drifting, settled_part
-from torch_spopinf.data.splitting import hold_out
+from torch_spopinf.data.settling import settled_part
+from torch_spopinf.data.splitting import folds
 from torch_spopinf.errors import DataError, option
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.estimation.memory.regression import supported_lags
 from torch_spopinf.estimation.memory.sites import rival_neighbourhood
-from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.tuning.candidates import Candidate, Task, starts
 from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS, ROUGH, Fitter
 
 FEWEST = 8  # transitions, of which a quarter is held out
-QUARTERS = ((0.75, 1.0), (0.25, 0.5), (0.5, 0.75), (0.0, 0.25))  # held out in turn
-AMPLE = 1000  # transitions from which the first two quarters tell candidates apart as well as all four
-EXACT_FOR_A_LAYER = 1e-3  # a layer is wanted for its long run, which a still smaller energy score must not outweigh
+AMPLE, AMPLE_RUNS = 1000, 64  # transitions, and runs, from which two folds tell candidates apart as well as all four
 NYQUIST_MARGIN = 0.1  # of a harmonic: one this close to the limit is still aliased in calendar months
 
 
@@ -38,44 +35,40 @@ class Fitters(NamedTuple):
         return self.settled if candidate.settled else self.whole
 
 
-class Fold(NamedTuple):
-    """The rest of the record, and forecasts of the stretch that was held out."""
-
-    fitter: Fitters
-    hindcasts: Hindcasts
-
-
-class Trials:
+class Trials(Examiner):
     """Remembers how each candidate did. Every model gets the same starts and noise, so their differences are their own.
 
     Attributes:
-        fitter: Gives that of the whole record for a candidate.
-        drifts: Whether the record does, so that it has no climate to keep.
+        fitter: Fits a candidate to the whole record.
+        folds: The fitters of the record without each of the held-out `stretches`.
+        refusals: Why a candidate has no score.
     """
 
     def __init__(
         self, record: Record, task: Task, form: dict[str, Any], standardize: bool, seed: int, tick: Callable[[], Any]
     ) -> None:
-        self.record, self.task, self.seed, self.tick = record, task, seed, tick
-        self.verdicts: dict[Candidate, Verdict] = {}
-        self.refusals: dict[Candidate, str] = {}
-
         def fitters(parts: tuple[Record, Record], precision: dict[str, Any]) -> Fitters:
             return Fitters(*(Fitter(part, task, form, precision | {"standardize": standardize}) for part in parts))
 
         self.fitter = fitters((record, settled_part(record)), CAREFUL)
         first = self.fitter.whole.layer(starts(task)[0].base).layer
-        self.climate = Climate.of(record, first)
-        self.drifts = keeps_drifting(record, self.climate.metric)
-        history = max([*task.ladder, task.var_order]) + 1 if task.memory else 1
-        self.leads, self.folds = validation_leads(self.climate, history), list[Fold]()
-        for quarter in QUARTERS[: 2 if record.count() >= AMPLE else None]:
-            rest, held = hold_out(record, *quarter, lead_in=history - 1)
+        super().__init__(Climate.of(record, first), seed)
+        self.record, self.tick = record, tick
+        stationary = self.climate.stationary
+        self.task = task._replace(stationary=stationary, has_transient=task.has_transient and stationary)
+        # A layer is wanted for its long run, so a variance that is right only on average over many runs will not do.
+        self.counts_scatter = not task.memory
+        self.verdicts: dict[Candidate, Verdict] = {}
+        self.refusals: dict[Candidate, str] = {}
+
+        needed = max([*task.ladder, task.var_order]) + 1 if task.memory else 1
+        history = self.history_for(needed)
+        self.leads = validation_leads(self.climate, history)
+        self.folds: list[Fitters] = []
+        for rest, settled_rest, held in islice(folds(record, stationary, history - 1), self._fold_count()):
             if rest.runs and held.count(history + max(self.leads)):
-                parts = rest, hold_out(record, *quarter, transient=False)[0]
-                self.folds.append(
-                    Fold(fitters(parts, ROUGH), Hindcasts.of(held, self.leads, starts_for(first, STARTS), history))
-                )
+                self.folds.append(fitters((rest, settled_rest), ROUGH))
+                self.stretches.append(self.hindcasts(held, self.leads, starts_for(first, STARTS), needed))
         if not self.folds:
             raise DataError(
                 "The record is too short to hold out forecasts with a history. Add data, or leave out "
@@ -86,26 +79,19 @@ class Trials:
         """Return a candidate's validation score, which is infinite if it cannot be fitted."""
         if candidate not in self.verdicts:
             try:
-                models = [fold.fitter(candidate).fit(candidate) for fold in self.folds]
-                self.verdicts[candidate] = Verdict(self.score(*models))
+                models = [fold(candidate).fit(candidate) for fold in self.folds]
+                self.verdicts[candidate] = Verdict(Score.of(models, self.stretches, self.climate.metric, self.seed))
             except REFUSALS as error:
                 self.verdicts[candidate], self.refusals[candidate] = REFUSED, str(error).split(". ")[0]
             self.tick()
         return self.verdicts[candidate]
 
-    def score(self, *models: Model) -> Score:
-        """Score one model on each held-out stretch, or the same on all."""
-        stretches = [fold.hindcasts for fold in self.folds]
-        exact = EXACT if self.task.memory else EXACT_FOR_A_LAYER
-        return Score.of(models * (len(stretches) // len(models)), stretches, self.climate.metric, self.seed, exact)
-
-    def judge(self, model: Model, score: Score | None) -> Verdict:
-        """Return the verdict on a model with this validation score, after a long run if the record has a climate."""
-        if self.drifts:
-            return Verdict(score)
-        run = long_run(model, self.climate, self.seed)
-        # A layer is wanted for its long run, so a variance that is right only on average over many runs will not do.
-        return Verdict(score, run.errors, 0.0 if self.task.memory else run.scatter)
+    def _fold_count(self) -> int:
+        if self.climate.stationary:
+            is_ample = self.record.count() >= AMPLE
+        else:  # each part of a transient is unlike the others, so only more runs add to the evidence
+            is_ample = len(self.record.lengths) >= AMPLE_RUNS
+        return 2 if is_ample else 4
 
 
 def task_of(

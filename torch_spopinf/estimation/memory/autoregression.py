@@ -34,12 +34,15 @@ class Autoregression(NamedTuple):
 
 
 def fit_autoregression(
-    record: Record, signals: Signals = NO_SIGNALS, neighbourhood: Neighbourhood | None = None
+    record: Record,
+    signals: Signals = NO_SIGNALS,
+    neighbourhood: Neighbourhood | None = None,
+    highest_order: int = HIGHEST_ORDER,
 ) -> Autoregression:
     """Return the VAR of an evenly spaced record, forced by its inputs at every lag and by the season."""
     sites = Sites.of(record, neighbourhood)
     (center, spread), seen = mean_and_spread(pooled(record, sites.dim)), sites.dim * sites.neighbours
-    order = _best_order(record, sites, signals, center, spread.where(spread > 0, 1))
+    order = _best_order(record, sites, signals, center, spread.where(spread > 0, 1), highest_order)
     weights, residuals = _regress(_factor(record, sites, signals, center, order), sites, signals, order)
     covariance = residuals.T @ residuals / max(record.count(order + 1) * sites.count - len(weights), 1)
     season, lagged = weights[1 : 1 + signals.waves].T, weights[1 + signals.waves :].view(order, -1, sites.dim).mT
@@ -47,9 +50,9 @@ def fit_autoregression(
     return Autoregression(center, weights[0], on_states, covariance, signals, on_inputs, season, neighbourhood)
 
 
-def _best_order(record: Record, sites: Sites, signals: Signals, center: Tensor, spread: Tensor) -> int:
+def _best_order(record: Record, sites: Sites, signals: Signals, center: Tensor, spread: Tensor, most: int) -> int:
     """Compare the orders on the same transitions."""
-    size, orders = sites.dim * sites.neighbours + signals.inputs, range(1, HIGHEST_ORDER + 1)
+    size, orders = sites.dim * sites.neighbours + signals.inputs, range(1, most + 1)
     rows = {order: record.count(order + 1) * sites.count for order in orders}
     enough = [n for n in orders if rows[n] >= max(KEPT * rows[1], ROWS_A_TERM * (n + 1) * size)]
     highest = max(enough, default=1)
