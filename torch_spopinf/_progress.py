@@ -41,7 +41,7 @@ class _Logged:
     def update(self, done: float = 1) -> None:
         self.done += done
         now = _now()
-        if now < self.next_line:
+        if now < self.next_line or self.done == self.total:
             return
         self.next_line = now + BETWEEN_LINES
         count = f"{self.unit} {self.done:,.0f}" if self.total is None else f"{self.done / self.total:.0%}"

@@ -68,7 +68,7 @@ def burgers(seed: int, count: int = 300, tests: int = 40) -> Family:
         start = random.normal(size=3) * [1.0, 0.5, 0.25]
         steps = int(random.integers(19, 40))
         fields.append(flow.field(flow.solve(0.02 * steps, 0.02, substeps=200, initial=start).coefficients))
-    basis = sp.POD.fit(torch.cat(fields[:count]), 8, center=False)
+    basis = sp.POD.fit(fields[:count], 8, center=False, trajectories=True)
     runs = [basis.encode(each) for each in fields]
     return Family(runs[:count], runs[count:], 0.02, viscosities[:count], viscosities[count:], basis, fields[count:])
 
@@ -102,3 +102,24 @@ def multiplicative(slope: float = 0.6) -> sp.HybridSDE:
     """A linear system whose noise amplitude is ``sqrt((slope a + 0.4)^2 + 0.4)``."""
     layer = sp.SPOpInfLayer.from_operators(np.zeros((1, 1, 1)), [[-1.0]], sigma=1.0)
     return sp.HybridSDE(layer, None, lambda a: ((slope * a + 0.4).square() + 0.4).sqrt())
+
+
+def heat(seed: int = 0) -> Family:
+    """A rod that is held at 1 at both ends, after opinf's parametric tutorial, in six POD modes.
+
+    There are ten diffusivities from 0.1 to 10, and the tests lie at random between them.
+    """
+    points, dt = np.linspace(0, 1, 258)[1:-1], 0.0025
+    start = np.exp(100 * (points - 1)) + np.exp(-100 * points) - np.exp(-100)
+    numbers = np.arange(1, 1 + len(points))
+    sines = np.sin(np.pi * numbers[:, None] * points) * np.sqrt(2 * points[0])
+    rates = (2 * np.sin(np.pi * numbers * points[0] / 2) / points[0]) ** 2
+
+    def solved(diffusivity: float) -> Tensor:
+        decays = np.exp(-diffusivity * dt * np.arange(401)[:, None] * rates)
+        return torch.from_numpy(1 + (decays * (sines @ (start - 1))) @ sines)
+
+    fitted, tested = np.logspace(-1, 1, 10).tolist(), (10 ** np.random.default_rng(seed).uniform(-1, 1, 9)).tolist()
+    fields, unseen = list(map(solved, fitted)), list(map(solved, tested))
+    basis = sp.POD.fit(fields, 6, center=False, trajectories=True)
+    return Family(list(map(basis.encode, fields)), list(map(basis.encode, unseen)), dt, fitted, tested, basis, unseen)

@@ -13,13 +13,25 @@ from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.monomials import cubic_form
 
 
-class OperatorErrors(NamedTuple):
-    """The paper's relative errors e_B, e_C, e_G and e_σ."""
-
+class _FourErrors(NamedTuple):
     quadratic: float
     linear: float
     constraint: float
     sigma: float
+
+
+class OperatorErrors(_FourErrors):
+    """The paper's relative errors e_B, e_C, e_G and e_σ, into which it unpacks.
+
+    Attributes:
+        features: The relative error of the coefficients of the features, or None if neither model has any.
+    """
+
+    features: float | None = None
+
+    def __repr__(self) -> str:
+        four = super().__repr__()
+        return four if self.features is None else f"{four[:-1]}, features={self.features!r})"
 
 
 def operator_errors(model: SPOpInfLayer, truth: SPOpInfLayer) -> OperatorErrors:
@@ -27,6 +39,7 @@ def operator_errors(model: SPOpInfLayer, truth: SPOpInfLayer) -> OperatorErrors:
 
     `constraint` is the largest coefficient of a·Q(a) among the cubic monomials that cancel in `truth`, divided by the
     norm of the true quadratic tensor. An error relative to zero is 0 if the model is zero too, and infinite otherwise.
+    Features are matched by their names or their factors, and one that a model lacks has the coefficient zero there.
     """
     require_dense(model)
     require_dense(truth)
@@ -41,7 +54,26 @@ def operator_errors(model: SPOpInfLayer, truth: SPOpInfLayer) -> OperatorErrors:
         return _ratio((estimate - true).norm(), true.norm())
 
     violation = (cubic_form(quadratic).abs() * cancels).max()
-    return OperatorErrors(error("quadratic"), error("linear"), _ratio(violation, size), error("sigma"))
+    errors = OperatorErrors(error("quadratic"), error("linear"), _ratio(violation, size), error("sigma"))
+    errors.features = _feature_error(model, truth)
+    return errors
+
+
+def _feature_error(model: SPOpInfLayer, truth: SPOpInfLayer) -> float | None:
+    found, true = _by_feature(model), _by_feature(truth)
+    if not found and not true:
+        return None
+    zero = torch.zeros(model.dim, dtype=torch.float64, device="cpu")
+    found_all, true_all = (torch.stack([each.get(name, zero) for name in found | true]) for each in (found, true))
+    return _ratio((found_all - true_all).norm(), true_all.norm())
+
+
+def _by_feature(layer: SPOpInfLayer) -> dict[Any, Tensor]:
+    """Return the coefficients of each feature, under its name or its factors."""
+    if layer.features is None:
+        return {}
+    names = layer.feature_names or layer.features.factors(layer.dim)
+    return dict(zip(names, as_finite(layer.feature_operator, "feature_operator", "cpu").T, strict=True))
 
 
 def path_error(path: Any, reference: Any) -> Tensor:

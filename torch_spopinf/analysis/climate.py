@@ -153,11 +153,12 @@ class Climate(NamedTuple):
 
     def _find_unsteadiness(self, is_family: bool) -> str:
         settled = self.settled
-        if keeps_drifting(settled, self.metric):
+        drifts = keeps_drifting(settled, self.metric)
+        if drifts and not is_family:
             return DRIFTING
         if self.variance < SETTLED_SHARE:
             return "nearly all of its variance is in an opening transient"
-        if grows_or_decays(settled, self.metric) or (is_family and changes_with_age(settled, self.metric)):
+        if drifts or grows_or_decays(settled, self.metric) or (is_family and changes_with_age(settled, self.metric)):
             return "its mean or its variance depends on the time since the start of a run"
         if is_family and len(settled.lengths) >= FEWEST_MEMORIES:  # short samples of one distribution still show it
             return ""

@@ -41,6 +41,7 @@ class Hindcasts(NamedTuple):
 
         With `first_rows`, the forecasts start where the trajectories do, and further on only if those are few.
         """
+        record.require_trajectories("A forecast")
         leads = leads or default_leads(record)
         length = history + max(leads)
         windows = first_windows(record, starts, length) if first_rows else record.sample(starts, length)

@@ -1,5 +1,6 @@
 """The one long-run check: a free run of a model beside the settled part of a record."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,14 +13,16 @@ from torch_spopinf.analysis.tails import Tails
 from torch_spopinf.data.splitting import thinned
 from torch_spopinf.errors import quietly
 from torch_spopinf.integration.brownian import Seed
+from torch_spopinf.integration.substeps import COSTLY, LEEWAY
+from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.protocol import has_kernel
+from torch_spopinf.nn.models.protocol import has_kernel, stepping_for
+from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.structure.lattice import as_site_rows
 
 FEWEST_STEPS, MOST_STEPS = 500, 20_000  # in the climate's strides, for the costliest model and for the cheapest
 MEMBERS, HURRIED_MEMBERS = 16, 64  # a run that is cut short has more, which a torch loop steps almost as fast
 SPIN_UP = 5  # the first of so many parts of a run is not compared, since it remembers its start
-MOST_SUBSTEPS = 64  # within the states' memory; a model that needs far more is left to diverge
 SITES = 512  # in all the members together, beyond which more members add little
 SITE_WORK = 4000  # the multiplications that one site's substep takes as long as, in the torch loop
 LOOP_SUBSTEPS = 10_000  # for a model that no kernel runs, which takes some seconds for them
@@ -58,7 +61,18 @@ class FreeRun:
         self.model, self.climate = model, climate
         self.every, self.thinning = (stride, 1) if model.discrete_time else (1, stride)
         self.dt = self.thinning * climate.settled.dt
-        self.substeps = min(model.suggest_substeps(climate.states, self.dt), MOST_SUBSTEPS)
+        self.method, self.substeps = "rk4", model.suggest_substeps(climate.states, self.dt)
+        if self.substeps > COSTLY:
+            # Too few substeps for the noise only blur the variance, but too few for the drift blow a stable model up.
+            self.substeps = max(self._stable_substeps(), COSTLY)
+        if self.substeps > COSTLY and (stepping := stepping_for(model, climate.states, self.dt)).method != "rk4":
+            self.method, self.substeps = stepping
+
+    def _stable_substeps(self) -> int:
+        if not isinstance(self.model, SDEModule):
+            return self.substeps
+        parts = Flow.resolving(self.model, self.climate.settled).parts * self.thinning
+        return parts if self.model.lattice else math.ceil(parts / LEEWAY)
 
     def starts(self, members: int) -> Replay:
         settled = self.climate.settled
@@ -71,7 +85,15 @@ class FreeRun:
         steps = strides * self.every
         driven = replay.drive(0, len(replay.history) + steps).from_start() if self.model.signals else {}
         paths = self.model.forecast(
-            replay.history, steps, 1, dt=self.dt, seed=seed, substeps=self.substeps, every=self.every, **driven
+            replay.history,
+            steps,
+            1,
+            dt=self.dt,
+            seed=seed,
+            substeps=self.substeps,
+            method=self.method,
+            every=self.every,
+            **driven,
         )
         return paths[:, :, 0]
 
@@ -87,7 +109,9 @@ def long_run(model: Model, climate: Climate, seed: Seed, most_substeps: float = 
     cost = run.substeps * run.every
     affordable = int(WORK / (cost * (_drift_work(model) + OVERHEAD)))
     steps, members = min(max(affordable, FEWEST_STEPS), MOST_STEPS), MEMBERS
-    if most_substeps == torch.inf and not has_kernel(model):
+    if run.substeps > COSTLY:  # a stiff model gets a shorter run for the same work
+        steps = max(steps * COSTLY // run.substeps, FEWEST_STEPS // SPIN_UP)
+    if most_substeps == torch.inf and (run.method == "exponential" or not has_kernel(model)):
         most_substeps = max(LOOP_SUBSTEPS, FEWEST_STEPS * cost)
     if steps * cost > most_substeps:
         steps, members = max(int(most_substeps / cost), SPIN_UP), HURRIED_MEMBERS

@@ -1,5 +1,6 @@
 """The scores of one forecaster over many starts, with their sampling errors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import nan
 from typing import NamedTuple
@@ -81,6 +82,20 @@ class Skill:
         replicates = _measures(pad_sequence(list(map(_leaving_out, terms.unbind(1), cases.blocks)), padding_value=nan))
         errors = Measures(*map(jackknife, replicates))
         return cls(*_measures(terms.mean(0)), _ranks(ensembles, cases), lost.mean(1), errors, replicates.energy_score)
+
+    @classmethod
+    def by_lead(cls, ensembles: Iterable[Tensor], cases: Cases) -> "Skill":
+        """Score an ensemble ``(starts, members, r)`` for each lead, holding only one at a time."""
+        parts = [
+            cls.of(ensemble[None], cases._replace(outcomes=outcomes[None], blocks=[blocks]))
+            for ensemble, outcomes, blocks in zip(ensembles, cases.outcomes, cases.blocks, strict=True)
+        ]
+        scores = [
+            torch.cat([getattr(part, name) for part in parts]) for name in (*Measures._fields, "ranks", "diverged")
+        ]
+        errors = Measures(*map(torch.cat, zip(*(part.stderr for part in parts), strict=True)))
+        replicates = pad_sequence([part.replicates[:, 0] for part in parts], padding_value=nan)
+        return cls(*scores, errors, replicates)  # type: ignore[call-arg, arg-type]
 
     def over(self, other: "Skill") -> tuple[Tensor, Tensor]:
         """Return the energy score over another's from the same starts, and that ratio's standard error, by lead."""

@@ -1,8 +1,9 @@
 """Scoring a model's ensemble forecasts of a record, beside those of the simplest rivals."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -12,7 +13,8 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, check_flag
 from torch_spopinf.analysis import baselines
 from torch_spopinf.analysis.climate import STATES, require_variation, snapshots
-from torch_spopinf.analysis.hindcasts import Hindcasts, doubling_leads, starts_for, typical_length
+from torch_spopinf.analysis.fields import AsFields, AsStates, record_of_fields
+from torch_spopinf.analysis.hindcasts import Hindcasts, default_leads, doubling_leads, starts_for, typical_length
 from torch_spopinf.analysis.judge import NARROW
 from torch_spopinf.analysis.scores import FEW_MEMBERS
 from torch_spopinf.analysis.skill import Skill
@@ -23,6 +25,7 @@ from torch_spopinf.errors import DataError, SPOpInfError, option, warn
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.estimation.memory.sites import rival_neighbourhood
 from torch_spopinf.integration.brownian import as_generator
+from torch_spopinf.nn.calls.fields import basis_of
 from torch_spopinf.nn.calls.matching import SAME_UNIT, UNSTATED, has_own_times
 from torch_spopinf.nn.models.model import Model, record_for, warn_of_new_inputs
 
@@ -42,6 +45,7 @@ class Verification(Skill):
         baselines: The `Skill` of ``"climatology"``, ``"persistence"`` and ``"var"``, from the same starts.
         var_order: The number of past states that the VAR uses.
         trained: Whether the baselines had a training record. If not, they have seen the outcomes.
+        projection_error: ``(leads,)``, for fields: the RMSE that remains if the coefficients are exact. Otherwise None.
     """
 
     leads: list[int]
@@ -50,6 +54,7 @@ class Verification(Skill):
     baselines: dict[str, Skill] = field(repr=False)
     var_order: int
     trained: bool
+    projection_error: Tensor | None = None
 
     def summary(self) -> str:
         """Return the scores as a table, one line a lead."""
@@ -61,6 +66,7 @@ class Verification(Skill):
             **{f"over {name}": _cells(self.over(self.baselines[name])[0]) for name in ("climatology", "persistence")},
             "CRPS": _cells(self.crps.mean(1)),
             "RMSE": _cells(self.rmse.square().mean(1).sqrt()),
+            **({} if self.projection_error is None else {"projection error": _cells(self.projection_error)}),
             "correlation": _cells(self.correlation.nanmean(1)),
             "spread/error": _cells(self.spread_ratio),
         }
@@ -117,6 +123,7 @@ def verify(
     missing: str = "skip",
     seed: int = 0,
     first_rows: bool = False,
+    fields: bool = False,
 ) -> Verification:
     """Score ensemble forecasts from starts spread over a record. None reaches across a gap or a trajectory's end.
 
@@ -133,40 +140,50 @@ def verify(
         first_rows: Whether to forecast each trajectory of `x` from its first row alone, as a reduced model of a family
             of simulations is used. A memory then gets the past that `simulate` gives it, and the VAR has order 1.
             The default leads reach the end of a typical trajectory.
+        fields: Whether `x` and `training` hold fields of the model's `basis`. The scores then have an entry for each
+            point that the basis does not mask, the ensembles include what it leaves out, and the result has the
+            `projection_error`. Fields are `dt` or the model's step apart, and large ones get fewer starts.
     """
     if not isinstance(model, Model):
         raise SPOpInfError(f"model is a {type(model).__name__}. Pass a layer, a hybrid or a memory model first.")
     members, starts, seed = as_count(members, "members"), as_count(starts, "starts"), as_count(seed, "seed", least=0)
-    if dt is None and t is None and not isinstance(x, Record | Transitions) and not has_own_times(model, x):
-        dt = model.dt
-    record = at_one_step(record_for(model, x, dt, t, u, t0, missing), "verify")
+    check_flag(first_rows, "first_rows")
+    check_flag(fields, "fields")
+    history, leads = as_count(history, "history"), None if leads is None else _checked_leads(leads)
+    view = AsFields(basis_of(model)) if fields else AsStates()
+    record = _record(model, x, dt, t, u, t0, missing, fields)
     warn_of_new_inputs(model, record)
     require_variation(record)
     if training is not None and model.inputs and training_u is None and not isinstance(training, Record):
         raise SPOpInfError("The baselines need the inputs of the training record too. Pass training_u=...")
-    past = record if training is None else _training(model, training, record.dt, training_u, training_t0, missing)
-    check_flag(first_rows, "first_rows")
-    history, leads = as_count(history, "history"), None if leads is None else _checked_leads(leads)
-    around = rival_neighbourhood(model.lattice)
+    past = record
+    if training is not None:
+        past = _training(model, training, record.dt, training_u, training_t0, missing, fields)
+
+    around, starts = rival_neighbourhood(model.lattice), view.most_starts(starts, members)
     if first_rows:
-        rival = fit_autoregression(past, model.signals, around, highest_order=1)
+        rival = fit_autoregression(view.reduced(past), model.signals, around, highest_order=1)
         trial = _from_first_rows(record, leads, starts, history)
     else:
-        rival = fit_autoregression(past, model.signals, around)
+        rival = fit_autoregression(view.reduced(past), model.signals, around)
         history = max(history, model.history_length, len(rival.weights))
-        trial = Hindcasts.of(record, leads, starts_for(model, starts), history)
-    size = 8 * trial.cases.outcomes.numel() * members * (min(members, FEW_MEMBERS) / record.dim + ENSEMBLE_COPIES)
+        trial = Hindcasts.of(record, leads or default_leads(view.reduced(record)), starts_for(model, starts), history)
+    outcomes = trial.cases.outcomes[0] if fields else trial.cases.outcomes  # fields are scored a lead at a time
+    size = 8 * outcomes.numel() * members * (min(members, FEW_MEMBERS) / record.dim + ENSEMBLE_COPIES)
     require_memory(size, "This verification", f"Use fewer {option('starts')} or {option('members')}.", record.device)
 
     generator = as_generator(seed, record.device)
     assert generator is not None
-    rivals = {
+    reduced = view.for_model(trial)
+    simplest = {
         "climatology": _climatology(past, model.signals.period, trial, members, generator),
         "persistence": baselines.persistence(trial.history, trial.leads),
-        "var": baselines.autoregression(rival, trial.history, trial.leads, members, seed, trial.drive),
     }
-    skill = Skill.of(trial.forecast(model, members, seed), trial.cases)
-    if members == 1 and trial.is_random(model):
+    rivals = {name: (Skill.by_lead if fields else Skill.of)(each, trial.cases) for name, each in simplest.items()}
+    autoregression = baselines.autoregression(rival, reduced.history, trial.leads, members, seed, trial.drive)
+    rivals["var"] = view.skill(autoregression, trial, generator)
+    skill = view.skill(reduced.forecast(model, members, seed), trial, generator)
+    if members == 1 and reduced.is_random(model):
         warn(
             "One member cannot show the spread of a model with noise, so its energy score and CRPS are plain errors, "
             f"up to twice an ensemble's. Use 2 or more {option('members')}."
@@ -177,14 +194,21 @@ def verify(
             f"quadratic layer, try {option('bounded', True)}."
         )
     return Verification(
-        **{item.name: getattr(skill, item.name) for item in fields(Skill)},
+        **{item.name: getattr(skill, item.name) for item in dataclasses.fields(Skill)},
         leads=trial.leads,
         dt=record.dt,
         starts=trial.history.shape[1],
-        baselines={name: Skill.of(ensembles, trial.cases) for name, ensembles in rivals.items()},
+        baselines=rivals,
         var_order=len(rival.weights),
         trained=training is not None,
+        projection_error=view.projection_error(trial),
     )
+
+
+def _record(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, fields: bool) -> Record:
+    if dt is None and t is None and not isinstance(x, Record | Transitions) and (fields or not has_own_times(model, x)):
+        dt = model.dt
+    return at_one_step((record_of_fields if fields else record_for)(model, x, dt, t, u, t0, missing), "verify")
 
 
 def _from_first_rows(record: Record, leads: list[int] | None, starts: int, history: int) -> Hindcasts:
@@ -210,8 +234,10 @@ def _climatology(
     )
 
 
-def _training(model: Model, x: Any, dt: float, u: Any, t0: Any, missing: str) -> Record:
+def _training(model: Model, x: Any, dt: float, u: Any, t0: Any, missing: str, fields: bool) -> Record:
     """Return the rivals' record, which must have the step `dt`. Its own times say whether it does, if it has any."""
+    if fields:
+        return _record(model, x, dt, None, u, t0, missing, fields)
     timed = has_own_times(model, x)
     record = at_one_step(
         record_for(model, x, None if timed else dt, None, u, t0, missing, name="training_t0"), "verify"

@@ -18,6 +18,7 @@ from torch_spopinf.errors import DataError
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.integration.stepper import State
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import stepping_for
 
 LONGEST_RUN = 64  # steps without an observation that are taken in one call
 ROTATED = 100  # analyses between rotations: a collapse takes longer, and each one blurs the shape of the ensemble
@@ -50,14 +51,14 @@ class Filter:
         climate = self.start[0].double()
         if (shown := observed.sensors.read(climate).shape[1]) != observed.values.shape[1]:
             raise DataError(f"operator gives {shown} values a state, but y has {observed.values.shape[1]} columns.")
-        self.substeps, self.widest = model.suggest_substeps(climate, observed.dt), climate.var(0)
+        self.stepping, self.widest = stepping_for(model, climate, observed.dt), climate.var(0)
         self.regions = regions or regions_for(model.lattice, climate, observed.sensors)
 
     def run(self, observed: Observations, variance: Tensor, lag: int = 0, inflation: float | None = None) -> Track:
         """Pass over a record whose sensors' noise has this `variance` ``(p,)``."""
         seen, device = observed.values.isfinite(), observed.values.device
         values, scales, analysed = observed.values.nan_to_num(), seen * variance.rsqrt(), seen.any(1).tolist()
-        propagate = Propagator(self.model, observed, self.substeps, as_generator(self.seed, device), self.start)
+        propagate = Propagator(self.model, observed, self.stepping, as_generator(self.seed, device), self.start)
         widening = Inflation(self.members, self.regions.count, inflation, device)
         state, past, row = self.start, self.start[0].new_zeros(self.members, 0, self.model.dim), 0
         states, predictions, factors, evidence = _Moments(), _Moments(), list[Tensor](), list[Tensor]()

@@ -11,8 +11,9 @@ from torch_spopinf.assimilation.observations import Observations
 from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.simulation import integrate
 from torch_spopinf.integration.stepper import State, run, where
+from torch_spopinf.integration.substeps import Stepping
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.protocol import advance, equation_of, schedule_for
+from torch_spopinf.nn.models.protocol import advance, equation_of, schedule_for, stepping_for
 from torch_spopinf.structure.signals import Drive
 
 NUDGE = 0.05  # of the starting state's size, by which the members first differ
@@ -31,9 +32,10 @@ class Propagator:
     """
 
     def __init__(
-        self, model: Model, observed: Observations, substeps: int, generator: torch.Generator | None, spares: State
+        self, model: Model, observed: Observations, stepping: Stepping, generator: torch.Generator | None, spares: State
     ) -> None:
-        self.schedule, self.drive, self.dt = schedule_for(model, 1, observed.dt, substeps), observed.drive, observed.dt
+        self.schedule = schedule_for(model, 1, observed.dt, stepping.substeps, stepping.method)
+        self.drive, self.dt = observed.drive, observed.dt
         self.generator, self.spares, self.diverged = generator, spares, 0
         center = spares[0].mean(0)
         size = torch.maximum((spares[0] - center).abs().amax(), center.abs().amax())
@@ -76,8 +78,9 @@ def climate_of(model: Model, observed: Observations, members: int, generator: to
     states = start + NUDGE * start.abs().clamp(min=NUDGE * size) * normal((members, model.dim), start, generator)
 
     def later(state: State, steps: int) -> State:
-        substeps, drive = model.suggest_substeps(state[0], observed.dt), _replayed(observed, members, steps, generator)
-        schedule = schedule_for(model, steps, observed.dt, min(substeps, MOST_SUBSTEPS), drive=drive, every=steps)
+        method, substeps = stepping_for(model, state[0], observed.dt)
+        drive = _replayed(observed, members, steps, generator)
+        schedule = schedule_for(model, steps, observed.dt, min(substeps, MOST_SUBSTEPS), method, drive, every=steps)
         rollout = advance(model, state, schedule, generator, bounds=Bounds(start, UNBOUNDED * size))
         return where(rollout.lifetimes > 1, rollout.state, state)
 

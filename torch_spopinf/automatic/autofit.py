@@ -75,6 +75,7 @@ def autofit(
     record = as_record(
         x, dt, t, missing=missing, dim=lattice.dim if lattice else None, u=u, t0=None if period is None else t0
     )
+    record.require_trajectories("autofit")
     record = with_stationarity(record, stationary)
     signals, home = _signals(record, bilinear, period, harmonics), record.device
     warn_of_losses(record, 2 + USUAL_REACH * (closure is not None))

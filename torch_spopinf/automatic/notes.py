@@ -53,7 +53,7 @@ def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
     assert score is not None
     fit = trials.fitter(candidate).layer(candidate.base).result
     yield from (warning for warning in fit.warnings if warning.startswith(REDUNDANT))
-    if trials.climate.unsteadiness == DRIFTING and not trials.climate.from_first_rows:
+    if trials.climate.unsteadiness == DRIFTING:
         yield (
             "The record drifts one way to its end, so it has no climate and a long run means little. For long runs, "
             "subtract a trend from the data first. The model was chosen for its forecasts alone."
@@ -118,18 +118,18 @@ def _without_features(trials: Trials, chosen: Finalist) -> str:
 def _doubts_of_the_constraint(trials: Trials) -> Iterator[str]:
     if trials.fitter.whole.form["constraint"] is None:
         return
-    best, free = (
-        min(verdict.loss for verdict in trials.verdicts.values()),
-        starts(trials.task)[1].with_base(constrained=False),
-    )
+    nonlinear = [each for each in trials.verdicts if each.base.quadratic and each.base.constrained]
+    twin = min(nonlinear, key=lambda each: trials.verdicts[each].loss)
+    free = twin.with_base(constrained=False, bounded=False)
+    best = min(verdict.loss for verdict in trials.verdicts.values())
     if (ratio := math.exp(best - trials.attempt(free).loss)) > CONSTRAINT_COSTS:
         screen = (
             "" if trials.task.lattice else f"{wording('screen_constraints', '--screen')} to find the rows at fault, "
         )
         yield (
             "The data do not seem to preserve this energy: with the constraint, the held-out forecast error is "
-            f"{ratio:.2g} times that without it. Use {screen}"
-            f"{option('standardize', True)} for states in different units, or {option('constraint', None)}."
+            f"{ratio:.2g} times that without it. Use {option('constraint', None)} for the best forecasts, {screen}"
+            f"or {option('standardize', True)} for states in different units."
         )
 
 

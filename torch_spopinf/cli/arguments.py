@@ -166,8 +166,8 @@ def _add_estimator(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--scheme",
-        choices=["euler", "midpoint", "flow"],
-        help="default: euler, or for a stencil midpoint; flow suits coarse sampling",
+        choices=["euler", "midpoint", "flow", "integral"],
+        help="default: euler, or for a stencil midpoint; flow suits coarse sampling, and integral smooth simulations",
     )
     add("--from-observations", action="store_true", help="learn from noisy values with gaps, through a smoother")
     add("--ridge", type=_not_negative, help="penalty on the coefficients, in the data's units")
@@ -198,6 +198,7 @@ def _add_forecast(parser: argparse.ArgumentParser) -> None:
     add("--report", type=_path, metavar="FIGURE", help="draw a fan chart (.png, .pdf or .svg)")
     add("--members", type=_count, default=50, metavar="K", help="the size of the ensemble (default: %(default)s)")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
+    _add_no_noise(parser)
     _add_future(parser, "one row for each step after the record's last")
     _add_fields(parser)
     _add_new_size(parser)
@@ -217,6 +218,7 @@ def _add_verify(parser: argparse.ArgumentParser) -> None:
     add(
         "--first-rows", action="store_true", help="forecast each run from its first row, as for a family of simulations"
     )
+    add("--fields", action="store_true", help="score the fields of a model fitted with --rank, not its coefficients")
     add("--starts", type=_count, default=200, metavar="N", help="the most forecasts to make (default: %(default)s)")
     add("--seed", type=_seed, default=0, metavar="S", help="seed of the noise (default: 0)")
     _add_new_size(parser)
@@ -250,7 +252,12 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--dt", type=_positive, help="the time between outputs (default: that of the fitted record)")
     add("--start", type=_numbers, metavar="A,B", help="the initial state (default: the record's last)")
     add("--substeps", type=_count, metavar="N", help="parts a step (default: enough to resolve the model)")
-    add("--method", choices=["rk4", "euler"], default="rk4", help="the integrator (default: rk4)")
+    add(
+        "--method",
+        choices=["rk4", "euler", "exponential"],
+        help="the integrator (default: rk4, or exponential for a stiff model)",
+    )
+    _add_no_noise(parser)
     add("--t0", type=_finite, metavar="T", help="for a season: the time of the start (default: the record's last)")
     _add_future(parser, "one row for each step, from the start on")
     _add_fields(parser)
@@ -261,6 +268,10 @@ def _add_future(parser: argparse.ArgumentParser, rows: str) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--future-inputs", type=_path, metavar="FILE", help=f"the model's inputs: {rows}")
     add("--input-values", type=_numbers, metavar="A,B", help="or constant inputs, such as a parameter")
+
+
+def _add_no_noise(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-noise", dest="noise", action="store_false", help="run the model deterministically")
 
 
 def _add_fields(parser: argparse.ArgumentParser) -> None:

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,7 +15,9 @@ from torch_spopinf.cli.future import future_inputs
 from torch_spopinf.cli.observations import Observations, read_observations
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, WRITERS, Paths, check_output, output_basis, write_paths
+from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import DataError, warn
+from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.equations import state_names
 from torch_spopinf.structure.signals import Drive
@@ -36,10 +39,15 @@ def run(arguments: Namespace) -> Outcome:
 
     history = past.states[start + 1 - model.history_length : start + 1].double()
     driven = _drive(model, past, start, arguments).from_start()
-    states = model.forecast(history, arguments.steps, arguments.members, dt=past.dt, seed=arguments.seed, **driven)
+    generator = as_generator(arguments.seed, history.device)
+    states = model.forecast(
+        history, arguments.steps, arguments.members, dt=past.dt, seed=generator, noise=arguments.noise, **driven
+    )
     times = past.timeline.continued(start, arguments.steps, past.step)
     names, dates = state_names(model.names, model.dim), past.timeline.as_text(times)
     paths = Paths(states, times, names, basis, dates, past.timeline.clock)
+    if isinstance(basis, POD) and arguments.noise:
+        paths = replace(paths, residuals=basis.sample_residuals((arguments.members,), generator))
     with ExitStack() as stack:  # both files, or neither
         if arguments.report:
             from torch_spopinf.cli.figures.fan import save_fan

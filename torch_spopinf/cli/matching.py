@@ -18,6 +18,7 @@ from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.members import stack_members
 from torch_spopinf.data.readers.selection import listing, select
 from torch_spopinf.errors import DataError, quietly, warn
+from torch_spopinf.nn.calls.fields import basis_of
 from torch_spopinf.nn.models.model import Model, given_channel_names
 from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.lattice import Lattice, by_site
@@ -26,21 +27,38 @@ _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
 def read_states(
-    model: Model, path: Path, options: dict[str, Any], inputs: str | None = None, sensed: bool = False
+    model: Model,
+    path: Path,
+    options: dict[str, Any],
+    inputs: str | None = None,
+    sensed: bool = False,
+    fields: bool = False,
 ) -> tuple[Series, Tensor | None]:
     """Return a file's series with the model's states in the model's order. Fields become their coefficients.
 
     Beside it come the model's inputs, from the columns `inputs` or else from those with their names.
     A file that is only `sensed` may name some of the states alone, and its fields stay as they are.
+    With `fields`, the file must hold fields, and they are returned at the basis's points, as ``(time, points)``.
     """
+
+    def converted(series: Series) -> Series:
+        if not fields:
+            return _as_states(model, series, path, sensed)
+        basis = basis_of(model)
+        if not _holds_fields(series, basis, model.dim):
+            raise DataError(
+                f"{path} does not hold fields of shape {basis.field_shape}. Give those, or leave out --fields."
+            )
+        return replace(series, states=basis.at_own_points(series), names=None)
+
     options = options | _evident_options(model, path, options, sensed)
     series = read_file(path, options)
     if not model.inputs:
         if inputs is not None:
             raise DataError("The model has no inputs. Leave out --inputs.")
-        return _as_states(model, series, path, sensed), None
+        return converted(series), None
     own = _inputs(model, path, options, inputs)
-    return _as_states(model, without_inputs(series, own, options, path), path, sensed), own.states.double()
+    return converted(without_inputs(series, own, options, path)), own.states.double()
 
 
 def _inputs(model: Model, path: Path, options: dict[str, Any], chosen: str | None) -> Series:

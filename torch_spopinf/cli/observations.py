@@ -48,7 +48,9 @@ class Observations:
                 "step, or give --dt to treat its rows as evenly spaced."
             )
         rows = None if self.clock is None else torch.arange(len(self.states))[:, None]  # carried through the cuts
-        record = as_record(self._usable(), t=self.timeline.evened(), missing="skip", u=self._beside(rows))
+        record = as_record(
+            self._usable(), t=self.timeline.evened(), missing="skip", dim=self.states.shape[-1], u=self._beside(rows)
+        )
         runs = [Run(run.states, self.dt, self._drive(run)) for run in at_one_step(record, str(self.path)).runs]
         limits = None if self.inputs is None or record.input_range is None else record.input_range[:, :-1]
         return replace(record.with_runs(runs), input_range=limits)
@@ -87,12 +89,14 @@ class Observations:
         return Drive(None if self.inputs is None else carried[..., :-1], self.clock[carried[..., -1].long()])
 
 
-def read_observations(model: Model, path: Path, arguments: Namespace, start: str = "t0") -> Observations:
+def read_observations(
+    model: Model, path: Path, arguments: Namespace, start: str = "t0", fields: bool = False
+) -> Observations:
     """Read a file for a model. Without stamps or ``--dt``, its rows are one step of the model apart.
 
-    `start` is the option that gives the time of its first row.
+    `start` is the option that gives the time of its first row. With `fields`, fields are not reduced.
     """
-    series, inputs = read_states(model, path, reader_options(arguments), arguments.inputs)
+    series, inputs = read_states(model, path, reader_options(arguments), arguments.inputs, fields=fields)
     timed, t0 = _timed(model, path, series, arguments), getattr(arguments, start)
     if not model.signals:
         return timed

@@ -58,14 +58,18 @@ class Paths:
     basis: POD | LatticeFields | None
     dates: list[str] | None = None  # the same times in ISO 8601
     clock: dict[str, str] | None = None  # CF's units and calendar of the times
+    residuals: Tensor | None = None  # (members, *field_shape): what the basis leaves out, added after the first row
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (*self.states.shape[:-1], *self.basis.field_shape) if self.basis else tuple(self.states.shape)
 
     def chunks(self) -> Iterator[np.ndarray]:
-        for states in self.states.split(max(1, _CHUNK_VALUES // math.prod(self.shape[1:]))):
-            yield (self.basis.decode(states) if self.basis else states).double().numpy()
+        for number, states in enumerate(self.states.split(max(1, _CHUNK_VALUES // math.prod(self.shape[1:])))):
+            values = self.basis.decode(states) if self.basis else states
+            if self.residuals is not None:
+                values[0 if number else 1 :] += self.residuals
+            yield values.double().numpy()
 
     def arrays(self) -> dict[str, Any]:
         require_memory(24.0 * math.prod(self.shape), "This format", "Write .npy, which is written in chunks.")

@@ -1,6 +1,7 @@
 """``spopinf verify``."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch_spopinf.cli.outcome import Outcome, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import DataError
+from torch_spopinf.nn.calls.fields import basis_of
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import SAME_STEP
 from torch_spopinf.structure.equations import state_names
@@ -26,7 +28,7 @@ def run(arguments: Namespace) -> Outcome:
         inputs = [path for path in (arguments.model, arguments.file, arguments.training) if path]
         check_output(arguments.report, inputs, FIGURE_SUFFIXES)
     model = load_model(arguments.model, lattice=arguments.lattice)
-    data = read_observations(model, arguments.file, arguments)
+    data = read_observations(model, arguments.file, arguments, fields=arguments.fields)
     scores = verify(
         model,
         data.record(),
@@ -36,12 +38,18 @@ def run(arguments: Namespace) -> Outcome:
         training=_training_record(model, data, arguments),
         seed=arguments.seed,
         first_rows=arguments.first_rows,
+        fields=arguments.fields,
     )
+    if arguments.fields:
+        data = replace(data, states=basis_of(model).flattened().encode(data.states))
     outcome, in_sample = Outcome(), _holds_end_of_fit(model, data, max(model.history_length, scores.var_order))
     outcome.add(
         scores.summary(),
-        **{name: getattr(scores, name) for name in ("leads", "dt", "starts", "var_order", "trained")},
-        names=state_names(model.names, model.dim),
+        **{
+            name: getattr(scores, name)
+            for name in ("leads", "dt", "starts", "var_order", "trained", "projection_error")
+        },
+        names=None if arguments.fields else state_names(model.names, model.dim),
         members=arguments.members,
         **_facts(scores),
         baselines={name: _facts(skill) for name, skill in scores.baselines.items()},
@@ -67,7 +75,7 @@ def _training_record(model: Model, data: Observations, arguments: Namespace) -> 
         return None
     if arguments.lattice is not None:
         raise DataError("The rivals are fitted on the size that --lattice gives. Leave out --training, or --lattice.")
-    training = read_observations(model, arguments.training, arguments, "training_t0")
+    training = read_observations(model, arguments.training, arguments, "training_t0", arguments.fields)
     if abs(training.dt / data.dt - 1) > SAME_STEP:
         raise DataError(
             f"{training.path} has a step of {training.dt:.6g} and {data.path} one of {data.dt:.6g}. "

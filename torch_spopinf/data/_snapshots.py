@@ -1,18 +1,64 @@
 """The snapshot matrix behind a POD: read in chunks, centred, scaled and decomposed."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._progress import progress
+from torch_spopinf._tensors import as_tensor, check_flag
+from torch_spopinf.data.alignment import aligned
 from torch_spopinf.data.gaps import FILL, missing_limit
-from torch_spopinf.errors import DataError, wording
+from torch_spopinf.data.grid import Grid
+from torch_spopinf.data.labels import is_series
+from torch_spopinf.data.xarrays import grid_of, time_first
+from torch_spopinf.errors import DataError, warn, wording
 
 _CHUNK_VALUES = 2**22
 _POWER_PASSES = 4
 _FEW_SNAPSHOTS = 0.1  # the share that may be skipped before points are given up in their place
+
+
+def all_snapshots(snapshots: Any, trajectories: bool | None) -> tuple[Tensor, Any, Grid | None]:
+    """Return the fields ``(time, *field_shape)`` of one run or of a list, the first run as given, and its grid."""
+    runs = list(snapshots) if _is_list_of_runs(snapshots, trajectories) else [snapshots]
+    arrays = [run.states if is_series(run) else time_first(run) for run in runs]
+    grids = [(run.grid if is_series(run) else None) or grid_of(array) for run, array in zip(runs, arrays, strict=True)]
+    fields = [as_tensor(array, "snapshots").detach() for array in arrays]
+    if len(fields) == 1:
+        return fields[0], arrays[0], grids[0]
+    if len(shapes := {tuple(each.shape[1:]) for each in fields}) > 1:
+        raise DataError(f"The runs have fields of different shapes, {sorted(shapes)}. Give each as (time, ...).")
+    for number, grid in enumerate(grids[1:], 1):
+        if grid is not None and grids[0] is not None:
+            rows = aligned(fields[number].flatten(1), grid, grids[0], fields[0][0].flatten(), f"snapshots[{number}]")
+            fields[number] = rows.reshape(fields[number].shape)
+    return torch.cat(fields), arrays[0], grids[0]
+
+
+def _is_list_of_runs(snapshots: Any, trajectories: bool | None) -> bool:
+    is_list = isinstance(snapshots, list | tuple) and len(snapshots) > 0
+    if trajectories is not None:
+        check_flag(trajectories, "trajectories, unless it is None,")
+        if trajectories and not is_list:
+            raise DataError("trajectories=True takes a list of runs, each (time, ...). For an array, pass list(array).")
+        return bool(trajectories)
+    if not is_list:
+        return False
+    if any(map(is_series, snapshots)):
+        return True
+    shapes = {tuple(getattr(item, "shape", ())) for item in snapshots}
+    if min(map(len, shapes)) < 2:  # rows of numbers are single snapshots
+        return False
+    if len(shapes) == 1:
+        warn(
+            f"snapshots is a list of {len(snapshots)} arrays of shape {shapes.pop()}, and each was read as one field. "
+            "If each is a run in time, pass trajectories=True. If not, trajectories=False avoids this warning."
+        )
+        return False
+    return True
 
 
 def in_chunks(fields: Tensor) -> Iterator[Tensor]:
@@ -71,6 +117,15 @@ class SnapshotMatrix:
     def squares(self, metric: Tensor | None) -> Tensor:
         """Return each point's share of the total energy ``trace(Y W Yᵀ)``, shape ``(points,)``."""
         return sum(((block * weighted(block, metric)).sum(0) for block in self), torch.zeros_like(self.factor))
+
+    def random_mixtures(self, count: int, seed: int) -> Tensor:
+        """Return `count` random combinations of the rows. They are Gaussian, with the covariance of the rows."""
+        generator = torch.Generator().manual_seed(seed)
+        mixtures = self.factor.new_zeros(count, self.points)
+        for block in self:
+            weights = torch.randn(len(block), count, generator=generator, dtype=torch.float64, device="cpu")
+            mixtures.addmm_(weights.T.to(block), block)
+        return mixtures / self.count**0.5
 
     def decompose(self, metric: Tensor | None, sketch: int | None, seed: int) -> tuple[Tensor, Tensor]:
         """Return singular values ``(k,)`` and modes ``(k, points)`` that are orthonormal under `metric`.

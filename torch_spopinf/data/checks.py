@@ -95,6 +95,8 @@ def as_record(
     lows, highs = (torch.stack(side) for side in zip(*extents, strict=True))
     consecutive = len(sources) == 1 and sources[0].run.states.shape[1] == 1
     record = Record(runs, lows.amin(0), highs.amax(0), names=names, clock=clock, consecutive=consecutive)
+    if isinstance(x, Transitions):
+        record = replace(record, derivatives=x.derivatives)
     if u is not None:
         record = replace(record, input_range=_input_range(runs), input_names=input_names)
     return replace(record, skipped=sum(source.run.states[1:, :, 0].numel() for source in sources) - record.count())

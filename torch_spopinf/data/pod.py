@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +13,11 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from torch_spopinf._checksum import checksum, verify_checksum
-from torch_spopinf._devices import running_sum
+from torch_spopinf._devices import HOST, running_sum
 from torch_spopinf._files import PathLike, atomic_write
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_finite, as_tensor, check_choice
-from torch_spopinf.data._snapshots import SnapshotMatrix, in_chunks, weighted
+from torch_spopinf.data._snapshots import SnapshotMatrix, all_snapshots, in_chunks, weighted
 from torch_spopinf.data.alignment import aligned
 from torch_spopinf.data.grid import Grid
 from torch_spopinf.data.labels import is_series
@@ -29,6 +29,8 @@ _EXACT_OPERATIONS = 5e9  # a few seconds of SVD
 _ROUNDED_ZERO = 1e-6  # of the largest weight: cos(90°) in float32 is -4e-8
 _NAMED_POINTS = 3  # in a warning
 _TENSORS = ("modes", "mean", "dual_modes", "singular_values", "total_energy")
+_OPTIONAL = ("residual_variance", "residual_samples")  # which earlier releases did not store
+RESIDUAL_SAMPLES = 32  # which give the spread at a point to about 12%
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +45,7 @@ class POD:
         total_energy: ``()``, the sum of all squared singular values, kept or not.
         grid: The dimensions and coordinates of the fields, or None if their source gave none.
         residual_variance: ``field_shape``, the mean square of what the modes leave out of the snapshots, if known.
+        residual_samples: ``(32, *field_shape)``, Gaussian random fields with the covariance of what is left out.
     """
 
     modes: Tensor
@@ -52,6 +55,7 @@ class POD:
     total_energy: Tensor
     grid: Grid | None = None
     residual_variance: Tensor | None = None
+    residual_samples: Tensor | None = None
 
     @classmethod
     def fit(
@@ -66,10 +70,12 @@ class POD:
         missing: str = "raise",
         seed: int = 0,
         grid: Grid | None = None,
+        trajectories: bool | None = None,
     ) -> Self:
-        """Find the leading modes of `snapshots`, shape ``(time, *field_shape)``, which are read in chunks.
+        """Find the leading modes of some snapshots, which are read in chunks, and return them as a basis.
 
         Args:
+            snapshots: Fields ``(time, *field_shape)``, or a list of such runs.
             rank: The number of modes, or a fraction in (0, 1): the fewest modes that hold that much of the energy.
             weights: The inner product: weights that broadcast to a field, one for each point of the flattened
                 field, or a dense or sparse mass matrix ``(points, points)``. "area" weighs a latitude-longitude
@@ -80,16 +86,15 @@ class POD:
             method: "exact", "randomized", or "auto" for exact wherever that is cheap.
             missing: "skip" leaves out the snapshots that lack a point which others have. "mask" does too, but where
                 that would cost over a tenth of them, it leaves out the points that are often missing.
-            seed: Seed of the randomized method.
+            seed: Seed of the randomized method, and of the `residual_samples`.
             grid: The fields' grid, to keep with the basis. A `DataArray` or a whole `Series` brings its own.
+            trajectories: Whether `snapshots` is a list of runs, or with False a list of single fields. Default: runs if
+                their lengths differ. Arrays of one shape could be either, so they count as fields, with a warning.
         """
         check_choice(method, "method", ("auto", "exact", "randomized"))
         check_choice(missing, "missing", ("raise", "skip", "mask"))
-        if is_series(snapshots):
-            snapshots, grid = snapshots.states, grid or snapshots.grid
-        snapshots = time_first(snapshots)
-        grid = grid or grid_of(snapshots)
-        data = as_tensor(snapshots, "snapshots").detach()
+        data, snapshots, own_grid = all_snapshots(snapshots, trajectories)
+        grid = grid or own_grid
         if data.ndim < 2 or data.numel() == 0:
             raise DataError(f"snapshots has shape {tuple(data.shape)}. Pass (time, ...) with one field a row.")
         shape = data.shape[1:]
@@ -118,8 +123,12 @@ class POD:
         # What is left out is uncorrelated with the coefficients, so the squares add up at every point.
         left_out = (squares if metric is None else matrix.squares(None)) - values.square() @ vectors.square()
         left_out = (left_out / matrix.count / matrix.factor.square()).nan_to_num(0, 0, 0).clamp(min=0)
-        modes, dual_modes = (rows.reshape(-1, *shape).contiguous() for rows in (modes, dual_modes))
-        return cls(modes, matrix.mean.reshape(shape), dual_modes, values, total, grid, left_out.reshape(shape))
+        samples = matrix.random_mixtures(RESIDUAL_SAMPLES, seed)
+        samples = samples - (samples @ weighted(vectors, metric).T) @ vectors
+        samples = (samples / matrix.factor).where((matrix.factor > 0) & ~matrix.masked, 0.0)
+        modes, dual_modes, samples = (rows.reshape(-1, *shape).contiguous() for rows in (modes, dual_modes, samples))
+        mean = matrix.mean.reshape(shape)
+        return cls(modes, mean, dual_modes, values, total, grid, left_out.reshape(shape), samples)
 
     @property
     def rank(self) -> int:
@@ -141,9 +150,7 @@ class POD:
 
         A `DataArray` or a `Series` is matched to the basis's `grid` by its coordinates.
         """
-        fields = as_tensor(self.in_own_order(fields), "fields")
-        if fields.shape[-self.mean.ndim :] != self.field_shape:
-            raise DataError(f"fields has shape {tuple(fields.shape)}, but must end in {self.field_shape}.")
+        fields = self._checked(fields)
         mean, dual = self.mean.flatten().to(fields.device), self.dual_modes.flatten(1).to(fields.device)
         masked = mean.isnan()
         chunks = in_chunks(fields.reshape(-1, *self.field_shape))
@@ -179,11 +186,51 @@ class POD:
         require_memory(8.0 * a.shape[:-1].numel() * self.mean.numel(), "Decoding", "Decode fewer at once.", a.device)
         return torch.tensordot(a.double(), self.modes.to(a.device), dims=1).add_(self.mean.to(a.device))
 
+    def sample_residuals(self, shape: Sequence[int], generator: torch.Generator | None = None) -> Tensor:
+        """Draw Gaussian samples of what the basis leaves out of a field, which `decode` cannot restore.
+
+        Args:
+            shape: The leading axes of the result.
+            generator: The source of the random numbers. Default: torch's global one on the CPU.
+
+        Returns:
+            Fields ``(*shape, *field_shape)``. A basis from an earlier release has no `residual_samples`, so its
+            points are drawn independently.
+        """
+        device = HOST if generator is None else generator.device
+
+        def normal(*size: int) -> Tensor:
+            return torch.randn(*shape, *size, generator=generator, dtype=torch.float64, device=device).to(self.mean)
+
+        if (samples := self.residual_samples) is not None:
+            return torch.tensordot(normal(len(samples)), samples, dims=1) / len(samples) ** 0.5
+        if self.residual_variance is not None:
+            return normal(*self.field_shape) * self.residual_variance.sqrt()
+        warn("This basis does not know what it leaves out, so ensembles of fields are too narrow. Fit it again.")
+        return self.mean.new_zeros(*shape, *self.field_shape)
+
+    def at_own_points(self, fields: Any) -> Tensor:
+        """Return fields ``(..., *field_shape)`` as rows ``(..., points)``, without the points that the basis masks."""
+        fields = self._checked(fields)
+        return fields.flatten(-self.mean.ndim)[..., self.mean.flatten().isfinite().to(fields.device)]
+
+    def flattened(self) -> "POD":
+        """Return the same basis for the rows that `at_own_points` gives."""
+        names = ("modes", "mean", "dual_modes", "residual_variance", "residual_samples")
+        fields = {name: getattr(self, name) for name in names}
+        rows: dict[str, Any] = {name: self.at_own_points(each) for name, each in fields.items() if each is not None}
+        return replace(self, grid=None, **rows)
+
+    def _checked(self, fields: Any) -> Tensor:
+        fields = as_tensor(self.in_own_order(fields), "fields")
+        if fields.shape[-self.mean.ndim :] != self.field_shape:
+            raise DataError(f"fields has shape {tuple(fields.shape)}, but must end in {self.field_shape}.")
+        return fields
+
     def state_dict(self) -> dict[str, Tensor]:
         """Return the tensors that `from_state_dict` rebuilds the basis from."""
         state = {name: getattr(self, name) for name in _TENSORS}
-        if self.residual_variance is not None:
-            state["residual_variance"] = self.residual_variance
+        state |= {name: getattr(self, name) for name in _OPTIONAL if getattr(self, name) is not None}
         if self.grid is not None:
             state["grid"] = torch.frombuffer(bytearray(self.grid.to_json().encode()), dtype=torch.uint8)
         return state
@@ -193,12 +240,14 @@ class POD:
         """Rebuild a basis from `state_dict`, checking that its tensors belong together."""
         state = dict(state)
         described = state.pop("grid", None)
-        if set(state) - {"residual_variance"} != set(_TENSORS):
+        if set(state) - set(_OPTIONAL) != set(_TENSORS):
             raise ModelFileError(f"A POD basis holds {sorted(_TENSORS)}, not {sorted(state)}.")
         shape = state["modes"].shape
         if len(shape) < 2 or 0 in shape:
             raise ModelFileError(f"The POD basis is damaged: its modes have shape {tuple(shape)}. Fit it again.")
         expected = {"mean": shape[1:], "residual_variance": shape[1:], "singular_values": shape[:1], "total_energy": ()}
+        if "residual_samples" in state:
+            expected["residual_samples"] = (max(state["residual_samples"].shape[:1].numel(), 1), *shape[1:])
         for name, tensor in state.items():
             if tensor.shape != expected.get(name, shape) or not tensor.is_floating_point():
                 raise ModelFileError(f"The POD basis is damaged: {name} does not match its modes. Fit it again.")

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._devices import sum_over_processes
+from torch_spopinf.errors import DataError
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 
@@ -58,6 +59,7 @@ class Record:
     input_names: list[str] | None = None
     clock: tuple[float, float, bool] | None = None  # the `Clock` of any times that the data carried
     consecutive: bool = False  # whether the runs are the stretches of one trajectory, between its gaps
+    derivatives: bool = False  # whether each transition stands for a time derivative, and not for a true step
     stationary: bool | None = None  # whether it has long-run statistics, if the user has said so
 
     @property
@@ -98,6 +100,11 @@ class Record:
             repeats = 1 if isinstance(dt, Tensor) else (len(states) - 1) * states.shape[1]
             total += repeats * function(torch.as_tensor(dt, dtype=total.dtype, device=self.device)).sum()
         return total
+
+    def require_trajectories(self, purpose: str) -> None:
+        """Raise if the record holds derivatives. `purpose` names what cannot use them."""
+        if self.derivatives:
+            raise DataError(f"{purpose} needs trajectories, and these data are derivatives. Pass the states and dt.")
 
     def with_runs(self, runs: Sequence[Run]) -> Self:
         """Return a record of parts of this one, leaving out those too short to hold a transition."""

@@ -20,6 +20,7 @@ def at_one_step(record: Record, purpose: str) -> Record:
 
     Calendar months and quarters count as even. `purpose` names what needs this, for the error.
     """
+    record.require_trajectories(purpose)
     if record.even:
         return record
     steps = [_steps(run) for run in record.runs]

@@ -1,8 +1,9 @@
 """Explicit pairs of states."""
 
-from typing import Any
+from typing import Any, Self
 
-from torch_spopinf._tensors import as_tensor
+from torch_spopinf._devices import widened
+from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.errors import DataError
 
 
@@ -15,6 +16,8 @@ class Transitions:
         dt: The time between them: one number, or one a pair, ``(n,)``.
     """
 
+    derivatives = False  # whether the pairs stand for time derivatives
+
     def __init__(self, start: Any, end: Any, dt: Any) -> None:
         self.start, self.end = as_tensor(start, "start"), as_tensor(end, "end")
         self.dt = as_tensor(dt, "dt")
@@ -26,6 +29,34 @@ class Transitions:
             raise DataError(f"start is on {self.start.device} and end on {self.end.device}. Move them to one device.")
         if self.dt.numel() != 1 and self.dt.squeeze().shape != (len(self),):
             raise DataError(f"dt has shape {tuple(self.dt.shape)}. Give one number, or one a pair: ({len(self)},).")
+
+    @classmethod
+    def from_derivatives(cls, x: Any, dxdt: Any, dt: float) -> Self:
+        """Return states with their time derivatives, such as a solver gives, in the form that a fit takes.
+
+        A fit then regresses the derivatives on the states. No difference is taken, so every ``scheme`` gives the
+        same result. `autofit`, `verify` and a memory need trajectories, and refuse these data.
+
+        Args:
+            x: The states, ``(n, r)``, in any order.
+            dxdt: Their time derivatives, in the same shape.
+            dt: The step that the model will take by default. It does not affect the drift. The noise is that which
+                adds as much in one such step as the misfit of the derivatives does.
+
+        Returns:
+            The pairs ``(x, x + dt * dxdt)``, in float64.
+        """
+        states, rates = as_tensor(x, "x"), as_tensor(dxdt, "dxdt")
+        if states.shape != rates.shape or states.ndim not in (1, 2):
+            raise DataError(
+                f"x has shape {tuple(states.shape)} and dxdt {tuple(rates.shape)}. Give both as (n, r), with one row "
+                "for each state; opinf's arrays need a transpose."
+            )
+        dt = as_positive(dt, "dt")
+        states = widened(states)
+        pairs = cls(states, states + dt * widened(rates).to(states.device), dt)
+        pairs.derivatives = True
+        return pairs
 
     def __len__(self) -> int:
         return len(self.start)

@@ -36,19 +36,21 @@ class Diagnostics:
     @classmethod
     def of(cls, objective: Objective) -> Self:
         problem, record, frame = objective.problem, objective.problem.record, objective.problem.frame
-        triples = record.sample(max(SAMPLE // problem.sites, 1), 3) if 2 * record.count(3) >= record.count() else None
-        chunk = triples or problem.sample(SAMPLE)
-        states, steps = (
-            [as_site_rows(part, problem.dim) for part in chunk.states],
-            problem.row_steps(chunk.dt[0])[:, None],
-        )
-        first, *second = map(objective.innovations, problem.steps(chunk))
-        drift = (states[1] - states[0]) / (frame.scale * steps) - first / steps.sqrt()
-        step_effects = _step_effects(objective, frame.states(states[0]), drift, record.dt)
+        # The windows of the integral scheme overlap, so their residuals are correlated in any case.
+        successive = problem.options.scheme != "integral" and 2 * record.count(3) >= record.count()
+        triples = record.sample(max(SAMPLE // problem.sites, 1), 3) if successive else None
+        transitions = problem.steps(triples or problem.sample(SAMPLE))
+        start, end = (as_site_rows(part, problem.dim) for part in transitions[0][:2])
+        steps = problem.row_steps(transitions[0].dt)[:, None]
+        first, *second = map(objective.innovations, transitions)
+        drift = (end - start) / (frame.scale * steps) - first / steps.sqrt()
+        step_effects = _step_effects(objective, frame.states(start), drift, record.dt)
+        if record.derivatives:  # no difference has been taken
+            step_effects = 0.0, 0.0
         noisy = objective.noise().diagonal() > 100 * FLOOR * objective.power
         first = _standardized(first) * noisy
         autocorrelation = (first * _standardized(second[0])).mean(0) if second else None
-        return cls(frame.states(states[0]), first, autocorrelation, *step_effects, absorbed_share(objective.problem))
+        return cls(frame.states(start), first, autocorrelation, *step_effects, absorbed_share(objective.problem))
 
     @cached_property
     def excess_kurtosis(self) -> Tensor:

@@ -10,6 +10,7 @@ from torch_spopinf.estimation.solvers.normal import SINGULAR
 
 REDUNDANT = "The terms of"  # how the warning of unidentified signals begins
 FALSE_DAMPING = 0.15
+CONSTRAINT_COST = 0.1  # of the drift
 SCALES_WORTH_A_NOTE, SCALES_WORTH_A_WARNING = 10.0, 1e4
 
 
@@ -57,6 +58,12 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
         )
     if scale_ratio > SCALES_WORTH_A_WARNING:
         yield _scales(scale_ratio)
+    if estimate.constraint_cost > CONSTRAINT_COST:
+        yield (
+            f"The data contradict the energy constraint, which changes the drift by {estimate.constraint_cost:.0%}. "
+            "Cubic terms about another origin bring quadratic terms that do not preserve energy. Pass "
+            f"{option('constraint', None)}, or move the origin to the system's own."
+        )
     yield from _lost_noise(estimate)
     yield from _false_damping(estimate)
     if not options.noisy_observations and diagnostics.suggests_observation_noise:

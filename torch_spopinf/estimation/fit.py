@@ -40,6 +40,7 @@ class Estimate:
     posterior: Posterior
     diagnostics: Diagnostics
     kernel: Tensor | None = None  # on a lattice, as in `LatticeProblem`
+    constraint_cost: float = 0.0  # as `Objective` gives it, for a model with features
 
 
 @torch.no_grad()
@@ -82,4 +83,5 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
         posterior=posterior,
         diagnostics=Diagnostics.of(objective),
         kernel=objective.problem.kernel if isinstance(objective.problem, LatticeProblem) else None,
+        constraint_cost=objective.constraint_cost() if model.library and not options.bounded else 0.0,
     )

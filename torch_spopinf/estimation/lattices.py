@@ -48,7 +48,10 @@ class LatticeProblem(Problem):
         channels, sites = terms.lattice.channels, terms.lattice.sites
         weight = energy_weight(model.constraint, channels, record.device).diagonal()
         frame = LatticeFrame.around(pooled(record, channels), terms, False, weight if terms.energy else None)
-        rows, (count, log_dt) = terms.rows(model.support.to(record.device), weight, frame.scale), totals(record)
+        rows, (count, log_dt) = (
+            terms.rows(model.support.to(record.device), weight, frame.scale),
+            totals(record, options),
+        )
         kernel = plain_noise(terms, weight)
         correlation = autocorrelation(kernel, noise_neighbourhood(terms))
         return cls(record, model, options, frame, rows, count * sites, log_dt * sites, kernel, correlation)

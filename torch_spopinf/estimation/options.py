@@ -16,7 +16,7 @@ from torch_spopinf.structure.signals import NO_SIGNALS, Signals
 from torch_spopinf.structure.stencil import Stencil
 from torch_spopinf.structure.terms import Terms
 
-SCHEMES = ("euler", "midpoint", "flow")
+SCHEMES = ("euler", "midpoint", "flow", "integral")
 
 
 class Shrinkage(NamedTuple):
@@ -92,10 +92,10 @@ class Options:
             raise SPOpInfError(
                 f"input_range says over which inputs a bound holds. Pass {option('bounded', True)}, or leave it out."
             )
-        if self.scheme == "flow" and self.noisy_observations:
+        if self.scheme in ("flow", "integral") and self.noisy_observations:
             raise SPOpInfError(
-                f"{option('scheme', 'flow')} does not combine with {option('observation_noise')}, which needs finely "
-                f"sampled data. Use {option('scheme', 'midpoint')} with it, or leave it out."
+                f"{option('scheme', self.scheme)} does not combine with {option('observation_noise')}, which needs "
+                f"single, short steps. Use {option('scheme', 'midpoint')} with it, or leave it out."
             )
 
     @property

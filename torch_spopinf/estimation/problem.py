@@ -1,6 +1,7 @@
 """A fit's inputs, moved into its frame."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -14,6 +15,7 @@ from torch_spopinf.data.record import Chunk, Record
 from torch_spopinf.errors import DataError, wording
 from torch_spopinf.estimation.frame import Frame
 from torch_spopinf.estimation.options import ModelClass, Options
+from torch_spopinf.estimation.quadrature import Quadrature, by_rule
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint, constraint_rows, energy_weight
 from torch_spopinf.structure.drift import driven_drift, driven_jacobian
 from torch_spopinf.structure.kinds import differenced
@@ -29,6 +31,7 @@ class Step(NamedTuple):
     end: Tensor
     dt: Tensor  # (n,), or (1,) for all
     signals: Tensor | None = None  # (n, k)
+    quadrature: Quadrature | None = None  # in the integral scheme, where a transition spans several steps
 
 
 def require_room_for_fit(terms: Terms, device: torch.device) -> None:
@@ -64,7 +67,7 @@ class Problem:
         energy = energy_weight(model.constraint, dim, record.device).diagonal()
         frame = Frame.around(record, terms, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)
         rows = constraint_rows(model.constraint, support, frame.scale, terms)
-        return cls(record, model, options, frame, rows, *totals(record))
+        return cls(record, model, options, frame, rows, *totals(record, options))
 
     def on_support(self, support: Tensor) -> Self:
         """Return the same problem with the coefficients outside `support` held at zero."""
@@ -112,20 +115,37 @@ class Problem:
         return None if self.model.known_vector is None and self.model.known_function is None else self._known
 
     def known_over(self, step: Step) -> Tensor | None:
-        """Return the known drift as the scheme takes it: where the transitions start, or the mean over both ends."""
+        """Return the known drift as the scheme takes it: where the transitions start, or its mean over them."""
         if self.known is None:
             return None
+        if (inside := step.quadrature) is not None:
+            if inside.signals is not None:
+                return inside.mean_in_steps(self.known)
+            return inside.mean(torch.stack([self.known(states) for states in inside.states]))
         known = self.known(step.start, step.signals)
         return known if self.options.scheme == "euler" else (known + self.known(step.end, step.signals)) / 2
 
     def steps(self, chunk: Chunk) -> list[Step]:
-        """Return the transitions between each two successive positions of a chunk's windows."""
+        """Return the transitions between each two successive positions of a chunk's windows.
+
+        In the integral scheme a whole window is one transition.
+        """
         states, signals = chunk.states, each_step(self.model.signals.over_steps(chunk.drive), len(chunk.dt))
+        if self.options.scheme == "integral":
+            inside = Quadrature.of(chunk, self.model.signals)
+            return [Step(states[0], states[-1], chunk.dt.sum(0), signals[len(signals) // 2], inside)]
         return [Step(states[n], states[n + 1], dt, signals[n]) for n, dt in enumerate(chunk.dt)]
+
+    def each_transition(self, size: int) -> Iterator[Step]:
+        """Yield all the transitions that the scheme fits, at most `size` at a time."""
+        for steps, part in _windows(self.record, self.options):
+            for chunk in part.chunks(size, steps + 1):
+                yield self.steps(chunk)[0]
 
     def sample(self, rows: int) -> Chunk:
         """Return transitions from all over the record, with about so many rows."""
-        sample = self.record.sample(max(rows // self.sites, 1))
+        steps, part = max(_windows(self.record, self.options), key=lambda windows: windows[1].count())
+        sample = part.sample(max(rows // self.sites, 1), steps + 1)
         assert sample is not None
         return sample
 
@@ -163,9 +183,18 @@ class Problem:
         return drift if function is None else drift + holding(function, signals)(states)
 
 
-def totals(record: Record) -> tuple[int, float]:
+def _windows(record: Record, options: Options) -> list[tuple[int, Record]]:
+    """Return the parts of a record, each with the steps that one of its transitions spans."""
+    return by_rule(record) if options.scheme == "integral" else [(1, record)]
+
+
+def totals(record: Record, options: Options) -> tuple[int, float]:
     """Return the number of transitions in all processes, and the sum of ``log dt`` over them."""
-    sums = torch.stack([record.lowest.new_tensor(record.count()), record.sum_over_steps(torch.log)])
+    sums = record.lowest.new_zeros(2)
+    for steps, part in _windows(record, options):
+        count = part.count(steps + 1)
+        sums[0] += count
+        sums[1] += part.sum_over_steps(torch.log) * (count / part.count()) + count * math.log(steps)
     record.total(sums)
     return int(sums[0]), float(sums[1])
 

@@ -37,7 +37,8 @@ def rk4(drift: Drift, state: Tensor, step: float) -> Tensor:
     return torch.add(state, torch.add(k1 + k4, k2 + k3, alpha=2), alpha=step / 6)
 
 
-METHODS = {"euler": euler, "rk4": rk4}
+EXPLICIT = {"euler": euler, "rk4": rk4}
+METHODS = (*EXPLICIT, "exponential")
 STAGES = {"euler": 1, "rk4": 4}
 
 
@@ -46,7 +47,7 @@ class SDEStepper(Stepper):
 
     def __init__(self, schedule: Schedule, dynamics: Dynamics) -> None:
         super().__init__(schedule)
-        self.dynamics, self.advance, self.drift_calls = dynamics, METHODS[schedule.method], STAGES[schedule.method]
+        self.dynamics, self.advance, self.drift_calls = dynamics, EXPLICIT[schedule.method], STAGES[schedule.method]
         self.seen = dynamics.seen
 
     def prepare(self, increments: Tensor, first: int) -> Sequence[Tensor | None]:

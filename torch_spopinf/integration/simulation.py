@@ -118,8 +118,11 @@ def checked_increments(increments: Any, seed: Seed, start: Tensor, schedule: Sch
     return moved(increments, start.device).reshape(count, start.shape[:-1].numel(), start.shape[-1])
 
 
-def report_divergence(lifetimes: Tensor, schedule: Schedule) -> None:
-    """Warn of the members whose number of finite snapshots falls short of the run's."""
+def report_divergence(lifetimes: Tensor, schedule: Schedule, is_stiff: Callable[[], bool]) -> None:
+    """Warn of the members whose number of finite snapshots falls short of the run's.
+
+    `is_stiff` says whether the model's linear part is too fast for the run's method, and is asked only then.
+    """
     lifetimes = plain(lifetimes)
     if int(lifetimes.min()) <= schedule.steps:
         lengths = lifetimes.flatten().tolist()
@@ -127,16 +130,25 @@ def report_divergence(lifetimes: Tensor, schedule: Schedule) -> None:
         dt = schedule.step * schedule.substeps
         first = sorted((lengths[member], member) for member in lost)[:5]
         times = ", ".join(f"member {member} at t = {step * dt:.6g} (step {step})" for step, member in first)
+        remedy = (
+            f"Raise {option('substeps')}; if that does not help, the model itself is unbounded, which a fit with "
+            f"{option('bounded', True)} prevents in a dense quadratic layer."
+        )
+        if is_stiff():
+            remedy = (
+                "The model is stiff: its linear part is too fast for steps of this length. Pass "
+                f"{option('method', 'exponential')}, or raise {option('substeps')}."
+            )
         warn(
             f"{len(lost)} of {len(lengths)} members diverged and are NaN from then on: {times}"
-            f"{', ...' if len(lost) > len(first) else ''}. Raise {option('substeps')}; if that does not help, the "
-            f"model itself is unbounded, which a fit with {option('bounded', True)} prevents in a dense quadratic "
-            "layer."
+            f"{', ...' if len(lost) > len(first) else ''}. {remedy}"
         )
 
 
 def _compiles(equation: Equation, schedule: Schedule) -> bool:
-    """A run of no steps has nothing for an adjoint to go back through."""
+    """A run of no steps has nothing for an adjoint to go back through, and no kernel has the exponential method."""
+    if schedule.method == "exponential":
+        return False
     return equation.form is not None and (equation.parameters is None or schedule.steps > 0)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,27 +18,64 @@ MOST = 1000
 FIELDS = 3  # of a lattice's that are looked at, each of which has many sites
 POWERS = 8  # iterations that find the fastest mode, and as many that measure it
 SEASON_STEPS = 6  # in a period of the highest harmonic, which is then right to a twentieth
+STIFF = 16  # RK4 steps in one step: the fastest mode then turns full circle between two snapshots
+COSTLY = 64  # substeps, where most models need one to four
+EXPONENTIAL_COST = 4  # RK4 substeps that one of the exponential method must replace, to be worth taking
+STABLE = {"euler": 2.0, "rk4": 2.78}  # the decay in one step beyond which each method blows up
+TOLERATED = 0.1  # the error of RK4 in a step, as a share of the noise that the step adds
+FINEST_TURN = TURN / 8  # however small the noise is
 
 
-def stable_substeps(jacobian: Callable[[Tensor], Tensor], sigma: Tensor, states: Tensor, dt: float) -> int:
-    """Return in how many parts RK4-plus-noise should take a step `dt` among states ``(n, r)``."""
+class Stepping(NamedTuple):
+    """How a run takes each of its steps."""
+
+    method: str
+    substeps: int
+
+
+def accurate_turn(fastest: float, noise: float, dt: float) -> float:
+    """Return how far the `fastest` mode may turn in a substep, for a `noise` amplitude in units of the states' size.
+
+    RK4 errs by ``turn^4 / 120`` of the distance that the mode covers. That is nothing beside the noise of most models,
+    but a fit of high order to a smooth record is accurate enough for it to matter.
+    """
+    if not noise > 0 or not fastest > 0:
+        return TURN
+    return min(max((120 * TOLERATED * noise / (fastest * math.sqrt(dt))) ** 0.25, FINEST_TURN), TURN)
+
+
+def stable_substeps(
+    jacobian: Callable[[Tensor], Tensor],
+    sigma: Tensor,
+    states: Tensor,
+    dt: float,
+    noisy: bool = True,
+    exact: Tensor | float = 0,
+) -> int:
+    """Return in how many parts RK4 should take a step `dt` among states ``(n, r)``. A `noisy` run may need more.
+
+    The `exact` part of the Jacobian is integrated exactly, and needs none.
+    """
     extremes = torch.cat([states.argmin(0), states.argmax(0)])
     probes = torch.cat([states[:: max(len(states) // 16, 1)], states[extremes[:: max(len(extremes) // 16, 1)]]])
-    slopes = jacobian(probes)
+    slopes = jacobian(probes) - exact
     rates = torch.linalg.eigvals(slopes).abs().amax(1)
     fastest = torch.maximum(rates.median(), rates.max() / LEEWAY)
     variance = states.var(0, correction=0)
     renewal = (sigma.square() / (2 * variance)).nan_to_num(0, math.inf)  # of a lone state, only the decay is known
     renewal = renewal.clamp(max=slopes.diagonal(dim1=1, dim2=2).abs().mean(0)).max()  # no faster than a state decays
-    return min(max(math.ceil(dt * max(float(fastest) / TURN, float(renewal) / RENEWAL)), 1), MOST)
+    size = variance.sum().sqrt() if len(states) > 1 else states.norm()
+    turn = accurate_turn(float(fastest), float(sigma.norm() / size), dt)
+    return min(max(math.ceil(dt * max(float(fastest) / turn, noisy * float(renewal) / RENEWAL)), 1), MOST)
 
 
-def local_substeps(drift: Callable[[Tensor], Tensor], renewal: float, states: Tensor, dt: float) -> int:
+def local_substeps(drift: Callable[[Tensor], Tensor], renewal: float, states: Tensor, dt: float, noisy: bool) -> int:
     """The same for fields on a lattice, where the noise replaces the variance at the rate `renewal`."""
     sizes = states.abs().amax(1)
     probes = torch.cat([states[:: math.ceil(len(states) / FIELDS)], states[sizes.argmax()][None]])
     fastest = float(fastest_rates(drift, probes).nan_to_num(0, 0).max())
-    return min(max(math.ceil(dt * max(fastest / (LEEWAY * TURN), min(renewal, fastest) / RENEWAL)), 1), MOST)
+    turn = LEEWAY * accurate_turn(fastest, math.sqrt(2 * renewal), dt)
+    return min(max(math.ceil(dt * max(fastest / turn, noisy * min(renewal, fastest) / RENEWAL)), 1), MOST)
 
 
 def fastest_rates(drift: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:

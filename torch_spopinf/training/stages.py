@@ -13,11 +13,12 @@ from torch import Tensor
 
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.data.record import Record
+from torch_spopinf.integration.substeps import Stepping
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.projected import find_layer
-from torch_spopinf.nn.models.protocol import compiled_form
+from torch_spopinf.nn.models.protocol import compiled_form, stepping_for
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, observation_sigma
 from torch_spopinf.training.objective import MEMORY_STARTS, Objective, default_scheme
@@ -41,6 +42,7 @@ class Rollouts(NamedTuple):
     substeps: int = 1
     starts: int = MEMORY_STARTS
     members: int = MEMBERS
+    method: str = "rk4"
 
 
 class Stages(Objective):
@@ -68,13 +70,13 @@ class Stages(Objective):
         if self.suited:
             return
         climate, horizon = Climate.of(replace(record, sharded=False), model), self.rollouts.horizon
-        substeps = _substeps(model, record, climate, horizon) if self.has_two_stages else 1
+        method, substeps = _stepping(model, record, climate, horizon) if self.has_two_stages else ("rk4", 1)
         # Inputs end with a window, and a batch has the statistics of the whole record, with any transient.
         steers = _least(record, not model.inputs and climate.stationary and climate.settled.count() == record.count())
         thinning = THINNING if _is_slow(model) else 1
         thinning = min(max(thinning, model.sites // ALIKE), STARTS // 2)
         self.scheme, self.suited = default_scheme(model), True
-        self._use(Rollouts(horizon, substeps, STARTS // thinning, steers * MEMBERS // thinning), model)
+        self._use(Rollouts(horizon, substeps, STARTS // thinning, steers * MEMBERS // thinning, method), model)
 
     def rest(self, model: Model) -> None:
         self._use(self.rollouts if model.discrete_time else self.rollouts._replace(horizon=0), model)
@@ -102,12 +104,14 @@ class Stages(Objective):
             self.rest(model)
 
     def _use(self, rollouts: Rollouts, model: Model) -> None:
-        horizon, substeps, starts, members = self.rollouts = rollouts
+        horizon, substeps, starts, members, method = self.rollouts = rollouts
         terms: dict[Any, float] = {Likelihood(self.scheme): 1.0}
         if horizon:
-            terms = {EnergyScore(horizon, starts=starts, substeps=substeps, log=True): 1.0}
+            terms = {EnergyScore(horizon, starts=starts, method=method, substeps=substeps, log=True): 1.0}
         if horizon and members:
-            terms[LongRunStatistics(horizon, members, substeps=substeps, steer_only=True)] = STATISTICS_WEIGHT
+            terms[LongRunStatistics(horizon, members, method=method, substeps=substeps, steer_only=True)] = (
+                STATISTICS_WEIGHT
+            )
         self.set_terms(terms.items())
         self.has_two_stages = horizon > 0 and not model.discrete_time
 
@@ -127,13 +131,15 @@ def _horizon(model: Model, record: Record, scored: list[Record], most: float) ->
     return max(horizon, 1) if model.discrete_time else horizon if horizon > 1 else 0
 
 
-def _substeps(model: Model, record: Record, climate: Climate, horizon: int) -> int:
-    """Return as many as a forecast takes, if they are affordable, and in any case as many as the drift needs."""
+def _stepping(model: Model, record: Record, climate: Climate, horizon: int) -> Stepping:
+    """Return the method of a forecast, and its substeps if they are affordable. The drift gets as many as it needs."""
+    method, substeps = stepping_for(model, climate.states, record.dt)
+    if _least(record, method == "exponential"):
+        return Stepping(method, _least(record, substeps))
     layer = find_layer(model)
     needed = 1 if layer is None else Flow.resolving(layer, record).parts
-    return _least(
-        record, max(min(model.suggest_substeps(climate.states, record.dt), LONGEST_HORIZON // horizon), needed)
-    )
+    affordable = min(model.suggest_substeps(climate.states, record.dt), LONGEST_HORIZON // horizon)
+    return Stepping("rk4", _least(record, max(affordable, needed)))
 
 
 def _is_slow(model: Model) -> bool:

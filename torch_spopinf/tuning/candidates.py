@@ -116,6 +116,7 @@ class Task(NamedTuple):
     reaches: tuple[int, ...] = ()  # to choose among, from the shortest
     chooses_noise: bool = False
     stationary: bool = True
+    smooth: bool = False  # whether the record shows no noise, which the integral scheme would take for a drift
 
 
 def starts(task: Task) -> list[Candidate]:
@@ -179,8 +180,14 @@ def _scheme(task: Task, best: Candidate) -> Iterable[Candidate]:
     """Euler's comes last, since it distorts the damping and the phase of a continuous flow."""
     width = Terms(task.dim, True, best.base.signals(task.signals)).width + best.base.features
     affordable = flow_is_affordable(task.transitions, task.dim, width, task.lattice, best.base.reach or 2)
-    schemes = ["midpoint", *["flow"] * affordable, "euler"]
-    return [best.with_base(scheme=scheme) for scheme in schemes]
+    yield best.with_base(scheme="midpoint")
+    if affordable:
+        yield best.with_base(scheme="flow")
+    if task.smooth:
+        yield best.with_base(scheme="integral")
+        # The shrinkage so far may only have hidden the error of a lower order.
+        yield best.with_base(scheme="integral", shrinkage=0, input_shrinkage=0)
+    yield best.with_base(scheme="euler")
 
 
 def _observation_noise(task: Task, best: Candidate) -> Iterable[Candidate]:

@@ -74,7 +74,7 @@ class Controller:
                 integral = _or(knobs.allowed(integral + absorption * correction), integral)
                 knobs.turn(control := _or(knobs.allowed(integral + correction), integral))
                 drive = replay.drive(model.history_length - 1 + done * run.every, run.every)
-                schedule = schedule_for(model, run.every, run.dt, run.substeps, drive=drive, every=run.every)
+                schedule = schedule_for(model, run.every, run.dt, run.substeps, run.method, drive, every=run.every)
                 state = advance(model, state, schedule, generator).state
                 state = stepper.where(self.climate.holds(state[0]), state, starts)
                 average = average + (control - average) / max(done + 1 - int(warm_up), 1)

@@ -9,16 +9,17 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.sites import at_most
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.estimation.memory.regression import MemoryProblem
+from torch_spopinf.integration.substeps import COSTLY, STIFF
 from torch_spopinf.nn.models.coefficients import clone
-from torch_spopinf.nn.models.flows import Flow
+from torch_spopinf.nn.models.flows import PROBES, Flow
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.memory import MemoryModel, adopt, memory_problem
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import stepping_for
 from torch_spopinf.nn.models.result import FitResult
 from torch_spopinf.nn.models.stencil import StencilLayer
 from torch_spopinf.tuning.candidates import Base, Candidate, Task
 
-STIFF = 16  # RK4 steps in one of the record's: the fastest mode then turns full circle between two snapshots
 REFUSALS = (SPOpInfError, torch.linalg.LinAlgError)  # how a fit says that it does not suit the data
 CAREFUL = {"tol": 1e-3, "max_iter": 60}  # for the whole record: far finer than its standard errors
 ROUGH = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ranked
@@ -29,6 +30,7 @@ class Fitted(NamedTuple):
     layer: SPOpInfLayer | StencilLayer
     result: FitResult
     flow: Flow
+    refusal: str  # why its forecasts are not worth their work; empty if they are
 
 
 class Fitter:
@@ -41,7 +43,7 @@ class Fitter:
 
     def fit(self, candidate: Candidate) -> Model:
         """Return a model that shares no parameter which calibration turns with any other."""
-        layer, _, flow = self.layer(candidate.base)
+        layer, _, flow, _ = self.layer(candidate.base)
         model = self._with_memory(candidate, layer, flow) if self.task.memory else clone(layer)
         if candidate.noise_scale != 1:
             model.scale_noise(candidate.noise_scale)
@@ -56,18 +58,40 @@ class Fitter:
         return model
 
     def layer(self, base: Base) -> Fitted:
-        """Refuse a layer with modes that the record could not have shown. They are noise, and take minutes to run."""
+        """Return the fit of a base, or raise if its forecasts would take far more work than those of the others."""
         if base not in self._layers:
+            if base.scheme == "flow" and self._is_stiff(base):
+                raise SPOpInfError("The flow scheme would take too many substeps in each round of its fit.")
             layer = self._blank(base)
             options = self.options | base.penalties(self.task.dim, self.task.signals)
             options |= {"scheme": base.scheme, "observation_noise": base.observation_noise, "bounded": base.bounded}
             ranked = layer.lattice is not None and self.options["tol"] == ROUGH["tol"]
             record = at_most(self.record, max(RANKED_ROWS // layer.sites, 2)) if ranked else self.record
             result = layer.fit(record, sparse=base.sparse, **options)
-            self._layers[base] = Fitted(layer, result, Flow.resolving(layer, self.record))
-        if self._layers[base].flow.parts > STIFF and (base.quadratic or base.scheme != "euler"):
-            raise SPOpInfError("It has modes far faster than the record's step. Add data.")
+            flow = Flow.resolving(layer, self.record)
+            is_fallback = not base.quadratic and base.scheme == "euler"  # which must always give a model
+            self._layers[base] = Fitted(layer, result, flow, "" if is_fallback else self._refusal(layer, flow))
+        if self._layers[base].refusal:
+            raise SPOpInfError(self._layers[base].refusal)
         return self._layers[base]
+
+    def _is_stiff(self, base: Base) -> bool:
+        """The flow scheme starts from the midpoint fit, which therefore tells its work beforehand."""
+        return self.layer(replace(base, scheme="midpoint")).flow.parts > STIFF
+
+    def _refusal(self, layer: Any, flow: Flow) -> str:
+        """The work of a forecast is counted in its substeps, so that the choice never depends on the clock."""
+        if flow.parts <= STIFF:
+            return ""
+        sample = self.record.sample(max(PROBES // layer.sites, 4))
+        assert sample is not None
+        method, substeps = stepping_for(layer, sample.states[0], self.record.dt, self.record.input_range)
+        # Damped linear modes may be as fast as they like, and a very exact fit takes small substeps for its accuracy.
+        is_sound = method == "exponential" or self.task.smooth
+        substeps = flow.parts if self.task.memory else substeps  # a memory steps its base by RK4
+        if is_sound and substeps <= COSTLY:
+            return ""
+        return "It has modes far faster than the record's step. Add data."
 
     def _blank(self, base: Base) -> Any:
         form: dict[str, Any] = self.form | ({} if base.constrained else {"constraint": None})

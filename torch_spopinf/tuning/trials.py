@@ -10,6 +10,7 @@ from torch_spopinf.analysis.hindcasts import starts_for
 from torch_spopinf.analysis.judge import REFUSED, STARTS, Examiner, Score, Verdict, validation_leads
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import settled_part
+from torch_spopinf.data.smoothness import is_smooth
 from torch_spopinf.data.splitting import folds
 from torch_spopinf.errors import DataError, option
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
@@ -111,6 +112,7 @@ def task_of(
     has_transient = settled_part(record).count() < record.count()
     dim = record.dim if lattice is None else lattice.channels
     task = Task(dim, record.count(), signals, resolved, memory, (), 1, has_transient, features, fixed_form, lattice)
+    task = task._replace(smooth=is_smooth(record))
     if not memory:
         return task
     signals = starts(task)[0].base.signals(signals)

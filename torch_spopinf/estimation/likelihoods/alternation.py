@@ -71,6 +71,10 @@ class Objective(ABC):
         """Return the relative standard error of each noise amplitude, ``(r,)``."""
         return torch.full_like(self.power, (2 * self.problem.count) ** -0.5)
 
+    def constraint_cost(self) -> float:
+        """Return the share of the drift that would change without the constraint; 0 if that is chance, or unknown."""
+        return 0.0
+
     def refresh(self) -> bool:
         """Go back to the data if the working sums have lost their digits, and say whether that was so."""
         return False

@@ -6,12 +6,18 @@ from typing import Any
 from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
 from torch_spopinf.estimation.likelihoods.flow import Flow
 from torch_spopinf.estimation.likelihoods.instruments import InstrumentedRegression
+from torch_spopinf.estimation.likelihoods.integral import Integral
 from torch_spopinf.estimation.likelihoods.lattice_flow import LatticeFlow
 from torch_spopinf.estimation.likelihoods.midpoint import Midpoint
 from torch_spopinf.estimation.likelihoods.regression import Regression
 from torch_spopinf.estimation.problem import Problem
 
-LIKELIHOODS: dict[str, Callable[[Problem], Objective]] = {"euler": Regression, "midpoint": Midpoint, "flow": Flow}
+LIKELIHOODS: dict[str, Callable[[Problem], Objective]] = {
+    "euler": Regression,
+    "midpoint": Midpoint,
+    "flow": Flow,
+    "integral": Integral,
+}
 ON_A_LATTICE: dict[str, Callable[[Any], Objective]] = LIKELIHOODS | {"flow": LatticeFlow}
 
 

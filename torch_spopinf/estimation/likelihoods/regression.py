@@ -24,6 +24,7 @@ ROUGHEST = 0.25  # a solve must shrink its residual this much for the size of it
 COLLAPSE = 1e-4  # an equation that leaves this share of its response unexplained is interpolating
 DIGITS_LOST = 1e-10  # the relative error of the noise from which the residuals are measured anew
 MOST_PASSES = 4  # such returns to the data, each of which costs as much as the first
+EVIDENT = 10.0  # standard deviations of the test of the constraint
 EPS = torch.finfo(torch.float64).eps
 
 
@@ -82,6 +83,18 @@ class Regression(Objective):
     def innovations(self, step: Step) -> Tensor:
         table, dt = sums.tabulate(self.problem, step), self.problem.row_steps(step.dt)
         return ((table[-self.problem.dim :] - self.coefficients @ table[: self.problem.width]) * dt.sqrt()).T
+
+    def constraint_cost(self) -> float:
+        """The multipliers are the force that holds the fit back, so one free step along it gives the score test."""
+        rows, gram = self.problem.rows, self.normal.gram
+        if not len(rows):
+            return 0.0
+        force = rows.adjoint(self.multipliers)
+        step = self.normal.inverse(self.weighting(), rows.support, self.problem.model.correlated)(force)
+        if (force * step).sum() < len(rows) + EVIDENT * math.sqrt(2 * len(rows)):  # chi-squared, if the rows hold
+            return 0.0
+        change, drift = (((each @ gram) * each).sum() for each in (step, self.coefficients + step))
+        return float((change / drift).sqrt())
 
     def refresh(self) -> bool:
         travel = (self.coefficients - self._measured_at).square()

@@ -5,6 +5,7 @@ With features ``l``, responses ``y = (a' - a) / dt - known drift`` and each tran
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch_spopinf._progress import progress
 from torch_spopinf.estimation.lattices import LatticeProblem
 from torch_spopinf.estimation.moments import stencils
 from torch_spopinf.estimation.problem import Problem, Step
+from torch_spopinf.estimation.quadrature import Quadrature
 from torch_spopinf.integration.jit import has_kernels
 
 SLICES = 8
@@ -89,8 +91,10 @@ def tabulate(problem: Problem, step: Step, out: Tensor | None = None) -> Tensor:
     """Return the features above the responses of transitions ``(n, r)``, shape ``(p + r, n)``, with the constant."""
     if isinstance(problem, LatticeProblem):
         return stencils.tabulate(problem, step, out)
+    if step.quadrature is not None:
+        return _tabulate_windows(problem, step, step.quadrature, out)
     dim, frame, midpoint = problem.dim, problem.frame, problem.options.scheme != "euler"
-    terms, (start, end, dt, signals) = problem.terms.whole, step
+    terms, (start, end, dt, signals, _) = problem.terms.whole, step
     table = start.new_empty(terms.width + dim, len(start)) if out is None else out
     states, responses = table[terms.linear], table[terms.width :]
     # Subtracting before scaling keeps the digits of a small increment.
@@ -113,6 +117,25 @@ def tabulate(problem: Problem, step: Step, out: Tensor | None = None) -> Tensor:
     responses.mul_(1 / dt)
     if (known := problem.known_over(step)) is not None:
         responses.addcmul_(known.T, shrink, value=-1)
+    return table
+
+
+def _tabulate_windows(problem: Problem, step: Step, inside: Quadrature, out: Tensor | None) -> Tensor:
+    """Return the table of the integral scheme: the time average of each feature, and the mean rate of change."""
+    frame, terms = problem.frame, problem.terms.whole
+    table = step.start.new_empty(terms.width + problem.dim, len(step.start)) if out is None else out
+    framed = inside._replace(states=frame.states(inside.states), signals=frame.signals(inside.signals))
+    polynomial = slice(terms.linear.stop)
+    table[polynomial] = framed.mean(terms.features(framed.states, None, polynomial)).T
+    if framed.signals is not None:
+        table[terms.driven] = framed.mean_in_steps(partial(terms.features, columns=terms.driven)).T
+    if frame.library is not None:
+        table[terms.further] = inside.mean(frame.library.at(inside.states)).T
+    table[terms.constant] = 1
+    rates = (step.end - step.start) / step.dt[:, None]
+    if (known := problem.known_over(step)) is not None:
+        rates = rates - known
+    table[terms.width :] = (rates / frame.scale).T
     return table
 
 
@@ -142,6 +165,8 @@ def _worth_compiling(problem: Problem) -> bool:
     """Whether a CPU shortcut applies, and the record is long enough to repay loading it."""
     if problem.record.device.type != "cpu" or problem.terms.library is not None or problem.sites > 1:
         return False
+    if problem.options.scheme == "integral":  # the kernels know only single steps
+        return False
     count = problem.record.count()
     if _table_stays_in_cache(problem):
         return count >= LONG_RECORD and count * problem.width**2 >= CACHED_WORK
@@ -159,7 +184,11 @@ def _tables(problem: Problem) -> Iterator[tuple[Tensor, float]]:
     size = min(chunk_size(problem), record.count())
     buffer = record.lowest.new_empty(rows * size * problem.sites)
     with progress("Moments", record.count(), "snapshot") as bar:
-        for (step,) in map(problem.steps, record.chunks(size)):
+        for step in problem.each_transition(size):
             table = tabulate(problem, step, buffer[: rows * len(step.start) * problem.sites].view(rows, -1))
-            yield (table, record.dt) if record.even else (table.mul_(problem.row_steps(step.dt).sqrt()), 1.0)
+            if record.even:
+                steps = 1 if step.quadrature is None else len(step.quadrature.weights)
+                yield table, steps * record.dt
+            else:
+                yield table.mul_(problem.row_steps(step.dt).sqrt()), 1.0
             bar.update(len(step.start))

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_spopinf.data.record import Chunk
 from torch_spopinf.estimation.lattices import LatticeProblem, autocorrelation
 from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
 from torch_spopinf.estimation.likelihoods.lattice_flow import LatticeFlow
@@ -68,10 +69,11 @@ def _design(objective: Objective, problem: LatticeProblem, step: Step) -> tuple[
 def _correlations(objective: Objective, problem: LatticeProblem) -> Tensor:
     """Return those ``(channels, m)`` of a site's residuals with its neighbours', as far as two kernels overlap."""
     wide = Neighbourhood(problem.terms.lattice, 2 * problem.noise_neighbourhood.reach)
-    (step,), sums = problem.steps(problem.sample(SAMPLE)), problem.zeros(problem.dim, wide.size)
+    sample, sums = problem.sample(SAMPLE), problem.zeros(problem.dim, wide.size)
     size = max(SCORES // problem.sites, 1)
-    parts = (part.split(size) for part in (step.start, step.end, step.dt.expand(len(step.start))))
-    for part in map(Step, *parts):
+    steps = sample.dt.expand(-1, len(sample.states[0]))
+    for states, dt in zip(torch.stack(sample.states).split(size, dim=1), steps.split(size, dim=1), strict=True):
+        (part,) = problem.steps(Chunk(states.unbind(), dt))
         residuals = objective.innovations(part).T.contiguous()
         sums += residuals @ wide.gather(from_channels(residuals, part.start)).T
     problem.record.total(sums)

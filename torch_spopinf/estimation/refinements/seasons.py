@@ -41,6 +41,6 @@ def seasonal_noise(objective: Objective) -> SeasonalNoise:
 
 def _residuals(objective: Objective) -> Iterator[tuple[Tensor, Tensor]]:
     problem = objective.problem
-    for (step,) in map(problem.steps, problem.record.chunks(chunk_size(problem) // problem.dim + 1)):
+    for step in problem.each_transition(chunk_size(problem) // problem.dim + 1):
         assert step.signals is not None
         yield step.signals[:, problem.model.signals.inputs :], objective.innovations(step)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_tensor
-from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.calls.calling import evaluating, own_dtype
 from torch_spopinf.structure.kinds import Kind
 from torch_spopinf.structure.library import Monomials, OwnFeatures, products
@@ -53,5 +53,10 @@ def _call(function: Callable[[Tensor], Any], size: int | None, states: Tensor) -
         raise DataError(
             f"features maps shape {tuple(rows.shape)} to {tuple(values.shape)}. It must give a row for each state and "
             f"a column for each feature{' that has a name' * bool(size)}: ({len(rows)}, {size or 'k'})."
+        )
+    if rows.requires_grad and torch.is_grad_enabled() and not values.requires_grad:
+        warn(
+            "The features pass no gradient, so gradients through the model lack their part. Write them with torch "
+            "operations, and without NumPy or detach."
         )
     return values.to(states).reshape(*states.shape[:-1], values.shape[1])

@@ -1,7 +1,7 @@
 """Between a layer and the estimator: what goes in, and how the estimate is written back."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
@@ -23,6 +23,7 @@ from torch_spopinf.nn.calls.calling import evaluating, in_own_dtype
 from torch_spopinf.nn.models.coefficients import AnyLayer
 from torch_spopinf.nn.models.projected import Layer
 from torch_spopinf.nn.models.result import FitResult
+from torch_spopinf.nn.models.spread import spread_factor
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, energy_weight
 from torch_spopinf.structure.lattice import at_every_site
 from torch_spopinf.structure.signals import each_step
@@ -46,6 +47,10 @@ def fit_layer(
             f"{option('bounded', True)} cannot vouch for a known drift that is a function. Give it as a vector, or "
             f"leave out {option('bounded')}."
         )
+    if record.derivatives:
+        if options.noisy_observations:
+            raise DataError("observation_noise is told from successive steps, which derivatives lack. Leave it out.")
+        options = replace(options, scheme="euler")  # which is the plain regression on them
     warn_of_losses(record)
     scale = scale.to(layer.energy_scale)
     model = model_class(layer, support, scale, closure)
@@ -71,6 +76,10 @@ def fit_layer(
     layer.observation_sigma = None if fitted.observation_sigma is None else fitted.observation_sigma.cpu()
     layer.initial_state = record.runs[-1].states[-1, -1].to("cpu", torch.float64, copy=True)
     _note_signals(layer, record, options)
+    if options.scheme == "integral" and closure is None:  # beside a closure, the layer does not forecast alone
+        factor = spread_factor(layer, record)
+        layer.scale_noise(factor)
+        fitted = replace(fitted, covariance=factor**2 * fitted.covariance)
     return FitResult(layer, fitted, record.skipped, messages, scale_ratio)
 
 

@@ -32,6 +32,7 @@ from torch_spopinf.nn.networks.memory import MemoryNetwork
 from torch_spopinf.nn.networks.scaled import ScaledClosure
 from torch_spopinf.structure.kinds import differenced
 from torch_spopinf.structure.lattice import Lattice, at_every_site
+from torch_spopinf.structure.linear import LinearPart
 from torch_spopinf.structure.signals import Drive, holding
 
 NOISES = ("raw_noise", "raw_seasonal_noise")
@@ -229,6 +230,9 @@ class HybridSDE(SDEModule):
         if self.closure is None:
             return jacobian
         return jacobian + differenced(holding(as_function(self.closure, states.dtype, self.signals), signals), states)
+
+    def _linear_part(self) -> LinearPart | None:
+        return self.layer._linear_part()
 
     def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         return self._amplitude_as_written(states[:: max(len(states) // 256, 1)], signals).square().mean(0).sqrt()

@@ -34,6 +34,7 @@ from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.drift import driven_drift, driven_jacobian
 from torch_spopinf.structure.equations import Driving, format_equations
 from torch_spopinf.structure.library import Products
+from torch_spopinf.structure.linear import LinearPart
 from torch_spopinf.structure.signals import holding
 from torch_spopinf.structure.terms import DrivenOperators
 
@@ -157,6 +158,7 @@ class SPOpInfLayer(QuadraticParameters):
             t0: The time of the first row, for the season: a number or a date, or one a trajectory. Stamps replace it.
             scheme: ``"euler"`` is the paper's. ``"midpoint"`` is second order and keeps the variance of data from a
                 continuous flow. ``"flow"`` integrates each transition, for coarse records of up to 16 states.
+                ``"integral"`` is sixth order, for smooth records without noise, such as the output of a solver.
             ridge: The paper's ``Gamma`` in the data's units: a number, or one a term of an equation. Default: 1e-8
                 once features and responses have unit mean square, which does not depend on the units.
             tol: The relative change of the coefficients at which the iteration stops, within `max_iter` rounds.
@@ -277,6 +279,11 @@ class SPOpInfLayer(QuadraticParameters):
     def _jacobian(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         coefficients = as_finite(self._whole_coefficients(torch.float64), "The layer's coefficients")
         return driven_jacobian(self._terms.whole, coefficients, states, signals)
+
+    def _linear_part(self) -> LinearPart:
+        coefficients = self._coefficients(torch.float64)
+        bilinear = self._terms.unpack_driven(coefficients).bilinear_operator if self.signals.bilinear else None
+        return LinearPart(coefficients[:, self._terms.linear], bilinear)
 
     def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         return self._in_season(self.sigma.double(), signals)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torch_spopinf._devices import moved
 from torch_spopinf._files import PathLike
-from torch_spopinf._tensors import as_count, as_tensor
+from torch_spopinf._tensors import as_count, as_tensor, check_flag
 from torch_spopinf._tracing import is_mapped, is_transformed, wants_gradient
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.labels import labelled, require_order
@@ -24,9 +25,11 @@ from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.simulation import checked_increments, checked_start, report_divergence
 from torch_spopinf.integration.stepper import State, repeated
+from torch_spopinf.integration.substeps import Stepping
 from torch_spopinf.nn.calls.builtin import has_other_hooks, overrides
 from torch_spopinf.nn.calls.calling import check_rows_are_independent, evaluating
 from torch_spopinf.nn.calls.driving import drive_of_run, extent_of, warn_beyond
+from torch_spopinf.nn.calls.fields import basis_of, forecast_fields
 from torch_spopinf.nn.calls.matching import (
     UNSTATED,
     as_history,
@@ -38,7 +41,14 @@ from torch_spopinf.nn.calls.matching import (
 )
 from torch_spopinf.nn.files import modelfile
 from torch_spopinf.nn.models.moving import moved_to
-from torch_spopinf.nn.models.protocol import ModelProtocol, advance, has_transformed_weights, schedule_for, start_from
+from torch_spopinf.nn.models.protocol import (
+    ModelProtocol,
+    advance,
+    has_transformed_weights,
+    schedule_for,
+    start_from,
+    stepping_for,
+)
 from torch_spopinf.nn.models.samples import own_features, take_samples
 from torch_spopinf.structure.equations import channel_names, state_names
 from torch_spopinf.structure.lattice import Lattice
@@ -91,6 +101,7 @@ class Model(ModelProtocol):
         *,
         u: Any = None,
         t0: Any = UNSTATED,
+        noise: bool = True,
     ) -> Tensor:
         """Return paths ``(steps + 1, *x0.shape)`` on the model's device, in the dtype of `x0`.
 
@@ -102,6 +113,8 @@ class Model(ModelProtocol):
             steps: The number of steps of length `dt` to store. That defaults to the step of the fitted record.
             substeps: The number of parts in which each is taken.
             method: ``"rk4"`` advances the drift by RK4 and then adds the noise; ``"euler"`` is Euler-Maruyama.
+                ``"exponential"`` is for stiff models: it integrates the linear part exactly, and the rest to fourth
+                order. It needs a dense layer or a periodic lattice.
             seed: A number or a `torch.Generator`. Default: torch's global generator.
             increments: Wiener increments ``(steps * substeps, *x0.shape)`` to use in place of random ones.
             differentiable: Whether to record gradients. Without it, an `x0` or `u` that requires one gets a warning.
@@ -109,7 +122,11 @@ class Model(ModelProtocol):
                 each of `x0`, or ``(m,)`` throughout. Row ``n`` holds during step ``n``, so the last has no effect.
             t0: The time of `x0`, for the season: a number or a date, or one a member. Default: that at which the
                 fitted record ended, if `x0` is its last state. Otherwise it is 0, with a warning.
+            noise: False leaves out the noise, so that the run is deterministic.
         """
+        check_flag(noise, "noise")
+        if increments is not None and not noise:
+            raise SPOpInfError("noise=False leaves nothing for increments to drive. Pass one or the other.")
         self._require_fit(x0, "x0")
         x0, u = labelled(x0).in_order(self.names, source="x0").values, self._inputs_in_order(u)
         schedule = schedule_for(self, steps, dt, substeps, method)
@@ -120,7 +137,7 @@ class Model(ModelProtocol):
             drive = self._drive(u, t0, start, dt, rows, f"a path of {steps} steps has {rows}")
             state = self.make_state_at(start.reshape(-1, self.dim), drive, dt)
             increments = checked_increments(increments, seed, start, schedule)
-            return self._paths(state, start, schedule._replace(drive=drive), seed, increments)
+            return self._paths(state, start, schedule._replace(drive=drive), seed, increments, noise)
 
     def forecast(
         self,
@@ -135,6 +152,9 @@ class Model(ModelProtocol):
         substeps: int | None = None,
         every: int = 1,
         differentiable: bool = False,
+        method: str | None = None,
+        noise: bool = True,
+        fields: bool = False,
     ) -> Tensor:
         """Return an ensemble ``(steps + 1, *batch, members, r)`` that starts at ``history[-1]``.
 
@@ -148,7 +168,19 @@ class Model(ModelProtocol):
                 Default: by the history's own times, or else as in `simulate` by its last state.
             substeps: As in `simulate`, with `seed` and `differentiable`. Default: enough to resolve the model.
             every: Keep only every so many steps, which must divide `steps`.
+            method: As in `simulate`. Default: ``"exponential"`` if the model is stiff and `substeps` is left out, and
+                otherwise ``"rk4"``.
+            noise: False leaves out the noise, so that all the members are the same deterministic run.
+            fields: Whether `history` and the result are fields of the model's `basis`, with ``*field_shape`` in place
+                of ``r``. Each member then also has a random sample of what the basis leaves out, unless `noise` is
+                False. The first row is the last field of the history itself.
         """
+        check_flag(noise, "noise")
+        check_flag(fields, "fields")
+        if fields:
+            options = {"dt": dt, "u": u, "t0": t0, "substeps": substeps, "every": every, "method": method}
+            forecast = partial(self.forecast, differentiable=differentiable, noise=noise, **options)
+            return forecast_fields(basis_of(self), forecast, history, steps, members, seed, noise)
         steps, members, every = as_count(steps, "steps", 0), as_count(members, "members"), as_count(every, "every")
         if steps % every:
             raise SPOpInfError(f"every is {every}, which does not divide the {steps} steps. Choose one that does.")
@@ -159,15 +191,19 @@ class Model(ModelProtocol):
             past, length = self._checked_history(history), len(history)
             span = f"a history of {length} snapshots and {steps} steps take {length + steps}"
             drive = self._drive(u, t0, past[-1], dt, length + steps, span, unused=length - len(past))
-            substeps = self._substeps_under(past[-1], dt, drive) if substeps is None else substeps
+            if substeps is None:
+                method, substeps = self._stepping_under(past[-1], dt, drive, method)
+            method = method or "rk4"
             start = past[-1, ..., None, :].expand(*past.shape[1:-1], members, self.dim)
             if len(past) == 1 and overrides(self, "simulate"):
                 stamped = drive.stamped(steps + 1, dt, past.shape[1:-1].numel())
                 driven = stamped.map(lambda part: part.reshape(-1, *past.shape[1:-1], 1, *part.shape[2:])).from_start()
+                # An override that was written for an earlier release knows neither of these.
+                driven |= ({} if method == "rk4" else {"method": method}) | ({} if noise else {"noise": False})
                 return self.simulate(start, steps, dt, substeps, seed=seed, differentiable=recording, **driven)[::every]
             state, drive = start_from(self, past.reshape(len(past), -1, self.dim), drive, dt)
-            schedule = schedule_for(self, steps, dt, substeps, "rk4", drive.repeated(members), every)
-            return self._paths(repeated(state, members), start, schedule, seed)
+            schedule = schedule_for(self, steps, dt, substeps, method, drive.repeated(members), every)
+            return self._paths(repeated(state, members), start, schedule, seed, noise=noise)
 
     def on(self, lattice: Lattice, **own: Any) -> Self:
         """Return a copy with the same weights on another lattice of the same spacing.
@@ -199,19 +235,27 @@ class Model(ModelProtocol):
         raise SPOpInfError(f"A {type(self).__name__} has no form as arrays. Write .onnx instead.")
 
     def _paths(
-        self, state: State, start: Tensor, schedule: Schedule, seed: Seed, increments: Tensor | None = None
+        self,
+        state: State,
+        start: Tensor,
+        schedule: Schedule,
+        seed: Seed,
+        increments: Tensor | None = None,
+        noise: bool = True,
     ) -> Tensor:
         """Return a run in the shape and the dtype of the states ``(..., r)`` that it starts from."""
         if not (is_transformed(start) or has_transformed_weights(self)):
             for role, part in self.named_parts().items():
                 if role != "network":  # the others are functions of the state
                     check_rows_are_independent(part, state[0], self.signals, own_features(self, role))
+        if not noise:
+            increments = state[0].new_zeros(()).expand(schedule.steps * schedule.substeps, *state[0].shape)
         path, lifetimes, _ = advance(self, state, schedule, seed, increments, Bounds.of_overflow(start.dtype))
-        report_divergence(lifetimes, schedule)
+        report_divergence(lifetimes, schedule, lambda: self._is_stiff(schedule))
         return path.to(start.dtype).view(-1, *start.shape)
 
-    def _substeps_under(self, states: Tensor, dt: float, drive: Drive) -> int:
-        return self.suggest_substeps(states, dt)
+    def _stepping_under(self, states: Tensor, dt: float, drive: Drive, method: str | None = None) -> Stepping:
+        return stepping_for(self, states, dt, None if drive.inputs is None else extent_of(drive.inputs), method)
 
     def _drive(self, u: Any, t0: Any, start: Tensor, dt: float, rows: int, span: str, unused: int = 0) -> Drive:
         """Return `drive_of_run`, and warn if its inputs leave those of the fit."""
@@ -286,7 +330,8 @@ def continued(model: Model, state: State, steps: int, dt: float, u: Any, t0: flo
     with model._running(False, u=u):
         span = f"a path of {steps} steps has {steps + 1}"
         drive = model._drive(model._inputs_in_order(u), t0, state[0], dt, steps + 1, span)
-        schedule = schedule_for(model, steps, dt, model._substeps_under(state[0], dt, drive), drive=drive)
+        method, substeps = model._stepping_under(state[0], dt, drive)
+        schedule = schedule_for(model, steps, dt, substeps, method, drive)
         return model._paths(state, state[0], schedule, seed)
 
 

@@ -22,6 +22,7 @@ from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.sde import METHODS
 from torch_spopinf.integration.simulation import Equation, Rollout, integrate
 from torch_spopinf.integration.stepper import State, Stepper
+from torch_spopinf.integration.substeps import Stepping
 from torch_spopinf.nn.calls.builtin import overrides
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.files.portable import Portable
@@ -152,6 +153,18 @@ class ModelProtocol(Portable):
         """Return the form in which a kernel may stand in for the model, or None."""
         return None
 
+    def _stepping(self, states: Tensor, dt: float, extent: Tensor | None) -> Stepping:
+        """See `stepping_for`."""
+        return Stepping("rk4", self.suggest_substeps(states, dt))
+
+    def _substeps_for(self, method: str, states: Tensor, dt: float, extent: Tensor | None) -> int:
+        """Return the substeps that a given method needs there."""
+        return self.suggest_substeps(states, dt)
+
+    def _is_stiff(self, schedule: Schedule) -> bool:
+        """Whether a schedule's method is unstable on the model's linear part."""
+        return False
+
     def _like(self) -> Tensor:
         """Return a tensor with the model's device and dtype."""
         return next(self.parameters())
@@ -191,6 +204,24 @@ def schedule_for(
         dt = model._own_step()
     drive = drive if model.signals else NO_DRIVE
     return Schedule(steps // every, every * substeps, dt / substeps, method, model.signals, drive, held=substeps)
+
+
+def stepping_for(
+    model: ModelProtocol, states: Tensor, dt: float, extent: Tensor | None = None, method: str | None = None
+) -> Stepping:
+    """Return the method and the substeps that resolve steps of `dt` among states like these, ``(..., r)``.
+
+    This is the only place that chooses the exponential method. It does so if the model is stiff, and the stiffness is
+    in its linear part.
+
+    Args:
+        extent: ``(2, m)``: the lowest and the highest inputs of the run. Default: those of the fit.
+        method: The method, if that is not to be chosen.
+    """
+    if method is None:
+        return model._stepping(states, dt, extent)
+    check_choice(method, "method", METHODS)
+    return Stepping(method, model._substeps_for(method, states, dt, extent))
 
 
 def start_from(model: ModelProtocol, history: Tensor, drive: Drive, dt: float) -> tuple[State, Drive]:

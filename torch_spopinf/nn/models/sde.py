@@ -7,14 +7,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_spopinf._devices import exact_device, has_float64, moved, widened
+from torch_spopinf._devices import exact_device, has_float64, moved
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.data.drives import require_inputs
 from torch_spopinf.data.labels import labelled, require_order
-from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.errors import DataError, SPOpInfError, option
+from torch_spopinf.integration.exponential import ExponentialStepper
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.sde import Dynamics, SDEStepper
-from torch_spopinf.integration.substeps import local_substeps, season_substeps, stable_substeps
+from torch_spopinf.integration.stepper import Stepper
+from torch_spopinf.integration.substeps import (
+    COSTLY,
+    EXPONENTIAL_COST,
+    STABLE,
+    STIFF,
+    Stepping,
+    local_substeps,
+    season_substeps,
+    stable_substeps,
+)
 from torch_spopinf.nn.calls.builtin import copied, is_plain, overrides
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.driving import extent_of, signals_at
@@ -22,6 +33,7 @@ from torch_spopinf.nn.models.inputs import DrivenSDE
 from torch_spopinf.nn.models.model import Model, input_range_of
 from torch_spopinf.structure.kinds import differenced
 from torch_spopinf.structure.lattice import as_site_rows
+from torch_spopinf.structure.linear import LinearPart
 from torch_spopinf.structure.signals import Drive, each_step, holding
 
 
@@ -54,8 +66,16 @@ class SDEModule(Model):
         """Return each state's noise amplitude among float64 states ``(n, r)``. In both, `signals` are ``(k,)``."""
         raise NotImplementedError
 
-    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> SDEStepper:
-        return SDEStepper(schedule, self._stepped(dtype))
+    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> Stepper:
+        if schedule.method != "exponential":
+            return SDEStepper(schedule, self._stepped(dtype))
+        linear = self._linear_part()
+        if linear is None:
+            raise SPOpInfError(
+                f"{option('method', 'exponential')} needs a dense layer, or a lattice whose axes are all periodic. "
+                f"Use {option('method', 'rk4')} with enough {option('substeps')}."
+            )
+        return ExponentialStepper(schedule, self._stepped(dtype), linear)
 
     def _compiled(self) -> Any:
         self._refuse_torchsde_overrides()
@@ -116,6 +136,10 @@ class SDEModule(Model):
     @torch.no_grad()
     def suggest_substeps(self, states: Any, dt: float) -> int:
         """Return the `substeps` with which `simulate` resolves steps of `dt` among states like these, ``(..., r)``."""
+        return self._substeps(self._typical(states), as_positive(dt, "dt"))
+
+    def _typical(self, states: Any) -> Tensor:
+        """Return a sample ``(n, r)`` of complete states, in float64."""
         states = as_tensor(states, "states").detach()
         if self.dim > 1 and states.shape[-1:] != (self.dim,):
             raise DataError(f"states has shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
@@ -124,7 +148,7 @@ class SDEModule(Model):
         states = states[states.isfinite().all(1)]
         if not len(states):
             raise DataError("states holds no complete state. Give some that are typical of the run.")
-        return self._substeps(states, as_positive(dt, "dt"))
+        return states
 
     def f(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
         """The drift, as torchsde asks for it. `with_inputs` supplies `u`, here and in the noise."""
@@ -138,28 +162,71 @@ class SDEModule(Model):
     def _solver_signals(self, t: Tensor, y: Tensor, u: Any) -> Tensor | None:
         return signals_at(self.signals, y, self._solver_keywords(t, u).get("u"), t) if self.signals else None
 
-    def _substeps_under(self, states: Tensor, dt: float, drive: Drive) -> int:
-        if drive.inputs is None or overrides(self, "suggest_substeps"):
-            return self.suggest_substeps(states, dt)
-        return self._substeps(widened(states.detach()).reshape(-1, self.dim), dt, extent_of(drive.inputs))
+    def _linear_part(self) -> LinearPart | None:
+        """Return what the exponential method integrates exactly, or None if the model has no such part."""
+        return None
 
     @torch.no_grad()
-    def _substeps(self, states: Tensor, dt: float, extent: Tensor | None = None, noisy: bool = True) -> int:
-        """Return the substeps for float64 states ``(n, r)``, and inputs within `extent` or else those of the fit."""
+    def _stepping(self, states: Tensor, dt: float, extent: Tensor | None) -> Stepping:
+        if overrides(self, "suggest_substeps"):
+            return Stepping("rk4", self.suggest_substeps(states, dt))
+        states = self._typical(states)
+        explicit = Stepping("rk4", self._substeps(states, dt, extent))
+        if explicit.substeps <= STIFF or self._linear_part() is None or not has_float64(self._like().device):
+            return explicit
+        for_drift = self._substeps(states, dt, extent, noisy=False)
+        for_remainder = self._substeps(states, dt, extent, noisy=False, exponential=True)
+        # The noise of a fast mode needs more substeps than its drift, and the exponential method has it exactly.
+        replaced = explicit.substeps if explicit.substeps > COSTLY else for_drift
+        is_stiff = replaced > STIFF and EXPONENTIAL_COST * for_remainder <= replaced
+        return Stepping("exponential", for_remainder) if is_stiff else explicit
+
+    def _substeps_for(self, method: str, states: Tensor, dt: float, extent: Tensor | None) -> int:
+        exponential = method == "exponential"
+        if overrides(self, "suggest_substeps") and not exponential:
+            return self.suggest_substeps(states, dt)
+        return self._substeps(self._typical(states), dt, extent, not exponential, exponential)
+
+    @torch.no_grad()
+    def _is_stiff(self, schedule: Schedule) -> bool:
+        linear = None if schedule.method == "exponential" else self._linear_part()
+        if linear is None or not linear.matrices.isfinite().all():
+            return False
+        extent = None if schedule.drive.inputs is None else extent_of(schedule.drive.inputs)
+        matrices = torch.stack([linear.at(signals) for signals in self._probes(linear.matrices.real, extent)])
+        exponents = schedule.step * torch.linalg.eigvals(matrices.cpu())
+        # What grows that fast is no fault of the method.
+        return bool((exponents.abs() > STABLE[schedule.method]).any() and exponents.real.max() < 1)
+
+    @torch.no_grad()
+    def _substeps(
+        self, states: Tensor, dt: float, extent: Tensor | None = None, noisy: bool = True, exponential: bool = False
+    ) -> int:
+        """Return the substeps for float64 states ``(n, r)``, and inputs within `extent` or else those of the fit.
+
+        For the `exponential` method, only what the linear part leaves of the drift has to be resolved.
+        """
         if not has_float64(self._like().device):
-            return copied(self).cpu()._substeps(states, dt, extent, noisy)
-        if self.lattice is not None:
-            with evaluating(self):
-                variance = as_site_rows(states, self.channels).var(0, correction=0)
-                amplitude = as_site_rows(self._typical_amplitude(states), self.channels).amax(0)
-                renewal = float((amplitude.square() / (2 * variance)).nan_to_num(0, math.inf).max()) if noisy else 0.0
-                return local_substeps(self._as_written(states.dtype).drift, renewal, states, dt)
-        counts = [season_substeps(self.signals, dt)]
+            return copied(self).cpu()._substeps(states, dt, extent, noisy, exponential)
+        linear = self._linear_part() if exponential else None
         with evaluating(self):
+            if self.lattice is not None:
+                return self._substeps_on_lattice(states, dt, noisy, linear)
+            counts = [season_substeps(self.signals, dt)]
             for signals in self._probes(states, extent):
-                amplitude = self._typical_amplitude(states, signals) if noisy else torch.zeros_like(states[0])
-                counts.append(stable_substeps(holding(self._jacobian_as_written, signals), amplitude, states, dt))
+                exact = 0 if linear is None else linear.at(signals)
+                jacobian = holding(self._jacobian_as_written, signals)
+                amplitude = self._typical_amplitude(states, signals)
+                counts.append(stable_substeps(jacobian, amplitude, states, dt, noisy, exact))
         return max(counts)
+
+    def _substeps_on_lattice(self, states: Tensor, dt: float, noisy: bool, linear: LinearPart | None) -> int:
+        variance = as_site_rows(states, self.channels).var(0, correction=0)
+        amplitude = as_site_rows(self._typical_amplitude(states), self.channels).amax(0)
+        renewal = float((amplitude.square() / (2 * variance)).nan_to_num(0, math.inf).max())
+        drift = self._as_written(states.dtype).drift
+        explicit = drift if linear is None else lambda points: drift(points) - linear(points)
+        return local_substeps(explicit, renewal, states, dt, noisy)
 
     def _probes(self, like: Tensor, extent: Tensor | None) -> Sequence[Tensor | None]:
         """Return a few signals ``(k,)``: the inputs at both ends of their range, in each quarter of the season."""

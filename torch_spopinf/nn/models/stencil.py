@@ -37,6 +37,7 @@ from torch_spopinf.nn.models.shortcuts import shortcut_for_g
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.equations import format_equations
 from torch_spopinf.structure.lattice import Lattice, Neighbourhood, Offset, at_every_site
+from torch_spopinf.structure.linear import LinearPart
 from torch_spopinf.structure.rows import Rows
 from torch_spopinf.structure.stencil import Stencil, noise_neighbourhood, plain_noise, stencil
 
@@ -283,6 +284,12 @@ class StencilLayer(Layer):
 
     def _in_season(self, noise: Tensor, signals: Tensor | None) -> Tensor:
         return noise
+
+    def _linear_part(self) -> LinearPart | None:
+        if not all(self.lattice.periodic):
+            return None
+        weights = self._coefficients(torch.float64)[:, self._terms.linear]
+        return LinearPart.on(self.lattice, partial(self._terms.neighbourhood.convolve, weights), weights)
 
     def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         return at_every_site(self.sigma.double(), self.dim)

@@ -1,0 +1,56 @@
+"""Calling a reduced model on the fields that its states stand for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_spopinf._devices import HOST
+from torch_spopinf._tensors import as_tensor
+from torch_spopinf.data.pod import POD
+from torch_spopinf.errors import DataError, SPOpInfError, option, wording
+from torch_spopinf.integration.brownian import Seed, as_generator
+
+
+def basis_of(model: Any) -> POD:
+    """Return the basis that turns a model's states into fields, or raise if it has none."""
+    if model.lattice is not None:
+        raise SPOpInfError(f"The states of a model on a lattice are its fields already. Leave out {option('fields')}.")
+    if not isinstance(model.basis, POD):
+        remedy = wording("Set model.basis to the POD whose coefficients it was fitted to", "Fit it with --rank")
+        raise SPOpInfError(f"{option('fields', True)} needs a basis, and the model has none. {remedy}.")
+    if model.basis.rank != model.dim:
+        raise SPOpInfError(
+            f"The model has {model.dim} states, but its basis has {model.basis.rank} modes. Give it its own basis."
+        )
+    return model.basis
+
+
+def forecast_fields(
+    basis: POD, forecast: Callable[..., Tensor], history: Any, steps: int, members: int, seed: Seed, noise: bool
+) -> Tensor:
+    """Return the ensemble ``(steps + 1, *batch, members, *field_shape)`` of a model's `forecast` from past fields."""
+    past = basis.in_own_order(history)
+    field_axes = len(basis.field_shape)
+    if isinstance(past, list | tuple) and past and getattr(past[0], "ndim", 0) > field_axes:  # a list of runs
+        last = torch.stack([as_tensor(run, "history")[-1] for run in past])
+        shortest = min(map(len, past))
+        coefficients: Any = [basis.encode(run) for run in past]
+        if all(len(run) == shortest for run in past):  # which could pass for the snapshots of an ensemble
+            coefficients = torch.stack(coefficients, dim=1)
+    else:
+        past = as_tensor(past, "history")
+        if past.ndim <= field_axes or past.shape[-field_axes:] != basis.field_shape:
+            raise DataError(
+                f"history has shape {tuple(past.shape)}, but the basis has fields of shape {basis.field_shape}. Give "
+                "(time, *field_shape); for one field, pass field[None]."
+            )
+        last, coefficients = past[-1], basis.encode(past)
+    generator = as_generator(seed, HOST)
+    paths = forecast(coefficients, steps, members, seed=seed if isinstance(seed, torch.Generator) else generator)
+    fields = basis.decode(paths)
+    if noise:
+        fields += basis.sample_residuals(paths.shape[1:-1], generator).to(fields.device)
+    fields[0] = last.unsqueeze(-1 - field_axes).to(fields).where(basis.mean.to(fields.device).isfinite(), torch.nan)
+    return fields
