@@ -72,7 +72,9 @@ def test_default_training_beats_the_layer_on_two_scale_lorenz96(tmp_path):
     assert run["start"] < 0.72 and run["variance"] == pytest.approx(1, abs=0.1) and not run["warned"]
 
 
-@pytest.mark.parametrize("key", ["mjo", "enso", "wake", "kuramoto"])
+@pytest.mark.parametrize(
+    "key", ["mjo", *(pytest.param(key, marks=pytest.mark.study) for key in ("enso", "wake", "kuramoto"))]
+)
 def test_default_training_does_no_harm(public_data, key):
     run = defaults.run(Study(public_data), defaults.CASES[key](public_data).split(), "unfitted", seed=0)
     assert run["start"] < 1.03 and run["variance"] == pytest.approx(1, abs=0.15)
@@ -120,6 +122,7 @@ def test_a_stencil_forecasts_twice_as_far_as_the_true_equation_and_moves_to_a_lo
     assert run.var() / longer.var() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.study
 def test_a_convolutional_closure_forecasts_about_five_times_as_far(coarse):
     x, test, stencil, true_time = coarse
     model = grids.trained(stencil.on(stencil.lattice), x, seed=0, quick=False)

@@ -13,7 +13,7 @@ from torch_spopinf.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LONG = {  # over ten seconds each
-    *(f"docs/tasks/{page}.md" for page in ("hybrids", "recipes", "grids", "observations")),
+    *(f"docs/tasks/{page}.md" for page in ("hybrids", "recipes", "grids", "observations", "families")),
     "docs/reference/analysis.md",
 }
 

@@ -21,7 +21,7 @@ import xarray as xr
 from packaging.requirements import Requirement
 from packaging.version import Version
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 
 CHECKOUT = Path(__file__).parents[1]
 MAIN_JOB = """

@@ -127,7 +127,7 @@ def test_the_readmes_example_selects_the_same_model_on_any_device():
         assert (launches.total() > 10**4) == float64  # without float64, the training is done on the CPU
         assert model.notes.splitlines()[:2] == expected.notes.splitlines()[:2]
         assert model.layer.linear.dtype == torch.float64 and found["kept_step"] == figures["kept_step"]
-        assert found["forecast_ratio"] == pytest.approx(figures["forecast_ratio"], abs=0.01)
+        assert float(found["forecast_ratio"]) == pytest.approx(float(figures["forecast_ratio"]), abs=0.01)
         assert f"run of {expected.notes.split('run of ')[1].split()[0]} time units" in model.notes
 
 

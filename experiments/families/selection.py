@@ -20,7 +20,9 @@ def trained(model: Any, seed: int, steps: int = STEPS, **data: Any) -> Any:
     return model
 
 
-def plain_errors(family: Family, schemes: tuple[str, ...] = ("euler", "midpoint", "flow")) -> dict[str, float]:
+def plain_errors(
+    family: Family, schemes: tuple[str, ...] = ("euler", "midpoint", "flow", "integral")
+) -> dict[str, float]:
     errors = {}
     for scheme in schemes:
         layer = sp.SPOpInfLayer(family.dim, **family.form)

@@ -57,7 +57,7 @@ def test_a_stencil_is_learned_though_one_site_has_no_sensor():
     assert (layer.quadratic - truth.quadratic).abs().max() < 0.05 and (found.mean - x)[20:, 5].std() < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_memory_learns_what_is_never_observed():
     x = sp.SPOpInfLayer.from_operators(np.zeros((2, 2, 2)), [[0, 1], [-1, -0.2]], sigma=[0, 1])
     x = x.simulate([0.0, 0], 2500, 0.4, 4, seed=0)[:, :1]
@@ -70,7 +70,7 @@ def test_a_memory_learns_what_is_never_observed():
         pytest.xfail(f"a memory takes faint noise of the sensors for its own, and finds {float(found.noise):.2g}")
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_closure_is_trained_from_the_same_observations(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
@@ -83,7 +83,7 @@ def test_a_closure_is_trained_from_the_same_observations(tmp_path, monkeypatch):
     assert hybrid < 0.8 * plain and models[1].layer.constraint_residual() < 1e-14
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_matrix_of_sensors_with_inputs_and_a_season():
     driving = {"input_operator": [[2.0], [0]], "period": 5.0, "seasonal_forcing": [[0.0, 0], [1.5, 0]]}
     truth = sp.SPOpInfLayer.from_operators(np.zeros((2, 2, 2)), [[-0.5, 1], [-1, -0.5]], sigma=0.3, **driving)

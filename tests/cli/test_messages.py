@@ -24,12 +24,13 @@ PYTHON_ONLY = (
     *("nn/calls/", "nn/networks/", "nn/models/hybrid.py", "nn/models/model.py", "nn/models/parameters.py:__init__"),
     *("data/_snapshots.py:__init__", "data/pod.py:_plain_weights", "data/readers/request.py"),
     *("estimation/solvers/ridge.py", "integration/simulation.py:checked_", "nn/models/protocol.py:calibration_knobs"),
-    *("nn/models/memory.py:_refuse_as_sde", "structure/constraints.py", "tuning/calibration.py:calibrate"),
+    *("nn/models/memory.py:_refuse_as_sde", "structure/constraints.py", "tuning/calibration.py"),
     *("tuning/screening.py:screen_constraints", "data/drives.py", "structure/signals.py", "nn/models/layer.py:frozen"),
     *("nn/models/sde.py:_solver", "nn/models/sde.py:_refuse", "nn/models/memory.py:_memory"),
     *("nn/models/memory.py:held_parameters", "nn/models/protocol.py:held_parameters"),
     *("nn/models/memory.py:__init__", "structure/library.py:_checked"),
     *("nn/files/portable.py:_move_to", "nn/models/stencil.py:from_terms", "nn/models/lattice_memory.py:_check"),
+    *("analysis/verification.py:_from_first_rows", "data/_snapshots.py:_is_list", "data/_snapshots.py:all_snapshots"),
 )
 PYTHON_ONLY_OPTIONS = ("training_u=", "input_range says")  # in functions whose other messages the command shows
 SPELLERS = {function.__name__: function for function in (option, reader_option, wording)}

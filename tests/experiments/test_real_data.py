@@ -82,8 +82,9 @@ def test_saved_models_are_used_only_when_asked(rotation, tmp_path, monkeypatch):
     assert torch.equal(fits[2].model.linear, fits[1].model.linear)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(0, marks=pytest.mark.slow), *(pytest.param(n, marks=pytest.mark.study) for n in (1, 2))]
+)
 @pytest.mark.parametrize("index", range(4), ids=["wake3", "wake9", "enso", "mjo"])
 def test_autofit_keeps_the_energy_and_the_shedding_period(study, index, seed):
     record = records.public_records(study.data, quick=False)[index]

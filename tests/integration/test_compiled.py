@@ -117,7 +117,7 @@ def test_paths_and_gradients_are_those_of_torch(name, members, lost):
         assert (ours - theirs).norm() <= 10 * tolerance(model) * theirs.norm() + 1e-12
 
 
-@pytest.mark.slow  # it compiles four more kernels
+@pytest.mark.study  # it compiles four more kernels
 @pytest.mark.parametrize("name", ["both, full", "gru"])
 def test_a_float64_network_keeps_its_digits(name):
     model = build(name).double()

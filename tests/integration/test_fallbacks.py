@@ -247,7 +247,7 @@ threading.Thread(target=job).start()
 """
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_real_kernels_with_a_damaged_cache_without_numba_and_after_the_main_thread(tmp_path):
     def run(warned, **variables):
         result = in_new_process(WHOLE_JOB, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic", **variables)

@@ -97,7 +97,7 @@ def test_an_ensemble_of_layers_by_vmap(kind, states):
     assert distance(drifts, torch.stack([layer(states) for layer in layers])) < 1e-14
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.study)])
 def test_it_compiles_to_one_graph(backend, states):
     layer = ref.true_layer(3, known_drift=[1.0, 2.0, 3.0])
     compiled = torch.compile(layer, backend=backend, fullgraph=True)

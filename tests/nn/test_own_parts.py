@@ -74,7 +74,7 @@ def test_a_users_drift_is_simulated_and_nothing_is_proved_of_it(name):
     assert not sp.MemoryModel(model, 1).fit(record(), DT, guard=True).boundedness().bounded
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_calibration_steers_the_users_own_drift():
     model, x = PushedHybrid(relaxing(), None), record()
     before, after = sp.calibrate(model, x, DT, rounds=400, members=64)

@@ -10,7 +10,6 @@ from tests import reference as ref
 from tests.reference import array, flat
 
 STEP = 5 * ref.DT
-study = pytest.mark.slow
 
 
 def stationary(dim=2, seed=0):
@@ -75,8 +74,14 @@ def awkward(name):
     "name",
     [
         "deterministic with a transient",
-        *(pytest.param(name, marks=study) for name in ("several", "many short", "pairs", "uneven", "tiny", "huge")),
-        *(pytest.param(name, marks=study) for name in ("one state", "gaps", "mixed units", "far origin", "float32")),
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("several", "many short", "pairs", "uneven", "tiny", "huge")
+        ),
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("one state", "gaps", "mixed units", "far origin", "float32")
+        ),
     ],
 )
 def test_the_model_keeps_the_records_statistics(name):
@@ -84,14 +89,14 @@ def test_the_model_keeps_the_records_statistics(name):
     assert_matches(sp.autofit(**({"dt": STEP} | keywords)), settled)
 
 
-@study
+@pytest.mark.slow
 @ref.QUIET
 def test_a_known_drift():
     keywords, settled = awkward("known drift")
     assert_matches(sp.autofit(dt=STEP, **keywords), settled)
 
 
-@study
+@pytest.mark.slow
 @ref.QUIET
 def test_it_is_seeded_and_ignores_the_default_device():
     x, state = stationary()[:400], torch.get_rng_state()
@@ -101,7 +106,7 @@ def test_it_is_seeded_and_ignores_the_default_device():
     assert torch.get_rng_state().equal(state)
 
 
-@study
+@pytest.mark.slow
 @ref.QUIET
 @pytest.mark.parametrize(
     "name", ["9 snapshots", "two of 12", "40 snapshots", "constant state", "copied state", "white", "decay"]
@@ -122,7 +127,7 @@ def test_poor_records_give_a_finite_model(name):
     assert "Warning" in layer.notes or layer.simulate(x[-1], 1000, STEP, 10, seed=0).isfinite().all()
 
 
-@study
+@pytest.mark.slow
 def test_lotka_volterra_is_reported_not_to_preserve_energy():
     x = solve(lambda u, v: [u - 0.1 * u * v, 0.075 * u * v - 1.5 * v], [10, 5], STEP * np.arange(600))
     with pytest.warns(sp.SPOpInfWarning) as caught:

@@ -15,8 +15,6 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.stationarity import keeps_drifting
 from torch_spopinf.tuning.controller import Controller
 
-study = pytest.mark.slow
-
 
 def autoregression(length):
     return scipy.signal.lfilter([1], [1, -1.6, 0.8], np.random.default_rng(0).normal(size=(length, 1)), axis=0)
@@ -100,13 +98,13 @@ def test_damping_gives_a_linear_memory_the_mean_and_the_variance(lags, size):
     assert sp.analysis.climate_errors(paths, x)[1::2] == pytest.approx((1, 0), abs=0.025)
 
 
-@study
+@pytest.mark.slow
 @ref.STRICT
 def test_white_noise_gets_no_lags():
     assert sp.autofit(sp.systems.lorenz84().sample(duration=100), 0.005, closure="memory").lags == ()
 
 
-@study
+@pytest.mark.slow
 @ref.QUIET
 @pytest.mark.parametrize("length", [675, 900])
 def test_a_layer_keeps_the_energy_of_a_nearly_periodic_record(length):
@@ -116,7 +114,7 @@ def test_a_layer_keeps_the_energy_of_a_nearly_periodic_record(length):
     assert sp.analysis.climate_errors(paths, x).energy_ratio == pytest.approx(1, abs=0.1)
 
 
-@study
+@pytest.mark.slow
 def test_rare_excursions_show_in_the_long_run():
     """Both models have the record's variance nearly always, but one now and then visits a second, distant well."""
     steady = sp.SPOpInfLayer.from_operators([[[0.0]]], [[-1.0]], sigma=1.0)
@@ -126,7 +124,7 @@ def test_rare_excursions_show_in_the_long_run():
     assert long_run(steady, climate, 0).errors.faithful and not long_run(wells, climate, 0).errors.faithful
 
 
-@study
+@pytest.mark.slow
 @ref.STRICT
 def test_a_network_that_does_not_help_is_not_kept(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -135,7 +133,7 @@ def test_a_network_that_does_not_help_is_not_kept(tmp_path, monkeypatch):
     assert list(Path("lightning_logs").glob("*/metrics.csv"))
 
 
-@study
+@pytest.mark.slow
 @ref.QUIET
 def test_a_network_that_helps_is_kept(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -138,7 +138,7 @@ class Climate(NamedTuple):
     @property
     def from_first_rows(self) -> bool:
         """Whether the record is a family of transients, whose model will be started from a single state."""
-        return not self.stationary and has_many_runs(self.settled)
+        return not self.stationary and has_many_runs(self.settled) and max(self.settled.lengths) > 2
 
     def describe_stationarity(self) -> str:
         """Return the decision and what follows from it, for a model's notes."""
@@ -147,8 +147,8 @@ class Climate(NamedTuple):
             return f"The record counts as stationary, {source}, so a model's long run is judged too."
         override = "" if self.settled.stationary is False else f" {option('stationary', True)} overrides that."
         return (
-            f"The record has no long-run statistics: {self.unsteadiness}. So forecasts alone decide, and nothing is "
-            f"calibrated.{override}"
+            f"The record has no long-run statistics: {self.unsteadiness}. So forecasts alone decide, and the model "
+            f"is not adjusted to a long run.{override}"
         )
 
     def _find_unsteadiness(self, is_family: bool) -> str:

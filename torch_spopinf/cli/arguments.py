@@ -255,7 +255,8 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=["rk4", "euler", "exponential"],
-        help="the integrator (default: rk4, or exponential for a stiff model)",
+        default="rk4",
+        help="the integrator (default: rk4); exponential suits a stiff model",
     )
     _add_no_noise(parser)
     add("--t0", type=_finite, metavar="T", help="for a season: the time of the start (default: the record's last)")

@@ -93,7 +93,8 @@ class Comparison:
             runs = f"{count} of {len(self.diverged)} runs"
             return f"The model diverges in {runs}, first after {time}: it gains energy without limit."
         if not self.climate.stationary:
-            return f"The record has no long-run statistics to compare with: {self.climate.unsteadiness}."
+            reason = self.climate.unsteadiness
+            return f"The record has no long-run statistics, so there is no climate to compare with: {reason}."
         if not math.isfinite(self.variance_ratio):
             return "The settled data do not vary, so there is no energy of fluctuations to compare."
         shares = f"{_share(self.energy_ratio)} the data's energy and {_share(self.variance_ratio)} their variance"

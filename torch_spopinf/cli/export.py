@@ -7,7 +7,7 @@ from torch_spopinf.cli.outcome import Outcome, counted
 from torch_spopinf.cli.outputs import check_output
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.exporting.export import SUFFIXES, export
-from torch_spopinf.nn.models.pilot import default_start, resolving_stepping
+from torch_spopinf.nn.models.pilot import default_start, resolving_substeps
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> Outcome:
         return outcome
     if (dt := arguments.dt or model.dt) is None:
         raise SPOpInfError(f"{arguments.model} was not fitted to a record, so it has no time step. Give --dt.")
-    substeps = arguments.substeps or resolving_stepping(model, default_start(model), dt, arguments.method).substeps
+    substeps = arguments.substeps or resolving_substeps(model, default_start(model), dt)
     files = export(model, out, dt=dt, substeps=substeps, method=arguments.method)
     text = f"Wrote one step of {dt:.6g}, in {counted(substeps, 'part')}, to {out}."
     if starts := files[1:]:

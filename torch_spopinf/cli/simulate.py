@@ -15,7 +15,7 @@ from torch_spopinf.cli.outcome import Outcome, counted
 from torch_spopinf.cli.outputs import WRITERS, Paths, check_output, output_basis, write_paths
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.pilot import default_start, resolving_stepping
+from torch_spopinf.nn.models.pilot import default_start, resolving_substeps
 from torch_spopinf.structure.equations import state_names
 from torch_spopinf.structure.signals import Drive
 
@@ -30,12 +30,17 @@ def run(arguments: Namespace) -> Outcome:
     require_memory(size, "This simulation", "Lower --steps or --members, or raise --dt.")
     start = _initial_state(model, arguments.start)
     drive = _drive(model, arguments, dt)
-    method, substeps = arguments.method or "rk4", arguments.substeps
-    if substeps is None:
-        method, substeps = resolving_stepping(model, start, dt, arguments.method, drive)
+    substeps = arguments.substeps or resolving_substeps(model, start, dt, drive, arguments.method)
     start = start.expand(arguments.members, -1) if arguments.members else start
     states = model.simulate(
-        start, arguments.steps, dt, substeps, method, seed=arguments.seed, noise=arguments.noise, **drive.from_start()
+        start,
+        arguments.steps,
+        dt,
+        substeps,
+        arguments.method,
+        seed=arguments.seed,
+        noise=arguments.noise,
+        **drive.from_start(),
     )
     began = 0.0 if drive.times is None else float(drive.times)  # the stamps follow the season
     paths = Paths(states, began + dt * np.arange(len(states)), state_names(model.names, model.dim), basis)
@@ -52,7 +57,6 @@ def run(arguments: Namespace) -> Outcome:
         shape=paths.shape,
         dt=dt,
         substeps=substeps,
-        method=method,
         diverged=int(states[-1].isnan().any(-1).sum()),
     )
     return outcome

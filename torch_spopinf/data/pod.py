@@ -222,6 +222,10 @@ class POD:
         return replace(self, grid=None, **rows)
 
     def _checked(self, fields: Any) -> Tensor:
+        if isinstance(fields, list | tuple) and len({getattr(run, "shape", None) for run in fields}) > 1:
+            raise DataError(
+                "fields holds arrays of different shapes. Take runs one at a time, in a list comprehension."
+            )
         fields = as_tensor(self.in_own_order(fields), "fields")
         if fields.shape[-self.mean.ndim :] != self.field_shape:
             raise DataError(f"fields has shape {tuple(fields.shape)}, but must end in {self.field_shape}.")

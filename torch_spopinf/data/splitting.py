@@ -1,6 +1,7 @@
 """Cutting a record into a part to fit and a part to hold out: by time, or into whole runs if it has many."""
 
 import math
+import statistics
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,11 +10,13 @@ from torch import Tensor
 
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.settling import settled_part, settled_start
+from torch_spopinf.data.stationarity import changes_with_age
 from torch_spopinf.structure.signals import Drive
 
 LONG = 40  # snapshots; a shorter run is held out whole or not at all
 SEVERAL = 4  # unless there are fewer such runs than this
 MANY = 8  # trajectories, from which any are held out whole
+FORECAST_ROWS = 6  # the fewest snapshots on which training can roll a forecast out
 QUARTERS = ((0.75, 1.0), (0.25, 0.5), (0.5, 0.75), (0.0, 0.25))  # held out in turn
 
 
@@ -88,14 +91,24 @@ def hold_out(
 def hold_out_for_training(record: Record, fraction: float, window: int) -> tuple[Record, Record]:
     """Return the part of a record to train on, and a `fraction` to validate on. They share no snapshot.
 
-    A family of many runs gives up whole runs. Otherwise a run gives up its own end, if that leaves a `window` on both
-    sides. The stretches of one trajectory have only one end.
+    A run gives up its own end, if that leaves a `window` on both sides. The stretches of one trajectory have only one
+    end. A family of many runs gives up whole runs instead, if their ends would not do.
     """
-    if has_many_runs(record) and round(fraction * len(record.lengths)) >= 1:
+    if has_many_runs(record) and round(fraction * len(record.lengths)) >= 1 and _ends_will_not_do(record, fraction):
         return hold_out_runs(record, fraction)
     smaller = min(fraction, 1 - fraction)
     long = math.inf if record.consecutive or not smaller else window / smaller + 1
     return _cut(record, 1 - fraction, 1.0, long, gap=1)
+
+
+def _ends_will_not_do(record: Record, fraction: float) -> bool:
+    """Whether the ends of the runs are too short to validate forecasts on, or unlike the rest of the runs."""
+    length = statistics.median_high(record.lengths)
+    if length < FORECAST_ROWS:  # pairs and the like have no end to give, so the last of them are held out
+        return False
+    if record.stationary is False or fraction * length < 2 * FORECAST_ROWS:
+        return True
+    return changes_with_age(record, record.lowest.new_ones(1, 1))
 
 
 def _shortest_to_cut(record: Record) -> int:

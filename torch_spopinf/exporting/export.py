@@ -12,7 +12,7 @@ from torch_spopinf.exporting.arrays import write_arrays
 from torch_spopinf.integration.sde import EXPLICIT
 from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.pilot import default_start, resolving_stepping
+from torch_spopinf.nn.models.pilot import default_start, resolving_substeps
 from torch_spopinf.nn.models.protocol import schedule_for
 
 SUFFIXES = (".onnx", ".npz", ".mat")
@@ -53,8 +53,7 @@ def export(
 def _export_step(model: Model, path: Path, dt: float | None, substeps: int | None, method: str) -> list[Path]:
     dt = schedule_for(model, 1, dt).step
     check_choice(method, "method", EXPLICIT)
-    if substeps is None:
-        substeps = resolving_stepping(model, default_start(model), dt, method).substeps
+    substeps = resolving_substeps(model, default_start(model), dt) if substeps is None else substeps
     schedule = schedule_for(model, 1, dt, substeps, method)
     if not (find_spec("onnx") and find_spec("onnxruntime")):
         raise SPOpInfError("This format needs onnx and onnxruntime. Run: pip install 'torch_spopinf[onnx]'")

@@ -143,11 +143,12 @@ def _exact_kick(exponent: Tensor, noise: Tensor) -> Tensor:
     That covariance is the mean of ``exp(s Z) G G* exp(s Z)*`` over ``s`` from 0 to 1. Each doubling of the interval
     adds a decayed copy of the first half.
     """
-    decay = torch.linalg.matrix_exp(exponent / 2**DOUBLINGS)
-    covariance = (noise @ noise.mH).expand_as(decay)
+    change = exponent / 2**DOUBLINGS  # the decay less the identity, which would swallow its digits
+    covariance = (noise @ noise.mH).expand_as(change)
     for _ in range(DOUBLINGS):
-        covariance = (covariance + decay @ covariance @ decay.mH) / 2
-        decay = decay @ decay
+        decayed = covariance + change @ covariance
+        covariance = (covariance + decayed + decayed @ change.mH) / 2
+        change = 2 * change + change @ change
     # The factor must tend to the noise matrix as the substep shrinks, or paths would not converge for given increments.
     # So the states with a noise of their own come first, and each column takes the sign or the phase of that noise.
     own = noise.diagonal(dim1=-2, dim2=-1)

@@ -31,8 +31,8 @@ class TrajectoryDataModule(LightningDataModule):
         t0: As in that fit. The windows carry their times if it is given, or if the model being trained has a season.
         window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
         batch_size: The most windows in a batch of one process. On a lattice they hold at most 16,384 values a snapshot.
-        validation: The share of the data that is held out: whole runs if there are eight or more, and otherwise the
-            end of each run.
+        validation: The share of the data that is held out: the end of each run, or whole runs from a family of
+            short runs or of transients.
         test: A separate record, at the step `dt` or with its own times, which `test` and `predict` take whole.
             Without one they take the held-out part, or all of `x` if `validation` is 0.
             Its inputs and start are `test_u` and `test_t0`.

@@ -61,7 +61,7 @@ class Fitter:
         """Return the fit of a base, or raise if its forecasts would take far more work than those of the others."""
         if base not in self._layers:
             if base.scheme == "flow" and self._is_stiff(base):
-                raise SPOpInfError("The flow scheme would take too many substeps in each round of its fit.")
+                raise SPOpInfError("The flow scheme would take far too long on a model this stiff.")
             layer = self._blank(base)
             options = self.options | base.penalties(self.task.dim, self.task.signals)
             options |= {"scheme": base.scheme, "observation_noise": base.observation_noise, "bounded": base.bounded}

@@ -31,16 +31,15 @@ def forecast_fields(
     basis: POD, forecast: Callable[..., Tensor], history: Any, steps: int, members: int, seed: Seed, noise: bool
 ) -> Tensor:
     """Return the ensemble ``(steps + 1, *batch, members, *field_shape)`` of a model's `forecast` from past fields."""
-    past = basis.in_own_order(history)
     field_axes = len(basis.field_shape)
-    if isinstance(past, list | tuple) and past and getattr(past[0], "ndim", 0) > field_axes:  # a list of runs
-        last = torch.stack([as_tensor(run, "history")[-1] for run in past])
-        shortest = min(map(len, past))
-        coefficients: Any = [basis.encode(run) for run in past]
-        if all(len(run) == shortest for run in past):  # which could pass for the snapshots of an ensemble
+    if isinstance(history, list | tuple) and history and getattr(history[0], "ndim", 0) > field_axes:  # several runs
+        runs = [as_tensor(basis.in_own_order(run), "history") for run in history]
+        last = torch.stack([run[-1] for run in runs])
+        coefficients: Any = [basis.encode(run) for run in runs]
+        if len(set(map(len, runs))) == 1:  # such a list could pass for the snapshots of an ensemble
             coefficients = torch.stack(coefficients, dim=1)
     else:
-        past = as_tensor(past, "history")
+        past = as_tensor(basis.in_own_order(history), "history")
         if past.ndim <= field_axes or past.shape[-field_axes:] != basis.field_shape:
             raise DataError(
                 f"history has shape {tuple(past.shape)}, but the basis has fields of shape {basis.field_shape}. Give "

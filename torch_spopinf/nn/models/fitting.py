@@ -49,7 +49,9 @@ def fit_layer(
         )
     if record.derivatives:
         if options.noisy_observations:
-            raise DataError("observation_noise is told from successive steps, which derivatives lack. Leave it out.")
+            raise DataError(
+                f"{option('observation_noise')} needs successive steps, which derivatives lack. Leave it out."
+            )
         options = replace(options, scheme="euler")  # which is the plain regression on them
     warn_of_losses(record)
     scale = scale.to(layer.energy_scale)
