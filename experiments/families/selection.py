@@ -47,11 +47,11 @@ def default_errors(family: Family, seed: int) -> dict[str, float]:
 def extreme_events(slope: float, seed: int) -> dict[str, Any]:
     """Train a hybrid on one record. Return whether its noise varies, and the rates beyond four standard deviations."""
     torch.manual_seed(seed)
-    truth = systems.multiplicative(slope)
-    x = truth.simulate([0.0], NOISE_ROWS, NOISE_DT, substeps=5, seed=seed)
+    x = systems.multiplicative(slope, seed, NOISE_ROWS, 1, NOISE_DT)[:, 0]
     model = sp.HybridSDE(sp.SPOpInfLayer(1), sp.MLPClosure(1), sp.StateDependentNoise(1))
     trained(model, seed, x=x, dt=NOISE_DT)
-    true, ours = (each.simulate(x[:4096], 1200, NOISE_DT, substeps=5, seed=1)[200:] for each in (truth, model))
+    true = systems.multiplicative(slope, seed + 100, 1000, 4096, NOISE_DT)
+    ours = model.forecast(true[:1, :512], 1100, 1, seed=seed)[100:]
     rates = [float(((run - true.mean()).abs() > 4 * true.std()).double().mean()) for run in (true, ours)]
     with torch.no_grad():
         amplitudes = model.amplitude(x)

@@ -98,10 +98,15 @@ def decaying(seed: int, count: int = 60, tests: int = 40) -> Family:
     return Family(runs[:count], runs[count:], 0.05)
 
 
-def multiplicative(slope: float = 0.6) -> sp.HybridSDE:
-    """A linear system whose noise amplitude is ``sqrt((slope a + 0.4)^2 + 0.4)``."""
-    layer = sp.SPOpInfLayer.from_operators(np.zeros((1, 1, 1)), [[-1.0]], sigma=1.0)
-    return sp.HybridSDE(layer, None, lambda a: ((slope * a + 0.4).square() + 0.4).sqrt())
+def multiplicative(slope: float, seed: int, rows: int, members: int, dt: float) -> Tensor:
+    """Return paths ``(rows, members, 1)`` of ``da = -a dt + sqrt((slope a + 0.4)^2 + 0.4) dW``, after a spin-up."""
+    random, substeps, spin_up = np.random.default_rng(seed), 5, 200
+    step, state, path = dt / substeps, np.zeros(members), []
+    for _ in range(spin_up + rows):
+        for draws in random.normal(size=(substeps, members)):
+            state = np.exp(-step) * state + np.sqrt(((slope * state + 0.4) ** 2 + 0.4) * step) * draws
+        path.append(state)
+    return torch.from_numpy(np.array(path[spin_up:]))[..., None]
 
 
 def heat(seed: int = 0) -> Family:

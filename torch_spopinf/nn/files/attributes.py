@@ -14,7 +14,7 @@ import torch
 from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.files.portable import FIT_ENTRY, describe, restore_attributes
 
-SCHEME_CODES = (None, "euler", "midpoint", "flow")  # their places are stored, so a new one goes at the end
+SCHEME_CODES = (None, "euler", "midpoint", "flow", "integral")  # their places are stored, so a new one goes at the end
 # These are the user's to set, so loading weights leaves them alone. The step and the scheme have their own entry.
 NOT_IN_METADATA = ("notes", "sde_type", "dt", "scheme")
 KEPT_IF_ABSENT = ("basis", "names", "input_names")  # which a user may have given the layer that loads
