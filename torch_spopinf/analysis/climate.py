@@ -136,6 +136,13 @@ class Climate(NamedTuple):
         return not self.unsteadiness
 
     @property
+    def is_precise(self) -> bool:
+        """Whether the record pins its statistics down, as a limit cycle does: its two halves agree on them."""
+        if self.settled.stationary or has_many_runs(self.settled):  # the halves are then no stretches of one long run
+            return False
+        return all(self.errors(half).worst < CLOSE for half in self.states.tensor_split(2))
+
+    @property
     def from_first_rows(self) -> bool:
         """Whether the record is a family of transients, whose model will be started from a single state."""
         return not self.stationary and has_many_runs(self.settled) and max(self.settled.lengths) > 2

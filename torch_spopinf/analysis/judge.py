@@ -22,6 +22,7 @@ LEADS_IN_RECORD = 16  # so that a held-out quarter has room for several of the l
 EXACT = 1e-9  # energy scores below this share of the states' spread all count as equal
 CLIMATE_WEIGHT = 10.0  # so that 3% in the variance weighs as 1% of the energy score, and 10% as 9%
 MOST_COST = 2.0  # the factor on the energy score that the long run is worth at most, however far off it is
+NEGLIGIBLE_SCORE, SMALL_SCORE = 1e-3, 0.05  # energy scores, as shares of the states' spread
 TIE = 0.005  # a smaller difference in the loss is not worth a more complex model, however sure it is
 WORTHWHILE = 0.02  # the margin by which training must change a loss, since the same stretch has chosen its weights
 BEHIND = 1.03  # an energy score this many times a simpler model's is worth a warning
@@ -80,6 +81,7 @@ class Verdict(NamedTuple):
     scatter: float = 0.0  # of the long run, if that is to count as an error of the climate
     limit: float = math.inf  # an error of the climate beyond which no skill makes up for it
     tails: Tails | None = None  # of the long run, which are reported but not weighed
+    least_score: float = -math.inf  # see `Examiner.least_score`
     noise_gain: float = 0.0  # the held-out log-likelihood by which a learned noise is clearly better than a constant
 
     @property
@@ -87,6 +89,7 @@ class Verdict(NamedTuple):
         """Forecasts and the long run in one number. Lower is better."""
         forecasts = 0.0 if self.score is None else self.score.value
         error = 0.0 if self.climate is None else max(self.climate.worst, self.scatter)
+        forecasts = max(forecasts, self.least_score)
         return forecasts + _long_run_penalty(error) if error <= self.limit else math.inf
 
     def beats(self, other: "Verdict", margin: float = TIE) -> bool:
@@ -137,7 +140,17 @@ class Examiner:
             return Verdict(score)
         run = long_run(model, self.climate, self.seed, self.effort)
         scatter = run.scatter if self.counts_scatter else 0.0
-        return Verdict(score, run.errors, scatter, self.limit, run.tails(self.climate))
+        return Verdict(score, run.errors, scatter, self.limit, run.tails(self.climate), self.least_score(run.errors))
+
+    def least_score(self, errors: ClimateErrors) -> float:
+        """Return the best log score that a model with this long run is credited with.
+
+        On a record without noise, scores can differ a hundredfold while all of them are small. A wrong attractor is
+        then the larger fault. So it forfeits the credit for such accuracy, but only where it is wrong beyond doubt.
+        """
+        if not errors.faithful and self.climate.is_precise:
+            return math.log(SMALL_SCORE)
+        return math.log(NEGLIGIBLE_SCORE) if errors.worst == math.inf else -math.inf
 
 
 def validation_leads(climate: Climate, history: int) -> list[int]:
@@ -150,8 +163,8 @@ def validation_leads(climate: Climate, history: int) -> list[int]:
 def _long_run_penalty(error: float) -> float:
     """Return what an error of the long run adds to the log of the energy score.
 
-    It starts as `CLIMATE_WEIGHT` times the squared error, and levels off at the log of `MOST_COST`. So no statistics,
-    not even meaningless ones, can make a model win that forecasts more than that many times worse than another.
+    It starts as `CLIMATE_WEIGHT` times the squared error, and levels off at the log of `MOST_COST`. So even statistics
+    that are far off, or meaningless, cannot ruin the forecasts.
     """
     ceiling = math.log(MOST_COST)
     return ceiling - ceiling / (1 + CLIMATE_WEIGHT * error**2 / ceiling)

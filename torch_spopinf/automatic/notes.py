@@ -95,10 +95,10 @@ def _long_run(trials: Trials, chosen: Finalist) -> Iterator[str]:
         yield chosen.verdict.tails.describe(equation_names(chosen.model))
     if chosen.cost is not None:
         yield describe_cost(chosen.cost)
-    best = min(trials.verdicts.values(), key=attrgetter("loss"))
+    best = min((v for each, v in trials.verdicts.items() if each.base.constrained), key=attrgetter("loss"))
     ratio = math.exp(score.value - best.loss)
     if ratio > BEHIND and best.beats(Verdict(score)):
-        yield f"To keep the long-run statistics, it forecasts {ratio - 1:.0%} worse than the best candidate below."
+        yield f"To keep the long-run statistics, it forecasts {ratio - 1:.0%} worse than the best candidate."
 
 
 def _mass(trials: Trials) -> list[str]:

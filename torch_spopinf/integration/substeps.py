@@ -23,7 +23,7 @@ COSTLY = 64  # substeps, where most models need one to four
 EXPONENTIAL_COST = 4  # RK4 substeps that one of the exponential method must replace, to be worth taking
 STABLE = {"euler": 2.0, "rk4": 2.78}  # the decay in one step beyond which each method blows up
 TOLERATED = 0.1  # the error of RK4 in a step, as a share of the noise that the step adds
-FINEST_TURN = TURN / 8  # however small the noise is
+MOST_REFINEMENT = 8  # times the substeps that a model with more noise would get
 
 
 class Stepping(NamedTuple):
@@ -33,15 +33,18 @@ class Stepping(NamedTuple):
     substeps: int
 
 
-def accurate_turn(fastest: float, noise: float, dt: float) -> float:
-    """Return how far the `fastest` mode may turn in a substep, for a `noise` amplitude in units of the states' size.
+def drift_substeps(fastest: float, noise: float, dt: float, turn: float = TURN) -> float:
+    """Return the substeps that the `fastest` mode needs, for a `noise` amplitude in units of the states' size.
 
     RK4 errs by ``turn^4 / 120`` of the distance that the mode covers. That is nothing beside the noise of most models,
-    but a fit of high order to a smooth record is accurate enough for it to matter.
+    but a fit of high order to a smooth record is accurate enough for it to matter. Such a fit gets more substeps,
+    though never so many that it would count as stiff.
     """
+    stable = dt * fastest / turn
     if not noise > 0 or not fastest > 0:
-        return TURN
-    return min(max((120 * TOLERATED * noise / (fastest * math.sqrt(dt))) ** 0.25, FINEST_TURN), TURN)
+        return stable
+    accurate_turn = (120 * TOLERATED * noise / (fastest * math.sqrt(dt))) ** 0.25
+    return max(stable, min(stable * min(TURN / accurate_turn, MOST_REFINEMENT), STIFF))
 
 
 def stable_substeps(
@@ -65,8 +68,8 @@ def stable_substeps(
     renewal = (sigma.square() / (2 * variance)).nan_to_num(0, math.inf)  # of a lone state, only the decay is known
     renewal = renewal.clamp(max=slopes.diagonal(dim1=1, dim2=2).abs().mean(0)).max()  # no faster than a state decays
     size = variance.sum().sqrt() if len(states) > 1 else states.norm()
-    turn = accurate_turn(float(fastest), float(sigma.norm() / size), dt)
-    return min(max(math.ceil(dt * max(float(fastest) / turn, noisy * float(renewal) / RENEWAL)), 1), MOST)
+    for_drift = drift_substeps(float(fastest), float(sigma.norm() / size), dt)
+    return min(max(math.ceil(max(for_drift, noisy * dt * float(renewal) / RENEWAL)), 1), MOST)
 
 
 def local_substeps(drift: Callable[[Tensor], Tensor], renewal: float, states: Tensor, dt: float, noisy: bool) -> int:
@@ -74,8 +77,8 @@ def local_substeps(drift: Callable[[Tensor], Tensor], renewal: float, states: Te
     sizes = states.abs().amax(1)
     probes = torch.cat([states[:: math.ceil(len(states) / FIELDS)], states[sizes.argmax()][None]])
     fastest = float(fastest_rates(drift, probes).nan_to_num(0, 0).max())
-    turn = LEEWAY * accurate_turn(fastest, math.sqrt(2 * renewal), dt)
-    return min(max(math.ceil(dt * max(fastest / turn, noisy * min(renewal, fastest) / RENEWAL)), 1), MOST)
+    for_drift = drift_substeps(fastest, math.sqrt(2 * renewal), dt, LEEWAY * TURN)
+    return min(max(math.ceil(max(for_drift, noisy * dt * min(renewal, fastest) / RENEWAL)), 1), MOST)
 
 
 def fastest_rates(drift: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:

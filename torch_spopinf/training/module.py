@@ -48,7 +48,7 @@ class ClosureModule(ModelModule):
             ``"noise"`` only its noise, and ``"frozen"`` none of it. ``"refit"`` solves for it after each epoch, with
             the closure as known drift. Beside a closure, features are trained only by naming ``"gradient"``.
         scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and the closed-form fits. A layer's own is
-            ``"midpoint"`` if it was fitted by that or by ``"flow"``, and otherwise ``"euler"``.
+            ``"midpoint"`` if it was fitted by any scheme but Euler's, and otherwise ``"euler"``.
         fit_options: Further keywords for those fits, such as ``{"bounded": True}``.
         learning_rate: The peak rate of the default optimizer, AdamW.
         optimizer: A function from parameters to an optimizer to use instead.

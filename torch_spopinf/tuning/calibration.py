@@ -54,7 +54,7 @@ def calibrate(
     gains one. The constraint, the support and any certificate are kept.
 
     The model stays as it was, with a warning, if the record has no long-run statistics, if a free run shows no
-    improvement, or if the change would more than double the energy score of forecasts. Otherwise the model's
+    improvement, or if the change would ruin its forecasts, as `autofit` judges that. Otherwise the model's
     ``notes`` say what the change has cost the forecasts.
 
     Args:
@@ -95,7 +95,8 @@ def _calibrate_if_better(
     before = long_run(model, climate, generator, CHECKED * rounds).errors
     if not climate.stationary:
         return Calibration(before, before), 0.0
-    score = _scorer(model, climate)
+    examiner = Examiner(climate, seed=0)
+    score = _scorer(model, examiner)
     score_before = score(model)
     controller = Controller(model, climate)
     is_better = False
@@ -103,16 +104,17 @@ def _calibrate_if_better(
         controller.steer(rounds, members or controller.members_for(RECORDS, rounds), generator)
         after = long_run(model, climate, generator, CHECKED * rounds).errors
         cost = score(model) - score_before
-        is_better = after.worst < before.worst and cost <= math.log(MOST_COST)
+        is_ruinous = score_before + cost > max(score_before, examiner.least_score(before)) + math.log(MOST_COST)
+        is_better = after.worst < before.worst and not is_ruinous
     finally:  # also after an error or Ctrl-C
         if not is_better:
             controller.knobs.reset()
     return Calibration(before, after if is_better else before), cost
 
 
-def _scorer(model: Model, climate: Climate) -> Callable[[Model], float]:
+def _scorer(model: Model, examiner: Examiner) -> Callable[[Model], float]:
     """Return the log of the energy score of a model's forecasts of the record, or 0 if that allows none."""
-    examiner = Examiner(climate, seed=0)
+    climate = examiner.climate
     leads = validation_leads(climate, model.history_length)
     try:
         examiner.stretches = [
@@ -126,7 +128,7 @@ def _scorer(model: Model, climate: Climate) -> Callable[[Model], float]:
 def _shortcomings(climate: Climate, outcome: Calibration, cost: float) -> Iterator[str]:
     if not climate.stationary:
         yield f"The model is unchanged. {climate.describe_stationarity()}"
-    elif cost > math.log(MOST_COST):
+    elif outcome.after is outcome.before and cost > math.log(MOST_COST):
         yield (
             f"The model is unchanged, because calibration would make the energy score of its forecasts "
             f"{math.exp(cost):.3g} times as large. If the record is stationary, fit it with bounded=True or by autofit."

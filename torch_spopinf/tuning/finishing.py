@@ -68,19 +68,21 @@ def best_finalist(
     return finalists[winner({})] if finalists else None
 
 
-def honest_noise(score_with_noise: Callable[[float], Score]) -> float:
+def honest_noise(score_with_noise: Callable[[float], Score], most: float = MOST_RESCALING**RESCALINGS) -> float:
     """Return the factor on a model's noise that makes the spread of its forecasts equal their error.
 
     The noise is fitted to the errors of one step, but what a model leaves out has memory, so the errors of its
     forecasts grow faster than white noise does. The energy score hardly notices a spread that is a tenth too small,
     but users do. So more noise is taken unless it scores worse, and less noise only if it scores better.
+    The factor is within `most` of 1.
     """
     factor = 1.0
     before = after = score_with_noise(factor)
     for _ in range(RESCALINGS):
         if not after.spread > 0 or abs(math.log(after.spread)) <= HONEST:
             break
-        factor = round(factor * min(max(1 / after.spread, 1 / MOST_RESCALING), MOST_RESCALING), 2)
+        factor *= min(max(1 / after.spread, 1 / MOST_RESCALING), MOST_RESCALING)
+        factor = round(min(max(factor, 1 / most), most), 2)
         after = score_with_noise(factor)
     scores = {1.0: before, factor: after}
     return simplest_of_the_best(sorted(scores, reverse=True), lambda each: Verdict(scores[each]))
@@ -115,8 +117,8 @@ def rejudged(examiner: Examiner, origin: Finalist, model: Model, remedy: str, sc
 
 
 def describe_cost(cost: float) -> str:
-    """Return a sentence on what calibration has added to the log of a model's energy score."""
-    return f"Calibration changed the energy score of its forecasts by {math.expm1(cost):+.1%}."
+    """Return a sentence on what the remedies for the long run have added to the log of a model's energy score."""
+    return f"Calibration, with any other remedy, changed its energy score by {math.expm1(cost):+.1%}."
 
 
 def better(incumbent: Finalist, challenger: Finalist) -> Finalist:

@@ -86,8 +86,8 @@ class Fitter:
         sample = self.record.sample(max(PROBES // layer.sites, 4))
         assert sample is not None
         method, substeps = stepping_for(layer, sample.states[0], self.record.dt, self.record.input_range)
-        # Damped linear modes may be as fast as they like, and a very exact fit takes small substeps for its accuracy.
-        is_sound = method == "exponential" or self.task.smooth
+        # Fast modes are mostly fitted noise. Damped linear ones are not, and nor are those of a record without noise.
+        is_sound = method == "exponential" or layer.scheme == "integral"
         substeps = flow.parts if self.task.memory else substeps  # a memory steps its base by RK4
         if is_sound and substeps <= COSTLY:
             return ""

@@ -19,11 +19,14 @@ from torch_spopinf.tuning.finishing import (
 from torch_spopinf.tuning.fitter import REFUSALS
 from torch_spopinf.tuning.trials import Trials
 
+MOST_NOISE = 2.0  # the factor on a memory's noise beyond which calibration would have to undo it with damping
+
 
 def best_model(trials: Trials) -> Finalist:
     """Return the model that best combines forecasts and the long run."""
     first, *_ = families = starts(trials.task)
     winners = [_improved(trials, start) for start in families]
+    winners += [_without_integral(trials, winner) for winner in winners if winner.base.scheme == "integral"]
     # Simplest first. A memory has to beat the VAR; for a layer, the linear start is only the fit that never fails.
     candidates = list(dict.fromkeys([first, *winners] if trials.task.memory else [*winners, first]))
     best = best_finalist(candidates, trials.attempt, partial(_finished, trials))
@@ -47,7 +50,20 @@ def _improved(trials: Trials, best: Candidate) -> Candidate:
         assert score is not None
         return score
 
+    if trials.task.stationary:
+        return replace(best, noise_scale=honest_noise(score_with_noise, MOST_NOISE))
     return replace(best, noise_scale=honest_noise(score_with_noise))
+
+
+def _without_integral(trials: Trials, winner: Candidate) -> Candidate:
+    """Return the best midpoint fit of a winner's family. It has more noise, so its long run is easier to calibrate."""
+    family = [
+        each
+        for each in trials.verdicts
+        if (each.base.quadratic, each.base.features) == (winner.base.quadratic, winner.base.features)
+    ]
+    midpoint = [each for each in family if each.base.scheme == "midpoint"]
+    return simplest_of_the_best(midpoint or [winner], trials.attempt)
 
 
 def _finished(trials: Trials, candidate: Candidate) -> Finalist | None:
