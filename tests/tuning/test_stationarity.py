@@ -20,6 +20,7 @@ from torch_spopinf.data.checks import as_record, with_stationarity
 from torch_spopinf.data.smoothness import is_smooth
 from torch_spopinf.data.splitting import folds
 from torch_spopinf.training import TrajectoryDataModule
+from torch_spopinf.tuning import trials
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(num_workers|LeafSpec)")
 
@@ -200,3 +201,13 @@ def test_default_training_keeps_a_noise_that_depends_on_the_state_only_if_it_doe
     found = selection.extreme_events(slope, seed=0)
     assert found["varies"] == (slope > 0)
     assert not slope or 0.5 < found["ours"] / found["true"] < 2
+
+
+@ref.QUIET
+def test_the_search_passes_over_what_would_take_far_longer_and_says_so(monkeypatch):
+    monkeypatch.setattr(trials, "AFFORDABLE", 0)
+    monkeypatch.setattr(trials, "FAR_MORE", 1.5)
+    x = sp.StencilLayer.from_terms(sp.Lattice(12), {(-1, 1): 1, (-2, -1): -1, (0,): -1, (): 8}, 0.3)
+    x = x.simulate(np.linspace(0, 3, 12), 200, 0.02, 2, seed=0)[100:]
+    model = sp.autofit(x, 0.02, lattice=sp.Lattice(12), stationary=False)
+    assert model.reach == 2 and "far longer than the others" in model.notes and "quadratic, reach 5" in model.notes

@@ -11,7 +11,7 @@ from torch_spopinf.estimation.findings import REDUNDANT
 from torch_spopinf.nn.models.model import equation_names
 from torch_spopinf.tuning.candidates import starts
 from torch_spopinf.tuning.finishing import Finalist, describe_cost
-from torch_spopinf.tuning.trials import Trials
+from torch_spopinf.tuning.trials import PASSED_OVER, Trials
 
 SHOWN = 8  # candidates in the table
 CONSTRAINT_COSTS = 2.0  # forecasts this many times worse than without the constraint put it in doubt
@@ -33,6 +33,7 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
         f"{held_out} its energy score is {_over_rival(trials, chosen):.3g} of that of {name}, at leads of "
         f"{', '.join(map(str, trials.leads))} steps.",
         *_long_run(trials, chosen),
+        *_passed_over(trials),
         chosen.model.boundedness().reason,
         *([f"An opening transient of {dropped:,} transitions was not judged."] if dropped else []),
         f"The best of {len(trials.verdicts)} candidates (score: over that of {name}; spread: over the error):",
@@ -99,6 +100,12 @@ def _long_run(trials: Trials, chosen: Finalist) -> Iterator[str]:
     ratio = math.exp(score.value - best.loss)
     if ratio > BEHIND and best.beats(Verdict(score)):
         yield f"To keep the long-run statistics, it forecasts {ratio - 1:.0%} worse than the best candidate."
+
+
+def _passed_over(trials: Trials) -> list[str]:
+    task = trials.task
+    slow = [each.describe(task.dim, task.signals) for each, cause in trials.refusals.items() if cause == PASSED_OVER]
+    return [f"Passed over, because they would take far longer than the others: {'; '.join(slow)}."] if slow else []
 
 
 def _mass(trials: Trials) -> list[str]:

@@ -9,7 +9,8 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.sites import at_most
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.estimation.memory.regression import MemoryProblem
-from torch_spopinf.integration.substeps import COSTLY, STIFF
+from torch_spopinf.integration.sde import STAGES
+from torch_spopinf.integration.substeps import COSTLY, STIFF, Stepping
 from torch_spopinf.nn.models.coefficients import clone
 from torch_spopinf.nn.models.flows import PROBES, Flow
 from torch_spopinf.nn.models.layer import SPOpInfLayer
@@ -20,6 +21,7 @@ from torch_spopinf.nn.models.result import FitResult
 from torch_spopinf.nn.models.stencil import StencilLayer
 from torch_spopinf.tuning.candidates import Base, Candidate, Task
 
+LOOP_COST = 8  # how many times as long a substep takes in the torch loop as in a kernel
 REFUSALS = (SPOpInfError, torch.linalg.LinAlgError)  # how a fit says that it does not suit the data
 CAREFUL = {"tol": 1e-3, "max_iter": 60}  # for the whole record: far finer than its standard errors
 ROUGH = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ranked
@@ -30,7 +32,7 @@ class Fitted(NamedTuple):
     layer: SPOpInfLayer | StencilLayer
     result: FitResult
     flow: Flow
-    refusal: str  # why its forecasts are not worth their work; empty if they are
+    stepping: Stepping
 
 
 class Fitter:
@@ -58,7 +60,7 @@ class Fitter:
         return model
 
     def layer(self, base: Base) -> Fitted:
-        """Return the fit of a base, or raise if its forecasts would take far more work than those of the others."""
+        """Return the fit of a base, or raise if it has modes that the record could not have shown."""
         if base not in self._layers:
             if base.scheme == "flow" and self._is_stiff(base):
                 raise SPOpInfError("The flow scheme would take far too long on a model this stiff.")
@@ -69,29 +71,36 @@ class Fitter:
             record = at_most(self.record, max(RANKED_ROWS // layer.sites, 2)) if ranked else self.record
             result = layer.fit(record, sparse=base.sparse, **options)
             flow = Flow.resolving(layer, self.record)
-            is_fallback = not base.quadratic and base.scheme == "euler"  # which must always give a model
-            self._layers[base] = Fitted(layer, result, flow, "" if is_fallback else self._refusal(layer, flow))
-        if self._layers[base].refusal:
-            raise SPOpInfError(self._layers[base].refusal)
-        return self._layers[base]
+            self._layers[base] = Fitted(layer, result, flow, self._stepping(layer, flow))
+        fitted = self._layers[base]
+        # Fast modes are mostly fitted noise. Damped linear ones are not, and nor are those of a record without noise.
+        is_sound = fitted.stepping.method == "exponential" or base.scheme == "integral"
+        substeps = fitted.flow.parts if self.task.memory else fitted.stepping.substeps
+        is_fallback = not base.quadratic and base.scheme == "euler"  # which must always give a model
+        if substeps > (COSTLY if is_sound else STIFF) and not is_fallback:
+            raise SPOpInfError("It has modes far faster than the record's step. Add data.")
+        return fitted
+
+    def work(self, base: Base) -> int:
+        """Return the multiplications in one step of one forecast by a base, counted as a kernel does them."""
+        layer, _, flow, stepping = self.layer(base)
+        is_in_a_kernel = self.task.memory or stepping.method == "rk4"  # a memory steps its base by RK4
+        substeps = flow.parts if is_in_a_kernel else LOOP_COST * stepping.substeps
+        return STAGES["rk4"] * substeps * layer.sites * int(layer.kept.sum())
 
     def _is_stiff(self, base: Base) -> bool:
         """The flow scheme starts from the midpoint fit, which therefore tells its work beforehand."""
         return self.layer(replace(base, scheme="midpoint")).flow.parts > STIFF
 
-    def _refusal(self, layer: Any, flow: Flow) -> str:
-        """The work of a forecast is counted in its substeps, so that the choice never depends on the clock."""
-        if flow.parts <= STIFF:
-            return ""
-        sample = self.record.sample(max(PROBES // layer.sites, 4))
-        assert sample is not None
-        method, substeps = stepping_for(layer, sample.states[0], self.record.dt, self.record.input_range)
-        # Fast modes are mostly fitted noise. Damped linear ones are not, and nor are those of a record without noise.
-        is_sound = method == "exponential" or layer.scheme == "integral"
-        substeps = flow.parts if self.task.memory else substeps  # a memory steps its base by RK4
-        if is_sound and substeps <= COSTLY:
-            return ""
-        return "It has modes far faster than the record's step. Add data."
+    def _stepping(self, layer: Any, flow: Flow) -> Stepping:
+        """Return how the layer's drift is to be stepped."""
+        if flow.parts > STIFF:
+            sample = self.record.sample(max(PROBES // layer.sites, 4))
+            assert sample is not None
+            stepping = stepping_for(layer, sample.states[0], self.record.dt, self.record.input_range)
+            if stepping.method == "exponential":
+                return stepping
+        return Stepping("rk4", flow.parts)
 
     def _blank(self, base: Base) -> Any:
         form: dict[str, Any] = self.form | ({} if base.constrained else {"constraint": None})

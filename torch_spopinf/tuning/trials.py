@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.analysis.hindcasts import starts_for
-from torch_spopinf.analysis.judge import REFUSED, STARTS, Examiner, Score, Verdict, validation_leads
+from torch_spopinf.analysis.judge import MEMBERS, REFUSED, STARTS, Examiner, Score, Verdict, validation_leads
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import settled_part
 from torch_spopinf.data.smoothness import is_smooth
 from torch_spopinf.data.splitting import folds
-from torch_spopinf.errors import DataError, option
+from torch_spopinf.errors import DataError, SPOpInfError, option
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.estimation.memory.regression import supported_lags
 from torch_spopinf.estimation.memory.sites import rival_neighbourhood
@@ -23,6 +23,9 @@ from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS, ROUGH, Fitter
 
 FEWEST = 8  # transitions, of which a quarter is held out
 AMPLE, AMPLE_RUNS = 1000, 64  # transitions, and runs, from which two folds tell candidates apart as well as all four
+AFFORDABLE = 1e10  # multiplications in a candidate's forecasts, which take some seconds
+FAR_MORE = 8  # times the work of the others
+PASSED_OVER = "Its forecasts would take far longer than those of the others"
 NYQUIST_MARGIN = 0.1  # of a harmonic: one this close to the limit is still aliased in calendar months
 
 
@@ -61,6 +64,7 @@ class Trials(Examiner):
         self.counts_scatter = not task.memory
         self.verdicts: dict[Candidate, Verdict] = {}
         self.refusals: dict[Candidate, str] = {}
+        self._most_work = 0
 
         needed = max([*task.ladder, task.var_order]) + 1 if task.memory else 1
         history = self.history_for(needed)
@@ -80,12 +84,24 @@ class Trials(Examiner):
         """Return a candidate's validation score, which is infinite if it cannot be fitted."""
         if candidate not in self.verdicts:
             try:
+                self._require_affordable(candidate)
                 models = [fold(candidate).fit(candidate) for fold in self.folds]
                 self.verdicts[candidate] = Verdict(Score.of(models, self.stretches, self.climate.metric, self.seed))
             except REFUSALS as error:
                 self.verdicts[candidate], self.refusals[candidate] = REFUSED, str(error).split(". ")[0]
             self.tick()
         return self.verdicts[candidate]
+
+    def _require_affordable(self, candidate: Candidate) -> None:
+        """Raise if a candidate's forecasts would take long, and far longer than those of any other so far.
+
+        The work is counted, so that the choice never depends on the clock. The start of a family is always scored.
+        """
+        forecasts = MEMBERS * sum(stretch.history.shape[1] for stretch in self.stretches)
+        work = self.folds[0](candidate).work(candidate.base) * forecasts * max(self.leads)
+        if work > max(AFFORDABLE, FAR_MORE * self._most_work) and candidate not in starts(self.task):
+            raise SPOpInfError(PASSED_OVER)
+        self._most_work = max(self._most_work, work)
 
     def _fold_count(self) -> int:
         if self.climate.stationary:
