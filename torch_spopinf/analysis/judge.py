@@ -21,7 +21,8 @@ LONGEST_LEAD = 16  # in the climate's strides, which is about four times the sta
 LEADS_IN_RECORD = 16  # so that a held-out quarter has room for several of the longest
 EXACT = 1e-9  # energy scores below this share of the states' spread all count as equal
 CLIMATE_WEIGHT = 10.0  # so that 3% in the variance weighs as 1% of the energy score, and 10% as 9%
-MOST_COST = 2.0  # the factor on the energy score that the long run is worth at most, however far off it is
+MOST_COST = 2.0  # the factor on the energy score that the long run is worth at most, however far off it ends
+DIVERGENCE_COST = 4.0  # the same for a long run that diverges, which leaves nothing to simulate
 NEGLIGIBLE_SCORE, SMALL_SCORE = 1e-3, 0.05  # energy scores, as shares of the states' spread
 TIE = 0.005  # a smaller difference in the loss is not worth a more complex model, however sure it is
 WORTHWHILE = 0.02  # the margin by which training must change a loss, since the same stretch has chosen its weights
@@ -166,6 +167,8 @@ def _long_run_penalty(error: float) -> float:
     It starts as `CLIMATE_WEIGHT` times the squared error, and levels off at the log of `MOST_COST`. So even statistics
     that are far off, or meaningless, cannot ruin the forecasts.
     """
+    if error == math.inf:
+        return math.log(DIVERGENCE_COST)
     ceiling = math.log(MOST_COST)
     return ceiling - ceiling / (1 + CLIMATE_WEIGHT * error**2 / ceiling)
 
