@@ -5,6 +5,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+_FORMER_CLASSES = {"LatticeMemory": "MemoryModel"}  # and the classes that now do their work
+
 
 class _Alias(ModuleType):
     def __init__(self, name: str, home: str) -> None:
@@ -14,7 +16,7 @@ class _Alias(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # tools that walk `sys.modules` must not set off an import
             raise AttributeError(name)
-        return getattr(import_module(self.home), name)
+        return getattr(import_module(self.home), _FORMER_CLASSES.get(name, name))
 
 
 def keep_old_paths(package: str, **homes: str) -> None:

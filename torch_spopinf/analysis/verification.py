@@ -26,8 +26,8 @@ from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.estimation.memory.sites import rival_neighbourhood
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.calls.fields import basis_of
-from torch_spopinf.nn.calls.matching import SAME_UNIT, UNSTATED, has_own_times
-from torch_spopinf.nn.models.model import Model, record_for, warn_of_new_inputs
+from torch_spopinf.nn.calls.matching import SAME_UNIT, UNSTATED, has_own_times, step_without_a_clock
+from torch_spopinf.nn.models.model import Model, flat_states, record_for, warn_of_new_inputs
 
 FEW_BLOCKS = 5  # with fewer, a standard error is itself uncertain by 40% or more
 DOMINANT = 0.8  # a state with this share of the CRPS hides the others in the pooled scores
@@ -206,8 +206,9 @@ def verify(
 
 
 def _record(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, fields: bool) -> Record:
+    x = flat_states(model, x, "x")
     if dt is None and t is None and not isinstance(x, Record | Transitions) and (fields or not has_own_times(model, x)):
-        dt = model.dt
+        dt = model.dt if fields else step_without_a_clock(model, x)
     return at_one_step((record_of_fields if fields else record_for)(model, x, dt, t, u, t0, missing), "verify")
 
 
@@ -238,6 +239,7 @@ def _training(model: Model, x: Any, dt: float, u: Any, t0: Any, missing: str, fi
     """Return the rivals' record, which must have the step `dt`. Its own times say whether it does, if it has any."""
     if fields:
         return _record(model, x, dt, None, u, t0, missing, fields)
+    x = flat_states(model, x, "training")
     timed = has_own_times(model, x)
     record = at_one_step(
         record_for(model, x, None if timed else dt, None, u, t0, missing, name="training_t0"), "verify"

@@ -14,13 +14,14 @@ from torch_spopinf.assimilation.series import neighbours, without_outliers
 from torch_spopinf.assimilation.steps import on_every_step, steps_of
 from torch_spopinf.data.clock import Clock
 from torch_spopinf.data.drives import without_fill_values
-from torch_spopinf.data.labels import Labelled, column_order, labelled
+from torch_spopinf.data.labels import Labelled, column_order, is_series, labelled
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers.selection import listing
+from torch_spopinf.data.xarrays import is_data_array
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.calls.driving import drive_of_run
 from torch_spopinf.nn.calls.matching import UNSTATED, inputs_in_order, start_time
-from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.model import Model, flat_states
 from torch_spopinf.structure.signals import Drive
 
 
@@ -71,6 +72,8 @@ def as_observations(model: Model, y: Any, dt: Any, operator: Any, points: Any, u
 
 def _with_sensors(model: Model, y: Any, operator: Any, points: Any) -> tuple[Labelled, Sensors, list[str] | None]:
     """Return the observations, what they observe, and their names if they are the states."""
+    if operator is None and points is None and model.lattice is not None and not _is_a_table(y):
+        y = flat_states(model, y, "y")
     data, device = labelled(y), next(model.parameters()).device
     if operator is not None and points is not None:
         raise SPOpInfError("operator and sensors both say what is observed. Pass one of them.")
@@ -81,6 +84,15 @@ def _with_sensors(model: Model, y: Any, operator: Any, points: Any) -> tuple[Lab
     if data.names and model.names and (operator is None or _lists(operator, data.names)):
         operator = _states_named(data.names, model.names)
     return data, of_operator(operator, model.dim, model.names, device), data.names if operator is None else None
+
+
+def _is_a_table(y: Any) -> bool:
+    """Whether the observations are plain or named columns, which may be fewer than the states."""
+    if hasattr(y, "data_vars"):
+        return False
+    if is_data_array(y) or is_series(y):
+        return labelled(y).names is not None and getattr(y, "variable_sizes", None) is None
+    return getattr(y, "ndim", 2) <= 2
 
 
 def _lists(operator: Any, names: list[str]) -> bool:

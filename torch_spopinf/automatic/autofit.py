@@ -12,6 +12,7 @@ from torch_spopinf.analysis.climate import require_variation
 from torch_spopinf.automatic import lattices, neural, notes
 from torch_spopinf.data.checks import as_record, with_stationarity
 from torch_spopinf.data.gaps import warn_of_losses
+from torch_spopinf.data.lattice_checks import warn_of_misfits
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.sites import conserves_mass
@@ -20,6 +21,7 @@ from torch_spopinf.estimation.memory.regression import USUAL_REACH
 from torch_spopinf.estimation.problem import require_room_for_fit
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.calls.features import checked_names, library_of
+from torch_spopinf.nn.calls.sites import as_flat_states, checked_source, note_source
 from torch_spopinf.nn.models.moving import require_lattice
 from torch_spopinf.nn.models.projected import layer_of
 from torch_spopinf.structure.lattice import Lattice
@@ -71,7 +73,8 @@ def autofit(
             Without any, as in a family of transients, forecasts alone choose the model and nothing is calibrated.
     """
     if lattice is not None:
-        _check_lattice(lattice, x, inputs=u, period=period, features=features)
+        _check_lattice(lattice, inputs=u, period=period, features=features)
+        source, x = checked_source(x, lattice), as_flat_states(x, lattice, "x")
     record = as_record(
         x, dt, t, missing=missing, dim=lattice.dim if lattice else None, u=u, t0=None if period is None else t0
     )
@@ -85,6 +88,8 @@ def autofit(
             f"The record has {record.count()} transitions, too short to hold any out. Add data, or use {plain}."
         )
     require_variation(record)
+    if lattice is not None:
+        warn_of_misfits(record, lattice)
     if noise is not None:
         check_choice(noise, "noise", ("diagonal", "full"))
     if closure is not None:
@@ -114,15 +119,16 @@ def autofit(
         model, caveats = chosen.model, list(notes.caveats(trials, chosen))
         model.notes = notes.explain(trials, chosen, accounts)
     layer_of(model).chosen_by = "search"
+    if lattice is not None:
+        note_source(layer_of(model), source)
     for caveat in caveats:
         model.notes += f"\nWarning: {caveat}"
         warn(caveat)
     return model.to(home)
 
 
-def _check_lattice(lattice: Lattice, x: Any, **unsuited: Any) -> None:
+def _check_lattice(lattice: Lattice, **unsuited: Any) -> None:
     require_lattice(lattice)
-    lattice.require_fit(x, "x")
     for name in (name for name, value in unsuited.items() if value is not None):
         raise SPOpInfError(
             f"A stencil is quadratic and has no inputs or season. Leave out {option('lattice')}, or the {name}."

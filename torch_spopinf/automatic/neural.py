@@ -13,7 +13,7 @@ from torch_spopinf.analysis.judge import LONE_STARTS, WORTHWHILE, Score, Verdict
 from torch_spopinf.errors import DataError
 from torch_spopinf.estimation.memory.regression import WIDEST
 from torch_spopinf.nn.calls.builtin import copied
-from torch_spopinf.nn.models.lattice_memory import takes_a_ring
+from torch_spopinf.nn.models.memory_sites import takes_a_ring
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.networks.memory import MemoryMLP, MemoryRing
 from torch_spopinf.structure.features import RESIDUALS

@@ -101,6 +101,7 @@ def _add_reading(parser: argparse.ArgumentParser, step_help: str) -> Any:
     )
     add("--member-column", metavar="C", help="the column that names each row's trajectory (default: one named member)")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or 0-based index")
+    add("--axes", metavar="A,B", help="name the axes of a bare array, such as member,time,x,channel")
     add("--transpose", action="store_true", help="time runs along the last axis")
     add("--missing", type=_markers, action="extend", default=[], metavar="VALUE", help="a number or word for no value")
     add("--time-unit", metavar="NAME", help="the unit of time in figures, such as s, where the file names none")

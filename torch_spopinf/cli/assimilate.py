@@ -15,9 +15,9 @@ from torch_spopinf.cli.inputs import reader_options, require_rising_time
 from torch_spopinf.cli.matching import read_states
 from torch_spopinf.cli.outcome import Outcome
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, WRITERS, Paths, check_output, output_basis, write_paths
-from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.cf import civil_clock
+from torch_spopinf.data.timeline import Timeline
 from torch_spopinf.errors import DataError
 from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.structure.equations import state_names

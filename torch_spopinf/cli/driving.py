@@ -1,27 +1,21 @@
-"""A file's inputs, and where its rows lie in the season."""
+"""A file's inputs, and the length of its season."""
 
 from argparse import Namespace
 from dataclasses import replace
-from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from torch_spopinf.cli.timeline import Timeline
-from torch_spopinf.data.clock import Clock
 from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.reading import read_members
 from torch_spopinf.data.readers.request import Request
+from torch_spopinf.data.timeline import clock_from_zero
 from torch_spopinf.errors import DataError, quietly
 
-_ORIGIN = datetime(1970, 1, 1)
 _YEARS = {"days": 365.2425, "months": 12.0, "years": 1.0}
 _MODEL_CALENDARS = {"noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0, "360_day": 360.0}
-_SAME_UNIT = 0.01  # a step this close to the stamps' own only corrects their rounding
 
 
 def read_inputs(path: Path, selection: str | list[str], options: dict[str, Any]) -> list[Series]:
@@ -62,26 +56,6 @@ def without_inputs(series: Series, inputs: Series, options: dict[str, Any], path
     return replace(series, states=states[..., kept], names=names, variable_sizes=None, grid=None)
 
 
-def model_times(series: Series, dt: float | None, t0: float | None) -> Tensor:
-    """Return the time of each row on a model's clock, whose step for this file is `dt` if that is given.
-
-    Dates count from 1970, in days or else in steps of `dt`, so that every file puts the season at the same phase.
-    """
-    if series.times is None or (scale := _time_scale(series, dt)) is None:
-        return (t0 or 0.0) + (dt or 0.0) * torch.arange(len(series.states), dtype=torch.float64)
-    if t0 is not None:
-        raise DataError("The file's time stamps already say when it starts. Leave out --t0.")
-    return scale * (series.times + (0.0 if series.epoch is None else (series.epoch - _ORIGIN) / timedelta(days=1)))
-
-
-def clock_for(series: Series, dt: float | None) -> Clock:
-    """Return the rule of `model_times`, unless `dt` treats stamps with gaps as even and so sets them aside."""
-    stamps, scale = labelled(series).stamps, _time_scale(series, dt)
-    if stamps is None or scale is None or (dt is not None and stamps.has_gaps()):
-        return Clock()
-    return Clock(0.0, scale, stamps.dated)
-
-
 def period_of(arguments: Namespace, series: Series, path: Path) -> float | None:
     """Return ``--period`` on the model's clock."""
     if arguments.period != "year":
@@ -93,16 +67,5 @@ def period_of(arguments: Namespace, series: Series, path: Path) -> float | None:
             f"{path} has no dates, so --period year has no length. Give --time-column, or the period as a number in "
             "the unit of time, such as --period 12 for months."
         )
-    return year * (_time_scale(series, arguments.dt) or 1.0)
-
-
-def _time_scale(series: Series, dt: float | None) -> float | None:
-    """Return the model's time in one unit of the stamps, or None if `dt` overrides stamps that give no step."""
-    if series.times is None:
-        return None
-    if dt is None:
-        return 1.0
-    step = Timeline(np.asarray(series.times), epoch=series.epoch).even_step()
-    if step is None:
-        return 1.0 if len(series.times) == 1 else None
-    return 1.0 if abs(dt / step - 1) < _SAME_UNIT else dt / step
+    clock = clock_from_zero(labelled(series).stamps, arguments.dt)
+    return year * (1.0 if clock is None else clock.scale)

@@ -12,14 +12,16 @@ from torch_spopinf.cli import learning
 from torch_spopinf.cli.comparison import compare, describe_comparison
 from torch_spopinf.cli.description import describe_certificate, describe_model, describe_standard_errors
 from torch_spopinf.cli.inputs import Trajectories, read_trajectories
-from torch_spopinf.cli.lattices import check_flags, note_source
+from torch_spopinf.cli.lattices import check_flags
 from torch_spopinf.cli.outcome import Outcome, counted, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, warn
+from torch_spopinf.nn.calls.sites import note_source
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.projected import layer_of
 from torch_spopinf.nn.models.stencil import StencilLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.library import Monomials
@@ -65,7 +67,8 @@ def run(arguments: Namespace) -> Outcome:
             _check_length(layer, record.count(), arguments)
         result = layer.fit(record, standardize=standardize, **_estimator(arguments))
     model.names, model.basis = data.names, data.basis
-    note_source(model, data.first)
+    if data.fields is not None:
+        note_source(layer_of(model), data.fields)
 
     describe_model(outcome, model)
     if result is not None:
@@ -113,7 +116,7 @@ def _blank_layer(data: Trajectories, inputs: int, arguments: Namespace, form: di
         kept = {name: form[name] for name in ("constraint", "constant")}
         kept |= {} if arguments.reach is None else {"reach": arguments.reach}
         stencil = StencilLayer(data.lattice, conserve_mass=arguments.conserve_mass, noise=noise, **kept)
-        note_source(stencil, data.first)
+        note_source(stencil, data.fields)
         return stencil
     layer = SPOpInfLayer(data.dim, noise=noise, inputs=inputs, **form)
     layer.names = data.names  # for the fit's warnings and summary

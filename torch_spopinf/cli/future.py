@@ -13,9 +13,9 @@ from torch_spopinf.cli.inputs import read_file
 from torch_spopinf.cli.matching import time_columns
 from torch_spopinf.cli.observations import Observations
 from torch_spopinf.cli.outcome import counted
-from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.readers import Series
+from torch_spopinf.data.timeline import Timeline
 from torch_spopinf.errors import DataError, SPOpInfError, quietly, warn
 from torch_spopinf.nn.calls.matching import SAME_UNIT, own_times
 from torch_spopinf.nn.models.model import Model

@@ -12,14 +12,17 @@ from torch import Tensor
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf.assimilation.series import interpolated
-from torch_spopinf.cli.driving import clock_for, model_times, period_of, read_inputs, without_inputs
-from torch_spopinf.cli.lattices import lattice_of
+from torch_spopinf.cli.driving import period_of, read_inputs, without_inputs
+from torch_spopinf.cli.lattices import fields_to_fit, lattice_of
 from torch_spopinf.cli.outcome import counted
-from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.alignment import aligned
+from torch_spopinf.data.axes import SiteFields
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.clock import Clock
 from torch_spopinf.data.drives import without_fill_values
+from torch_spopinf.data.grid import Grid
+from torch_spopinf.data.labels import labelled
+from torch_spopinf.data.lattice_checks import warn_of_uneven_spacing
 from torch_spopinf.data.oddities import constant_states, stacked_variables, start_up_rows
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
@@ -28,6 +31,7 @@ from torch_spopinf.data.readers.reading import read_members, read_records
 from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import listing
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.timeline import Timeline, clock_from_zero, row_times
 from torch_spopinf.data.times import ends_summer_time
 from torch_spopinf.errors import DataError, warn
 from torch_spopinf.structure.lattice import Lattice
@@ -40,7 +44,7 @@ _CALENDAR_NAMES = re.compile(
 )
 _READER_OPTIONS = (
     "columns time_column variables transpose missing date_format delimiter decimal header encoding skip_rows "
-    "member_column sheet layout"
+    "member_column sheet layout axes"
 )
 
 
@@ -61,6 +65,7 @@ class Trajectories:
     clock: Clock | None = None
     lattice: Lattice | None = None
     first: Series | None = None  # as it was read
+    fields: SiteFields | None = None  # the same on a lattice
 
     @property
     def dim(self) -> int:
@@ -70,7 +75,8 @@ class Trajectories:
         """Return them checked, with whatever is missing left out."""
         t0 = None if self.period is None else self.t0
         record = as_record(self.states, self.dt, self.times, missing="skip", dim=self.dim, u=self.inputs, t0=t0)
-        return replace(record, input_names=self.input_names, clock=self.clock)
+        names = None if self.lattice is None else self.names  # a stencil checks the order of numbered sites
+        return replace(record, names=names, input_names=self.input_names, clock=self.clock)
 
 
 def reader_options(arguments: Namespace) -> dict[str, Any]:
@@ -100,30 +106,45 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
         records = [
             _like_the_first(series, records[0], path) for (path, _), series in zip(sources, records, strict=True)
         ]
-    lattice = arguments.lattice and lattice_of(records[0], arguments, str(sources[0][0]))
+    on_sites = []
+    if arguments.lattice is not None:
+        files = [str(path) for path, _ in sources]
+        on_sites = [fields_to_fit(each, arguments.lattice, file) for each, file in zip(records, files, strict=True)]
     snapshots = sum(record.states.shape[:-1].numel() for record in records)
     for (path, _), series in zip(sources, records, strict=True):
         _check_alike(series, records[0], f"{path} and {sources[0][0]}", fields)
         if not fields:
             _check_shape(series, snapshots, str(path))
-        _check_timing(series, arguments, str(path))
+        _check_timing(series, arguments, str(path), fields)
         _warn_of_start_up(series, arguments.discard, path)
     times = None if arguments.dt else [series.times for series in records if series.times is not None]
     unit = (None if arguments.dt else records[0].time_unit) or arguments.time_unit
     data = Trajectories([series.states for series in records], arguments.dt, times, records[0].names, time_unit=unit)
-    data = replace(data, clock=clock_for(sources[0][1], arguments.dt), first=records[0])
+    data = replace(data, clock=_clock_to_keep(sources[0][1], arguments.dt), first=records[0])
     if inputs is not None:
         data = replace(data, inputs=[own.states[arguments.discard :] for own in inputs], input_names=inputs[0].names)
     if arguments.period is not None:
         data = _in_season(data, [series for _, series in sources], arguments)
     if arguments.rank is not None:
         return _reduce(data, arguments, records[0], records[-1])
-    if lattice is not None:
-        return replace(data, states=[states.flatten(1) for states in data.states], names=None, lattice=lattice)
+    if on_sites:
+        return _on_a_lattice(data, on_sites, arguments)
     if not arguments.from_observations:
         _check_columns(data)
     _warn_of_constants(data)
     return data
+
+
+def _on_a_lattice(data: Trajectories, on_sites: list[SiteFields], arguments: Namespace) -> Trajectories:
+    first, lattice = on_sites[0], lattice_of(on_sites[0], arguments)
+    warn_of_uneven_spacing(first.grid)
+    if first.grid is not None:
+        last = on_sites[-1].grid or first.grid
+        clock, end = ({}, 0.0) if arguments.dt else (last.clock, last.end)  # with --dt, the time is not the file's
+        first = first._replace(grid=replace(first.grid, clock=clock, end=end))
+    is_a_table = data.first is not None and data.first.variable_shapes is None
+    states, names = [each.states for each in on_sites], data.names if is_a_table else None
+    return replace(data, states=states, names=names, lattice=lattice, fields=first)
 
 
 def _inputs(found: list[tuple[Path, list[Series]]], arguments: Namespace) -> list[Series] | None:
@@ -134,9 +155,21 @@ def _inputs(found: list[tuple[Path, list[Series]]], arguments: Namespace) -> lis
     return [own for path, _ in found for own in read_inputs(path, arguments.inputs, reader_options(arguments))]
 
 
+def _clock_to_keep(series: Series, dt: float | None) -> Clock:
+    """A `dt` that treats stamps with gaps as even sets them aside."""
+    stamps = labelled(series).stamps
+    if stamps is None or (dt is not None and stamps.has_gaps()):
+        return Clock()
+    return clock_from_zero(stamps, dt) or Clock()
+
+
 def _in_season(data: Trajectories, sources: list[Series], arguments: Namespace) -> Trajectories:
     """Put every file on one clock, so that they agree on the phase."""
-    clocks = [model_times(series, arguments.dt, arguments.t0)[arguments.discard :] for series in sources]
+    clocks = []
+    for series in sources:
+        stamps = labelled(series).stamps
+        times = row_times(stamps, clock_from_zero(stamps, arguments.dt), len(series.states), arguments.dt, arguments.t0)
+        clocks.append(times[arguments.discard :])
     data = replace(data, period=period_of(arguments, sources[0], arguments.files[0]))
     return (
         replace(data, t0=[float(clock[0]) for clock in clocks]) if data.times is None else replace(data, times=clocks)
@@ -148,7 +181,14 @@ def _like_the_first(series: Series, first: Series, path: Path) -> Series:
     if series is first or series.grid is None or first.grid is None or series.states[0].numel() != series.grid.points:
         return series
     flat = aligned(series.states, series.grid, first.grid, first.states[-1].flatten(), str(path))
-    return replace(series, states=flat.reshape(-1, *first.states.shape[1:]), names=first.names)
+    return replace(
+        series, states=flat.reshape(-1, *first.states.shape[1:]), names=first.names, grid=_like(series, first)
+    )
+
+
+def _like(series: Series, first: Series) -> Grid | None:
+    """Return the first file's grid, on another's clock."""
+    return first.grid and series.grid and replace(first.grid, clock=series.grid.clock, end=series.grid.end)
 
 
 def _after_start_up(series: Series, discard: int, path: Path) -> Series:
@@ -237,9 +277,12 @@ def _check_shape(series: Series, snapshots: int, file: str) -> None:
         warn(f"{file} was read as {shape[1]} trajectories of {shape[2]} states. If it holds fields, add --rank R.")
 
 
-def _check_timing(series: Series, arguments: Namespace, file: str) -> None:
+def _check_timing(series: Series, arguments: Namespace, file: str, fields: bool) -> None:
     dt = arguments.dt
     clock = clock_column(series) if series.times is None else None
+    if fields and clock is not None and clock.isdecimal() and (clock != "0" or series.grid is not None):
+        # In a short run some site rises evenly. Only the first column of a bare table may be its time.
+        clock = None
     if series.times is None and dt is None:
         column = "C" if clock is None else clock
         raise DataError(f"{file} does not say its time step. Give --dt DT, or --time-column {column}.")
@@ -301,7 +344,7 @@ def _reduce(data: Trajectories, arguments: Namespace, first: Series, last: Serie
     if len(data.states) > 1:
         require_memory(sum(x.nbytes for x in data.states), "Joining the fields", "Save them as one .npy file.")
         snapshots = torch.cat(data.states)
-    grid = last.grid and first.grid and replace(first.grid, clock=last.grid.clock, end=last.grid.end)
+    grid = _like(last, first)
     if grid and arguments.dt:  # the model's time is then not the file's
         grid = replace(grid, clock={}, end=0.0)
     if arguments.area_weights and grid is None:

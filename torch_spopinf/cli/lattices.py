@@ -5,12 +5,12 @@ from argparse import Namespace
 
 from torch import Tensor
 
-from torch_spopinf.data.alignment import last_axes
+from torch_spopinf.data.axes import SiteFields, site_fields
 from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.data.readers import Series
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.models.model import Model, equation_names
-from torch_spopinf.nn.models.projected import layer_of
+from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.lattice import Lattice
 
 _DENSE_ONLY = ("rank", "inputs", "period", "cubic", "bounded", "observation_noise", "screen", "exclude")
@@ -30,42 +30,31 @@ def check_flags(arguments: Namespace) -> None:
             )
 
 
-def lattice_of(series: Series, arguments: Namespace, file: str) -> Lattice:
-    """Return the lattice that the flags describe, with as many channels as a snapshot holds fields."""
-    shape, snapshot = arguments.lattice, tuple(series.states.shape[1:])
-    sites = math.prod(shape)
-    if not holds_fields(snapshot, shape):
-        remedy = (
-            "Add --transpose" if len(series.states) % sites == 0 else "Give the field's own size, with its axes last"
-        )
-        raise DataError(
-            f"A snapshot of {file} has shape {snapshot}, which is no whole number of fields of "
-            f"{'x'.join(map(str, shape))} sites. {remedy}."
-        )
+def fields_of(series: Series, shape: tuple[int, ...], file: str) -> SiteFields | None:
+    """Return a file's snapshots as fields on a lattice of this shape, or None if they are not."""
+    return site_fields(series.states, shape, file, series.grid, series.variable_shapes, series.has_members)
+
+
+def fields_to_fit(series: Series, shape: tuple[int, ...], file: str) -> SiteFields:
+    fields = fields_of(series, shape, file)
+    if fields is not None:
+        return fields
+    remedy = "Give the field's own size, or name its axes with --axes"
+    if len(series.states) % math.prod(shape) == 0 and series.states.ndim == 2:
+        remedy = "Add --transpose"
+    raise DataError(
+        f"A snapshot of {file} has shape {tuple(series.states.shape[1:])}, which is no whole number of fields of "
+        f"{'x'.join(map(str, shape))} sites. {remedy}."
+    )
+
+
+def lattice_of(fields: SiteFields, arguments: Namespace) -> Lattice:
+    """Return the lattice that the flags describe, with the channels that the fields have."""
+    shape = arguments.lattice
     if len(ends := arguments.ends or ["periodic"]) not in (1, len(shape)):
         raise SPOpInfError(f"--ends has {len(ends)} entries for {len(shape)} axes. Give one, or one an axis.")
     periodic = [end == "periodic" for end in ends] * (len(shape) // len(ends))
-    return Lattice(shape, math.prod(snapshot) // sites, periodic)
-
-
-def holds_fields(snapshot: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    """Whether a snapshot's last axes are those of a lattice, or it is made of flat fields."""
-    flat = snapshot[-1] % math.prod(shape) == 0 if len(snapshot) == 1 else snapshot[1:] == (math.prod(shape),)
-    return flat or snapshot[-len(shape) :] == shape
-
-
-def note_source(model: Model, series: Series | None) -> None:
-    """Give a stencil the names and the axes of the file that it was fitted to."""
-    if model.lattice is not None and series is not None:
-        layer = layer_of(model)
-        layer.channel_names = names_of_channels(series, model.lattice)
-        layer.axes = last_axes(series.grid, len(model.lattice.shape))
-
-
-def names_of_channels(series: Series, lattice: Lattice) -> list[str] | None:
-    """Return those of a file's variables, if each is one channel."""
-    quantities = series.grid.quantities if series.grid else []
-    return [each.name for each in quantities] if len(quantities) == lattice.channels > 1 else None
+    return Lattice(shape, fields.channels, periodic)
 
 
 class LatticeFields:
@@ -75,6 +64,8 @@ class LatticeFields:
         self.field_shape = (lattice.channels,) * (lattice.channels > 1) + lattice.shape
         axes = ["y", "x"][-len(lattice.shape) :]
         self.grid = Grid([Quantity(name, axes, list(lattice.shape), {}) for name in equation_names(model)], [])
+        if source := getattr(find_layer(model), "grid", None):
+            self.grid = Grid.from_json(source)
 
     def decode(self, states: Tensor) -> Tensor:
         return states.unflatten(-1, self.field_shape)

@@ -9,19 +9,20 @@ from torch import Tensor
 
 from torch_spopinf.cli.driving import read_inputs, without_inputs
 from torch_spopinf.cli.inputs import clock_column, read_file
-from torch_spopinf.cli.lattices import holds_fields, names_of_channels
+from torch_spopinf.cli.lattices import fields_of
 from torch_spopinf.cli.outcome import counted
-from torch_spopinf.data.alignment import last_axes, require_same_axes
-from torch_spopinf.data.labels import Labelled, labelled
+from torch_spopinf.data.grid import Grid
+from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.members import stack_members
 from torch_spopinf.data.readers.selection import listing, select
 from torch_spopinf.errors import DataError, quietly, warn
 from torch_spopinf.nn.calls.fields import basis_of
+from torch_spopinf.nn.calls.sites import matched_to
 from torch_spopinf.nn.models.model import Model, given_channel_names
 from torch_spopinf.nn.models.projected import find_layer
-from torch_spopinf.structure.lattice import Lattice, by_site
+from torch_spopinf.structure.lattice import Lattice
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
@@ -86,23 +87,22 @@ def _as_states(model: Model, series: Series, path: Path, sensed: bool) -> Series
 
 
 def _as_fields(series: Series, model: Model, lattice: Lattice, path: Path) -> Series:
-    snapshot, names = tuple(series.states.shape[1:]), given_channel_names(model)
-    axes, fitted = last_axes(series.grid, len(lattice.shape)), getattr(find_layer(model), "axes", None)
-    if axes and fitted:
-        require_same_axes(axes, fitted, str(path))
-    if math.prod(snapshot) != lattice.dim or not holds_fields(snapshot, lattice.shape):
-        remedies = {
-            "Put the channels first and the axes in order": math.prod(snapshot) == lattice.dim,
-            "Give one trajectory with those channels": len(snapshot) > 1 and holds_fields(snapshot, lattice.shape),
-            "Add --transpose": len(series.states) == lattice.dim,
-            "To move it to that size, give --lattice": True,
-        }
-        remedy = next(words for words, applies in remedies.items() if applies)
-        raise DataError(
-            f"A snapshot of {path} has shape {snapshot}, but the model is for {lattice.describe()}. {remedy}."
-        )
-    channels = Labelled(by_site(series.states.flatten(1), lattice.channels), names_of_channels(series, lattice))
-    return replace(series, states=channels.in_order(names, "variables", str(path)).values.mT.flatten(1), names=None)
+    if series.names and model.names and series.variable_shapes is None:  # a table with a column for each site
+        series = replace(series, states=labelled(series).in_order(model.names, source=str(path)).values)
+    fields = fields_of(series, lattice.shape, str(path))
+    if fields is not None and fields.channels == lattice.channels:
+        states = matched_to(find_layer(model), fields, lattice, str(path))
+        grid = series.grid and Grid([], [], series.grid.clock, series.grid.end)  # the states are flat now
+        return replace(series, states=states, names=None, grid=grid, variable_shapes=None, has_members=states.ndim > 2)
+    snapshot = tuple(series.states.shape[1:])
+    remedies = {
+        "Put the axes in order, or name them with --axes": math.prod(snapshot) == lattice.dim,
+        "Give one trajectory with those channels, or name its members with --axes": len(snapshot) > 1 and bool(fields),
+        "Add --transpose": len(series.states) == lattice.dim,
+        "To move it to that size, give --lattice": True,
+    }
+    remedy = next(words for words, applies in remedies.items() if applies)
+    raise DataError(f"A snapshot of {path} has shape {snapshot}, but the model is for {lattice.describe()}. {remedy}.")
 
 
 def _holds_fields(series: Series, basis: POD, dim: int) -> bool:

@@ -11,10 +11,18 @@ from torch_spopinf import __version__
 from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.data.readers.extras import import_extra
 from torch_spopinf.data.readers.formats import STATE_NAME
+from torch_spopinf.errors import SPOpInfError
 
 
 def write_netcdf(path: Path, grid: Grid, times: np.ndarray, members: int | None, chunks: Iterable[np.ndarray]) -> None:
-    """Write snapshots that come in chunks ``(some times, [members,] ...)``."""
+    """Write snapshots that come in chunks ``(some times, [members,] ...)``. Times that are no dates have the unit 1."""
+    try:
+        _write(path, grid, times, members, chunks)
+    except RuntimeError as error:  # which is how the library reports any failure of the disk
+        raise SPOpInfError(f"Cannot write the NetCDF file ({error}). Check that the disk has room.") from None
+
+
+def _write(path: Path, grid: Grid, times: np.ndarray, members: int | None, chunks: Iterable[np.ndarray]) -> None:
     with import_extra("netCDF4", "netcdf").Dataset(path, "w") as file:
         file.setncatts({"Conventions": "CF-1.8", "source": f"torch_spopinf {__version__}"})
         for quantity in grid.quantities:
@@ -23,7 +31,7 @@ def write_netcdf(path: Path, grid: Grid, times: np.ndarray, members: int | None,
                     file.createDimension(name, length)
         for name, dimensions, values, attributes in (axis for axis in grid.coordinates if axis.is_numeric):
             _add(file, name, dimensions, np.array(values), attributes)
-        leading = [_add_axis(file, "time", times, {"axis": "T", **grid.clock})]
+        leading = [_add_axis(file, "time", times, {"axis": "T", "units": "1", **grid.clock})]
         if members is not None:
             leading.append(_add_axis(file, "member", np.arange(members), {"standard_name": "realization"}))
         variables = [_add_quantity(file, quantity, leading, grid) for quantity in grid.quantities]

@@ -8,21 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_spopinf.cli.driving import model_times
 from torch_spopinf.cli.inputs import reader_options, require_rising_time
 from torch_spopinf.cli.matching import read_states
 from torch_spopinf.cli.outcome import counted
-from torch_spopinf.cli.timeline import Timeline, on_calendar_of
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.cf import civil_clock
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.regular import SKIPPED, at_one_step
+from torch_spopinf.data.timeline import Timeline
 from torch_spopinf.errors import DataError, warn
-from torch_spopinf.nn.calls.matching import UNSTATED, own_times, start_time
+from torch_spopinf.nn.calls.matching import UNSTATED, on_calendar_of, step_in_model_time, times_of_rows
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 
@@ -100,16 +98,9 @@ def read_observations(
     timed, t0 = _timed(model, path, series, arguments), getattr(arguments, start)
     if not model.signals:
         return timed
-    dt, data = timed.dt if timed.even else None, labelled(series)
-    own = own_times(model, data, dt) if model.period else None
-    # A model of an earlier release does not say how it took its stamps, so they are taken as the command did.
-    unknown = getattr(find_layer(model), "clock", None) is None
-    if series.times is not None and (own is not None or unknown or model.period is None):
-        clock = model_times(series, dt, t0)
-        clock = clock if own is None or unknown else torch.from_numpy(own)
-    else:
-        t0 = start_time(model, data, None, timed.dt, UNSTATED if t0 is None else t0, start)
-        clock = model_times(replace(series, times=None), timed.dt, t0)
+    clock = times_of_rows(
+        model, labelled(series), timed.dt if timed.even else None, UNSTATED if t0 is None else t0, start
+    )
     return replace(timed, inputs=inputs, clock=clock, stamped=series.times is not None)
 
 
@@ -119,10 +110,10 @@ def _timed(model: Model, path: Path, series: Series, arguments: Namespace) -> Ob
             require_rising_time(series, str(path))
         clock = series.grid.clock if series.grid else civil_clock(series.epoch)
         timeline = Timeline(series.times.numpy(), series.time_unit or arguments.time_unit, series.epoch, clock)
-        timeline = on_calendar_of(model.dt, arguments.dt, timeline, path)
+        timeline = on_calendar_of(model, timeline, arguments.dt)
         step = timeline.even_step()
         if step is not None:
-            dt = arguments.dt or _step_in_model_time(model, timeline, step, path)
+            dt = arguments.dt or step_in_model_time(model, step, dated=series.epoch is not None)
             return Observations(path, series.states, timeline, dt, step, even=True)
         if arguments.dt is None:
             return _at_uneven_times(model, path, series.states, timeline)
@@ -142,21 +133,6 @@ def _at_uneven_times(model: Model, path: Path, states: Tensor, timeline: Timelin
         )
     dt = _own_step(model, path)
     return Observations(path, states, timeline, dt, dt, even=False)
-
-
-def _step_in_model_time(model: Model, timeline: Timeline, step: float, path: Path) -> float:
-    """Numbers are in the unit of the fit. Dates need not be, since a fit with ``--dt`` may count months or years."""
-    if model.dt is None or 1 / SKIPPED < step / model.dt < SKIPPED:  # the model's is a mean, which gaps lengthen
-        return step
-    unit = timeline.unit or "time units"
-    steps = f"The rows of {path} are {step:.6g} {unit} apart, and the model's step is {model.dt:.6g}."
-    if timeline.epoch is not None:
-        warn(f"{steps} Each row is taken as one such step. If the model counts days, give --dt {step:.6g}.")
-        return model.dt
-    if model.discrete_time:
-        raise DataError(f"{steps} A memory takes no other. If only the units differ, give --dt {model.dt:.6g}.")
-    warn(f"{steps} The file's is used. If only the units differ, give --dt {model.dt:.6g}.")
-    return step
 
 
 def _own_step(model: Model, path: Path) -> float:

@@ -44,9 +44,10 @@ def run(arguments: Namespace) -> Outcome:
     )
     began = 0.0 if drive.times is None else float(drive.times)  # the stamps follow the season
     paths = Paths(states, began + dt * np.arange(len(states)), state_names(model.names, model.dim), basis)
-    if arguments.out.suffix.lower() == ".nc" and model.basis and model.basis.grid:  # go on in the source's own time
-        shift = model.basis.grid.end - (0.0 if drive.times is None else model.initial_time or 0.0)
-        paths = replace(paths, times=shift + paths.times, clock=model.basis.grid.clock)
+    grid = basis.grid if basis and model.lattice else model.basis and model.basis.grid
+    if arguments.out.suffix.lower() == ".nc" and grid:  # go on in the source's own time
+        shift = grid.end - (0.0 if drive.times is None else model.initial_time or 0.0)
+        paths = replace(paths, times=shift + paths.times, clock=grid.clock)
     write_paths(arguments.out, paths)
 
     outcome = Outcome()

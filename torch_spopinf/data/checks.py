@@ -88,6 +88,7 @@ def as_record(
         runs += parts
         extents += [(low, high) if part is source.run else gaps.extent(part.states) for part in parts]
     if not runs:
+        _refuse_empty_states(sources)
         raise DataError(
             "The record has no two consecutive snapshots without a missing value. Leave out the empty columns, or "
             f"{wording('use fit_to_observations', 'fit with --from-observations')}."
@@ -100,6 +101,18 @@ def as_record(
     if u is not None:
         record = replace(record, input_range=_input_range(runs), input_names=input_names)
     return replace(record, skipped=sum(source.run.states[1:, :, 0].numel() for source in sources) - record.count())
+
+
+def _refuse_empty_states(sources: list[_Source]) -> None:
+    if not sources:
+        return
+    is_empty = torch.stack([~source.run.states.isfinite().any(1).any(0) for source in sources]).all(0)
+    if is_empty.any() and not is_empty.all():
+        raise DataError(
+            f"The record has no two consecutive snapshots without a missing value, since {int(is_empty.sum()):,} of "
+            f"its {len(is_empty):,} states are always missing. Leave out the empty columns. If they are sites of a "
+            f"field, such as land, reduce it with {wording('POD', '--rank')}, which masks them; a stencil cannot."
+        )
 
 
 def with_stationarity(record: Record, stationary: bool | None) -> Record:

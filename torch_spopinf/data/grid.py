@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -83,6 +83,19 @@ class Grid:
         indices = zip(quantity.dimensions, np.unravel_index(point, quantity.shape), strict=True)
         parts = [f"{name} {axes[name][i]:g}" if name in axes else f"{name} index {i}" for name, i in indices]
         return f"{quantity.name} at ({', '.join(parts)})" if parts else quantity.name
+
+    def resized(self, shape: tuple[int, ...]) -> Self:
+        """Return the grid of fields of another `shape`, with the same first point and spacing along each axis."""
+        if list(shape) == self.quantities[0].shape:
+            return self
+        sizes, coordinates = dict(zip(self.quantities[0].dimensions, shape, strict=True)), []
+        for axis in self.coordinates:
+            if axis.dimensions == [axis.name] and axis.is_numeric and len(axis.values) > 1:
+                spacing = np.median(np.diff(axis.values))
+                values = axis.values[0] + spacing * np.arange(sizes[axis.name])
+                coordinates.append(axis._replace(values=values.tolist()))
+        quantities = [quantity._replace(shape=list(shape)) for quantity in self.quantities]
+        return replace(self, quantities=quantities, coordinates=coordinates)
 
     def to_json(self) -> str:
         return json.dumps([self.quantities, self.coordinates, self.clock, self.end])

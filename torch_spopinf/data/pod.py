@@ -162,7 +162,7 @@ class POD:
         if isinstance(fields, list | tuple) and fields and all(map(is_data_array, fields)):
             return [as_tensor(self.in_own_order(field), "fields") for field in fields]
         if is_series(fields):
-            values, grid, leading = fields.states, fields.grid, 1
+            values, grid, leading = fields.states, fields.grid, 1 + fields.has_members
         else:
             values = fields = time_first(fields)
             dimensions = self.grid.quantities[0].dimensions if self.grid else []

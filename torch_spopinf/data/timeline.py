@@ -1,33 +1,40 @@
-"""A file's time stamps: their step, and how they go on."""
+"""The time stamps of a record on their calendar: their step, and how they go on."""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
-from pathlib import Path
 from typing import Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.data.regular import DAYS_ADRIFT, JITTER, MONTH, SKIPPED, at_one_step
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.data.clock import Clock
+from torch_spopinf.data.labels import Stamps
+from torch_spopinf.data.regular import DAYS_ADRIFT, MONTH, at_one_step
+from torch_spopinf.errors import DataError, option
 
 _DAY = np.timedelta64(86_400_000_000, "us")
 _SHORTEST_MONTH = 28
 _LEAST_WEEKENDS = 2  # one weekend without rows may be a gap like any other
+ROUNDED = 0.01  # a step this close to the stamps' own only corrects their rounding
 _MONDAY = np.datetime64("1970-01-05")
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Times ``(time,)`` in the file's own unit. With an `epoch` they are dates, in days since then."""
+    """Times ``(time,)`` in the record's own unit. With an `epoch` they are dates, in days since then."""
 
     times: np.ndarray
     unit: str | None = None
     epoch: datetime | None = None
     clock: dict[str, str] | None = None  # CF's units and calendar
     weekdays: bool = False  # whether Monday is one step after Friday
+
+    @classmethod
+    def of(cls, stamps: Stamps) -> Self:
+        return cls(stamps.numbers(), epoch=datetime(1970, 1, 1) if stamps.dated else None)
 
     def by_weekdays(self) -> Self:
         """Return the timeline that leaves out weekends, if the stamps are daily and none is on a weekend."""
@@ -67,7 +74,7 @@ class Timeline:
         """Return the step of stamps that are even but for gaps."""
         times = self.evened()
         try:
-            return at_one_step(as_record(torch.zeros(len(times), 1), t=times, missing="skip"), "A file").dt
+            return at_one_step(as_record(torch.zeros(len(times), 1), t=times, missing="skip"), "A record").dt
         except DataError:
             return None
 
@@ -103,18 +110,28 @@ class Timeline:
         return bool((days == _last_days(days.astype("M8[M]"))).all())
 
 
-def on_calendar_of(fitted: float | None, given: float | None, timeline: Timeline, path: Path) -> Timeline:
-    """Return the timeline by weekdays if it holds only those, unless the model counts the weekends.
+def row_times(stamps: Stamps | None, clock: Clock | None, rows: int, dt: float, t0: float | None) -> Tensor:
+    """Return the model's time at each row: by the `stamps` on a `clock`, or without one from `t0` in steps of `dt`."""
+    if stamps is None or clock is None:
+        return (t0 or 0.0) + dt * torch.arange(rows, dtype=torch.float64)
+    if t0 is not None:
+        raise DataError(f"The time stamps already say when the record starts. Leave out {option('t0')}.")
+    return torch.from_numpy(clock.times(stamps))
 
-    `fitted` is the model's step and `given` is ``--dt``. A fit to such stamps has a mean step of about 7/5 days.
+
+def clock_from_zero(stamps: Stamps | None, dt: float | None) -> Clock | None:
+    """Return the clock that keeps the stamps' own zero, which is 1970 for dates, and makes their step `dt` if given.
+
+    On such a clock all records agree on the phase of a season. Return None if `dt` overrides stamps with no step.
     """
-    weekly = timeline.by_weekdays()
-    if given is not None or not weekly.weekdays:
-        return weekly
-    if fitted is None or 1 + JITTER < fitted < SKIPPED:
-        return timeline
-    warn(f"{path} has only weekdays, so Monday is taken as one step after Friday. Give --dt {fitted:.6g} to confirm.")
-    return weekly
+    if stamps is None:
+        return None
+    step = None if dt is None else Timeline.of(stamps).even_step()
+    if dt is not None and step is None and len(stamps.numbers()) > 1:
+        return None
+    if dt is None or step is None or abs(dt / step - 1) < ROUNDED:
+        return Clock(dated=stamps.dated)
+    return Clock(0.0, dt / step, stamps.dated)
 
 
 def _last_days(months: np.ndarray) -> np.ndarray:

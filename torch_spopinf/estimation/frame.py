@@ -10,6 +10,7 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.spread import mean_and_spread
 from torch_spopinf.errors import DataError
 from torch_spopinf.structure.kinds import Kind, differenced
+from torch_spopinf.structure.lattice import at_every_site
 from torch_spopinf.structure.library import Products
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.structure.terms import Terms
@@ -53,7 +54,10 @@ def require_finite_features(values: Tensor) -> None:
 
 @dataclass(frozen=True)
 class Frame:
-    """The change of variables ``z = (a - center) / scale``, and the like for the signals. Time keeps its unit."""
+    """The change of variables ``z = (a - center) / scale``, and the like for the signals. Time keeps its unit.
+
+    The centre and the scale have one entry for each channel, which holds at every site. A dense model is one site.
+    """
 
     terms: Terms
     center: Tensor
@@ -86,7 +90,8 @@ class Frame:
 
     def states(self, states: Tensor) -> Tensor:
         """Return states ``(..., r)`` in the frame."""
-        return (states - self.center) / self.scale
+        center, scale = (at_every_site(part, states.shape[-1]) for part in (self.center, self.scale))
+        return (states - center) / scale
 
     def signals(self, signals: Tensor | None) -> Tensor | None:
         """Return signals ``(..., k)`` in the frame."""
@@ -99,7 +104,9 @@ class Frame:
     @property
     def units(self) -> Tensor:
         """``(p,)``: the size in the data's units of a feature that is 1 in the frame."""
-        return self.terms.sizes(self.scale, self.signal_scale, self.library.unit if self.library else None)
+        return self.terms.sizes(
+            at_every_site(self.scale, self.terms.dim), self.signal_scale, self.library.unit if self.library else None
+        )
 
     def restore(self, coefficients: Tensor) -> Tensor:
         """Return coefficients ``(..., r, p)`` of the frame in the data's variables."""
@@ -107,7 +114,7 @@ class Frame:
 
     def restore_features(self, coefficients: Tensor) -> Tensor:
         """Rewrite functions of ``z``, given by their coefficients ``(..., p)``, as functions of ``a``."""
-        terms, origin, signal_origin = self.terms, -self.center, -self.signal_center
+        terms, origin, signal_origin = self.terms, -at_every_site(self.center, self.terms.dim), -self.signal_center
         coefficients = coefficients / self.units
         # A shift leaves the products and the library alone; the rest are the slopes and the value at a = 0, w = 0.
         restored = coefficients.clone()

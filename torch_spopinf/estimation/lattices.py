@@ -11,24 +11,10 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.sites import pooled
 from torch_spopinf.estimation.frame import Frame
 from torch_spopinf.estimation.options import ModelClass, Options
-from torch_spopinf.estimation.problem import Problem, require_room_for_fit, totals
+from torch_spopinf.estimation.problem import Problem, may_shift, require_room_for_fit, totals
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.lattice import Neighbourhood, at_every_site
 from torch_spopinf.structure.stencil import Stencil, noise_neighbourhood, plain_noise
-
-
-class LatticeFrame(Frame):
-    """Each channel has a scale. Nothing is shifted, since the zeros beyond an axis's ends fix the origin."""
-
-    @property
-    def units(self) -> Tensor:
-        return self.terms.features(at_every_site(self.scale, self.terms.dim))
-
-    def states(self, states: Tensor) -> Tensor:
-        return states / at_every_site(self.scale, states.shape[-1])
-
-    def restore_features(self, coefficients: Tensor) -> Tensor:
-        return coefficients / self.units
 
 
 @dataclass(frozen=True)
@@ -47,7 +33,9 @@ class LatticeProblem(Problem):
         require_room_for_fit(terms, record.device)
         channels, sites = terms.lattice.channels, terms.lattice.sites
         weight = energy_weight(model.constraint, channels, record.device).diagonal()
-        frame = LatticeFrame.around(pooled(record, channels), terms, False, weight if terms.energy else None)
+        # The zeros beyond the ends of an axis fix the origin.
+        shift = all(terms.lattice.periodic) and may_shift(model, options)
+        frame = Frame.around(pooled(record, channels), terms, shift, weight if terms.energy else None)
         rows, (count, log_dt) = (
             terms.rows(model.support.to(record.device), weight, frame.scale),
             totals(record, options),
@@ -77,10 +65,11 @@ class LatticeProblem(Problem):
         return (correlation * at_every_site(amplitude, seen.size) / amplitude[:, None]).T * self.frame.varies
 
     def drift(self, coefficients: Tensor, signals: Tensor | None = None) -> Callable[[Tensor], Tensor]:
-        polynomial, scale = self.terms.drift(coefficients), at_every_site(self.frame.scale, self.record.dim)
+        polynomial = self.terms.drift(coefficients)
+        center, scale = (at_every_site(part, self.record.dim) for part in (self.frame.center, self.frame.scale))
         if (known := self.known) is None:
             return polynomial
-        return lambda states: polynomial(states) + known(scale * states) / scale
+        return lambda states: polynomial(states) + known(center + scale * states) / scale
 
 
 def autocorrelation(kernel: Tensor, around: Neighbourhood) -> Tensor:

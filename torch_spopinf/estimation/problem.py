@@ -40,6 +40,20 @@ def require_room_for_fit(terms: Terms, device: torch.device) -> None:
     require_memory(6 * 8 * terms.width**2, f"A fit of {terms.dim} states", remedy, device)
 
 
+def may_shift(model: ModelClass, options: Options) -> bool:
+    """Return whether a fit may move the origin to the middle of the data, which keeps its digits.
+
+    A shift mixes each quadratic term into the lower ones, so these must all be free and carry no stated ridge.
+    """
+    terms = model.terms
+    return (
+        terms.has_constant
+        and all(model.support[:, columns].all() for columns in (terms.linear, terms.forcing, terms.constant))
+        and not (isinstance(model.constraint, LinearConstraint) or options.sparse)
+        and (options.ridge is None or not as_finite(options.ridge, "ridge").any())
+    )
+
+
 @dataclass(frozen=True)
 class Problem:
     """The record, the model class and the options, with the constraint's rows in the frame."""
@@ -57,13 +71,7 @@ class Problem:
         dim, terms, support = record.dim, model.terms, model.support.to(record.device)
         require_room_for_fit(terms, record.device)
         options.require_terms(model.signals)
-        # A shift mixes each quadratic term into the lower ones, so these must all be free and carry no stated ridge.
-        shift = (
-            terms.has_constant
-            and all(support[:, columns].all() for columns in (terms.linear, terms.forcing, terms.constant))
-            and not (isinstance(model.constraint, LinearConstraint) or options.sparse)
-            and (options.ridge is None or not as_finite(options.ridge, "ridge").any())
-        )
+        shift = may_shift(model, options)
         energy = energy_weight(model.constraint, dim, record.device).diagonal()
         frame = Frame.around(record, terms, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)
         rows = constraint_rows(model.constraint, support, frame.scale, terms)

@@ -10,6 +10,7 @@ from torch_spopinf._devices import full_precision, moved
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.sde import STAGES, Drift, rk4
 from torch_spopinf.integration.stepper import State, Stepper
+from torch_spopinf.structure.lattice import by_site
 from torch_spopinf.structure.memory import Memory
 from torch_spopinf.structure.signals import each_step, holding
 
@@ -49,31 +50,59 @@ class SignalEffects(NamedTuple):
         return cls(signals, regressors @ memory.weights[:, lags.driven].T, gain)
 
 
+class SiteTerm:
+    """How the weights of a `memory` act on the past, and how its noise is shaped. This class is for a single site."""
+
+    def __init__(self, memory: Memory) -> None:
+        self.memory = memory
+
+    def linear(self, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
+        """Return the term ``(members, r)`` after past states and residuals, without the signals' share."""
+        memory, lags = self.memory, self.memory.lags
+        past = torch.cat([states[-1 - lag] for lag in (0, *lags.steps)], dim=-1)
+        past = past - memory.center.repeat(1 + len(lags.steps))
+        errors = [residuals[-lag] for lag in lags.steps]
+        further = [memory.library.features(states[-1 - lag]) for lag in lags.feature_lags] if memory.library else []
+        regressors = lags.join(torch.ones_like(past[:, :1]), [past], errors, *further)
+        return regressors @ (memory.weights[:, : lags.further.stop] if lags.signals else memory.weights).T
+
+    def kicks(self, increments: Tensor) -> Tensor:
+        """Return the noise that Wiener increments ``(..., r)`` make."""
+        return increments @ self.memory.noise.T
+
+    def conserved(self, residual: Tensor) -> Tensor:
+        """Return all that a step adds, less whatever would break a conservation law of the base."""
+        return residual
+
+
 class MemoryStepper(Stepper):
-    """Steps a base's `drift`, whose flow takes `parts` RK4 steps, with its memory and any network on top."""
+    """Steps a base's `drift`, whose flow takes `parts` RK4 steps, with its memory's `term` and any network on top."""
 
     def __init__(
-        self, schedule: Schedule, drift: Drift, parts: int, memory: Memory, corrector: Corrector | None
+        self, schedule: Schedule, drift: Drift, parts: int, term: SiteTerm, corrector: Corrector | None
     ) -> None:
         super().__init__(schedule)
-        self.drift, self.parts, self.memory, self.corrector = drift, parts, memory, corrector
+        self.drift, self.parts, self.term, self.corrector = drift, parts, term, corrector
         self.drift_calls = parts * STAGES["rk4"]
 
     def prepare(self, increments: Tensor, first: int) -> Sequence[Tensor | None]:
         _, signals = super().prepare(increments, first)
         in_flow = flow_signals(self.schedule, first, len(increments), increments.shape[1], self.parts)
         with full_precision(increments.device):
-            kicks = increments @ self.memory.noise.T
+            kicks = self.term.kicks(increments)
         return kicks, signals, None if in_flow is None else moved(in_flow, increments.device)
 
     def step(self, state: State, *prepared: Any) -> State:
-        (snapshot, states, residuals, inputs, hidden), (kick, signals, in_flow), effects = state, prepared, None
+        snapshot, states, residuals, inputs, hidden = state
+        kick, signals, in_flow = prepared
+        effects = None
         with full_precision(snapshot.device):
             if signals is not None:
-                effects = SignalEffects(*[part[0] for part in SignalEffects.of(self.memory, inputs, signals[None])])
+                of_one_step = SignalEffects.of(self.term.memory, inputs, signals[None])
+                effects = SignalEffects(*[part[0] for part in of_one_step])
                 inputs = None if inputs is None else shifted(inputs, effects.signals[:, None, : inputs.shape[2]])
             residual, hidden = next_residual(
-                self.memory, self.corrector, [*states.unbind(1), snapshot], residuals.unbind(1), hidden, kick, effects
+                self.term, self.corrector, [*states.unbind(1), snapshot], residuals.unbind(1), hidden, kick, effects
             )
             reached = flow(self.drift, snapshot, self.schedule.step, self.parts, in_flow) + residual
         return reached, shifted(states, snapshot[:, None]), shifted(residuals, residual[:, None]), inputs, hidden
@@ -98,7 +127,7 @@ def shifted(series: Tensor, newer: Tensor) -> Tensor:
 
 
 def next_residual(
-    memory: Memory,
+    site_term: SiteTerm,
     corrector: Corrector | None,
     states: Sequence[Tensor],
     residuals: Sequence[Tensor],
@@ -107,22 +136,26 @@ def next_residual(
     effects: SignalEffects | None,
 ) -> tuple[Tensor, Any]:
     """Return what a step adds to the base's flow after past states and residuals, and the network's next state."""
-    term, log_scale, signals = _linear_term(memory, states, residuals), None, None
+    term = site_term.linear(states, residuals)
+    log_scale, signals = None, None
     if effects is not None:
         term, kick, signals = term + effects.term, kick * effects.gain, effects.signals
     if corrector is not None:
         change, log_scale, hidden = corrector(states, residuals, hidden, signals)
         term = term + change
-    if memory.guard is not None:  # what was learned about the term and the noise fades away from the data
-        taper = memory.guard.taper(states[-1] - memory.center)
-        term = taper * term.clamp(-memory.guard.cap, memory.guard.cap)
-        log_scale = None if log_scale is None else taper * log_scale
-    return term + (kick if log_scale is None else kick * log_scale.exp()), hidden
+    if site_term.memory.guard is not None:
+        term, log_scale = _guarded(site_term.memory, states[-1], term, log_scale)
+    if log_scale is not None:
+        kick = kick * log_scale.exp()
+    return site_term.conserved(term + kick), hidden
 
 
-def _linear_term(memory: Memory, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
-    lags = memory.lags
-    past = torch.cat([states[-1 - lag] for lag in (0, *lags.steps)], dim=-1) - memory.center.repeat(1 + len(lags.steps))
-    further = [memory.library.features(states[-1 - lag]) for lag in lags.feature_lags] if memory.library else []
-    regressors = lags.join(torch.ones_like(past[:, :1]), [past], [residuals[-lag] for lag in lags.steps], *further)
-    return regressors @ (memory.weights[:, : lags.further.stop] if lags.signals else memory.weights).T
+def _guarded(memory: Memory, snapshot: Tensor, term: Tensor, log_scale: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Cap the term, and let it and a network's factor on the noise fade at each site that is far from the data."""
+    assert memory.guard is not None
+    channels, cap = memory.lags.dim, memory.guard.cap
+    taper = memory.guard.taper(by_site(snapshot, channels) - memory.center)
+    term = (taper * by_site(term, channels).clamp(-cap, cap)).mT.flatten(1)
+    if log_scale is not None:
+        log_scale = (taper * by_site(log_scale, channels)).mT.flatten(1)
+    return term, log_scale

@@ -46,6 +46,7 @@ def format_equations(
     noise_name: str = "",
     heads: Sequence[str] | None = None,
     increments: Sequence[str] | None = None,
+    subscripts: Sequence[str] | None = None,
 ) -> str:
     """Return one equation a state, leaving out the coefficients that are zero.
 
@@ -55,6 +56,7 @@ def format_equations(
         extras: The names of further drifts that have no formula.
         noise_name: That of whatever stands in for the `noise`, if anything does.
         heads: The names of the equations and of the `increments`, if they are not the states' own.
+        subscripts: What picks each equation's part of an extra drift or a named noise. Default: its number.
     """
     names = state_names(names, terms.dim)
     labels, lines = terms.labels(names, driving.input_names), []
@@ -64,11 +66,12 @@ def format_equations(
     increments = [f"dW{k}" for k in range(noise.shape[1])] if increments is None else increments
     for i, (row, amplitudes) in enumerate(zip(coefficients.tolist(), noise.tolist(), strict=True)):
         drift = [_term(row[n], labels[n], digits) for n in order if row[n]]
-        drift += [f"+ {extra}[{i}]" for extra in extras]
+        part = f"[{i}]" if subscripts is None else f"_{subscripts[i]}"
+        drift += [f"+ {extra}{part}" for extra in extras]
         drift = _bracketed(drift or ["+ 0"], "(")
         drift[-1] += " dt"
         kicks = [_term(value, label, digits) for label, value in zip(increments, amplitudes, strict=True) if value]
-        kicks = [f"+ {noise_name}[{i}]"] if noise_name else _seasonal(kicks, driving, i, digits)
+        kicks = [f"+ {noise_name}{part}"] if noise_name else _seasonal(kicks, driving, i, digits)
         lines += _wrap(f"d {heads[i]} =", drift + kicks)
     period = driving.signals.period
     return "\n".join(lines if period is None else [*lines, f"w = 2 pi / {period:.10g}"])

@@ -85,7 +85,7 @@ class Lattice:
 
     def require_fit(self, values: Any, name: str) -> None:
         """Raise unless an array, or each in a list, holds flat states of this lattice along its last axis."""
-        for part in values if isinstance(values, list | tuple) else [values]:
+        for part in values if type(values) in (list, tuple) else [values]:
             shape = tuple(getattr(part, "shape", ()))
             if shape and shape[-1] != self.dim:
                 raise DataError(

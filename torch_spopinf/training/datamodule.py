@@ -11,10 +11,11 @@ from torch import distributed as dist
 
 from torch_spopinf._tensors import as_count, check_flag
 from torch_spopinf.data.checks import as_record, with_stationarity
-from torch_spopinf.data.labels import each_labelled, labelled
+from torch_spopinf.data.labels import each_labelled, is_series, labelled
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import Split, hold_out_for_training
 from torch_spopinf.errors import DataError, SPOpInfError, warn
+from torch_spopinf.nn.models.model import Model, flat_states
 from torch_spopinf.training.monitoring import publish
 from torch_spopinf.training.sources import read_if_path, require_times
 from torch_spopinf.training.windows import WindowLoader
@@ -27,7 +28,8 @@ class TrajectoryDataModule(LightningDataModule):
 
     Args:
         x: Whatever `SPOpInfLayer.fit` takes, with its `dt` or `t`, its `u` and its `missing`. It may also be
-            the path of a file or a folder, or a list of paths, and so may `u`, `test` and `test_u`.
+            the path of a file or a folder, or a list of paths, and so may `u`, `test` and `test_u`. For a model on a
+            lattice it may hold fields.
         t0: As in that fit. The windows carry their times if it is given, or if the model being trained has a season.
         window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
         batch_size: The most windows in a batch of one process. On a lattice they hold at most 16,384 values a snapshot.
@@ -49,6 +51,7 @@ class TrajectoryDataModule(LightningDataModule):
 
     record: Record
     stationary: bool | None = None  # for a data module that an earlier release pickled
+    _given: dict[str, Any] | None = None  # the data as they came, until they are checked against a model
     _split: Split
 
     def __init__(
@@ -91,16 +94,13 @@ class TrajectoryDataModule(LightningDataModule):
         test_u = read_if_path(test_u, "test_u", input_read_options, "input_read_options")
         # A shard is checked once the process group exists, so that its faults stop every process.
         self._timed: bool = t0 is not None
-        self._source: dict[str, Any] = {"x": x, "dt": dt, "t": t, "u": u, "t0": t0 if self._timed else 0.0}
-        self._source["dim"] = _width(x)
-        if not distributed:
-            self._source = {"x": as_record(**self._source, missing=missing)}
         if test is not None and (u is None) != (test_u is None):
             raise DataError("x and test must both have inputs, or neither. Pass u and test_u.")
-        self._test: Record | None = None
-        if test is not None:
-            self._test = _test_record(test, dt, test_u, test_t0, missing, _names(x))
+        self._given = {"x": x, "dt": dt, "t": t, "u": u, "t0": t0 if self._timed else 0.0}
+        self._given_test: dict[str, Any] = {"test": test, "u": test_u, "t0": test_t0}
         self._missing: str = missing
+        if not _needs_a_lattice(x):
+            self._check(model=None)
         self._loaders: list[WindowLoader] = []
         self._layout: tuple[int, int, int, int] | None = None
         self._publish_settings()
@@ -114,6 +114,9 @@ class TrajectoryDataModule(LightningDataModule):
         rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         if self._layout == (window, rank, processes, self.batch_size):
             return
+        model = getattr(self.trainer and self.trainer.lightning_module, "model", None)
+        if self._given is not None and (getattr(model, "lattice", None) is not None or not hasattr(self, "_source")):
+            self._check(model)  # only now is it known that the data may be fields
         whole = as_record(**self._source, missing=self._missing, sharded=self.distributed)
         whole = with_stationarity(whole, self.stationary)
         self.record, held_out = hold_out_for_training(whole, self.validation, window)
@@ -148,6 +151,22 @@ class TrajectoryDataModule(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.train_dataloader().load_state_dict(state_dict)
+
+    def _check(self, model: Model | None) -> None:
+        """Turn what was given into records. Once a `model` is known, that is final."""
+        assert self._given is not None
+        source, test = dict(self._given), self._given_test["test"]
+        if model is not None:
+            self._given = None
+            source["x"] = flat_states(model, source["x"], "x")
+            test = test if test is None else flat_states(model, test, "test")
+        x = source["x"]
+        source["dim"] = _width(x) or getattr(model, "dim", None)
+        self._source: dict[str, Any] = source if self.distributed else {"x": as_record(**source, missing=self._missing)}
+        self._test: Record | None = None
+        if test is not None:
+            inputs, start = self._given_test["u"], self._given_test["t0"]
+            self._test = _test_record(test, source["dt"], inputs, start, self._missing, _names(x))
 
     def _publish_settings(self) -> None:
         publish(self, {name: getattr(self, name) for name in ("window", "batch_size", "validation", "seed")})
@@ -196,6 +215,12 @@ def _test_record(test: Any, dt: Any, u: Any, t0: Any, missing: str, names: list[
             "trainer.test(module, TrajectoryDataModule(test, t=..., validation=0))."
         )
     return as_record(parts if several else parts[0], dt, missing=missing, dim=_width(test), u=u, t0=t0)
+
+
+def _needs_a_lattice(x: Any) -> bool:
+    """Whether the data can only be fields, which are not read until the model is known."""
+    first = x[0] if isinstance(x, list | tuple) and x else x
+    return hasattr(first, "data_vars") or getattr(first.states if is_series(first) else first, "ndim", 0) > 3
 
 
 def _names(x: Any) -> list[str] | None:

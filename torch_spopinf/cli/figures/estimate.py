@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_spopinf.analysis.plots import plot_field
 from torch_spopinf.assimilation.analysis import Analysis
 from torch_spopinf.cli.figures.page import ALARM, DATA, MODEL, field_colors, label_time, new_page, save_page, short_name
-from torch_spopinf.cli.timeline import Timeline
+from torch_spopinf.data.timeline import Timeline
 from torch_spopinf.structure.equations import state_names
 
 _MOST_PANELS, _MOST_ROWS = 12, 4  # that stay readable on a slide

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torch_spopinf.analysis.forecast_plots import MODEL_COLOR
 from torch_spopinf.analysis.plots import plain_text
-from torch_spopinf.cli.timeline import Timeline
 from torch_spopinf.data.regular import MONTH
+from torch_spopinf.data.timeline import Timeline
 
 DATA: dict[str, Any] = {"color": "0.15", "label": "data"}
 MODEL: dict[str, Any] = {"color": MODEL_COLOR, "label": "model"}

@@ -9,6 +9,13 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf.data.grid import Coordinate, Grid, Quantity, descriptive
 from torch_spopinf.data.readers.cf import civil_clock, declared_times, declares_time, is_time_name
 from torch_spopinf.data.readers.dates import Stamps, numeric_times, stamps_of
+from torch_spopinf.data.readers.dimensions import (
+    member_dimension,
+    members_in_turn,
+    refuse_group_for_each_step,
+    warn_if_samples_come_first,
+    with_axes,
+)
 from torch_spopinf.data.readers.formats import Variable
 from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import Selection, as_keys, chosen_names, listing, plain, select
@@ -25,9 +32,45 @@ def read_arrays(stored: list[Variable], request: Request) -> Arrays:
         variables, columns = columns, None
     clocks, labels = _named(request.time_column, stored), _named(request.member_column, stored)
     chosen = _choose(stored, variables, clocks + labels)
+    stored = [variable for variable in stored if variable not in chosen]
+    if request.axes is not None:
+        chosen = [with_axes(variable, request.axes) for variable in chosen]
+    wants_members = request.find_members or request.axes is not None or request.member_column is not None
+    if wants_members and (dimension := member_dimension(chosen, request.member_column)):
+        return _read_members(stored, chosen, dimension, replace(request, columns=columns))
+    return _read_chosen(stored, chosen, replace(request, columns=columns), clocks, labels)
+
+
+def _read_members(stored: list[Variable], chosen: list[Variable], dimension: str, request: Request) -> Arrays:
+    """Return the rows of one member after another, each with the same times."""
+    first, clocks = chosen[0], _named(request.time_column, stored)
+    assert first.time_axis is not None
+    count, shape = first.shape[first.dimensions.index(dimension)], (first.shape[first.time_axis],)
+    if clocks:
+        times: Stamps | None = _stated_times(clocks, shape, request.date_format)
+    else:
+        times = _evident_times(stored, chosen, shape, request.date_format)
+    in_turn = [members_in_turn(variable, dimension) for variable in chosen]
+    arrays = _join(in_turn, request.transpose)
+    times = None if times is None else times._replace(values=np.tile(times.values, count))
+    arrays = replace(arrays, times=times, members=np.arange(count).repeat(shape[0]))
+    arrays = replace(arrays, names=_state_labels(stored, in_turn) or arrays.names)
+    if request.columns is None:
+        return replace(arrays, grid=_grid(stored, in_turn, arrays))
+    return _split_columns(arrays, request.columns, None, None)
+
+
+def _read_chosen(
+    stored: list[Variable], chosen: list[Variable], request: Request, clocks: list[Variable], labels: list[Variable]
+) -> Arrays:
+    columns = request.columns
     if request.layout == "snapshots":
         chosen = [_as_one_step(variable) for variable in chosen]
     arrays = _join(chosen, request.transpose)
+    arrays = replace(arrays, names=_state_labels(stored, chosen) or arrays.names)
+    if len(chosen) == 1 and chosen[0].time_axis is None and not request.transpose:
+        warn_if_samples_come_first(arrays.states)
+        _warn_if_square(arrays.states.shape, stored)
     if chosen[0].time_axis is None and len(chosen[0].dimensions) > 1:
         arrays = replace(arrays, first_axis=chosen[0].dimensions[-1 if request.transpose else 0])
     if clocks:
@@ -40,6 +83,32 @@ def read_arrays(stored: list[Variable], request: Request) -> Arrays:
     if columns is None and time_column is None and member_column is None:
         return replace(arrays, grid=_grid(stored, chosen, arrays))
     return _split_columns(arrays, columns, time_column, member_column)
+
+
+def _state_labels(stored: list[Variable], chosen: list[Variable]) -> list[str] | None:
+    """Return the words that name the stations of one variable ``(time, station)``, if the file has any."""
+    variable = chosen[0]
+    if len(chosen) > 1 or len(variable.shape) != 2 or variable.time_axis is None:
+        return None
+    dimension, length = variable.dimensions[1 - variable.time_axis], variable.shape[1 - variable.time_axis]
+    for axis in stored:
+        names_them = _short_name(axis) == dimension or axis.attributes.get("cf_role") == "timeseries_id"
+        if names_them and axis.auxiliary and axis.dimensions[:1] == (dimension,):
+            values = _load(axis)
+            if values.dtype.kind == "S" and values.ndim == 2:  # classic files hold one character in each place
+                values = np.array([b"".join(row).decode(errors="replace") for row in values.tolist()])
+            if values.dtype.kind in "UO" and values.shape == (length,):
+                return [plain(str(value)) for value in values]
+    return None
+
+
+def _warn_if_square(shape: tuple[int, ...], stored: list[Variable]) -> None:
+    clocks = [each for each in stored if _may_be_time(each) and math.prod(each.shape) == shape[0]]
+    if clocks and len(shape) == 2 and shape[0] == shape[1] > 1:
+        warn(
+            f"{_catalogue(clocks)} fits both axes of the states {shape}, and the first was taken for time. If it is "
+            f"the last, give {reader_option('transpose', True)}; if not, {reader_option('axes', 'time,x')} confirms it."
+        )
 
 
 def _as_one_step(variable: Variable) -> Variable:
@@ -94,6 +163,7 @@ def _choose(stored: list[Variable], variables: Selection | None, taken: list[Var
     candidates = [v for v in candidates if not _may_be_time(v)] or candidates
     if len(candidates) == 1 or len(stored) == 1:
         return candidates or stored
+    refuse_group_for_each_step(candidates)
     series = [plain(v.name) for v in candidates if v.shape == candidates[0].shape and v.time_axis is not None]
     choice = reader_option("variables", ",".join(series) if 1 < len(series) <= 30 else ...)
     raise DataError(f"It holds {_catalogue(stored)}. Choose among them with {choice}.")
@@ -149,7 +219,7 @@ def _join(chosen: list[Variable], transpose: bool) -> Arrays:
         require_memory(size, "Joining these variables", "Choose fewer, or save them as one .npy file.")
     parts = [_time_first(variable, transpose) for variable in chosen]
     sizes = [math.prod(part.shape[1:]) for part in parts]
-    labels = [plain(variable.name) for variable in chosen]
+    labels, shapes = [plain(variable.name) for variable in chosen], [part.shape[1:] for part in parts]
     if len(parts) == 1:
         return Arrays(parts[0], None, labels if labels[0] and parts[0].shape[1:] == (1,) else None)
     if len({len(part) for part in parts}) > 1:
@@ -158,11 +228,12 @@ def _join(chosen: list[Variable], transpose: bool) -> Arrays:
             f"{reader_option('transpose', True)}."
         )
     if parts[0].ndim > 2 and len({part.shape for part in parts}) == 1:
-        return Arrays(np.stack(parts, axis=1), None, None, sizes)
+        return Arrays(np.stack(parts, axis=1), None, None, sizes, variable_shapes=shapes)
     names = [
         name if size == 1 else f"{name}_{i}" for name, size in zip(labels, sizes, strict=True) for i in range(size)
     ]
-    return Arrays(np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1), None, names, sizes)
+    states = np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+    return Arrays(states, None, names, sizes, variable_shapes=shapes if max(sizes) > 1 else None)
 
 
 def _beside_states(vectors: list[Variable], shape: tuple[int, ...]) -> np.ndarray:
@@ -235,7 +306,7 @@ def _grid(stored: list[Variable], chosen: list[Variable], arrays: Arrays) -> Gri
         axes = [axis for axis in range(len(variable.shape)) if axis != variable.time_axis]
         dimensions, shape = [variable.dimensions[axis] for axis in axes], [variable.shape[axis] for axis in axes]
         quantities.append(
-            Quantity(variable.name.replace("/", "_"), dimensions, shape, descriptive(variable.attributes))
+            Quantity(variable.name.replace("/", "_") or "fields", dimensions, shape, descriptive(variable.attributes))
         )
     lengths = {axis for quantity in quantities for axis in zip(quantity.dimensions, quantity.shape, strict=True)}
     coordinates = {}

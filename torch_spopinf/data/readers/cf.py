@@ -43,7 +43,8 @@ def declared_times(values: np.ndarray, attributes: Mapping[str, Any]) -> Stamps:
         return _relative(
             widened(values), relative[1].lower(), _BARE_HOUR.sub(r"\g<0>:00", relative[2].strip()), calendar
         )
-    if units and "yy" not in units.lower() and "%Y" not in units:  # a unit, and not a pattern such as YYYYMM
+    is_a_pattern = "yy" in units.lower() or "%Y" in units  # such as YYYYMM
+    if units not in ("", "1") and not is_a_pattern:
         return Stamps(widened(values), plain(units).lower())
     return numeric_times(values[:, None])
 

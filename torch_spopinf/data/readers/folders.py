@@ -20,6 +20,11 @@ def files_of(path: Path) -> list[Path]:
     """Return a file alone, or those of a folder whose names differ only in their numbers."""
     if not path.is_dir():
         return [path]
+    if any((path / mark).exists() for mark in (".zgroup", ".zarray", "zarr.json")):
+        raise DataError(
+            f"{path} is a Zarr store, which is not read. In Python, open it with xarray.open_zarr and pass on the "
+            "variable, or save that as NetCDF."
+        )
     files = sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
     if not files:
         raise DataError(f"The folder {path} holds no file. Name the files, or the folder that holds them.")

@@ -14,6 +14,7 @@ import numpy as np
 from torch_spopinf._limits import require_memory
 from torch_spopinf.data.readers.cf import declares_time, is_time_name
 from torch_spopinf.data.readers.extras import import_extra
+from torch_spopinf.data.readers.selection import plain
 from torch_spopinf.errors import DataError, warn
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -170,6 +171,7 @@ def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
     names: list[str] = []
     file.visit(names.append)
     links = dict(_soft_links(file, names, h5py))
+    time_scales = set(_time_scales(file, names, h5py))
     for name in [*names, *links]:
         dataset = file[name]
         if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or name.startswith("#"):
@@ -177,12 +179,32 @@ def _hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
         matlab_class = np.asarray(dataset.attrs.get("MATLAB_class", "")).astype(str).item()
         if not matlab_class:
             attributes = {key: dataset.attrs[key] for key in ("units", "calendar", "axis") if key in dataset.attrs}
-            is_time = dataset.ndim == 1 and declares_time(attributes)
+            is_time = dataset.ndim == 1 and (declares_time(attributes) or name in time_scales)
             variable = Variable(name, dataset.shape, partial(_unpack, dataset), is_time=is_time, attributes=attributes)
             yield from _fields(replace(variable, auxiliary=name in links, target=links.get(name)), dataset.dtype)
         elif matlab_class.startswith(_MATLAB_NUMBERS) and "MATLAB_empty" not in dataset.attrs:
             # MATLAB stores its axes in reverse.
             yield Variable(name.replace("/", "."), dataset.shape[::-1], partial(lambda data: data[()].T, dataset))
+
+
+def _time_scales(file: Any, names: list[str], h5py: Any) -> Iterator[str]:
+    """Yield the first dimension scale of each dataset's first axis, if that axis is labelled as time."""
+    for dataset in (file[name] for name in names):
+        if isinstance(dataset, h5py.Dataset) and "DIMENSION_LIST" in dataset.attrs:
+            axis = dataset.dims[0]
+            if is_time_name(axis.label) and len(axis):
+                yield axis[0].name.lstrip("/")
+
+
+def _require_sources(dataset: Any) -> None:
+    """Raise if a virtual dataset lacks a file, for which HDF5 would give zeros."""
+    folder = Path(dataset.file.filename).parent
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        if source.file_name != "." and not (folder / source.file_name).exists():
+            raise DataError(
+                f"{plain(dataset.name.lstrip('/'))} is a virtual dataset, and its part {plain(source.file_name)} is "
+                "missing. Put that file beside this one."
+            )
 
 
 def _soft_links(file: Any, names: list[str], h5py: Any) -> Iterator[tuple[str, str]]:
@@ -199,6 +221,7 @@ def _soft_links(file: Any, names: list[str], h5py: Any) -> Iterator[tuple[str, s
 
 def _unpack(dataset: Any) -> np.ndarray:
     """Load an HDF5 dataset, applying the fill value, valid range, scale and offset that it declares."""
+    _require_sources(dataset)
     values, attributes = np.asarray(dataset[()]), dataset.attrs
     if values.dtype.kind not in "fiu":
         return values

@@ -60,6 +60,5 @@ def stack_members(members: list[Series]) -> Series:
         if len(rows) > 1 and np.diff(rows).min() > 1:
             raise DataError("The members have different time stamps, so they make no array. Save each as a file.")
         states[rows, index] = member.states
-    return replace(
-        first, states=states, times=None if first.times is None else torch.from_numpy(times), places=Places()
-    )
+    stamps = None if first.times is None else torch.from_numpy(times)
+    return replace(first, states=states, times=stamps, places=Places(), has_members=True)

@@ -20,7 +20,14 @@ from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.restarts import oldest_first, without_overlaps
 from torch_spopinf.data.readers.selection import Selection
 from torch_spopinf.data.readers.series import Arrays, MeshError, Series
-from torch_spopinf.data.readers.snapshots import is_mesh, is_one_step, join_snapshots, mesh_columns, resemble_snapshots
+from torch_spopinf.data.readers.snapshots import (
+    is_mesh,
+    is_one_step,
+    join_snapshots,
+    mesh_columns,
+    resemble_snapshots,
+    share_a_mesh,
+)
 from torch_spopinf.data.readers.text.reading import read_text, read_workbook
 from torch_spopinf.errors import DataError, SPOpInfError, quietly, reader_option, warn
 
@@ -45,6 +52,7 @@ def read_series(
     member_column: int | str | None = None,
     sheet: int | str | None = None,
     layout: str = "auto",
+    axes: str | Sequence[str] | None = None,
 ) -> Series:
     """Read a time series from text, a workbook, or a Parquet, .npy, .npz, MATLAB, HDF5 or NetCDF file.
 
@@ -68,10 +76,12 @@ def read_series(
         sheet: The name or 0-based index of a workbook's sheet. By default, the one that holds a table.
         layout: "auto" knows OpenFOAM, Tecplot and year-by-month tables. "table" reads plain rows and columns, and
             "months" insists on a year and its twelve months a row. "snapshots" takes each file as one time step.
+        axes: Names for the axes of an array that has none, such as ``"member,time,x,channel"``. One is ``time``. The
+            states then come as ``(time, members, channels, *space)``, without the axes that the array lacks.
     """
     text = (delimiter, decimal, header, encoding, skip_rows)
     request = Request(
-        columns, time_column, variables, transpose, missing, date_format, *text, member_column, sheet, layout
+        columns, time_column, variables, transpose, missing, date_format, *text, member_column, sheet, layout, axes=axes
     )
     return stack_members(read_members(path, request))
 
@@ -130,7 +140,7 @@ def _are_snapshots(files: list[Path], parts: list[Arrays], request: Request) -> 
         return True
     with quietly():
         order = numeric_order(files)
-    if mesh or resemble_snapshots([parts[n] for n in order]):
+    if mesh or share_a_mesh(pair) or resemble_snapshots([parts[n] for n in order]):
         warn(
             "The rows of each file were read as time, but look like the points of a field. "
             f"If each file is one time step, give {reader_option('layout', 'snapshots')}."
@@ -185,6 +195,8 @@ def _read(file: Path, request: Request) -> Arrays:
     if list_variables:
         with ExitStack() as stack:
             return read_arrays(list(list_variables(file, stack)), request)
+    if request.axes is not None:
+        raise DataError(f"It is a table, whose rows are times. Leave out {reader_option('axes')}.")
     if request.columns is not None and request.variables is not None:
         raise DataError(f"The variables of a table are its columns. Give only {reader_option('columns')}.")
     return (read_workbook if workbook else read_parquet if parquet else read_text)(file, request)
@@ -199,7 +211,7 @@ def _ends_as_parquet(file: Path) -> bool:
 
 def _as_series(arrays: Arrays) -> Series:
     series = Series(as_tensor(arrays.states, "states"), None, arrays.names, arrays.variable_sizes)
-    series = replace(series, grid=arrays.grid, places=arrays.places)
+    series = replace(series, grid=arrays.grid, places=arrays.places, variable_shapes=arrays.variable_shapes)
     if arrays.times is None:
         return series
     times = as_tensor(np.array(arrays.times.values, dtype=np.float64), "times")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_spopinf._tensors import as_count, as_tensor, check_choice
+from torch_spopinf.data.axes import checked_axes
 from torch_spopinf.data.readers.selection import Selection
 from torch_spopinf.errors import SPOpInfError
 
@@ -31,7 +32,8 @@ class Request:
     member_column: int | str | None = None
     sheet: int | str | None = None
     layout: str = "auto"
-    find_members: bool = False  # take a column named "member" as the member column
+    find_members: bool = False  # take a column named "member" as the member column, and an axis so named as members
+    axes: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.delimiter is not None:
@@ -43,6 +45,10 @@ class Request:
         if self.header is not None and not isinstance(self.header, bool):
             raise SPOpInfError(f"header is {self.header!r}. Give True or False, and pass over lines with skip_rows.")
         check_choice(self.layout, "layout", LAYOUTS)
+        if self.axes is not None:
+            self.axes = checked_axes(self.axes)
+            if self.transpose:
+                raise SPOpInfError("The axes already say which one is time. Leave out transpose.")
         self.skip_rows = as_count(self.skip_rows, "skip_rows", least=0)
         self.markers, self.missing_words = _numbers_and_words(self.missing)
 

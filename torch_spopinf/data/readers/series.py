@@ -42,6 +42,7 @@ class Arrays:
     places: Places = field(default_factory=Places)
     members: np.ndarray | None = None  # the label of each row's trajectory
     first_axis: str = ""  # its name, where the file gives one and does not declare it to be time
+    variable_shapes: list[tuple[int, ...]] | None = None
 
     def take(self, rows: np.ndarray) -> "Arrays":
         """Return the rows with these indices."""
@@ -63,6 +64,8 @@ class Series:
         epoch: Where the times are dates, the date at time zero, in UTC. Otherwise None.
         grid: The dimensions and coordinates of a NetCDF file's variables, ready for ``POD.fit(grid=...)``; or None.
         places: ``places.of(row)`` names a row's place in the file, such as ``"line 12"``.
+        variable_shapes: Where several variables were joined, the shape of each in one snapshot.
+        has_members: Whether the second axis of `states` is known to hold the members of an ensemble.
     """
 
     states: Tensor
@@ -73,3 +76,5 @@ class Series:
     epoch: datetime | None = None
     grid: Grid | None = None
     places: Places = field(default=Places(), repr=False)
+    variable_shapes: list[tuple[int, ...]] | None = field(default=None, repr=False)
+    has_members: bool = False

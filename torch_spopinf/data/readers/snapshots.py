@@ -45,6 +45,15 @@ def is_mesh(coordinates: np.ndarray) -> bool:
     return varying.shape[1] > 1 or bool((np.diff(varying, axis=0) <= 0).any())
 
 
+def share_a_mesh(tables: Sequence[Arrays]) -> bool:
+    """Whether tables without names begin with the same two columns, as the coordinates of a mesh would be."""
+    first = tables[0].states
+    if tables[0].names or first.ndim != 2 or first.shape[1] < 3 or any(t.states.shape != first.shape for t in tables):
+        return False
+    same = [all(np.array_equal(table.states[:, n], first[:, n]) for table in tables) for n in range(first.shape[1])]
+    return all(same[:2]) and not all(same) and bool(np.ptp(first[:, :2], axis=0).all())
+
+
 def resemble_snapshots(parts: Sequence[Arrays]) -> bool:
     """Whether files without times, in order, change less from one to the next than their own rows do."""
     if len(parts) < 3 or len({part.states.shape for part in parts}) > 1 or len(parts[0].states) < 2:

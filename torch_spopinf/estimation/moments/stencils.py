@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_spopinf.estimation.lattices import LatticeProblem
 from torch_spopinf.estimation.problem import Step
-from torch_spopinf.structure.lattice import Offset
+from torch_spopinf.structure.lattice import Offset, at_every_site
 from torch_spopinf.structure.stencil import difference
 
 
@@ -42,5 +42,5 @@ def tabulate(problem: LatticeProblem, step: Step, out: Tensor | None = None) -> 
     responses = (step.end - step.start) / step.dt[:, None]
     if (known := problem.known_over(step)) is not None:
         responses = responses - known
-    rows[terms.width :] = lattice.fields(frame.states(responses)).transpose(0, 1)
+    rows[terms.width :] = lattice.fields(responses / at_every_site(frame.scale, lattice.dim)).transpose(0, 1)
     return table

@@ -12,7 +12,7 @@ from torch_spopinf.integration.adjoint import Rerun
 from torch_spopinf.integration.compiled import memory
 from torch_spopinf.integration.compiled.tiles import Tiling, network_dtype
 from torch_spopinf.integration.forms import Bounds, MemoryForm
-from torch_spopinf.integration.memory import Past, SignalEffects, flow_signals, next_residual, shifted
+from torch_spopinf.integration.memory import Past, SignalEffects, SiteTerm, flow_signals, next_residual, shifted
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.stepper import State, detached
 
@@ -102,7 +102,13 @@ class MemoryRun:
         before = hiddens[self.depth - 1 : -1].flatten(0, 1) if self.hidden else None
         kicks = (draws.to(states.dtype) * self.scale).flatten(0, 1) @ weights.noise.T
         residual, after = next_residual(
-            weights, corrector, windows(states, self.depth), windows(residuals, self.depth - 1), before, kicks, effects
+            SiteTerm(weights),
+            corrector,
+            windows(states, self.depth),
+            windows(residuals, self.depth - 1),
+            before,
+            kicks,
+            effects,
         )
         after = None if after is None else after.view(*draws.shape[:2], -1)
         return {"next residuals": residual.view(draws.shape), "next hiddens": after}

@@ -12,6 +12,8 @@ from torch_spopinf._tracing import is_transformed
 from torch_spopinf.data.clock import Clock, usual_step
 from torch_spopinf.data.labels import Labelled, Stamps, each_labelled, labelled
 from torch_spopinf.data.record import Record
+from torch_spopinf.data.regular import JITTER, SKIPPED
+from torch_spopinf.data.timeline import ROUNDED, Timeline, clock_from_zero, row_times
 from torch_spopinf.data.times import calendar_times
 from torch_spopinf.data.transitions import Transitions
 from torch_spopinf.errors import DataError, option, warn
@@ -41,14 +43,72 @@ def matched(model: Any, x: Any, dt: Any, t: Any, u: Any, t0: Any, name: str = "t
         return x, dt, t, u, t0
     times = [own_times(model, part, dt) for part in parts]
     if dt is None and not all(_steps_by(own, step) for own in times):
-        _warn_of_another_step(times, step, model.discrete_time)
+        if not model.discrete_time:  # which refuses another step later on
+            longer = [own for own in times if own is not None and len(own) > 1]
+            _warn_of_another_step(usual_step(longer[0]) if longer else step, step)
         return x, None, times if several else times[0], u, t0
-    dt = step if dt is None else dt
+    if dt is None:
+        own = _even_step(model, parts[0])
+        dt = step if own is None or model.discrete_time or abs(own / step - 1) < ROUNDED else own
     steps = dt if isinstance(dt, list | tuple) and len(dt) == len(parts) else [dt] * len(parts)
     if model.period is not None and (t0 is UNSTATED or not several):
         starts = [start_time(model, *each, t0, name) for each in zip(parts, times, steps, strict=True)]
         return x, dt, None, u, starts if several else starts[0]
     return x, dt, None, u, on_clock(model, t0)
+
+
+def step_in_model_time(model: Any, step: float, dated: bool) -> float:
+    """Return the `step` between some data's stamps in the model's time, with a warning if it is not the model's own.
+
+    Dates have a place in that time only if the model was fitted to dates, and plain numbers only if it was not.
+    Otherwise each row is taken as one step of the model.
+    """
+    clock, own = clock_of(model), _step(model)
+    if own is None:
+        return step
+    if clock.dated != dated:
+        if not 1 / SKIPPED < step / own < SKIPPED:
+            warn(
+                f"The rows are {step:.6g}{' days' if dated else ''} apart, and the model's step is {own:.6g}. Each row "
+                f"is taken as one such step. If both have the same unit, pass {option('dt', step)}."
+            )
+            return own
+        return step  # the model's is a mean, which gaps lengthen
+    step = clock.scale * step
+    if model.discrete_time and abs(step / own - 1) > SAME_UNIT:
+        raise DataError(
+            f"The rows are {step:.6g} apart, and the model's step is {own:.6g}. A memory takes no other. If only the "
+            f"units differ, pass {option('dt', own)}."
+        )
+    _warn_of_another_step(step, own)
+    return step
+
+
+def on_calendar_of(model: Any, timeline: Timeline, dt: float | None) -> Timeline:
+    """Return the timeline by weekdays if it holds only those, unless the model counts the weekends.
+
+    A fit that counted them has a mean step of about 7/5 days. A stated `dt` is the step between weekdays.
+    """
+    weekly, own = timeline.by_weekdays(), _step(model)
+    if dt is not None or not weekly.weekdays:
+        return weekly
+    if own is None or clock_of(model).dated or 1 + JITTER < own < SKIPPED:
+        return timeline
+    warn(f"There are only weekdays, so Monday is taken as one step after Friday. Pass {option('dt', own)} to confirm.")
+    return weekly
+
+
+def times_of_rows(model: Any, data: Labelled, dt: float | None, t0: Any, name: str = "t0") -> Tensor:
+    """Return the model's time at each row of data that are `dt` apart, or uneven if that is None."""
+    rows = len(data.values)
+    own = own_times(model, data, dt)
+    # A model of an earlier release does not say how it took its stamps, so they count from their own zero.
+    unknown = getattr(_layer(model), "clock", None) is None
+    if data.stamps is not None and (own is not None or unknown or model.period is None):
+        clock = clock_from_zero(data.stamps, dt) if own is None or unknown else clock_of(model)
+        return row_times(data.stamps, clock, rows, dt or 0.0, None if t0 is UNSTATED else t0)
+    step = dt or _step(model) or 0.0
+    return row_times(None, None, rows, step, start_time(model, data, None, step, t0, name))
 
 
 def has_own_times(model: Any, x: Any) -> bool:
@@ -80,6 +140,21 @@ def own_times(model: Any, data: Labelled, dt: Any = None) -> np.ndarray | None:
 def clock_of(model: Any) -> Clock:
     """Return that of the fitted record. Without one, numbers are the model's own time and dates have no place."""
     return Clock(*getattr(_layer(model), "clock", None) or ())
+
+
+def step_without_a_clock(model: Any, x: Any) -> float | None:
+    """Return the step of data whose stamps, if they have any, have no place in the model's time."""
+    if model.dt is None:
+        return None
+    return _even_step(model, (each_labelled(x) or [labelled(x)])[0]) or model.dt
+
+
+def _even_step(model: Any, data: Labelled) -> float | None:
+    """Return the step of the data's stamps in the model's time. None if they have none, or are uneven."""
+    if data.stamps is None:
+        return None
+    step = on_calendar_of(model, Timeline.of(data.stamps), None).even_step()
+    return None if step is None else step_in_model_time(model, step, data.stamps.dated)
 
 
 def on_clock(model: Any, times: Any) -> Any:
@@ -145,7 +220,8 @@ def as_history(model: Any, history: Any, dt: float, u: Any, t0: Any) -> tuple[An
 
 
 def is_list_of_runs(x: Any) -> bool:
-    return isinstance(x, list | tuple) and len(x) > 0 and getattr(x[0], "ndim", 0) > 1
+    is_a_list = isinstance(x, list | tuple) and not isinstance(x, Labelled)
+    return is_a_list and len(x) > 0 and getattr(x[0], "ndim", 0) > 1
 
 
 def _one_history(model: Any, history: Labelled, dt: float, u: Any, t0: Any) -> tuple[Any, Any, Any]:
@@ -195,10 +271,9 @@ def _steps_by(times: Any, dt: float) -> bool:
     return bool((np.abs(np.diff(times) / dt - 1) < SAME_UNIT).all())
 
 
-def _warn_of_another_step(times: list[Any], step: float, discrete_time: bool) -> None:
-    """A discrete-time model refuses another step later on."""
-    own = next((usual_step(each) for each in times if len(each) > 1), step)
-    if abs(own / step - 1) > SAME_UNIT and not discrete_time:
+def _warn_of_another_step(own: float, step: float) -> None:
+    """Warn if data are taken at their `own` step, and that is not the model's."""
+    if abs(own / step - 1) > SAME_UNIT:
         warn(
             f"The data's own step of {own:.6g} is used, and the model's is {step:.6g}. If only the units differ, pass "
             f"{option('dt', step)}."

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_spopinf._limits import require_memory
 from torch_spopinf.errors import ConstraintError, SPOpInfError, option
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.lattice import Lattice, Neighbourhood, Offset
@@ -68,6 +69,8 @@ def checked_stencil(terms: Any, lattice: Lattice, reach: int) -> tuple[Neighbour
         ) from None
     shifts = (abs(shift) for _, factors, _ in entries for _, offset in factors for shift in offset)
     around = Neighbourhood(lattice, max([reach, *shifts]))
+    values = lattice.channels * (2 * around.reach + 1) ** len(lattice.shape)
+    require_memory(8.0 * lattice.channels * values**2, f"A stencil of reach {around.reach:,}", "Use smaller offsets.")
     parts = [
         torch.zeros(lattice.channels, *[around.size] * order, dtype=torch.float64, device="cpu") for order in range(3)
     ]

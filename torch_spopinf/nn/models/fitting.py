@@ -72,7 +72,7 @@ def fit_layer(
         layer.kept.copy_(fitted.support)
         layer.energy_scale.copy_(scale)
         layer._build_rows()
-    layer.dt, layer.names, layer.notes = record.dt, (None if model.stencil else record.names) or layer.names, ""
+    layer.dt, layer.names, layer.notes = record.dt, record.names or layer.names, ""
     layer.scheme, layer.clock = options.scheme, record.clock and list(record.clock)
     layer.chosen_by = None
     layer.observation_sigma = None if fitted.observation_sigma is None else fitted.observation_sigma.cpu()

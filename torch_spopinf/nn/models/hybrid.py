@@ -17,14 +17,12 @@ from torch_spopinf.nn.calls.builtin import is_built_in, is_plain, overrides
 from torch_spopinf.nn.calls.calling import evaluating, later_arguments
 from torch_spopinf.nn.calls.driving import signals_at
 from torch_spopinf.nn.calls.matching import UNSTATED
-from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Boundedness, of_layer, record_for
 from torch_spopinf.nn.models.projected import Layer
 from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.nn.models.shortcuts import shortcut_for_g
-from torch_spopinf.nn.models.stencil import StencilLayer
 from torch_spopinf.nn.networks.closures import StateDependentNoise, StateNetwork, StatePerceptron
 from torch_spopinf.nn.networks.forms import ROLES, closure_form, has_form, state_form
 from torch_spopinf.nn.networks.functions import as_function
@@ -58,7 +56,7 @@ class HybridSDE(SDEModule):
 
     def __init__(
         self,
-        layer: SPOpInfLayer | StencilLayer,
+        layer: Layer,
         closure: Callable | None,
         diffusion: Callable | None = None,
         *,
@@ -300,7 +298,7 @@ class HybridSDE(SDEModule):
 
 def as_hybrid(model: Any) -> Any:
     """Return a bare layer as a hybrid with no closure, and any other model as it is."""
-    return HybridSDE(model, None) if isinstance(model, SPOpInfLayer | StencilLayer) else model
+    return HybridSDE(model, None) if isinstance(model, Layer) else model
 
 
 def noise_mixing(model: HybridSDE, dtype: torch.dtype) -> Tensor:

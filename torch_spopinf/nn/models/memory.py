@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import update_wrapper
-from importlib import import_module
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -16,30 +14,26 @@ from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import SPOpInfError, warn
-from torch_spopinf.estimation.memory.analogues import KEPT, Analogues, require_room_for_lag, with_inputs
+from torch_spopinf.estimation.memory.analogues import require_room_for_lag
 from torch_spopinf.estimation.memory.factors import require_room_for_factors
 from torch_spopinf.estimation.memory.regression import FOLDS, USUAL_REACH, MemoryEstimate, MemoryProblem
-from torch_spopinf.integration.forms import MemoryForm
 from torch_spopinf.integration.memory import MemoryStepper, Past
 from torch_spopinf.integration.schedule import Schedule
-from torch_spopinf.integration.stepper import Stepper
+from torch_spopinf.integration.stepper import State, Stepper
 from torch_spopinf.nn.calls.arguments import noise_factor
 from torch_spopinf.nn.calls.builtin import has_hooks, require_stored_weights
-from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.boundedness import affine_step, is_linear, with_guard, without_guard
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.hybrid import HybridSDE, as_hybrid
 from torch_spopinf.nn.models.knobs import LinearMemoryKnobs, MemoryKnobs
-from torch_spopinf.nn.models.layer import SPOpInfLayer
+from torch_spopinf.nn.models.memory_sites import OneSite, require_suited_network
 from torch_spopinf.nn.models.model import Boundedness, Model, at_model_step, input_range_of, of_layer, record_for
-from torch_spopinf.nn.models.projected import layer_of
-from torch_spopinf.nn.models.stencil import StencilLayer, local_neighbourhood
+from torch_spopinf.nn.models.projected import Layer, layer_of
 from torch_spopinf.nn.networks.corrector import Corrector, channel_sizes, check_network, warm_up
-from torch_spopinf.nn.networks.forms import corrector_form, has_form
 from torch_spopinf.structure.features import CHANNELS, RESIDUALS
-from torch_spopinf.structure.lattice import at_every_site
-from torch_spopinf.structure.memory import FADED, Guard, Lags, Memory
+from torch_spopinf.structure.lattice import Lattice, at_every_site
+from torch_spopinf.structure.memory import FADED, Guard, Memory
 from torch_spopinf.structure.signals import Drive
 
 # The unit of a network's change, in standard deviations of the noise, where there are inputs. What a linear memory then
@@ -65,6 +59,7 @@ class MemoryModel(Model):
     """
 
     saved_attributes = ("notes", "chooses_lags", "chooses_features")
+    former_names = ("LatticeMemory",)
     chooses_features = True
     names, basis, lattice = map(of_layer, ("names", "basis", "lattice"))
     signals, input_names, initial_time = map(of_layer, ("signals", "input_names", "initial_time"))
@@ -75,22 +70,23 @@ class MemoryModel(Model):
     whitening: Tensor
     cap: Tensor
     channel_sizes: Tensor
-    analogues: Tensor
+    analogues: Tensor  # these two only without a lattice
     analogue_slopes: Tensor
     input_center: Tensor  # these two only in a model with signals
     seasonal_noise: Tensor
 
     def __init__(
         self,
-        base: SPOpInfLayer | StencilLayer | HybridSDE,
+        base: Layer | HybridSDE,
         lags: int | Iterable[int] | None = None,
         network: Any = None,
         *,
         feature_steps: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(base, SPOpInfLayer | StencilLayer | HybridSDE):
+        if not isinstance(base, Layer | HybridSDE):
             raise SPOpInfError(f"base is a {type(base).__name__}. Pass an SPOpInfLayer, a StencilLayer or a HybridSDE.")
+        require_suited_network(network, base.lattice)
         check_network(network, base.dim, base.signals)
         self.dim, self.base, self.network = base.dim, base, network
         self.chooses_lags, self.dt, self.guarded, self._parts = lags is None, None, True, 1
@@ -110,14 +106,6 @@ class MemoryModel(Model):
             raise SPOpInfError("feature_steps needs a base with features. Give its layer some, or leave it out.")
         self._asked_steps = feature_steps
         self._make_room(() if lags is None else _checked_lags(lags, size + self.inputs), feature_steps)
-
-    def __new__(cls, base: Any = None, *arguments: Any, **keywords: Any) -> Self:
-        """A base on a lattice gets the memory whose weights are shared over the sites."""
-        on_a_lattice = cls is MemoryModel and getattr(base, "lattice", None) is not None
-        kind = import_module(f"{__package__}.lattice_memory").LatticeMemory if on_a_lattice else cls  # it imports this
-        return super().__new__(kind)
-
-    update_wrapper(__new__, __init__, assigned=())  # which keeps the class's signature
 
     @property
     def layer(self) -> Any:
@@ -141,7 +129,7 @@ class MemoryModel(Model):
     @property
     def initial_state(self) -> Tensor | None:  # type: ignore[override]
         """The last state of the record. `simulate` continues from it with the record's own past."""
-        return None if self.dt is None else self.analogues[-1, -1, : self.dim].clone()
+        return self._sites.last_state(self)
 
     @property
     def state_weights(self) -> Tensor:
@@ -225,13 +213,14 @@ class MemoryModel(Model):
         return Past(history[-1], history[:-1].transpose(0, 1), residuals.transpose(0, 1), inputs, hidden)
 
     def make_history(self, states: Tensor, drive: Drive) -> tuple[Tensor, Tensor | None]:
-        """Each state is given the past of a similar state in the record."""
-        ends = with_inputs(states.to(self.center), drive.at(0))
-        history = Analogues(self.analogues, self.analogue_slopes).history(ends, self.history_length)
-        return history[..., : self.dim], history[..., self.dim :] if self.inputs else None
+        return self._sites.history(self, states.to(self.center), drive)
+
+    def make_state_at(self, states: Tensor, drive: Drive, dt: float) -> State:
+        return self._sites.state_at(self, states, drive, dt)
 
     def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> Stepper:
-        return MemoryStepper(schedule, self.base._stepped(dtype).drift, self._parts, self._memory(), self._corrector())
+        drift = self.base._stepped(dtype).drift
+        return MemoryStepper(schedule, drift, self._parts, self._sites.term(self), self._corrector())
 
     def named_parts(self) -> dict[str, Any]:
         return self.base.named_parts() | ({} if self.network is None else {"network": self.network})
@@ -297,6 +286,7 @@ class MemoryModel(Model):
             arrays |= {"seasonal_forcing": memory.weights[:, -waves:], "seasonal_noise": memory.seasonal_noise}
         if memory.guard is not None:
             arrays |= {"whitening": memory.guard.whitening, "cap": memory.guard.cap, "faded": FADED}
+        arrays |= self._sites.arrays(self)
         return self.base.export_arrays() | {f"memory_{name}": value for name, value in arrays.items()}
 
     @torch.no_grad()
@@ -336,27 +326,20 @@ class MemoryModel(Model):
 
     def _make_room(self, steps: tuple[int, ...], feature_steps: int) -> None:
         """Give the tensors the shapes for these lags. Those that have them already stay, for an optimizer's sake."""
-        lags = self._layout(steps, feature_steps)
+        lags = self._sites.lags(steps, feature_steps)
         before, self._lags, like = getattr(self, "_lags", None), lags, self.raw_noise
         if before is not None and (before.steps, before.width) == (steps, lags.width):
             return
         self.weights = nn.Parameter(like.new_zeros(self.channels, self._lags.width))
-        self._make_room_for_starts()
+        self._sites.make_room(self)
 
-    def _layout(self, steps: tuple[int, ...], feature_steps: int) -> Lags:
-        return Lags(self.dim, steps, self.signals, self.layer._feature_count, feature_steps)
+    @property
+    def _sites(self) -> OneSite:
+        return self.layer._memory_sites()
 
-    def _make_room_for_starts(self) -> None:
-        """Make the buffers from which `simulate` gives a state its past."""
-        like = self.raw_noise
-        length, size = _remembered(self._lags), self.dim + self.inputs
-        self.register_buffer("analogues", like.new_zeros(length, KEPT, size))
-        self.register_buffer("analogue_slopes", like.new_zeros(length, size, size))
-
-    def _learn_starts(self, record: Record) -> None:
-        analogues = Analogues.of(record, _remembered(self._lags))
-        self.analogues.copy_(analogues.stretches)
-        self.analogue_slopes.copy_(analogues.slopes)
+    def _move_to(self, lattice: Lattice) -> None:
+        require_suited_network(self.network, lattice)
+        self.dim = lattice.dim
 
     def _is_linear(self) -> bool:
         return is_linear(self.base) and not self.feature_steps
@@ -380,11 +363,8 @@ class MemoryModel(Model):
         return Memory(self._lags, self.center, self.weights, self.raw_noise.tril(), guard, center, season, library)
 
     def _compiled(self) -> Any:
-        base, corrector = self.base._compiled(), self._corrector()
-        if base is None or not has_form(self.network, "network"):
-            return None
-        form = None if corrector is None else corrector_form(corrector)
-        return MemoryForm(base, self._parts, self._memory(), form)
+        base = self.base._compiled()
+        return None if base is None else self._sites.compiled(self, base)
 
     @property
     def _flow(self) -> Flow:
@@ -410,10 +390,7 @@ def memory_problem(
     record: Record, flow: Flow, lags: tuple[int, ...] | None, feature_steps: int | None
 ) -> MemoryProblem:
     """Pass over a record with a base's flow. What is None is taken as wide as the record supports."""
-    layer = layer_of(flow.base)
-    sharing = local_neighbourhood(layer), getattr(layer, "conserve_mass", False)
-    with evaluating(layer.features):
-        return MemoryProblem.of(record, flow, lags, layer.signals, layer._library, feature_steps, *sharing)
+    return layer_of(flow.base)._memory_sites().problem(record, flow, lags, feature_steps)
 
 
 @torch.no_grad()
@@ -433,12 +410,7 @@ def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstima
         model.seasonal_noise.copy_(estimate.seasonal_noise)
     if record.input_range is not None and not model.layer.input_range.isfinite().all():  # a base that no fit has set
         model.layer.input_range.copy_(record.input_range)
-    model._learn_starts(record)
-
-
-def _remembered(lags: Lags) -> int:
-    """Return the length of the analogues, which have room for a network that is added later."""
-    return 1 + max(lags.reach, RESIDUALS)
+    model._sites.adopt(model, record, estimate)
 
 
 def _checked_lags(lags: Any, dim: int) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
-"""A memory on a stencil, whose weights are the same at every site."""
+"""The parts of a memory that depend on how its base shares weights between sites. A dense base is one site."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,73 +9,159 @@ from torch import Tensor
 
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
-from torch_spopinf.integration.forms import StencilForm
-from torch_spopinf.integration.lattices import LatticeMemoryStepper, SiteMemory
-from torch_spopinf.integration.memory import Past
-from torch_spopinf.integration.schedule import Schedule
-from torch_spopinf.nn.models.memory import MemoryModel
-from torch_spopinf.nn.models.model import Boundedness
-from torch_spopinf.nn.models.stencil import local_neighbourhood
+from torch_spopinf.estimation.memory.analogues import KEPT, Analogues, with_inputs
+from torch_spopinf.estimation.memory.regression import MemoryEstimate, MemoryProblem
+from torch_spopinf.estimation.memory.sites import remembered_neighbourhood
+from torch_spopinf.integration.forms import MemoryForm
+from torch_spopinf.integration.lattices import SiteMemory, StencilTerm
+from torch_spopinf.integration.memory import Past, SiteTerm
+from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.models.protocol import ModelProtocol
+from torch_spopinf.nn.networks.forms import corrector_form, has_form
 from torch_spopinf.nn.networks.memory import MemoryRing
-from torch_spopinf.structure.lattice import Lattice, Neighbourhood
+from torch_spopinf.structure.features import RESIDUALS
+from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.memory import Lags
 from torch_spopinf.structure.signals import Drive
 from torch_spopinf.structure.stencil import noise_neighbourhood, plain_noise
 
+BaseFlow = Callable[[Tensor, Drive], Tensor]
 
-class LatticeMemory(MemoryModel):
-    """What `MemoryModel` makes of a base on a lattice.
 
-    The term at a site is linear in the states and the base's errors in its neighbourhood, and the guard acts site by
-    site. The noise has its own size, and the pattern of the layer's. If the layer conserves mass, so does all that the
-    memory adds.
+class OneSite:
+    """Every state has its own weights. A state without a past borrows that of a similar state in the record.
+
+    Throughout, `model` is the `MemoryModel` whose base holds the `layer`.
     """
 
-    def __init__(self, base: Any, lags: Any = None, network: Any = None, *, feature_steps: int | None = None) -> None:
-        _check_network(network, base.lattice)
-        super().__init__(base, lags, network, feature_steps=feature_steps)
+    def __init__(self, layer: Any) -> None:
+        self.layer = layer
 
-    @property
-    def initial_state(self) -> Tensor | None:  # type: ignore[override]
-        """The last state of the record that the layer was fitted to."""
+    def lags(self, steps: tuple[int, ...], feature_steps: int) -> Lags:
+        """Return the layout of the weights."""
+        return Lags(self.layer.dim, steps, self.layer.signals, self.layer._feature_count, feature_steps)
+
+    def problem(
+        self, record: Record, flow: BaseFlow, lags: tuple[int, ...] | None, feature_steps: int | None
+    ) -> MemoryProblem:
+        """Pass over a record. What is None is taken as wide as the record supports."""
+        with evaluating(self.layer.features):
+            return MemoryProblem.of(record, flow, lags, self.layer.signals, self.layer._library, feature_steps)
+
+    def make_room(self, model: Any) -> None:
+        """Give the model any further buffers, in the shapes for its lags."""
+        like, size = model.raw_noise, model.dim + model.inputs
+        length = self._remembered(model)
+        model.register_buffer("analogues", like.new_zeros(length, KEPT, size))
+        model.register_buffer("analogue_slopes", like.new_zeros(length, size, size))
+
+    def adopt(self, model: Any, record: Record, estimate: MemoryEstimate) -> None:
+        """Fill those buffers after a fit."""
+        analogues = Analogues.of(record, self._remembered(model))
+        model.analogues.copy_(analogues.stretches)
+        model.analogue_slopes.copy_(analogues.slopes)
+
+    def last_state(self, model: Any) -> Tensor | None:
+        return None if model.dt is None else model.analogues[-1, -1, : model.dim].clone()
+
+    def history(self, model: Any, states: Tensor, drive: Drive) -> tuple[Tensor, Tensor | None]:
+        """Return what `make_history` does."""
+        ends = with_inputs(states, drive.at(0))
+        history = Analogues(model.analogues, model.analogue_slopes).history(ends, model.history_length)
+        inputs = history[..., model.dim :] if model.inputs else None
+        return history[..., : model.dim], inputs
+
+    def state_at(self, model: Any, states: Tensor, drive: Drive, dt: float) -> Any:
+        """Return what `make_state_at` does."""
+        return ModelProtocol.make_state_at(model, states, drive, dt)
+
+    def term(self, model: Any) -> SiteTerm:
+        return SiteTerm(model._memory())
+
+    def compiled(self, model: Any, base: Any) -> Any:
+        """Return the model as a kernel takes it, given that form of its base. None if there is no such kernel."""
+        corrector = model._corrector()
+        if not has_form(model.network, "network"):
+            return None
+        return MemoryForm(base, model._parts, model._memory(), None if corrector is None else corrector_form(corrector))
+
+    def arrays(self, model: Any) -> dict[str, Any]:
+        """Return any further arrays that define the memory."""
+        return {}
+
+    def _remembered(self, model: Any) -> int:
+        """Return the length of the analogues, which have room for a network that is added later."""
+        return 1 + max(model._lags.reach, RESIDUALS)
+
+
+class SharedSites(OneSite):
+    """The weights are the same at every site of a lattice.
+
+    A stretch of the record would fit no other lattice, so none is kept. A state without a past gets one by linear
+    extrapolation backwards along the base's step.
+    """
+
+    def make_room(self, model: Any) -> None:
+        pass
+
+    def adopt(self, model: Any, record: Record, estimate: MemoryEstimate) -> None:
+        pass
+
+    def last_state(self, model: Any) -> Tensor | None:
         return self.layer.initial_state
 
-    def make_state_at(self, states: Tensor, drive: Drive, dt: float) -> Past:
-        """The past is a straight line along the base's step, which made no errors."""
-        states = states.to(self.center)
-        backwards = torch.arange(self.history_length - 1, 0, -1, device=states.device).to(states)[:, None]
-        earlier = states[:, None] - backwards * (self._flow(states) - states)[:, None]
+    def history(self, model: Any, states: Tensor, drive: Drive) -> tuple[Tensor, None]:
+        earlier = self.state_at(model, states, drive, model._own_step()).states
+        return torch.cat([earlier.transpose(0, 1), states[None]]), None
+
+    def state_at(self, model: Any, states: Tensor, drive: Drive, dt: float) -> Past:
+        states = states.to(model.center)
+        steps_back = torch.arange(model.history_length - 1, 0, -1, device=states.device).to(states)
+        one_step = model._flow(states) - states
+        earlier = states[:, None] - steps_back[:, None] * one_step[:, None]
         return Past(states, earlier, torch.zeros_like(earlier))
 
-    def make_history(self, states: Tensor, drive: Drive) -> tuple[Tensor, None]:
-        return torch.cat(
-            [self.make_state_at(states, drive, self._own_step()).states.transpose(0, 1), states[None]]
-        ), None
 
-    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> LatticeMemoryStepper:
-        drift = self.base._stepped(dtype).drift
-        return LatticeMemoryStepper(schedule, drift, self._parts, self._site(), self._corrector())
+class StencilSites(SharedSites):
+    """The term at a site is linear in the states and the base's errors in its neighbourhood.
 
-    def boundedness(self) -> Boundedness:
-        return self.layer.boundedness()
+    The noise has its own size, and the pattern of the layer's. If the layer conserves mass, so does the memory.
+    """
 
-    def export_arrays(self) -> dict[str, Any]:
-        neighbours = np.array([(channel, *offset) for channel, offset in self._neighbourhood.members])
-        return super().export_arrays() | {
-            "memory_neighbours": neighbours,
-            "memory_noise_kernel": self._site().kernel,
-            "memory_conserves_mass": self.layer.conserve_mass,
+    def __init__(self, layer: Any) -> None:
+        super().__init__(layer)
+        self.around = remembered_neighbourhood(layer.lattice, layer.reach)
+
+    def lags(self, steps: tuple[int, ...], feature_steps: int) -> Lags:
+        return Lags(
+            self.layer.channels, steps, neighbours=len(self.around.offsets), conserving=self.layer.conserve_mass
+        )
+
+    def problem(
+        self, record: Record, flow: BaseFlow, lags: tuple[int, ...] | None, feature_steps: int | None
+    ) -> MemoryProblem:
+        return MemoryProblem.of(record, flow, lags, neighbourhood=self.around, conserving=self.layer.conserve_mass)
+
+    def term(self, model: Any) -> StencilTerm:
+        return StencilTerm(self._site(model))
+
+    def compiled(self, model: Any, base: Any) -> Any:
+        if model.network is not None:
+            return None
+        site = self._site(model)
+        return base._replace(kernel=site.kernel, parts=model._parts, site=site)
+
+    def arrays(self, model: Any) -> dict[str, Any]:
+        return {
+            "neighbours": np.array([(channel, *offset) for channel, offset in self.around.members]),
+            "noise_kernel": self._site(model).kernel,
+            "conserves_mass": self.layer.conserve_mass,
         }
 
-    @property
-    def _neighbourhood(self) -> Neighbourhood:
-        around = local_neighbourhood(self.layer)
-        assert around is not None
-        return around
-
-    def _site(self) -> SiteMemory:
-        noise = noise_neighbourhood(self.layer._terms), self.raw_noise.tril() @ self._noise_pattern()
-        return SiteMemory(self._memory(), self._neighbourhood, self.layer.conserve_mass, *noise)
+    def _site(self, model: Any) -> SiteMemory:
+        kernel = model.raw_noise.tril() @ self._noise_pattern()
+        noise_around = noise_neighbourhood(self.layer._terms)
+        return SiteMemory(model._memory(), self.around, self.layer.conserve_mass, noise_around, kernel)
 
     def _noise_pattern(self) -> Tensor:
         """Return the layer's noise kernel with a unit covariance at one site, or the plainest if it has no noise.
@@ -86,35 +173,14 @@ class LatticeMemory(MemoryModel):
         whitened = torch.linalg.solve_triangular(root, kernel, upper=False)
         return whitened.where(singular == 0, plain_noise(self.layer._terms, kernel))
 
-    def _layout(self, steps: tuple[int, ...], feature_steps: int) -> Lags:
-        return Lags(
-            self.channels, steps, neighbours=len(self._neighbourhood.offsets), conserving=self.layer.conserve_mass
-        )
-
-    def _make_room_for_starts(self) -> None:
-        """A stretch of the record would fit no other lattice, so none is kept."""
-
-    def _learn_starts(self, record: Record) -> None:
-        pass
-
-    def _compiled(self) -> StencilForm | None:
-        if self.network is not None or (base := self.base._compiled()) is None:
-            return None
-        site = self._site()
-        return base._replace(kernel=site.kernel, parts=self._parts, site=site)
-
-    def _move_to(self, lattice: Lattice) -> None:
-        _check_network(self.network, lattice)
-        self.dim = lattice.dim
-
 
 def takes_a_ring(lattice: Lattice) -> bool:
     """Whether a flat state of the lattice is the ring of like sites that a `MemoryRing` sees."""
     return lattice.periodic == (True,) and lattice.channels == 1
 
 
-def _check_network(network: Any, lattice: Lattice) -> None:
-    if isinstance(network, MemoryRing) and not takes_a_ring(lattice):
+def require_suited_network(network: Any, lattice: Lattice | None) -> None:
+    if isinstance(network, MemoryRing) and lattice is not None and not takes_a_ring(lattice):
         raise SPOpInfError(
             "A MemoryRing takes the states for one periodic ring of one channel, which this lattice is not. Leave it "
             "out, or put a ConvClosure in the base."

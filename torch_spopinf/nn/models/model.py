@@ -39,6 +39,7 @@ from torch_spopinf.nn.calls.matching import (
     matched,
     start_time,
 )
+from torch_spopinf.nn.calls.sites import as_flat_states
 from torch_spopinf.nn.files import modelfile
 from torch_spopinf.nn.models.moving import moved_to
 from torch_spopinf.nn.models.protocol import (
@@ -127,7 +128,7 @@ class Model(ModelProtocol):
         check_flag(noise, "noise")
         if increments is not None and not noise:
             raise SPOpInfError("noise=False leaves nothing for increments to drive. Pass one or the other.")
-        self._require_fit(x0, "x0")
+        x0 = flat_states(self, x0, "x0", timed=False)
         x0, u = labelled(x0).in_order(self.names, source="x0").values, self._inputs_in_order(u)
         schedule = schedule_for(self, steps, dt, substeps, method)
         with self._running(differentiable, x0=x0, increments=increments, u=u):
@@ -185,7 +186,7 @@ class Model(ModelProtocol):
         if steps % every:
             raise SPOpInfError(f"every is {every}, which does not divide the {steps} steps. Choose one that does.")
         dt = schedule_for(self, steps, dt).step
-        self._require_fit(history, "history")
+        history = flat_states(self, history, "history")
         history, u, t0 = as_history(self, history, dt, u, t0)
         with self._running(differentiable, history=history, u=u) as recording:
             past, length = self._checked_history(history), len(history)
@@ -266,12 +267,7 @@ class Model(ModelProtocol):
 
     def _record(self, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False) -> Record:
         """Return data for this model, given as to `fit`."""
-        self._require_fit(x, "x")
         return as_record(x, dt, t, missing=missing, dim=self.dim, sharded=sharded, u=u, t0=t0, signals=self.signals)
-
-    def _require_fit(self, values: Any, name: str) -> None:
-        if self.lattice is not None:
-            self.lattice.require_fit(values, name)
 
     def _warn_beyond(self, extent: Tensor) -> None:
         warn_beyond(input_range_of(self), extent, self.signals.labels(self.input_names))
@@ -335,10 +331,19 @@ def continued(model: Model, state: State, steps: int, dt: float, u: Any, t0: flo
         return model._paths(state, state[0], schedule, seed)
 
 
+def flat_states(model: Model, x: Any, name: str, timed: bool = True) -> Any:
+    """Return data with a model's states along the last axis. On a lattice, they may come as fields."""
+    if model.lattice is None:
+        return x
+    stencil = next((part for part in model.modules() if hasattr(part, "channel_names")), None)
+    return as_flat_states(x, model.lattice, name, stencil, timed)
+
+
 def record_for(
     model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False, name: str = "t0"
 ) -> Record:
     """Return data, given as to `fit`, for a model that already has its names and its clock. `name` is that of `t0`."""
+    x = flat_states(model, x, "x")
     clock = clock_of(model) if t is None and has_own_times(model, x) else None  # which a refit must keep
     x, dt, t, u, t0 = matched(model, x, dt, t, u, t0, name)
     record = model._record(x, dt, t, u, t0, missing, sharded)

@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import check_choice
 from torch_spopinf.errors import SPOpInfError, wording
 from torch_spopinf.nn.calls.builtin import copied
@@ -28,6 +29,7 @@ def moved_to(model: Moved, lattice: Lattice, own: dict[str, Any]) -> Moved:
             f"The model is for {model.lattice.describe()}, and cannot move to {lattice.describe()}. Only the number of "
             "sites along each axis may change."
         )
+    require_memory(16.0 * lattice.dim, f"A state of {lattice.describe()}", "Choose fewer sites.")
     twin = copied(model)
     for role, part in own.items():
         check_choice(role, "A keyword of on", ("known_drift", "closure"))

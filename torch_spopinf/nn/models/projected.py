@@ -12,6 +12,7 @@ from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.nn.calls.builtin import computes_weights, renew_weights
 from torch_spopinf.nn.files.attributes import add_attributes, take_attributes
 from torch_spopinf.nn.models.host_projection import HostProjection
+from torch_spopinf.nn.models.memory_sites import OneSite
 from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.structure.certificate import Certificate
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint
@@ -124,6 +125,10 @@ class Layer(SDEModule):
     @property
     def _library(self) -> Kind | None:
         return None
+
+    def _memory_sites(self) -> OneSite:
+        """Return how a memory on this layer shares its weights."""
+        return OneSite(self)
 
     def _allowed_support(self) -> Tensor:
         """Return the terms that the constructor allows, ``(r, p)``."""

@@ -10,16 +10,18 @@ from torch import Tensor, nn
 
 from torch_spopinf._devices import computed_in, full_precision, product_dtype
 from torch_spopinf._tensors import as_count, as_tensor, check_choice, check_flag
+from torch_spopinf.data.grid import Grid
+from torch_spopinf.data.lattice_checks import warn_of_misfits
 from torch_spopinf.data.sites import conserves_mass, pooled
 from torch_spopinf.errors import ConstraintError, SPOpInfError, option, warn
 from torch_spopinf.estimation.fit import Estimate
-from torch_spopinf.estimation.memory.sites import remembered_neighbourhood
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.forms import StencilForm
 from torch_spopinf.integration.sde import Dynamics
 from torch_spopinf.nn.calls.arguments import checked_vector, require_constraint
 from torch_spopinf.nn.calls.builtin import overrides, renew_weights
 from torch_spopinf.nn.calls.calling import in_own_dtype
+from torch_spopinf.nn.calls.sites import as_flat_states, checked_source, note_source
 from torch_spopinf.nn.calls.stencils import (
     checked_constraint,
     checked_stencil,
@@ -29,6 +31,7 @@ from torch_spopinf.nn.calls.stencils import (
 )
 from torch_spopinf.nn.models.fitting import fit_layer, refit_layer, standardizing_scale
 from torch_spopinf.nn.models.knobs import StencilKnobs
+from torch_spopinf.nn.models.memory_sites import StencilSites
 from torch_spopinf.nn.models.model import Boundedness, equation_names, record_for
 from torch_spopinf.nn.models.moving import require_lattice
 from torch_spopinf.nn.models.projected import Layer
@@ -65,8 +68,9 @@ class StencilLayer(Layer):
     noise_type = "additive"
     features = None
     channel_names: list[str] | None = None
-    axes: list[Any] | None = None  # the name and the spacing of each, in the file that the command fitted it to
-    saved_attributes = (*Layer.saved_attributes, "channel_names", "axes")
+    axes: list[Any] | None = None  # the name and the spacing of each, if the fields that it was fitted to named them
+    grid: str | None = None  # the `Grid` of those fields, as JSON
+    saved_attributes = (*Layer.saved_attributes, "channel_names", "axes", "grid")
 
     def __init__(
         self,
@@ -130,6 +134,11 @@ class StencilLayer(Layer):
         coefficients = layer._terms.pack(operators).to(layer.kept.device)
         if layer._terms.unpack(coefficients).quadratic.count_nonzero() < operators.quadratic.count_nonzero():
             raise ConstraintError("Some products have no others that could cancel their energy. Pass constraint=None.")
+        if coefficients[~layer.kept.bool()].any():
+            raise SPOpInfError(
+                "Some terms are products or a constant, which degree=1 or constant=False excludes. Leave out those "
+                "terms, or that keyword."
+            )
         require_constraint(layer._rows, coefficients, tolerance=1e-10, remedy="Mend them, or leave out the constraint.")
         layer._assign(coefficients, layer._independent_noise(checked_vector(sigma, "sigma", lattice.channels)))
         return layer
@@ -164,12 +173,17 @@ class StencilLayer(Layer):
         distributed: bool = False,
         **options: Any,
     ) -> FitResult[Self]:
-        """Set the stencil and its noise from flat states, as `SPOpInfLayer.fit` does but for the default scheme.
+        """Set the stencil and its noise, as `SPOpInfLayer.fit` does but for the default scheme.
+
+        `x` holds flat states or fields ``(time, [channels,] *shape)``. A `DataArray`, a `Dataset` or a `Series` is read
+        by the names of its axes, which the layer then keeps.
 
         The `options` are ``sparse``, ``shrinkage``, ``ridge``, ``tol``, ``max_iter`` and ``solver``.
         """
         check_flag(standardize, "standardize")
         chosen = Options(scheme, **_lattice_options(options))
+        source = checked_source(x, self.lattice)
+        x = as_flat_states(x, self.lattice, "x")
         record, ones = self._record(x, dt, t, None, None, missing, distributed), torch.ones_like(self.energy_scale)
         scale = standardizing_scale(self._declared, pooled(record, self.channels)) if standardize else ones
         if self.conserve_mass and self.known_drift is None and not conserves_mass(record, self.lattice):
@@ -177,7 +191,10 @@ class StencilLayer(Layer):
                 "The sum of the record over its sites changes, which this stencil cannot follow. Unless that is "
                 f"measurement noise, leave out {option('conserve_mass')}."
             )
-        return fit_layer(self, record, chosen, self._allowed_support(), scale)
+        warn_of_misfits(record, self.lattice)
+        result = fit_layer(self, record, chosen, self._allowed_support(), scale)
+        note_source(self, source)
+        return result
 
     def refit(
         self,
@@ -241,6 +258,9 @@ class StencilLayer(Layer):
         around, kernel = noise_neighbourhood(self._terms), self.noise_kernel.to(states.dtype)
         return noise_matrix(around, kernel, len(states), dense=sde_type == "stratonovich")
 
+    def _memory_sites(self) -> StencilSites:
+        return StencilSites(self)
+
     def _allowed_support(self) -> Tensor:
         support = torch.ones(self.channels, self._terms.width, dtype=torch.bool, device=self.raw_linear.device)
         support[:, self._terms.quadratic], support[:, self._terms.constant] = self.degree > 1, self._has_constant
@@ -276,6 +296,7 @@ class StencilLayer(Layer):
             noise_name=noise_name,
             heads=values[around.own],
             increments=noise_neighbourhood(self._terms).labels(increments),
+            subscripts=values[around.own],
         )
 
     def _is_polynomial(self) -> bool:
@@ -330,6 +351,8 @@ class StencilLayer(Layer):
     def _move_to(self, lattice: Lattice) -> None:
         """The record's last state is repeated, or cut, to fill the new lattice."""
         require_closed(lattice, self.conserve_mass)
+        if self.grid is not None:
+            self.grid = Grid.from_json(self.grid).resized(lattice.shape).to_json()
         if self.initial_state is not None:
             fields = self.lattice.fields(self.initial_state)
             for axis, size in enumerate(lattice.shape, 1):
@@ -343,11 +366,6 @@ class StencilLayer(Layer):
             "constraint": self._declared,
             "constant": self._has_constant,
         }
-
-
-def local_neighbourhood(layer: Any) -> Neighbourhood | None:
-    """Return the sites that a regression on the past sees beside a layer. None unless that is a stencil."""
-    return remembered_neighbourhood(layer.lattice, layer.reach) if isinstance(layer, StencilLayer) else None
 
 
 def _lattice_options(options: dict[str, Any]) -> dict[str, Any]:

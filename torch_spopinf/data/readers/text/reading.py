@@ -15,7 +15,7 @@ from torch_spopinf.data.readers.text.table import read_table
 from torch_spopinf.data.readers.text.tecplot import find_tecplot
 from torch_spopinf.data.readers.text.words import WordError, is_marker, without_words
 from torch_spopinf.data.readers.text.workbook import sheet_lines
-from torch_spopinf.errors import DataError, reader_option, warn
+from torch_spopinf.errors import DataError, reader_option, warn, wording
 
 
 def read_text(path: Path, request: Request) -> Arrays:
@@ -53,10 +53,23 @@ def _with_markers(read: Callable[[list[str], Request], Arrays], lines: list[str]
 
 
 def _read_lines(lines: list[str], request: Request) -> Arrays:
+    _refuse_times_in_the_header(lines, request)
     if table := _solver_table(lines, request):
         return read_table(table, lines, request)
     lines = parted(lines) if request.delimiter in (None, WHITESPACE) else lines
     return _read_rows(find_rows(lines, request.skip_rows, request.delimiter, request.decimal), lines, request)
+
+
+def _refuse_times_in_the_header(lines: list[str], request: Request) -> None:
+    """COMSOL writes a row for each node and a column for each time, which would be read the wrong way round."""
+    if request.transpose or request.layout != "auto":
+        return
+    if any(line.startswith("%") and line.count("@ t=") > 1 for line in lines[:20]):
+        raise DataError(
+            "Its columns are times and its rows are nodes, as COMSOL writes them. Give "
+            f"{reader_option('transpose', True)}, drop the first rows, which are then the coordinates "
+            f"({wording('by slicing', '--discard N')}), and give the time step."
+        )
 
 
 def _read_sheet(lines: list[str], request: Request) -> Arrays:
