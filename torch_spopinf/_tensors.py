@@ -84,13 +84,19 @@ def _from_array(value: Any, name: str) -> Tensor:
             raise DataError(f"The entries of {name} differ in shape. Give them all one shape.")
         return torch.stack(list(value))
     try:
+        if isinstance(value, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in value):
+            value = np.ma.stack(value)  # np.asarray would drop the masks
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)  # SciPy's sparse matrices
         if array.dtype.kind in "OSU" and hasattr(value, "to_numpy"):  # a data frame with nullable columns
             array = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        if array.dtype.kind == "O" and value is not None and any(item is None for item in array.flat):
+            raise DataError(f"{name} holds None. Write NaN for a value that is missing.")
         if array.dtype.kind not in "fiubc" or value is None:
             raise TypeError(f"its entries are of type {array.dtype}")
+    except DataError:
+        raise
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} is not a rectangular array of numbers ({error}). Pass its numeric part.") from None
     shareable = array.dtype.isnative and all(step >= 0 and step % array.itemsize == 0 for step in array.strides)

@@ -107,3 +107,21 @@ def test_the_command_does_the_same(model, fields, tmp_path, monkeypatch, capsys)
     assert np.allclose(np.load("next.npy")[1:], model.forecast(fields, 3, 5, fields=True, seed=0)[1:], equal_nan=True)
     assert not command("forecast model.safetensors late.npy --steps 3 --members 2 --no-noise --out one.npy")
     assert np.nanmax(np.ptp(np.load("one.npy"), axis=1)) == 0
+
+
+def test_runs_of_unequal_length_all_count_and_a_mix_up_of_fields_is_named():
+    random = np.random.default_rng(0)
+    shapes, decay = random.normal(size=(2, 12)), np.exp(-0.1 * np.arange(31))[:, None]
+    runs = [(decay[:rows] ** [1, 2] * random.normal(size=2)) @ shapes for rows in (21, 25, 31, 28)]
+    model, basis = sp.SPOpInfLayer(2), sp.POD.fit(runs, 2, center=False, trajectories=True)
+    coefficients = [basis.encode(run) for run in runs]
+    model.fit(coefficients, 0.1, scheme="midpoint")
+    model.basis = basis
+    assert sp.verify(model, runs, fields=True, first_rows=True).starts == 4
+    with pytest.warns(sp.SPOpInfWarning, match="2 of the 4 runs end before lead 26"):
+        sp.verify(model, runs, leads=[1, 26], fields=True, first_rows=True)
+    for call in (lambda: sp.verify(model, runs), lambda: model.forecast(runs[0], 1)):
+        with pytest.raises(sp.DataError, match="Pass fields=True"):
+            call()
+    with pytest.raises(sp.DataError, match="Leave out fields=True"):
+        sp.verify(model, coefficients, fields=True)

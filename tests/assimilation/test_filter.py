@@ -172,14 +172,6 @@ def test_the_noise_is_in_the_order_of_the_columns():
         assert found.noise.tolist() == pytest.approx(levels) and (found.mean - expected.mean).abs().max() < 0.05
 
 
-def test_a_gross_error_is_left_out_with_a_warning():
-    y = observe(linear().simulate(np.zeros(3), 100, DT, seed=0), 0.3)
-    y[40, 1] = -999
-    with pytest.warns(sp.SPOpInfWarning, match="-999 in row 40 of column 1"):
-        found = sp.assimilate(linear(), y, DT, seed=0)
-    assert found.mean.equal(sp.assimilate(linear(), y.masked_fill(y == -999, torch.nan), DT, seed=0).mean)
-
-
 @pytest.mark.parametrize(
     ("gaps", "dt", "step"), [([2, 3], None, 1), ([5, 6], DT, 1), ([4, 6], None, 2), ([4], None, 4)]
 )
@@ -263,7 +255,7 @@ def test_the_gradient_of_the_likelihood_is_its_slope(local):
 
 def test_a_diverged_member_is_replaced_and_warned_of():
     truth, x = ring(8, 60)
-    x[26:31] = 300.0 * torch.arange(8)  # too long to pass for an outlier
+    x[26:31] += 300.0 * torch.arange(8)  # too long to pass for a spike
     with pytest.warns(sp.SPOpInfWarning) as caught:
         found = sp.assimilate(truth, x, 0.05, noise=0.01, seed=0)
     assert any("diverged" in str(each.message) for each in caught)
@@ -284,7 +276,11 @@ def test_a_diverged_member_is_replaced_and_warned_of():
         ({"inflation": 0.5}, "at least 1"),
         ({"members": 1}, "at least 2"),
         ({"model": sp.SPOpInfLayer(3)}, "fit_to_observations"),
-        ({"y": pd.DataFrame(np.ones((3, 3)), index=pd.Index([0, 1, 2.5], name="time"))}, "whole steps"),
+        ({"y": [torch.ones(9, 3), torch.ones(7, 3)]}, "takes one record"),
+        ({"y": [[1.0, None, 2.0]] * 9}, "Write NaN"),
+        ({"noise": np.ones((9, 3))}, r"has shape \(9, 3\)"),
+        ({"operator": lambda x, u: x}, "states alone"),
+        ({"after": torch.ones(3)}, "earlier call"),
     ],
 )
 def test_bad_input_is_refused(arguments, words):

@@ -136,3 +136,35 @@ def test_an_interrupted_call_leaves_the_model_as_it_was(lorenz, monkeypatch, mem
     with pytest.raises(KeyboardInterrupt):
         sp.fit_to_observations(model, observe(x[:120:2], 0.1, 0.3), 0.1, noise=0.1, rounds=1, seed=0)
     assert model.forecast(x, 5, seed=0).equal(before) and (layer.dt, layer.scheme) == (0.05, "midpoint")
+
+
+def test_several_records_are_learned_together(lorenz):
+    (truth, x), layer = lorenz, sp.SPOpInfLayer(3)
+    y = observe(x, 0.05, 0.2)
+    found = sp.fit_to_observations(
+        layer, [y[350:], y[:120], y[150:300]], 0.05, noise=0.05, rounds=2, members=16, seed=0
+    )
+    assert sp.analysis.operator_errors(layer, truth).quadratic < 0.06
+    assert (found.mean - x[150:300]).std() < 0.05 and layer.sigma.mean().item() == pytest.approx(0.1, rel=0.4)
+
+
+def test_what_is_wrong_with_the_fit_reaches_the_user(lorenz):
+    y = observe(lorenz[1][:14], 0.05, 0.0)
+    with pytest.warns(sp.SPOpInfWarning) as caught:
+        found = sp.fit_to_observations(sp.SPOpInfLayer(3), y, 0.05, noise=0.05, rounds=1, members=16, seed=0)
+    assert any("only 42 readings" in str(each.message) for each in caught) and "42 readings" in found.summary()
+    y = observe(lorenz[1][:100], 0.05, 0.0)
+    y[:, 1] = 2.5
+    with pytest.warns(sp.SPOpInfWarning) as caught:
+        sp.fit_to_observations(sp.SPOpInfLayer(3), y, 0.05, rounds=1, members=16, seed=0)
+    messages = " ".join(str(each.message) for each in caught)
+    assert "shows 2.5 throughout" in messages and "not identified" in messages
+
+
+def test_a_last_reading_after_an_outage_keeps_its_own_time():
+    truth = sp.SPOpInfLayer.from_operators([[[0.0]]], [[-1.0]], sigma=0.1, period=12.0, seasonal_forcing=[[2.0, 0]])
+    y = observe(truth.simulate([0.0], 179, 1.0, 4, t0=0.0, seed=0), 0.02, 0.0)
+    y[162:179] = torch.nan
+    layer = sp.SPOpInfLayer(1, period=12.0, harmonics=1, support=[False, None, None])
+    sp.fit_to_observations(layer, y, 1.0, noise=0.02, rounds=1, members=16, t0=0.0, seed=0)
+    assert layer.initial_time == 179 and float(layer.initial_state) == pytest.approx(float(y[179]), abs=0.1)

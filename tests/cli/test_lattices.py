@@ -51,7 +51,8 @@ def test_a_later_file_is_held_to_the_variables_and_axes_of_the_first(spopinf):
 
     assert "spacing" not in forecast(data[["q", "h"]]).err
     assert np.load("f.npy")[0, 0] == pytest.approx(values[:, -1])
-    forecast(data.transpose("time", "lon", "lat"), error="Swap them")
+    forecast(data.transpose("time", "lon", "lat"))
+    assert np.load("f.npy")[0, 0] == pytest.approx(values[:, -1])
     forecast(data.isel(lat=slice(None, None, -1)), error="Reverse it")
     assert "holds only for 2" in forecast(data.assign_coords(lon=np.arange(4.0))).err
 

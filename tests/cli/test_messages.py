@@ -30,7 +30,12 @@ PYTHON_ONLY = (
     *("nn/models/memory.py:held_parameters", "nn/models/protocol.py:held_parameters"),
     *("nn/models/memory.py:__init__", "structure/library.py:_checked"),
     *("nn/files/portable.py:_move_to", "nn/models/stencil.py:from_terms", "nn/models/memory_sites.py:require"),
-    *("analysis/verification.py:_from_first_rows", "data/_snapshots.py:_is_list", "data/_snapshots.py:all_snapshots"),
+    *(
+        "analysis/verification.py:_from_first_rows",
+        "analysis/fields.py",
+        "data/_snapshots.py:_is_list",
+        "data/_snapshots.py:all_snapshots",
+    ),
 )
 PYTHON_ONLY_OPTIONS = ("training_u=", "input_range says")  # in functions whose other messages the command shows
 SPELLERS = {function.__name__: function for function in (option, reader_option, wording)}

@@ -50,4 +50,3 @@ def test_a_basis_and_its_model_are_learned_from_fields_with_gaps(spopinf, lorenz
 
 def test_flags_that_need_the_states_are_refused(spopinf):
     spopinf("fit x.npy --dt 0.01 --from-observations --auto --out m.st", error="needs the states")
-    spopinf("fit x.npy x.npy --dt 0.01 --from-observations --out m.st", error="one trajectory")

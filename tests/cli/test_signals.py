@@ -82,3 +82,22 @@ def test_mistakes_are_named(spopinf, record):
     spopinf(f"{forecast} --steps 5 --input-values 1", error="2 inputs")
     write("plan.csv", "heat,wind", [1, 1, 1], [1, np.nan, 1])
     spopinf(f"{forecast} --steps 3 --future-inputs plan.csv", error="wind is missing at line 3")
+
+
+def test_a_family_is_verified_from_its_files_and_forecast_from_a_bare_field(spopinf, tmp_path):
+    random = np.random.default_rng(0)
+    shapes = random.normal(size=(2, 3, 4))
+
+    def solve(rate, rows):
+        amplitudes = np.exp(-rate * 0.1 * np.arange(rows)[:, None] * [1, 2]) * random.normal(size=2)
+        return np.tensordot(amplitudes, shapes, 1)
+
+    (tmp_path / "runs").mkdir()
+    for n, rate in enumerate([0.5, 1.0, 1.5] * 3):
+        np.savez(f"runs/run{n}.npz", T=solve(rate, 20 + n), D=np.full(20 + n, rate))
+    spopinf("fit runs --dt 0.1 --rank 2 --variables T --inputs D --bilinear --scheme midpoint --out m.st")
+    assert spopinf("verify m.st runs --training runs --variables T --fields --first-rows --json").facts["starts"] == 9
+    assert spopinf("verify m.st runs/run0.npz runs/run1.npz --variables T --first-rows --json").facts["starts"] == 2
+    np.save("start.npy", (truth := solve(0.8, 11))[:1])
+    spopinf("forecast m.st start.npy --steps 10 --input-values 0.8 --members 1 --no-noise --out f.npy")
+    np.testing.assert_allclose(np.load("f.npy")[:, 0], truth, atol=0.02 * np.abs(truth).max())

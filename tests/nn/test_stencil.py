@@ -347,7 +347,7 @@ BAD = {
     "break the constraint": lambda: sp.StencilLayer.from_terms(RING, {(0, 1): 1}),
     "no others that could cancel": lambda: sp.StencilLayer.from_terms(RING, {(-1, 1): 1}),
     "a factor is an offset": lambda: sp.StencilLayer.from_terms(RING, {0: 1}),
-    "Flatten each field": lambda: sp.StencilLayer(sp.Lattice((3, 4))).fit(draws(9, 3, 4), 0.1),
+    "Flatten each field": lambda: sp.StencilLayer(sp.Lattice((3, 4))).fit(draws(9, 4, 3), 0.1),
     "transpose it": lambda: sp.autofit(draws(12, 50), 0.1, lattice=RING),
     "moves by model.on": lambda: sp.StencilLayer(RING).simulate(draws(13), 1, 0.1),
     "sites squared": lambda: sp.StencilLayer(RING).fit(draws(9, 12), 0.1, bounded=True),

@@ -11,6 +11,7 @@ from torch_spopinf.analysis.skill import Skill
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.record import Record
+from torch_spopinf.errors import DataError
 from torch_spopinf.nn.calls.fields import basis_of
 from torch_spopinf.nn.calls.matching import on_clock
 from torch_spopinf.nn.models.model import Model
@@ -70,6 +71,9 @@ def record_of_fields(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, mis
     if isinstance(x, Record):
         return x
     basis = basis_of(model)
+    first = x[0] if isinstance(x, list | tuple) and x else x
+    if getattr(first, "shape", ())[1:] == (model.dim,) != basis.field_shape:
+        raise DataError("These data are the model's coefficients, not its fields. Leave out fields=True.")
     is_list_of_runs = isinstance(x, list | tuple) and len(x) > 0 and getattr(x[0], "ndim", 0) != len(basis.field_shape)
     rows = [basis.at_own_points(run) for run in x] if is_list_of_runs else basis.at_own_points(x)
     points = int(basis.mean.isfinite().sum())

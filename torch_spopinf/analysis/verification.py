@@ -21,11 +21,11 @@ from torch_spopinf.analysis.skill import Skill
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.transitions import Transitions
-from torch_spopinf.errors import DataError, SPOpInfError, option, warn
+from torch_spopinf.errors import DataError, SPOpInfError, option, warn, wording
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.estimation.memory.sites import rival_neighbourhood
 from torch_spopinf.integration.brownian import as_generator
-from torch_spopinf.nn.calls.fields import basis_of
+from torch_spopinf.nn.calls.fields import basis_of, refuse_fields
 from torch_spopinf.nn.calls.matching import SAME_UNIT, UNSTATED, has_own_times, step_without_a_clock
 from torch_spopinf.nn.models.model import Model, flat_states, record_for, warn_of_new_inputs
 
@@ -139,7 +139,7 @@ def verify(
             them are scored on the same starts.
         first_rows: Whether to forecast each trajectory of `x` from its first row alone, as a reduced model of a family
             of simulations is used. A memory then gets the past that `simulate` gives it, and the VAR has order 1.
-            The default leads reach the end of a typical trajectory.
+            The default leads reach the end of the shortest trajectory that has over half the usual length.
         fields: Whether `x` and `training` hold fields of the model's `basis`. The scores then have an entry for each
             point that the basis does not mask, the ensembles include what it leaves out, and the result has the
             `projection_error`. Fields are `dt` or the model's step apart, and large ones get fewer starts.
@@ -206,6 +206,8 @@ def verify(
 
 
 def _record(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, fields: bool) -> Record:
+    if not fields:
+        refuse_fields(model, x, "x")
     x = flat_states(model, x, "x")
     if dt is None and t is None and not isinstance(x, Record | Transitions) and (fields or not has_own_times(model, x)):
         dt = model.dt if fields else step_without_a_clock(model, x)
@@ -215,9 +217,15 @@ def _record(model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str
 def _from_first_rows(record: Record, leads: list[int] | None, starts: int, history: int) -> Hindcasts:
     if history > 1:
         raise SPOpInfError("first_rows=True starts each forecast from one row. Leave out history.")
-    last = typical_length(record) - 1
+    # Every run is scored at every lead, so the default leads end with the shortest run that is not a mere fragment.
+    last = min(rows for rows in record.lengths if 2 * rows > typical_length(record)) - 1
     leads = leads or sorted({*doubling_leads(last)[-5:], last})
     long_enough = sum(rows > max(leads) for rows in record.lengths)
+    if 0 < long_enough < len(record.lengths):
+        warn(
+            f"{len(record.lengths) - long_enough} of the {len(record.lengths)} runs end before lead {max(leads)}, and "
+            f"were left out at every lead. To score them too, shorten {wording('the leads', '--leads')}."
+        )
     return Hindcasts.of(record, leads, min(starts, max(long_enough, 1)), 1, first_rows=True)
 
 

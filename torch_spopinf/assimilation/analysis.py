@@ -11,11 +11,13 @@ from torch_spopinf.assimilation.filter import Filter, Track
 from torch_spopinf.assimilation.observations import Observations
 from torch_spopinf.errors import option
 from torch_spopinf.integration.brownian import Seed
-from torch_spopinf.integration.stepper import detached
 from torch_spopinf.nn.models.model import continued
 
 CONSISTENT = 0.25  # the log of the innovations' size over that expected, within which a filter's spread can be trusted
 CHANCE = 3.0  # standard errors of that log, which are allowed besides
+EXACT = 1e-5  # of a step, by which a time may be moved without a word
+FEWEST = 20  # readings, from which a sensor can be seen to be stuck or to be never negative
+BELOW_ZERO = 0.02  # the share of such a sensor's estimates that may be negative
 HEAVY = 1.3  # a factor on the spread at each analysis, beyond which it and not the model sets the spread
 
 
@@ -41,8 +43,9 @@ class Analysis:
         self.innovations, self.inflation = (track.innovations * track.expected.rsqrt()).detach(), track.inflation
         analysed = self.innovations[self.innovations.isfinite().any(1)]
         self.innovation_ratio = float(analysed[len(analysed) > 1 :].square().nanmean().sqrt())
-        self.observed, self._state, self._local = observed, detached(track.state), ensemble.regions.count > 1
-        self.warnings = self._faults(track.diverged)
+        self.observed, self._local = observed, ensemble.regions.count > 1
+        self._end, self._climate = track.end, ensemble.starts[-1]
+        self.warnings = [*self._faults(track.diverged), *self._stuck_sensors(), *self._lost_signs()]
 
     def forecast(self, steps: int, *, u: Any = None, seed: Seed = None) -> Tensor:
         """Return the ensemble ``(steps + 1, members, r)`` that goes on from the last analysis.
@@ -52,19 +55,22 @@ class Analysis:
         """
         times = self.observed.drive.after(len(self.mean) - 1, self.dt).times
         t0 = 0.0 if times is None else float(times)
-        return continued(self.model, self._state, as_count(steps, "steps", least=0), self.dt, u, t0, seed)
+        return continued(self.model, self._end.state, as_count(steps, "steps", least=0), self.dt, u, t0, seed)
 
     def summary(self) -> str:
         """Return a few lines on the run, and on whether the innovations are as large as the filter expects."""
         seen = self.innovations.isfinite()
+        moved = self.observed.steps.moved
         kind = f"smoother of lag {self.lag}" if self.lag else "filter"
+        fine = "as expected, but see the warnings" if self.warnings else "as expected"
         rows = {
             "observations": f"{int(seen.sum()):,} in {len(seen):,} steps, {seen.double().mean():.0%} of the entries",
+            **({"times": f"moved to the nearest step, by at most {moved:.2g} of it"} if moved > EXACT else {}),
             "noise": self.describe_noise(),
             "log-likelihood": f"{float(torch.as_tensor(self.log_likelihood).detach()):,.1f}",
             "mean spread": f"{self.spread.detach().square().mean().sqrt():.3g}",
             "inflation": f"{self.inflation:.3f}",
-            "innovations": f"{self.innovation_ratio:.2f} of their expected size: {self._verdict() or 'as expected'}",
+            "innovations": f"{self.innovation_ratio:.2f} of their expected size: {self._verdict() or fine}",
         }
         head = f"{'Local' if self._local else 'Ensemble'} {kind} with {self.members} members"
         lines = [f"  {label:<16}{text}" for label, text in rows.items()]
@@ -97,3 +103,35 @@ class Analysis:
             "observations, or fit a bounded model.": diverged,
         }
         return [message for message, applies in faults.items() if applies]
+
+    def _stuck_sensors(self) -> list[str]:
+        lowest, highest, counts = self._extent()
+        return [
+            f"{self._sensor(column)} shows {float(lowest[column]):g} throughout, and was believed. If it is stuck, "
+            "leave it out."
+            for column in ((lowest == highest) & (counts >= FEWEST)).nonzero()[:1, 0].tolist()
+        ]
+
+    def _lost_signs(self) -> list[str]:
+        """A Gaussian update knows nothing of a bound at zero."""
+        lowest, _, counts = self._extent()
+        if not (is_positive := (lowest >= 0) & (counts >= FEWEST)).any():
+            return []
+        estimates = self.observed.sensors.read(self.mean.detach())
+        shares = (estimates < -self.noise).double().mean(0) * is_positive
+        column = int(shares.argmax())
+        if shares[column] < BELOW_ZERO:
+            return []
+        return [
+            f"{self._sensor(column)} is never negative, but {float(shares[column]):.0%} of its estimates are, down to "
+            f"{float(estimates[:, column].min()):.2g}. If it cannot be, model its logarithm or its square root."
+        ]
+
+    def _extent(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each sensor's lowest and highest reading, and their number."""
+        values = self.observed.values.detach()
+        return values.nan_to_num(math.inf).amin(0), values.nan_to_num(-math.inf).amax(0), values.isfinite().sum(0)
+
+    def _sensor(self, column: int) -> str:
+        names = self.observed.column_names
+        return f"The sensor {names[column] if names else f'in column {column}'}"

@@ -1,8 +1,9 @@
 """The ensemble filter and fixed-lag smoother: one loop over the rows of a record, for every model."""
 
 import math
+import statistics
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,13 +17,22 @@ from torch_spopinf.assimilation.regions import Whole, regions_for
 from torch_spopinf.assimilation.update import Update
 from torch_spopinf.errors import DataError
 from torch_spopinf.integration.brownian import as_generator
-from torch_spopinf.integration.stepper import State
+from torch_spopinf.integration.stepper import State, detached
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import stepping_for
 
 LONGEST_RUN = 64  # steps without an observation that are taken in one call
 ROTATED = 100  # analyses between rotations: a collapse takes longer, and each one blurs the shape of the ensemble
 HELD = 1 << 17  # values of finished ensembles that are kept until they are summed up together
+
+
+class Checkpoint(NamedTuple):
+    """All that a later pass needs to go on where this one ended."""
+
+    state: State
+    widening: Inflation
+    analyses: int  # so far
+    steps: int  # likewise. They enter the seed, so that no later pass draws the same noise again.
 
 
 class Track(NamedTuple):
@@ -36,33 +46,82 @@ class Track(NamedTuple):
     log_likelihood: Tensor
     inflation: float  # the median factor on the spread
     diverged: int  # members that had to be replaced
-    state: State  # the last
+    end: Checkpoint
+
+    @classmethod
+    def joined(cls, tracks: list[Self]) -> Self:
+        """Return the tracks of several records as one."""
+        if len(tracks) == 1:
+            return tracks[0]
+        mean, spread, member, innovations, expected = map(torch.cat, zip(*(track[:5] for track in tracks), strict=True))
+        likelihood = torch.stack([track.log_likelihood for track in tracks]).sum()
+        inflation = statistics.median(track.inflation for track in tracks)
+        diverged = sum(track.diverged for track in tracks)
+        return cls(mean, spread, member, innovations, expected, likelihood, inflation, diverged, tracks[-1].end)
+
+    def without_first_step(self) -> Self:
+        return self._replace(**{name: getattr(self, name)[1:] for name in self._fields[:5]})
 
 
 class Filter:
-    """What all passes of a model over a record share: the first ensemble, the regions, and the random numbers."""
+    """What all passes of a model over a record share: the first ensemble, the regions, and the random numbers.
+
+    Args:
+        regions: Those of an earlier filter with the same sensors. Default: by the climate.
+        climate: An earlier filter's sample of the model's climate, which saves the spin-up.
+    """
 
     def __init__(
-        self, model: Model, observed: Observations, members: int, seed: int, regions: Whole | None = None
+        self,
+        model: Model,
+        observed: Observations,
+        members: int,
+        seed: int,
+        regions: Whole | None = None,
+        climate: State | None = None,
     ) -> None:
         self.model, self.members, self.seed = model, members, seed
-        generator = as_generator(seed + 1, device := observed.values.device)
-        self.start, self.rotate = climate_of(model, observed, members, generator), Rotation(members, generator, device)
-        climate = self.start[0].double()
-        if (shown := observed.sensors.read(climate).shape[1]) != observed.values.shape[1]:
+        device = observed.values.device
+        generator = as_generator(seed + 1, device)
+        # Records that begin in different seasons begin in different climates.
+        records = observed.records if model.period is not None else [observed]
+        self.starts = [climate or climate_of(model, record, members, generator) for record in records]
+        self.rotate = Rotation(members, generator, device)
+        sample = self.starts[0][0].double()
+        if (shown := observed.sensors.read(sample).shape[1]) != observed.values.shape[1]:
             raise DataError(f"operator gives {shown} values a state, but y has {observed.values.shape[1]} columns.")
-        self.stepping, self.widest = stepping_for(model, climate, observed.dt), climate.var(0)
-        self.regions = regions or regions_for(model.lattice, climate, observed.sensors)
+        self.stepping, self.widest = stepping_for(model, sample, observed.dt), sample.var(0)
+        self.regions = regions or regions_for(model.lattice, sample, observed.sensors)
 
-    def run(self, observed: Observations, variance: Tensor, lag: int = 0, inflation: float | None = None) -> Track:
-        """Pass over a record whose sensors' noise has this `variance` ``(p,)``."""
-        seen, device = observed.values.isfinite(), observed.values.device
+    def run(
+        self,
+        observed: Observations,
+        variance: Tensor,
+        lag: int = 0,
+        inflation: float | None = None,
+        resumed: Checkpoint | None = None,
+    ) -> Track:
+        """Pass over each record, whose sensors' noise has this `variance` ``(p,)``, from the climate or `resumed`."""
+        tracks = []
+        for number, record in enumerate(observed.records):
+            climate = self.starts[min(number, len(self.starts) - 1)]
+            widening = Inflation(self.members, self.regions.count, inflation, record.values.device)
+            start = resumed or Checkpoint(climate, widening, analyses=0, steps=0)
+            widening.go_on_from(start.widening)
+            generator = as_generator(self.seed + 2 * (number + start.steps), record.values.device)
+            propagate = Propagator(self.model, record, self.stepping, generator, climate)
+            tracks.append(self._pass(record, variance, lag, propagate, start._replace(widening=widening)))
+        return Track.joined(tracks)
+
+    def _pass(
+        self, observed: Observations, variance: Tensor, lag: int, propagate: Propagator, start: Checkpoint
+    ) -> Track:
+        seen = observed.values.isfinite()
         values, scales, analysed = observed.values.nan_to_num(), seen * variance.rsqrt(), seen.any(1).tolist()
-        propagate = Propagator(self.model, observed, self.stepping, as_generator(self.seed, device), self.start)
-        widening = Inflation(self.members, self.regions.count, inflation, device)
-        state, past, row = self.start, self.start[0].new_zeros(self.members, 0, self.model.dim), 0
+        state, widening, row = start.state, start.widening, 0
+        past = state[0].new_zeros(self.members, 0, self.model.dim)
         states, predictions, factors, evidence = _Moments(), _Moments(), list[Tensor](), list[Tensor]()
-        with progress("Assimilating", len(values), "step") as bar, _quickest_mode(device):
+        with progress("Assimilating", len(values), "step") as bar, _quickest_mode(values.device):
             for stop in _stops(analysed):
                 if stop > row:
                     path, state = propagate(state, past, row, stop - row)
@@ -70,11 +129,12 @@ class Filter:
                     states.add(finished)
                     bar.update(stop - row)
                 if analysed[row := stop]:
-                    state = state if inflation == 1 else self._inflated(state, widening)
+                    state = self._inflated(state, widening) if widening.widens else state
                     predicted = observed.sensors.read(state[0].double())
                     update = self.regions.update(_table(predicted, values[row], scales[row]))
                     held = tuple(self._updated(part, update) for part in (past, *state))
-                    held = self.rotate(held) if len(evidence) % ROTATED == ROTATED - 1 else held
+                    if (start.analyses + len(evidence)) % ROTATED == ROTATED - 1:
+                        held = self.rotate(held)
                     past, state = held[0], held[1:]
                     predictions.add(predicted[:, None])
                     factors.append(widening.factor)
@@ -83,6 +143,7 @@ class Filter:
         states.add(torch.cat([past, state[0][:, None]], dim=1))
         center, spread = (_on_rows(part, seen.any(1)) for part in predictions.total()[:2])
         squares = ((values - center) * scales).square().sum() + (seen * (2 * math.pi * variance).log()).sum()
+        last = tuple(None if part is None else part.clone() for part in detached(state))
         return Track(
             *states.total(),
             observed.values - center,
@@ -90,7 +151,7 @@ class Filter:
             torch.stack(evidence).sum() - squares / 2,
             float(torch.stack(factors).median().sqrt()),
             propagate.diverged,
-            tuple(None if part is None else part.clone() for part in state),
+            Checkpoint(last, widening, start.analyses + len(evidence), start.steps + len(values)),
         )
 
     def _inflated(self, state: State, widening: Inflation) -> State:

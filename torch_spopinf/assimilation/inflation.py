@@ -16,9 +16,14 @@ class Inflation:
     """
 
     def __init__(self, members: int, regions: int, fixed: float | None, device: torch.device) -> None:
-        self.members, self.adapts = members, fixed is None
+        self.members, self.adapts, self.widens = members, fixed is None, fixed != 1
         self.lasting = torch.zeros(regions, dtype=torch.float64, device=device)
         self.factor = self.lasting + (fixed or 1.0) ** 2
+
+    def go_on_from(self, earlier: "Inflation") -> None:
+        """Take over what an earlier pass has learned, if it had the same regions."""
+        if self.adapts and earlier.adapts and earlier.lasting.shape == self.lasting.shape:
+            self.lasting, self.factor = earlier.lasting.clone(), earlier.factor.clone()
 
     def learn(self, surprise: Tensor) -> None:
         if self.adapts:

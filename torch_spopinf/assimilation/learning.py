@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ LAG = 8  # analyses, over which the smoother looks ahead by default
 GAIN = 1e-3  # nats an observation, below which a round is the last of its stage
 PILOT, LAST_PILOT = 600, 3000  # analyses by which a round sets the levels of noise, and the end does
 
-Refit = Callable[[Record], Any]
+Refit = Callable[[Record], list[str]]  # which returns the warnings of its fit
 
 
 class Round(NamedTuple):
@@ -35,6 +35,7 @@ class Round(NamedTuple):
     variance: Tensor  # of the sensors
     track: Track  # of the smoother
     exact: bool  # whether it was fitted to members, and not to their mean
+    warnings: Sequence[str] = ()  # of the fit that gave the weights
 
 
 @dataclass
@@ -58,18 +59,20 @@ class Learner:
         return Round(copy.deepcopy(model.state_dict()), variance, track, exact)
 
     def finished(self, model: Model, variance: Tensor) -> Analysis:
-        """Set the levels of noise once more, by a longer stretch, and smooth the record with inflation."""
+        """Set the levels of noise once more, by a longer stretch, and smooth the last record with inflation."""
         ensemble, variance = self._filter(model, variance, LAST_PILOT)
-        return Analysis(ensemble, self.observed, variance, self.lag, ensemble.run(self.observed, variance, self.lag))
+        last = self.observed.records[-1]
+        ensemble.starts = ensemble.starts[-1:]
+        return Analysis(ensemble, last, variance, self.lag, ensemble.run(last, variance, self.lag))
 
     def following(self, model: Model, last: Round, refit: Refit, exact: bool, pilot: int) -> Round:
         """Refit a model to the last round's mean, or if `exact` to a member and its mirror image about that."""
         mean, member, variance = last.track.mean, last.track.member, last.variance
-        refit(self.record(model, torch.stack([2 * mean - member, member], dim=1) if exact else mean))
+        warnings = refit(self.record(model, torch.stack([2 * mean - member, member], dim=1) if exact else mean))
         if self.estimates_noise:
             errors = self.observed.values - self.observed.sensors.read(member)
             variance = floored(sensor_means(errors.square(), self.observed, model.lattice), self.observed)
-        return self.judged(model, variance, exact, pilot)
+        return self.judged(model, variance, exact, pilot)._replace(warnings=warnings)
 
     def climbed(self, model: Model, best: Round, refit: Refit, rounds: int, exact: bool, pilot: int = 0) -> Round:
         """Go on while the likelihood rises, and leave the model at its best round."""
@@ -92,12 +95,17 @@ class Learner:
 
         Within a long gap they would only repeat the model that made them, so those are left out.
         """
-        observed, (inputs, times) = self.observed, self.observed.drive
-        known = observed.bridged(LAG * observed.usual_gap())
-        states = states.where(known.view(-1, *[1] * (states.ndim - 1)), torch.nan)
-        t0, u = None if times is None else float(times), None if inputs is None else inputs[:, 0]
-        record = as_record(states, observed.dt, missing="skip", dim=model.dim, u=u, t0=t0, signals=model.signals)
-        return replace(record, names=observed.state_names, input_names=observed.input_names, clock=observed.clock)
+        observed, longest = self.observed, LAG * self.observed.usual_gap()
+        runs, inputs, starts = [], [], []
+        for part, own in zip(observed.records, observed.split(states), strict=True):
+            known = part.bridged(longest).view(-1, *[1] * (states.ndim - 1))
+            runs.append(own.where(known, torch.nan))
+            inputs.append(None if part.drive.inputs is None else part.drive.inputs[:, 0])
+            starts.append(None if part.drive.times is None else float(part.drive.times))
+        u, t0 = (None if each[0] is None else each for each in (inputs, starts))
+        record = as_record(runs, observed.dt, missing="skip", dim=model.dim, u=u, t0=t0, signals=model.signals)
+        clock = observed.steps.clock
+        return replace(record, names=observed.state_names, input_names=observed.input_names, clock=clock)
 
     def _filter(self, model: Model, variance: Tensor, pilot: int) -> tuple[Filter, Tensor]:
         ensemble = Filter(model, self.observed, self.members, self.seed, self.regions)

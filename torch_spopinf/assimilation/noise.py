@@ -10,7 +10,9 @@ from torch_spopinf._tensors import as_finite, as_tensor
 from torch_spopinf.assimilation.filter import Filter
 from torch_spopinf.assimilation.observations import Observations
 from torch_spopinf.assimilation.series import neighbours
+from torch_spopinf.data.labels import labelled
 from torch_spopinf.errors import DataError, option
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.lattice import Lattice
 
 FAINTEST = 1e-10  # of a sensor's variance: less noise than this would drown in the rounding of an analysis
@@ -18,14 +20,40 @@ FEWEST = 10  # values, without which a sensor is given at least the noise of the
 PILOT, PASSES, CLOSE = 500, 12, 0.04  # analyses in a pass of the estimate, its most passes, and the change that ends it
 
 
-def given_variance(noise: Any, observed: Observations) -> Tensor:
+def given_variance(noise: Any, observed: Observations, model: Model) -> Tensor:
     """Return that ``(p,)`` of a user's standard deviations, with what a basis leaves out."""
-    levels, count = as_tensor(noise, "noise").to(observed.values), observed.values.shape[1]
-    if levels.shape not in ((), (1,), (count,)) or (as_finite(levels, "noise") < 0).any():
-        raise DataError(
-            f"{option('noise')} is {levels.tolist()}. Give one standard deviation that is not negative, or {count}."
-        )
+    given = labelled(noise)
+    if given.names is not None:
+        given = given.in_order(observed.column_names or _names_of_sensed(observed, model), "sensors", "noise")
+    levels, count = as_tensor(given.values, "noise").to(observed.values), observed.values.shape[1]
+    remedy = f"Give one standard deviation that is not negative, or {count}."
+    if levels.shape not in ((), (1,), (count,)):
+        raise DataError(f"{option('noise')} has shape {tuple(levels.shape)}. {remedy}")
+    if (as_finite(levels, "noise") < 0).any():
+        raise DataError(f"{option('noise')} holds {float(levels.min()):g}. {remedy}")
     return floored(levels.square() + observed.sensors.left_out, observed)
+
+
+def inherited_variance(noise: Tensor, earlier: Observations, observed: Observations) -> Tensor:
+    """Return the variance of each sensor, given the `noise` that the sensors had in an `earlier` record."""
+    before, now = (_identities(record) for record in (earlier, observed))
+    if not set(now) <= set(before):
+        raise DataError(f"y has sensors that the earlier analysis did not have. Give their {option('noise')}.")
+    return noise.square() if now == before else noise.square()[[before.index(sensor) for sensor in now]]
+
+
+def _identities(observed: Observations) -> list[Any]:
+    """Return what tells the sensors apart: the state or the point that each sees, or else its name or its place."""
+    for seen in (observed.sensors.states, observed.sensors.points):
+        if seen is not None:
+            return seen.tolist()
+    return observed.column_names or list(range(observed.values.shape[1]))
+
+
+def _names_of_sensed(observed: Observations, model: Model) -> list[str] | None:
+    if observed.sensors.states is None or model.names is None:
+        return None
+    return [model.names[state] for state in observed.sensors.states.tolist()]
 
 
 def floored(variance: Tensor, observed: Observations) -> Tensor:

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._devices import median_along
+from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.assimilation.sensors import Sensors, of_operator, of_points
-from torch_spopinf.assimilation.series import neighbours, without_outliers
-from torch_spopinf.assimilation.steps import on_every_step, steps_of
-from torch_spopinf.data.clock import Clock
+from torch_spopinf.assimilation.series import neighbours, without_errors
+from torch_spopinf.assimilation.steps import Steps, on_every_step, steps_after, steps_of
 from torch_spopinf.data.drives import without_fill_values
-from torch_spopinf.data.labels import Labelled, column_order, is_series, labelled
+from torch_spopinf.data.labels import Labelled, column_order, each_labelled, is_series, labelled
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.readers.selection import listing
+from torch_spopinf.data.timeline import ROUNDED
 from torch_spopinf.data.xarrays import is_data_array
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.calls.driving import drive_of_run
@@ -31,17 +32,66 @@ class Observations:
 
     values: Tensor
     sensors: Sensors
-    dt: float
-    rows: Tensor  # the step of each row as it was given
+    steps: Steps
     drive: Drive  # the inputs beside the rows, and the time of the first
-    clock: Clock | None = None  # of any times that they carried
+    sensing: tuple[Any, Any] = (None, None)  # the operator and the points, as they were given
+    column_names: list[str] | None = None
     state_names: list[str] | None = None  # those of its columns, if these are the states in their order
     input_names: list[str] | None = None
+    parts: tuple["Observations", ...] = ()  # separate records, whose values these are, one after another
 
-    def first(self, rows: int) -> Self:
+    @classmethod
+    def joined(cls, records: list[Self]) -> Self:
+        """Return several records of the same sensors as one, which has the steps and the drive of the last."""
+        if len(records) == 1:
+            return records[0]
+        return replace(records[-1], values=torch.cat([each.values for each in records]), parts=tuple(records))
+
+    @property
+    def dt(self) -> float:
+        return self.steps.dt
+
+    @property
+    def records(self) -> tuple["Observations", ...]:
+        return self.parts or (self,)
+
+    def split(self, values: Tensor) -> tuple[Tensor, ...]:
+        """Cut anything that has a row beside each of its own into one piece for each record."""
+        return values.split([len(record.values) for record in self.records])
+
+    def first(self, rows: int) -> "Observations":
         """Return the opening stretch in which so many rows hold a value."""
-        seen = self.values.isfinite().any(1).nonzero()[:rows]
-        return replace(self, values=self.values[: int(seen[-1]) + 1])
+        kept = []
+        for record in self.records:
+            seen = record.values.isfinite().any(1).nonzero()[:rows]
+            kept.append(replace(record, values=record.values[: int(seen[-1]) + 1]))
+            if not (rows := rows - len(seen)):
+                break
+        return self.joined(kept)
+
+    def after(self, earlier: "Observations") -> Self:
+        """Return the record from the last step of an `earlier` one on, with nothing seen before its own first row.
+
+        It begins one step later, unless both records have stamps, which then say when.
+        """
+        last, gap = len(earlier.values) - 1, 1
+        ours, theirs = self.steps.clock, earlier.steps.clock
+        if ours is not None and theirs is not None and ours.dated == theirs.dated:
+            elapsed = (self.steps.origin - earlier.steps.stamps(last + 1)[-1]) / earlier.steps.spacing
+            if (gap := round(elapsed)) < 1:
+                raise DataError("y begins before the earlier analysis ended. Give only the rows that came after that.")
+        inputs, times = earlier.drive.after(last, self.dt)
+        require_memory(8.0 * gap * self.values.shape[1], "The gap since the earlier analysis", "Leave out after.")
+        if inputs is not None and self.drive.inputs is not None:
+            inputs = torch.cat([inputs[:1].expand(gap, -1, -1), self.drive.inputs])
+        silence = self.values.new_full((gap, self.values.shape[1]), torch.nan)
+        origin = self.steps.origin - gap * self.steps.spacing
+        steps = self.steps._replace(rows=self.steps.rows + gap, origin=origin)
+        return replace(self, values=torch.cat([silence, self.values]), steps=steps, drive=Drive(inputs, times))
+
+    def without_first_step(self) -> Self:
+        steps = self.steps._replace(rows=self.steps.rows - 1, origin=self.steps.origin + self.steps.spacing)
+        return replace(self, values=self.values[1:], steps=steps, drive=self.drive.after(1, self.dt))
 
     def usual_gap(self) -> int:
         """Return the median number of steps from one row that holds a value to the next."""
@@ -55,19 +105,65 @@ class Observations:
         return (earlier <= rows) & (rows <= later) & (later - earlier <= longest)
 
 
-def as_observations(model: Model, y: Any, dt: Any, operator: Any, points: Any, u: Any, t0: Any) -> Observations:
-    """Check the arguments that `assimilate` and `fit_to_observations` share."""
+def as_observations(
+    model: Model, y: Any, dt: Any, operator: Any, points: Any, u: Any, t0: Any, earlier: Observations | None = None
+) -> Observations:
+    """Check the arguments that `assimilate` and `fit_to_observations` share. The record may follow an `earlier` one."""
+    if is_list_of_records(model, y):
+        raise DataError("y is a list of records, but a filter takes one record. Call it for each one.")
     data, sensors, names = _with_sensors(model, y, operator, points)
     values, inputs = _checked_values(data.values, sensors.size), labelled(inputs_in_order(model, u))
     values = values.to(next(model.parameters()).device)
     data.warn_if_shifted(inputs)
-    dt, rows, clock = steps_of(model, data, None if dt is None else as_positive(dt, "dt"), t0, len(values))
-    if clock is not None and data.stamps is not None and t0 is UNSTATED:
-        t0 = float(clock.times(data.stamps)[0])
-    t0 = start_time(model, data._replace(stamps=None), None, dt, t0)
-    drive = drive_of_run(model.signals, inputs.values, t0, values.new_zeros(1), dt, len(values), f"y has {len(values)}")
-    values, drive = on_every_step(values, drive, rows.to(values.device))
-    return Observations(values, sensors, dt, rows, drive, clock, names, inputs.names)
+    if earlier is None:
+        steps = steps_of(model, data.stamps, values.isfinite(), None if dt is None else as_positive(dt, "dt"), t0)
+    else:
+        steps, t0 = steps_after(earlier.steps, data.stamps, len(values)), 0.0  # `after` sets the time
+    if steps.clock is not None and t0 is UNSTATED:
+        t0 = steps.clock.offset + steps.clock.scale * steps.origin
+    t0 = start_time(model, data._replace(stamps=None), None, steps.dt, t0)
+    span = f"y has {len(values)}"
+    drive = drive_of_run(model.signals, inputs.values, t0, values.new_zeros(1), steps.dt, len(values), span)
+    values, drive = on_every_step(values, drive, steps.rows.to(values.device))
+    return Observations(values, sensors, steps, drive, (operator, points), data.names, names, inputs.names)
+
+
+def as_records(model: Model, y: Any, dt: Any, operator: Any, points: Any, u: Any, t0: Any) -> Observations:
+    """The same for one record or a list of them, beside which `u` and `t0` are lists too."""
+    if not is_list_of_records(model, y):
+        return as_observations(model, y, dt, operator, points, u, t0)
+    if u is not None and not (isinstance(u, list | tuple) and len(u) == len(y)):
+        raise DataError(f"y holds {len(y)} records. Give u as a list with the inputs of each.")
+    starts = t0 if isinstance(t0, list | tuple) else [t0] * len(y)
+    if len(starts) != len(y):
+        raise DataError(f"y holds {len(y)} records but t0 holds {len(starts)} times. Give one for each.")
+    records: list[Observations] = []
+    for number, (record, inputs, start) in enumerate(zip(y, u or [None] * len(y), starts, strict=True)):
+        if records and records[0].column_names and labelled(record).names:
+            record = labelled(record).in_order(records[0].column_names, "sensors", f"y[{number}]")
+        records.append(as_observations(model, record, dt, operator, points, inputs, start))
+        first, latest = records[0], records[-1]
+        if first.values.shape[1] != latest.values.shape[1] or not first.sensors.are_at_the_points_of(latest.sensors):
+            raise DataError(f"y[{number}] has other sensors than y[0]. Give all the same columns, with NaN if silent.")
+        if abs(latest.dt / first.dt - 1) > ROUNDED:
+            raise DataError(
+                f"y[{number}] has a step of {latest.dt:.6g}, and y[0] one of {first.dt:.6g}. Put rows of NaN into the "
+                "coarser record, so that both have the same step."
+            )
+    return Observations.joined([replace(each, steps=each.steps._replace(dt=records[0].dt)) for each in records])
+
+
+def is_list_of_records(model: Model, y: Any) -> bool:
+    """Tell a list of records from the list of one record's rows or fields."""
+    if not isinstance(y, list | tuple) or isinstance(y, Labelled) or not y:
+        return False
+    if each_labelled(y) is not None or hasattr(y[0], "data_vars"):
+        return True
+    shapes = {tuple(getattr(part, "shape", ())) for part in y}
+    field = getattr(model.lattice, "shape", None) or getattr(model.basis, "field_shape", None)
+    if len(shapes) == 1 and field is not None and shapes <= {field, (model.channels, *field)}:
+        return False
+    return all(len(shape) > 1 or (model.dim == 1 and shape[:1] > (1,)) for shape in shapes)
 
 
 def _with_sensors(model: Model, y: Any, operator: Any, points: Any) -> tuple[Labelled, Sensors, list[str] | None]:
@@ -81,6 +177,8 @@ def _with_sensors(model: Model, y: Any, operator: Any, points: Any) -> tuple[Lab
         data, points = _seen_points(model, y, data)
     if points is not None:
         return data, of_points(points, model.basis, device), None
+    if hasattr(operator, "iloc") and operator.ndim == 2:
+        operator = _matrix_by_names(operator, data.names, model.names)
     if data.names and model.names and (operator is None or _lists(operator, data.names)):
         operator = _states_named(data.names, model.names)
     return data, of_operator(operator, model.dim, model.names, device), data.names if operator is None else None
@@ -91,8 +189,16 @@ def _is_a_table(y: Any) -> bool:
     if hasattr(y, "data_vars"):
         return False
     if is_data_array(y) or is_series(y):
-        return labelled(y).names is not None and getattr(y, "variable_sizes", None) is None
+        data = labelled(y)
+        return data.names is not None and data.values.ndim == 2 and getattr(y, "variable_sizes", None) is None
     return getattr(y, "ndim", 2) <= 2
+
+
+def _matrix_by_names(frame: Any, sensors: list[str] | None, states: list[str] | None) -> Any:
+    """Return a data frame's values with its columns in the order of the states, and its rows in that of the sensors."""
+    matrix = as_tensor(labelled(frame).in_order(states, "states", "operator").values, "operator")
+    by_sensor = Labelled(matrix.T, labelled(frame.T).names).in_order(sensors, "sensors", "the rows of operator")
+    return by_sensor.values.T
 
 
 def _lists(operator: Any, names: list[str]) -> bool:
@@ -135,7 +241,7 @@ def _checked_values(y: Any, count: int | None) -> Tensor:
             f"y has shape {tuple(values.shape)}. Give one record (time, {count or 'p'}) with flat rows and NaN "
             "wherever nothing was seen, or say by operator what its columns observe."
         )
-    values = without_fill_values(values.double())
+    values = without_fill_values(values if values.dtype == torch.float32 else values.double())
     if not values.isfinite().any():
         raise DataError("y holds no value that is finite. Check its missing values.")
-    return without_outliers(values.where(values.isfinite(), torch.nan))
+    return without_errors(values.where(values.isfinite(), torch.nan)).double()  # markers are known in their own dtype

@@ -19,6 +19,7 @@ from torch_spopinf.structure.signals import Drive
 NUDGE = 0.05  # of the starting state's size, by which the members first differ
 SHORTEST, LONGEST = 64, 8192  # steps in the last round of a spin-up
 SETTLED = 1.2  # the growth of the members' variance and energy in a round, below which it is the last
+TOO_WIDE = 4.0  # times the observations' variance, above which members that still draw together are given more time
 UNBOUNDED = 1e3  # times the size of the start or of the observations, from which a spin-up is taken to diverge
 ESCAPED = 100.0  # times the climate's reach, likewise for a member of the filter
 MOST_SUBSTEPS = 256  # a spin-up that needs more is diverging
@@ -75,7 +76,10 @@ def climate_of(model: Model, observed: Observations, members: int, generator: to
     like, known = observed.values, model.initial_state
     start = like.new_zeros(model.dim) if known is None else known.to(like)
     size = float(start.square().mean().sqrt()) or float(like.square().nanmean().sqrt()) or 1.0
-    states = start + NUDGE * start.abs().clamp(min=NUDGE * size) * normal((members, model.dim), start, generator)
+    # A state's size says little about its variation, as with a pressure in pascals, but the observations do.
+    variation = (like - like.nanmean(0)).square().nanmean(0).nan_to_num()
+    nudges = (NUDGE * start.abs().clamp(min=NUDGE * size)).clamp(max=float(variation.max().sqrt()) or math.inf)
+    states = start + nudges * normal((members, model.dim), start, generator)
 
     def later(state: State, steps: int) -> State:
         method, substeps = stepping_for(model, state[0], observed.dt)
@@ -84,10 +88,17 @@ def climate_of(model: Model, observed: Observations, members: int, generator: to
         rollout = advance(model, state, schedule, generator, bounds=Bounds(start, UNBOUNDED * size))
         return where(rollout.lifetimes > 1, rollout.state, state)
 
+    def has_settled(before: State, after: State) -> bool:
+        if (_sizes(after) > SETTLED * _sizes(before)).any():
+            return False
+        is_shrinking = SETTLED * _sizes(after)[0] < _sizes(before)[0]
+        spread = observed.sensors.read(after[0].double()).var(0).sum()
+        return not (is_shrinking and spread > TOO_WIDE * variation.sum())
+
     state, steps = model.make_state_at(states, _replayed(observed, members, 0, generator), observed.dt), 1
     while True:
         moved, chosen = later(state, steps), torch.rand(members, generator=generator, device=like.device) < 0.5
-        if steps >= LONGEST or (steps >= SHORTEST and (_sizes(moved) <= SETTLED * _sizes(state)).all()):
+        if steps >= LONGEST or (steps >= SHORTEST and has_settled(state, moved)):
             return later(moved, steps)
         state, steps = where(chosen, moved, state), 2 * steps
 

@@ -1,6 +1,7 @@
 """What the sensors see of a model's states."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,11 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_finite, as_tensor
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import DataError, SPOpInfError, option, warn
 from torch_spopinf.nn.calls.calling import own_dtype
-from torch_spopinf.structure.kinds import differenced
+from torch_spopinf.structure.kinds import NUDGE
+
+BLOCK_VALUES = 1 << 18
 
 
 class Sensors(NamedTuple):
@@ -28,17 +32,37 @@ class Sensors(NamedTuple):
 
     def slopes(self, state: Tensor) -> Tensor:
         """Return the derivatives ``(p, r)`` at a state."""
-        with torch.no_grad():
-            return differenced(self.read, state[None], state.abs().amax().expand_as(state))[0]
+        size = 32.0 * len(state) * self.read(state[None]).shape[1]  # with room for their inverse
+        require_memory(size, "The matrix of this operator", "Give it as a list of the states that it sees.")
+        return torch.cat(list(self._slopes_in_blocks(state))).T
 
     def nearest_states(self, state: Tensor) -> Tensor:
         """Return the state on which each depends most."""
-        return self.slopes(state).abs().argmax(1) if self.states is None else self.states
+        if self.states is not None:
+            return self.states
+        steepest, nearest, done = state.new_zeros(()), state.new_zeros((), dtype=torch.int64), 0
+        for block in self._slopes_in_blocks(state):
+            slope, place = block.abs().max(0)
+            nearest = (done + place).where(slope > steepest, nearest)
+            steepest, done = slope.maximum(steepest), done + len(block)
+        return nearest
+
+    def are_at_the_points_of(self, other: "Sensors") -> bool:
+        return self.points is None or other.points is None or self.points.equal(other.points)
+
+    @torch.no_grad()
+    def _slopes_in_blocks(self, state: Tensor) -> Iterator[Tensor]:
+        """Yield central differences ``(some states, p)``, so that a large lattice needs no matrix of all its states."""
+        nudge = NUDGE * (float(state.abs().amax()) or 1.0)
+        for places in torch.arange(len(state), device=state.device).split(max(BLOCK_VALUES // len(state), 1)):
+            nudges = state.new_zeros(len(places), len(state)).scatter(1, places[:, None], nudge)
+            yield (self.read(state + nudges) - self.read(state - nudges)) / (2 * nudge)
 
 
 def of_operator(operator: Any, dim: int, names: list[str] | None, device: torch.device) -> Sensors:
     """Return the sensors of all the states, of a list of them by number or name, of a matrix, or of a function."""
     if callable(operator):
+        _require_one_argument(operator)
         return Sensors(partial(_called, operator), None, linear=False)
     if isinstance(operator, list | tuple) and any(isinstance(entry, str) for entry in operator):
         for unknown in (entry for entry in operator if entry not in (names or ())):
@@ -82,6 +106,18 @@ def of_points(points: Any, basis: POD | None, device: torch.device) -> Sensors:
 def _are_indices(values: Tensor, size: int) -> bool:
     whole = not values.is_floating_point() and values.dtype != torch.bool
     return whole and values.numel() > 0 and bool(values.min() >= 0) and bool(values.max() < size)
+
+
+def _require_one_argument(function: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(getattr(function, "forward", function)).bind("states")
+    except ValueError:  # a built-in function may have no signature
+        pass
+    except TypeError:
+        raise SPOpInfError(
+            "operator takes the states alone, as rows (n, r), but this function needs other arguments. Take the effect "
+            "of any inputs out of y beforehand."
+        ) from None
 
 
 def _called(function: Callable[[Tensor], Any], rows: Tensor) -> Tensor:

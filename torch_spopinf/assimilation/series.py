@@ -1,13 +1,16 @@
 """Each sensor's own series, with NaN in its gaps: its neighbouring values, lines between them, and gross errors."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_spopinf._devices import median_along
+from torch_spopinf.data.readers.markers import spelled, suspected_markers
 from torch_spopinf.errors import warn
 
-TAIL = 0.05  # the share of a sensor's values on each side of its usual range
-GROSS = 10.0  # times that range, from which a value beyond it is no measurement: over 30 standard deviations
-LEAST_JUDGED = 20  # values, with fewer of which a sensor shows no usual range
+TAIL = 0.05  # the most of a sensor's readings that can be spikes
+GROSS = 10.0  # a spike is this many times as far from the median as any ordinary reading
+LEAST_JUDGED = 20  # ordinary readings, with fewer of which a sensor shows no usual range
 
 
 def neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,17 +30,42 @@ def interpolated(values: Tensor) -> Tensor:
     return torch.lerp(values.gather(0, earlier), values.gather(0, later), share)
 
 
-def without_outliers(values: Tensor) -> Tensor:
-    """Return columns ``(time, p)`` with NaN for gross errors, one of which would set the noise and spoil a fit."""
-    ordered, counts = values.detach().sort(0).values, values.isfinite().sum(0, keepdim=True)  # NaN comes last
-    tail = (TAIL * counts).long()
-    low, high = ordered.gather(0, tail), ordered.gather(0, (counts - 1 - tail).clamp(min=0))
-    gross = (torch.maximum(low - values, values - high) > GROSS * (high - low)) & (high > low)
-    gross &= counts >= LEAST_JUDGED
-    for row, column in gross.nonzero()[:1].tolist():
+def without_errors(values: Tensor) -> Tensor:
+    """Return columns ``(time, p)`` with NaN for markers and lone spikes, any of which would spoil the estimate."""
+    array = values.detach().cpu().numpy()
+    is_marker = np.zeros(array.shape, dtype=bool)
+    suspects = list(suspected_markers(array, np.fmin.reduce(array), np.fmax.reduce(array)))
+    for (column,), marker in suspects:
+        is_marker[:, column] |= array[:, column] == marker
+    if suspects:
+        words = ", ".join(spelled(marker for _, marker in suspects))
+        warn(f"{words} was taken for a marker of missing data, and left out {is_marker.sum():,} times.")
+    values = values.masked_fill(torch.from_numpy(is_marker).to(values.device), torch.nan)
+    spikes = _lone_spikes(values.detach())
+    for row, column in spikes.nonzero()[:1].tolist():
         warn(
-            f"Values far beyond their sensor's usual range were left out as errors: {int(gross.sum())} in all, the "
-            f"first {float(values[row, column]):.6g} in row {row} of column {column}. If they are real, as in a series "
-            "with bursts, observe its logarithm."
+            f"Single readings far beyond all the others of their sensor were left out as errors: {int(spikes.sum())} "
+            f"in all, the first {float(values[row, column]):.6g} in row {row} of column {column}."
         )
-    return values.masked_fill(gross, torch.nan)
+    return values.masked_fill(spikes, torch.nan)
+
+
+def _lone_spikes(values: Tensor) -> Tensor:
+    """Return which readings lie far beyond all the ordinary ones, and have ordinary ones before and after them.
+
+    A real burst is neither: it rises and falls through values in between, and so do a sensor's other bursts.
+    """
+    seen = values.isfinite()
+    distances = (values - median_along(values, 0)).abs()
+    ordered = distances.sort(0).values  # NaN comes last
+    ranks = torch.arange(1, len(values), device=values.device)[:, None]
+    in_tail = ranks >= ((1 - TAIL) * seen.sum(0)).clamp(min=LEAST_JUDGED)
+    is_leap = in_tail & (ordered[1:] > GROSS * ordered[:-1]) & (ordered[:-1] > 0)
+    if not is_leap.any():
+        return torch.zeros_like(seen)
+    far = distances >= ordered[1:].where(is_leap, torch.inf).amin(0)
+    earlier, later = neighbours(seen)
+    rows = torch.arange(len(values), device=values.device)[:, None]
+    before, after = earlier.roll(1, 0), later.roll(-1, 0)
+    beside_another = (far.gather(0, before) & (before < rows)) | (far.gather(0, after) & (after > rows))
+    return far & ~beside_another

@@ -13,6 +13,7 @@ from torch_spopinf.automatic import lattices, neural, notes
 from torch_spopinf.data.checks import as_record, with_stationarity
 from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.lattice_checks import warn_of_misfits
+from torch_spopinf.data.oddities import warn_of_wrapping
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.sites import conserves_mass
@@ -88,6 +89,7 @@ def autofit(
             f"The record has {record.count()} transitions, too short to hold any out. Add data, or use {plain}."
         )
     require_variation(record)
+    warn_of_wrapping(record)
     if lattice is not None:
         warn_of_misfits(record, lattice)
     if noise is not None:

@@ -21,7 +21,7 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
     """Return the choice, the final model's figures, the `accounts` of any networks, and the best candidates."""
     task, rival = trials.task, starts(trials.task)[0]
     dropped = trials.record.count() - trials.climate.settled.count()
-    name = f"the VAR of order {task.var_order}" if task.memory else "the linear fit"
+    name = f"the VAR of order {task.var_order}" if task.memory else "the linear Euler fit"
     held_out = "From the first rows of held-out runs" if trials.climate.from_first_rows else "On held-out stretches"
     lines = [
         f"autofit chose: {', '.join([chosen.candidate.describe(task.dim, task.signals), *chosen.remedies])}.",

@@ -1,5 +1,6 @@
 """One call from noisy sensors with gaps to a model: the stages of its learning, and the fit that each repeats."""
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import fields
 from functools import partial
@@ -14,9 +15,9 @@ from torch_spopinf.assimilation.assimilate import member_count, number_of, requi
 from torch_spopinf.assimilation.guess import first_guess
 from torch_spopinf.assimilation.learning import LAG, PILOT, Learner, Round, undone_on_failure
 from torch_spopinf.assimilation.noise import given_variance, roughness
-from torch_spopinf.assimilation.observations import as_observations
+from torch_spopinf.assimilation.observations import Observations, as_records
 from torch_spopinf.data.record import Record
-from torch_spopinf.errors import SPOpInfError, quietly, warn
+from torch_spopinf.errors import SPOpInfError, option, quietly
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.nn.calls.calling import evaluating
@@ -27,6 +28,7 @@ from torch_spopinf.tuning.candidates import flow_is_affordable
 from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS
 
 NETWORK_ROUNDS = 3
+READINGS_A_COEFFICIENT = 5
 
 
 @torch.no_grad()
@@ -52,6 +54,8 @@ def fit_to_observations(
     become more likely. The arguments that are not listed here are those of `assimilate`.
 
     Args:
+        y: One record, or a list of records of the same sensors. `u` and `t0` are then lists too, and the result is the
+            analysis of the last record.
         lag: That of the smoother. Default: eight times the usual number of steps between observations.
         rounds: The most in each stage, which ends earlier once the likelihood stops rising.
         options: Keywords of the layer's fit, such as ``shrinkage``. Its scheme defaults to the flow, if that is
@@ -62,7 +66,7 @@ def fit_to_observations(
         raise SPOpInfError(f"A {type(model).__name__} has no layer to fit. Pass a layer, a hybrid or a memory.")
     _check_options(options)
     rounds, base = as_count(rounds, "rounds"), getattr(model, "base", model)
-    observed = as_observations(base, y, dt, operator, sensors, u, t0)
+    observed = as_records(base, y, dt, operator, sensors, u, t0)
     lag = LAG * observed.usual_gap() if lag is None else as_count(lag, "lag", least=0)
     members, seed = member_count(model, members, observed, lag), number_of(seed)
     with undone_on_failure(model), evaluating(model, operator), quietly(), progress("Learning", unit="round") as bar:
@@ -70,18 +74,41 @@ def fit_to_observations(
         # Fits to the mean find the drift in a few rounds. They understate the noise, and would mislead a memory.
         best = _first_round(learner, base, noise, options)
         best = learner.climbed(base, best, partial(_refit, base, options), rounds, exact=False)
-        best, refit = learner.judged(base, best.variance, pilot=PILOT), partial(_refit, model, options)
+        best = learner.judged(base, best.variance, pilot=PILOT)._replace(warnings=best.warnings)
+        refit = partial(_refit, model, options)
         best = learner.following(model, best, refit, exact=True, pilot=PILOT) if model.discrete_time else best
         best = learner.climbed(model, best, refit, rounds, exact=True, pilot=PILOT)
         if _has_network(model):
-            best = learner.climbed(model, best, partial(_train, model, seed), NETWORK_ROUNDS, best.exact, PILOT)
+            best = learner.climbed(
+                model, best, partial(_train, model, seed, best.warnings), NETWORK_ROUNDS, best.exact, PILOT
+            )
         analysis = learner.finished(model, best.variance)
+    analysis.warnings += [*_too_few_readings(model, observed), *best.warnings]
     if learner.refusal:
-        warn(f"A stage of the learning ended early, so the model may be poor. {learner.refusal}")
-    last = int(observed.values.isfinite().any(1).nonzero()[-1])
-    layer_of(model).initial_state = analysis.mean[last].to("cpu", copy=True)
+        analysis.warnings.append(f"A stage of the learning ended early, so the model may be poor. {learner.refusal}")
+    _start_from_last_reading(model, analysis)
     model.notes = f"Learned from observations whose noise is {analysis.describe_noise()}."
     return warned(analysis)
+
+
+def _too_few_readings(model: Model, observed: Observations) -> Iterator[str]:
+    """The fit cannot tell, since the smoother gives it every state at every step."""
+    readings, coefficients = int(observed.values.isfinite().sum()), int(layer_of(model).kept.sum())
+    if readings < READINGS_A_COEFFICIENT * coefficients:
+        yield (
+            f"There are only {readings:,} readings for {coefficients:,} coefficients, so the model may fit them well "
+            f"and still be wrong. Add data, or regularise with {option('shrinkage')}."
+        )
+
+
+def _start_from_last_reading(model: Model, analysis: Analysis) -> None:
+    """The fit may have ended earlier, before a long gap. A memory that keeps a past of its own stays with that."""
+    layer, observed = layer_of(model), analysis.observed
+    if model.initial_state is layer.initial_state:
+        last = int(observed.values.isfinite().any(1).nonzero()[-1])
+        layer.initial_state = analysis.mean[last].to("cpu", copy=True)
+        if (times := observed.drive.after(last, observed.dt).times) is not None:
+            layer.initial_time = float(times)
 
 
 def _check_options(options: dict[str, Any]) -> None:
@@ -94,19 +121,23 @@ def _check_options(options: dict[str, Any]) -> None:
 
 def _first_round(learner: Learner, model: Model, noise: Any, options: dict[str, Any]) -> Round:
     observed = learner.observed
-    variance = roughness(observed, model.lattice) if noise is None else given_variance(noise, observed)
+    variance = roughness(observed, model.lattice) if noise is None else given_variance(noise, observed, model)
+    warnings = []
     if (guess := first_guess(model, observed)) is not None:
-        _refit(model, options | {"scheme": "midpoint"}, learner.record(model, guess))
+        warnings = _refit(model, options | {"scheme": "midpoint"}, learner.record(model, guess))
     elif not layer_of(model).fitted:
         raise SPOpInfError(
             "Learning starts from the states that the sensors suggest, and operator is a function, which cannot be "
             "inverted. Give it as a matrix, or fit the model to a rough guess of the states first."
         )
-    return learner.judged(model, variance)
+    return learner.judged(model, variance)._replace(warnings=warnings)
 
 
-def _refit(model: Any, options: dict[str, Any], record: Record) -> None:
-    """Fit all that has a closed form. Copies of the same transitions must not outweigh a penalty."""
+def _refit(model: Any, options: dict[str, Any], record: Record) -> list[str]:
+    """Fit all that has a closed form, and return the fit's warnings.
+
+    Copies of the same transitions must not outweigh a penalty.
+    """
     layer, copies = layer_of(model), record.runs[0].states.shape[1]
     affordable = flow_is_affordable(
         record.count(), layer.channels, layer.kept.shape[1], layer.lattice, getattr(layer, "reach", 0)
@@ -116,13 +147,14 @@ def _refit(model: Any, options: dict[str, Any], record: Record) -> None:
             return _refit(model, options | {"scheme": "flow"}, record)
     options = CAREFUL | {"scheme": "midpoint"} | options
     options |= {"shrinkage": copies * options["shrinkage"]} if options.get("shrinkage") else {}
-    layer.fit(record, **options)
+    result = layer.fit(record, **options)
     if (closure := model.named_parts().get("closure")) is not None:
-        layer.refit(
+        result = layer.refit(
             record, closure=closure, **{name: value for name, value in options.items() if name != "standardize"}
         )
     if model.discrete_time:
         model.fit(record)
+    return list(result.warnings)
 
 
 def _has_network(model: Model) -> bool:
@@ -131,8 +163,10 @@ def _has_network(model: Model) -> bool:
     return any(parameter.requires_grad for part in parts for parameter in part.parameters())
 
 
-def _train(model: Model, seed: int, record: Record) -> None:
+def _train(model: Model, seed: int, warnings: Sequence[str], record: Record) -> list[str]:
+    """Train the networks. The layer's fit, with its `warnings`, still stands."""
     from torch_spopinf.automatic.unattended import train_network  # Lightning takes seconds to import
 
     train_network(model.train(), record, seed, thorough=True)  # a short run stops before it finds a faint term
     model.eval()
+    return list(warnings)

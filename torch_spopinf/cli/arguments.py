@@ -82,10 +82,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 def _add_reading(parser: argparse.ArgumentParser, step_help: str) -> Any:
     """Add the flags of every command that reads data files, and return their main group."""
     data = parser.add_argument_group("data")
-    add = data.add_mutually_exclusive_group().add_argument
+    add = data.add_argument
     add("--dt", type=_positive, help=step_help)
     add("--time-column", metavar="C", help="the column or variable of times or dates; or several: year,month,day")
-    add = data.add_argument
     add("--columns", metavar="A,B", help="the states, by name or 0-based index, such as 1,2,9 or 1-8")
     add("--variables", metavar="A,B", help="the arrays to use, in a file that holds several")
     add(
@@ -100,6 +99,7 @@ def _add_reading(parser: argparse.ArgumentParser, step_help: str) -> Any:
         help="for a season: the first row's time, if there are no stamps (default: 0)",
     )
     add("--member-column", metavar="C", help="the column that names each row's trajectory (default: one named member)")
+    add("--name-column", metavar="C", help="in a long table, the column of names; each name becomes one state")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or 0-based index")
     add("--axes", metavar="A,B", help="name the axes of a bare array, such as member,time,x,channel")
     add("--transpose", action="store_true", help="time runs along the last axis")
@@ -207,12 +207,20 @@ def _add_forecast(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_verify(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s MODEL FILE [--leads 1,3,6] [options]"
+    parser.usage = "%(prog)s MODEL FILE [FILE ...] [--leads 1,3,6] [options]"
     add = parser.add_argument
     add("model", type=_path, metavar="MODEL", help="a model file")
-    add("file", type=_path, metavar="FILE", help="a record that the model has not seen")
+    add(
+        "files", type=_path, nargs="+", metavar="FILE", help="a record or runs that the model has not seen, or a folder"
+    )
     add("--leads", type=_counts, metavar="A,B", help="in steps (default: a few, until the record forgets its start)")
-    add("--training", type=_path, metavar="FILE", help="the record to fit the rivals to (default: FILE itself)")
+    add(
+        "--training",
+        type=_path,
+        action="append",
+        metavar="FILE",
+        help="a file or folder to fit the rivals to (default: FILE)",
+    )
     add("--training-t0", type=_finite, metavar="T", help="for a season: the time of that record's first row")
     add("--report", type=_path, metavar="FIGURE", help="draw the scores (.png, .pdf or .svg)")
     add("--members", type=_count, default=16, metavar="K", help="the size of each ensemble (default: %(default)s)")

@@ -3,12 +3,13 @@
 from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import replace
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 
 from torch_spopinf._files import atomic_write
-from torch_spopinf.assimilation.analysis import Analysis
+from torch_spopinf.assimilation.analysis import EXACT, Analysis
 from torch_spopinf.assimilation.assimilate import assimilate
 from torch_spopinf.cli.description import load_model
 from torch_spopinf.cli.inputs import reader_options, require_rising_time
@@ -61,10 +62,17 @@ def timeline_of(analysis: Analysis, series: Series, unit: str | None) -> Timelin
     steps = np.arange(len(analysis.mean))
     if series.times is None:
         return Timeline(analysis.dt * steps, unit)
-    clock, rows = series.grid.clock if series.grid else civil_clock(series.epoch), analysis.observed.rows.numpy()
+    clock = series.grid.clock if series.grid else civil_clock(series.epoch)
     own = Timeline(series.times.numpy(), series.time_unit or unit, series.epoch, clock)
-    times = own.continued(0, len(steps) - 1, analysis.dt) if own.months else np.interp(steps, rows, own.times)
-    times[rows] = own.times
+    grid = analysis.observed.steps
+    if own.months:
+        times = own.continued(0, len(steps) - 1, analysis.dt)
+    elif grid.moved > EXACT:
+        days_to_epoch = 0.0 if series.epoch is None else (series.epoch - datetime(1970, 1, 1)) / timedelta(days=1)
+        return replace(own, times=grid.stamps(len(steps)) - days_to_epoch)
+    else:
+        times = np.interp(steps, grid.rows.numpy(), own.times)
+    times[grid.rows.numpy()] = own.times
     return replace(own, times=times)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,7 @@ _CALENDAR_NAMES = re.compile(
 )
 _READER_OPTIONS = (
     "columns time_column variables transpose missing date_format delimiter decimal header encoding skip_rows "
-    "member_column sheet layout axes"
+    "member_column name_column sheet layout axes"
 )
 
 
@@ -64,7 +64,7 @@ class Trajectories:
     t0: list[float] | float = 0.0  # where there are no `times`
     clock: Clock | None = None
     lattice: Lattice | None = None
-    first: Series | None = None  # as it was read
+    sources: list[Series] = field(default_factory=list)  # as they were read
     fields: SiteFields | None = None  # the same on a lattice
 
     @property
@@ -75,11 +75,13 @@ class Trajectories:
         """Return them checked, with whatever is missing left out."""
         t0 = None if self.period is None else self.t0
         record = as_record(self.states, self.dt, self.times, missing="skip", dim=self.dim, u=self.inputs, t0=t0)
-        names = None if self.lattice is None else self.names  # a stencil checks the order of numbered sites
-        return replace(record, names=names, input_names=self.input_names, clock=self.clock)
+        return replace(record, names=self.names, input_names=self.input_names, clock=self.clock)
 
 
 def reader_options(arguments: Namespace) -> dict[str, Any]:
+    rounds_times = getattr(arguments, "from_observations", False) or hasattr(arguments, "lag")  # as a filter does
+    if arguments.dt is not None and arguments.time_column is not None and not rounds_times:
+        raise DataError("--dt is not allowed with --time-column, since each gives the step. Leave out one of them.")
     """Return the flags for reading as keywords of `read_series`."""
     return {name: getattr(arguments, name) for name in _READER_OPTIONS.split()}
 
@@ -120,7 +122,7 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
     times = None if arguments.dt else [series.times for series in records if series.times is not None]
     unit = (None if arguments.dt else records[0].time_unit) or arguments.time_unit
     data = Trajectories([series.states for series in records], arguments.dt, times, records[0].names, time_unit=unit)
-    data = replace(data, clock=_clock_to_keep(sources[0][1], arguments.dt), first=records[0])
+    data = replace(data, clock=_clock_to_keep(sources[0][1], arguments.dt), sources=records)
     if inputs is not None:
         data = replace(data, inputs=[own.states[arguments.discard :] for own in inputs], input_names=inputs[0].names)
     if arguments.period is not None:
@@ -142,7 +144,7 @@ def _on_a_lattice(data: Trajectories, on_sites: list[SiteFields], arguments: Nam
         last = on_sites[-1].grid or first.grid
         clock, end = ({}, 0.0) if arguments.dt else (last.clock, last.end)  # with --dt, the time is not the file's
         first = first._replace(grid=replace(first.grid, clock=clock, end=end))
-    is_a_table = data.first is not None and data.first.variable_shapes is None
+    is_a_table = data.sources[0].variable_shapes is None
     states, names = [each.states for each in on_sites], data.names if is_a_table else None
     return replace(data, states=states, names=names, lattice=lattice, fields=first)
 
@@ -250,7 +252,10 @@ def _remedy_for_disorder(series: Series, before: float, after: float) -> str:
             "If summer time ends there, write the dates in UTC or with their offsets, or give --dt in place of the "
             "stamps. Otherwise sort the rows."
         )
-    remedy = "Sort the rows, or name a column that tells trajectories apart with --member-column."
+    remedy = (
+        "Sort the rows, or name a column that tells trajectories apart with --member-column, or one that names the "
+        "stations of a long table with --name-column."
+    )
     return remedy if after < before else f"{remedy} If the stamps have too few digits, give --dt in their place."
 
 
@@ -290,6 +295,8 @@ def _check_timing(series: Series, arguments: Namespace, file: str, fields: bool)
         require_rising_time(series, file)
     if clock is not None:
         warn(f"Column {clock} of {file} looks like the time, but is fitted as a state. See --time-column.")
+    if arguments.from_observations:  # the filter puts the stamps on its steps
+        return
     if series.times is not None and dt is not None and len(steps := series.times.diff()):
         timeline = Timeline(series.times.numpy(), epoch=series.epoch).by_weekdays()
         if timeline.weekdays and arguments.period is None:  # a season goes on over the weekend

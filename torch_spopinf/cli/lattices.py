@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from typing import Any
 
 from torch import Tensor
 
@@ -30,9 +31,9 @@ def check_flags(arguments: Namespace) -> None:
             )
 
 
-def fields_of(series: Series, shape: tuple[int, ...], file: str) -> SiteFields | None:
+def fields_of(series: Series, shape: tuple[int, ...], file: str, axes: list[Any] | None = None) -> SiteFields | None:
     """Return a file's snapshots as fields on a lattice of this shape, or None if they are not."""
-    return site_fields(series.states, shape, file, series.grid, series.variable_shapes, series.has_members)
+    return site_fields(series.states, shape, file, series.grid, series.variable_shapes, series.has_members, axes)
 
 
 def fields_to_fit(series: Series, shape: tuple[int, ...], file: str) -> SiteFields:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_spopinf.cli.driving import read_inputs, without_inputs
@@ -34,10 +35,12 @@ def read_states(
     inputs: str | None = None,
     sensed: bool = False,
     fields: bool = False,
+    constants: list[float] | None = None,
 ) -> tuple[Series, Tensor | None]:
     """Return a file's series with the model's states in the model's order. Fields become their coefficients.
 
-    Beside it come the model's inputs, from the columns `inputs` or else from those with their names.
+    Beside it come the model's inputs, from the columns `inputs` or else from those with their names. If the file
+    has none, they are the `constants`.
     A file that is only `sensed` may name some of the states alone, and its fields stay as they are.
     With `fields`, the file must hold fields, and they are returned at the basis's points, as ``(time, points)``.
     """
@@ -58,7 +61,12 @@ def read_states(
         if inputs is not None:
             raise DataError("The model has no inputs. Leave out --inputs.")
         return converted(series), None
-    own = _inputs(model, path, options, inputs)
+    try:
+        own = _inputs(model, path, options, inputs)
+    except DataError:
+        if inputs is not None or len(constants or ()) != model.inputs:
+            raise
+        return converted(series), torch.tensor(constants, dtype=torch.float64).expand(len(series.states), -1)
     return converted(without_inputs(series, own, options, path)), own.states.double()
 
 
@@ -89,7 +97,7 @@ def _as_states(model: Model, series: Series, path: Path, sensed: bool) -> Series
 def _as_fields(series: Series, model: Model, lattice: Lattice, path: Path) -> Series:
     if series.names and model.names and series.variable_shapes is None:  # a table with a column for each site
         series = replace(series, states=labelled(series).in_order(model.names, source=str(path)).values)
-    fields = fields_of(series, lattice.shape, str(path))
+    fields = fields_of(series, lattice.shape, str(path), getattr(find_layer(model), "axes", None))
     if fields is not None and fields.channels == lattice.channels:
         states = matched_to(find_layer(model), fields, lattice, str(path))
         grid = series.grid and Grid([], [], series.grid.clock, series.grid.end)  # the states are flat now
@@ -108,7 +116,8 @@ def _as_fields(series: Series, model: Model, lattice: Lattice, path: Path) -> Se
 def _holds_fields(series: Series, basis: POD, dim: int) -> bool:
     """Where both have a grid, the fields may be laid out in another way."""
     on_a_grid = series.grid is not None and basis.grid is not None and series.grid.points >= basis.grid.points > dim
-    return series.states.shape[1:] == basis.field_shape or on_a_grid
+    shape = series.states.shape
+    return basis.field_shape == shape[1:] or (basis.field_shape == shape[2:] != (dim,)) or on_a_grid
 
 
 def _evident_options(model: Model, path: Path, options: dict[str, Any], sensed: bool) -> dict[str, Any]:
@@ -117,6 +126,8 @@ def _evident_options(model: Model, path: Path, options: dict[str, Any], sensed: 
         return {}
     if options["columns"] is not None:
         return _time_beside_the_columns(path, options)
+    if options["name_column"] is not None:
+        return {}  # the stations of a long table are matched once it has been read
     by_name = {"columns": model.names} if model.names else {}
     try:
         with quietly():  # of columns that may not be needed

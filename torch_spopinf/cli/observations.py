@@ -1,6 +1,7 @@
 """A data file on a model's clock: how long its steps are, and where a forecast can start."""
 
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,12 +16,15 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.readers import Series
 from torch_spopinf.data.readers.cf import civil_clock
+from torch_spopinf.data.readers.reading import read_records
+from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.regular import SKIPPED, at_one_step
 from torch_spopinf.data.timeline import Timeline
-from torch_spopinf.errors import DataError, warn
+from torch_spopinf.errors import DataError, quietly, warn
 from torch_spopinf.nn.calls.matching import UNSTATED, on_calendar_of, step_in_model_time, times_of_rows
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import SAME_STEP
 from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 
@@ -94,7 +98,8 @@ def read_observations(
 
     `start` is the option that gives the time of its first row. With `fields`, fields are not reduced.
     """
-    series, inputs = read_states(model, path, reader_options(arguments), arguments.inputs, fields=fields)
+    options, constants = reader_options(arguments), getattr(arguments, "input_values", None)
+    series, inputs = read_states(model, path, options, arguments.inputs, fields=fields, constants=constants)
     timed, t0 = _timed(model, path, series, arguments), getattr(arguments, start)
     if not model.signals:
         return timed
@@ -139,3 +144,35 @@ def _own_step(model: Model, path: Path) -> float:
     if model.dt is None:
         raise DataError(f"Neither the model nor {path} has a time step. Give --dt DT, or --time-column C.")
     return model.dt
+
+
+def read_runs(
+    model: Model, paths: list[Path], arguments: Namespace, start: str = "t0"
+) -> tuple[Record, list[Observations]]:
+    """Return the record in some files or folders, with each file's share of it. A folder may hold a run a file."""
+    files = [file for path in paths for file in _runs_in(path, arguments)]
+    parts = [read_observations(model, file, arguments, start, arguments.fields) for file in files]
+    for part in parts[1:]:
+        if abs(part.dt / parts[0].dt - 1) > SAME_STEP:
+            raise DataError(
+                f"{part.path} has a step of {part.dt:.6g} and {parts[0].path} one of {parts[0].dt:.6g}. Thin the "
+                "finer record."
+            )
+    first, *others = records = [replace(part, dt=parts[0].dt).record() for part in parts]
+    if not others:
+        return first, parts
+    limits = None
+    if first.input_range is not None:
+        ranges = torch.cat([record.input_range for record in records if record.input_range is not None])
+        limits = torch.stack([ranges.amin(0), ranges.amax(0)])
+    lowest = torch.stack([record.lowest for record in records]).amin(0)
+    highest = torch.stack([record.highest for record in records]).amax(0)
+    joined = first.with_runs([run for record in records for run in record.runs])
+    return replace(joined, lowest=lowest, highest=highest, input_range=limits, consecutive=False), parts
+
+
+def _runs_in(path: Path, arguments: Namespace) -> list[Path]:
+    if path.is_dir():
+        with suppress(DataError), quietly():  # whatever is wrong is said when the files are read for the model
+            return [name for name, _ in read_records([path], Request(**reader_options(arguments), find_members=True))]
+    return [path]

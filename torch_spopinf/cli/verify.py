@@ -10,7 +10,7 @@ from torch_spopinf._files import atomic_write
 from torch_spopinf.analysis.skill import Measures, Skill
 from torch_spopinf.analysis.verification import verify
 from torch_spopinf.cli.description import load_model
-from torch_spopinf.cli.observations import Observations, read_observations
+from torch_spopinf.cli.observations import Observations, read_runs
 from torch_spopinf.cli.outcome import Outcome, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.record import Record
@@ -25,13 +25,14 @@ RECURRING = 0.01  # the share of repeated rows from which a match may be chance
 
 def run(arguments: Namespace) -> Outcome:
     if arguments.report:
-        inputs = [path for path in (arguments.model, arguments.file, arguments.training) if path]
-        check_output(arguments.report, inputs, FIGURE_SUFFIXES)
+        check_output(
+            arguments.report, [arguments.model, *arguments.files, *(arguments.training or ())], FIGURE_SUFFIXES
+        )
     model = load_model(arguments.model, lattice=arguments.lattice)
-    data = read_observations(model, arguments.file, arguments, fields=arguments.fields)
+    record, (*_, data) = read_runs(model, arguments.files, arguments)
     scores = verify(
         model,
-        data.record(),
+        record,
         leads=arguments.leads,
         members=arguments.members,
         starts=arguments.starts,
@@ -75,13 +76,13 @@ def _training_record(model: Model, data: Observations, arguments: Namespace) -> 
         return None
     if arguments.lattice is not None:
         raise DataError("The rivals are fitted on the size that --lattice gives. Leave out --training, or --lattice.")
-    training = read_observations(model, arguments.training, arguments, "training_t0", arguments.fields)
+    record, (training, *_) = read_runs(model, arguments.training, arguments, "training_t0")
     if abs(training.dt / data.dt - 1) > SAME_STEP:
         raise DataError(
             f"{training.path} has a step of {training.dt:.6g} and {data.path} one of {data.dt:.6g}. "
             "The rivals need the same step in both: thin the finer record, or leave out --training."
         )
-    return training.record()
+    return record
 
 
 def _holds_end_of_fit(model: Model, data: Observations, history: int) -> bool:

@@ -43,11 +43,14 @@ def last_axes(grid: Grid | None, count: int) -> list[Any] | None:
     return [[_role(name, grid), _spacing(name, grid)] for name in dimensions]
 
 
+def dimensions_for(axes: list[Any], grid: Grid) -> list[str]:
+    """Return the dimension of a grid that stands for each of another field's `last_axes`. Empty if any has none."""
+    own = {_role(name, grid): name for name in grid.quantities[0].dimensions}
+    return [own[role] for role, _ in axes] if all(role in own for role, _ in axes) else []
+
+
 def require_same_axes(axes: list[Any], like: list[Any], source: str) -> None:
     """Hold one field's `last_axes` against another's, for a model whose sites have no coordinates to be found by."""
-    names, expected = ([name for name, _ in each] for each in (axes, like))
-    if names != expected and set(names) == set(expected):
-        raise DataError(f"The axes of {source} are ({', '.join(names)}), and not ({', '.join(expected)}). Swap them.")
     for (name, spacing), (_, own) in zip(axes, like, strict=True):
         if spacing * own < 0:
             raise DataError(f"In {source}, {name} runs the other way than in the fitted record. Reverse it.")

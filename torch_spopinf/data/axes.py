@@ -6,11 +6,12 @@ An axis is the members of an ensemble, the time, a direction in space, or the ch
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_spopinf.data.alignment import dimensions_for
 from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.errors import DataError, SPOpInfError, warn, wording
 
@@ -48,6 +49,7 @@ def site_fields(
     grid: Grid | None = None,
     shapes: Sequence[tuple[int, ...]] | None = None,
     has_members: bool = False,
+    axes: list[Any] | None = None,
 ) -> SiteFields | None:
     """Lay out snapshots as fields on so many `sites`, or return None if they do not hold such fields.
 
@@ -59,6 +61,7 @@ def site_fields(
         grid: The variables with the names of their axes, if the source has any.
         shapes: Otherwise the shape of each variable. Default: the snapshot is one variable.
         has_members: Whether the second axis of `states` holds members, which the variables then lack.
+        axes: The `last_axes` of a fitted model, to whose order the fields are transposed if they have those axes.
     """
     leading = 1 + has_members
     flat = states.flatten(leading)
@@ -67,7 +70,8 @@ def site_fields(
     else:
         grid = None
         quantities = [Quantity("", [], list(shape), {}) for shape in shapes or [states.shape[leading:]]]
-    parts, channels, order = [], list[Quantity](), list[str]()
+    parts, channels = [], list[Quantity]()
+    order = dimensions_for(axes, grid) if axes and grid else []
     for quantity, values in zip(quantities, flat.split([each.size for each in quantities], dim=-1), strict=True):
         layout = _layout(quantity, sites, order, source)
         if layout is None:

@@ -295,7 +295,7 @@ def _from_array(states: Tensor, dt: Any, t: Any, index: str) -> _Source:
 
 def _looks_batch_first(states: Tensor) -> bool:
     """Whether neighbouring members are much closer than distant ones, and than successive snapshots."""
-    if states.shape[1] < max(2 * len(states), 32):
+    if states.shape[1] < max(2 * len(states), 16):
         return False
     corner = states[:8, :256].double()
     neighbours, *others = (

@@ -1,9 +1,13 @@
 """Features of a record that mislead a fit, though no value is missing."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_spopinf._devices import median_along
+from torch_spopinf.data.record import Record
+from torch_spopinf.errors import warn
 
 START_UP = 20  # a solver's start-up lasts at most this many rows
 RINGING = 3  # the steps after a spike that may still feel it
@@ -13,6 +17,10 @@ MOST_STACKED = 8  # variables in one field
 OTHER_UNIT = 100.0  # a variable this much smaller than another holds 1e-4 of the energy, which no usual rank keeps
 GROWTH_STAGES = 5  # a record grows if each of these stages lies further out than the one before
 LEAST_GROWTH = 1.5  # and the last by this factor further than the first
+TURNS = (360.0, 2 * math.pi)  # of an angle, in degrees and in radians
+WRAP = 0.25  # of a turn: the most that an angle which is resolved in time moves in one step
+NEARLY = 0.9  # of a turn, which an angle that wraps around spans
+MOST_ANGLES = 8  # states that are looked at for that
 SAMPLE = 2**20  # values looked at
 
 
@@ -61,3 +69,19 @@ def constant_states(trajectories: list[Tensor]) -> list[int]:
         if not same.any():
             break
     return same.nonzero()[:, 0].tolist()
+
+
+def warn_of_wrapping(record: Record) -> None:
+    """Warn of a state that spans one turn and jumps by a whole turn, but otherwise moves little in a step."""
+    widths = (record.highest - record.lowest).tolist()
+    for turn in TURNS:
+        for state in [state for state, width in enumerate(widths) if NEARLY * turn < width <= turn][:MOST_ANGLES]:
+            steps = torch.cat([run.states[:SAMPLE, :, state].diff(dim=0).abs().flatten() for run in record.runs])
+            small, jumps = steps < WRAP * turn, steps > (1 - WRAP) * turn
+            if len(steps) > LEAST_SETTLED and jumps.any() and (small | jumps).all() and steps[small].any():
+                warn(
+                    f"{record.names[state] if record.names else f'State {state}'} jumps by about {turn:.4g}, as an "
+                    "angle does where it wraps around. A model takes each jump for noise. Unwrap it, or use its sine "
+                    "and cosine."
+                )
+                return

@@ -2,6 +2,9 @@
 
 from typing import Any, Self
 
+import torch
+from torch import Tensor
+
 from torch_spopinf._devices import widened
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.errors import DataError
@@ -38,7 +41,7 @@ class Transitions:
         same result. `autofit`, `verify` and a memory need trajectories, and refuse these data.
 
         Args:
-            x: The states, ``(n, r)``, in any order.
+            x: The states, ``(n, r)``, in any order, or a list of runs. Any inputs go to the fit, one row for each.
             dxdt: Their time derivatives, in the same shape.
             dt: The step that the model will take by default. It does not affect the drift. The noise is that which
                 adds as much in one such step as the misfit of the derivatives does.
@@ -46,7 +49,7 @@ class Transitions:
         Returns:
             The pairs ``(x, x + dt * dxdt)``, in float64.
         """
-        states, rates = as_tensor(x, "x"), as_tensor(dxdt, "dxdt")
+        states, rates = _all_rows(x, "x"), _all_rows(dxdt, "dxdt")
         if states.shape != rates.shape or states.ndim not in (1, 2):
             raise DataError(
                 f"x has shape {tuple(states.shape)} and dxdt {tuple(rates.shape)}. Give both as (n, r), with one row "
@@ -63,3 +66,11 @@ class Transitions:
 
     def __repr__(self) -> str:
         return f"Transitions(<{len(self)} pairs>)"
+
+
+def _all_rows(values: Any, name: str) -> Tensor:
+    if isinstance(values, list | tuple) and values and all(getattr(run, "ndim", 0) == 2 for run in values):
+        runs = [as_tensor(run, name) for run in values]
+        if len({run.shape[1] for run in runs}) == 1:
+            return torch.cat(runs)
+    return as_tensor(values, name)

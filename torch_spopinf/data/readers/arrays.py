@@ -154,13 +154,14 @@ def _names_any(selection: Selection, names: list[str]) -> bool:
 def _choose(stored: list[Variable], variables: Selection | None, taken: list[Variable]) -> list[Variable]:
     if not stored:
         raise DataError("It holds no array of numbers. Pickled objects, cell arrays and tables are never opened.")
+    stored = sorted(stored, key=lambda variable: variable.is_cell)  # so that the others keep their indices
     if variables is not None:
         try:
             return [stored[i] for i in select(variables, [plain(v.name) for v in stored], len(stored), "variable")]
         except DataError as error:
             raise DataError(f"{str(error).split(' Choose from')[0]} It holds {_catalogue(stored)}.") from None
     candidates = [v for v in stored if math.prod(v.shape) > 1 and not v.auxiliary and v not in taken]
-    candidates = [v for v in candidates if not _may_be_time(v)] or candidates
+    candidates = [v for v in candidates if not _may_be_time(v)] or [v for v in stored if v.is_cell][:1] or candidates
     if len(candidates) == 1 or len(stored) == 1:
         return candidates or stored
     refuse_group_for_each_step(candidates)

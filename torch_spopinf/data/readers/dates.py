@@ -157,6 +157,7 @@ def numeric_times(parts: np.ndarray, names: Sequence[str] | None = None) -> Stam
     times = np.full(len(parts), np.nan)
     if parts.shape[1] > 1:
         part = _part_of_year(parts[known], names or ["", ""])
+        parts[known, 0] = _with_century(parts[known, 0])
         times[known] = [_from_calendar(parts[row].tolist(), part, row) for row in np.flatnonzero(known).tolist()]
         return as_dates(times)
     stamps = parts[known, 0]
@@ -165,6 +166,16 @@ def numeric_times(parts: np.ndarray, names: Sequence[str] | None = None) -> Stam
             with suppress(DataError):
                 return numeric_times(parts // units % [1e4, 1e2, 1e2][: len(units)], ["year", "month"])
     return Stamps(widened(stored[:, 0]))
+
+
+def _with_century(years: np.ndarray) -> np.ndarray:
+    """Return years of two digits in the latest century that is not in the future. Year 1 begins a model's run."""
+    if not len(years) or years.max() > 99 or years.min() < 0 or years[0] == 1:
+        return years
+    unbroken = np.unwrap(years, period=100)
+    dated = unbroken + 100 * ((datetime.now(UTC).year - unbroken.max()) // 100)
+    warn(f"The years have two digits, and were taken to begin in {dated[0]:.0f}. For another century, write four.")
+    return dated
 
 
 def _part_of_year(parts: np.ndarray, names: Sequence[str]) -> str:
@@ -221,7 +232,16 @@ def _parse_until_failure(cells: Sequence[str], formats: list[str]) -> np.ndarray
         if cell and moment is None:
             break
         moments.append(moment)
-    return _all_days(moments)
+    return _all_days(_in_one_century(moments) if "%y" in formats[0] else moments)
+
+
+def _in_one_century(moments: list[datetime | None]) -> list[datetime | None]:
+    """`strptime` reads the years 68 and 69 as 2068 and 1969. A record that has both lies wholly in the past."""
+    years = {moment.year for moment in moments if moment}
+    if not {2068, 1969} <= years:
+        return moments
+    today = datetime.now(UTC).year
+    return [each.replace(year=each.year - 100) if each and each.year > today else each for each in moments]
 
 
 def _parse(cell: str, formats: list[str]) -> datetime | None:

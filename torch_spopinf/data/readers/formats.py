@@ -1,6 +1,7 @@
 """Listing the arrays in NumPy, MATLAB, HDF5 and NetCDF files, without loading them and without pickle."""
 
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
@@ -22,6 +23,20 @@ STATE_NAME = "state_name"  # the attribute in which the command keeps a name tha
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
+_AS_TABLE = "Save its numbers as a CSV table"
+_NOT_READ = {  # the first bytes of formats that users may bring, what each is, and a way round
+    rb"#!TDV": ("a binary Tecplot file", "Save it in Tecplot's ASCII format"),
+    rb'(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*[{\[])': ("JSON, which is not read", f"{_AS_TABLE}, as pandas can"),
+    rb"(\xef\xbb\xbf)?<\?xml": ("XML, which is not read", _AS_TABLE),
+    rb"SQLite format 3": ("an SQLite database", _AS_TABLE),
+    rb"ARROW1|FEA1": ("an Arrow file", "Save it as Parquet"),
+    rb"GRIB...[\x00-\x02]": ("a GRIB file", "Convert it to NetCDF"),
+    rb"TDSm": ("a LabVIEW TDMS file", _AS_TABLE),
+    rb"RIFF....WAVE": ("a WAV recording", "Save its samples with numpy.save"),
+    rb"%PDF-|\x89PNG|\xff\xd8\xff": ("a document or a picture", "Give the file that holds the numbers"),
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     """An array in an open file."""
@@ -35,6 +50,7 @@ class Variable:
     is_time: bool = False
     dimensions: tuple[str, ...] = ()  # their names, where the format has them
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    is_cell: bool = False  # MATLAB's cell array, which is only listed
     target: str | None = None  # the variable to which this is only a link
 
 
@@ -60,8 +76,9 @@ def find_format(path: Path) -> Lister | None:
         return _matlab
     if head.startswith(b"PK\x03\x04"):
         return _npz
-    if head.startswith(b"#!TDV"):
-        raise DataError("It is a binary Tecplot file. Save it in Tecplot's ASCII format.")
+    for signature, (kind, remedy) in _NOT_READ.items():
+        if re.match(signature, head, re.DOTALL):
+            raise DataError(f"It is {kind}. {remedy}.")
     if head[0] == 0x80 and head[1:2] in b"\x02\x03\x04\x05":
         raise DataError("It is a pickle, which is never opened since it can run code. Save it with numpy.save.")
     if suffix == ".mat" and 0 in head[:4]:  # version 4 has no signature
@@ -137,8 +154,17 @@ def _matlab(path: Path, _: ExitStack) -> Iterator[Variable]:
     for name, shape, matlab_class in _matlab_contents(path):
         if matlab_class == "struct" and shape == (1, 1):
             yield from members(name, load(name))
+        elif matlab_class == "cell":
+            yield Variable(name, shape, partial(_refuse_cells, name), auxiliary=True, is_cell=True)
         elif matlab_class.startswith(_MATLAB_NUMBERS) and not name.startswith("__"):
             yield Variable(name, shape, partial(load, name))
+
+
+def _refuse_cells(name: str) -> np.ndarray:
+    raise DataError(
+        f"{plain(name)} is a cell array, which is not read. If its cells are runs, save each in a file of its own, or "
+        "load them with scipy.io.loadmat and pass them to the fit."
+    )
 
 
 def _matlab_contents(path: Path) -> list[tuple[str, tuple[int, ...], str]]:

@@ -1,17 +1,18 @@
 """Numbers that stand for a missing value."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.gaps import missing_limit
-from torch_spopinf.errors import reader_option, warn
+from torch_spopinf.errors import reader_option, warn, wording
 
 _CUSTOMARY = (
-    *(-9.9, -9.99, -99, -99.9, -99.99, -99.999, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -32768),
-    *(99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999),
+    *(-9.9, -9.99, -9.999, -99, -99.9, -99.99, -99.999, -999, -999.9, -999.99, -999.999),
+    *(-9999, -9999.9, -9999.99, -99999, -32768),
+    *(9.99, 9.999, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 9999, 9999.9, 99999),
 )
 _CHUNK_VALUES = 2**20
 _MOST_SUSPECTS = 8  # columns looked at for each kind of marker, since each look passes through the whole file
@@ -38,14 +39,15 @@ def mark_missing(states: np.ndarray, markers: Sequence[float]) -> np.ndarray:
             block = states[start : start + step]
             block[absent] = np.nan
         lowest, highest = np.fmin(lowest, np.fmin.reduce(block)), np.fmax(highest, np.fmax.reduce(block))
-    _warn_of_undeclared(states, lowest, highest)
+    _warn_of_undeclared(suspected_markers(states, lowest, highest, _MOST_SUSPECTS))
     return states
 
 
 def evident_markers(column: np.ndarray) -> list[float]:
     """Return the customary markers in a column that lie far from its other values."""
-    measured = column[~np.isin(column, _CUSTOMARY)]
-    return [marker for marker in _CUSTOMARY if marker in column and _stands_apart(marker, measured)]
+    customary = np.array(_CUSTOMARY, dtype=column.dtype)
+    measured = column[~np.isin(column, customary)]
+    return [marker for marker in customary[np.isin(customary, column)].tolist() if _stands_apart(marker, measured)]
 
 
 def _stands_apart(marker: float, column: np.ndarray) -> bool:
@@ -53,25 +55,46 @@ def _stands_apart(marker: float, column: np.ndarray) -> bool:
     return len(others) > 0 and bool(np.abs(others - marker).min() > np.ptp(others))
 
 
-def _is_marker(value: np.floating, column: np.ndarray) -> bool:
-    """A marker lies far from the other values, and is a customary one or else recurs among values that vary."""
-    if not _stands_apart(float(value), column):
-        return False
-    if value in np.array(_CUSTOMARY, dtype=column.dtype):
-        return True
+def suspected_markers(
+    states: np.ndarray, lowest: np.ndarray, highest: np.ndarray, most: int | None = None
+) -> Iterator[tuple[tuple[int, ...], float]]:
+    """Yield each marker in states ``(time, ...)``, after the place of its column.
+
+    A marker lies far from the other values of its column. It is a customary one, or else a whole number that recurs
+    among values that vary. Zero is as often a true value.
+
+    Args:
+        lowest: The lowest value of each column, and `highest` its highest.
+        most: The number of columns to look at for each of the two kinds. Default: all.
+    """
+    extremes, customary = np.stack([lowest, highest]), np.array(_CUSTOMARY, dtype=states.dtype)
+    usual = np.stack([np.isin(lowest, customary[customary < 0]), np.isin(highest, customary[customary > 0])])
+    whole = (extremes == extremes.round()) & (extremes != 0) & ~usual
+    for suspects in (usual & (lowest < highest), whole & (lowest < highest)):
+        largest_first = np.argsort(-np.abs(extremes[suspects]), kind="stable")
+        for side, *place in np.argwhere(suspects)[largest_first[:most]].tolist():
+            column, value = states[:, *place], float(extremes[side, *place])
+            if usual[side, *place]:
+                yield from ((tuple(place), marker) for marker in evident_markers(column))
+            elif _stands_apart(value, column) and _recurs(value, column):
+                yield tuple(place), value
+
+
+def spelled(markers: Iterable[float]) -> list[str]:
+    """Return the distinct markers as a user would type them."""
+    words = (str(int(value)) if value % 1 == 0 and abs(value) < 1e15 else f"{value:g}" for value in markers)
+    return list(dict.fromkeys(words))
+
+
+def _recurs(value: float, column: np.ndarray) -> bool:
     return (column == value).sum() > 1 and len(np.unique(column)) > _LEAST_LEVELS
 
 
-def _warn_of_undeclared(states: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> None:
-    """Warn if a column's extreme is a marker. Those are customary or whole numbers; zero is as often a true value."""
-    extremes, customary = np.stack([lowest, highest]), np.array(_CUSTOMARY, dtype=states.dtype)
-    usual = np.stack([np.isin(lowest, customary[customary < 0]), np.isin(highest, customary[customary > 0])])
-    whole = (extremes == extremes.round()) & (extremes != 0)
-    for suspects in (usual & (lowest < highest), whole & (lowest < highest)):
-        largest_first = np.argsort(-np.abs(extremes[suspects]), kind="stable")
-        for side, *place in np.argwhere(suspects)[largest_first[:_MOST_SUSPECTS]]:
-            marker = states.dtype.type(extremes[side, *place])
-            if _is_marker(marker, states[:, *place]):
-                value = int(marker) if marker % 1 == 0 and abs(marker) < 1e15 else float(f"{marker:g}")
-                warn(f"{value} looks like a marker of missing data. If so, give {reader_option('missing', value)}.")
-                return
+def _warn_of_undeclared(suspects: Iterable[tuple[tuple[int, ...], float]]) -> None:
+    words = spelled(marker for _, marker in suspects)
+    if len(words) == 1:
+        value = float(words[0]) if set(words[0]) & set(".e") else int(words[0])
+        warn(f"{words[0]} looks like a marker of missing data. If so, give {reader_option('missing', value)}.")
+    elif words:
+        remedy = wording(f"missing=[{', '.join(words)}]", f"--missing={','.join(words)}")
+        warn(f"{', '.join(words)} look like markers of missing data. If so, give {remedy}.")

@@ -13,6 +13,7 @@ from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.readers.arrays import read_arrays
 from torch_spopinf.data.readers.folders import are_numbered, files_of, numeric_order
 from torch_spopinf.data.readers.formats import find_format
+from torch_spopinf.data.readers.long_tables import one_state_a_name
 from torch_spopinf.data.readers.markers import mark_missing
 from torch_spopinf.data.readers.members import split_members, stack_members
 from torch_spopinf.data.readers.parquet import read_parquet
@@ -53,6 +54,7 @@ def read_series(
     sheet: int | str | None = None,
     layout: str = "auto",
     axes: str | Sequence[str] | None = None,
+    name_column: int | str | None = None,
 ) -> Series:
     """Read a time series from text, a workbook, or a Parquet, .npy, .npz, MATLAB, HDF5 or NetCDF file.
 
@@ -78,12 +80,14 @@ def read_series(
             "months" insists on a year and its twelve months a row. "snapshots" takes each file as one time step.
         axes: Names for the axes of an array that has none, such as ``"member,time,x,channel"``. One is ``time``. The
             states then come as ``(time, members, channels, *space)``, without the axes that the array lacks.
+        name_column: In a long table, the column that says which station or variable a row belongs to. Each name
+            becomes one state, with NaN at the times when it has no row.
     """
     text = (delimiter, decimal, header, encoding, skip_rows)
     request = Request(
         columns, time_column, variables, transpose, missing, date_format, *text, member_column, sheet, layout, axes=axes
     )
-    return stack_members(read_members(path, request))
+    return stack_members(read_members(path, replace(request, name_column=name_column)))
 
 
 def read_members(path: PathLike | Sequence[PathLike], request: Request) -> list[Series]:
@@ -170,7 +174,12 @@ def _read_checked(file: Path, request: Request) -> Arrays:
         problem = "it is not a regular file" if file.exists() else "there is no such file"
         raise DataError(f"Cannot read {file}: {problem}. Check the path.")
     try:
-        arrays = _read(file, request)
+        if request.name_column is None:
+            arrays = _read(file, request)
+        else:
+            arrays = one_state_a_name(
+                _read(file, replace(request, member_column=request.name_column, name_column=None))
+            )
         return replace(arrays, states=mark_missing(arrays.states, request.markers))
     except SPOpInfError as error:
         raise (MeshError if isinstance(error, MeshError) else DataError)(f"{file}: {error}") from None

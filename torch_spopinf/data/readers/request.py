@@ -34,6 +34,7 @@ class Request:
     layout: str = "auto"
     find_members: bool = False  # take a column named "member" as the member column, and an axis so named as members
     axes: str | Sequence[str] | None = None
+    name_column: int | str | None = None
 
     def __post_init__(self) -> None:
         if self.delimiter is not None:
@@ -49,6 +50,8 @@ class Request:
             self.axes = checked_axes(self.axes)
             if self.transpose:
                 raise SPOpInfError("The axes already say which one is time. Leave out transpose.")
+        if self.name_column is not None and self.member_column is not None:
+            raise SPOpInfError("A table has either a column of names or a column of members. Give one of the two.")
         self.skip_rows = as_count(self.skip_rows, "skip_rows", least=0)
         self.markers, self.missing_words = _numbers_and_words(self.missing)
 

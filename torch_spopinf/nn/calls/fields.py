@@ -27,6 +27,14 @@ def basis_of(model: Any) -> POD:
     return model.basis
 
 
+def refuse_fields(model: Any, data: Any, name: str) -> None:
+    """Raise if data that should hold a reduced model's states have the shape of its fields."""
+    first = data[0] if type(data) in (list, tuple) and data else data
+    shape, basis = tuple(getattr(first, "shape", ())), model.basis
+    if isinstance(basis, POD) and shape[-1:] != (model.dim,) and shape[-len(basis.field_shape) :] == basis.field_shape:
+        raise DataError(f"{name} holds fields, but the model takes its {model.dim} coefficients. Pass fields=True.")
+
+
 def forecast_fields(
     basis: POD, forecast: Callable[..., Tensor], history: Any, steps: int, members: int, seed: Seed, noise: bool
 ) -> Tensor:
@@ -43,7 +51,7 @@ def forecast_fields(
         if past.ndim <= field_axes or past.shape[-field_axes:] != basis.field_shape:
             raise DataError(
                 f"history has shape {tuple(past.shape)}, but the basis has fields of shape {basis.field_shape}. Give "
-                "(time, *field_shape); for one field, pass field[None]."
+                "(time, *field_shape), with its axes in that order. For one field alone, pass field[None]."
             )
         last, coefficients = past[-1], basis.encode(past)
     generator = as_generator(seed, HOST)

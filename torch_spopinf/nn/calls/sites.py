@@ -28,7 +28,7 @@ def as_flat_states(x: Any, lattice: Lattice, name: str, layer: Any = None, timed
             lattice.require_fit(x, name)
             return x
         return [as_flat_states(part, lattice, name, layer, timed) for part in x]
-    fields = named_fields(x, lattice, name, getattr(layer, "channel_names", None), timed)
+    fields = named_fields(x, lattice, name, layer, timed)
     if fields is None:
         return _flattened(x, lattice, name)
     states = matched_to(layer, fields, lattice, name)
@@ -37,19 +37,18 @@ def as_flat_states(x: Any, lattice: Lattice, name: str, layer: Any = None, timed
     return Labelled(states, None, labelled(next(iter(_variables(x))) if _is_dataset(x) else x).stamps)
 
 
-def named_fields(
-    x: Any, lattice: Lattice, name: str, channels: list[str] | None = None, timed: bool = True
-) -> SiteFields | None:
+def named_fields(x: Any, lattice: Lattice, name: str, layer: Any = None, timed: bool = True) -> SiteFields | None:
     """Return the fields of a `DataArray`, a `Dataset` or a `Series`, or None if their axes give no such fields."""
     if isinstance(x, list | tuple) and not isinstance(x, Labelled):
         with quietly():  # whatever is odd is said when the runs are read
             return named_fields(x[0], lattice, name) if x else None
+    channels, axes = getattr(layer, "channel_names", None), getattr(layer, "axes", None)
     if is_series(x):
         if x.names and not x.variable_sizes:  # a table, whose columns are matched by their names
             return None
-        fields = site_fields(x.states, lattice.shape, name, x.grid, x.variable_shapes, x.has_members)
+        fields = site_fields(x.states, lattice.shape, name, x.grid, x.variable_shapes, x.has_members, axes)
     elif _is_dataset(x) or (xarrays.is_data_array(x) and not _has_named_states(x, lattice)):
-        fields = _of_arrays(_variables(x, channels), lattice, name, timed)
+        fields = _of_arrays(_variables(x, channels), lattice, name, timed, axes)
     else:
         return None
     if fields is not None and fields.channels == lattice.channels:
@@ -106,7 +105,7 @@ def _variables(x: Any, channels: list[str] | None = None) -> list[Any]:
     return [x[name] for name in names]
 
 
-def _of_arrays(arrays: list[Any], lattice: Lattice, name: str, timed: bool) -> SiteFields | None:
+def _of_arrays(arrays: list[Any], lattice: Lattice, name: str, timed: bool, axes: Any) -> SiteFields | None:
     arrays = [xarrays.time_first(array) if timed else array.expand_dims("_") for array in arrays]
     if not arrays or any(array.ndim < 2 or array.dims[0] != arrays[0].dims[0] for array in arrays):
         return None
@@ -115,7 +114,7 @@ def _of_arrays(arrays: list[Any], lattice: Lattice, name: str, timed: bool) -> S
     quantities = [quantity for grid in grids for quantity in grid.quantities]
     values = [as_tensor(array, name).flatten(1) for array in arrays]
     states = values[0] if len(values) == 1 else torch.cat(values, dim=1)
-    return site_fields(states, lattice.shape, name, Grid(quantities, list(coordinates.values())))
+    return site_fields(states, lattice.shape, name, Grid(quantities, list(coordinates.values())), axes=axes)
 
 
 def _flattened(x: Any, lattice: Lattice, name: str) -> Any:

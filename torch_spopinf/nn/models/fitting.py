@@ -11,6 +11,7 @@ from torch_spopinf._devices import full_precision
 from torch_spopinf._tensors import check_choice
 from torch_spopinf.data.drives import checked_range
 from torch_spopinf.data.gaps import warn_of_losses
+from torch_spopinf.data.oddities import warn_of_wrapping
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.sites import pooled
 from torch_spopinf.data.spread import mean_and_spread
@@ -54,6 +55,7 @@ def fit_layer(
             )
         options = replace(options, scheme="euler")  # which is the plain regression on them
     warn_of_losses(record)
+    warn_of_wrapping(record)
     scale = scale.to(layer.energy_scale)
     model = model_class(layer, support, scale, closure)
     with full_precision(record.device), evaluating(layer.features):

@@ -29,7 +29,7 @@ from torch_spopinf.integration.substeps import Stepping
 from torch_spopinf.nn.calls.builtin import has_other_hooks, overrides
 from torch_spopinf.nn.calls.calling import check_rows_are_independent, evaluating
 from torch_spopinf.nn.calls.driving import drive_of_run, extent_of, warn_beyond
-from torch_spopinf.nn.calls.fields import basis_of, forecast_fields
+from torch_spopinf.nn.calls.fields import basis_of, forecast_fields, refuse_fields
 from torch_spopinf.nn.calls.matching import (
     UNSTATED,
     as_history,
@@ -186,6 +186,7 @@ class Model(ModelProtocol):
         if steps % every:
             raise SPOpInfError(f"every is {every}, which does not divide the {steps} steps. Choose one that does.")
         dt = schedule_for(self, steps, dt).step
+        refuse_fields(self, history, "history")
         history = flat_states(self, history, "history")
         history, u, t0 = as_history(self, history, dt, u, t0)
         with self._running(differentiable, history=history, u=u) as recording:

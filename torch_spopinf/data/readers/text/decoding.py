@@ -20,6 +20,10 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
 }
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _UNPACKERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
+_BINARY = (
+    "It is a binary file, neither text nor a known format. Use text, a workbook, Parquet, .npy, .npz, .mat, HDF5 or "
+    "NetCDF, and unpack any of these but text. Raw numbers can be loaded by numpy.fromfile, and saved as .npy."
+)
 _PIECE = 2**24  # bytes unpacked between two looks at the memory
 _BROKEN_FIELD = re.compile(r'(?:^|(?<=[,;\t|]))"(?:[^"\n]|"")*+\n(?:[^"]|""){0,2000}+"(?=[,;\t|]|$)', re.MULTILINE)
 _NUMERIC_CELL = re.compile(r"[,;\t|\n] *[-+]?\d[\d.]*[,;\t|\n]")
@@ -29,10 +33,7 @@ def read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
     """Return the file's lines, and whether its code page had to be guessed."""
     text, guessed = _decode(_read_bytes(path), encoding)
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 4 + len(text[:4096]) // 30:
-        raise DataError(
-            "It is neither text nor a known format. Use text, a workbook, Parquet, .npy, .npz, .mat, HDF5 or NetCDF, "
-            "and unpack any of these but text."
-        )
+        raise DataError(_BINARY)
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if '"' in text:
         text = _BROKEN_FIELD.sub(_on_one_line, text)
@@ -61,7 +62,9 @@ def _read_bytes(path: Path) -> bytes:
 def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
     encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     head = raw[:4096]
-    if encoding is None and head.count(0) > len(head) / 3:  # UTF-16 without a mark
+    if encoding is None and head.count(0) > len(head) / 3:  # UTF-16 without a mark has them in every other byte
+        if min(head[::2].count(0), head[1::2].count(0)) > len(head) / 20:
+            raise DataError(_BINARY)
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding or "utf-8"), False

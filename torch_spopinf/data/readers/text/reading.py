@@ -1,5 +1,6 @@
 """From a text file or a sheet to arrays: by a format's own reader if one knows it, and otherwise as a plain table."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -64,7 +65,7 @@ def _refuse_times_in_the_header(lines: list[str], request: Request) -> None:
     """COMSOL writes a row for each node and a column for each time, which would be read the wrong way round."""
     if request.transpose or request.layout != "auto":
         return
-    if any(line.startswith("%") and line.count("@ t=") > 1 for line in lines[:20]):
+    if any(line.startswith("%") and len(re.findall(r"@\st=", line)) > 1 for line in lines[:20]):
         raise DataError(
             "Its columns are times and its rows are nodes, as COMSOL writes them. Give "
             f"{reader_option('transpose', True)}, drop the first rows, which are then the coordinates "

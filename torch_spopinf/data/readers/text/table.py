@@ -20,6 +20,7 @@ from torch_spopinf.data.readers.text.words import WordError
 from torch_spopinf.errors import DataError, reader_option, warn
 
 _CHUNK_CELLS = 200_000
+_LONG = 0.8  # distinct times for each row, below which a table may be a long one
 _NEARLY_A_NUMBER = re.compile(r"[-+(<>~$€£ ]*[.,]?\d.*")
 
 
@@ -53,6 +54,8 @@ def read_table(table: Table, lines: list[str], request: Request) -> Arrays:
         places=Places(table.rows.unit, table.rows.line_numbers),
         members=_zones_as_members(table, times) if member is None else _labels(table, member),
     )
+    if member is None and times is not None:
+        _warn_if_long(table, sample, times, unused=set(range(table.width)) - {*stamps, *(chosen[n] for n in keep)})
     if times is None:
         _warn_of_hidden_gaps(table, lines)
         return arrays
@@ -89,10 +92,33 @@ def _times(table: Table, stamps: list[int], cells: list[str] | np.ndarray, reque
             return as_serial_dates(numeric_times(cells, names), names[0])
         return parse_dates(cells, request.date_format)
     except DataError as error:
-        if request.time_column is None:  # dates that nobody asked for are just text
+        # Dates that nobody asked for are just text, unless only their order of day and month is in doubt.
+        if request.time_column is None and isinstance(error, StampError):
+            _warn_of_lost_times(table, stamps, error)
             return None
         place = f"{table.rows.place(error.row)}: " if isinstance(error, StampError) else ""
         raise DataError(f"{place}{error}") from None
+
+
+def _warn_of_lost_times(table: Table, stamps: list[int], error: StampError) -> None:
+    warn(
+        f"Column {label(stamps[0], table.names)} was not taken as the time, so the rows count as evenly spaced. "
+        f"{table.rows.place(error.row)}: {error}"
+    )
+
+
+def _warn_if_long(table: Table, sample: Sequence[Sequence[str]], times: Stamps, unused: set[int]) -> None:
+    """Warn if the times repeat beside a column of a few recurring words."""
+    if len(np.unique(times.values)) > _LONG * len(times.values):
+        return
+    for column in sorted(unused):
+        if 1 < len(set(sample[column])) <= len(sample[column]) / 2:
+            name = table.names[column] if table.names else column
+            warn(
+                f"The times repeat, as in a long table. If column {name} names stations or variables, give "
+                f"{reader_option('name_column', name)}."
+            )
+            return
 
 
 def _labels(table: Table, column: int) -> np.ndarray:
