@@ -11,7 +11,7 @@ from scipy.linalg import expm, solve_discrete_lyapunov
 
 import torch_spopinf as sp
 from torch_spopinf.assimilation.draws import Rotation, balanced_draws
-from torch_spopinf.assimilation.regions import Blocks
+from torch_spopinf.assimilation.regions import Blocks, Whole
 from torch_spopinf.assimilation.update import Update
 from torch_spopinf.errors import quietly
 
@@ -306,3 +306,34 @@ def test_a_rotation_keeps_the_moments_and_the_first_member(members):
     (turned,) = Rotation(members, generator, values.device)((values,))
     torch.testing.assert_close((turned.mean(0), turned.T.cov(), turned[0]), (values.mean(0), values.T.cov(), values[0]))
     assert members < 4 or (turned - values)[2:].norm() > 0.2 * values.norm()
+
+
+@pytest.mark.parametrize("members", [5, 30])
+@pytest.mark.parametrize("lattice", [None, sp.Lattice(31, 2), sp.Lattice((9, 14), 1, (False, True))])
+def test_the_kernels_give_the_update_that_torch_does(lattice, members):
+    generator, dim = torch.Generator().manual_seed(members), lattice.dim if lattice else 12
+    sensed = torch.randperm(dim, generator=generator)[: 2 * dim // 3]
+    regions = Whole() if lattice is None else Blocks(lattice, 7.0, sensed)
+    table, values = (
+        torch.randn(*shape, generator=generator).double() for shape in [(len(sensed), members + 1), (members, 2, dim)]
+    )
+
+    def outcome():
+        update = regions.update(table)
+        return regions.updated(update, values), update.evidence, update.surprise
+
+    with torch.no_grad():  # which the kernels need
+        compiled = outcome()
+    torch.testing.assert_close(compiled, outcome())
+
+
+@pytest.mark.parametrize("size", [16, pytest.param(32, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("share", "noise", "damping"), [(0.5, 0.03, 0.0), (0.25, 0.1, 0.1), (0.06, 0.3, 0.02)])
+def test_the_spread_is_near_the_error_on_a_plane(size, share, noise, damping):
+    terms = {((0, 0),): -4 - damping} | {(offset,): 1 for offset in [(0, 1), (0, -1), (1, 0), (-1, 0)]}
+    truth = sp.StencilLayer.from_terms(sp.Lattice((size, size)), terms, sigma=0.5)
+    x = truth.simulate(torch.zeros(truth.dim).double(), 400, 0.1, seed=size)[-80:]
+    sites = torch.randperm(truth.dim, generator=torch.Generator().manual_seed(0))[: int(share * truth.dim)]
+    found = sp.assimilate(truth, observe(x[:, sites], noise), 0.1, noise=noise, operator=sites, seed=0)
+    ratio = float(found.spread[30:].square().mean().sqrt()) / error(found, x, 30)
+    assert 0.7 < ratio < 1.3

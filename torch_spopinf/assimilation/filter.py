@@ -17,9 +17,9 @@ from torch_spopinf.assimilation.regions import Whole, regions_for
 from torch_spopinf.assimilation.update import Update
 from torch_spopinf.errors import DataError
 from torch_spopinf.integration.brownian import as_generator
-from torch_spopinf.integration.stepper import State, detached
+from torch_spopinf.integration.stepper import State, detached, repeated
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.protocol import stepping_for
+from torch_spopinf.nn.models.protocol import advance, schedule_for, stepping_for
 
 LONGEST_RUN = 64  # steps without an observation that are taken in one call
 ROTATED = 100  # analyses between rotations: a collapse takes longer, and each one blurs the shape of the ensemble
@@ -90,8 +90,11 @@ class Filter:
         sample = self.starts[0][0].double()
         if (shown := observed.sensors.read(sample).shape[1]) != observed.values.shape[1]:
             raise DataError(f"operator gives {shown} values a state, but y has {observed.values.shape[1]} columns.")
-        self.stepping, self.widest = stepping_for(model, sample, observed.dt), sample.var(0)
-        self.regions = regions or regions_for(model.lattice, sample, observed.sensors)
+        self.stepping = stepping_for(model, sample, observed.dt)
+        self.widest = (members - 1) * sample.var(0)  # the climate's sum of squared anomalies
+        if regions is None and model.lattice is not None:
+            regions = regions_for(model.lattice, sample, self._kicks(observed), observed.sensors)
+        self.regions = regions or Whole()
 
     def run(
         self,
@@ -113,6 +116,13 @@ class Filter:
             tracks.append(self._pass(record, variance, lag, propagate, start._replace(widening=widening)))
         return Track.joined(tracks)
 
+    def _kicks(self, observed: Observations) -> Tensor:
+        """Return members that have taken one step from the same state, and so differ by the model's noise alone."""
+        first = tuple(None if part is None else part[:1] for part in self.starts[0])
+        schedule = schedule_for(self.model, 1, observed.dt, self.stepping.substeps, self.stepping.method)
+        reached = advance(self.model, repeated(first, self.members), schedule, self.seed).path[-1].double()
+        return (reached - reached[0]).nan_to_num()
+
     def _pass(
         self, observed: Observations, variance: Tensor, lag: int, propagate: Propagator, start: Checkpoint
     ) -> Track:
@@ -125,7 +135,7 @@ class Filter:
             for stop in _stops(analysed):
                 if stop > row:
                     path, state = propagate(state, past, row, stop - row)
-                    finished, past = _split_off(torch.cat([past, path], dim=1), lag)
+                    finished, past = _split_off(torch.cat([past, path], dim=1), lag) if lag else (path, past)
                     states.add(finished)
                     bar.update(stop - row)
                 if analysed[row := stop]:
@@ -157,20 +167,20 @@ class Filter:
     def _inflated(self, state: State, widening: Inflation) -> State:
         """Widen the snapshot and the past that the model uses. What no sensor sees stops at the climate's spread."""
         factor = self.regions.at_states(widening.factor)
+        mean = state[0].mean(0)
         if widening.adapts:
-            anomalies = state[0].detach() - state[0].detach().mean(0)
-            room = (self.members - 1) * self.widest / anomalies.square().sum(0)
-            factor = torch.fmin(factor, room).clamp(min=1)
-        spread = factor.sqrt()
-        return tuple(
+            squares = (state[0] - mean).detach().square().sum(0)
+            factor = torch.fmin(factor, self.widest / squares).clamp(min=1)
+        spread = factor.sqrt().to(mean.dtype)
+        return mean.lerp(state[0], spread), *(
             part if part is None or part.shape[-1] != self.model.dim else part.mean(0).lerp(part, spread.to(part))
-            for part in state
+            for part in state[1:]
         )
 
     def _updated(self, part: Tensor | None, update: Update) -> Tensor | None:
         if part is None or not part.numel():
             return part
-        return part + self.regions.change(update, (part - part.mean(0)).double()).to(part.dtype)
+        return self.regions.updated(update, part)
 
 
 class _Moments:
@@ -218,8 +228,10 @@ def _split_off(snapshots: Tensor, lag: int) -> tuple[Tensor, Tensor]:
 
 def _table(predicted: Tensor, values: Tensor, scales: Tensor) -> Tensor:
     """Return ``(p, members + 1)`` as `Update` takes it. A scale of zero leaves a sensor out."""
-    center = predicted.mean(0, keepdim=True)
-    return (torch.cat([(predicted - center) / math.sqrt(len(predicted) - 1), values - center]) * scales).T
+    center = predicted.mean(0)
+    table = (torch.cat([predicted, values[None]]) - center) * scales
+    table[:-1] /= math.sqrt(predicted.shape[0] - 1)
+    return table.T
 
 
 def _on_rows(values: Tensor, rows: Tensor) -> Tensor:

@@ -1,16 +1,21 @@
 """Where an analysis acts: on all the states at once, or on blocks of a lattice by the sensors around each."""
 
 import math
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_spopinf.assimilation.sensors import Sensors
-from torch_spopinf.assimilation.update import Update
+from torch_spopinf.assimilation.update import JITTER, Update
+from torch_spopinf.integration.jit import has_kernels
 from torch_spopinf.structure.lattice import Lattice
 
 AMPLE = 4  # members for each independent value of a lattice, with which one analysis serves all of it
+SMALL_SOLVE = 500_000  # multiplications in the solve of one region
+SMALL_FIELDS = 4  # snapshots that are updated together
 BLOCKS = 4  # in the taper's radius, within each of which it changes little
 
 
@@ -21,7 +26,14 @@ class Whole:
 
     def update(self, table: Tensor) -> Update:
         """Return that of each region, for a table ``(sensors, members + 1)`` as `Update` takes it."""
+        if _suits_a_kernel(table, *table.shape):
+            every = np.arange(table.shape[0])[None]
+            return _compiled_update(table, every, np.ones(every.shape), np.zeros((1, 0), dtype=bool))
         return Update.of(table[None])
+
+    def updated(self, update: Update, values: Tensor) -> Tensor:
+        """Return the members' values ``(members, ...)`` after an update."""
+        return values + self.change(update, (values - values.mean(0)).double()).to(values.dtype)
 
     def at_states(self, values: Tensor) -> Tensor:
         """Return one value a region as something that broadcasts with a state."""
@@ -57,7 +69,8 @@ class Blocks(Whole):
         most = int((taper > 0).sum(1).max())
         self.sensors, self.taper = sensors.flatten(1).gather(1, order[:, :most]), taper[:, :most, None]
         self.count, own = len(corners), self.sensors[:, : int((taper == 1).sum(1).max())]
-        block = self.places[sensed[own]] // self.states.shape[1]
+        self.block_of_state = self.places // self.states.shape[1]
+        block = self.block_of_state[sensed[own]]
         self.own = ((own >= 0) & (block == torch.arange(self.count, device=device)[:, None]))[..., None]
 
     def update(self, table: Tensor) -> Update:
@@ -65,12 +78,35 @@ class Blocks(Whole):
 
         The evidence is that of each block's own sensors, as if the blocks were independent.
         """
+        if _suits_a_kernel(table, self.sensors.shape[1], table.shape[1]):
+            return _compiled_update(table, *self._arrays[:3])
         near, variance = table[self.sensors], table[:, :-1].square().sum(1, keepdim=True)[self.sensors]
         update = Update.of(near * (self.taper.sqrt() * (1 + (1 - self.taper) * variance).rsqrt()))
         return update._replace(evidence=Update.of(near[:, : self.own.shape[1]] * self.own).evidence)
 
     def at_states(self, values: Tensor) -> Tensor:
-        return values[self.places // self.states.shape[1]]
+        return values[self.block_of_state]
+
+    def updated(self, update: Update, values: Tensor) -> Tensor:
+        members, dim = values.shape[0], self.places.shape[0]
+        are_few_fields = values.shape[-1] == dim and values.numel() <= SMALL_FIELDS * members * dim
+        if not (are_few_fields and values.dtype == torch.float64 and _suits_a_kernel(values, 1, members)):
+            return super().updated(update, values)
+        from torch_spopinf.assimilation.compiled import update_blocks
+
+        fields = np.ascontiguousarray(values.numpy()).reshape(members, -1, dim)
+        mixing = np.ascontiguousarray(update.mixing.numpy().swapaxes(1, 2))
+        weights = np.ascontiguousarray(update.weights.numpy())
+        return torch.from_numpy(update_blocks(mixing, weights, self._arrays[3], fields).reshape(values.shape))
+
+    @cached_property
+    def _arrays(self) -> list[np.ndarray]:
+        """The sensors, their taper, which are a block's own, and its states, as the kernels take them."""
+        is_inside = torch.zeros(self.states.numel(), dtype=torch.bool, device="cpu").index_fill(0, self.places, True)
+        states = self.states.where(is_inside.view_as(self.states), -1)
+        return [
+            np.ascontiguousarray(part.numpy()) for part in (self.sensors, self.taper[..., 0], self.own[..., 0], states)
+        ]
 
     def change(self, update: Update, anomalies: Tensor) -> Tensor:
         """What is no field, such as a network's own state, has no place on the lattice and stays as it is."""
@@ -81,14 +117,33 @@ class Blocks(Whole):
         return changes.flatten(2)[..., self.places].view(anomalies.shape)
 
 
-def regions_for(lattice: Lattice | None, climate: Tensor, sensors: Sensors) -> Whole:
-    """On a lattice, a taper spans as many independent values as the climate has members, unless that is far more."""
-    if lattice is None or AMPLE * (independent := _independent_values(lattice, climate)) <= len(climate):
+def regions_for(lattice: Lattice, climate: Tensor, kicks: Tensor, sensors: Sensors) -> Whole:
+    """A taper spans as many independent values as the climate has members, unless that is far more.
+
+    The filter's errors come from the `climate` and from the model's noise, of which `kicks` is a sample. Diffusion has
+    a climate of a few long waves, but its noise renews errors at every site. So whichever has more values counts.
+    """
+    independent = max(_independent_values(lattice, climate), _independent_values(lattice, kicks))
+    if AMPLE * independent <= len(climate):
         return Whole()
     sites = lattice.sites * len(climate) / independent
     along = sites / 2 / (lattice.sites / max(lattice.shape))  # the radius of a strip as wide as the lattice
     radius = along if len(lattice.shape) == 1 else max(along, math.sqrt(sites / math.pi))
     return Blocks(lattice, max(radius, 1.0), sensors.nearest_states(climate[0]))
+
+
+def _suits_a_kernel(values: Tensor, sensors: int, members: int) -> bool:
+    """Whether regions of so many sensors are solved sooner by the kernel. Large ones are better left to LAPACK."""
+    is_small = min(sensors, members) * sensors * members < SMALL_SOLVE
+    return is_small and values.is_cpu and not torch.is_grad_enabled() and has_kernels()
+
+
+def _compiled_update(table: Tensor, sensors: np.ndarray, taper: np.ndarray, own: np.ndarray) -> Update:
+    from torch_spopinf.assimilation.compiled import solve_regions  # numba takes a while to import
+
+    parts = solve_regions(np.ascontiguousarray(table.numpy()), sensors, taper, own, JITTER)
+    mixing, weights, evidence, surprise = map(torch.from_numpy, parts)
+    return Update(mixing.mT, weights, evidence, surprise)
 
 
 def _independent_values(lattice: Lattice, climate: Tensor) -> float:

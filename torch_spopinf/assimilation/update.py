@@ -29,7 +29,8 @@ class Update(NamedTuple):
         table = _compressed(table) if table.shape[1] > members else table
         spread, identity = table[..., :-1], torch.eye(table.shape[1], dtype=table.dtype, device=table.device)
         root = torch.linalg.cholesky_ex(torch.baddbmm(identity, spread, spread.mT)).L
-        weights, whitened = torch.linalg.solve_triangular(root, table, upper=False).split(members, 2)
+        solved = torch.linalg.solve_triangular(root, table, upper=False)
+        weights, whitened = solved[..., :-1], solved[..., -1:]
         shrinking = torch.linalg.solve_triangular(root + identity, spread, upper=False)
         explained = (table[..., -1].square() - whitened[..., 0].square()) / 2 - root.diagonal(0, 1, 2).log()
         surprise = (weights.mT @ whitened).square().sum((1, 2)) - weights.square().sum((1, 2))

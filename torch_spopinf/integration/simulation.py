@@ -76,7 +76,7 @@ def integrate(
     run = RUNS[type(equation.form)](equation.form, *(arguments if home == HOST else all_moved(arguments, HOST)))
     with full_precision(HOST):
         if equation.parameters is None:
-            if (key := (len(start), schedule.step, schedule.method, scale)) not in equation.layouts:
+            if (key := (start.shape[0], schedule.step, schedule.method, scale)) not in equation.layouts:
                 equation.layouts[key] = run.laid_out()
             path, lifetimes = run.path(equation.layouts[key], blocks)
         else:

@@ -37,8 +37,10 @@ def likelihood_gain(model: Model, held_out: Record) -> float:
     gains = _log_likelihoods(residuals, amplitude_under(model, start, held)) - _log_likelihoods(residuals, constant)
     by_block = torch.stack([block.nanmean() for block in gains.tensor_split(BLOCKS)])
     gain = float(by_block.mean())
-    standard_error = float(by_block.std()) / BLOCKS**0.5
-    return gain if gain > max(SIGNIFICANT * standard_error, WORTH_KEEPING) else 0.0
+    # Wilcoxon's signed-rank test. A t-test would take the large gain of one burst for a sign of uncertainty.
+    ranks = 1.0 + by_block.abs().argsort().argsort()
+    significance = float((ranks * by_block.sign()).sum() / ranks.norm())
+    return gain if significance > SIGNIFICANT and gain > WORTH_KEEPING else 0.0
 
 
 def with_noise_of(start: Model, trained: Model) -> Model | None:

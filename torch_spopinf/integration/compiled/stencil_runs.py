@@ -39,7 +39,7 @@ class StencilRun:
         """Return the float64 path ``(steps + 1, members, r)``, and each member's number of finite snapshots."""
         start = self.state[0]
         states, rings = np.array(as_array(start), order="C"), self._rings()
-        outcome = Tiling(len(start), tiled=False).run(
+        outcome = Tiling(start.shape[0], tiled=False).run(
             stencils.advance, model, (states, rings), start, self.schedule, blocks, self.bounds
         )
         snapshot = torch.from_numpy(states).to(start.dtype)
@@ -80,7 +80,7 @@ class StencilRun:
         return (self.planes.size * np.arange(self.lattice.channels)[:, None] + shifts).ravel()
 
     def _rings(self) -> ndarray:
-        members = len(self.state[0])
+        members = self.state[0].shape[0]
         if self.form.site is None:
             return np.zeros((members, 0, 0))
         past, center = Past(*self.state), at_every_site(self.form.site.memory.center, self.lattice.dim)

@@ -17,6 +17,10 @@ def share(threads: int, jobs: Iterable[Callable[[], Any]]) -> None:
 
     The first job runs on this thread, and so with torch's modes and the current stream of any device.
     """
+    if threads == 1:
+        for job in jobs:
+            job()
+        return
     queue = iter(list(jobs))
     first = list(islice(queue, 1))
 

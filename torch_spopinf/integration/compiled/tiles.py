@@ -74,7 +74,7 @@ class Tiling:
         """Return the float64 path ``(steps + 1, members, r)`` of a kernel, and each member's finite snapshots."""
         path, lifetimes = np.empty((schedule.steps + 1, *start.shape)), np.full(self.members, schedule.steps + 1)
         path[0] = as_array(start)
-        center, reach = (np.full(start.shape[1], np.asarray(part), dtype=np.float64) for part in bounds)
+        center, reach = (np.full(start.shape[1], _as_numbers(part), dtype=np.float64) for part in bounds)
         ensemble, total = (
             Ensemble(path, lifetimes, schedule.substeps, center, reach),
             schedule.steps * schedule.substeps,
@@ -125,20 +125,27 @@ def network_dtype(*forms: Any) -> Any:
 class _Announcer(event.Listener):
     """Says that a kernel is being compiled, which would otherwise look like a hang."""
 
-    def __init__(self, kernel: Any) -> None:
-        self.kernel = kernel
+    def __init__(self) -> None:
+        self.kernels: set[Any] = set()
 
     def on_start(self, occasion: Any) -> None:
-        if occasion.data["dispatcher"] is self.kernel:
+        if occasion.data["dispatcher"] in self.kernels:
             print("torch_spopinf: compiling a CPU kernel. This takes some seconds, and only once.", file=sys.stderr)
 
     def on_end(self, occasion: Any) -> None:
         pass
 
 
+event.register("numba:compile", _ANNOUNCER := _Announcer())
+
+
 def _call(kernel: Any, threads: int, jobs: Iterable[Callable[[], Any]]) -> None:
-    with event.install_listener("numba:compile", _Announcer(kernel)):
-        share(threads, jobs)
+    _ANNOUNCER.kernels.add(kernel)
+    share(threads, jobs)
+
+
+def _as_numbers(values: Tensor | float) -> Any:
+    return values.numpy(force=True) if isinstance(values, Tensor) else values
 
 
 def _with_own_buffers(model: Any) -> Any:
