@@ -4,7 +4,7 @@
     python -m experiments.families.dysts dysts-0.1-py3-none-any.whl
 
 The wheel holds the trajectories, and the folder of public records the published scores.
- Results that are already on disk are not redone.
+Results that are already on disk are not redone.
 """
 
 import argparse

@@ -57,7 +57,7 @@ def test_a_stencil_is_learned_though_one_site_has_no_sensor():
     assert (layer.quadratic - truth.quadratic).abs().max() < 0.05 and (found.mean - x)[20:, 5].std() < 0.5
 
 
-@pytest.mark.study
+@pytest.mark.slow
 def test_a_memory_learns_what_is_never_observed():
     x = sp.SPOpInfLayer.from_operators(np.zeros((2, 2, 2)), [[0, 1], [-1, -0.2]], sigma=[0, 1])
     x = x.simulate([0.0, 0], 2500, 0.4, 4, seed=0)[:, :1]
@@ -66,8 +66,7 @@ def test_a_memory_learns_what_is_never_observed():
     whole = sp.MemoryModel(sp.SPOpInfLayer(1, support=[False, None, None])).fit(x[:1500], 0.4)
     learned, best = (sp.verify(each, x[1500:], leads=[2, 4], history=20).energy_score for each in (model, whole))
     assert (learned < 1.1 * best).all()
-    if float(found.noise) != pytest.approx(0.1, rel=0.3):
-        pytest.xfail(f"a memory takes faint noise of the sensors for its own, and finds {float(found.noise):.2g}")
+    assert float(found.noise) == pytest.approx(0.1, rel=0.3)
 
 
 @pytest.mark.study

@@ -94,3 +94,11 @@ def test_weights_that_a_user_has_attached_are_saved_with_a_word_on_how_to_load_t
     loaded = sp.load(tmp_path / "model.safetensors", model=blank)
     torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
     assert loaded.dt == DT
+
+
+def test_a_fit_by_the_integral_scheme_keeps_its_scheme(tmp_path):
+    layer, blank = sp.SPOpInfLayer(3), sp.SPOpInfLayer(3)
+    layer.fit(sp.systems.lorenz84().model.simulate([1.0, 1, 1], 200, 0.05, noise=False), 0.05, scheme="integral")
+    blank.load_state_dict(layer.state_dict())
+    layer.save(tmp_path / "model")
+    assert blank.scheme == sp.load(tmp_path / "model").scheme == "integral"

@@ -13,7 +13,7 @@ from torch_spopinf._tensors import as_count, check_choice
 from torch_spopinf.assimilation.analysis import Analysis
 from torch_spopinf.assimilation.assimilate import member_count, number_of, require_model, warned
 from torch_spopinf.assimilation.guess import first_guess
-from torch_spopinf.assimilation.learning import LAG, PILOT, Learner, Round, undone_on_failure
+from torch_spopinf.assimilation.learning import LAG, PILOT, Learner, Refit, Round, undone_on_failure
 from torch_spopinf.assimilation.noise import given_variance, roughness
 from torch_spopinf.assimilation.observations import Observations, as_records
 from torch_spopinf.data.record import Record
@@ -76,7 +76,8 @@ def fit_to_observations(
         best = learner.climbed(base, best, partial(_refit, base, options), rounds, exact=False)
         best = learner.judged(base, best.variance, pilot=PILOT)._replace(warnings=best.warnings)
         refit = partial(_refit, model, options)
-        best = learner.following(model, best, refit, exact=True, pilot=PILOT) if model.discrete_time else best
+        if model.discrete_time:
+            best = _first_memory(learner, model, best, refit, rounds)
         best = learner.climbed(model, best, refit, rounds, exact=True, pilot=PILOT)
         if _has_network(model):
             best = learner.climbed(
@@ -131,6 +132,19 @@ def _first_round(learner: Learner, model: Model, noise: Any, options: dict[str, 
             "inverted. Give it as a matrix, or fit the model to a rough guess of the states first."
         )
     return learner.judged(model, variance)._replace(warnings=warnings)
+
+
+def _first_memory(learner: Learner, model: Any, best: Round, refit: Refit, rounds: int) -> Round:
+    """Return the first round of a memory, after the `best` of its base.
+
+    A base without memory explains a smooth signal best if the sensors have almost no noise. A memory that is fitted
+    from there takes their noise for a part of the signal, and never gives it back. So it starts from the most noise
+    that the record allows, and comes down by the small steps of expectation-maximisation alone.
+    """
+    if not learner.estimates_noise:
+        return learner.following(model, best, refit, exact=True, pilot=PILOT)
+    noisiest = learner.judged(model.base, roughness(learner.observed, model.lattice))
+    return learner.climbed(model, learner.following(model, noisiest, refit, exact=True, pilot=0), refit, rounds, True)
 
 
 def _refit(model: Any, options: dict[str, Any], record: Record) -> list[str]:
