@@ -141,3 +141,11 @@ def test_other_kinds_of_file_are_named_for_what_they_are(spopinf):
     np.random.default_rng(0).normal(size=500).astype(np.float32).tofile("b.bin")
     for file, kind in {"a.json": "JSON", "a.db": "SQLite", "a.bin": "binary file", "b.bin": "binary file"}.items():
         assert "encoding" not in spopinf(f"fit {file} --dt 1 --out n.st", error=kind).err
+
+
+def test_day_numbers_of_a_spreadsheet_and_misspelt_stations_are_named(spopinf):
+    Path("a.csv").write_text("time,id,u\n44256.0,north,1\n44256.5,North.,2\n44257.0,north,3\n")
+    with pytest.warns(sp.SPOpInfWarning, match="If it is the time"):
+        sp.read_series("a.csv")
+    with pytest.warns(sp.SPOpInfWarning, match="spell them alike"):
+        sp.read_series("a.csv", name_column="id")

@@ -1,6 +1,7 @@
 """Long tables, which have one row for each time and name, such as that of a station."""
 
 from dataclasses import replace
+from unicodedata import normalize
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def _by_number_or_text(name: str) -> tuple[str, int]:
 def _warn_of_near_twins(names: list[str]) -> None:
     spellings: dict[str, str] = {}
     for name in names:
-        other = spellings.setdefault("".join(name.casefold().split()), name)
+        other = spellings.setdefault("".join(normalize("NFKC", name).casefold().split()).rstrip(".,;"), name)
         if other != name:
             warn(f"{other!r} and {name!r} became separate states. If they are the same, spell them alike.")
             return

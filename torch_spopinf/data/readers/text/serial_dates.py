@@ -20,10 +20,13 @@ def find_numbered_dates(
 ) -> list[int]:
     """Return the column of day numbers or of yyyymmdd, if one is named as a date. Warn of one that is neither."""
     for column in among:
-        if names and _DATE_NAME.fullmatch(names[column]):
-            values = np.array([number(cell.replace(",", "."), ".") for cell in sample[column]], dtype=float)
-            if _are_serial(values) or numeric_times(values[:, None]).epoch is not None:
-                return [column]
+        is_named_as_date = bool(names and _DATE_NAME.fullmatch(names[column]))
+        if not names or not (is_named_as_date or names[column].casefold() == "time"):
+            continue
+        values = np.array([number(cell.replace(",", "."), ".") for cell in sample[column]], dtype=float)
+        if is_named_as_date and (_are_serial(values) or numeric_times(values[:, None]).epoch is not None):
+            return [column]
+        if is_named_as_date or _are_serial(values):  # a spreadsheet may have turned the dates into day numbers
             warn(
                 f"Column {names[column]!r} holds plain numbers. If it is the time, give {reader_option('time_column')}."
             )
