@@ -30,11 +30,13 @@ if TYPE_CHECKING:
     from torch_spopinf.nn.models.layer import SPOpInfLayer as SPOpInfLayer
     from torch_spopinf.nn.models.memory import MemoryModel as MemoryModel
     from torch_spopinf.nn.models.result import FitResult as FitResult
+    from torch_spopinf.nn.models.spectral import SpectralLayer as SpectralLayer
     from torch_spopinf.nn.models.stencil import StencilLayer as StencilLayer
     from torch_spopinf.nn.networks.closures import DissipativeClosure as DissipativeClosure
     from torch_spopinf.nn.networks.closures import MLPClosure as MLPClosure
     from torch_spopinf.nn.networks.closures import StateDependentNoise as StateDependentNoise
     from torch_spopinf.nn.networks.convolutions import ConvClosure as ConvClosure
+    from torch_spopinf.nn.networks.jacobians import Jacobians as Jacobians
     from torch_spopinf.nn.networks.memory import MemoryGRU as MemoryGRU
     from torch_spopinf.nn.networks.memory import MemoryMLP as MemoryMLP
     from torch_spopinf.nn.networks.memory import MemoryRing as MemoryRing
@@ -68,6 +70,8 @@ _EXPORTS = {
     "structure.constraints": ("EnergyConstraint", "LinearConstraint"),
     "structure.lattice": ("Lattice",),
     "nn.models.stencil": ("StencilLayer",),
+    "nn.models.spectral": ("SpectralLayer",),
+    "nn.networks.jacobians": ("Jacobians",),
     "nn.networks.convolutions": ("ConvClosure",),
     "structure.library": ("Monomials",),
     "automatic.autofit": ("autofit",),

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torch_spopinf as sp
+from torch_spopinf.assimilation.observations import as_records
 
 LORENZ96 = {(-1, 1): 1, (-2, -1): -1, (0,): -1, (): 8}
 
@@ -167,3 +168,11 @@ def test_a_last_reading_after_an_outage_keeps_its_own_time():
     layer = sp.SPOpInfLayer(1, period=12.0, harmonics=1, support=[False, None, None])
     sp.fit_to_observations(layer, y, 1.0, noise=0.02, rounds=1, members=16, t0=0.0, seed=0)
     assert layer.initial_time == 179 and float(layer.initial_state) == pytest.approx(float(y[179]), abs=0.1)
+
+
+def test_records_are_joined_by_their_names_and_must_share_their_step(lorenz):
+    table = pd.DataFrame(lorenz[1][:80].numpy(), pd.Index(0.05 * np.arange(80), name="time"), list("xyz"))
+    joined = as_records(sp.SPOpInfLayer(3), [table[:40], table[40:][["z", "x"]]], None, None, None, None, 0.0)
+    np.testing.assert_array_equal(joined.values[40:], table[40:].assign(y=np.nan))
+    with pytest.raises(sp.DataError, match="2 times as far apart"):
+        sp.fit_to_observations(sp.SPOpInfLayer(3), [table[:40], table[40::2]], 0.05)

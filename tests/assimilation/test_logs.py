@@ -77,7 +77,7 @@ def test_irregular_times_are_rounded_only_on_request():
 def test_markers_are_left_out_however_many_there_are(marker, share, dtype):
     y = record(200)[1].astype(dtype)
     absent = np.random.default_rng(2).random(y.shape) < share
-    with pytest.warns(sp.SPOpInfWarning, match=f"{marker} was taken for a marker"):
+    with pytest.warns(sp.SPOpInfWarning, match=f"Readings of {marker} were taken for markers"):
         found = mean(np.where(absent, dtype(marker), y))
     assert found.equal(mean(np.where(absent, np.nan, y)))
 
@@ -170,7 +170,8 @@ def test_a_record_filtered_in_parts_agrees_with_the_whole(kind):
     between_seeds = (other.mean - whole.mean)[40:].square().mean().sqrt()
     standard_error = (whole.spread[40:].square().mean() / whole.members).sqrt()
     assert (joined - whole.mean)[40:].square().mean().sqrt() < max(1.5 * between_seeds, standard_error)
-    assert float(parts[-1].spread.mean() / whole.spread[42:].mean()) == pytest.approx(1, abs=0.05)
+    sampling_error = (2 * whole.members) ** -0.5  # of an ensemble's standard deviation
+    assert float(parts[-1].spread.mean() / whole.spread[42:].mean()) == pytest.approx(1, abs=sampling_error)
     ahead = [each.forecast(5, u=None if u is None else u[79:85], seed=0).mean(1) for each in (parts[-1], whole)]
     assert (ahead[0] - ahead[1]).abs().mean() < whole.spread.mean()
 
@@ -179,9 +180,21 @@ def test_a_later_part_is_placed_by_its_stamps_and_matched_by_its_names():
     y = frame(record()[1], pd.date_range("2021-03-01", periods=100, freq="h"))
     first = sp.assimilate(linear(), y[:50], noise=[0.1, 0.2, 0.3], seed=0)
     later = sp.assimilate(linear(), y[55:][["quay", "north"]], after=first, seed=0)
-    assert len(later.mean) == 50 and later.innovations[:5].isnan().all() and later.innovations[5].isfinite().all()
-    assert later.noise.tolist() == pytest.approx([0.3, 0.1])
-    with pytest.raises(sp.DataError, match="before the earlier analysis ended"):
+    assert len(later.mean) == 50 and later.innovations[:5].isnan().all() and later.innovations[5, 0].isfinite()
+    assert later.noise.tolist() == pytest.approx([0.1, 0.2, 0.3]) and later.innovations[:, 1].isnan().all()
+    with pytest.raises(sp.DataError, match="at or before the last step"):
         sp.assimilate(linear(), y[49:], after=first)
     with pytest.raises(sp.SPOpInfError, match="Leave out dt, members"):
         sp.assimilate(linear(), y[50:], after=first, members=5)
+
+
+def test_live_rows_keep_the_columns_and_may_be_empty_or_marked():
+    x, y = record()
+    table = pd.DataFrame(y, columns=NAMES)[["quay", "north", "mill"]]
+    latest = sp.assimilate(linear(), table[:50], noise=NOISE, seed=0)
+    rows = table.to_numpy()[50:53].copy()
+    rows[0], rows[1, 2] = np.nan, -999
+    with quietly():
+        for row in range(3):
+            latest = sp.assimilate(linear(), rows[row : row + 1], after=latest, seed=0)
+    assert np.abs(latest.mean[0].numpy() - x[52]).max() < 4 * NOISE and latest.summary()

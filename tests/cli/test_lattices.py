@@ -70,3 +70,14 @@ def test_a_later_file_is_held_to_the_variables_and_axes_of_the_first(spopinf):
 def test_flags_that_do_not_suit_a_lattice_are_refused(spopinf, ring, flags, error):
     np.save("ring.npy", ring)
     spopinf(f"fit ring.npy --dt 0.02 {flags} --out m.st", error=error)
+
+
+def test_a_spectral_model_is_fitted_shown_and_run(spopinf):
+    truth = sp.SpectralLayer(sp.Lattice(16), advection=True)
+    truth.raw_linear.data[..., 0], truth.raw_advection.data[0] = -1 - truth.wavenumbers**2, -2
+    np.save("u.npy", truth.simulate(torch.zeros(16).double(), 600, 0.02, seed=0))
+    facts = spopinf("fit u.npy --dt 0.02 --lattice 16 --spectral --out m.st --json").facts
+    assert facts["advection"] == pytest.approx(-2, rel=0.25) and "u u_x" in spopinf("show m.st").out
+    assert spopinf("simulate m.st --steps 2 --lattice 32 --out a.npy --json").facts["shape"] == [3, 32]
+    spopinf("fit u.npy --dt 0.02 --lattice 16 --spectral --reach 1 --out m.st", error="does not go with --spectral")
+    spopinf("fit u.npy --dt 0.02 --spectral --out m.st", error="Add --lattice")

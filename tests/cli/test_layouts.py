@@ -157,3 +157,28 @@ def test_python_and_the_command_take_the_same_step(spopinf, fit, frequency):
     assert facts["dt"] == pytest.approx(in_python, rel=0.01)
     if (fit, frequency) == ("daily", "7D"):
         assert in_python == 7
+
+
+def test_the_runs_of_a_fit_and_a_model_learned_from_observations_are_held_to_the_first_layout():
+    data = dataset(0)
+    other = data[["q", "h"]].transpose("lon", "time", "lat")
+    torch.testing.assert_close(fitted([data, other]).linear, fitted([data, data]).linear)
+    with pytest.raises(sp.DataError, match="Reverse it"):
+        fitted([data, data.isel(lon=slice(None, None, -1))])
+    layer = sp.StencilLayer(LATTICE, reach=1, degree=1)
+    with quietly():
+        sp.fit_to_observations(layer, [data, other], noise=0.01, rounds=1, members=4, lag=1, scheme="euler", seed=0)
+    np.testing.assert_allclose(layer.forecast(other, 0, 1).flatten(), bare(data)[-1].flatten())
+    with pytest.warns(sp.SPOpInfWarning, match="h is in cm here"):
+        layer.forecast(data.assign(h=data.h.assign_attrs(units="cm")), 1)
+
+
+def test_the_command_follows_labelled_channels_and_the_coordinates_of_its_input(spopinf):
+    stacked = dataset(0).to_dataarray("channel").to_dataset(name="state")
+    stacked.to_netcdf("a.nc")
+    stacked.isel(channel=[1, 0]).assign_coords(lon=stacked.lon + 100).to_netcdf("b.nc")
+    spopinf("fit a.nc --lattice 4x5 --reach 1 --scheme euler --out m.st")
+    spopinf("forecast m.st b.nc --steps 1 --members 1 --out f.nc")
+    written = xr.load_dataset("f.nc")
+    np.testing.assert_allclose(written.h[0, 0], dataset(0).h[-1])
+    np.testing.assert_allclose(written.lon, stacked.lon + 100)

@@ -28,8 +28,13 @@ PYTHON_ONLY = (
     *("tuning/screening.py:screen_constraints", "data/drives.py", "structure/signals.py", "nn/models/layer.py:frozen"),
     *("nn/models/sde.py:_solver", "nn/models/sde.py:_refuse", "nn/models/memory.py:_memory"),
     *("nn/models/memory.py:held_parameters", "nn/models/protocol.py:held_parameters"),
-    *("nn/models/memory.py:__init__", "structure/library.py:_checked"),
-    *("nn/files/portable.py:_move_to", "nn/models/stencil.py:from_terms", "nn/models/memory_sites.py:require"),
+    *(
+        "nn/models/memory.py:__init__",
+        "nn/models/memory.py:_warn_if",
+        "nn/models/spectral.py",
+        "structure/library.py:_checked",
+    ),
+    *("nn/files/portable.py:_move_to", "nn/models/stencil.py:from_terms", "nn/models/memory_sites.py"),
     *(
         "analysis/verification.py:_from_first_rows",
         "analysis/fields.py",

@@ -6,6 +6,7 @@ from torch_spopinf.analysis.energy import energy_budget, energy_residual, second
 from torch_spopinf.analysis.plots import (
     plot_autocorrelation,
     plot_density,
+    plot_eddy_viscosity,
     plot_field,
     plot_joint_density,
     plot_series,
@@ -21,6 +22,7 @@ from torch_spopinf.analysis.statistics import (
     moments,
     statistic_errors,
 )
+from torch_spopinf.analysis.turbulence import energy_transfer, kinetic_energy_spectrum, time_to_correlation
 
 __all__ = [
     "autocorrelation",
@@ -31,12 +33,15 @@ __all__ = [
     "energy_budget",
     "energy_residual",
     "energy_score",
+    "energy_transfer",
     "joint_density",
+    "kinetic_energy_spectrum",
     "moments",
     "operator_errors",
     "path_error",
     "plot_autocorrelation",
     "plot_density",
+    "plot_eddy_viscosity",
     "plot_field",
     "plot_joint_density",
     "plot_series",
@@ -44,5 +49,6 @@ __all__ = [
     "second_moment_bound",
     "spectrum",
     "statistic_errors",
+    "time_to_correlation",
     "wavenumber_spectrum",
 ]

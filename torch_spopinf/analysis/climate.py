@@ -12,8 +12,8 @@ from torch_spopinf.data.settling import settled_part
 from torch_spopinf.data.splitting import has_many_runs, thinned
 from torch_spopinf.data.stationarity import changes_with_age, grows_or_decays, keeps_drifting
 from torch_spopinf.errors import DataError, option, wording
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
 from torch_spopinf.structure.lattice import as_site_rows, by_site
 

@@ -8,17 +8,19 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.analysis.climate import Climate, ClimateErrors, in_metric
-from torch_spopinf.analysis.hindcasts import Hindcasts, doubling_leads, typical_length
+from torch_spopinf.analysis.hindcasts import FEWEST_STARTS, Hindcasts, doubling_leads, typical_length
 from torch_spopinf.analysis.long_run import long_run
 from torch_spopinf.analysis.skill import Skill, jackknife
 from torch_spopinf.analysis.tails import Tails
 from torch_spopinf.data.record import Record
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.work import affordable_steps
 
 STARTS, LONE_STARTS = 96, 256  # of the forecasts of each held-out stretch, and of one that stands alone
 MEMBERS = 8
 LONGEST_LEAD = 16  # in the climate's strides, which is about four times the states' memory
 LEADS_IN_RECORD = 16  # so that a held-out quarter has room for several of the longest
+FORECAST_WORK = 4e10  # in the forecasts of one stretch, as `drift_work` counts it
 EXACT = 1e-9  # energy scores below this share of the states' spread all count as equal
 CLIMATE_WEIGHT = 10.0  # so that 3% in the variance weighs as 1% of the energy score, and 10% as 9%
 MOST_COST = 2.0  # the factor on the energy score that the long run is worth at most, however far off it ends
@@ -159,6 +161,14 @@ def validation_leads(climate: Climate, history: int) -> list[int]:
     record = climate.settled
     room = typical_length(record) - 1 if climate.from_first_rows else max(record.lengths) - history
     return doubling_leads(min(LONGEST_LEAD * climate.stride, record.count() // LEADS_IN_RECORD, room))
+
+
+def affordable_forecasts(model: Model, substeps: int, starts: int, leads: list[int]) -> tuple[int, list[int]]:
+    """Return the starts and the leads of one stretch, cut down to what a costly model on a lattice can afford."""
+    while starts > FEWEST_STARTS and affordable_steps(model, starts * MEMBERS, substeps, FORECAST_WORK) < max(leads):
+        starts = max(starts // 2, FEWEST_STARTS)
+    longest = affordable_steps(model, starts * MEMBERS, substeps, FORECAST_WORK)
+    return starts, [lead for lead in leads if lead <= longest] or leads[:1]
 
 
 def _long_run_penalty(error: float) -> float:

@@ -18,6 +18,7 @@ from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import has_kernel, stepping_for
 from torch_spopinf.nn.models.sde import SDEModule
+from torch_spopinf.nn.models.work import affordable_steps
 from torch_spopinf.structure.lattice import as_site_rows
 
 FEWEST_STEPS, MOST_STEPS = 500, 20_000  # in the climate's strides, for the costliest model and for the cheapest
@@ -26,6 +27,7 @@ SPIN_UP = 5  # the first of so many parts of a run is not compared, since it rem
 SITES = 512  # in all the members together, beyond which more members add little
 SITE_WORK = 4000  # the multiplications that one site's substep takes as long as, in the torch loop
 LOOP_SUBSTEPS = 10_000  # for a model that no kernel runs, which takes some seconds for them
+LATTICE_WORK = 1.2e11  # in the whole run of a lattice that no kernel steps, as `drift_work` counts it
 WORK, OVERHEAD = 5e8, 1000  # multiplications: in one member's run, and in any substep beside its drift
 
 
@@ -116,6 +118,7 @@ def long_run(model: Model, climate: Climate, seed: Seed, most_substeps: float = 
     if steps * cost > most_substeps:
         steps, members = max(int(most_substeps / cost), SPIN_UP), HURRIED_MEMBERS
     members = min(members, max(SITES // model.sites, 2))
+    steps = int(min(steps, max(affordable_steps(model, members, run.substeps, LATTICE_WORK) / run.every, 4 * SPIN_UP)))
     with quietly():  # the errors tell of a divergence
         paths = run.paths(run.starts(members), steps, seed)
     paths = paths.where(until_first_false(climate.holds(paths))[..., None], torch.nan)

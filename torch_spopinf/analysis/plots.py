@@ -13,6 +13,7 @@ from torch_spopinf.analysis._records import as_ensembles
 from torch_spopinf.analysis.spectra import spectrum
 from torch_spopinf.analysis.statistics import autocorrelation, density, joint_density
 from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.nn.models.spectral import SpectralLayer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,6 +114,36 @@ def plot_field(ax: "Axes", field: Any, *, limit: float | None = None, **style: A
     _checked(ax).imshow(
         values.T, **{"origin": "lower", "aspect": "auto", "cmap": "RdBu_r", "vmin": -limit, "vmax": limit, **style}
     )
+    return ax
+
+
+def plot_eddy_viscosity(ax: "Axes", model: Any, length: float = 2 * np.pi, channel: int = 0) -> "Axes":
+    """Draw a spectral layer's eddy viscosity ``-Re L(k) / k²``, and on a second axis its backscatter ``σ(k)²``.
+
+    Each point is a mean over the modes with the same ``|k|``.
+
+    Args:
+        model: A `SpectralLayer`, or a hybrid or a memory that holds one.
+        length: That of the domain along its last axis, which sets the units.
+    """
+    layer = getattr(model, "layer", model)
+    if not isinstance(layer, SpectralLayer):
+        raise SPOpInfError(f"model is a {type(model).__name__}. Pass a SpectralLayer, or a model that holds one.")
+    if as_count(channel, "channel", least=0) >= layer.channels:
+        raise SPOpInfError(f"channel is {channel}, but the model has {layer.channels}. Count from 0.")
+    spacing = as_positive(length, "length") / layer.lattice.shape[-1]
+    sizes, groups = np.unique(_numpy(layer.wavenumbers).ravel().round(6) / spacing, return_inverse=True)
+
+    def by_size(values: Tensor) -> np.ndarray:
+        return (np.bincount(groups, _numpy(values).ravel()) / np.bincount(groups))[1:]
+
+    viscosity = -by_size(layer.linear[channel, channel].real) / sizes[1:] ** 2
+    _draw(ax, sizes[1:], viscosity, "wavenumber", "eddy viscosity", {"color": "C0", "marker": "."})
+    second: Any = ax.twinx()
+    backscatter = by_size(layer.noise_spectrum[channel].square())
+    _draw(second, sizes[1:], backscatter, "wavenumber", "backscatter", {"color": "C1", "linestyle": "--"})
+    ax.yaxis.label.set_color("C0")
+    second.yaxis.label.set_color("C1")
     return ax
 
 

@@ -84,13 +84,14 @@ class Analysis:
         return self.summary()
 
     def _verdict(self) -> str:
-        allowed = math.exp(CONSISTENT + CHANCE / math.sqrt(2 * int(self.innovations.isfinite().sum())))
-        if 1 / allowed <= self.innovation_ratio <= allowed:
+        count = int(self.innovations.isfinite().sum())
+        allowed = math.exp(CONSISTENT + CHANCE / math.sqrt(2 * max(count, 1)))
+        if not count or 1 / allowed <= self.innovation_ratio <= allowed:
             return ""
         return "too small" if self.innovation_ratio < 1 else "too large"
 
     def _faults(self, diverged: int) -> list[str]:
-        size = f"The innovations are {self.innovation_ratio:.2g} of the size that the filter expects"
+        size = f"The innovations are {self.innovation_ratio:.2g} times the size that the filter expects"
         remedy = f"Check {option('noise')}, add {option('members')}, or fit a model with memory"
         faults = {
             f"{size}, so the spread is too narrow. {remedy}.": self._verdict() == "too large",

@@ -18,8 +18,8 @@ from torch_spopinf.errors import SPOpInfError, option, warn, wording
 from torch_spopinf.integration.brownian import Seed, as_generator
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.matching import UNSTATED
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer
 
 LOCAL_MEMBERS = 32
 FEWEST, MOST = 64, 512
@@ -109,8 +109,6 @@ def _continued(
 ) -> Analysis:
     """Return the analysis of `y` by the ensemble of an earlier one. `sensing` is the operator and the sensors."""
     earlier = after.observed
-    if all(given is None for given in sensing):
-        sensing = earlier.sensing
     observed = as_observations(model, y, None, *sensing, u, UNSTATED, earlier).after(earlier)
     if noise is None:
         variance = inherited_variance(after.noise, earlier, observed)

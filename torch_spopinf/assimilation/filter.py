@@ -151,15 +151,17 @@ class Filter:
                     evidence.append(update.evidence)
                     widening.learn(update.surprise)
         states.add(torch.cat([past, state[0][:, None]], dim=1))
-        center, spread = (_on_rows(part, seen.any(1)) for part in predictions.total()[:2])
+        center = spread = torch.zeros_like(values)
+        if evidence:  # a pass that goes on from another may have seen nothing
+            center, spread = (_on_rows(part, seen.any(1)) for part in predictions.total()[:2])
         squares = ((values - center) * scales).square().sum() + (seen * (2 * math.pi * variance).log()).sum()
         last = tuple(None if part is None else part.clone() for part in detached(state))
         return Track(
             *states.total(),
             observed.values - center,
             spread.square() + variance,
-            torch.stack(evidence).sum() - squares / 2,
-            float(torch.stack(factors).median().sqrt()),
+            torch.cat([values.new_zeros(1), *evidence]).sum() - squares / 2,
+            float(torch.stack(factors or [widening.factor]).median().sqrt()),
             propagate.diverged,
             Checkpoint(last, widening, start.analyses + len(evidence), start.steps + len(values)),
         )

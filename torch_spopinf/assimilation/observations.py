@@ -79,7 +79,10 @@ class Observations:
         if ours is not None and theirs is not None and ours.dated == theirs.dated:
             elapsed = (self.steps.origin - earlier.steps.stamps(last + 1)[-1]) / earlier.steps.spacing
             if (gap := round(elapsed)) < 1:
-                raise DataError("y begins before the earlier analysis ended. Give only the rows that came after that.")
+                raise DataError(
+                    "y begins at or before the last step of the earlier analysis. Give only later steps, "
+                    "each with all its readings."
+                )
         inputs, times = earlier.drive.after(last, self.dt)
         require_memory(8.0 * gap * self.values.shape[1], "The gap since the earlier analysis", "Leave out after.")
         if inputs is not None and self.drive.inputs is not None:
@@ -111,8 +114,13 @@ def as_observations(
     """Check the arguments that `assimilate` and `fit_to_observations` share. The record may follow an `earlier` one."""
     if is_list_of_records(model, y):
         raise DataError("y is a list of records, but a filter takes one record. Call it for each one.")
+    if earlier is not None and operator is None and points is None:
+        operator, points = earlier.sensing
+        y = _in_columns(y, earlier.column_names)
     data, sensors, names = _with_sensors(model, y, operator, points)
     values, inputs = _checked_values(data.values, sensors.size), labelled(inputs_in_order(model, u))
+    if earlier is None and not values.isfinite().any():
+        raise DataError("y holds no value that is finite. Check its missing values.")
     values = values.to(next(model.parameters()).device)
     data.warn_if_shifted(inputs)
     if earlier is None:
@@ -137,18 +145,20 @@ def as_records(model: Model, y: Any, dt: Any, operator: Any, points: Any, u: Any
     starts = t0 if isinstance(t0, list | tuple) else [t0] * len(y)
     if len(starts) != len(y):
         raise DataError(f"y holds {len(y)} records but t0 holds {len(starts)} times. Give one for each.")
+    tables = [record for record in y if _is_a_table(record)]
+    columns = list(dict.fromkeys(name for table in tables for name in labelled(table).names or ()))
     records: list[Observations] = []
     for number, (record, inputs, start) in enumerate(zip(y, u or [None] * len(y), starts, strict=True)):
-        if records and records[0].column_names and labelled(record).names:
-            record = labelled(record).in_order(records[0].column_names, "sensors", f"y[{number}]")
-        records.append(as_observations(model, record, dt, operator, points, inputs, start))
+        records.append(as_observations(model, _in_columns(record, columns), dt, operator, points, inputs, start))
         first, latest = records[0], records[-1]
         if first.values.shape[1] != latest.values.shape[1] or not first.sensors.are_at_the_points_of(latest.sensors):
             raise DataError(f"y[{number}] has other sensors than y[0]. Give all the same columns, with NaN if silent.")
-        if abs(latest.dt / first.dt - 1) > ROUNDED:
+        are_stamped = first.steps.clock is not None and latest.steps.clock is not None
+        ratio = latest.steps.spacing / first.steps.spacing if are_stamped else latest.dt / first.dt
+        if abs(ratio - 1) > ROUNDED:
             raise DataError(
-                f"y[{number}] has a step of {latest.dt:.6g}, and y[0] one of {first.dt:.6g}. Put rows of NaN into the "
-                "coarser record, so that both have the same step."
+                f"The rows of y[{number}] are {ratio:.3g} times as far apart as those of y[0]. Put rows of NaN into "
+                "the coarser record, so that both have the same step."
             )
     return Observations.joined([replace(each, steps=each.steps._replace(dt=records[0].dt)) for each in records])
 
@@ -157,13 +167,26 @@ def is_list_of_records(model: Model, y: Any) -> bool:
     """Tell a list of records from the list of one record's rows or fields."""
     if not isinstance(y, list | tuple) or isinstance(y, Labelled) or not y:
         return False
-    if each_labelled(y) is not None or hasattr(y[0], "data_vars"):
+    if hasattr(y[0], "data_vars") or each_labelled(y) is not None:
         return True
     shapes = {tuple(getattr(part, "shape", ())) for part in y}
     field = getattr(model.lattice, "shape", None) or getattr(model.basis, "field_shape", None)
     if len(shapes) == 1 and field is not None and shapes <= {field, (model.channels, *field)}:
         return False
     return all(len(shape) > 1 or (model.dim == 1 and shape[:1] > (1,)) for shape in shapes)
+
+
+def _in_columns(y: Any, names: list[str] | None) -> Any:
+    """Return a table with these columns, of which any that it lacks are silent. Anything else stays as it is."""
+    if not names or not _is_a_table(y):
+        return y
+    data = labelled(y)
+    values = as_tensor(data.values, "y")
+    if data.names is None:
+        return data._replace(names=names) if values.shape[1:] == (len(names),) else y
+    if values.ndim != 2 or not set(data.names) <= set(names):
+        return y
+    return data.with_columns(names)
 
 
 def _with_sensors(model: Model, y: Any, operator: Any, points: Any) -> tuple[Labelled, Sensors, list[str] | None]:
@@ -186,8 +209,8 @@ def _with_sensors(model: Model, y: Any, operator: Any, points: Any) -> tuple[Lab
 
 def _is_a_table(y: Any) -> bool:
     """Whether the observations are plain or named columns, which may be fewer than the states."""
-    if hasattr(y, "data_vars"):
-        return False
+    if hasattr(y, "data_vars") or isinstance(y, Labelled):
+        return isinstance(y, Labelled) and as_tensor(y.values, "y").ndim <= 2
     if is_data_array(y) or is_series(y):
         data = labelled(y)
         return data.names is not None and data.values.ndim == 2 and getattr(y, "variable_sizes", None) is None
@@ -242,6 +265,4 @@ def _checked_values(y: Any, count: int | None) -> Tensor:
             "wherever nothing was seen, or say by operator what its columns observe."
         )
     values = without_fill_values(values if values.dtype == torch.float32 else values.double())
-    if not values.isfinite().any():
-        raise DataError("y holds no value that is finite. Check its missing values.")
     return without_errors(values.where(values.isfinite(), torch.nan)).double()  # markers are known in their own dtype

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._devices import median_along
-from torch_spopinf.data.readers.markers import spelled, suspected_markers
+from torch_spopinf.data.readers.markers import is_beyond_doubt, spelled, suspected_markers
 from torch_spopinf.errors import warn
 
 TAIL = 0.05  # the most of a sensor's readings that can be spikes
@@ -34,12 +34,16 @@ def without_errors(values: Tensor) -> Tensor:
     """Return columns ``(time, p)`` with NaN for markers and lone spikes, any of which would spoil the estimate."""
     array = values.detach().cpu().numpy()
     is_marker = np.zeros(array.shape, dtype=bool)
-    suspects = list(suspected_markers(array, np.fmin.reduce(array), np.fmax.reduce(array)))
+    lowest, highest = np.fmin.reduce(array), np.fmax.reduce(array)
+    suspects = list(suspected_markers(array, lowest, highest))
+    # A dead sensor, or one new row, has no other values to compare with.
+    only_a_marker = (lowest == highest) & is_beyond_doubt(lowest)
+    suspects += [((column,), float(lowest[column])) for column in np.flatnonzero(only_a_marker).tolist()]
     for (column,), marker in suspects:
         is_marker[:, column] |= array[:, column] == marker
     if suspects:
         words = ", ".join(spelled(marker for _, marker in suspects))
-        warn(f"{words} was taken for a marker of missing data, and left out {is_marker.sum():,} times.")
+        warn(f"Readings of {words} were taken for markers of missing data, and left out: {is_marker.sum():,} in all.")
     values = values.masked_fill(torch.from_numpy(is_marker).to(values.device), torch.nan)
     spikes = _lone_spikes(values.detach())
     for row, column in spikes.nonzero()[:1].tolist():

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torch_spopinf._progress import progress
-from torch_spopinf._tensors import as_count, check_choice
+from torch_spopinf._tensors import as_count, check_choice, check_flag
 from torch_spopinf.analysis.climate import require_variation
 from torch_spopinf.automatic import lattices, neural, notes
 from torch_spopinf.data.checks import as_record, with_stationarity
@@ -23,8 +23,10 @@ from torch_spopinf.estimation.problem import require_room_for_fit
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.calls.features import checked_names, library_of
 from torch_spopinf.nn.calls.sites import as_flat_states, checked_source, note_source
+from torch_spopinf.nn.models.base_layer import layer_of
 from torch_spopinf.nn.models.moving import require_lattice
-from torch_spopinf.nn.models.projected import layer_of
+from torch_spopinf.nn.models.spectral import SpectralLayer
+from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.structure.terms import Terms
@@ -56,6 +58,7 @@ def autofit(
     feature_names: Sequence[str] | None = None,
     lattice: Lattice | None = None,
     stationary: bool | None = None,
+    spectral: bool = False,
 ) -> Any:
     """Return the simplest model that forecasts held-out parts of the record best and keeps its climate, or warn.
 
@@ -72,9 +75,14 @@ def autofit(
         lattice: For a `StencilLayer` on it. Its reach is chosen too, and it conserves mass if the record does.
         stationary: Whether the record has long-run statistics that the model is to keep. None decides from the data.
             Without any, as in a family of transients, forecasts alone choose the model and nothing is calibrated.
+        spectral: For a `SpectralLayer` on the `lattice`, in place of a stencil. It chooses whether to use the features,
+            and without a `known_drift` whether to use the advection.
     """
+    check_flag(spectral, "spectral")
+    if spectral:
+        _check_spectral(lattice, noise, standardize, constraint, constant)
     if lattice is not None:
-        _check_lattice(lattice, inputs=u, period=period, features=features)
+        _check_lattice(lattice, inputs=u, period=period, features=None if spectral else features)
         source, x = checked_source(x, lattice), as_flat_states(x, lattice, "x")
     record = as_record(
         x, dt, t, missing=missing, dim=lattice.dim if lattice else None, u=u, t0=None if period is None else t0
@@ -100,19 +108,25 @@ def autofit(
             raise SPOpInfError(f"The noise of a memory has a full covariance. Leave out {option('noise', 'diagonal')}.")
         record = at_one_step(record, "A memory")
     form = {"constraint": constraint, "constant": constant, "known_drift": known_drift}
+    count = 0  # of the features
     form["noise"] = noise if noise and closure is None else "diagonal"
-    names = checked_names(features, feature_names, record.dim, home)
-    library = library_of(features, names, record.dim)
+    if lattice is not None and spectral:
+        count = len(SpectralLayer(lattice, known_drift=known_drift, features=features).raw_features)
+        form = {"known_drift": known_drift, "features": features}
+    elif lattice is None:
+        names = checked_names(features, feature_names, record.dim, home)
+        library = library_of(features, names, record.dim)
+        count = library.size if library else 0
+        form |= {"features": features, "feature_names": names}
     with quietly(), progress("Trying models", unit="model") as bar:
         record = record.to(fastest_device(record, known_drift, features))
         if lattice is None:
             require_room_for_fit(Terms(record.dim, has_constant=False), record.device)  # the least of any candidate
-        task = task_of(record, signals, closure is not None, library.size if library else 0, lattice=lattice)
-        if lattice is None:
-            form |= {"features": features, "feature_names": names}
-        else:
+        task = task_of(record, signals, closure is not None, count, lattice=lattice, spectral=spectral)
+        if lattice is not None:
             form["conserve_mass"] = conserves_mass(record, lattice)
             task = task._replace(reaches=lattices.reaches(record, lattice), chooses_noise=noise is None)
+            task = task._replace(advection=lattice.channels == 1 and known_drift is None)
         form = {name: placed(value, record.device) for name, value in form.items()}
         trials = Trials(record, task, form, standardize, as_count(seed, "seed", least=0), bar.update)
         chosen, accounts = best_model(trials), list[str]()
@@ -135,6 +149,20 @@ def _check_lattice(lattice: Lattice, **unsuited: Any) -> None:
         raise SPOpInfError(
             f"A stencil is quadratic and has no inputs or season. Leave out {option('lattice')}, or the {name}."
         )
+
+
+def _check_spectral(lattice: Any, noise: Any, standardize: bool, constraint: Any, constant: bool) -> None:
+    if lattice is None:
+        raise SPOpInfError(f"A spectral model needs the grid of its fields. Give {option('lattice')}.")
+    is_default = constraint == "energy" or (isinstance(constraint, EnergyConstraint) and constraint.weight is None)
+    changed = {
+        "noise": noise is not None,
+        "standardize": standardize,
+        "constraint": not is_default,
+        "constant": not constant,
+    }
+    for name in (name for name, is_changed in changed.items() if is_changed):
+        raise SPOpInfError(f"{option(name)} does not go with a spectral model. Leave it out.")
 
 
 def _signals(record: Record, bilinear: bool, period: float | None, harmonics: int | None) -> Signals:

@@ -22,6 +22,7 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
     task, rival = trials.task, starts(trials.task)[0]
     dropped = trials.record.count() - trials.climate.settled.count()
     name = f"the VAR of order {task.var_order}" if task.memory else "the linear Euler fit"
+    name = "the simplest candidate" if task.spectral else name
     held_out = "From the first rows of held-out runs" if trials.climate.from_first_rows else "On held-out stretches"
     lines = [
         f"autofit chose: {', '.join([chosen.candidate.describe(task.dim, task.signals), *chosen.remedies])}.",
@@ -70,7 +71,9 @@ def caveats(trials: Trials, chosen: Finalist) -> Iterator[str]:
             f"The long run is unsteady: its variance differs by {scatter:.0%} of the record's from one run to the "
             "next. Average over many runs, or add data."
         )
-    if not trials.task.memory:
+    if trials.task.spectral:  # which has neither a constraint to doubt nor a VAR beside it
+        yield from fit.warnings
+    elif not trials.task.memory:
         yield from _doubts_of_the_constraint(trials)
         if not fit.identified and not candidate.base.shrinkage:
             yield "The record does not identify every term, so the model is arbitrary away from the data."

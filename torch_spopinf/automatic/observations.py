@@ -22,8 +22,9 @@ from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.matching import UNSTATED
+from torch_spopinf.nn.calls.sites import checked_source, note_source
+from torch_spopinf.nn.models.base_layer import find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer, layer_of
 from torch_spopinf.tuning.candidates import flow_is_affordable
 from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS
 
@@ -66,7 +67,12 @@ def fit_to_observations(
         raise SPOpInfError(f"A {type(model).__name__} has no layer to fit. Pass a layer, a hybrid or a memory.")
     _check_options(options)
     rounds, base = as_count(rounds, "rounds"), getattr(model, "base", model)
-    observed = as_records(base, y, dt, operator, sensors, u, t0)
+    source = None
+    if model.lattice is not None and operator is None:  # named fields set the layer's channels and axes
+        source = checked_source(y, model.lattice)
+    with undone_on_failure(model):
+        note_source(layer_of(model), source)
+        observed = as_records(base, y, dt, operator, sensors, u, t0)
     lag = LAG * observed.usual_gap() if lag is None else as_count(lag, "lag", least=0)
     members, seed = member_count(model, members, observed, lag), number_of(seed)
     with undone_on_failure(model), evaluating(model, operator), quietly(), progress("Learning", unit="round") as bar:
@@ -94,7 +100,7 @@ def fit_to_observations(
 
 def _too_few_readings(model: Model, observed: Observations) -> Iterator[str]:
     """The fit cannot tell, since the smoother gives it every state at every step."""
-    readings, coefficients = int(observed.values.isfinite().sum()), int(layer_of(model).kept.sum())
+    readings, coefficients = int(observed.values.isfinite().sum()), layer_of(model).coefficient_count()
     if readings < READINGS_A_COEFFICIENT * coefficients:
         yield (
             f"There are only {readings:,} readings for {coefficients:,} coefficients, so the model may fit them well "
@@ -153,9 +159,8 @@ def _refit(model: Any, options: dict[str, Any], record: Record) -> list[str]:
     Copies of the same transitions must not outweigh a penalty.
     """
     layer, copies = layer_of(model), record.runs[0].states.shape[1]
-    affordable = flow_is_affordable(
-        record.count(), layer.channels, layer.kept.shape[1], layer.lattice, getattr(layer, "reach", 0)
-    )
+    width = layer.kept.shape[1] if layer.lattice is None else 0
+    affordable = flow_is_affordable(record.count(), layer.channels, width, layer.lattice, getattr(layer, "reach", 0))
     if affordable and "scheme" not in options:
         with suppress(*REFUSALS):  # the flow of a rough fit can overflow
             return _refit(model, options | {"scheme": "flow"}, record)

@@ -148,6 +148,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 def _add_stencil(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("grids").add_argument
     add("--lattice", type=_shape, metavar="N|NYxNX", help="fit one stencil to all the sites of fields of this size")
+    add("--spectral", action="store_true", help="fit coefficients for each wavenumber, in place of a stencil")
     add("--ends", type=_ends, metavar="E", help="periodic (the default) or zero; or one an axis, with a comma")
     add("--reach", type=_whole, metavar="R", help="the sites that it sees on each side (default: 2)")
     add("--conserve-mass", action="store_true", help="keep each channel's sum over the sites")

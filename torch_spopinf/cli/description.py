@@ -11,10 +11,11 @@ from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.data.pod import POD
 from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.models import coefficients
+from torch_spopinf.nn.models.base_layer import layer_of
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Model, equation_names
-from torch_spopinf.nn.models.projected import layer_of
 from torch_spopinf.nn.models.result import AnyStandardErrors
+from torch_spopinf.nn.models.spectral import SpectralLayer
 from torch_spopinf.nn.saving import load, load_to_show
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.equations import state_names
@@ -38,10 +39,20 @@ def load_model(path: Path, to_run: bool = True, lattice: tuple[int, ...] | None 
 @torch.no_grad()
 def describe_model(outcome: Outcome, model: Model, all_equations: bool = False) -> None:
     """Add the model's layer, whatever is wrapped around that, and its notes."""
-    _describe_layer(outcome, model, all_equations)
+    if isinstance(layer := layer_of(model), SpectralLayer):
+        _describe_spectral(outcome, model, layer)
+    else:
+        _describe_layer(outcome, model, all_equations)
     text, facts = model.describe_additions()
     outcome.add(prose(text), **facts)
     outcome.add(model.notes, kind=type(model).__name__, dt=model.dt, notes=model.notes)
+
+
+def _describe_spectral(outcome: Outcome, model: Model, layer: SpectralLayer) -> None:
+    text = f"A spectral model on {layer.lattice.describe()}.{' It conserves mass.' * layer.conserve_mass}"
+    facts = {name: getattr(layer, name) for name in ("dim", "conserve_mass", "advection", "sigma")}
+    outcome.add(text, lattice=vars(layer.lattice), names=equation_names(layer), **facts)
+    outcome.add(model.equations())
 
 
 def _describe_layer(outcome: Outcome, model: Model, all_equations: bool) -> None:

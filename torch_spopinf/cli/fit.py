@@ -19,9 +19,10 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.calls.sites import note_source
+from torch_spopinf.nn.models.base_layer import layer_of
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import layer_of
+from torch_spopinf.nn.models.spectral import SpectralLayer
 from torch_spopinf.nn.models.stencil import StencilLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.library import Monomials
@@ -57,7 +58,7 @@ def run(arguments: Namespace) -> Outcome:
     model: Model
     if arguments.auto:
         form |= {"closure": arguments.closure} if arguments.closure else {}
-        form["stationary"] = arguments.stationary
+        form |= {"stationary": arguments.stationary, "spectral": arguments.spectral}
         model = autofit(
             record, lattice=data.lattice, noise=arguments.noise, seed=arguments.seed, standardize=standardize, **form
         )
@@ -73,7 +74,7 @@ def run(arguments: Namespace) -> Outcome:
     describe_model(outcome, model)
     if result is not None:
         facts = ("converged", "iterations", "log_likelihood", "observation_sigma")
-        outcome.add(result.summary(), **{name: getattr(result, name) for name in facts})
+        outcome.add(result.summary(), **{name: getattr(result, name, None) for name in facts})
         if arguments.stderr:
             try:
                 describe_standard_errors(outcome, layer, result.stderr)
@@ -112,6 +113,12 @@ def _form(data: Trajectories, arguments: Namespace) -> dict[str, Any]:
 
 def _blank_layer(data: Trajectories, inputs: int, arguments: Namespace, form: dict[str, Any]) -> Any:
     noise = arguments.noise or "diagonal"
+    if data.lattice is not None and arguments.spectral:
+        spectral = SpectralLayer(
+            data.lattice, advection=data.lattice.channels == 1, conserve_mass=arguments.conserve_mass
+        )
+        note_source(spectral, data.fields)
+        return spectral
     if data.lattice is not None:
         kept = {name: form[name] for name in ("constraint", "constant")}
         kept |= {} if arguments.reach is None else {"reach": arguments.reach}

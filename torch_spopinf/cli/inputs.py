@@ -104,6 +104,8 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
         ]
     records = [_after_start_up(series, arguments.discard, path) for path, series in sources]
     fields = arguments.rank is not None or arguments.lattice is not None
+    if arguments.from_observations and not fields:
+        records = _with_all_sensors(records)
     if fields:
         records = [
             _like_the_first(series, records[0], path) for (path, _), series in zip(sources, records, strict=True)
@@ -135,6 +137,14 @@ def read_trajectories(arguments: Namespace) -> Trajectories:
         _check_columns(data)
     _warn_of_constants(data)
     return data
+
+
+def _with_all_sensors(records: list[Series]) -> list[Series]:
+    """Give every table the columns that any has. A sensor that a file lacks is silent there."""
+    if not all(series.names and series.states.ndim == 2 for series in records):
+        return records
+    names = list(dict.fromkeys(name for series in records for name in series.names or ()))
+    return [replace(each, states=labelled(each).with_columns(names).values, names=names) for each in records]
 
 
 def _on_a_lattice(data: Trajectories, on_sites: list[SiteFields], arguments: Namespace) -> Trajectories:

@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -10,16 +11,23 @@ from torch_spopinf.data.axes import SiteFields, site_fields
 from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.data.readers import Series
 from torch_spopinf.errors import DataError, SPOpInfError
-from torch_spopinf.nn.models.model import Model, equation_names
-from torch_spopinf.nn.models.projected import find_layer
+from torch_spopinf.nn.models.base_layer import find_layer
+from torch_spopinf.nn.models.model import Model, equation_names, given_channel_names
 from torch_spopinf.structure.lattice import Lattice
 
 _DENSE_ONLY = ("rank", "inputs", "period", "cubic", "bounded", "observation_noise", "screen", "exclude")
-_LATTICE_ONLY = ("reach", "conserve_mass", "ends")
+_LATTICE_ONLY = ("reach", "conserve_mass", "ends", "spectral")
+_NOT_SPECTRAL = ("reach", "noise", "stderr")
 
 
 def check_flags(arguments: Namespace) -> None:
     """Raise if a flag of `fit` makes no sense with a lattice, or without one."""
+    for name in (
+        name for name in _NOT_SPECTRAL if arguments.spectral and getattr(arguments, name) not in (None, False)
+    ):
+        raise SPOpInfError(f"--{name} does not go with --spectral. Leave out one of the two.")
+    if arguments.spectral and (arguments.constraint == "none" or not arguments.constant):
+        raise SPOpInfError("--spectral has a fixed form. Leave out --constraint and --no-constant.")
     allowed = {"observation_noise"} if arguments.from_observations else set()
     for name in (name for name in (_DENSE_ONLY if arguments.lattice else _LATTICE_ONLY) if name not in allowed):
         if getattr(arguments, name) not in (None, []) and getattr(arguments, name) is not False:
@@ -27,7 +35,7 @@ def check_flags(arguments: Namespace) -> None:
             raise SPOpInfError(
                 f"{flag} is for a model with an equation for each state, not a stencil. Leave it out, or --lattice."
                 if arguments.lattice
-                else f"{flag} describes a stencil. Add --lattice N or --lattice NYxNX."
+                else f"{flag} is for a model on a lattice. Add --lattice N or --lattice NYxNX."
             )
 
 
@@ -40,7 +48,7 @@ def fields_to_fit(series: Series, shape: tuple[int, ...], file: str) -> SiteFiel
     fields = fields_of(series, shape, file)
     if fields is not None:
         return fields
-    remedy = "Give the field's own size, or name its axes with --axes"
+    remedy = "Give --lattice the sizes of the field's axes in their order, or say which axes those are with --axes"
     if len(series.states) % math.prod(shape) == 0 and series.states.ndim == 2:
         remedy = "Add --transpose"
     raise DataError(
@@ -63,13 +71,29 @@ class LatticeFields:
 
     def __init__(self, model: Model, lattice: Lattice) -> None:
         self.field_shape = (lattice.channels,) * (lattice.channels > 1) + lattice.shape
-        axes = ["y", "x"][-len(lattice.shape) :]
-        self.grid = Grid([Quantity(name, axes, list(lattice.shape), {}) for name in equation_names(model)], [])
-        if source := getattr(find_layer(model), "grid", None):
-            self.grid = Grid.from_json(source)
+        self.model, self.lattice = model, lattice
+
+    @property
+    def grid(self) -> Grid:
+        """That of the file which the model has last read, or else of the one that it was fitted to."""
+        if source := getattr(find_layer(self.model), "grid", None):
+            return Grid.from_json(source)
+        axes, shape = ["y", "x"][-len(self.lattice.shape) :], list(self.lattice.shape)
+        return Grid([Quantity(name, axes, shape, {}) for name in equation_names(self.model)], [])
 
     def decode(self, states: Tensor) -> Tensor:
         return states.unflatten(-1, self.field_shape)
+
+
+def take_coordinates(model: Model, fields: SiteFields) -> None:
+    """Have the model's output lie where these fields do, which need not be where the fitted ones did."""
+    layer = find_layer(model)
+    if layer is None or fields.grid is None:
+        return
+    by_name = {quantity.name: quantity for quantity in fields.grid.quantities}
+    names = given_channel_names(model) or []
+    quantities = [by_name[name] for name in names] if set(names) == set(by_name) else fields.grid.quantities
+    layer.grid = replace(fields.grid, quantities=quantities).to_json()
 
 
 def moved(model: Model, shape: tuple[int, ...] | None) -> Model:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_spopinf.cli.driving import read_inputs, without_inputs
 from torch_spopinf.cli.inputs import clock_column, read_file
-from torch_spopinf.cli.lattices import fields_of
+from torch_spopinf.cli.lattices import fields_of, take_coordinates
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.data.grid import Grid
 from torch_spopinf.data.labels import labelled
@@ -21,8 +21,8 @@ from torch_spopinf.data.readers.selection import listing, select
 from torch_spopinf.errors import DataError, quietly, warn
 from torch_spopinf.nn.calls.fields import basis_of
 from torch_spopinf.nn.calls.sites import matched_to
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model, given_channel_names
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.structure.lattice import Lattice
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -100,6 +100,7 @@ def _as_fields(series: Series, model: Model, lattice: Lattice, path: Path) -> Se
     fields = fields_of(series, lattice.shape, str(path), getattr(find_layer(model), "axes", None))
     if fields is not None and fields.channels == lattice.channels:
         states = matched_to(find_layer(model), fields, lattice, str(path))
+        take_coordinates(model, fields)
         grid = series.grid and Grid([], [], series.grid.clock, series.grid.end)  # the states are flat now
         return replace(series, states=states, names=None, grid=grid, variable_shapes=None, has_members=states.ndim > 2)
     snapshot = tuple(series.states.shape[1:])

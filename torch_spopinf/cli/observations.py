@@ -67,7 +67,8 @@ class Observations:
         if stretches.max() < length:
             raise DataError(
                 f"A forecast needs {counted(length, 'complete snapshot')} in a row, and the longest such stretch in "
-                f"{self.path} has {int(stretches.max())}. Give more of the past, or fill in what is missing."
+                f"{self.path} has {int(stretches.max())}. Give more of the past, or fill in what is missing, as "
+                "spopinf assimilate does."
             )
         return int((stretches >= length).nonzero()[-1])
 

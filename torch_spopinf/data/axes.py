@@ -15,7 +15,7 @@ from torch_spopinf.data.alignment import dimensions_for
 from torch_spopinf.data.grid import Grid, Quantity
 from torch_spopinf.errors import DataError, SPOpInfError, warn, wording
 
-_MEMBER_NAMES = ("member", "sample", "realization", "realisation", "ensemble", "run", "trajectory", "batch")
+_MEMBER_NAMES = ("member", "sample", "realization", "realisation", "number", "ensemble", "run", "trajectory", "batch")
 _CHANNEL_NAMES = ("channel", "component", "variable")
 
 

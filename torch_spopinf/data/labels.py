@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_spopinf._tensors import as_tensor
@@ -52,6 +53,12 @@ class Labelled(NamedTuple):
         """Return it with the columns that a model names as `expected`, in that order."""
         places = None if expected is None or self.names is None else column_order(expected, self.names, kind, source)
         return self if places is None else Labelled(as_tensor(self.values, source)[..., places], expected, self.stamps)
+
+    def with_columns(self, names: list[str]) -> "Labelled":
+        """Return a table with these columns, with NaN in any that it lacks."""
+        values, own = as_tensor(self.values, "y"), self.names or []
+        widened = torch.cat([values, values[:, :1] * torch.nan], dim=1)
+        return Labelled(widened[:, [own.index(name) if name in own else -1 for name in names]], names, self.stamps)
 
     def warn_if_shifted(self, inputs: "Labelled") -> None:
         """Warn if inputs, which are taken row by row beside these states, are stamped with other times."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_spopinf._files import atomic_write
 from torch_spopinf.data.pod import POD
-from torch_spopinf.errors import SPOpInfError, warn
+from torch_spopinf.errors import SPOpInfError, warn, wording
 from torch_spopinf.nn.calls.builtin import is_plain
 from torch_spopinf.nn.models.model import Model
 
@@ -20,7 +20,12 @@ def write_arrays(model: Model, path: Path) -> list[Path]:
     named = model.export_arrays() | _facts(model)
     altered = not all(is_plain(part) for part in model.modules() if isinstance(part, Model))
     if parts := [*model.named_parts(), *["own forward or hooks"] * altered]:
-        warn(f"The arrays leave out the model's {' and '.join(parts)}. Write .onnx for the whole model.")
+        remedy = "Write .onnx for the whole model."
+        if model.lattice is not None and parts == ["known drift"]:  # a solver, which ONNX seldom takes
+            remedy = (
+                f"They are the closure for your own solver, which {wording('closure_only=True', 'Python')} confirms."
+            )
+        warn(f"The arrays leave out the model's {' and '.join(parts)}. {remedy}")
     arrays = {name: _as_array(value) for name, value in named.items() if value is not None}
     with atomic_write(path) as scratch, scratch.open("wb") as file:
         (_write_matlab if path.suffix.lower() == ".mat" else np.savez)(file, **arrays)

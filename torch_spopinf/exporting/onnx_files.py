@@ -12,26 +12,30 @@ from torch_spopinf._files import atomic_write
 from torch_spopinf.errors import SPOpInfError, option
 from torch_spopinf.exporting.own_code import delegate_own_code
 from torch_spopinf.exporting.recording import MORE, REMEDY, record
-from torch_spopinf.exporting.steps import Function, Step
+from torch_spopinf.exporting.steps import Function, Step, Tendency
 from torch_spopinf.exporting.translation import translate
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.networks.convolutions import ConvClosure
 
 CHECKED_MEMBERS = MORE + 2  # a number that no recording has seen
 SAME_IN_FLOAT64, SAME_IN_FLOAT32 = 1e-8, 1e-3  # of an output's largest entry: rounding, amplified by a memory's weights
 
 
-def write_onnx(model: Model, path: Path, schedule: Schedule) -> list[Path]:
+def write_onnx(model: Model, path: Path, schedule: Schedule, tendency_only: bool = False) -> list[Path]:
     """Write the step of a model that is on the CPU and in evaluation mode, and return the files."""
     for part in model.modules():
         if isinstance(part, Model):
             part.stepper = "torch"  # no recording can follow a kernel
+        if isinstance(part, ConvClosure):
+            part.uses_shifted_copies = True
+    kind = Tendency if tendency_only else Step
     contents, delegating = None, copied(model)
     if delegate_own_code(delegating):
         with suppress(Exception):  # torch's exporter and onnxruntime fail in many ways. Our rules then name the cause.
-            contents = _checked_graphs(Step(delegating, schedule))
-    contents = contents or _checked_graphs(Step(model, schedule))
+            contents = _checked_graphs(kind(delegating, schedule))
+    contents = contents or _checked_graphs(kind(model, schedule))
     files = {path.with_suffix(f".{name}{path.suffix}") if name else path: data for name, data in contents.items()}
     with ExitStack() as stack:  # a step must not be left beside the start of an earlier model
         for file, content in files.items():

@@ -1,7 +1,7 @@
 """One step of any model as a function of plain float64 tensors, taken by the torch loop itself."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,9 +9,10 @@ from torch import Tensor
 from torch_spopinf.integration import stepper
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.stepper import State
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model, input_range_of
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.models.protocol import start_from
+from torch_spopinf.nn.models.sde import drift_under
 from torch_spopinf.structure.lattice import at_every_site
 from torch_spopinf.structure.signals import Drive
 
@@ -119,6 +120,17 @@ class Step:
         if model.period is not None:
             arguments["t"] = model.period * draws(members)
         return arguments
+
+
+class Tendency(Step):
+    """The drift alone: ``tendency`` from ``state`` and, where the model has them, ``u`` and ``t``."""
+
+    def functions(self) -> dict[str, Function]:
+        return {"": Function(self.tendency, self.example_state)}
+
+    def tendency(self, state: Tensor, u: Tensor | None = None, t: Tensor | None = None) -> Tensors:
+        model: Any = self.model
+        return {"tendency": drift_under(model, state, model.signals.at(Drive(u, t))).double()}
 
 
 def _drive(u: Tensor | None, t: Tensor | None) -> Drive:

@@ -10,7 +10,7 @@ from torch_spopinf._files import PathLike
 from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.files import modelfile
 from torch_spopinf.nn.files.portable import own_parts, restore
-from torch_spopinf.nn.models import memory  # noqa: F401 (it imports every class, which makes them loadable)
+from torch_spopinf.nn.models import memory, spectral, stencil  # noqa: F401 (importing a class makes it loadable)
 from torch_spopinf.nn.models.samples import PARTS, restore_checked
 from torch_spopinf.nn.networks import convolutions  # noqa: F401
 

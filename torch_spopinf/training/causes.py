@@ -7,8 +7,8 @@ from torch import nn
 from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.analysis.judge import BEHIND, NARROW
 from torch_spopinf.data.record import Record
+from torch_spopinf.nn.models.base_layer import find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer, layer_of
 from torch_spopinf.training.comparison import Comparison
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss, observation_sigma
 from torch_spopinf.training.objective import Objective

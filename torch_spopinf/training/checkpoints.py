@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from torch_spopinf.errors import ModelFileError
 from torch_spopinf.nn.files.portable import Portable, plain_attributes, rebuild, restore_attributes
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.models.samples import restore_checked, take_samples
 
 KEY, VERSION = "torch_spopinf", 1

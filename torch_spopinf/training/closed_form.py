@@ -8,9 +8,9 @@ from torch_spopinf._tensors import as_tensor, check_choice
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError, quietly
 from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.models.base_layer import find_layer, layer_of
 from torch_spopinf.nn.models.hybrid import as_known_drift
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer, layer_of
 from torch_spopinf.nn.networks.closures import DissipativeClosure, MLPClosure
 from torch_spopinf.nn.networks.convolutions import ConvClosure
 from torch_spopinf.nn.networks.sequential import as_perceptron

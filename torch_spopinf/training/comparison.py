@@ -7,7 +7,16 @@ from typing import NamedTuple
 
 from torch_spopinf.analysis.climate import CLOSE, Climate, ClimateErrors
 from torch_spopinf.analysis.hindcasts import Hindcasts, default_leads, starts_for
-from torch_spopinf.analysis.judge import LONE_STARTS, STARTS, WORTHWHILE, Examiner, Score, Verdict, validation_leads
+from torch_spopinf.analysis.judge import (
+    LONE_STARTS,
+    STARTS,
+    WORTHWHILE,
+    Examiner,
+    Score,
+    Verdict,
+    affordable_forecasts,
+    validation_leads,
+)
 from torch_spopinf.analysis.long_run import FreeRun, long_run
 from torch_spopinf.analysis.tails import Tails
 from torch_spopinf.data.record import Record
@@ -57,8 +66,10 @@ class Referee(Examiner):
         self.effort = effort
         history = self.history_for(model.history_length)
         leads = validation_leads(climate, history) if chooses else default_leads(training)
-        affordable = effort / (FORECAST_SHARE * FreeRun(model, climate, 1).substeps)
+        substeps = FreeRun(model, climate, 1).substeps
+        affordable = effort / (FORECAST_SHARE * substeps)
         starts = starts_for(model, STARTS if chooses and effort < math.inf else LONE_STARTS)
+        starts, leads = affordable_forecasts(model, substeps, starts, leads)
         self.stretches = self._forecasts([self.held_out, training], leads, affordable, starts, history)
 
     def score(self, model: Model) -> Score | None:

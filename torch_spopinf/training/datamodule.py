@@ -16,11 +16,13 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import Split, hold_out_for_training
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.models.model import Model, flat_states
+from torch_spopinf.nn.models.work import drift_work
 from torch_spopinf.training.monitoring import publish
 from torch_spopinf.training.sources import read_if_path, require_times
 from torch_spopinf.training.windows import WindowLoader
 
 BATCH_SITES = 1 << 14  # each is a row for shared weights, and takes some kilobytes in a gradient
+BATCH_WORK = 8e7  # in one evaluation of the drift on a batch, as `drift_work` counts it
 
 
 class TrajectoryDataModule(LightningDataModule):
@@ -32,7 +34,8 @@ class TrajectoryDataModule(LightningDataModule):
             lattice it may hold fields.
         t0: As in that fit. The windows carry their times if it is given, or if the model being trained has a season.
         window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
-        batch_size: The most windows in a batch of one process. On a lattice they hold at most 16,384 values a snapshot.
+        batch_size: The most windows in a batch of one process. On a lattice they hold at most 16,384 values a
+            snapshot, and fewer for a costly model.
         validation: The share of the data that is held out: the end of each run, or whole runs from a family of
             short runs or of transients.
         test: A separate record, at the step `dt` or with its own times, which `test` and `predict` take whole.
@@ -192,11 +195,11 @@ class TrajectoryDataModule(LightningDataModule):
             self.weight = count * len(counts) / sum(counts)
         # Every process must take the same number of steps, or the others would wait for it for ever.
         model = getattr(self.trainer and self.trainer.lightning_module, "model", None)
-        size = (
-            self.batch_size
-            if getattr(model, "lattice", None) is None
-            else min(self.batch_size, max(BATCH_SITES // part.dim, 1))
-        )
+        size = self.batch_size
+        if model is not None and model.lattice is not None:
+            size = min(size, max(BATCH_SITES // part.dim, 1))
+            if each := drift_work(model, 1) - drift_work(model, 0):
+                size = min(size, max(int(BATCH_WORK / each), 2))
         batches = min(math.ceil(max(counts) / size), min(counts))
         share = (0, 1) if part.sharded else (rank, processes)
         timed = self._timed or getattr(model, "period", None) is not None

@@ -16,11 +16,11 @@ from torch_spopinf.integration.sde import METHODS
 from torch_spopinf.integration.stepper import State
 from torch_spopinf.nn.calls.autodiff import value_and_jacobian
 from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.hybrid import HybridSDE, amplitude_under, as_hybrid, noise_mixing
 from torch_spopinf.nn.models.jacobians import drift_and_diagonal, has_built_in_network, has_closed_form
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.models.protocol import schedule_for
 from torch_spopinf.nn.models.sde import drift_under
 from torch_spopinf.structure.lattice import at_every_site, by_site

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch_spopinf._tensors import as_positive, check_choice
 from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, RolloutLoss, require_drift
 from torch_spopinf.training.windows import Windows
 

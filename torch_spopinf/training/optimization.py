@@ -16,7 +16,8 @@ from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.data.record import Record
 from torch_spopinf.nn.models import coefficients
-from torch_spopinf.nn.models.projected import Layer
+from torch_spopinf.nn.models.base_layer import Layer
+from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.structure.lattice import at_every_site, by_site
 
@@ -143,6 +144,9 @@ def drift_units(layer: Layer, record: Record) -> dict[str, Tensor]:
     """
     sizes = (by_site(size, layer.channels)[0] for size in typical_sizes(layer, record))
     mean, spread, misfit, _ = (size.to(layer.fitted.device) for size in sizes)
+    if not isinstance(layer, ProjectedLayer):  # a spectral layer, whose nonlinear terms go by their own sizes
+        own = {name: getattr(layer, name).detach().abs() for name in ("raw_advection", "raw_features")}
+        return own | {"raw_linear": (misfit / spread).min(), "raw_constant": misfit.min()}
     terms = coefficients.terms(layer)
     signals = mean.new_ones(layer.signals.count)
     if record.input_range is not None:

@@ -7,8 +7,8 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from torch_spopinf.nn.files.attributes import add_attributes
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.coefficients import match_constant
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.training import checkpoints
 
 HANDOVER = "_torch_spopinf"  # an entry of the state dictionary that a spawned process sends home

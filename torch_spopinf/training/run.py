@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from torch_spopinf.analysis.climate import snapshots
 from torch_spopinf.errors import warn
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.training import causes, checkpoints, closed_form, starting
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.evaluation import Tally, seeded, validation_loss

@@ -14,8 +14,8 @@ from torch_spopinf.data.splitting import Split
 from torch_spopinf.errors import SPOpInfError, quietly
 from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model, equation_names
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.models.protocol import has_kernel
 from torch_spopinf.nn.networks.silencing import is_silent
 from torch_spopinf.training import checkpoints

@@ -15,10 +15,11 @@ from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.data.record import Record
 from torch_spopinf.integration.substeps import Stepping
 from torch_spopinf.nn.calls.calling import evaluating
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.nn.models.protocol import compiled_form, stepping_for
+from torch_spopinf.nn.models.work import affordable_steps
 from torch_spopinf.training.datamodule import TrajectoryDataModule
 from torch_spopinf.training.losses import EnergyScore, Likelihood, LongRunStatistics, observation_sigma
 from torch_spopinf.training.objective import MEMORY_STARTS, Objective, default_scheme
@@ -27,6 +28,8 @@ from torch_spopinf.tuning.controller import ALIKE
 
 STATISTICS_WEIGHT = 0.2  # enough to stop a drift; with more, the ensemble's noise drowns the forecasts' gradient
 STARTS, MEMBERS = 64, 128  # of the forecasts, and of the statistics loss
+ENSEMBLE = 4  # members of each forecast
+ROLLOUT_WORK = 2e9  # in the forward pass of one training step, as `drift_work` counts it
 THINNING = 4  # for a network that no kernel runs, on a CPU
 STRIDES = 10  # the horizon, in the climate's strides: two or three times the states' memory
 COARSE_HORIZON = 4  # steps, where two lose half the correlation; longer leads would add nothing but noise
@@ -76,7 +79,8 @@ class Stages(Objective):
         thinning = THINNING if _is_slow(model) else 1
         thinning = min(max(thinning, model.sites // ALIKE), STARTS // 2)
         self.scheme, self.suited = default_scheme(model), True
-        self._use(Rollouts(horizon, substeps, STARTS // thinning, steers * MEMBERS // thinning, method), model)
+        rollouts = Rollouts(horizon, substeps, STARTS // thinning, steers * MEMBERS // thinning, method)
+        self._use(_affordable(model, rollouts), model)
 
     def rest(self, model: Model) -> None:
         self._use(self.rollouts if model.discrete_time else self.rollouts._replace(horizon=0), model)
@@ -107,7 +111,7 @@ class Stages(Objective):
         horizon, substeps, starts, members, method = self.rollouts = rollouts
         terms: dict[Any, float] = {Likelihood(self.scheme): 1.0}
         if horizon:
-            terms = {EnergyScore(horizon, starts=starts, method=method, substeps=substeps, log=True): 1.0}
+            terms = {EnergyScore(horizon, ENSEMBLE, starts=starts, method=method, substeps=substeps, log=True): 1.0}
         if horizon and members:
             terms[LongRunStatistics(horizon, members, method=method, substeps=substeps, steer_only=True)] = (
                 STATISTICS_WEIGHT
@@ -140,6 +144,26 @@ def _stepping(model: Model, record: Record, climate: Climate, horizon: int) -> S
     needed = 1 if layer is None else Flow.resolving(layer, record).parts
     affordable = min(model.suggest_substeps(climate.states, record.dt), LONGEST_HORIZON // horizon)
     return Stepping("rk4", _least(record, max(affordable, needed)))
+
+
+def _affordable(model: Model, rollouts: Rollouts) -> Rollouts:
+    """Cut the rollouts of a costly model on a lattice down to the work that a training step may take on a CPU.
+
+    The statistics loss goes first, then all but one start, and then the longer leads.
+    """
+    if next(model.parameters()).device.type != "cpu" or not rollouts.horizon:
+        return rollouts
+
+    def steps_for(members: int) -> float:
+        return affordable_steps(model, members, rollouts.substeps, ROLLOUT_WORK)
+
+    if steps_for(ENSEMBLE * rollouts.starts + rollouts.members) >= rollouts.horizon:
+        return rollouts
+    starts = rollouts.starts
+    while starts > 1 and steps_for(ENSEMBLE * starts) < rollouts.horizon:
+        starts //= 2
+    horizon = min(max(int(steps_for(ENSEMBLE * starts)), 2), rollouts.horizon)
+    return rollouts._replace(horizon=horizon, starts=starts, members=0)
 
 
 def _is_slow(model: Model) -> bool:

@@ -16,8 +16,9 @@ from torch_spopinf.data.regular import at_one_step
 from torch_spopinf.data.splitting import Split
 from torch_spopinf.errors import quietly
 from torch_spopinf.nn.models import coefficients
+from torch_spopinf.nn.models.base_layer import find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer, layer_of
+from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.nn.networks.silencing import is_silent, silence
 from torch_spopinf.structure.lattice import by_site
@@ -59,7 +60,8 @@ def _fit(trainer: Trainer, model: Model, layer: Any, split: Split, options: dict
     """Fit the layer, and with it a memory whose lags are left open. Return what the search chose, in words."""
     record = split.whole
     part = model if getattr(model, "chooses_lags", False) and model.base is layer else layer
-    searchable = not options and not record.sharded and not getattr(trainer, "fast_dev_run", False)
+    has_settings = isinstance(layer, ProjectedLayer)  # a spectral layer's fit makes its own choices
+    searchable = has_settings and not options and not record.sharded and not getattr(trainer, "fast_dev_run", False)
     if found := searchable and in_first_process(trainer, lambda: _searched(layer, record, part.discrete_time)):
         weights, account = found
         weights.load_into(part)
@@ -79,7 +81,9 @@ def _review(trainer: Trainer, layer: Any, split: Split) -> None:
             layer.notes = (
                 f"The layer was refitted by the midpoint scheme, which forecasts better.\n{layer.notes}".strip()
             )
-    if layer.scheme is None and not layer.sigma.any():  # no gradient could raise it from there
+    if (
+        isinstance(layer, ProjectedLayer) and layer.scheme is None and not layer.sigma.any()
+    ):  # no gradient could raise it from there
         coefficients.set_sigma(layer, by_site(typical_sizes(layer, split.whole)[3], layer.channels)[0])
 
 

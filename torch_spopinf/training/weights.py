@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_spopinf._devices import HOST, all_moved
 from torch_spopinf.nn.models import coefficients
+from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model
-from torch_spopinf.nn.models.projected import find_layer
 from torch_spopinf.training import checkpoints
 
 Result = TypeVar("Result")

@@ -36,6 +36,7 @@ class Base:
     features: int = 0  # none, or all of the user's
     reach: int = 0  # of a stencil, if that is to be chosen
     full_noise: bool = False  # likewise whether its noise is correlated
+    advection: bool = False  # of a spectral layer
 
     @property
     def nonlinear(self) -> bool:
@@ -55,7 +56,7 @@ class Base:
     def describe(self, dim: int, given: Signals) -> list[str]:
         penalties = self.penalties(dim, given)
         words = {
-            "quadratic" if self.quadratic else "linear": True,
+            "advection" if self.advection else "quadratic" if self.quadratic else "linear": True,
             "with the features": self.features,
             f"reach {self.reach}": self.reach,
             "correlated noise": self.full_noise,
@@ -117,6 +118,8 @@ class Task(NamedTuple):
     chooses_noise: bool = False
     stationary: bool = True
     smooth: bool = False  # whether the record shows no noise, which the integral scheme would take for a drift
+    spectral: bool = False  # whether the layer is a `SpectralLayer`
+    advection: bool = False  # whether that may have its advection
 
 
 def starts(task: Task) -> list[Candidate]:
@@ -124,6 +127,8 @@ def starts(task: Task) -> list[Candidate]:
 
     Features on offer make two more families, so that a model without them is the one that the search would find anyway.
     """
+    if task.spectral:
+        return _spectral_starts(task)
     linear = Base(harmonics=task.signals.harmonics or min(task.resolved_harmonics, 2))
     linear = replace(linear, features=task.features * task.fixed_form, reach=max(task.reaches[:2], default=0))
     # The errors of a smooth field are correlated. Taken as independent, they can leave the midpoint fit no maximum.
@@ -134,6 +139,13 @@ def starts(task: Task) -> list[Candidate]:
         families = [var, Candidate(quadratic, task.ladder[: LAG_COUNTS[3]])]
     offered = families if task.features > linear.features else []
     return families + [each.with_base(features=task.features, scheme="midpoint") for each in offered]
+
+
+def _spectral_starts(task: Task) -> list[Candidate]:
+    """A spectral fit chooses its own sharing, so the families differ only in their terms."""
+    advections, features = sorted({False, task.advection}), sorted({0, task.features})
+    bases = [Base(scheme="flow", advection=advection, features=count) for count in features for advection in advections]
+    return [Candidate(base, task.ladder) for base in bases]
 
 
 # A row of the table gives the values to try in place of the best candidate so far, simplest first.
@@ -229,6 +241,8 @@ STENCIL_MEMORY_TABLE: list[Row] = [_transient, _reach, _lags, _ridge]
 
 
 def table_for(task: Task) -> list[Row]:
+    if task.spectral:
+        return [_transient] if task.memory else []
     if task.lattice is None:
         return MEMORY_TABLE if task.memory else LAYER_TABLE
     return STENCIL_MEMORY_TABLE if task.memory else STENCIL_TABLE

@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torch_spopinf._progress import progress
 from torch_spopinf.analysis.climate import Climate, mean_and_covariance
-from torch_spopinf.analysis.long_run import FreeRun
+from torch_spopinf.analysis.long_run import LATTICE_WORK, FreeRun
 from torch_spopinf.integration import stepper
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.models.knobs import as_control
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import Knobs, advance, schedule_for, start_from
+from torch_spopinf.nn.models.work import affordable_steps
 from torch_spopinf.structure.lattice import as_site_rows
 
 TRAVEL = 0.7  # the standard deviations that the fastest state moves in a round
@@ -28,6 +29,7 @@ ABSORPTION = 0.03  # the least share of a round's correction that the controller
 NUDGE = 0.01  # of the distance between two members: a displacement that the model answers linearly
 THIN = 0.1  # directions with less than this share of the mean variance are steered gently, lest the control wind up
 ALIKE = 8  # neighbouring sites, which together tell about as much as one
+FEWEST_ROUNDS = 50
 FEWEST_MEMBERS, MOST_MEMBERS = 128, 2048
 
 
@@ -52,6 +54,12 @@ class Controller:
         """Return the members, in whole tiles of the kernel, whose rounds add up to so many times the record."""
         wanted = records * self.climate.settled.count() / (rounds * self.stride)
         return self._thinned(min(max(16 * round(wanted / 16), FEWEST_MEMBERS), MOST_MEMBERS))
+
+    def affordable(self, rounds: int) -> int:
+        """Return so many rounds, or fewer for a costly model on a lattice."""
+        run = FreeRun(self.model, self.climate, self.stride)
+        steps = affordable_steps(self.model, self._thinned(FEWEST_MEMBERS), run.substeps, LATTICE_WORK)
+        return int(min(rounds, max(steps / run.every, FEWEST_ROUNDS)))
 
     def steer(self, rounds: int, members: int, generator: torch.Generator | None, uniform: bool = False) -> None:
         """Run an ensemble under control, and leave the model at the mean control after the warm-up.

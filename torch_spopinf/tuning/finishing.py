@@ -11,6 +11,7 @@ from torch_spopinf.analysis.judge import TIE, Examiner, Score, Verdict
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.calls.builtin import copied
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.work import drift_work
 from torch_spopinf.tuning.controller import Controller
 
 ROUNDS, RECORDS = 800, 100  # a brisker calibration than the default still has the variance to a percent or two
@@ -95,10 +96,12 @@ def calibrated(examiner: Examiner, plain: Finalist, score: Scorer) -> Finalist:
         controller = Controller(model := copied(origin.model), examiner.climate)
         if not (uniform and controller.knobs.solve(examiner.climate.variance)):
             generator = as_generator(examiner.seed, HOST)
-            controller.steer(ROUNDS, controller.members_for(RECORDS, ROUNDS), generator, uniform)
+            controller.steer(controller.affordable(ROUNDS), controller.members_for(RECORDS, ROUNDS), generator, uniform)
         return rejudged(examiner, origin, model, f"calibrated in its {words}", score)
 
     best = plain
+    if drift_work(plain.model, 1) and plain.verdict.climate is not None and plain.verdict.climate.faithful:
+        return best  # the short run that such a model can afford would not show a smaller error reliably
     if (climate := best.verdict.climate) is not None and climate.worst > CLOSE:
         best = better(best, tried(plain, True, "mean and total variance"))
     if (climate := best.verdict.climate) is not None and (not climate.faithful or climate.misplaced / 2 > CLOSE):

@@ -18,13 +18,15 @@ from torch_spopinf.nn.models.memory import MemoryModel, adopt, memory_problem
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import stepping_for
 from torch_spopinf.nn.models.result import FitResult
+from torch_spopinf.nn.models.spectral import SpectralLayer
 from torch_spopinf.nn.models.stencil import StencilLayer
-from torch_spopinf.tuning.candidates import Base, Candidate, Task
+from torch_spopinf.tuning.candidates import Base, Candidate, Task, starts
 
 LOOP_COST = 8  # how many times as long a substep takes in the torch loop as in a kernel
 REFUSALS = (SPOpInfError, torch.linalg.LinAlgError)  # how a fit says that it does not suit the data
 CAREFUL = {"tol": 1e-3, "max_iter": 60}  # for the whole record: far finer than its standard errors
 ROUGH = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ranked
+RANKED_SNAPSHOTS = 250  # likewise for a spectral layer, in which each wavenumber needs rows of its own
 RANKED_ROWS = 40_000  # sites from which a stencil is fitted for that, which gives each term some dozens
 
 
@@ -62,13 +64,16 @@ class Fitter:
     def layer(self, base: Base) -> Fitted:
         """Return the fit of a base, or raise if it has modes that the record could not have shown."""
         if base not in self._layers:
-            if base.scheme == "flow" and self._is_stiff(base):
+            if base.scheme == "flow" and not self.task.spectral and self._is_stiff(base):
                 raise SPOpInfError("The flow scheme would take far too long on a model this stiff.")
-            layer = self._blank(base)
+            layer = self.blank(base)
             options = self.options | base.penalties(self.task.dim, self.task.signals)
             options |= {"scheme": base.scheme, "observation_noise": base.observation_noise, "bounded": base.bounded}
             ranked = layer.lattice is not None and self.options["tol"] == ROUGH["tol"]
-            record = at_most(self.record, max(RANKED_ROWS // layer.sites, 2)) if ranked else self.record
+            fewest = RANKED_SNAPSHOTS if self.task.spectral else 2
+            record = at_most(self.record, max(RANKED_ROWS // layer.sites, fewest)) if ranked else self.record
+            if self.task.spectral:
+                del options["tol"]  # its own is a gain in likelihood, and suits both purposes
             result = layer.fit(record, sparse=base.sparse, **options)
             flow = Flow.resolving(layer, self.record)
             self._layers[base] = Fitted(layer, result, flow, self._stepping(layer, flow))
@@ -76,7 +81,8 @@ class Fitter:
         # Fast modes are mostly fitted noise. Damped linear ones are not, and nor are those of a record without noise.
         is_sound = fitted.stepping.method == "exponential" or base.scheme == "integral"
         substeps = fitted.flow.parts if self.task.memory else fitted.stepping.substeps
-        is_fallback = not base.quadratic and base.scheme == "euler"  # which must always give a model
+        is_simplest = base == starts(self.task)[0].base
+        is_fallback = is_simplest or (not base.quadratic and base.scheme == "euler")  # which must always give a model
         if substeps > (COSTLY if is_sound else STIFF) and not is_fallback:
             raise SPOpInfError("It has modes far faster than the record's step. Add data.")
         return fitted
@@ -86,7 +92,7 @@ class Fitter:
         layer, _, flow, stepping = self.layer(base)
         is_in_a_kernel = self.task.memory or stepping.method == "rk4"  # a memory steps its base by RK4
         substeps = flow.parts if is_in_a_kernel else LOOP_COST * stepping.substeps
-        return STAGES["rk4"] * substeps * layer.sites * int(layer.kept.sum())
+        return STAGES["rk4"] * substeps * layer.sites * layer.coefficient_count()
 
     def _is_stiff(self, base: Base) -> bool:
         """The flow scheme starts from the midpoint fit, which therefore tells its work beforehand."""
@@ -102,7 +108,11 @@ class Fitter:
                 return stepping
         return Stepping("rk4", flow.parts)
 
-    def _blank(self, base: Base) -> Any:
+    def blank(self, base: Base) -> Any:
+        """Return the unfitted layer of a base."""
+        if self.task.spectral and self.task.lattice is not None:
+            terms: dict[str, Any] = {"advection": base.advection} | ({} if base.features else {"features": None})
+            return SpectralLayer(self.task.lattice, device=self.record.device, **self.form | terms)
         form: dict[str, Any] = self.form | ({} if base.constrained else {"constraint": None})
         if self.task.lattice is not None:
             form |= {} if base.quadratic else {"degree": 1}

@@ -25,10 +25,15 @@ MOST_NOISE = 2.0  # the factor on a memory's noise beyond which calibration woul
 def best_model(trials: Trials) -> Finalist:
     """Return the model that best combines forecasts and the long run."""
     first, *_ = families = starts(trials.task)
-    winners = [_improved(trials, start) for start in families]
+    promising = families
+    if trials.task.spectral:  # its forecasts are costly, and no setting makes up for a missing term
+        promising = [simplest_of_the_best(families, trials.attempt)]
+    winners = [_improved(trials, start) if start in promising else start for start in families]
     winners += [_without_integral(trials, winner) for winner in winners if winner.base.scheme == "integral"]
     # Simplest first. A memory has to beat the VAR; for a layer, the linear start is only the fit that never fails.
-    candidates = list(dict.fromkeys([first, *winners] if trials.task.memory else [*winners, first]))
+    candidates = list(
+        dict.fromkeys([first, *winners] if trials.task.memory or trials.task.spectral else [*winners, first])
+    )
     best = best_finalist(candidates, trials.attempt, partial(_finished, trials))
     if best is None:
         cause = next(iter(trials.refusals.values()), "Each was refused on the whole record")
@@ -57,6 +62,8 @@ def _improved(trials: Trials, best: Candidate) -> Candidate:
 
 def _without_integral(trials: Trials, winner: Candidate) -> Candidate:
     """Return the best midpoint fit of a winner's family. It has more noise, so its long run is easier to calibrate."""
+    # The settings after the scheme were chosen for the integral fit alone, and may suit the midpoint fit even better.
+    trials.attempt(winner.with_base(scheme="midpoint"))
     family = [
         each
         for each in trials.verdicts
@@ -76,7 +83,7 @@ def _finished(trials: Trials, candidate: Candidate) -> Finalist | None:
         plain = Finalist(model, candidate, trials.judge(model, trials.attempt(candidate).score))
         best = calibrated(trials, plain, trials.score_on_all)
         unfaithful = best.verdict.climate is not None and not best.verdict.climate.faithful
-        if unfaithful and candidate.base.nonlinear and not model.boundedness().bounded:
+        if unfaithful and candidate.base.nonlinear and not (trials.task.spectral or model.boundedness().bounded):
             # Only a dense quadratic can be held to a bound. Others mostly escape by terms that the data do not support.
             remedy = "sparse" if candidate.base.features or model.lattice else "bounded"
             tamed = trials.fitter(candidate).fit(candidate.with_base(**{remedy: True}))

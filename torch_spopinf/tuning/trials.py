@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.analysis.hindcasts import starts_for
-from torch_spopinf.analysis.judge import MEMBERS, REFUSED, STARTS, Examiner, Score, Verdict, validation_leads
+from torch_spopinf.analysis.judge import (
+    MEMBERS,
+    REFUSED,
+    STARTS,
+    Examiner,
+    Score,
+    Verdict,
+    affordable_forecasts,
+    validation_leads,
+)
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import settled_part
 from torch_spopinf.data.smoothness import is_smooth
@@ -16,6 +25,7 @@ from torch_spopinf.errors import DataError, SPOpInfError, option
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.estimation.memory.regression import supported_lags
 from torch_spopinf.estimation.memory.sites import rival_neighbourhood
+from torch_spopinf.estimation.spectral.memory import supported_band_lags
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.tuning.candidates import Candidate, Task, starts
@@ -55,7 +65,7 @@ class Trials(Examiner):
             return Fitters(*(Fitter(part, task, form, precision | {"standardize": standardize}) for part in parts))
 
         self.fitter = fitters((record, settled_part(record)), CAREFUL)
-        first = self.fitter.whole.layer(starts(task)[0].base).layer
+        first, _, flow, _ = self.fitter.whole.layer(starts(task)[0].base)
         super().__init__(Climate.of(record, first), seed)
         self.record, self.tick = record, tick
         stationary = self.climate.stationary
@@ -68,12 +78,14 @@ class Trials(Examiner):
 
         needed = max([*task.ladder, task.var_order]) + 1 if task.memory else 1
         history = self.history_for(needed)
-        self.leads = validation_leads(self.climate, history)
+        costliest = self.fitter.whole.blank(starts(task)[-1].base)
+        leads = validation_leads(self.climate, history)
+        count, self.leads = affordable_forecasts(costliest, flow.parts, starts_for(first, STARTS), leads)
         self.folds: list[Fitters] = []
         for rest, settled_rest, held in islice(folds(record, stationary, history - 1), self._fold_count()):
             if rest.runs and held.count(history + max(self.leads)):
                 self.folds.append(fitters((rest, settled_rest), ROUGH))
-                self.stretches.append(self.hindcasts(held, self.leads, starts_for(first, STARTS), needed))
+                self.stretches.append(self.hindcasts(held, self.leads, count, needed))
         if not self.folds:
             raise DataError(
                 "The record is too short to hold out forecasts with a history. Add data, or leave out "
@@ -118,6 +130,7 @@ def task_of(
     features: int = 0,
     fixed_form: bool = False,
     lattice: Lattice | None = None,
+    spectral: bool = False,
 ) -> Task:
     resolved = 0 if signals.period is None else math.ceil(signals.period / (2 * record.dt) - NYQUIST_MARGIN) - 1
     if signals.period is not None and not signals.harmonics and resolved < 1:
@@ -128,9 +141,11 @@ def task_of(
     has_transient = settled_part(record).count() < record.count()
     dim = record.dim if lattice is None else lattice.channels
     task = Task(dim, record.count(), signals, resolved, memory, (), 1, has_transient, features, fixed_form, lattice)
-    task = task._replace(smooth=is_smooth(record))
+    task = task._replace(smooth=is_smooth(record), spectral=spectral)
     if not memory:
         return task
+    if spectral:
+        return task._replace(ladder=supported_band_lags(record))
     signals = starts(task)[0].base.signals(signals)
     order = len(fit_autoregression(record, signals, around := rival_neighbourhood(lattice)).weights)
     return task._replace(ladder=supported_lags(record, signals, around).steps, var_order=order)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torch_spopinf._limits import require_memory
+from torch_spopinf.data.axes import is_channel_name
 from torch_spopinf.data.grid import Coordinate, Grid, Quantity, descriptive
 from torch_spopinf.data.readers.cf import civil_clock, declared_times, declares_time, is_time_name
 from torch_spopinf.data.readers.dates import Stamps, numeric_times, stamps_of
@@ -313,7 +314,8 @@ def _grid(stored: list[Variable], chosen: list[Variable], arrays: Arrays) -> Gri
     coordinates = {}
     for axis in stored:
         spans = axis.dimensions and lengths.issuperset(zip(axis.dimensions, axis.shape, strict=True))
-        if axis.auxiliary and spans and (values := _load(axis)).dtype.kind in "fiu":
+        kinds = "fiuUO" if is_channel_name(_short_name(axis)) else "fiu"  # channels have words for their labels
+        if axis.auxiliary and spans and (values := _load(axis)).dtype.kind in kinds:
             name = _short_name(axis)
             coordinates[name] = Coordinate(name, list(axis.dimensions), values.tolist(), descriptive(axis.attributes))
     return Grid(quantities, list(coordinates.values()), *_clock_and_end(arrays.times))

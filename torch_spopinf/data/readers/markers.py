@@ -80,6 +80,11 @@ def suspected_markers(
                 yield tuple(place), value
 
 
+def is_beyond_doubt(values: np.ndarray) -> np.ndarray:
+    """Return which values are markers that hardly any sensor could show, such as -999."""
+    return np.isin(values, np.array(_CUSTOMARY, dtype=values.dtype)) & (values <= -99)
+
+
 def spelled(markers: Iterable[float]) -> list[str]:
     """Return the distinct markers as a user would type them."""
     words = (str(int(value)) if value % 1 == 0 and abs(value) < 1e15 else f"{value:g}" for value in markers)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_spopinf.data.record import Record
+from torch_spopinf.data.record import Record, Run
 from torch_spopinf.data.sites import pooled
 from torch_spopinf.data.spread import mean_and_covariance
 from torch_spopinf.errors import DataError
@@ -23,14 +23,16 @@ from torch_spopinf.estimation.memory.factors import (
 )
 from torch_spopinf.estimation.memory.sites import Sites
 from torch_spopinf.estimation.seasons import Phases
+from torch_spopinf.structure.fourier import fourier_of
 from torch_spopinf.structure.kinds import Kind
 from torch_spopinf.structure.lattice import Neighbourhood, as_site_rows, at_every_site
 from torch_spopinf.structure.memory import Guard, Lags
-from torch_spopinf.structure.signals import NO_SIGNALS, Drive, Signals
+from torch_spopinf.structure.signals import NO_DRIVE, NO_SIGNALS, Drive, Signals
 
 FOLDS = 4
 RIDGES = (1e-16, 1e-13, 1e-11, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)  # shares of the diagonal
 FEATURE_RIDGE = 1e-5  # the least with a library, whose lags otherwise get large weights that cancel only near the data
+PLANE_RIDGE = 1e-3  # likewise on a plane, where a few local weights would amplify the waves that they fit badly
 LADDER = (1, 2, 3, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64)  # a memory has the first few of these lags
 USUAL_REACH = 8  # the middle of the ladder, by which a loss of lags to gaps is told
 KEPT = 0.8  # the share of the transitions that must still have a full past at the longest lag
@@ -42,6 +44,8 @@ PATIENCE = 5  # lags in a row that bring no gain, after which the longer ones ar
 CAP = 1.5  # the term's limit, in largest residuals
 ROUNDING = 1e-13  # errors below this share of a state's spread are all equally exact
 SAMPLE = 16_384  # steps from which the season of the noise is found, to about a percent
+SPECTRUM_STEPS = 64  # from which the spectrum of the errors is estimated
+FAINTEST = 1e-4  # of their mean power: fainter waves earn no more weight
 THINNEST = 1e-8  # the least variance that a direction of the standardised data counts as having
 
 
@@ -56,6 +60,7 @@ class MemoryEstimate(NamedTuple):
     guard: Guard
     input_center: Tensor  # (m,)
     seasonal_noise: Tensor  # (r, 2h)
+    noise_pattern: Tensor | None = None  # (channels, *waves): each mode's share of the noise, on a periodic lattice
 
 
 @dataclass(frozen=True)
@@ -69,8 +74,9 @@ class MemoryProblem:
     count: int
     guard: Guard
     record: Record
-    sample: Tensor  # rows of the table, for the season of the noise; none without a season
+    sample: Tensor  # rows of the table, for the season of the noise or its size; none if neither needs them
     state_reach: int | None = None  # beyond this lag only the inputs get weights
+    is_filtered: bool = False  # whether the factors are those of filtered fields, unlike the sample
 
     @classmethod
     def of(
@@ -98,12 +104,18 @@ class MemoryProblem:
                 "that this memory takes. Pass longer trajectories, or fewer lags."
             )
         center, covariance = mean_and_covariance(pooled(record, sites.dim))
-        spread = covariance.diagonal().sqrt()
-        spread = spread.where(spread > 0, 1)
-        values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
-        whitening = vectors / spread[:, None] / values.clamp(min=THINNEST).sqrt()
+        spread, whitening = _spread_of(covariance), whitening_of(covariance)
         largest = center.new_zeros(1 + sites.dim)  # the radius, and each residual
         sample = [center.new_zeros(0, widest.width + sites.dim)]
+
+        flatten = _flattening_filter(record, flow, neighbourhood)
+
+        def table_of(piece: Run, offsets: Tensor, residuals: Tensor) -> Tensor:
+            held = signals.over_steps(piece.drive)
+            driven = [] if held is None else [widest.driven_regressors(held, _input_center(record)).flatten(0, 1)]
+            further = library.features(piece.states[:-1].double()) if library and widest.feature_steps else offsets[:-1]
+            regressors = _regressors(widest, sites.around(offsets[:-1]), sites.around(residuals), further, driven)
+            return torch.cat([regressors, sites.own(residuals[widest.reach :]).flatten(0, 1)], dim=1)
 
         def tables() -> Iterator[Tensor]:
             for piece in record.pieces(max(ROWS * sites.dim // record.dim, 1), widest.reach + 2):
@@ -113,13 +125,10 @@ class MemoryProblem:
                 radius = (as_site_rows(offsets, sites.dim) @ whitening).norm(dim=-1).amax()
                 sizes = torch.cat([radius[None], as_site_rows(residuals, sites.dim).abs().amax(0)])
                 torch.maximum(largest, sizes, out=largest)
-                held = signals.over_steps(piece.drive)
-                driven = [] if held is None else [widest.driven_regressors(held, _input_center(record)).flatten(0, 1)]
-                further = library.features(states[:-1]) if library and widest.feature_steps else offsets[:-1]
-                regressors = _regressors(widest, sites.around(offsets[:-1]), sites.around(residuals), further, driven)
-                yield (table := torch.cat([regressors, sites.own(residuals[widest.reach :]).flatten(0, 1)], dim=1))
-                if signals.waves:  # leading rows, since a stride could meet one phase only
+                table = table_of(piece, offsets, residuals)
+                if signals.waves or flatten:  # leading rows, since a stride could meet one phase only
                     sample.append(table[: math.ceil(len(table) * SAMPLE / count)].clone())
+                yield table if flatten is None else table_of(piece, flatten(offsets), flatten(residuals))
 
         rows = record.count(widest.reach + 2) * sites.count
         factors = factor_in_folds(record, tables(), rows, widest.width + sites.dim, FOLDS)
@@ -127,7 +136,7 @@ class MemoryProblem:
         if not largest.isfinite().all():
             raise DataError("The base model overflows within one step of these data. Fit it to them first.")
         guard = Guard(whitening / largest[0].clamp(min=1), CAP * largest[1:])
-        return cls(widest, center, spread, factors, count, guard, record, torch.cat(sample))
+        return cls(widest, center, spread, factors, count, guard, record, torch.cat(sample), None, flatten is not None)
 
     def estimate(self, lags: Lags, ridge: float | None = None) -> MemoryEstimate:
         """Fit a memory, by default with the ridge that predicts held-out steps best."""
@@ -136,6 +145,10 @@ class MemoryProblem:
         errors = self._errors(self._whole, lags, weights)
         used = freedom_used(self._design(self._whole, lags), ridge)
         covariance = errors.T @ errors / max(self.count - used, 1)
+        if self.is_filtered:
+            errors, rows = self._errors(self.sample, lags, weights), self.center.new_tensor(len(self.sample))
+            self.record.total(squares := errors.T @ errors, rows)
+            covariance = squares / rows
         season, level = self._season(lags, weights)
         covariance = level[:, None] * covariance * level
         return MemoryEstimate(
@@ -175,7 +188,8 @@ class MemoryProblem:
 
     def _validate(self, lags: Lags) -> tuple[float, float]:
         """Return the least loss on held-out steps, in nats for each state and step, and the ridge that has it."""
-        allowed = [ridge for ridge in RIDGES if ridge >= FEATURE_RIDGE or not lags.feature_lags]
+        least = max(FEATURE_RIDGE * bool(lags.feature_lags), PLANE_RIDGE * self.is_filtered)
+        allowed = [ridge for ridge in RIDGES if ridge >= least]
         ridges = self.center.new_tensor(allowed)
         squares = self.center.new_zeros(len(ridges), lags.dim, lags.dim)
         for held, rest in zip(self.factors, self._complements, strict=True):
@@ -205,6 +219,39 @@ class MemoryProblem:
 
     def _errors(self, factor: Tensor, lags: Lags, weights: Tensor) -> Tensor:
         return factor[:, -lags.dim :] - factor[:, lags.columns_in(self.widest)] @ weights
+
+
+def _flattening_filter(
+    record: Record, flow: Callable[[Tensor, Drive], Tensor], neighbourhood: Neighbourhood | None
+) -> Callable[[Tensor], Tensor] | None:
+    """Return the filter that gives the base's errors a flat spectrum, on a periodic lattice with two axes.
+
+    Filtering both sides of the regression weights each wavenumber by one over its residual variance. Plain least
+    squares would ignore the long waves of a turbulent flow, whose errors are tiny but which hold its energy.
+    """
+    if neighbourhood is None or neighbourhood.lattice.periodic != (True, True):
+        return None
+    fourier, steps = fourier_of(neighbourhood.lattice, record.lowest), record.sample(SPECTRUM_STEPS)
+    assert steps is not None
+    power = fourier.power(steps.states[1] - flow(steps.states[0], NO_DRIVE)).nan_to_num(0, 0, 0)
+    record.total(power)
+    mean = fourier.mean_over_modes(power)[:, None, None]
+    # The channels share one filter, so that a weight of one on another means the same after it.
+    gains = (power / mean).nan_to_num(1.0).mean(0).clamp(min=FAINTEST).rsqrt()
+    gains[0, 0] = 1  # which leaves the constant as it is
+    return lambda states: fourier.filtered(states, gains)
+
+
+def whitening_of(covariance: Tensor) -> Tensor:
+    """Return the matrix that makes rows with this covariance uncorrelated and of unit variance."""
+    spread = _spread_of(covariance)
+    values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
+    return vectors / spread[:, None] / values.clamp(min=THINNEST).sqrt()
+
+
+def _spread_of(covariance: Tensor) -> Tensor:
+    spread = covariance.diagonal().sqrt()
+    return spread.where(spread > 0, 1)
 
 
 def _input_center(record: Record) -> Tensor:

@@ -1,5 +1,6 @@
 """Reading what users hand to a model on a lattice: flat states, fields, or labelled arrays with axes in any order."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch_spopinf.data.axes import SiteFields, site_fields
 from torch_spopinf.data.grid import Grid
 from torch_spopinf.data.labels import Labelled, is_series, labelled
 from torch_spopinf.data.lattice_checks import warn_of_uneven_spacing
-from torch_spopinf.errors import DataError, quietly
+from torch_spopinf.errors import DataError, quietly, warn
 from torch_spopinf.structure.lattice import Lattice, by_site
 
 
@@ -27,6 +28,9 @@ def as_flat_states(x: Any, lattice: Lattice, name: str, layer: Any = None, timed
         if not any(getattr(part, "ndim", 0) > 1 or _is_dataset(part) or is_series(part) for part in x):
             lattice.require_fit(x, name)
             return x
+        if layer is None:  # a fit, whose first run says how the others are laid out
+            layer = SimpleNamespace(lattice=lattice, channel_names=None, axes=None, grid=None)
+            note_source(layer, named_fields(x, lattice, name))
         return [as_flat_states(part, lattice, name, layer, timed) for part in x]
     fields = named_fields(x, lattice, name, layer, timed)
     if fields is None:
@@ -55,8 +59,8 @@ def named_fields(x: Any, lattice: Lattice, name: str, layer: Any = None, timed: 
         return fields
     if _is_dataset(x):
         raise DataError(
-            f"{name} has the variables {', '.join(map(str, x.data_vars))}, which are not fields of "
-            f"{lattice.describe()}. Choose those that are."
+            f"{name} has the variables {', '.join(map(str, x.data_vars))} on the dimensions {dict(x.sizes)}, but the "
+            f"model is for {lattice.describe()}. Keep only such fields, and call any dimension of runs member."
         )
     return None
 
@@ -65,7 +69,9 @@ def matched_to(layer: Any, fields: SiteFields, lattice: Lattice, source: str) ->
     """Return the states with the channels in a fitted stencil's order, and raise unless they have its axes."""
     axes, fitted = last_axes(fields.grid, len(lattice.shape)), getattr(layer, "axes", None)
     if axes and fitted:
-        require_same_axes(axes, fitted, source)
+        require_same_axes(axes, fitted, "the data" if source in ("x", "y") else source)
+    if fields.grid is not None and getattr(layer, "grid", None):
+        _warn_of_other_units(fields.grid, Grid.from_json(layer.grid))
     names = getattr(layer, "channel_names", None)
     if not names or not fields.names or lattice.channels == 1:
         return fields.states
@@ -88,6 +94,16 @@ def checked_source(x: Any, lattice: Lattice) -> SiteFields | None:
         fields = named_fields(x, lattice, "x")
     warn_of_uneven_spacing(fields.grid if fields else None)
     return fields
+
+
+def _warn_of_other_units(grid: Grid, fitted: Grid) -> None:
+    units = {each.name: each.attributes.get("units") for each in fitted.quantities}
+    for quantity in grid.quantities:
+        theirs, ours = quantity.attributes.get("units"), units.get(quantity.name)
+        if theirs and ours and theirs != ours:
+            warn(
+                f"{quantity.name} is in {theirs} here, but the model is for {ours}. If those differ, convert it first."
+            )
 
 
 def _is_dataset(x: Any) -> bool:

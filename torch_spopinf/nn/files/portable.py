@@ -36,7 +36,7 @@ class Portable(nn.Module):
         if is_ours(cls):
             _CLASSES.update(dict.fromkeys((cls.__name__, *vars(cls).get("former_names", ())), cls))
 
-    def _move_to(self, lattice: Lattice) -> None:
+    def _move_to(self, lattice: Lattice, earlier: Lattice) -> None:
         """Become the same module on another lattice, in place."""
         raise SPOpInfError(
             f"The weights of this {type(self).__name__} belong to its own sites, so it cannot move to others. "

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torch_spopinf.nn.models.base_layer import layer_of
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.hybrid import as_hybrid
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.nn.models.model import Boundedness, Model
-from torch_spopinf.nn.models.projected import layer_of
 from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.structure.memory import Lags, companion
 from torch_spopinf.structure.signals import Drive

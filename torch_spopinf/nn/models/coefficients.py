@@ -9,32 +9,32 @@ from torch import Tensor
 
 from torch_spopinf.nn.calls.builtin import computes_weights
 from torch_spopinf.nn.models.parameters import QuadraticParameters
-from torch_spopinf.nn.models.projected import Layer
+from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.structure.terms import Terms
 
-AnyLayer = TypeVar("AnyLayer", bound=Layer)
+AnyLayer = TypeVar("AnyLayer", bound=ProjectedLayer)
 
 
-def terms(layer: Layer) -> Terms:
+def terms(layer: ProjectedLayer) -> Terms:
     """Return the terms that the layer infers."""
     return layer._terms
 
 
-def feature_count(layer: Layer) -> int:
+def feature_count(layer: ProjectedLayer) -> int:
     return 0 if (library := layer._library) is None else library.size
 
 
-def project(layer: Layer, values: Tensor) -> Tensor:
+def project(layer: ProjectedLayer, values: Tensor) -> Tensor:
     """Return the float64 coefficients ``(..., r, p)`` nearest to `values` that keep the constraint and the support."""
     return layer._rows.project(values)
 
 
-def form(layer: Layer) -> dict[str, Any]:
+def form(layer: ProjectedLayer) -> dict[str, Any]:
     """Return the keywords, after its size, that make an unfitted layer like this one."""
     return {name: value for name, value in layer._arguments().items() if name not in ("dim", "lattice")}
 
 
-def match_constant(layer: Layer, state: Mapping[str, Any]) -> None:
+def match_constant(layer: ProjectedLayer, state: Mapping[str, Any]) -> None:
     """Give a layer a constant or take it away, as its model's `state_dict` from before or after a calibration."""
     names = {key.rpartition(".")[2] for key in state}
     if isinstance(layer, QuadraticParameters) and "raw_linear" in names and not computes_weights(layer):
@@ -42,7 +42,7 @@ def match_constant(layer: Layer, state: Mapping[str, Any]) -> None:
 
 
 @torch.no_grad()
-def set_sigma(layer: Layer, sigma: Tensor) -> None:
+def set_sigma(layer: ProjectedLayer, sigma: Tensor) -> None:
     """Give each equation the plainest noise of this amplitude."""
     layer.raw_noise.copy_(layer._independent_noise(sigma))
 

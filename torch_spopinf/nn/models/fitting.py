@@ -22,7 +22,7 @@ from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.nn.calls.builtin import require_stored_weights
 from torch_spopinf.nn.calls.calling import evaluating, in_own_dtype
 from torch_spopinf.nn.models.coefficients import AnyLayer
-from torch_spopinf.nn.models.projected import Layer
+from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.nn.models.result import FitResult
 from torch_spopinf.nn.models.spread import spread_factor
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, energy_weight
@@ -109,7 +109,7 @@ def _note_signals(layer: Any, record: Record, options: Options) -> None:
 
 
 def model_class(
-    layer: Layer, support: Tensor, scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
+    layer: ProjectedLayer, support: Tensor, scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
 ) -> ModelClass:
     """Return the models that the layer can hold, as the estimator takes them."""
     parts = [in_own_dtype(part, layer.signals) for part in (layer.known_drift, closure) if callable(part)]

@@ -17,8 +17,8 @@ from torch_spopinf.nn.calls.builtin import is_built_in, is_plain, overrides
 from torch_spopinf.nn.calls.calling import evaluating, later_arguments
 from torch_spopinf.nn.calls.driving import signals_at
 from torch_spopinf.nn.calls.matching import UNSTATED
+from torch_spopinf.nn.models.base_layer import Layer
 from torch_spopinf.nn.models.model import Boundedness, of_layer, record_for
-from torch_spopinf.nn.models.projected import Layer
 from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.nn.models.sde import SDEModule
@@ -289,7 +289,7 @@ class HybridSDE(SDEModule):
             form = form._replace(noise=noise, diffusion=diffusion._replace(size=torch.ones_like(diffusion.size)))
         return form
 
-    def _move_to(self, lattice: Lattice) -> None:
+    def _move_to(self, lattice: Lattice, earlier: Lattice) -> None:
         self.dim = lattice.dim
 
     def _arguments(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_spopinf.nn.calls.builtin import require_stored_weights
 from torch_spopinf.nn.models.parameters import QuadraticParameters
-from torch_spopinf.nn.models.projected import Layer
+from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.structure.certificate import Certificate, library_damping
 from torch_spopinf.structure.constraints import energy_weight
@@ -92,7 +92,7 @@ class LayerKnobs(Knobs):
 class StencilKnobs(Knobs):
     """The constraints and the support are kept. With the mass, a growth acts on a site less the local mean."""
 
-    def __init__(self, layer: Layer, around: Neighbourhood) -> None:
+    def __init__(self, layer: ProjectedLayer, around: Neighbourhood) -> None:
         require_stored_weights(layer, "calibrate")
         self.layer, self.own, self.base = layer, around.own, layer._coefficients(torch.float64)
         self.original = {name: raw.detach().clone() for name, raw in layer._raw_blocks().items()}

@@ -13,7 +13,7 @@ from torch_spopinf._tensors import as_count, as_positive, check_flag
 from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
-from torch_spopinf.errors import SPOpInfError, warn
+from torch_spopinf.errors import SPOpInfError, quietly, warn
 from torch_spopinf.estimation.memory.analogues import require_room_for_lag
 from torch_spopinf.estimation.memory.factors import require_room_for_factors
 from torch_spopinf.estimation.memory.regression import FOLDS, USUAL_REACH, MemoryEstimate, MemoryProblem
@@ -23,13 +23,15 @@ from torch_spopinf.integration.stepper import State, Stepper
 from torch_spopinf.nn.calls.arguments import noise_factor
 from torch_spopinf.nn.calls.builtin import has_hooks, require_stored_weights
 from torch_spopinf.nn.calls.matching import UNSTATED
+from torch_spopinf.nn.models.base_layer import Layer, layer_of
 from torch_spopinf.nn.models.boundedness import affine_step, is_linear, with_guard, without_guard
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.hybrid import HybridSDE, as_hybrid
 from torch_spopinf.nn.models.knobs import LinearMemoryKnobs, MemoryKnobs
 from torch_spopinf.nn.models.memory_sites import OneSite, require_suited_network
 from torch_spopinf.nn.models.model import Boundedness, Model, at_model_step, input_range_of, of_layer, record_for
-from torch_spopinf.nn.models.projected import Layer, layer_of
+from torch_spopinf.nn.models.protocol import Knobs
+from torch_spopinf.nn.models.work import affordable_steps
 from torch_spopinf.nn.networks.corrector import Corrector, channel_sizes, check_network, warm_up
 from torch_spopinf.structure.features import CHANNELS, RESIDUALS
 from torch_spopinf.structure.lattice import Lattice, at_every_site
@@ -39,6 +41,8 @@ from torch_spopinf.structure.signals import Drive
 # The unit of a network's change, in standard deviations of the noise, where there are inputs. What a linear memory then
 # leaves is mostly nonlinearity, whose peaks lie several times further out than those of a noise.
 DRIVEN_UNIT = 5.0
+FREE_STEPS, FREE_WORK = 500, 4e10  # of the run that checks a fit: its most steps, and its most `drift_work`
+ESCAPED = 3.0  # times the record's range, from its middle
 
 
 class MemoryModel(Model):
@@ -191,7 +195,26 @@ class MemoryModel(Model):
         warn_of_losses(record, 2 + (USUAL_REACH if self.chooses_lags else self._lags.reach))
         with with_float64(self):
             self._fit(record, ridge, guard, state_reach)
+        self._warn_if_unstable(record)
         return self
+
+    def _warn_if_unstable(self, record: Record) -> None:
+        """Run freely from the record's last stretch. The regression sees one step, and cannot tell of a blow-up."""
+        run = next((run for run in record.runs[::-1] if len(run.states) >= self.history_length), None)
+        if run is None:
+            return
+        past = run.cut(slice(-self.history_length, None), slice(-1, None))
+        steps = int(min(FREE_STEPS, record.count(), affordable_steps(self, 1, 1, FREE_WORK) + 1))
+        inputs = None if past.drive.inputs is None else past.drive.inputs[-1, 0]  # held at their last value
+        start: dict[str, Any] = {} if past.drive.times is None else {"t0": past.drive.times[0]}
+        with quietly():
+            path = self.forecast(past.states.double(), steps, 1, u=inputs, seed=0, **start).cpu()
+        lowest, highest = record.lowest.cpu(), record.highest.cpu()
+        if not ((path - (lowest + highest) / 2).abs().amax() <= ESCAPED * (highest - lowest).amax()):
+            warn(
+                f"The memory diverges in a free run of {steps} steps. Use fewer lags or a larger ridge, or let "
+                "autofit choose them."
+            )
 
     def _fit(self, record: Record, ridge: float | None, guard: bool | None, state_reach: int | None) -> None:
         if not self.layer.fitted:
@@ -225,7 +248,9 @@ class MemoryModel(Model):
     def named_parts(self) -> dict[str, Any]:
         return self.base.named_parts() | ({} if self.network is None else {"network": self.network})
 
-    def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> MemoryKnobs:
+    def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> Knobs:
+        if (others := self._sites.knobs(self, metric, mean, interval)) is not None:
+            return others
         knobs = MemoryKnobs(self._memory().weights, self._lags, self.center, self._own_step())
         if self.guarded or self.signals or self.network is not None or not self._is_linear():
             return knobs
@@ -337,8 +362,9 @@ class MemoryModel(Model):
     def _sites(self) -> OneSite:
         return self.layer._memory_sites()
 
-    def _move_to(self, lattice: Lattice) -> None:
+    def _move_to(self, lattice: Lattice, earlier: Lattice) -> None:
         require_suited_network(self.network, lattice)
+        self._sites.move(self, earlier)
         self.dim = lattice.dim
 
     def _is_linear(self) -> bool:

@@ -12,14 +12,17 @@ from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.estimation.memory.analogues import KEPT, Analogues, with_inputs
 from torch_spopinf.estimation.memory.regression import MemoryEstimate, MemoryProblem
 from torch_spopinf.estimation.memory.sites import remembered_neighbourhood
+from torch_spopinf.estimation.spectral.memory import BandMemoryProblem
 from torch_spopinf.integration.forms import MemoryForm
 from torch_spopinf.integration.lattices import SiteMemory, StencilTerm
 from torch_spopinf.integration.memory import Past, SiteTerm
+from torch_spopinf.integration.spectral import BandTerm
 from torch_spopinf.nn.calls.calling import evaluating
-from torch_spopinf.nn.models.protocol import ModelProtocol
+from torch_spopinf.nn.models.protocol import Knobs, ModelProtocol
 from torch_spopinf.nn.networks.forms import corrector_form, has_form
 from torch_spopinf.nn.networks.memory import MemoryRing
 from torch_spopinf.structure.features import RESIDUALS
+from torch_spopinf.structure.fourier import fourier_of
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.memory import Lags
 from torch_spopinf.structure.signals import Drive
@@ -88,6 +91,13 @@ class OneSite:
     def arrays(self, model: Any) -> dict[str, Any]:
         """Return any further arrays that define the memory."""
         return {}
+
+    def knobs(self, model: Any, metric: Tensor, mean: Tensor, interval: float) -> Knobs | None:
+        """Return how `calibrate` turns the model, unless that is by the memory's weights."""
+        return None
+
+    def move(self, model: Any, earlier: Lattice) -> None:
+        """Suit the memory to its layer, which has just been moved from an `earlier` lattice."""
 
     def _remembered(self, model: Any) -> int:
         """Return the length of the analogues, which have room for a network that is added later."""
@@ -172,6 +182,42 @@ class StencilSites(SharedSites):
         root, singular = torch.linalg.cholesky_ex(kernel @ kernel.T)
         whitened = torch.linalg.solve_triangular(root, kernel, upper=False)
         return whitened.where(singular == 0, plain_noise(self.layer._terms, kernel))
+
+
+class BandSites(SharedSites):
+    """The term of a mode is linear in that mode's present value and earlier errors. Each mode has its own noise."""
+
+    def lags(self, steps: tuple[int, ...], feature_steps: int) -> Lags:
+        if feature_steps:
+            raise SPOpInfError("The memory of a SpectralLayer does not use its features. Leave out feature_steps.")
+        return Lags(self.layer.channels, steps, neighbours=self.layer.raw_features.shape[-1])
+
+    def problem(self, record: Record, flow: BaseFlow, lags: tuple[int, ...] | None, feature_steps: int | None) -> Any:
+        return BandMemoryProblem.of(record, flow, lags, fourier_of(self.layer.lattice, record.lowest))
+
+    def make_room(self, model: Any) -> None:
+        model.register_buffer("noise_pattern", torch.ones_like(self.layer.noise_pattern))
+
+    def adopt(self, model: Any, record: Record, estimate: MemoryEstimate) -> None:
+        model.noise_pattern.copy_(estimate.noise_pattern)
+
+    def term(self, model: Any) -> BandTerm:
+        fourier = fourier_of(self.layer.lattice, model.center)
+        return BandTerm(model._memory(), fourier, model.noise_pattern, self.layer.conserve_mass)
+
+    def knobs(self, model: Any, metric: Tensor, mean: Tensor, interval: float) -> Knobs | None:
+        return self.layer.calibration_knobs(metric, mean, interval)
+
+    def arrays(self, model: Any) -> dict[str, Any]:
+        return {"noise_pattern": model.noise_pattern, "conserves_mass": self.layer.conserve_mass}
+
+    def move(self, model: Any, earlier: Lattice) -> None:
+        old, new = (fourier_of(lattice, model.center) for lattice in (earlier, self.layer.lattice))
+        constant, by_band = model.weights.detach().tensor_split([1], dim=1)
+        by_band = new.resampled_bands(by_band.unflatten(1, (-1, len(old.band_sizes))), old)
+        model._lags = self.lags(model.lags, 0)
+        model.weights = torch.nn.Parameter(torch.cat([constant, by_band.flatten(1)], dim=1))
+        model.noise_pattern = new.resampled(model.noise_pattern, old)
 
 
 def takes_a_ring(lattice: Lattice) -> bool:

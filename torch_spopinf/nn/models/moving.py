@@ -40,7 +40,7 @@ def moved_to(model: Moved, lattice: Lattice, own: dict[str, Any]) -> Moved:
         setattr(holders[0], role, part)
     for module in reversed(list(twin.modules())):
         if isinstance(module, Portable):
-            module._move_to(lattice)
+            module._move_to(lattice, model.lattice)
     for role, part in twin.named_parts().items():
         if role != "network":
             _require_size(part, role, twin)

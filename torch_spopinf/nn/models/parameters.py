@@ -17,7 +17,7 @@ from torch_spopinf.nn.calls.arguments import checked_support, checked_vector, no
 from torch_spopinf.nn.calls.builtin import is_plain
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.calls.features import checked_names, library_of
-from torch_spopinf.nn.models.projected import Layer
+from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.nn.models.rounding import blurs_step
 from torch_spopinf.structure.certificate import Certificate, certificate_over
 from torch_spopinf.structure.constraints import (
@@ -34,7 +34,7 @@ from torch_spopinf.structure.terms import DrivenOperators, Terms
 DEFERRED_STATES = 190  # from here the rows take seconds to build, and a fit, at 16 GB or more, may well be refused
 
 
-class QuadraticParameters(Layer):
+class QuadraticParameters(ProjectedLayer):
     """Those of a dense layer, in which every state has an equation of its own."""
 
     feature_names: list[str] | None = None  # those of a user's function

@@ -2,19 +2,16 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_spopinf._devices import exact_device, widened
 from torch_spopinf.estimation.fit import Estimate
-from torch_spopinf.nn.calls.builtin import computes_weights, renew_weights
-from torch_spopinf.nn.files.attributes import add_attributes, take_attributes
+from torch_spopinf.nn.calls.builtin import renew_weights
+from torch_spopinf.nn.models.base_layer import Layer
 from torch_spopinf.nn.models.host_projection import HostProjection
-from torch_spopinf.nn.models.memory_sites import OneSite
-from torch_spopinf.nn.models.sde import SDEModule
-from torch_spopinf.structure.certificate import Certificate
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint
 from torch_spopinf.structure.kinds import Kind
 from torch_spopinf.structure.monomials import Operators
@@ -22,55 +19,19 @@ from torch_spopinf.structure.rows import Rows, relative_residual
 from torch_spopinf.structure.terms import Terms
 
 
-class Layer(SDEModule):
+class ProjectedLayer(Layer):
     """Holds unconstrained ``raw_*`` parameters and projects them whenever they are read.
 
     Nothing projected is cached, so the constraint holds after any optimizer step and gradients are never stale. This is
     done by hand because a module under `torch.nn.utils.parametrize` cannot be pickled.
     """
 
-    saved_attributes: ClassVar[tuple[str, ...]] = (
-        "names",
-        "basis",
-        "dt",
-        "scheme",
-        "initial_state",
-        "notes",
-        "sde_type",
-        "input_names",
-        "initial_time",
-        "observation_sigma",
-        "clock",
-        "chosen_by",
-    )
-
-    scheme: str | None = None
-    observation_sigma: Tensor | None = None
-    clock: list[Any] | None = None  # the fitted record's
-    chosen_by: str | None = None  # "search" or "training", if the weights are more than the result of a plain fit
-
-    noise: str
-    known_drift: Any
-    features: Any
     raw_linear: nn.Parameter
     raw_constant: nn.Parameter | None
-    raw_noise: nn.Parameter
     kept: Tensor  # (r, p): the support in force
     energy_scale: Tensor  # (r,): the spreads that a standardised fit divided the states by; else ones
-    fitted: Tensor
     _declared: Constraint
     _host_projection: HostProjection | None = None  # prepared by the first run in a kernel
-
-    @property
-    def basis(self) -> Any:
-        """The `POD` whose coefficients the states are, or a module of your own in its place, or None."""
-        return self._modules["basis"] if "basis" in self._modules else vars(self).get("basis")
-
-    @basis.setter
-    def basis(self, basis: Any) -> None:
-        self._modules.pop("basis", None)
-        vars(self).pop("basis", None)
-        (self._modules if isinstance(basis, nn.Module) else vars(self))["basis"] = basis
 
     @property
     def constraint(self) -> Constraint:
@@ -100,23 +61,16 @@ class Layer(SDEModule):
         """Masks of the terms that may differ from zero: ``.quadratic``, ``.linear`` and ``.constant``."""
         return self._terms.unpack(self.kept.bool())
 
-    @property
-    def sigma(self) -> Tensor:
-        """The noise amplitude of each equation."""
-        raise NotImplementedError
-
-    def certificate(self, input_range: Any = None) -> Certificate | None:
-        """Return a trapping ball, if one is sought for this kind of layer and found."""
-        return None
-
     def constraint_residual(self) -> float:
         """Return the largest violation of a constraint row, relative to the norm of the constrained coefficients."""
         return float(relative_residual(self._rows, widened(self._coefficients().detach())))
 
-    def scale_noise(self, factor: float) -> bool:
-        if scalable := not computes_weights(self):
-            self.raw_noise.detach().mul_(factor)
-        return scalable
+    def coefficient_count(self) -> int:
+        return int(self.kept.sum())
+
+    def _feature_function(self) -> Callable[..., Tensor]:
+        assert self._library is not None
+        return self._library.features
 
     @property
     def _terms(self) -> Terms:
@@ -125,10 +79,6 @@ class Layer(SDEModule):
     @property
     def _library(self) -> Kind | None:
         return None
-
-    def _memory_sites(self) -> OneSite:
-        """Return how a memory on this layer shares its weights."""
-        return OneSite(self)
 
     def _allowed_support(self) -> Tensor:
         """Return the terms that the constructor allows, ``(r, p)``."""
@@ -211,30 +161,7 @@ class Layer(SDEModule):
         """Leave what is only prepared for speed out of pickles."""
         return {name: value for name, value in super().__getstate__().items() if name != "_host_projection"}
 
-    def _restore_attributes(self, values: dict[str, Any]) -> None:
-        super()._restore_attributes(values)
-        if "chosen_by" not in values and "notes" in values:  # earlier releases told it only in the notes
-            marks = {"kept the weights": "training", "autofit": "search"}
-            self.chosen_by = next((origin for mark, origin in marks.items() if mark in str(values["notes"])), None)
-
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        add_attributes(self, destination, prefix)
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
-        take_attributes(self, state, prefix, metadata)
         super()._load_from_state_dict(state, prefix, metadata, *arguments)
         renew_weights(self)
         self._build_rows()
-
-
-def find_layer(model: nn.Module) -> Any:
-    """Return the layer at the heart of a model, or None: a kind of your own need not have one."""
-    return next((part for part in model.modules() if isinstance(part, Layer)), None)
-
-
-def layer_of(model: nn.Module) -> Any:
-    """Return the layer of a built-in model."""
-    layer = find_layer(model)
-    assert layer is not None
-    return layer

@@ -36,7 +36,7 @@ def take_samples(model: Any) -> dict[str, dict[str, Tensor]]:
 
 def own_features(model: Any, role: str) -> Callable[..., Tensor] | None:
     """Return the call of a model's features, if that is the role. Unlike other parts, they do not keep the shape."""
-    return getattr(model, "layer", model)._terms.library.features if role == "features" else None
+    return getattr(model, "layer", model)._feature_function() if role == "features" else None
 
 
 def restore_checked(description: Any, state: Mapping[str, Tensor], own: Mapping[str, Any], samples: Any) -> Any:

@@ -7,7 +7,7 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.sites import pooled
 from torch_spopinf.data.spread import mean_and_spread
 from torch_spopinf.nn.calls.calling import evaluating
-from torch_spopinf.nn.models.projected import Layer
+from torch_spopinf.nn.models.base_layer import Layer
 from torch_spopinf.nn.models.sde import drift_under
 from torch_spopinf.structure.lattice import at_every_site, by_site
 from torch_spopinf.structure.signals import each_step

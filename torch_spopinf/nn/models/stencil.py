@@ -10,10 +10,8 @@ from torch import Tensor, nn
 
 from torch_spopinf._devices import computed_in, full_precision, product_dtype
 from torch_spopinf._tensors import as_count, as_tensor, check_choice, check_flag
-from torch_spopinf.data.grid import Grid
-from torch_spopinf.data.lattice_checks import warn_of_misfits
-from torch_spopinf.data.sites import conserves_mass, pooled
-from torch_spopinf.errors import ConstraintError, SPOpInfError, option, warn
+from torch_spopinf.data.sites import pooled
+from torch_spopinf.errors import ConstraintError, SPOpInfError, option
 from torch_spopinf.estimation.fit import Estimate
 from torch_spopinf.estimation.options import Options
 from torch_spopinf.integration.forms import StencilForm
@@ -21,7 +19,7 @@ from torch_spopinf.integration.sde import Dynamics
 from torch_spopinf.nn.calls.arguments import checked_vector, require_constraint
 from torch_spopinf.nn.calls.builtin import overrides, renew_weights
 from torch_spopinf.nn.calls.calling import in_own_dtype
-from torch_spopinf.nn.calls.sites import as_flat_states, checked_source, note_source
+from torch_spopinf.nn.calls.sites import note_source
 from torch_spopinf.nn.calls.stencils import (
     checked_constraint,
     checked_stencil,
@@ -34,7 +32,8 @@ from torch_spopinf.nn.models.knobs import StencilKnobs
 from torch_spopinf.nn.models.memory_sites import StencilSites
 from torch_spopinf.nn.models.model import Boundedness, equation_names, record_for
 from torch_spopinf.nn.models.moving import require_lattice
-from torch_spopinf.nn.models.projected import Layer
+from torch_spopinf.nn.models.on_lattices import LATTICE_ATTRIBUTES, fields_to_fit, move_record
+from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.nn.models.result import FitResult
 from torch_spopinf.nn.models.shortcuts import shortcut_for_g
 from torch_spopinf.structure.constraints import energy_weight
@@ -47,7 +46,7 @@ from torch_spopinf.structure.stencil import Stencil, noise_neighbourhood, plain_
 ROUNDING = 1e-14  # of the largest product: what the projection leaves of one that the constraints hold at zero
 
 
-class StencilLayer(Layer):
+class StencilLayer(ProjectedLayer):
     """At every site, ``du = (B(v, v) + C v + D + known drift) dt + noise``, with ``v`` the values within `reach`.
 
     Args:
@@ -70,7 +69,7 @@ class StencilLayer(Layer):
     channel_names: list[str] | None = None
     axes: list[Any] | None = None  # the name and the spacing of each, if the fields that it was fitted to named them
     grid: str | None = None  # the `Grid` of those fields, as JSON
-    saved_attributes = (*Layer.saved_attributes, "channel_names", "axes", "grid")
+    saved_attributes = (*ProjectedLayer.saved_attributes, *LATTICE_ATTRIBUTES)
 
     def __init__(
         self,
@@ -182,16 +181,10 @@ class StencilLayer(Layer):
         """
         check_flag(standardize, "standardize")
         chosen = Options(scheme, **_lattice_options(options))
-        source = checked_source(x, self.lattice)
-        x = as_flat_states(x, self.lattice, "x")
-        record, ones = self._record(x, dt, t, None, None, missing, distributed), torch.ones_like(self.energy_scale)
-        scale = standardizing_scale(self._declared, pooled(record, self.channels)) if standardize else ones
-        if self.conserve_mass and self.known_drift is None and not conserves_mass(record, self.lattice):
-            warn(
-                "The sum of the record over its sites changes, which this stencil cannot follow. Unless that is "
-                f"measurement noise, leave out {option('conserve_mass')}."
-            )
-        warn_of_misfits(record, self.lattice)
+        record, source = fields_to_fit(self, x, dt, t, missing, distributed)
+        scale = torch.ones_like(self.energy_scale)
+        if standardize:
+            scale = standardizing_scale(self._declared, pooled(record, self.channels))
         result = fit_layer(self, record, chosen, self._allowed_support(), scale)
         note_source(self, source)
         return result
@@ -348,17 +341,9 @@ class StencilLayer(Layer):
         operators = terms.unpack(self._whole_coefficients(torch.float64))
         return StencilForm(terms.neighbourhood, operators, noise_neighbourhood(terms), self.noise_kernel)
 
-    def _move_to(self, lattice: Lattice) -> None:
-        """The record's last state is repeated, or cut, to fill the new lattice."""
+    def _move_to(self, lattice: Lattice, earlier: Lattice) -> None:
         require_closed(lattice, self.conserve_mass)
-        if self.grid is not None:
-            self.grid = Grid.from_json(self.grid).resized(lattice.shape).to_json()
-        if self.initial_state is not None:
-            fields = self.lattice.fields(self.initial_state)
-            for axis, size in enumerate(lattice.shape, 1):
-                fields = fields.index_select(axis, torch.arange(size, device=fields.device) % fields.shape[axis])
-            self.initial_state = fields.flatten()
-        self.lattice, self.dim, self.names = lattice, lattice.dim, None
+        move_record(self, lattice)
 
     def _arguments(self) -> dict[str, Any]:
         names = ("lattice", "reach", "conserve_mass", "known_drift", "noise", "degree")

@@ -5,12 +5,13 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import conv2d, silu
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_finite, check_flag
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.integration.sde import Drift
+from torch_spopinf.nn.calls.builtin import has_hooks
 from torch_spopinf.nn.networks.closures import DEEPEST, HORIZON, StateNetwork
 from torch_spopinf.structure.lattice import Lattice, Neighbourhood, by_site
 
@@ -26,6 +27,8 @@ class ConvClosure(StateNetwork):
             passes the ends of an axis that is not periodic.
         dtype: That of the weights. States of any dtype are accepted, and answered in their own.
     """
+
+    uses_shifted_copies = False  # in place of torch's convolutions, while the closure is exported
 
     def __init__(
         self,
@@ -65,21 +68,46 @@ class ConvClosure(StateNetwork):
         return super()._is_blank() and not any(parameter.any() for parameter in self.layers[-1].parameters())
 
     def _function(self, dtype: torch.dtype) -> Drift:
-        """Convolutions are products with shifted copies, which every device and ONNX's float64 have."""
-        lattice, (*hidden, last), own_dtype = self.lattice, self.layers, next(self.parameters()).dtype
-        offsets = Neighbourhood(lattice, 1).offsets
+        lattice, own_dtype = self.lattice, next(self.parameters()).dtype
+        # A convolution reads a layer's weights without calling it, which would bypass a hook or a pruning.
+        is_altered = any(type(layer) is not nn.Linear or has_hooks(layer) for layer in self.layers)
+        network = self._by_shifted_copies if self.uses_shifted_copies or is_altered else self._by_convolutions()
 
         def closure(states: Tensor) -> Tensor:
             sites = by_site(states.reshape(-1, self.dim), lattice.channels).unflatten(1, lattice.shape)
-            values = HORIZON * ((sites - self.mean) / (HORIZON * self.spread)).to(own_dtype).tanh()
-            for layer in hidden:
-                padded = lattice.padded(values, 1, first_axis=1)
-                values = silu(layer(torch.cat([lattice.window(padded, each, first_axis=1) for each in offsets], -1)))
-            values = last(values).unflatten(-1, (-1, lattice.channels)) * self.size  # differenced in float64
+            values = network(HORIZON * ((sites - self.mean) / (HORIZON * self.spread)).to(own_dtype).tanh())
+            values = values.unflatten(-1, (-1, lattice.channels)) * self.size  # differenced in float64
             rates = self._convergence(values) if self.conserve_mass else values[..., 0, :]
             return rates.flatten(1, -2).mT.reshape(states.shape)
 
         return closure
+
+    def _by_convolutions(self) -> Drift:
+        """Return the network on values ``(n, *shape, channels)``, a layout in which convolutions are fastest."""
+        layers: list[Any] = list(self.layers)
+        *hidden, last = layers
+        is_plane = len(self.lattice.shape) == 2
+        taps = (3, 3) if is_plane else (1, 3)  # a line is a plane of one row
+        kernels = [layer.weight.unflatten(1, (*taps, -1)).movedim(-1, 1) for layer in hidden]
+
+        def network(values: Tensor) -> Tensor:
+            for kernel, layer in zip(kernels, hidden, strict=True):
+                padded = self.lattice.padded(values, 1, first_axis=1)
+                planes = (padded if is_plane else padded[:, None]).movedim(-1, 1)
+                planes = silu(conv2d(planes, kernel, layer.bias)).movedim(1, -1)
+                values = planes if is_plane else planes[:, 0]
+            return last(values)
+
+        return network
+
+    def _by_shifted_copies(self, values: Tensor) -> Tensor:
+        """The same network as matrix products, which ONNX has in float64 too."""
+        (*hidden, last), lattice = self.layers, self.lattice
+        for layer in hidden:
+            padded = lattice.padded(values, 1, first_axis=1)
+            copies = [lattice.window(padded, offset, first_axis=1) for offset in Neighbourhood(lattice, 1).offsets]
+            values = silu(layer(torch.cat(copies, dim=-1)))
+        return last(values)
 
     def _convergence(self, fluxes: Tensor) -> Tensor:
         """Return what comes in less what goes out, for fluxes ``(n, *shape, axes, channels)`` to the next site."""
@@ -90,7 +118,7 @@ class ConvClosure(StateNetwork):
             gains.append(torch.cat([end, inner], axis) - torch.cat([inner, end], axis))
         return sum(gains[1:], gains[0])
 
-    def _move_to(self, lattice: Lattice) -> None:
+    def _move_to(self, lattice: Lattice, earlier: Lattice) -> None:
         self.lattice, self.dim = lattice, lattice.dim
 
     def _arguments(self) -> dict[str, Any]:

@@ -105,7 +105,7 @@ class MemoryRing(MemoryNetwork):
         around = torch.cat([sites.roll(-offset, 1) for offset in range(-self.reach, self.reach + 1)], dim=-1)
         return _apply(self.layers, _beside(around, None if signals is None else signals[:, None])).mT, None
 
-    def _move_to(self, lattice: Lattice) -> None:
+    def _move_to(self, lattice: Lattice, earlier: Lattice) -> None:
         self.dim = lattice.dim
 
     def _arguments(self) -> dict[str, Any]:

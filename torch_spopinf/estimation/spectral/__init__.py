@@ -1,0 +1,1 @@
+"""Fits on a periodic lattice, where each wavenumber is a small regression of its own."""
