@@ -6,7 +6,7 @@ import warnings
 import torch
 
 import torch_spopinf as sp
-from experiments.benchmark import filters, fits, force_inference, grids, hybrids, losses, paths, scale
+from experiments.benchmark import closures, filters, fits, force_inference, grids, hybrids, losses, paths, scale
 from experiments.benchmark.timing import Settings
 from experiments.reporting import output_folder, write_report
 
@@ -17,6 +17,7 @@ SECTIONS = {
     "torch_steppers": hybrids.torch_steppers,
     "losses": losses.main,
     "grids": grids.main,
+    "closures": closures.main,
     "filters": filters.main,
     "many_modes": scale.many_modes,
     "long_records": scale.long_records,

@@ -76,6 +76,8 @@ def test_bad_calls_name_their_remedy(model, fields):
     with pytest.raises(sp.DataError, match=r"field\[None\]"):
         model.forecast(fields[0], 1, fields=True)
     with pytest.raises(sp.DataError, match="must end in"):
+        sp.verify(model, np.ones((100, 4)), fields=True)
+    with pytest.raises(sp.DataError, match="Leave out fields=True"):
         sp.verify(model, np.ones((100, 3)), fields=True)
 
 

@@ -75,6 +75,7 @@ def test_flags_that_do_not_suit_a_lattice_are_refused(spopinf, ring, flags, erro
 def test_a_spectral_model_is_fitted_shown_and_run(spopinf):
     truth = sp.SpectralLayer(sp.Lattice(16), advection=True)
     truth.raw_linear.data[..., 0], truth.raw_advection.data[0] = -1 - truth.wavenumbers**2, -2
+    truth.raw_noise.data.fill_(3)  # large states, on which the advection stands out from the noise
     np.save("u.npy", truth.simulate(torch.zeros(16).double(), 600, 0.02, seed=0))
     facts = spopinf("fit u.npy --dt 0.02 --lattice 16 --spectral --out m.st --json").facts
     assert facts["advection"] == pytest.approx(-2, rel=0.25) and "u u_x" in spopinf("show m.st").out

@@ -102,6 +102,15 @@ def test_a_forced_wave_gets_coefficients_of_its_own():
     assert (layer.constant - truth.constant).norm() < 0.15 * truth.constant.norm()
 
 
+def test_a_feature_that_is_only_rounding_in_a_band_gets_no_coefficient_there(record):
+    def one_wave(states):
+        return (states[:, :1] ** 3 * (torch.arange(64).double() * math.pi / 4).cos())[:, None]
+
+    layer = sp.SpectralLayer(PLANE, advection=True, features=one_wave)
+    layer.fit(record[:40], DT)
+    assert layer.feature_operator.abs().max() < 1
+
+
 def test_a_stiff_equation_without_noise_is_recovered():
     """Kuramoto-Sivashinsky, whose shortest waves decay 20 times within a step."""
     lattice = sp.Lattice(32)
@@ -149,7 +158,10 @@ def test_a_memory_finds_errors_that_persist():
     x = torch.stack(states)[30:]
     model = sp.MemoryModel(sp.SpectralLayer(PLANE)).fit(x[:120], 1.0)
     alone, remembering = (sp.verify(each, x[120:], leads=[1], members=8, history=5) for each in (model.base, model))
-    assert model.lags == (1,) and remembering.energy_score < 0.7 * alone.energy_score
+    # The states are an AR(2) process with the second coefficient -0.72, whose best AR(1) fit has this larger error.
+    expected_gain = math.sqrt(1 - 0.72**2)
+    assert model.lags == (1,)
+    assert float(remembering.energy_score / alone.energy_score) == pytest.approx(expected_gain, rel=0.05)
     assert float(remembering.rmse.mean()) == pytest.approx(0.1, rel=0.12)
     assert float(remembering.spread_ratio) == pytest.approx(1, abs=0.1)
 
@@ -180,11 +192,18 @@ def test_on_a_larger_lattice_a_repeated_field_moves_alike(fitted, record):
     torch.testing.assert_close(larger(field.repeat(2, 3).flatten()), expected.flatten())
 
 
-def test_calibration_restores_its_variance(fitted, record):
-    model = fitted.on(PLANE)
+@pytest.mark.filterwarnings("ignore:Calibration did not reach")  # in so few rounds
+def test_calibration_damps_every_wave_alike():
+    """The variance of a linear model is its noise's over twice its damping."""
+    model = sp.SpectralLayer(sp.Lattice(8))
+    model.raw_linear.data[..., 0] = -1
+    model.fitted.fill_(True)
+    record = model.simulate(draws(32, 8), 200, 0.2, seed=0)[20:]
     model.scale_noise(1.3)
-    outcome = sp.calibrate(model, record, DT, rounds=60, seed=0)
-    assert outcome.before.variance_ratio > 1.4 and outcome.after.variance_ratio == pytest.approx(1, abs=0.15)
+    outcome = sp.calibrate(model, record, 0.2, rounds=40, seed=0)
+    damping = -model.linear.real.detach()
+    assert damping.min() == damping.max() > 1.1
+    assert outcome.after.variance_ratio == pytest.approx(outcome.before.variance_ratio / damping.mean().item(), rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -78,13 +78,14 @@ def test_many_runs_are_held_out_whole_and_from_all_over_the_family():
     assert sorted(set(range(40)) - set(numbers(data.record))) == [5, 15, 25, 35]
 
 
-def test_no_long_run_outweighs_a_factor_of_two_in_forecasts():
+def test_wrong_statistics_are_worth_at_most_a_factor_of_two_in_forecasts_and_divergence_four():
     def verdict(score, variance):
         return Verdict(
             Score(math.log(score), torch.zeros(2), 1.0), ClimateErrors(variance, variance, abs(variance - 1), 0)
         )
 
-    assert verdict(1, math.inf).beats(verdict(2.1, 1)) and verdict(1.9, 1).beats(verdict(1, math.inf))
+    assert verdict(1, 100).beats(verdict(2.1, 1)) and verdict(1.9, 1).beats(verdict(1, 100))
+    assert verdict(1, math.inf).beats(verdict(4.1, 1)) and verdict(3.9, 1).beats(verdict(1, math.inf))
     assert verdict(1, 5).beats(verdict(1, math.inf), margin=0)
     assert verdict(1, 1.03).loss == pytest.approx(0.0087, abs=2e-4)
 

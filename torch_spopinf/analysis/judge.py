@@ -163,11 +163,13 @@ def validation_leads(climate: Climate, history: int) -> list[int]:
     return doubling_leads(min(LONGEST_LEAD * climate.stride, record.count() // LEADS_IN_RECORD, room))
 
 
-def affordable_forecasts(model: Model, substeps: int, starts: int, leads: list[int]) -> tuple[int, list[int]]:
+def affordable_forecasts(
+    model: Model, substeps: int, starts: int, leads: list[int], work: float = FORECAST_WORK
+) -> tuple[int, list[int]]:
     """Return the starts and the leads of one stretch, cut down to what a costly model on a lattice can afford."""
-    while starts > FEWEST_STARTS and affordable_steps(model, starts * MEMBERS, substeps, FORECAST_WORK) < max(leads):
+    while starts > FEWEST_STARTS and affordable_steps(model, starts * MEMBERS, substeps, work) < max(leads):
         starts = max(starts // 2, FEWEST_STARTS)
-    longest = affordable_steps(model, starts * MEMBERS, substeps, FORECAST_WORK)
+    longest = affordable_steps(model, starts * MEMBERS, substeps, work)
     return starts, [lead for lead in leads if lead <= longest] or leads[:1]
 
 

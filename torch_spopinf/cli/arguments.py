@@ -211,9 +211,8 @@ def _add_verify(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s MODEL FILE [FILE ...] [--leads 1,3,6] [options]"
     add = parser.add_argument
     add("model", type=_path, metavar="MODEL", help="a model file")
-    add(
-        "files", type=_path, nargs="+", metavar="FILE", help="a record or runs that the model has not seen, or a folder"
-    )
+    add("file", type=_path, metavar="FILE", help="a record or a run that the model has not seen, or a folder of runs")
+    add("more_files", type=_path, nargs="*", default=[], metavar="FILE", help="further runs")
     add("--leads", type=_counts, metavar="A,B", help="in steps (default: a few, until the record forgets its start)")
     add(
         "--training",

@@ -24,12 +24,11 @@ RECURRING = 0.01  # the share of repeated rows from which a match may be chance
 
 
 def run(arguments: Namespace) -> Outcome:
+    files = [arguments.file, *arguments.more_files]
     if arguments.report:
-        check_output(
-            arguments.report, [arguments.model, *arguments.files, *(arguments.training or ())], FIGURE_SUFFIXES
-        )
+        check_output(arguments.report, [arguments.model, *files, *(arguments.training or ())], FIGURE_SUFFIXES)
     model = load_model(arguments.model, lattice=arguments.lattice)
-    record, (*_, data) = read_runs(model, arguments.files, arguments)
+    record, (*_, data) = read_runs(model, files, arguments)
     scores = verify(
         model,
         record,

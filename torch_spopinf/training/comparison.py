@@ -52,6 +52,7 @@ class Referee(Examiner):
     Attributes:
         held_out: The part that `score` forecasts. `score_on_all` takes the training part too, which tells more exactly
             what a change of a few numbers does.
+        is_hurried: Whether the model is so costly that the longer leads had to be left out.
     """
 
     def __init__(self, model: Model, split: Split, effort: float, chooses: bool) -> None:
@@ -69,7 +70,9 @@ class Referee(Examiner):
         substeps = FreeRun(model, climate, 1).substeps
         affordable = effort / (FORECAST_SHARE * substeps)
         starts = starts_for(model, STARTS if chooses and effort < math.inf else LONE_STARTS)
-        starts, leads = affordable_forecasts(model, substeps, starts, leads)
+        starts, affordable_leads = affordable_forecasts(model, substeps, starts, leads)
+        self.is_hurried = len(affordable_leads) < len(leads)
+        leads = affordable_leads
         self.stretches = self._forecasts([self.held_out, training], leads, affordable, starts, history)
 
     def score(self, model: Model) -> Score | None:

@@ -12,7 +12,7 @@ from torch_spopinf.training.closed_form import is_frozen
 from torch_spopinf.training.comparison import Referee, Standing
 from torch_spopinf.training.learned_noise import likelihood_gain, with_noise_of
 from torch_spopinf.training.losses import observation_sigma
-from torch_spopinf.tuning.finishing import Finalist, best_finalist, calibrated, honest_noise
+from torch_spopinf.tuning.finishing import Finalist, best_finalist, calibrated, honest_noise, simplest_of_the_best
 from torch_spopinf.tuning.fitter import REFUSALS
 
 TOLERATED = 0.1  # an error of the climate that still leaves a model faithful on another stretch of the record
@@ -46,7 +46,12 @@ def select(referee: Referee, models: list[Model], start: Standing) -> Finalist:
             return plain if is_frozen(plain.model) else calibrated(referee, plain, referee.score_on_all)
         return plain
 
-    best = best_finalist([*range(len(models)), None], lambda place: attempt(place).verdict, finish, WORTHWHILE)
+    places = list(range(len(models)))
+    if referee.is_hurried:
+        # Each remedy takes many forecasts, so only a model that is already ahead of the start gets any.
+        ahead = simplest_of_the_best(places, cache(lambda place: Verdict(referee.score(models[place]))), WORTHWHILE)
+        places = [ahead] if ahead else []
+    best = best_finalist([*places, None], lambda place: attempt(place).verdict, finish, WORTHWHILE)
     return best or untouched
 
 

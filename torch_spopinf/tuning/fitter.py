@@ -26,7 +26,7 @@ LOOP_COST = 8  # how many times as long a substep takes in the torch loop as in 
 REFUSALS = (SPOpInfError, torch.linalg.LinAlgError)  # how a fit says that it does not suit the data
 CAREFUL = {"tol": 1e-3, "max_iter": 60}  # for the whole record: far finer than its standard errors
 ROUGH = {"tol": 3e-2, "max_iter": 15}  # for a part of it, whose fit is only ranked
-RANKED_SNAPSHOTS = 250  # likewise for a spectral layer, in which each wavenumber needs rows of its own
+RANKED_SNAPSHOTS = 1500  # likewise for a spectral layer, in which each wavenumber needs rows of its own
 RANKED_ROWS = 40_000  # sites from which a stencil is fitted for that, which gives each term some dozens
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torch_spopinf.analysis.climate import Climate
 from torch_spopinf.analysis.hindcasts import starts_for
 from torch_spopinf.analysis.judge import (
+    FORECAST_WORK,
     MEMBERS,
     REFUSED,
     STARTS,
@@ -34,6 +35,7 @@ from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS, ROUGH, Fitter
 FEWEST = 8  # transitions, of which a quarter is held out
 AMPLE, AMPLE_RUNS = 1000, 64  # transitions, and runs, from which two folds tell candidates apart as well as all four
 AFFORDABLE = 1e10  # multiplications in a candidate's forecasts, which take some seconds
+SPECTRAL_WORK = 1.5e11  # in place of `FORECAST_WORK`: a spectral search has few candidates to share its time
 FAR_MORE = 8  # times the work of the others
 PASSED_OVER = "Its forecasts would take far longer than those of the others"
 NYQUIST_MARGIN = 0.1  # of a harmonic: one this close to the limit is still aliased in calendar months
@@ -80,7 +82,8 @@ class Trials(Examiner):
         history = self.history_for(needed)
         costliest = self.fitter.whole.blank(starts(task)[-1].base)
         leads = validation_leads(self.climate, history)
-        count, self.leads = affordable_forecasts(costliest, flow.parts, starts_for(first, STARTS), leads)
+        work = SPECTRAL_WORK if task.spectral else FORECAST_WORK
+        count, self.leads = affordable_forecasts(costliest, flow.parts, starts_for(first, STARTS), leads, work)
         self.folds: list[Fitters] = []
         for rest, settled_rest, held in islice(folds(record, stationary, history - 1), self._fold_count()):
             if rest.runs and held.count(history + max(self.leads)):

@@ -154,11 +154,11 @@ def test_dates_across_a_change_of_zone_and_in_parts(read):
     assert read("2024-01,1.5\n2024-02,2\n2024-03,2\n", time_column=0).times.diff().tolist() == [31, 29]
 
 
-def test_ambiguous_dates_need_a_format_only_when_used(read):
+def test_ambiguous_dates_need_a_format(read):
     content = "01/02/2024,1.5\n01/03/2024,2.5\n"
-    assert read(content).times is None
-    with pytest.raises(DataError, match="--date-format"):
-        read(content, time_column=0)
+    for options in ({}, {"time_column": 0}):
+        with pytest.raises(DataError, match="--date-format"):
+            read(content, **options)
     assert read(content, time_column=0, date_format="%d/%m/%Y").times.diff().tolist() == [29]
 
 

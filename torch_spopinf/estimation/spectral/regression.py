@@ -19,6 +19,7 @@ from torch_spopinf.structure.fourier import Fourier
 
 RIDGE = 1e-10  # of a column's sum of squares, which settles coefficients that the data leave open
 FAINTEST = 1e-12  # a residual variance below this share of the mean is rounding, and earns no more weight
+FEATURE_FLOOR = 1e-4  # of a feature's mean size over the modes
 CLEARLY = 6.0  # nats on held-out data, which a wavenumber must gain to get coefficients of its own
 
 
@@ -43,8 +44,9 @@ class Solution(NamedTuple):
 
 def solve(products: Tensor, columns: Columns, fourier: Fourier, weights: Tensor, is_own: Tensor) -> Solution:
     """Return the weighted least-squares fit to `products` ``(channels, modes, n, n)``, with `weights` for the modes."""
-    products, bands = weights[..., None, None] * products, fourier.bands.flatten()
-    sizes = products.diagonal(dim1=-2, dim2=-1)
+    bands = fourier.bands.flatten()
+    sizes = weights[..., None] * _ridge_scales(products, columns)
+    products = weights[..., None, None] * products
     on_own, rest = _eliminated(products, sizes, columns.own, is_own)
     by_band = rest.new_zeros(len(rest), len(fourier.band_sizes), *rest.shape[2:]).index_add(1, bands, rest)
     sizes = sizes.new_zeros(*by_band.shape[:2], sizes.shape[-1]).index_add(1, bands, sizes)[..., columns.own :]
@@ -81,6 +83,18 @@ def squared_errors(products: Tensor, solution: Solution) -> Tensor:
 def floored(variances: Tensor) -> Tensor:
     least = FAINTEST * variances.mean(-1, keepdim=True)
     return variances.maximum(least).clamp(min=torch.finfo(variances.dtype).tiny ** 0.5)
+
+
+def _ridge_scales(products: Tensor, columns: Columns) -> Tensor:
+    """Return the size of each column in each mode, to which the ridge is relative.
+
+    A feature may be mere rounding in some bands. A floor under its size keeps it from a huge coefficient there.
+    """
+    sizes = floored(products.diagonal(dim1=-2, dim2=-1).mT).mT
+    features = slice(columns.own + len(products), columns.own + columns.shared)
+    floors = FEATURE_FLOOR * sizes[..., features].mean(1, keepdim=True)
+    sizes[..., features] = sizes[..., features].maximum(floors)
+    return sizes
 
 
 def _eliminated(products: Tensor, sizes: Tensor, count: int, used: Tensor | None = None) -> tuple[Tensor, Tensor]:

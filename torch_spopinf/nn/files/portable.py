@@ -22,6 +22,7 @@ from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.library import Monomials
 
 FIT_ENTRY = "_step_and_scheme"  # of a layer's `state_dict`
+OPTIONAL_ENTRIES = ("noise_taps",)  # which the files of an earlier release lack; their module fills them in
 _CLASSES: dict[str, type["Portable"]] = {}
 
 
@@ -184,6 +185,8 @@ def restore(description: Any, state: Mapping[str, Tensor], own: Mapping[str, Any
         expected = _outline(rebuild(description, own).state_dict())
     found = _outline(state)
     for key in sorted(expected.keys() | found.keys()):
+        if key not in found and key.rpartition(".")[2] in OPTIONAL_ENTRIES:
+            continue
         if expected.get(key) != found.get(key):
             cause = "Pass in a module built like the saved one." if own else "The file is damaged; save it again."
             raise ModelFileError(

@@ -347,6 +347,8 @@ class MemoryModel(Model):
             lags = self._lags._replace(steps=_checked_lags(numbers[3:].long().tolist(), self.channels + self.inputs))
             further = state.get(f"{prefix}weights", self.weights).shape[-1] - lags._replace(feature_steps=0).width
             self._make_room(lags.steps, max(further, 0) // max(lags.features, 1) * bool(lags.features))
+        if hasattr(self, "noise_taps"):  # a file without them keeps the pattern of its layer's noise
+            state.setdefault(f"{prefix}noise_taps", torch.zeros_like(self.noise_taps))
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _make_room(self, steps: tuple[int, ...], feature_steps: int) -> None:

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record
-from torch_spopinf.errors import SPOpInfError
+from torch_spopinf.data.sites import conserves_mass
+from torch_spopinf.errors import SPOpInfError, quietly
 from torch_spopinf.estimation.memory.analogues import KEPT, Analogues, with_inputs
+from torch_spopinf.estimation.memory.noise import noise_taps
 from torch_spopinf.estimation.memory.regression import MemoryEstimate, MemoryProblem
 from torch_spopinf.estimation.memory.sites import remembered_neighbourhood
 from torch_spopinf.estimation.spectral.memory import BandMemoryProblem
@@ -29,6 +31,7 @@ from torch_spopinf.structure.signals import Drive
 from torch_spopinf.structure.stencil import noise_neighbourhood, plain_noise
 
 BaseFlow = Callable[[Tensor, Drive], Tensor]
+ERROR_FIELDS = 16  # from which the spectrum of a memory's errors is estimated
 
 
 class OneSite:
@@ -135,7 +138,8 @@ class SharedSites(OneSite):
 class StencilSites(SharedSites):
     """The term at a site is linear in the states and the base's errors in its neighbourhood.
 
-    The noise has its own size, and the pattern of the layer's. If the layer conserves mass, so does the memory.
+    The noise has its own size. Its pattern is the layer's, or on a periodic plane that of the memory's own errors.
+    If the layer conserves mass, so does the memory.
     """
 
     def __init__(self, layer: Any) -> None:
@@ -150,7 +154,37 @@ class StencilSites(SharedSites):
     def problem(
         self, record: Record, flow: BaseFlow, lags: tuple[int, ...] | None, feature_steps: int | None
     ) -> MemoryProblem:
-        return MemoryProblem.of(record, flow, lags, neighbourhood=self.around, conserving=self.layer.conserve_mass)
+        conserving = self.layer.conserve_mass or self._has_a_fixed_mean(record)
+        return MemoryProblem.of(record, flow, lags, neighbourhood=self.around, conserving=conserving)
+
+    def _has_a_fixed_mean(self, record: Record) -> bool:
+        """Whether the record is on a plane and its mean never changes, like that of a vorticity.
+
+        Such a record cannot tell how the memory should answer a change of the mean, so the memory must not answer.
+        """
+        lattice = self.layer.lattice
+        is_fixed = len(lattice.shape) == 2 and conserves_mass(record, lattice)
+        return bool(record.gather(record.lowest.new_tensor(is_fixed)).all())
+
+    def make_room(self, model: Any) -> None:
+        if len(self.layer.lattice.shape) == 2:
+            taps = len(noise_neighbourhood(self.layer._terms).offsets)
+            model.register_buffer("noise_taps", model.raw_noise.new_zeros(taps))
+
+    def adopt(self, model: Any, record: Record, estimate: MemoryEstimate) -> None:
+        if self.layer.lattice.periodic != (True, True):
+            return
+        self.make_room(model)
+        fourier = fourier_of(self.layer.lattice, record.lowest)
+        powers = record.lowest.new_zeros(2, self.layer.channels, *fourier.size.shape)
+        if (windows := record.sample(ERROR_FIELDS, model.history_length + 1)) is not None:
+            *history, outcome = windows.states
+            with quietly():
+                predicted = model.forecast(torch.stack(history), 1, 1, noise=False)[1, :, 0]
+            powers = torch.stack([fourier.power(outcome - predicted), fourier.power(outcome)])
+        record.total(powers)
+        error_power, state_power = powers
+        model.noise_taps.copy_(noise_taps(error_power, state_power, fourier, noise_neighbourhood(self.layer._terms)))
 
     def term(self, model: Any) -> StencilTerm:
         return StencilTerm(self._site(model))
@@ -169,19 +203,23 @@ class StencilSites(SharedSites):
         }
 
     def _site(self, model: Any) -> SiteMemory:
-        kernel = model.raw_noise.tril() @ self._noise_pattern()
+        kernel = model.raw_noise.tril() @ self._noise_pattern(model)
         noise_around = noise_neighbourhood(self.layer._terms)
         return SiteMemory(model._memory(), self.around, self.layer.conserve_mass, noise_around, kernel)
 
-    def _noise_pattern(self) -> Tensor:
-        """Return the layer's noise kernel with a unit covariance at one site, or the plainest if it has no noise.
+    def _noise_pattern(self, model: Any) -> Tensor:
+        """Return a kernel with a unit covariance at one site: the memory's own, the layer's, or else the plainest.
 
         Independent sites in place of a difference of fluxes would force the long waves, which are hardly damped.
         """
         kernel = self.layer.noise_kernel.detach()
         root, singular = torch.linalg.cholesky_ex(kernel @ kernel.T)
         whitened = torch.linalg.solve_triangular(root, kernel, upper=False)
-        return whitened.where(singular == 0, plain_noise(self.layer._terms, kernel))
+        of_layer = whitened.where(singular == 0, plain_noise(self.layer._terms, kernel))
+        taps = getattr(model, "noise_taps", None)
+        if taps is None:
+            return of_layer
+        return torch.block_diag(*[taps] * self.layer.channels).where(taps.any(), of_layer)
 
 
 class BandSites(SharedSites):

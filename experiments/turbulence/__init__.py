@@ -1,0 +1,1 @@
+"""Closures of two-dimensional turbulence, and the spectral layer on APEBench."""
