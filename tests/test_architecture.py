@@ -1,8 +1,12 @@
 """No folder uses another's private members. `lint-imports` holds the order of the folders, and forbids circles."""
 
 import ast
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
+
+import torch
+
+import torch_spopinf as sp
 
 PACKAGE = Path(__file__).parents[1] / "torch_spopinf"
 
@@ -50,3 +54,13 @@ def test_the_check_sees_a_trespass():
     user = "from torch_spopinf.nn._files import _read\nlayer._assign(layer._rows._replace())"
     found = trespasses({"nn/layer.py": owner, "tuning/search.py": user})
     assert sorted(name.split()[1] for name in found) == ["_assign", "_files", "_read", "_rows"]
+
+
+def test_each_class_name_has_one_meaning():
+    trees = (ast.parse(file.read_text("utf-8")) for file in PACKAGE.rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_layer_is_at_most_five_classes_deep():
+    assert sp.SPOpInfLayer.__mro__.index(torch.nn.Module) <= 5

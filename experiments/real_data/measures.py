@@ -103,7 +103,7 @@ def forecast_skill(model: sp.SPOpInfLayer, record: Record) -> Skill:
     members = MEMBERS if model.sigma.any() else 1
     forecasts = simulate(model, record, starts[:, None].expand(-1, members, -1), record.lead)[-1]
     forecasts = forecasts.where(in_range(forecasts, record)[..., None], spaced(past, MEMBERS))
-    return Skill(*(score(forecasts, outcomes) / score(climatology, outcomes) for score in (rmse, energy_score)))
+    return Skill(*(score(forecasts, outcomes) / score(climatology, outcomes) for score in (rmse, mean_energy_score)))
 
 
 def rmse(ensembles: Tensor, outcomes: Tensor) -> float:
@@ -111,6 +111,6 @@ def rmse(ensembles: Tensor, outcomes: Tensor) -> float:
     return float((ensembles.mean(-2) - outcomes).square().sum(-1).mean().sqrt())
 
 
-def energy_score(ensembles: Tensor, outcomes: Tensor) -> float:
+def mean_energy_score(ensembles: Tensor, outcomes: Tensor) -> float:
     """Return the mean unbiased energy score. For a deterministic model it is the mean distance from the outcome."""
     return float(sp.analysis.energy_score(ensembles, outcomes).mean())

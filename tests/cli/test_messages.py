@@ -21,20 +21,20 @@ PYTHON = re.compile(
 # What only a caller in Python can provoke, since the command has no such option or checks it first.
 PYTHON_ONLY = (
     *("training/", "systems/", "interop/", "data/checks.py", "data/clock.py", "data/labels.py", "data/xarrays.py"),
-    *("nn/calls/", "nn/networks/", "nn/models/hybrid.py", "nn/models/model.py", "nn/models/parameters.py:__init__"),
+    *("nn/calls/", "nn/networks/", "nn/models/hybrid.py", "nn/models/model.py", "nn/models/layer.py:__init__"),
     *("data/_snapshots.py:__init__", "data/pod.py:_plain_weights", "data/readers/request.py"),
-    *("estimation/solvers/ridge.py", "integration/simulation.py:checked_", "nn/models/protocol.py:calibration_knobs"),
+    *("estimation/solvers/ridge.py", "integration/simulation.py:checked_", "nn/models/records.py"),
     *("nn/models/memory.py:_refuse_as_sde", "structure/constraints.py", "tuning/calibration.py"),
     *("tuning/screening.py:screen_constraints", "data/drives.py", "structure/signals.py", "nn/models/layer.py:frozen"),
     *("nn/models/sde.py:_solver", "nn/models/sde.py:_refuse", "nn/models/memory.py:_memory"),
-    *("nn/models/memory.py:held_parameters", "nn/models/protocol.py:held_parameters"),
+    *("nn/models/memory.py:held_parameters"),
     *(
         "nn/models/memory.py:__init__",
-        "nn/models/memory.py:_warn_if",
+        "nn/models/memory_fitting.py:warn_if",
         "nn/models/spectral.py",
         "structure/library.py:_checked",
     ),
-    *("nn/files/portable.py:_move_to", "nn/models/stencil.py:from_terms", "nn/models/memory_sites.py"),
+    *("nn/models/on_lattices.py:moved_to", "nn/models/stencil.py:from_terms", "nn/models/memory_sites.py"),
     *(
         "analysis/verification.py:_from_first_rows",
         "analysis/fields.py",

@@ -64,7 +64,7 @@ def test_a_diverging_model_has_no_ratios_and_no_skill(rotation):
 
 def test_the_energy_score_of_a_normal_forecast():
     draws = torch.randn(4000, 9, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    assert measures.energy_score(draws[:, 1:], draws[:, 0]) == pytest.approx(1 / math.sqrt(math.pi), rel=0.04)
+    assert measures.mean_energy_score(draws[:, 1:], draws[:, 0]) == pytest.approx(1 / math.sqrt(math.pi), rel=0.04)
 
 
 def test_saved_models_are_used_only_when_asked(rotation, tmp_path, monkeypatch):

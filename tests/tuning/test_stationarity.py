@@ -17,8 +17,8 @@ from torch_spopinf.analysis.climate import Climate, ClimateErrors
 from torch_spopinf.analysis.judge import Score, Verdict
 from torch_spopinf.analysis.tails import Tails
 from torch_spopinf.data.checks import as_record, with_stationarity
-from torch_spopinf.data.smoothness import is_smooth
 from torch_spopinf.data.splitting import folds
+from torch_spopinf.data.spread import is_smooth
 from torch_spopinf.training import TrajectoryDataModule
 from torch_spopinf.tuning import trials
 

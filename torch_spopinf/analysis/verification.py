@@ -27,7 +27,8 @@ from torch_spopinf.estimation.memory.sites import rival_neighbourhood
 from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.calls.fields import basis_of, refuse_fields
 from torch_spopinf.nn.calls.matching import SAME_UNIT, UNSTATED, has_own_times, step_without_a_clock
-from torch_spopinf.nn.models.model import Model, flat_states, record_for, warn_of_new_inputs
+from torch_spopinf.nn.models.model import Model, flat_states
+from torch_spopinf.nn.models.records import record_for, warn_of_new_inputs
 
 FEW_BLOCKS = 5  # with fewer, a standard error is itself uncertain by 40% or more
 DOMINANT = 0.8  # a state with this share of the CRPS hides the others in the pooled scores

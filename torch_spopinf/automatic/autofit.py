@@ -9,7 +9,7 @@ import torch
 from torch_spopinf._progress import progress
 from torch_spopinf._tensors import as_count, check_choice, check_flag
 from torch_spopinf.analysis.climate import require_variation
-from torch_spopinf.automatic import lattices, neural, notes
+from torch_spopinf.automatic import neural, notes
 from torch_spopinf.data.checks import as_record, with_stationarity
 from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.lattice_checks import warn_of_misfits
@@ -24,7 +24,7 @@ from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.calls.features import checked_names, library_of
 from torch_spopinf.nn.calls.sites import as_flat_states, checked_source, note_source
 from torch_spopinf.nn.models.base_layer import layer_of
-from torch_spopinf.nn.models.moving import require_lattice
+from torch_spopinf.nn.models.on_lattices import require_lattice
 from torch_spopinf.nn.models.spectral import SpectralLayer
 from torch_spopinf.structure.constraints import EnergyConstraint
 from torch_spopinf.structure.lattice import Lattice
@@ -33,6 +33,9 @@ from torch_spopinf.structure.terms import Terms
 from torch_spopinf.tuning.placement import fastest_device, placed
 from torch_spopinf.tuning.search import best_model
 from torch_spopinf.tuning.trials import FEWEST, Trials, task_of
+
+LONGEST_REACH = (5, 3)  # in one dimension and in two
+MOST_WORK = 2e12  # multiplications in one pass over the record, about a minute, beyond which no longer reach is tried
 
 
 @torch.no_grad()
@@ -83,13 +86,15 @@ def autofit(
         _check_spectral(lattice, noise, standardize, constraint, constant)
     if lattice is not None:
         _check_lattice(lattice, inputs=u, period=period, features=None if spectral else features)
-        source, x = checked_source(x, lattice), as_flat_states(x, lattice, "x")
+        source = checked_source(x, lattice)
+        x = as_flat_states(x, lattice, "x")
     record = as_record(
         x, dt, t, missing=missing, dim=lattice.dim if lattice else None, u=u, t0=None if period is None else t0
     )
     record.require_trajectories("autofit")
     record = with_stationarity(record, stationary)
-    signals, home = _signals(record, bilinear, period, harmonics), record.device
+    signals = _signals(record, bilinear, period, harmonics)
+    home = record.device
     warn_of_losses(record, 2 + USUAL_REACH * (closure is not None))
     if record.count() < FEWEST:
         plain = wording("layer.fit", "fit without --auto and --closure")
@@ -125,14 +130,16 @@ def autofit(
         task = task_of(record, signals, closure is not None, count, lattice=lattice, spectral=spectral)
         if lattice is not None:
             form["conserve_mass"] = conserves_mass(record, lattice)
-            task = task._replace(reaches=lattices.reaches(record, lattice), chooses_noise=noise is None)
+            task = task._replace(reaches=_reaches(record, lattice), chooses_noise=noise is None)
             task = task._replace(advection=lattice.channels == 1 and known_drift is None)
         form = {name: placed(value, record.device) for name, value in form.items()}
         trials = Trials(record, task, form, standardize, as_count(seed, "seed", least=0), bar.update)
-        chosen, accounts = best_model(trials), list[str]()
+        chosen = best_model(trials)
+        accounts = list[str]()
         if closure == "neural":
             chosen, accounts = neural.with_network(trials, chosen)
-        model, caveats = chosen.model, list(notes.caveats(trials, chosen))
+        model = chosen.model
+        caveats = list(notes.caveats(trials, chosen))
         model.notes = notes.explain(trials, chosen, accounts)
     layer_of(model).chosen_by = "search"
     if lattice is not None:
@@ -171,3 +178,14 @@ def _signals(record: Record, bilinear: bool, period: float | None, harmonics: in
         raise SPOpInfError("harmonics are those of a season. Pass its period too, or leave them out.")
     signals = checked_signals(record.inputs, bilinear, period, 1 if harmonics is None else harmonics)
     return replace(signals, harmonics=0) if harmonics is None else signals
+
+
+def _reaches(record: Record, lattice: Lattice) -> tuple[int, ...]:
+    """Return the reaches at which a site's neighbours are distinct and a fit is affordable. A reach of 1 always is."""
+
+    def work(reach: int) -> float:
+        products = (lattice.channels * (2 * reach + 1) ** len(lattice.shape)) ** 2 / 3
+        return record.count() * lattice.sites * products**2
+
+    longest = min(LONGEST_REACH[len(lattice.shape) - 1], (min(lattice.shape) - 1) // 2)
+    return 1, *(reach for reach in range(2, longest + 1) if work(reach) <= MOST_WORK)

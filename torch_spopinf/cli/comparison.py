@@ -15,7 +15,8 @@ from torch_spopinf.cli.inputs import Trajectories
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.data.checks import with_stationarity
 from torch_spopinf.data.settling import settled_start
-from torch_spopinf.nn.models.model import Model, at_model_step, equation_names
+from torch_spopinf.nn.models.model import Model, equation_names
+from torch_spopinf.nn.models.records import at_model_step
 from torch_spopinf.structure.lattice import as_site_rows
 
 _MOST_VALUES = 1_000_000  # of the record that are drawn
@@ -25,7 +26,7 @@ _MOST_NAMED = 3  # states in one sentence
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Assessment:
     """What the text and the figure show."""
 
     names: list[str]
@@ -106,14 +107,14 @@ class Comparison:
         return f"The model {'loses' if ratio < 1 else 'gains'} energy: it holds {shares}."
 
 
-def compare(model: Model, trajectories: Trajectories, seed: int, stationary: bool | None = None) -> Comparison:
+def compare(model: Model, trajectories: Trajectories, seed: int, stationary: bool | None = None) -> Assessment:
     """Make the same long run that `autofit` ends with, so that both report the same figures."""
     record = with_stationarity(trajectories.record(), stationary)
     climate = Climate.of(at_model_step(model, record), model)
     dt = float(model.dt or 1.0)
     run = long_run(model, climate, seed)
     names = equation_names(model)
-    return Comparison(names, dt, *_longest(trajectories, dt), climate, run, model, seed, trajectories.time_unit)
+    return Assessment(names, dt, *_longest(trajectories, dt), climate, run, model, seed, trajectories.time_unit)
 
 
 def _longest(trajectories: Trajectories, dt: float) -> tuple[Tensor, int]:
@@ -127,7 +128,7 @@ def _longest(trajectories: Trajectories, dt: float) -> tuple[Tensor, int]:
     return _on_even_steps(record, trajectories.times[longest][-most:], dt, transient)
 
 
-def describe_comparison(outcome: Outcome, comparison: Comparison, advise: bool) -> None:
+def describe_comparison(outcome: Outcome, comparison: Assessment, advise: bool) -> None:
     """Add the table of statistics and the verdict."""
     data = moments(comparison.pooled(comparison.climate.states))._asdict()
     model = None if comparison.diverged.all() else moments(comparison.pooled(comparison.settled_run))._asdict()

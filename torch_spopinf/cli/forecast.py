@@ -12,7 +12,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf.analysis import moments
 from torch_spopinf.cli.description import load_model
 from torch_spopinf.cli.future import future_inputs
-from torch_spopinf.cli.observations import Observations, read_observations
+from torch_spopinf.cli.observations import StatesInFile, read_observations
 from torch_spopinf.cli.outcome import Outcome, counted, prose, table
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, WRITERS, Paths, check_output, output_basis, write_paths
 from torch_spopinf.data.pod import POD
@@ -57,7 +57,7 @@ def run(arguments: Namespace) -> Outcome:
     return _describe(paths, past, start, arguments)
 
 
-def _starting_row(model: Model, past: Observations) -> int:
+def _starting_row(model: Model, past: StatesInFile) -> int:
     if past.states.ndim > 2:
         raise DataError(
             f"{past.path} has shape {tuple(past.states.shape)}, which is {past.states.shape[1]} trajectories. "
@@ -74,7 +74,7 @@ def _starting_row(model: Model, past: Observations) -> int:
     return start
 
 
-def _drive(model: Model, past: Observations, start: int, arguments: Namespace) -> Drive:
+def _drive(model: Model, past: StatesInFile, start: int, arguments: Namespace) -> Drive:
     """Return the inputs and the time from the history's first row on. The file's own inputs go as far as they can."""
     first, stop = start + 1 - model.history_length, start + 1 + arguments.steps
     future = future_inputs(model, arguments, max(stop - len(past.states), 0), past.step, past if past.stamped else None)
@@ -88,7 +88,7 @@ def _drive(model: Model, past: Observations, start: int, arguments: Namespace) -
     return Drive(torch.cat([past.inputs[first:stop], future]), times)
 
 
-def _describe(paths: Paths, past: Observations, start: int, arguments: Namespace) -> Outcome:
+def _describe(paths: Paths, past: StatesInFile, start: int, arguments: Namespace) -> Outcome:
     outcome = Outcome()
     diverged = int(paths.states[-1].isnan().any(-1).sum())
     lost = f" Of these, {diverged:,} diverged and are left out below." if diverged else ""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_spopinf.cli.driving import read_inputs
 from torch_spopinf.cli.inputs import read_file
 from torch_spopinf.cli.matching import time_columns
-from torch_spopinf.cli.observations import Observations
+from torch_spopinf.cli.observations import StatesInFile
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.readers import Series
@@ -24,7 +24,7 @@ _TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "missing")  # those that a 
 
 
 def future_inputs(
-    model: Model, arguments: Namespace, rows: int, step: float, past: Observations | None = None
+    model: Model, arguments: Namespace, rows: int, step: float, past: StatesInFile | None = None
 ) -> Tensor | None:
     """Return so many rows ``(rows, m)`` from the flags, or None for a model without inputs.
 
@@ -50,7 +50,7 @@ def future_inputs(
 
 
 def _from_file(
-    model: Model, path: Path, arguments: Namespace, rows: int, step: float, past: Observations | None
+    model: Model, path: Path, arguments: Namespace, rows: int, step: float, past: StatesInFile | None
 ) -> Tensor:
     series = _read(model, path, {name: getattr(arguments, name) for name in _TEXT_OPTIONS if name in arguments})
     if series.states.shape[1:] != (model.inputs,):
@@ -85,7 +85,7 @@ def _read(model: Model, path: Path, options: dict) -> Series:
     return read_inputs(path, model.input_names, options)[0]
 
 
-def _first_row(series: Series, path: Path, rows: int, step: float, past: Observations | None) -> int:
+def _first_row(series: Series, path: Path, rows: int, step: float, past: StatesInFile | None) -> int:
     """Return the row of a stamped file at which the run's `rows` begin, if they follow each other there."""
     assert series.times is not None
     times = series.times.numpy()

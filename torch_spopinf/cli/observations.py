@@ -29,7 +29,7 @@ from torch_spopinf.structure.signals import NO_DRIVE, Drive
 
 
 @dataclass(frozen=True)
-class Observations:
+class StatesInFile:
     """A model's states ``(time, r)`` or ``(time, members, r)``, as a file holds them."""
 
     path: Path
@@ -94,7 +94,7 @@ class Observations:
 
 def read_observations(
     model: Model, path: Path, arguments: Namespace, start: str = "t0", fields: bool = False
-) -> Observations:
+) -> StatesInFile:
     """Read a file for a model. Without stamps or ``--dt``, its rows are one step of the model apart.
 
     `start` is the option that gives the time of its first row. With `fields`, fields are not reduced.
@@ -110,7 +110,7 @@ def read_observations(
     return replace(timed, inputs=inputs, clock=clock, stamped=series.times is not None)
 
 
-def _timed(model: Model, path: Path, series: Series, arguments: Namespace) -> Observations:
+def _timed(model: Model, path: Path, series: Series, arguments: Namespace) -> StatesInFile:
     if series.times is not None:
         if arguments.dt is None:
             require_rising_time(series, str(path))
@@ -120,25 +120,25 @@ def _timed(model: Model, path: Path, series: Series, arguments: Namespace) -> Ob
         step = timeline.even_step()
         if step is not None:
             dt = arguments.dt or step_in_model_time(model, step, dated=series.epoch is not None)
-            return Observations(path, series.states, timeline, dt, step, even=True)
+            return StatesInFile(path, series.states, timeline, dt, step, even=True)
         if arguments.dt is None:
             return _at_uneven_times(model, path, series.states, timeline)
         if len(series.states) == 1:
-            return Observations(path, series.states, timeline, arguments.dt, arguments.dt, even=True)
+            return StatesInFile(path, series.states, timeline, arguments.dt, arguments.dt, even=True)
         warn(f"--dt overrides the time stamps of {path}, which are uneven. Time is counted from its first row.")
     dt = arguments.dt or _own_step(model, path)
     timeline = Timeline(dt * np.arange(len(series.states)), arguments.time_unit)
-    return Observations(path, series.states, timeline, dt, dt, even=True)
+    return StatesInFile(path, series.states, timeline, dt, dt, even=True)
 
 
-def _at_uneven_times(model: Model, path: Path, states: Tensor, timeline: Timeline) -> Observations:
+def _at_uneven_times(model: Model, path: Path, states: Tensor, timeline: Timeline) -> StatesInFile:
     if model.history_length > 1 and len(states) > 1:
         raise DataError(
             f"The times in {path} are uneven, but a memory needs an evenly spaced past. Interpolate the record to the "
             "model's step, or give --dt to treat its rows as evenly spaced."
         )
     dt = _own_step(model, path)
-    return Observations(path, states, timeline, dt, dt, even=False)
+    return StatesInFile(path, states, timeline, dt, dt, even=False)
 
 
 def _own_step(model: Model, path: Path) -> float:
@@ -149,7 +149,7 @@ def _own_step(model: Model, path: Path) -> float:
 
 def read_runs(
     model: Model, paths: list[Path], arguments: Namespace, start: str = "t0"
-) -> tuple[Record, list[Observations]]:
+) -> tuple[Record, list[StatesInFile]]:
     """Return the record in some files or folders, with each file's share of it. A folder may hold a run a file."""
     files = [file for path in paths for file in _runs_in(path, arguments)]
     parts = [read_observations(model, file, arguments, start, arguments.fields) for file in files]

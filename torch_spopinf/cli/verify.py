@@ -10,7 +10,7 @@ from torch_spopinf._files import atomic_write
 from torch_spopinf.analysis.skill import Measures, Skill
 from torch_spopinf.analysis.verification import verify
 from torch_spopinf.cli.description import load_model
-from torch_spopinf.cli.observations import Observations, read_runs
+from torch_spopinf.cli.observations import StatesInFile, read_runs
 from torch_spopinf.cli.outcome import Outcome, prose
 from torch_spopinf.cli.outputs import FIGURE_SUFFIXES, check_output
 from torch_spopinf.data.record import Record
@@ -70,7 +70,7 @@ def run(arguments: Namespace) -> Outcome:
     return outcome
 
 
-def _training_record(model: Model, data: Observations, arguments: Namespace) -> Record | None:
+def _training_record(model: Model, data: StatesInFile, arguments: Namespace) -> Record | None:
     if arguments.training is None:
         return None
     if arguments.lattice is not None:
@@ -84,7 +84,7 @@ def _training_record(model: Model, data: Observations, arguments: Namespace) -> 
     return record
 
 
-def _holds_end_of_fit(model: Model, data: Observations, history: int) -> bool:
+def _holds_end_of_fit(model: Model, data: StatesInFile, history: int) -> bool:
     """Whether the state that the model remembers from its fit is in the file, past the rows that are only history.
 
     Counts and rounded values recur by chance. Where the file's own rows do, only its last one is evidence.

@@ -64,43 +64,78 @@ def as_record(
     check_choice(missing, "missing", ("raise", "skip"))
     if isinstance(x, Record):
         return _suited(x, u, signals)
-    (x, names, stamps), (u, input_names, _) = unlabelled(x, "x", u), unlabelled(u, "u")
+
+    # Take names and times off data frames and the like.
+    x, names, stamps = unlabelled(x, "x", u)
+    u, input_names, _ = unlabelled(u, "u")
     t, t0, clock = timing(stamps, isinstance(x, list | tuple), dt, t, t0)
-    x = _where_float64_is(x)
-    if isinstance(x, np.ndarray) and x.dtype == object and x.size and np.ndim(x.flat[0]):  # a MATLAB cell array
-        x = list(x.flat)
-    _refuse_gradient([x.start, x.end] if isinstance(x, Transitions) else x)
-    sources = [_from_pairs(x, dt, t, dim)] if isinstance(x, Transitions) else _from_trajectories(x, dt, t, dim, missing)
-    if len(kinds := {(source.run.states.shape[-1], str(source.run.states.device)) for source in sources}) > 1:
-        raise DataError(f"The trajectories in x differ in their number of states or their device: {sorted(kinds)}.")
+
+    x = _as_trajectories(_where_float64_is(x))
+    sources = _sources(x, dt, t, dim, missing)
     if signals is not None:
         drives.require_inputs(u is not None, signals.inputs)
-        t0 = None if signals.period is None else 0.0 if t0 is None else t0
+        if signals.period is None:  # only a season needs the times
+            t0 = None
+        elif t0 is None:
+            t0 = 0.0
     if u is not None or t0 is not None:
         sources = _with_drives(sources, x, u, t0, signals.inputs if signals else None, missing)
-    runs, extents = [], []
+
+    runs, lowest, highest = _complete_runs(sources, missing)
+    is_one_trajectory = len(sources) == 1 and sources[0].run.states.shape[1] == 1
+    record = Record(runs, lowest, highest, names=names, clock=clock, consecutive=is_one_trajectory)
+    if isinstance(x, Transitions):
+        record = replace(record, derivatives=x.derivatives)
+    if u is not None:
+        record = replace(record, input_range=_input_range(runs), input_names=input_names)
+    given_transitions = sum(source.run.states[1:, :, 0].numel() for source in sources)
+    return replace(record, skipped=given_transitions - record.count())
+
+
+def _as_trajectories(x: Any) -> Any:
+    """Return a MATLAB cell array as a list, and any other data as they are."""
+    is_cell_array = isinstance(x, np.ndarray) and x.dtype == object and x.size and np.ndim(x.flat[0])
+    return list(x.flat) if is_cell_array else x
+
+
+def _sources(x: Any, dt: Any, t: Any, dim: int | None, missing: str) -> list[_Source]:
+    """Return each trajectory or ensemble of `x` with its steps. It may still have gaps."""
+    if isinstance(x, Transitions):
+        _refuse_gradient([x.start, x.end])
+        return [_from_pairs(x, dt, t, dim)]
+    _refuse_gradient(x)
+    sources = _from_trajectories(x, dt, t, dim, missing)
+    kinds = {(source.run.states.shape[-1], str(source.run.states.device)) for source in sources}
+    if len(kinds) > 1:
+        raise DataError(f"The trajectories in x differ in their number of states or their device: {sorted(kinds)}.")
+    return sources
+
+
+def _complete_runs(sources: list[_Source], missing: str) -> tuple[list[Run], Tensor, Tensor]:
+    """Cut the sources at their gaps. Return the pieces, and the lowest and the highest value of each state."""
+    runs: list[Run] = []
+    extents = []
     for source in sources:
-        low, high = gaps.extent(source.run.states)
-        timed = not isinstance(source.run.dt, Tensor) or source.run.dt.isfinite().all()
-        driven = source.run.drive.inputs is None or not source.run.drive.inputs.isnan().any()
-        whole = timed and driven and (torch.maximum(-low, high) < gaps.FILL).all()
-        parts = [source.run] if whole else _mend(source, missing)
-        runs += parts
-        extents += [(low, high) if part is source.run else gaps.extent(part.states) for part in parts]
+        run = source.run
+        low, high = gaps.extent(run.states)
+        has_all_steps = not isinstance(run.dt, Tensor) or run.dt.isfinite().all()
+        has_all_inputs = run.drive.inputs is None or not run.drive.inputs.isnan().any()
+        has_all_states = (torch.maximum(-low, high) < gaps.FILL).all()  # false for NaN too
+        if has_all_steps and has_all_inputs and has_all_states:
+            runs.append(run)
+            extents.append((low, high))
+        else:
+            pieces = _mend(source, missing)
+            runs += pieces
+            extents += [gaps.extent(piece.states) for piece in pieces]
     if not runs:
         _refuse_empty_states(sources)
         raise DataError(
             "The record has no two consecutive snapshots without a missing value. Leave out the empty columns, or "
             f"{wording('use fit_to_observations', 'fit with --from-observations')}."
         )
-    lows, highs = (torch.stack(side) for side in zip(*extents, strict=True))
-    consecutive = len(sources) == 1 and sources[0].run.states.shape[1] == 1
-    record = Record(runs, lows.amin(0), highs.amax(0), names=names, clock=clock, consecutive=consecutive)
-    if isinstance(x, Transitions):
-        record = replace(record, derivatives=x.derivatives)
-    if u is not None:
-        record = replace(record, input_range=_input_range(runs), input_names=input_names)
-    return replace(record, skipped=sum(source.run.states[1:, :, 0].numel() for source in sources) - record.count())
+    lows, highs = zip(*extents, strict=True)
+    return runs, torch.stack(lows).amin(0), torch.stack(highs).amax(0)
 
 
 def _refuse_empty_states(sources: list[_Source]) -> None:

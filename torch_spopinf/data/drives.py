@@ -93,7 +93,9 @@ def start_times(t0: Any, name: str, batch: tuple[int, ...], device: torch.device
 
 def record_times(states: Tensor, step: float | Tensor, stamps: Any, t0: Any, index: str) -> Tensor:
     """Return the time ``(time, batch)`` of each of a run's states, from its stamps or else from `t0`."""
-    rows, batch, device = len(states), states.shape[1], states.device
+    rows = len(states)
+    batch = states.shape[1]
+    device = states.device
     if stamps is not None:
         if start_times(t0, f"t0{index}", (batch,), device).any():
             raise DataError("The time stamps t already say when the record starts. Leave out t0.")

@@ -15,7 +15,9 @@ BLOCK = 1 << 20  # entries scanned at a time
 
 def extent(states: Tensor) -> tuple[Tensor, Tensor]:
     """Return each component's lowest and highest value in ``(time, batch, r)``; NaN where it holds one."""
-    dim, lows, highs = states.shape[-1], [], []
+    dim = states.shape[-1]
+    lows = []
+    highs = []
     for block in states.split(_block_length(states)):
         table = block.reshape(-1, dim)
         # A reduction down a few columns does not vectorise, so fold the table into a wide one.
@@ -47,7 +49,8 @@ def split(run: Run, usable: Tensor) -> list[Run]:
     whole = usable.all(0)
     runs = [run.cut(slice(None), whole)] if whole.any() else []
     edges = pad((usable & ~whole).T.to(torch.int8), (1, 1)).diff()
-    starts, stops = (edges == 1).nonzero().tolist(), (edges == -1).nonzero()[:, 1].tolist()
+    starts = (edges == 1).nonzero().tolist()
+    stops = (edges == -1).nonzero()[:, 1].tolist()
     for (member, start), stop in zip(starts, stops, strict=True):
         runs.append(run.cut(slice(start, stop + 1), slice(member, member + 1)))
     return runs
@@ -59,7 +62,8 @@ def _block_length(states: Tensor) -> int:
 
 def warn_of_losses(record: Record, length: int = 2) -> None:
     """Warn if the gaps cost a fit most of its stretches of so many snapshots."""
-    whole, left = record.count() + record.skipped, record.count(length)
+    whole = record.count() + record.skipped
+    left = record.count(length)
     if min(whole - left, record.skipped * (length - 1)) > whole / 2:
         lost = (
             "transitions are left"

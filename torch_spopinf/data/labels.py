@@ -56,7 +56,8 @@ class Labelled(NamedTuple):
 
     def with_columns(self, names: list[str]) -> "Labelled":
         """Return a table with these columns, with NaN in any that it lacks."""
-        values, own = as_tensor(self.values, "y"), self.names or []
+        values = as_tensor(self.values, "y")
+        own = self.names or []
         widened = torch.cat([values, values[:, :1] * torch.nan], dim=1)
         return Labelled(widened[:, [own.index(name) if name in own else -1 for name in names]], names, self.stamps)
 
@@ -64,7 +65,8 @@ class Labelled(NamedTuple):
         """Warn if inputs, which are taken row by row beside these states, are stamped with other times."""
         if self.stamps is None or inputs.stamps is None:
             return
-        ours, theirs = self.stamps.numbers(), inputs.stamps.numbers()
+        ours = self.stamps.numbers()
+        theirs = inputs.stamps.numbers()
         rows = min(len(ours), len(theirs))
         step = np.nanmin(np.abs(np.diff(max(ours, theirs, key=len))), initial=np.inf)
         if (np.abs(ours[:rows] - theirs[:rows]) > step / 2).any():

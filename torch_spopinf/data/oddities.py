@@ -42,7 +42,8 @@ def stacked_variables(snapshots: Tensor) -> int:
     for count in range(2, MOST_STACKED + 1):
         if len(spread) % count == 0:
             parts = spread.view(count, -1)
-            largest, typical = parts.nan_to_num(0.0).amax(1), median_along(parts, 1).nan_to_num(0.0)
+            largest = parts.nan_to_num(0.0).amax(1)
+            typical = median_along(parts, 1).nan_to_num(0.0)
             if ((largest > 0) & (OTHER_UNIT * largest < typical.max())).any():
                 return count
     return 1
@@ -77,7 +78,8 @@ def warn_of_wrapping(record: Record) -> None:
     for turn in TURNS:
         for state in [state for state, width in enumerate(widths) if NEARLY * turn < width <= turn][:MOST_ANGLES]:
             steps = torch.cat([run.states[:SAMPLE, :, state].diff(dim=0).abs().flatten() for run in record.runs])
-            small, jumps = steps < WRAP * turn, steps > (1 - WRAP) * turn
+            small = steps < WRAP * turn
+            jumps = steps > (1 - WRAP) * turn
             if len(steps) > LEAST_SETTLED and jumps.any() and (small | jumps).all() and steps[small].any():
                 warn(
                     f"{record.names[state] if record.names else f'State {state}'} jumps by about {turn:.4g}, as an "

@@ -154,7 +154,8 @@ class Record:
         waiting: list[Chunk] = []
         held = 0
         for run in self.runs:
-            times, batch = len(run.states) - length + 1, run.states.shape[1]
+            times = len(run.states) - length + 1
+            batch = run.states.shape[1]
             rows = max(size // batch, 1)
             for first in range(0, times, rows):
                 for member in range(0, batch, size):
@@ -162,7 +163,8 @@ class Record:
                     chunk = _windows(part, length)
                     if held + len(chunk.states[0]) > size:
                         yield _join(waiting)
-                        waiting, held = [], 0
+                        waiting = []
+                        held = 0
                     waiting.append(chunk)
                     held += len(chunk.states[0])
         if waiting:
@@ -173,7 +175,8 @@ class Record:
         stride = max(self.count(length) // size, 1)
         while any(math.gcd(stride, run.states.shape[1]) > 1 for run in self.runs):
             stride += 1  # a factor shared with an ensemble's size would visit only some of its members
-        parts, offset = [], 0
+        parts = []
+        offset = 0
         for run in self.runs:
             batch = run.states.shape[1]
             windows = max(len(run.states) - length + 1, 0) * batch
@@ -194,7 +197,8 @@ def first_windows(record: Record, size: int, length: int) -> Chunk | None:
     for run in record.runs:
         if len(run.states) < length:
             continue
-        places, batch = len(run.states) - length + 1, run.states.shape[1]
+        places = len(run.states) - length + 1
+        batch = run.states.shape[1]
         each = min(max(size // trajectories, 1), places)
         times = torch.arange(each, device=record.device) * places // each
         members = torch.arange(batch, device=record.device)
@@ -214,13 +218,15 @@ def end_to_end(runs: Sequence[Run]) -> tuple[Tensor, Drive]:
 def _picked(run: Run, chosen: Tensor, length: int) -> Run:
     """Return the windows with the numbers `chosen`, counted a time at a time, as the members of a short run."""
     batch = run.states.shape[1]
-    times, members = chosen // batch + torch.arange(length, device=chosen.device)[:, None], chosen % batch
+    times = chosen // batch + torch.arange(length, device=chosen.device)[:, None]
+    members = chosen % batch
     dt = run.dt[times[:-1], members] if isinstance(run.dt, Tensor) else run.dt
     return Run(run.states[times, members], dt, run.drive.map(lambda part: part[times, members]))
 
 
 def _windows(run: Run, length: int) -> Chunk:
-    states, times = run.states.double(), len(run.states) - length + 1
+    states = run.states.double()
+    times = len(run.states) - length + 1
     if isinstance(run.dt, Tensor) and length > 1:
         dt = torch.stack([run.dt[lag : lag + times].flatten() for lag in range(length - 1)])
     else:

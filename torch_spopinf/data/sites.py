@@ -17,7 +17,8 @@ def conserves_mass(record: Record, lattice: Lattice) -> bool:
     sample = record.sample(max(SAMPLE // record.dim, 8))
     assert sample is not None
     changes = by_site(sample.states[1] - sample.states[0], lattice.channels)
-    total, independent = changes.sum(1).square().sum(0), changes.square().sum((0, 1))
+    total = changes.sum(1).square().sum(0)
+    independent = changes.square().sum((0, 1))
     return all(lattice.periodic) and bool((total <= CONSERVED**2 * independent).all())
 
 
@@ -39,5 +40,6 @@ def pooled(record: Record, channels: int) -> Record:
         dt = run.dt.repeat_interleave(record.dim // channels, 1) if isinstance(run.dt, Tensor) else run.dt
         return Run(by_site(run.states, channels).flatten(1, 2), dt)
 
-    lowest, highest = by_site(record.lowest, channels).amin(0), by_site(record.highest, channels).amax(0)
+    lowest = by_site(record.lowest, channels).amin(0)
+    highest = by_site(record.highest, channels).amax(0)
     return replace(record, runs=list(map(as_members, record.runs)), lowest=lowest, highest=highest, names=None)

@@ -1,4 +1,4 @@
-"""The mean and spread of each state in a record."""
+"""Simple statistics of a record: the mean and the spread of its states, and whether it is smooth."""
 
 import torch
 from torch import Tensor
@@ -6,6 +6,9 @@ from torch import Tensor
 from torch_spopinf.data.record import Record
 
 CHUNK, NUMBERS = 1 << 14, 1 << 22  # the most states, and the most numbers, to hold at once
+VALUES = 100_000  # that are looked at
+ROUGH = 3.0  # each further difference of a noisy path multiplies its mean square by over 3.3; of a smooth one by less
+ROUNDING = 1e-3  # a fourth difference below this share of the first may be rough by its rounding alone
 
 
 def mean_and_spread(record: Record) -> tuple[Tensor, Tensor]:
@@ -23,8 +26,20 @@ def mean_and_spread(record: Record) -> tuple[Tensor, Tensor]:
 def mean_and_covariance(record: Record) -> tuple[Tensor, Tensor]:
     """Return those of the states where transitions start, over all shards."""
     mean, _ = mean_and_spread(record)
-    count, products = mean.new_tensor(record.count()), mean.new_zeros(record.dim, record.dim)
+    count = mean.new_tensor(record.count())
+    products = mean.new_zeros(record.dim, record.dim)
     for (start, _), *_ in record.chunks(CHUNK):
         products += (start - mean).T @ (start - mean)
     record.total(count, products)
     return mean, products / count
+
+
+def is_smooth(record: Record) -> bool:
+    """Return whether most states have high differences that show no noise. Runs of under six rows cannot tell."""
+    windows = record.sample(max(VALUES // record.dim, 16), 6)
+    if windows is None:
+        return record.count(3) > 0
+    states = torch.stack(windows.states)
+    first, fourth, fifth = (states.diff(order, dim=0)[0].square().mean(0) for order in (1, 4, 5))
+    is_rough = (fifth > ROUGH * fourth) & (fourth > ROUNDING**2 * first)
+    return bool(is_rough.double().mean() < 0.5)

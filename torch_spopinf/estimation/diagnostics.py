@@ -8,11 +8,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation.freedom import absorbed_share
-from torch_spopinf.estimation.likelihoods.alternation import FLOOR, Objective
+from torch_spopinf.estimation.likelihoods.alternation import FLOOR, FitObjective
+from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.structure.lattice import as_site_rows
 
 SAMPLE = 2048
+EVIDENT_BIAS = 4.0  # in standard errors of sigma; a smaller bias is left, which keeps the paper's estimate exact
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,10 @@ class Diagnostics:
     absorbed: float = 0.0
 
     @classmethod
-    def of(cls, objective: Objective) -> Self:
-        problem, record, frame = objective.problem, objective.problem.record, objective.problem.frame
+    def of(cls, objective: FitObjective) -> Self:
+        problem = objective.problem
+        record = objective.problem.record
+        frame = objective.problem.frame
         # The windows of the integral scheme overlap, so their residuals are correlated in any case.
         successive = problem.options.scheme != "integral" and 2 * record.count(3) >= record.count()
         triples = record.sample(max(SAMPLE // problem.sites, 1), 3) if successive else None
@@ -114,7 +117,7 @@ def _standardized(columns: Tensor) -> Tensor:
     return centered / centered.square().mean(0).sqrt().clamp(min=1e-150)
 
 
-def _step_effects(objective: Objective, states: Tensor, drift: Tensor, dt: float) -> tuple[float, float]:
+def _step_effects(objective: FitObjective, states: Tensor, drift: Tensor, dt: float) -> tuple[float, float]:
     """Return the false damping and the coarseness.
 
     The turnover is the energy that the drift moves in and out, ``E|2 (a - mean) . f|``, which for a linear process is
@@ -127,3 +130,22 @@ def _step_effects(objective: Objective, states: Tensor, drift: Tensor, dt: float
     return float((lost / torch.maximum(turnover, lost)).nan_to_num()), float(
         (dt * drift.norm() / states.norm()).nan_to_num()
     )
+
+
+def absorbed_share(problem: Problem) -> float:
+    """Return k / N for the mean equation, or 0 where a penalty or a lack of data leaves k unknown."""
+    support = problem.rows.support
+    if problem.options.shrinks or problem.count <= support.sum(1).max():
+        return 0.0
+    return max(int(support.sum()) - len(problem.rows), 0) / problem.dim / problem.count
+
+
+def unbiased_noise(objective: FitObjective) -> Tensor:
+    """Return the noise covariance, divided by N - k in place of N where that makes an evident difference."""
+    problem = objective.problem
+    covariance = objective.noise()
+    share = absorbed_share(problem)
+    bias_in_errors = share / 2 * math.sqrt(2 * problem.count)
+    from_residuals = not (problem.options.noisy_observations or objective.noise_held)
+    evident = bias_in_errors > EVIDENT_BIAS and from_residuals and problem.options.ridge is None
+    return covariance / (1 - share) if evident else covariance

@@ -19,7 +19,9 @@ def warnings_for(estimate: Estimate, scale_ratio: float, signal_names: list[str]
 
     `scale_ratio` is the largest spread of a state over the smallest, as the conserved energy weighs them.
     """
-    options, convergence, diagnostics = estimate.options, estimate.convergence, estimate.diagnostics
+    options = estimate.options
+    convergence = estimate.convergence
+    diagnostics = estimate.diagnostics
     if not convergence.converged:
         yield (
             f"The fit did not converge: after {convergence.iterations} iterations the coefficients still change by "
@@ -108,7 +110,8 @@ def is_identified(estimate: Estimate) -> bool:
 
 def describe_residuals(estimate: Estimate, names: list[str], correlated: bool) -> Iterator[str]:
     """Yield one line a diagnostic: its worst value, and what would help if that is large."""
-    checks, dense = estimate.diagnostics, estimate.kernel is None
+    checks = estimate.diagnostics
+    dense = estimate.kernel is None
     varying = f"{wording('try', 'in Python, try')} StateDependentNoise" if dense else "a memory's network can scale it"
     closure = wording(f"a closure ({'MLPClosure, DissipativeClosure' if dense else 'ConvClosure'})", "--closure neural")
 

@@ -1,4 +1,14 @@
-"""The whole fit: choose the likelihood, maximise it, apply the refinements, and return to the data's units."""
+"""The whole fit: choose the likelihood, maximise it, apply the refinements, and return to the data's units.
+
+The words that this folder uses:
+
+- ``r`` is the number of equations, and ``p`` the number of terms in each. The coefficients are a matrix ``(r, p)``.
+- The *support* is a mask of the coefficients that may differ from zero.
+- The *rows* are those of the constraint's matrix ``G``, in ``G theta = 0``. There are ``m`` of them.
+- The *frame* is the change of variables that brings the states into [-1, 1].
+- The *moments* are sums over the record of products of the terms and the rates of change.
+- The *signals* are the exogenous inputs and the waves of a season. The *library* holds a layer's further features.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,10 +17,9 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.data.record import Record
-from torch_spopinf.estimation.diagnostics import Diagnostics
-from torch_spopinf.estimation.freedom import unbiased_noise
+from torch_spopinf.estimation.diagnostics import Diagnostics, unbiased_noise
 from torch_spopinf.estimation.lattices import LatticeProblem
-from torch_spopinf.estimation.likelihoods.alternation import Convergence
+from torch_spopinf.estimation.likelihoods.alternation import Convergence, FitObjective
 from torch_spopinf.estimation.likelihoods.choice import maximize
 from torch_spopinf.estimation.options import ModelClass, Options
 from torch_spopinf.estimation.problem import Problem
@@ -45,32 +54,43 @@ class Estimate:
 
 @torch.no_grad()
 def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
-    """Fit `model` to `record`."""
-    problem = (Problem if model.stencil is None else LatticeProblem).build(record, model, options)
+    """Return the model of this class under which the record is most likely."""
+    # 1. Shift and scale the states into a frame in which the sums keep their digits.
+    problem_kind = Problem if model.stencil is None else LatticeProblem
+    problem = problem_kind.build(record, model, options)
     if options.bounded:
         bounding.require_conservation(problem)
+
+    # 2. Sum the moments of the record, and maximise the likelihood under the constraint.
     objective, convergence = maximize(problem)
+
+    # 3. Each refinement goes on from that maximum, and changes the objective in place.
     if model.neighbour_noise:
         convergence = neighbours.fit_kernel(objective, convergence)
     if options.sparse:
         convergence = sparsity.prune(objective, convergence)
-    given_up = None
+    likelihood_given_up = None
     if options.bounded:
-        convergence, given_up = bounding.bound(objective, convergence)
-
+        convergence, likelihood_given_up = bounding.bound(objective, convergence)
     season = seasonal_noise(objective)
-    frame, rows, observed = problem.frame, objective.problem.rows, objective.observation_variance
+
+    # 4. Return to the data's units.
+    frame = problem.frame
+    rows = objective.problem.rows  # a sparse fit has replaced the problem by one with fewer terms
+    posterior = _posterior(objective)
+    coefficients = frame.restore(rows.project(objective.estimate()))
     amplitude = frame.scale * season.level
-    robust = partial(neighbours.robust_deviations, objective) if isinstance(problem, LatticeProblem) else None
-    posterior = Posterior(frame, objective.system, objective.sigma_error(), robust)
-    if record.sharded:  # all processes must take part, and later only one may ask
-        _ = posterior.robust
+    covariance = amplitude[:, None] * unbiased_noise(objective) * amplitude
+    observation_sigma = None
+    if objective.observation_variance is not None:
+        observation_sigma = frame.scale * objective.observation_variance.sqrt()
+    change_of_variables = problem.count * float(frame.scale.log().sum())
     return Estimate(
-        coefficients=frame.restore(rows.project(objective.estimate())),
-        covariance=amplitude[:, None] * unbiased_noise(objective) * amplitude,
+        coefficients=coefficients,
+        covariance=covariance,
         seasonal_noise=season.weights,
         support=rows.support,
-        observation_sigma=None if observed is None else frame.scale * observed.sqrt(),
+        observation_sigma=observation_sigma,
         options=options,
         convergence=convergence,
         solver=objective.system.solver.name,
@@ -78,10 +98,22 @@ def estimate(record: Record, model: ModelClass, options: Options) -> Estimate:
         condition=objective.condition,
         redundant=objective.redundant,
         noise_held=objective.noise_held,
-        log_likelihood=objective.log_likelihood() + season.gain - problem.count * float(frame.scale.log().sum()),
-        likelihood_given_up=given_up,
+        log_likelihood=objective.log_likelihood() + season.gain - change_of_variables,
+        likelihood_given_up=likelihood_given_up,
         posterior=posterior,
         diagnostics=Diagnostics.of(objective),
         kernel=objective.problem.kernel if isinstance(objective.problem, LatticeProblem) else None,
         constraint_cost=objective.constraint_cost() if model.library and not options.bounded else 0.0,
     )
+
+
+def _posterior(objective: FitObjective) -> Posterior:
+    """Return the distribution of the coefficients. Its costly parts are computed only when a user asks for them."""
+    problem = objective.problem
+    sandwich = None
+    if isinstance(problem, LatticeProblem):  # neighbouring sites are not independent
+        sandwich = partial(neighbours.robust_deviations, objective)
+    posterior = Posterior(problem.frame, objective.system, objective.sigma_error(), sandwich)
+    if problem.record.sharded:  # all processes must take part, and later only one may ask
+        _ = posterior.robust
+    return posterior

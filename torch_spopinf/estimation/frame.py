@@ -23,7 +23,10 @@ class FramedLibrary(Kind):
     """A library as a function of the frame's states, with its features less their `offset` and over their `unit`."""
 
     def __init__(self, library: Kind, record: Record, center: Tensor, scale: Tensor, shift: bool) -> None:
-        self.library, self.size, self.center, self.scale = library.to(record.device), library.size, center, scale
+        self.library = library.to(record.device)
+        self.size = library.size
+        self.center = center
+        self.scale = scale
         sample = record.sample(SAMPLE)
         assert sample is not None
         values = library.features(sample.states[0])
@@ -71,22 +74,33 @@ class Frame:
         """Return the frame of a record.
 
         Args:
+            record: The data.
+            terms: The model's terms, in the data's variables.
             shift: Whether the model stays in its class when the origin moves.
             energy: The diagonal of a conserved energy's weight. It makes the components comparable, so that one which
                 is mere rounding beside the others is not blown up to their size.
         """
-        middle, spread = record.highest / 2 + record.lowest / 2, record.highest / 2 - record.lowest / 2
-        size = middle.abs() + spread
+        middle = record.highest / 2 + record.lowest / 2  # halving first cannot overflow
+        half_range = record.highest / 2 - record.lowest / 2
+        size = middle.abs() + half_range
+
+        # The size that each component would have if it held as much energy as the largest.
         unit = torch.ones_like(size) if energy is None else energy.rsqrt()
         largest = unit * (size / unit).max()
         negligible = size <= (0 if energy is None else ROUNDING * largest)
-        varies = (spread > ROUNDING * size) & ~negligible
-        scale = (spread.where(varies, size) if shift else size).where(~negligible, largest.where(largest > 0, 1))
-        if shift and terms.signals:  # a signal's forcing, which shrinkage may act on, is then that on the mean state
-            middle = mean_and_spread(record)[0].where(varies, middle)
-        center = middle if shift else torch.zeros_like(middle)
-        terms = terms.with_library(terms.library and FramedLibrary(terms.library, record, center, scale, shift))
-        return cls(terms, center, scale, varies, *_signal_frame(record, terms.signals, shift))
+        varies = (half_range > ROUNDING * size) & ~negligible
+
+        scale = half_range.where(varies, size) if shift else size
+        scale = scale.where(~negligible, largest.where(largest > 0, 1))
+        if not shift:
+            center = torch.zeros_like(middle)
+        elif terms.signals:  # a signal's forcing, which shrinkage may act on, is then that on the mean state
+            center = mean_and_spread(record)[0].where(varies, middle)
+        else:
+            center = middle
+        library = terms.library and FramedLibrary(terms.library, record, center, scale, shift)
+        signal_center, signal_scale = _signal_frame(record, terms.signals, shift)
+        return cls(terms.with_library(library), center, scale, varies, signal_center, signal_scale)
 
     def states(self, states: Tensor) -> Tensor:
         """Return states ``(..., r)`` in the frame."""
@@ -114,7 +128,9 @@ class Frame:
 
     def restore_features(self, coefficients: Tensor) -> Tensor:
         """Rewrite functions of ``z``, given by their coefficients ``(..., p)``, as functions of ``a``."""
-        terms, origin, signal_origin = self.terms, -at_every_site(self.center, self.terms.dim), -self.signal_center
+        terms = self.terms
+        origin = -at_every_site(self.center, self.terms.dim)
+        signal_origin = -self.signal_center
         coefficients = coefficients / self.units
         # A shift leaves the products and the library alone; the rest are the slopes and the value at a = 0, w = 0.
         restored = coefficients.clone()
@@ -136,8 +152,10 @@ def _signal_frame(record: Record, signals: Signals, shift: bool) -> tuple[Tensor
     if signals.inputs:
         assert record.input_range is not None
         lowest, highest = record.input_range
-        middle, spread = highest / 2 + lowest / 2, highest / 2 - lowest / 2
+        middle = highest / 2 + lowest / 2
+        spread = highest / 2 - lowest / 2
         size = middle.abs() + spread
         unit = spread.where(spread > ROUNDING * size, size) if shift else size
-        center[: signals.inputs], scale[: signals.inputs] = middle * shift, unit.where(unit > 0, 1)
+        center[: signals.inputs] = middle * shift
+        scale[: signals.inputs] = unit.where(unit > 0, 1)
     return center, scale

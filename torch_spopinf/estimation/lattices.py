@@ -31,15 +31,14 @@ class LatticeProblem(Problem):
         terms = model.stencil
         assert terms is not None
         require_room_for_fit(terms, record.device)
-        channels, sites = terms.lattice.channels, terms.lattice.sites
+        channels = terms.lattice.channels
+        sites = terms.lattice.sites
         weight = energy_weight(model.constraint, channels, record.device).diagonal()
         # The zeros beyond the ends of an axis fix the origin.
         shift = all(terms.lattice.periodic) and may_shift(model, options)
         frame = Frame.around(pooled(record, channels), terms, shift, weight if terms.energy else None)
-        rows, (count, log_dt) = (
-            terms.rows(model.support.to(record.device), weight, frame.scale),
-            totals(record, options),
-        )
+        rows = terms.rows(model.support.to(record.device), weight, frame.scale)
+        count, log_dt = totals(record, options)
         kernel = plain_noise(terms, weight)
         correlation = autocorrelation(kernel, noise_neighbourhood(terms))
         return cls(record, model, options, frame, rows, count * sites, log_dt * sites, kernel, correlation)
@@ -59,7 +58,8 @@ class LatticeProblem(Problem):
 
     def coupling(self, variances: Tensor) -> Tensor:
         """A site's noise comes with that of its correlated neighbours, which moves their features too."""
-        seen, amplitude = self.terms.neighbourhood, variances.sqrt()
+        seen = self.terms.neighbourhood
+        amplitude = variances.sqrt()
         beyond = self.correlation.shape[-1] // 2 - seen.reach
         correlation = pad(self.correlation, [-beyond] * (2 * len(seen.lattice.shape))).flatten(1)
         return (correlation * at_every_site(amplitude, seen.size) / amplitude[:, None]).T * self.frame.varies

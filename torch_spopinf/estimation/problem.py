@@ -23,6 +23,9 @@ from torch_spopinf.structure.rows import Rows
 from torch_spopinf.structure.signals import each_step, holding
 from torch_spopinf.structure.terms import Terms
 
+EXPLAINED = 1e-8  # a signal of which the others leave only this share gets terms that are mostly noise
+RIDGE = 1e-13  # keeps the regression solvable when the states are collinear among themselves
+
 
 class Step(NamedTuple):
     """Transitions, in the data's units."""
@@ -68,14 +71,16 @@ class Problem:
 
     @classmethod
     def build(cls, record: Record, model: ModelClass, options: Options) -> Self:
-        dim, terms, support = record.dim, model.terms, model.support.to(record.device)
+        terms = model.terms
         require_room_for_fit(terms, record.device)
         options.require_terms(model.signals)
-        shift = may_shift(model, options)
-        energy = energy_weight(model.constraint, dim, record.device).diagonal()
-        frame = Frame.around(record, terms, shift, energy if isinstance(model.constraint, EnergyConstraint) else None)
-        rows = constraint_rows(model.constraint, support, frame.scale, terms)
-        return cls(record, model, options, frame, rows, *totals(record, options))
+        energy = None
+        if isinstance(model.constraint, EnergyConstraint):
+            energy = energy_weight(model.constraint, record.dim, record.device).diagonal()
+        frame = Frame.around(record, terms, may_shift(model, options), energy)
+        rows = constraint_rows(model.constraint, model.support.to(record.device), frame.scale, terms)
+        count, log_dt = totals(record, options)
+        return cls(record, model, options, frame, rows, count, log_dt)
 
     def on_support(self, support: Tensor) -> Self:
         """Return the same problem with the coefficients outside `support` held at zero."""
@@ -111,7 +116,8 @@ class Problem:
     @property
     def input_range(self) -> Tensor:
         """``(2, m)``: the inputs over which a bound is to hold, in the frame."""
-        inputs, given = self.model.signals.inputs, self.options.input_range
+        inputs = self.model.signals.inputs
+        given = self.options.input_range
         limits = self.record.input_range if given is None else checked_range(given, inputs, self.record.device)
         if limits is None:
             return self.zeros(2, 0)
@@ -138,7 +144,8 @@ class Problem:
 
         In the integral scheme a whole window is one transition.
         """
-        states, signals = chunk.states, each_step(self.model.signals.over_steps(chunk.drive), len(chunk.dt))
+        states = chunk.states
+        signals = each_step(self.model.signals.over_steps(chunk.drive), len(chunk.dt))
         if self.options.scheme == "integral":
             inside = Quadrature.of(chunk, self.model.signals)
             return [Step(states[0], states[-1], chunk.dt.sum(0), signals[len(signals) // 2], inside)]
@@ -186,7 +193,8 @@ class Problem:
         return self._known(self.frame.center + self.frame.scale * states, signals) / self.frame.scale
 
     def _known(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
-        vector, function = self.model.known_vector, self.model.known_function
+        vector = self.model.known_vector
+        function = self.model.known_function
         drift = (self.zeros(self.record.dim) if vector is None else vector.to(states)).expand_as(states)
         return drift if function is None else drift + holding(function, signals)(states)
 
@@ -214,3 +222,17 @@ def require_finite(sums: Tensor) -> None:
             "The known drift is NaN or infinite somewhere on the data, or dt is so small that the rates of change "
             "overflow. Check the known drift on x, and the unit of time."
         )
+
+
+def redundant_signals(problem: Problem, gram: Tensor) -> list[int]:
+    """Return the signals that the states, the constant and the other signals explain, given the whole Gram matrix."""
+    terms = problem.terms
+    if not terms.signals:
+        return []
+    blocks = (terms.forcing, terms.linear, terms.constant)
+    columns = [n for block in blocks for n in range(terms.width)[block]]
+    products = gram[columns][:, columns] / gram[-1, -1]  # in the frame each column is at most about 1
+    values, vectors = torch.linalg.eigh(products)
+    left = 1 / (vectors.square() / (values.clamp(min=0) + RIDGE)).sum(1)[: terms.signals.count]
+    inferred = problem.model.support[:, terms.forcing].any(0).to(left.device)
+    return ((left < EXPLAINED) & inferred).nonzero()[:, 0].tolist()

@@ -46,7 +46,8 @@ class Phases(NamedTuple):
         Only a `share` ``(r,)`` of each variance has the season.
         """
         orders = torch.arange(self.waves.shape[1], device=share.device).div(2, rounding_mode="floor") + 1
-        prior, weights = PRIOR * orders.square().to(share), share.new_zeros(len(share), len(orders))
+        prior = PRIOR * orders.square().to(share)
+        weights = share.new_zeros(len(share), len(orders))
         for _ in range(MOST_ROUNDS):
             step = self._scoring_step(weights, share[:, None], prior)
             weights = weights + step / (2 * step.abs().sum(1, keepdim=True)).clamp(min=1)  # far out, it overshoots

@@ -12,7 +12,7 @@ from torch_spopinf._files import atomic_write
 from torch_spopinf.errors import SPOpInfError, option
 from torch_spopinf.exporting.own_code import delegate_own_code
 from torch_spopinf.exporting.recording import MORE, REMEDY, record
-from torch_spopinf.exporting.steps import Function, Step, Tendency
+from torch_spopinf.exporting.steps import ExportedStep, Function, Tendency
 from torch_spopinf.exporting.translation import translate
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.nn.calls.builtin import copied
@@ -30,7 +30,7 @@ def write_onnx(model: Model, path: Path, schedule: Schedule, tendency_only: bool
             part.stepper = "torch"  # no recording can follow a kernel
         if isinstance(part, ConvClosure):
             part.uses_shifted_copies = True
-    kind = Tendency if tendency_only else Step
+    kind = Tendency if tendency_only else ExportedStep
     contents, delegating = None, copied(model)
     if delegate_own_code(delegating):
         with suppress(Exception):  # torch's exporter and onnxruntime fail in many ways. Our rules then name the cause.
@@ -43,7 +43,7 @@ def write_onnx(model: Model, path: Path, schedule: Schedule, tendency_only: bool
     return list(files)
 
 
-def _checked_graphs(step: Step) -> dict[str, bytes]:
+def _checked_graphs(step: ExportedStep) -> dict[str, bytes]:
     contents = {}
     for name, function in step.functions().items():
         program = record(*function)
@@ -53,7 +53,7 @@ def _checked_graphs(step: Step) -> dict[str, bytes]:
     return contents
 
 
-def _metadata(step: Step) -> dict[str, str]:
+def _metadata(step: ExportedStep) -> dict[str, str]:
     model, schedule = step.model, step.schedule
     facts = {
         "dt": step.dt,

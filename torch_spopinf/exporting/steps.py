@@ -26,7 +26,7 @@ class Function(NamedTuple):
     example: Callable[[int], Tensors]  # typical arguments for so many members
 
 
-class Step:
+class ExportedStep:
     """``next_state`` from ``state``, ``increments`` and, where the model has them, ``u``, ``t`` and ``memory``.
 
     A member's memory is all of its `State` but the snapshot, laid out in one row. The step gives ``next_memory`` too.
@@ -122,7 +122,7 @@ class Step:
         return arguments
 
 
-class Tendency(Step):
+class Tendency(ExportedStep):
     """The drift alone: ``tendency`` from ``state`` and, where the model has them, ``u`` and ``t``."""
 
     def functions(self) -> dict[str, Function]:

@@ -46,7 +46,8 @@ def attach(
     `backward` frees them and `checkpoint` drops them.
     """
     used = {name: tensor for name, tensor in used.items() if tensor is not None}
-    names, sources = list(used), [*rerun.sources, *rerun.parameters.tensors]
+    names = list(used)
+    sources = [*rerun.sources, *rerun.parameters.tensors]
 
     def in_order(*arguments: Any) -> list[Any]:
         found = pull_back(*arguments)
@@ -73,7 +74,8 @@ class _Attached(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         saved = context.saved_tensors
-        tapes, originals = saved[: context.tapes], saved[context.tapes :]
+        tapes = saved[: context.tapes]
+        originals = saved[context.tapes :]
         if torch.is_grad_enabled() or is_batched(gradient):  # a second derivative, or many first ones at once
             return None, *[None] * context.skipped, *_by_torch(context.rerun, originals, gradient)
         if context.lifetimes.numpy().min() < len(gradient):
@@ -90,7 +92,8 @@ def _nothing_for(original: Tensor | None) -> Tensor | None:
 
 
 def _by_torch(rerun: Rerun, originals: Sequence[Tensor | None], gradient: Tensor) -> list[Tensor | None]:
-    recording, count = torch.is_grad_enabled(), len(rerun.sources)
+    recording = torch.is_grad_enabled()
+    count = len(rerun.sources)
     with torch.enable_grad():
         # Views stop the gradient here. Otherwise a start that depends on the parameters would be counted twice.
         views: list[Any] = [None if tensor is None else tensor.view_as(tensor) for tensor in originals]

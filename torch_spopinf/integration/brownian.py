@@ -41,7 +41,8 @@ def normal_blocks(count: int, shape: torch.Size, seed: Seed, device: torch.devic
     They are float32, which torch draws several times as fast; the steppers widen them before any arithmetic. Torch
     fills 16 numbers at a time, so drawing whole multiples makes a shorter run the start of a longer one.
     """
-    generator, length = as_generator(seed, device), block_length(shape)
+    generator = as_generator(seed, device)
+    length = block_length(shape)
     for first in range(0, count, length):
         steps = min(length, count - first)
         size = steps * shape.numel()
@@ -67,18 +68,22 @@ class BrownianIncrements:
         if increments.ndim not in (2, 3) or not increments.is_floating_point() or not len(increments):
             raise DataError(f"increments has shape {tuple(increments.shape)}. Give floats, as (steps, batch, r).")
         self._increments = increments[:, None] if increments.ndim == 2 else increments
-        self._dt, self._t0 = as_positive(dt, "dt"), float(t0)
+        self._dt = as_positive(dt, "dt")
+        self._t0 = float(t0)
         self.shape = tuple(self._increments.shape[1:])
-        self.dtype, self.device = increments.dtype, increments.device
+        self.dtype = increments.dtype
+        self.device = increments.device
 
     def __call__(self, ta: Any, tb: Any = None, return_U: bool = False, return_A: bool = False) -> Any:
         """Return ``W(tb) - W(ta)``, and with `return_U` also the integral of ``W(s) - W(ta)`` over the interval."""
         if return_A:
             raise SPOpInfError("Given increments hold no Levy area. Choose a method that does not need one.")
         start, stop = (0.0, self._position(ta)) if tb is None else (self._position(ta), self._position(tb))
-        first, last = math.floor(start), math.ceil(stop)
+        first = math.floor(start)
+        last = math.ceil(stop)
         cells = torch.arange(first, last, dtype=torch.float64, device=exact_device(self.device))
-        left, right = cells.clamp(min=start), (cells + 1).clamp(max=stop)
+        left = cells.clamp(min=start)
+        right = (cells + 1).clamp(max=stop)
 
         def combine(weights: Tensor) -> Tensor:
             return torch.tensordot(weights.to(self.dtype).to(self.device), self._increments[first:last], dims=1)
@@ -88,7 +93,8 @@ class BrownianIncrements:
 
     def _position(self, time: Any) -> float:
         """Return a time in steps, snapped to the grid where only the solver's rounding keeps it off."""
-        position, steps = (float(time) - self._t0) / self._dt, len(self._increments)
+        position = (float(time) - self._t0) / self._dt
+        steps = len(self._increments)
         if not -0.01 <= position <= steps + 0.01:
             raise DataError(
                 f"The solver asked for time {float(time):g}, but the increments cover [{self._t0:g}, "

@@ -25,7 +25,7 @@ DOUBLINGS = 30  # the noise's covariance is built up from a step that is 2^30 ti
 JITTER = 1e-12  # on the noise's correlations, which are singular if fewer noises than states drive them
 
 
-class Weights(NamedTuple):
+class SubstepMatrices(NamedTuple):
     """The matrices of one substep of length ``h``. Each is a function of ``h L``."""
 
     linear: Tensor  # L itself
@@ -45,14 +45,19 @@ class ExponentialStepper(Stepper):
 
     def __init__(self, schedule: Schedule, dynamics: Dynamics, linear: LinearPart) -> None:
         super().__init__(schedule)
-        self.dynamics, self.linear, self.seen = dynamics, linear, dynamics.seen
+        self.dynamics = dynamics
+        self.linear = linear
+        self.seen = dynamics.seen
         self.has_constant_noise = dynamics.additive and not schedule.signals.harmonics
-        self._latest: tuple[Tensor | None, Weights] | None = None  # the weights, and the settings that they are for
+        self._latest: tuple[Tensor | None, SubstepMatrices] | None = (
+            None  # the weights, and the settings that they are for
+        )
 
     def prepare(self, increments: Tensor, first: int) -> Sequence[Tensor | None]:
         """Add the settings ``(n, members, 1 + m)`` on which the weights depend, if members or steps differ in any."""
         _, signals = super().prepare(increments, first)
-        uneven, inputs = self.schedule.uneven, self.linear.inputs
+        uneven = self.schedule.uneven
+        inputs = self.linear.inputs
         if uneven is None and not inputs:
             return increments, signals, None
         if uneven is None:
@@ -63,8 +68,10 @@ class ExponentialStepper(Stepper):
         return increments, signals, torch.cat(settings, dim=-1)
 
     def step(self, state: State, *prepared: Any) -> State:
-        (snapshot,), (increment, signals, settings) = state, prepared
-        weights, linear = self._weights(settings, snapshot), self.linear
+        (snapshot,) = state
+        increment, signals, settings = prepared
+        weights = self._weights(settings, snapshot)
+        linear = self.linear
         drift = holding(self.dynamics.drift, signals)
 
         def remainder(modes: Tensor) -> Tensor:
@@ -87,7 +94,7 @@ class ExponentialStepper(Stepper):
                 increment = holding(self.dynamics.noise, signals)(snapshot, increment).to(snapshot.dtype)
             return (linear.from_modes(end + times(weights.kick, linear.to_modes(increment))),)
 
-    def _weights(self, settings: Tensor | None, snapshot: Tensor) -> Weights:
+    def _weights(self, settings: Tensor | None, snapshot: Tensor) -> SubstepMatrices:
         """Return the weights of a substep. They are worked out again only when its settings change."""
         is_traced = settings is not None and (settings.requires_grad or inside_transform())
         if self._latest is not None and not is_traced:
@@ -96,10 +103,10 @@ class ExponentialStepper(Stepper):
                 return weights
         weights = self._new_weights(settings, snapshot, each_member=is_traced)
         dtype = self.linear.to_modes(snapshot[:1]).dtype
-        self._latest = settings, Weights(*(matrices.to(dtype).to(snapshot.device) for matrices in weights))
+        self._latest = settings, SubstepMatrices(*(matrices.to(dtype).to(snapshot.device) for matrices in weights))
         return self._latest[1]
 
-    def _new_weights(self, settings: Tensor | None, snapshot: Tensor, each_member: bool) -> Weights:
+    def _new_weights(self, settings: Tensor | None, snapshot: Tensor, each_member: bool) -> SubstepMatrices:
         noise = None
         if self.has_constant_noise:
             noise = self.linear.matrices_of(lambda increments: self.dynamics.noise(None, increments), snapshot)
@@ -110,10 +117,10 @@ class ExponentialStepper(Stepper):
         matrices = self.linear.under(distinct[:, 1:])
         lengths = distinct[:, 0].view(-1, *[1] * (matrices.ndim - 1))
         weights = _weights(matrices, lengths, noise)
-        return Weights(*(each[0] if len(distinct) == 1 else each[places] for each in weights))
+        return SubstepMatrices(*(each[0] if len(distinct) == 1 else each[places] for each in weights))
 
 
-def _weights(linear: Tensor, length: Tensor | float, noise: Tensor | None) -> Weights:
+def _weights(linear: Tensor, length: Tensor | float, noise: Tensor | None) -> SubstepMatrices:
     """Return the weights for matrices ``(..., c, c)``, a substep's `length`, and any constant noise matrices.
 
     The functions ``phi_k(z) = (exp(z) - 1 - ... - z^(k-1) / (k-1)!) / z^k`` would lose all their digits near zero. But
@@ -125,7 +132,7 @@ def _weights(linear: Tensor, length: Tensor | float, noise: Tensor | None) -> We
     half = torch.linalg.matrix_exp(blocks / 2)
     half_decay, half_phi1, _, _ = half[..., :size, :].split(size, dim=-1)
     decay, phi1, phi2, phi3 = (half[..., :size, :] @ half).split(size, dim=-1)
-    return Weights(
+    return SubstepMatrices(
         linear=linear,
         half_decay=half_decay,
         half_gain=length * half_phi1,

@@ -132,7 +132,8 @@ def on_host(form: Any, device: torch.device) -> Any:
         return lambda *arguments: all_moved(function(*all_moved(arguments, device)), HOST)
 
     # These two hold the network and its scales, which stay on the device. Each is called once for many steps.
-    seen, in_torch = called_on_device(form.corrector.seen), called_on_device(form.corrector.in_torch)
+    seen = called_on_device(form.corrector.seen)
+    in_torch = called_on_device(form.corrector.in_torch)
     return form._replace(corrector=form.corrector._replace(seen=seen, in_torch=in_torch))
 
 

@@ -36,7 +36,8 @@ class Fused:
             except Exception as error:
                 if OBSTACLES.isdisjoint(kind.__name__ for kind in type(error).__mro__):
                     raise
-                self.compiled, cause = None, str(error).strip().partition("\n")[0]
+                self.compiled = None
+                cause = str(error).strip().partition("\n")[0]
                 warn_once(
                     "torch.compile",
                     f"torch.compile failed ({type(error).__name__}: {cause}), so this process takes the plain torch "

@@ -34,7 +34,8 @@ class StencilTerm(SiteTerm):
 
     def linear(self, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
         """Summing over the lags first leaves only one field to shift for each offset."""
-        around, lags = self.site.neighbourhood, self.memory.lags.steps
+        around = self.site.neighbourhood
+        lags = self.memory.lags.steps
         lattice = around.lattice
         offsets = [states[-1 - lag] - self.center for lag in (0, *lags)]
         seen = torch.cat([*offsets, *(residuals[-lag] for lag in lags)], dim=1)

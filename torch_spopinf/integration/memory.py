@@ -40,7 +40,8 @@ class SignalEffects(NamedTuple):
     def of(cls, memory: Memory, earlier_inputs: Tensor | None, signals: Tensor) -> "SignalEffects":
         """Work out the steps with `signals` ``(n, members, k)``, which follow the inputs of a `Past`."""
         assert memory.input_center is not None and memory.seasonal_noise is not None
-        lags, signals = memory.lags, signals.to(memory.weights)
+        lags = memory.lags
+        signals = signals.to(memory.weights)
         earlier = signals.new_zeros(lags.reach, *signals.shape[1:])
         if earlier_inputs is not None and lags.reach:
             inputs = earlier_inputs[:, -lags.reach :].transpose(0, 1)
@@ -58,7 +59,8 @@ class SiteTerm:
 
     def linear(self, states: Sequence[Tensor], residuals: Sequence[Tensor]) -> Tensor:
         """Return the term ``(members, r)`` after past states and residuals, without the signals' share."""
-        memory, lags = self.memory, self.memory.lags
+        memory = self.memory
+        lags = self.memory.lags
         past = torch.cat([states[-1 - lag] for lag in (0, *lags.steps)], dim=-1)
         past = past - memory.center.repeat(1 + len(lags.steps))
         errors = [residuals[-lag] for lag in lags.steps]
@@ -82,7 +84,10 @@ class MemoryStepper(Stepper):
         self, schedule: Schedule, drift: Drift, parts: int, term: SiteTerm, corrector: Corrector | None
     ) -> None:
         super().__init__(schedule)
-        self.drift, self.parts, self.term, self.corrector = drift, parts, term, corrector
+        self.drift = drift
+        self.parts = parts
+        self.term = term
+        self.corrector = corrector
         self.drift_calls = parts * STAGES["rk4"]
 
     def prepare(self, increments: Tensor, first: int) -> Sequence[Tensor | None]:
@@ -137,9 +142,12 @@ def next_residual(
 ) -> tuple[Tensor, Any]:
     """Return what a step adds to the base's flow after past states and residuals, and the network's next state."""
     term = site_term.linear(states, residuals)
-    log_scale, signals = None, None
+    log_scale = None
+    signals = None
     if effects is not None:
-        term, kick, signals = term + effects.term, kick * effects.gain, effects.signals
+        term = term + effects.term
+        kick = kick * effects.gain
+        signals = effects.signals
     if corrector is not None:
         change, log_scale, hidden = corrector(states, residuals, hidden, signals)
         term = term + change
@@ -153,7 +161,8 @@ def next_residual(
 def _guarded(memory: Memory, snapshot: Tensor, term: Tensor, log_scale: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Cap the term, and let it and a network's factor on the noise fade at each site that is far from the data."""
     assert memory.guard is not None
-    channels, cap = memory.lags.dim, memory.guard.cap
+    channels = memory.lags.dim
+    cap = memory.guard.cap
     taper = memory.guard.taper(by_site(snapshot, channels) - memory.center)
     term = (taper * by_site(term, channels).clamp(-cap, cap)).mT.flatten(1)
     if log_scale is not None:

@@ -36,7 +36,10 @@ class Schedule(NamedTuple):
         """Return the float64 signals ``(count * parts, members, k)`` of those substeps, each cut into `parts`."""
         if not self.signals:
             return None
-        (inputs, times), columns, first, count = self.drive, [], first * parts, count * parts
+        inputs, times = self.drive
+        columns = []
+        first = first * parts
+        count = count * parts
         if inputs is not None:
             columns.append(inputs[torch.arange(first, first + count, device=inputs.device) // (self.held * parts)])
         if times is not None and self.signals.harmonics:

@@ -47,11 +47,14 @@ class SDEStepper(Stepper):
 
     def __init__(self, schedule: Schedule, dynamics: Dynamics) -> None:
         super().__init__(schedule)
-        self.dynamics, self.advance, self.drift_calls = dynamics, EXPLICIT[schedule.method], STAGES[schedule.method]
+        self.dynamics = dynamics
+        self.advance = EXPLICIT[schedule.method]
+        self.drift_calls = STAGES[schedule.method]
         self.seen = dynamics.seen
 
     def prepare(self, increments: Tensor, first: int) -> Sequence[Tensor | None]:
-        (_, signals), lengths = super().prepare(increments, first), self.schedule.uneven
+        _, signals = super().prepare(increments, first)
+        lengths = self.schedule.uneven
         if lengths is not None:
             lengths = lengths[self.schedule.step_of(first, len(increments), lengths.device), :, None].to(increments)
         if self.dynamics.additive:
@@ -59,11 +62,14 @@ class SDEStepper(Stepper):
         return increments, signals, lengths
 
     def step(self, state: State, *prepared: Any) -> State:
-        (snapshot,), (increment, signals, length) = state, prepared
+        (snapshot,) = state
+        increment, signals, length = prepared
         drift = holding(self.dynamics.drift, signals)
         if length is None:
             moved = self.advance(drift, snapshot, self.schedule.step)
         else:  # in a time of its own, every member takes a step of 1
             moved = self.advance(lambda points: drift(points) * length, snapshot, 1.0)
-        kick = increment if self.dynamics.additive else holding(self.dynamics.noise, signals)(snapshot, increment)
+        if self.dynamics.additive:  # `prepare` has already applied the noise to the increments
+            return (moved + increment,)
+        kick = holding(self.dynamics.noise, signals)(snapshot, increment)
         return (moved + kick,)

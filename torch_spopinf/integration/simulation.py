@@ -49,34 +49,33 @@ def integrate(
 
     The kernels run on the CPU. A state on another device travels there, and the results come back with their gradient.
     """
-    start, home = state[0], state[0].device
-    compiled = _compiles(equation, schedule) and has_kernels()
-    device = HOST if compiled else home
+    start = state[0]
+    home = start.device
+    in_kernel = _compiles(equation, schedule) and has_kernels()
+    device = HOST if in_kernel else home
     require_memory(8 * (schedule.steps + 1) * start.numel(), "This path", _fewer_steps(), device)
-    if increments is None:
-        count, scale = schedule.steps * schedule.substeps, math.sqrt(schedule.step)
-        # A generator of the model's device draws there, so that its stream does not depend on where the run goes.
-        source = home if isinstance(seed, torch.Generator) and seed.device.type == home.type else device
-        blocks: Iterable[Tensor] = (block.to(device) for block in normal_blocks(count, start.shape, seed, source))
-    else:
-        blocks, scale = moved(increments, device).split(block_length(start.shape)), 1.0
+    blocks, scale = _noise_blocks(start, schedule, seed, increments, device)
 
     def in_torch(state: State, blocks: Iterable[Tensor], schedule: Schedule) -> Rollout:
         scaled = (block.to(start.dtype) * scale for block in blocks)
         return _in_torch(equation.make_stepper(schedule), state, scaled, bounds, equation.fused)
 
-    if not compiled:
+    if not in_kernel:
         return in_torch(state, blocks, schedule)
     from torch_spopinf.integration.compiled.runs import RUNS  # numba takes a while to import
 
     def again(draws: Tensor, inputs: Tensor | None, *state: Any) -> Tensor:
+        """Repeat the run in torch. A second derivative needs that, since a kernel's adjoint gives only the first."""
         return in_torch(state, [draws.to(home)], schedule.under(inputs)).path.cpu()
 
-    arguments = state, schedule, scale, bounds
-    run = RUNS[type(equation.form)](equation.form, *(arguments if home == HOST else all_moved(arguments, HOST)))
+    arguments = (state, schedule, scale, bounds)
+    if home != HOST:
+        arguments = all_moved(arguments, HOST)
+    run = RUNS[type(equation.form)](equation.form, *arguments)
     with full_precision(HOST):
-        if equation.parameters is None:
-            if (key := (start.shape[0], schedule.step, schedule.method, scale)) not in equation.layouts:
+        if equation.parameters is None:  # no gradient is wanted
+            key = (start.shape[0], schedule.step, schedule.method, scale)
+            if key not in equation.layouts:
                 equation.layouts[key] = run.laid_out()
             path, lifetimes = run.path(equation.layouts[key], blocks)
         else:
@@ -87,6 +86,22 @@ def integrate(
             path, lifetimes = run.differentiable_path(draws, rerun)
     rollout = Rollout(path, lifetimes, run.left)
     return rollout if home == HOST else all_moved(rollout, home)
+
+
+def _noise_blocks(
+    start: Tensor, schedule: Schedule, seed: Seed, increments: Tensor | None, device: torch.device
+) -> tuple[Iterable[Tensor], float]:
+    """Return the noise of a run in blocks on a device, and the factor that makes them Wiener increments.
+
+    Random blocks are drawn as they are needed, so that a long run never holds all its noise.
+    """
+    if increments is not None:
+        return moved(increments, device).split(block_length(start.shape)), 1.0
+    source = device
+    if isinstance(seed, torch.Generator) and seed.device.type == start.device.type:
+        source = start.device  # so that the generator's stream does not depend on where the run goes
+    draws = normal_blocks(schedule.steps * schedule.substeps, start.shape, seed, source)
+    return (block.to(device) for block in draws), math.sqrt(schedule.step)
 
 
 def checked_start(x0: Any, dim: int, like: Tensor) -> Tensor:
@@ -107,7 +122,8 @@ def checked_increments(increments: Any, seed: Seed, start: Tensor, schedule: Sch
         return None
     if seed is not None:
         raise SPOpInfError("Given increments leave nothing for a seed to decide. Pass one or the other.")
-    increments, count = as_tensor(increments, "increments"), schedule.steps * schedule.substeps
+    increments = as_tensor(increments, "increments")
+    count = schedule.steps * schedule.substeps
     if increments.shape != (count, *start.shape):
         raise DataError(
             f"increments has shape {tuple(increments.shape)}. Give (steps * substeps, *x0.shape), "
@@ -167,7 +183,8 @@ def _in_torch(stepper: Stepper, state: State, blocks: Iterable[Tensor], bounds: 
 
 def _require_room_in_torch(stepper: Stepper, start: Tensor) -> None:
     """Raise if the torch loop's peak cannot fit in memory."""
-    schedule, snapshot = stepper.schedule, start.numel() * start.dtype.itemsize
+    schedule = stepper.schedule
+    snapshot = start.numel() * start.dtype.itemsize
     overhead = TENSOR_BYTES if start.device.type == "cpu" else 0
     size = (schedule.steps + 1) * max(TORCH_COPIES * snapshot, 2 * snapshot + overhead)
     require_memory(size, "This path", _fewer_steps(), start.device)

@@ -35,7 +35,8 @@ class SpectralTerms(NamedTuple):
 
     def drift(self, operators: SpectralOperators) -> Callable[[Tensor], Tensor]:
         """Return the whole drift as a function of flat states ``(..., r)``."""
-        fourier, on_features = self.fourier, operators.features[..., self.fourier.bands]
+        fourier = self.fourier
+        on_features = operators.features[..., self.fourier.bands]
 
         def drift(states: Tensor) -> Tensor:
             rows = states.reshape(-1, states.shape[-1])
@@ -60,7 +61,9 @@ class BandTerm(SiteTerm):
 
     def __init__(self, memory: Memory, fourier: Fourier, pattern: Tensor, conserves_mass: bool) -> None:
         super().__init__(memory)
-        self.fourier, self.pattern, self.conserves_mass = fourier, pattern, conserves_mass
+        self.fourier = fourier
+        self.pattern = pattern
+        self.conserves_mass = conserves_mass
         _, on_states, on_residuals = memory.lags.split(memory.weights)
         blocks = torch.cat([on_states[:1], on_residuals]).unflatten(-1, (memory.lags.dim, -1))
         self.weights = blocks.transpose(0, 1).flatten(1, 2)[..., fourier.bands]  # (channels, regressors, *waves)

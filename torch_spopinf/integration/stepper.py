@@ -73,10 +73,16 @@ def run(
     """Return the path ``(steps + 1, members, r)`` under blocks of Wiener increments, and the last state.
 
     Args:
-        alive: A mask ``(steps + 1, members)``. A member is held at `rest` in the steps whose end it does not reach.
+        stepper: The model's step, with the schedule of the run.
+        state: The state to start from.
+        increments: Blocks ``(n, members, r)``, with one row for each substep.
+        alive: A mask ``(steps + 1, members)``. A member is held still in the steps whose end it does not reach.
+        rest: The snapshot at which such a member is held.
         fused: Whether to take whole blocks through `torch.compile`.
     """
-    schedule, path, done = stepper.schedule, [state[0]], 0
+    schedule = stepper.schedule
+    path = [state[0]]
+    done = 0  # substeps
     with progress("Simulating", schedule.steps * schedule.substeps, "step") as bar:
         for block in increments:
             prepared = stepper.prepare(block, done)
@@ -84,9 +90,11 @@ def run(
                 count = min(BLOCK, len(block) - first)
                 arguments = [None if part is None else part[first : first + count] for part in prepared]
                 masks = None if alive is None else alive[schedule.step_of(done, count, alive.device) + 1]
+                # A shorter or a masked block would need a graph of its own, which is not worth compiling.
                 take = fusing.fused(_take) if fused and count == BLOCK and masks is None else _take
                 reached, state = take(stepper, state, count, arguments, masks, rest)
-                path += reached[(-done - 1) % schedule.substeps :: schedule.substeps]
+                first_end_of_a_step = (-done - 1) % schedule.substeps
+                path += reached[first_end_of_a_step :: schedule.substeps]
                 done += count
                 bar.update(count)
     return torch.stack(path), state

@@ -84,7 +84,9 @@ def local_substeps(drift: Callable[[Tensor], Tensor], renewal: float, states: Te
 def fastest_rates(drift: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
     """Return the Jacobian's spectral radius at states ``(n, r)``, by power iteration on differences."""
     size = NUDGE * states.norm(dim=1, keepdim=True).max()
-    size, rates, growth = size.where(size > 0, NUDGE), drift(states), []
+    size = size.where(size > 0, NUDGE)
+    rates = drift(states)
+    growth = []
     direction = torch.arange(1, 1 + states.shape[1], device=states.device).to(states).square().sin().expand_as(states)
     for _ in range(2 * POWERS):
         direction = (drift(states + size * normalize(direction, eps=1e-150)) - rates) / size

@@ -9,9 +9,9 @@ keep_old_paths(
     layer="models.layer",
     hybrid="models.hybrid",
     memory="models.memory",
-    inputs="models.inputs",
+    inputs="models.for_torchsde",
     result="models.result",
-    boundedness="models.boundedness",
+    boundedness="models.memory_description",
     closures="networks.closures",
     memory_networks="networks.memory",
 )

@@ -39,7 +39,8 @@ class EnergyConstraint:
         return f"EnergyConstraint({', '.join(weight + exclude)})"
 
     def _rows(self, support: Tensor, scale: Tensor, terms: Terms) -> Rows:
-        dim, device = len(support), support.device
+        dim = len(support)
+        device = support.device
         monomials = cubic_monomials(dim, device)
         if self.exclude:
             kept = torch.ones(len(monomials), dtype=torch.bool, device=device)
@@ -78,7 +79,8 @@ class LinearConstraint:
 
     def _by_equation(self, dim: int) -> Tensor:
         """Return the rows as ``(m, r, p)``, the constant's column included."""
-        matrix, widths = self.matrix, [columns.stop for columns in Terms(dim).blocks.values()]
+        matrix = self.matrix
+        widths = [columns.stop for columns in Terms(dim).blocks.values()]
         if matrix.shape[1:] == (dim, dim, dim):
             j, k = pairs(dim, matrix.device)
             matrix = matrix[:, :, j, k]

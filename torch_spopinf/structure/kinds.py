@@ -44,7 +44,8 @@ class Quadratic(Kind):
         return states[..., j] * states[..., k]
 
     def derivatives(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
-        (j, k), eye = pairs(states.shape[-1], states.device), identity(states)
+        j, k = pairs(states.shape[-1], states.device)
+        eye = identity(states)
         return states[..., k, None] * eye[j] + states[..., j, None] * eye[k]
 
     def labels(self, states: Sequence[str], signals: Sequence[str]) -> list[str]:
@@ -71,7 +72,8 @@ class Forcing(Kind):
     """``w_n``, for the signals from `first` to before `stop`."""
 
     def __init__(self, first: int, stop: int) -> None:
-        self.columns, self.size = slice(first, stop), stop - first
+        self.columns = slice(first, stop)
+        self.size = stop - first
 
     def features(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         assert signals is not None
@@ -85,7 +87,8 @@ class Modulated(Kind):
     """``w_n a_j``, for each signal of a `forcing` in turn."""
 
     def __init__(self, dim: int, forcing: Forcing) -> None:
-        self.forcing, self.size = forcing, dim * forcing.size
+        self.forcing = forcing
+        self.size = dim * forcing.size
 
     def features(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         return (self.forcing.features(states, signals)[..., None] * states[..., None, :]).flatten(-2)

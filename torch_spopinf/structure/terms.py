@@ -46,14 +46,18 @@ class Terms:
         library: Kind | None = None,
         products: Kind | None = None,
     ) -> None:
-        self.dim, self.has_constant, self.signals, self.library = dim, has_constant, signals, library
+        self.dim = dim
+        self.has_constant = has_constant
+        self.signals = signals
+        self.library = library
         self.kinds: dict[str, Kind] = {}
         self.blocks: dict[str, slice] = {}
         self.width = 0
         self.quadratic, self.linear = self._add(quadratic=products or Quadratic(dim)), self._add(linear=Linear(dim))
         self.modulated = self.forcing = self._add()
         if signals:
-            inputs, waves = Forcing(0, signals.inputs), Forcing(signals.inputs, signals.count)
+            inputs = Forcing(0, signals.inputs)
+            waves = Forcing(signals.inputs, signals.count)
             bilinear = Modulated(dim, inputs) if signals.bilinear else None
             self.modulated = self._add(bilinear=bilinear, seasonal_linear=Modulated(dim, waves))
             self.forcing = self._add(input=inputs, seasonal_forcing=waves)
@@ -85,7 +89,8 @@ class Terms:
 
     def join(self, **blocks: Tensor) -> Tensor:
         """Return values ``(..., p)`` from blocks ``(..., n)``, with zeros for those left out. Undoes `split`."""
-        like, parts = next(iter(blocks.values())), []
+        like = next(iter(blocks.values()))
+        parts = []
         for name, columns in self.blocks.items():
             if size := columns.stop - columns.start:
                 parts.append(blocks[name] if name in blocks else like.new_zeros(*like.shape[:-1], size))
@@ -120,7 +125,8 @@ class Terms:
         j, k = pairs(self.dim, linear.device)
         blocks = {"quadratic": quadratic[:, j, k], "linear": linear, "constant": constant[:, None]}
         if driven is not None:
-            blocks["input"], blocks["seasonal_forcing"] = driven.input_operator, driven.seasonal_forcing
+            blocks["input"] = driven.input_operator
+            blocks["seasonal_forcing"] = driven.seasonal_forcing
             blocks["bilinear"] = driven.bilinear_operator.transpose(0, 1).flatten(1)
             blocks["seasonal_linear"] = driven.seasonal_linear.transpose(0, 1).flatten(1)
         return self.join(**blocks, **({} if further is None else {"features": further}))
@@ -135,7 +141,9 @@ class Terms:
 
     def unpack_driven(self, coefficients: Tensor) -> DrivenOperators:
         """Return the operators that `unpack` leaves out."""
-        inputs, forcing, matrices = self.signals.inputs, coefficients[:, self.forcing], self._matrices(coefficients)
+        inputs = self.signals.inputs
+        forcing = coefficients[:, self.forcing]
+        matrices = self._matrices(coefficients)
         if not self.signals.bilinear:
             matrices = torch.cat([matrices.new_zeros(inputs, self.dim, self.dim), matrices])
         return DrivenOperators(forcing[:, :inputs], matrices[:inputs], forcing[:, inputs:], matrices[inputs:])
@@ -151,7 +159,8 @@ class Terms:
 
     def with_signals_as_states(self, coefficients: Tensor) -> Tensor:
         """Return the coefficients of the same drift, less its library, on ``(a, w)``, in which ``w`` stands still."""
-        dim, size = self.dim, self.dim + self.signals.count
+        dim = self.dim
+        size = self.dim + self.signals.count
         quadratic, linear, constant = wide = Operators(*(coefficients.new_zeros([size] * n) for n in (3, 2, 1)))
         quadratic[:dim, :dim, :dim], linear[:dim, :dim], constant[:dim] = self.unpack(coefficients)
         quadratic[:dim, :dim, dim + self.signals.modulators.start :] = self._matrices(coefficients).permute(1, 2, 0)

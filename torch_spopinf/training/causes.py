@@ -37,11 +37,13 @@ def unidentified(model: Model, held: set[nn.Parameter]) -> Iterator[str]:
 
 def harm(ending: Ending, objective: Objective) -> Iterator[str]:
     """Yield a warning for each thing that got worse. A model that the judge has chosen is at least the least bad."""
-    comparison, chosen = ending.comparison, ending.chosen
+    comparison = ending.comparison
+    chosen = ending.chosen
     if comparison is None:
         yield from filter(None, [ending.failure])
         return
-    start, end = comparison.start.climate, comparison.end.climate
+    start = comparison.start.climate
+    end = comparison.end.climate
     if chosen and comparison.has_climate and not end.faithful:
         yield (
             f"No stage of training and no calibration kept the record's climate: in a long run {end.describe()}. "

@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor, nn
 
 from torch_spopinf.errors import ModelFileError
-from torch_spopinf.nn.files.portable import Portable, plain_attributes, rebuild, restore_attributes
+from torch_spopinf.nn.files.portable import is_portable, plain_attributes, rebuild, restore_attributes
 from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.samples import restore_checked, take_samples
@@ -65,7 +65,7 @@ def set_attributes(model: Model, values: dict[str, Any]) -> None:
 
 def fixed_buffers(module: nn.Module) -> dict[str, Tensor]:
     """Return the buffers of this package's modules: masks, flags and scales, which training never moves."""
-    owners = [(name, part) for name, part in module.named_modules() if isinstance(part, Portable)]
+    owners = [(name, part) for name, part in module.named_modules() if is_portable(part)]
     return {key: buffer for name, part in owners for key, buffer in part.named_buffers(name, recurse=False)}
 
 

@@ -56,7 +56,8 @@ def default_mode(model: Model) -> str:
     the fit has told apart from the observations' stays too, since forecasts show the difference less well.
     """
     parts = model.named_parts()
-    closure, known = parts.get("closure"), parts.get("known drift")
+    closure = parts.get("closure")
+    known = parts.get("known drift")
     if model.discrete_time or closure is None or (isinstance(known, nn.Module) and list(known.parameters())):
         return gradient_mode(model)
     with evaluating(model):

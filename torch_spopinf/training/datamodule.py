@@ -1,6 +1,9 @@
 """Trajectories as a Lightning data module."""
 
+import dataclasses
 import math
+import os
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -9,16 +12,17 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch import distributed as dist
 
-from torch_spopinf._tensors import as_count, check_flag
+from torch_spopinf._tensors import as_count, check_choice, check_flag
 from torch_spopinf.data.checks import as_record, with_stationarity
 from torch_spopinf.data.labels import each_labelled, is_series, labelled
+from torch_spopinf.data.readers.reading import read_records
+from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.splitting import Split, hold_out_for_training
 from torch_spopinf.errors import DataError, SPOpInfError, warn
 from torch_spopinf.nn.models.model import Model, flat_states
 from torch_spopinf.nn.models.work import drift_work
 from torch_spopinf.training.monitoring import publish
-from torch_spopinf.training.sources import read_if_path, require_times
 from torch_spopinf.training.windows import WindowLoader
 
 BATCH_SITES = 1 << 14  # each is a row for shared weights, and takes some kilobytes in a gradient
@@ -158,7 +162,8 @@ class TrajectoryDataModule(LightningDataModule):
     def _check(self, model: Model | None) -> None:
         """Turn what was given into records. Once a `model` is known, that is final."""
         assert self._given is not None
-        source, test = dict(self._given), self._given_test["test"]
+        source = dict(self._given)
+        test = self._given_test["test"]
         if model is not None:
             self._given = None
             source["x"] = flat_states(model, source["x"], "x")
@@ -168,7 +173,8 @@ class TrajectoryDataModule(LightningDataModule):
         self._source: dict[str, Any] = source if self.distributed else {"x": as_record(**source, missing=self._missing)}
         self._test: Record | None = None
         if test is not None:
-            inputs, start = self._given_test["u"], self._given_test["t0"]
+            inputs = self._given_test["u"]
+            start = self._given_test["t0"]
             self._test = _test_record(test, source["dt"], inputs, start, self._missing, _names(x))
 
     def _publish_settings(self) -> None:
@@ -180,7 +186,8 @@ class TrajectoryDataModule(LightningDataModule):
         return self._loader(self._test or self._split.held_out or self.record, role, *self._layout[:3])
 
     def _loader(self, part: Record, role: str, window: int, rank: int, processes: int) -> WindowLoader:
-        training, count = role == "training", part.count(window)
+        training = role == "training"
+        count = part.count(window)
         counts = [(count + n) // processes for n in range(processes)]
         if part.sharded:
             counts = [0] * dist.get_world_size()
@@ -236,3 +243,32 @@ def _width(x: Any) -> int | None:
     """Return the number of states in plain arrays. A lattice may have more than snapshots, so the model is to judge."""
     first = x[0] if isinstance(x, list | tuple) and x else x
     return first.shape[1] if isinstance(first, Tensor | np.ndarray) and first.ndim == 2 else None
+
+
+def read_if_path(value: Any, name: str, options: Mapping[str, Any] | None, options_name: str) -> Any:
+    """Return the series in a file, a folder or a list of them. Anything else is returned as it is.
+
+    Several trajectories come as a list. The `options` are keywords of `read_series`.
+    """
+    paths = list(value) if isinstance(value, list | tuple) else [value]
+    are_paths = [isinstance(path, str | os.PathLike) for path in paths]
+    if not any(are_paths):
+        return value
+    if not all(are_paths):
+        raise SPOpInfError(
+            f"{name} mixes paths with arrays. Read the files with read_series first, or give only paths."
+        )
+    for keyword in options or {}:
+        check_choice(keyword, f"A key of {options_name}", [field.name for field in dataclasses.fields(Request)])
+    records = read_records(paths, Request(**(options or {})))
+    trajectories = [series for _, members in records for series in members]
+    return trajectories[0] if len(trajectories) == 1 else trajectories
+
+
+def require_times(x: Any) -> None:
+    """Raise if `x` holds a series from a file that has no times."""
+    if any(is_series(part) and part.times is None for part in (x if isinstance(x, list) else [x])):
+        raise DataError(
+            "No times were found in the file of x. Give the step as dt, or name the column of the times, as in "
+            'read_options={"time_column": "time"}.'
+        )

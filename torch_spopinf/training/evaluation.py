@@ -34,7 +34,8 @@ class Tally:
     """The mean of a loss over the windows of all batches and processes."""
 
     def __init__(self) -> None:
-        self.total, self.windows = 0.0, 0
+        self.total = 0.0
+        self.windows = 0
 
     def add(self, loss: Tensor, batch: Windows) -> None:
         self.total += float(loss) * batch.dt.shape[1]
@@ -58,7 +59,8 @@ def scores(
 @torch.no_grad()
 def validation_loss(module: LightningModule, objective: Objective, model: Model, loader: Any) -> float:
     """Return what the trainer's validation would, at a moment when it runs none and without calling its hooks."""
-    trainer, tally = module.trainer, Tally()
+    trainer = module.trainer
+    tally = Tally()
     limit = trainer.limit_val_batches
     batches = limit if isinstance(limit, int) else int(limit * len(loader))
     with evaluating(module), trainer.precision_plugin.val_step_context():
@@ -70,7 +72,8 @@ def validation_loss(module: LightningModule, objective: Objective, model: Model,
 
 def forecast_windows(model: Model, batch: Windows) -> Tensor:
     """Return ensembles ``(steps + 1, batch, members, r)`` that run from the start of each window to its end."""
-    dt, past = float(batch.dt.mean()), model.history_length
+    dt = float(batch.dt.mean())
+    past = model.history_length
     if (batch.dt / dt - 1).abs().max() > UNEVEN:
         raise DataError("predict needs an evenly spaced record. Interpolate it to one step, or use model.forecast.")
     return model.forecast(batch.states[:past], len(batch.states) - past, dt=dt, **batch.drive.from_start())

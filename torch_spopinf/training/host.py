@@ -27,7 +27,8 @@ class _DeviceReturner(Callback):
     """A callback, since a module has no hook that follows an exception."""
 
     def __init__(self, strategy: SingleDeviceStrategy) -> None:
-        self.strategy, self.device = strategy, strategy.root_device
+        self.strategy = strategy
+        self.device = strategy.root_device
 
     def teardown(self, trainer: Any, *arguments: Any, **keywords: Any) -> None:
         self.strategy._root_device = self.device

@@ -4,7 +4,7 @@ import math
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_spopinf._devices import full_precision
 from torch_spopinf._tensors import as_count, as_positive, check_choice, check_flag
@@ -15,7 +15,7 @@ from torch_spopinf.integration import stepper
 from torch_spopinf.integration.sde import METHODS
 from torch_spopinf.integration.stepper import State
 from torch_spopinf.nn.calls.autodiff import value_and_jacobian
-from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.hybrid import HybridSDE, amplitude_under, as_hybrid, noise_mixing
 from torch_spopinf.nn.models.jacobians import drift_and_diagonal, has_built_in_network, has_closed_form
@@ -80,7 +80,8 @@ def _observed(model: Model, states: Tensor) -> Tensor:
     return states if sigma is None else states + sigma.to(states) * torch.randn_like(states)
 
 
-class Likelihood(Portable):
+@portable
+class Likelihood(nn.Module):
     """The negative log-likelihood of one step, per transition and state: what `SPOpInfLayer.fit` minimises.
 
     Args:
@@ -99,14 +100,19 @@ class Likelihood(Portable):
         check_choice(scheme, "scheme", SCHEMES)
         if isinstance(probes, str):
             check_choice(probes, "probes, unless it is a number,", ("exact",))
-        self.scheme, self.probes = scheme, probes if probes in (None, "exact") else as_count(probes, "probes")
+        self.scheme = scheme
+        self.probes = probes if probes in (None, "exact") else as_count(probes, "probes")
 
     def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
         require_drift(model)
-        model, states, dt = as_hybrid(model), batch.states, batch.dt[..., None]
-        steps, signals = len(dt), model.signals.over_steps(drive_of(model, batch))
+        model = as_hybrid(model)
+        states = batch.states
+        dt = batch.dt[..., None]
+        steps = len(dt)
+        signals = model.signals.over_steps(drive_of(model, batch))
         if self.scheme == "euler":
-            drift, contraction = drift_under(model, states[:-1], signals), states.new_zeros(())
+            drift = drift_under(model, states[:-1], signals)
+            contraction = states.new_zeros(())
         else:
             on_sites = model.lattice is not None
             drifts, divergence = (
@@ -131,9 +137,11 @@ class Likelihood(Portable):
 
         Without signals one step's end is the next one's start, so each snapshot comes once.
         """
-        states, probes = batch.states, self.probes if self.training else "exact"
+        states = batch.states
+        probes = self.probes if self.training else "exact"
         if signals is not None:
-            states, signals = torch.cat([states[:-1], states[1:]]), torch.cat([signals, signals])
+            states = torch.cat([states[:-1], states[1:]])
+            signals = torch.cat([signals, signals])
         if not isinstance(probes, int):
             signs = _default_signs(model, states, len(batch.dt)) if probes is None else None
             spread = batch.spread if model.dim > FEW_STATES else None
@@ -195,14 +203,17 @@ def _eager_jacobian(*arguments: Any) -> tuple[Tensor, Tensor]:
         return value_and_jacobian(*arguments)
 
 
-class RolloutLoss(Portable):
+class RolloutLoss(nn.Module):
     """A loss on simulated paths. `diverged` counts the rollouts that were lost while it was in training mode."""
 
     def __init__(self, horizon: int, members: int, method: str, substeps: int) -> None:
         super().__init__()
         check_choice(method, "method", METHODS)
-        self.horizon, self.members = as_count(horizon, "horizon"), as_count(members, "members", least=2)
-        self.method, self.substeps, self.diverged = method, as_count(substeps, "substeps"), 0
+        self.horizon = as_count(horizon, "horizon")
+        self.members = as_count(members, "members", least=2)
+        self.method = method
+        self.substeps = as_count(substeps, "substeps")
+        self.diverged = 0
 
     def _rollout(
         self, model: Model, state: State, dt: Tensor, batch: Windows, drive: Drive
@@ -215,6 +226,7 @@ class RolloutLoss(Portable):
         return {"horizon": self.horizon, "members": self.members, "method": self.method, "substeps": self.substeps}
 
 
+@portable
 class EnergyScore(RolloutLoss):
     """The energy score ``E|X - y| - E|X - X'| / 2`` of ensemble forecasts ``X`` of the data ``y``, averaged over leads.
 
@@ -246,7 +258,8 @@ class EnergyScore(RolloutLoss):
     ) -> None:
         super().__init__(horizon, members, method, substeps)
         check_flag(log or False, "log")
-        self.starts, self.log = as_count(starts, "starts"), log
+        self.starts = as_count(starts, "starts")
+        self.log = log
 
     @property
     def window(self) -> int:
@@ -256,14 +269,17 @@ class EnergyScore(RolloutLoss):
         return model.discrete_time if self.log is None else self.log
 
     def forward(self, model: Model, batch: Windows) -> Tensor:
-        past, members, starts = model.history_length, self.members, slice(self.starts)
+        past = model.history_length
+        members = self.members
+        starts = slice(self.starts)
         if len(batch.states) < past + self.horizon:
             raise DataError(f"The windows have {len(batch.states)} snapshots. Give window={past + self.horizon}.")
         state, drive = _start(model, batch, starts)
         dt = batch.dt[past - 1 :][: self.horizon, starts].repeat_interleave(members, 1)
         snapshots, *rest = stepper.repeated(state, members)
         path, alive, _ = self._rollout(model, (_observed(model, snapshots), *rest), dt, batch, drive.repeated(members))
-        log, states = self.takes_log(model), batch.states[past - 1 : past + self.horizon]
+        log = self.takes_log(model)
+        states = batch.states[past - 1 : past + self.horizon]
         leads = sorted({math.ceil(self.horizon / 2**n) - 1 for n in range(LOG_LEADS)}) if log else slice(None)
         unit = (batch.spread if log else _travel(states, batch.spread)[:, None, None]) * math.sqrt(model.dim)
         errors = (_observed(model, path[leads]).unflatten(1, (-1, members)) - states[1:][leads][:, starts, None]) / unit
@@ -283,7 +299,8 @@ def _travel(states: Tensor, spread: Tensor) -> Tensor:
 
 def _start(model: Model, batch: Windows, chosen: slice | Tensor) -> tuple[State, Drive]:
     """Return the state after the history with which some windows open, and their drive from there on."""
-    past, drive = model.history_length, drive_of(model, batch).at(slice(None), chosen)
+    past = model.history_length
+    drive = drive_of(model, batch).at(slice(None), chosen)
     return model.make_state(batch.states[:past, chosen], drive.at(slice(past))), drive.at(slice(past - 1, None))
 
 
@@ -300,6 +317,7 @@ def _errors_of(model: Model, scores: Tensor, batch: Windows, whole: bool) -> Ten
     return by_site(errors, model.channels).mean(1).flatten()
 
 
+@portable
 class LongRunStatistics(RolloutLoss):
     """The squared error of the model's long-run mean and covariance, in standardised states.
 
@@ -337,7 +355,8 @@ class LongRunStatistics(RolloutLoss):
     ) -> None:
         super().__init__(horizon, members, method, substeps)
         check_flag(steer_only or False, "steer_only")
-        self.dt, self.steer_only = None if dt is None else as_positive(dt, "dt"), steer_only
+        self.dt = None if dt is None else as_positive(dt, "dt")
+        self.steer_only = steer_only
 
     def forward(self, model: Model, batch: Windows) -> Tensor:
         require_no_inputs(model)
@@ -345,7 +364,8 @@ class LongRunStatistics(RolloutLoss):
         if steer_only and not self.training:
             return batch.mean.new_zeros(())
         states, alive = self._run_on(model, batch)
-        spread, errors = batch.spread, []
+        spread = batch.spread
+        errors = []
         for half in ((_observed(model, states) - batch.mean) / spread).tensor_split(2):
             errors.append(_errors_of(model, half, batch, whole=not steer_only))
         product = errors[0] @ errors[1] / model.channels
@@ -364,7 +384,8 @@ class LongRunStatistics(RolloutLoss):
         with torch.no_grad():
             chosen = torch.arange(self.members, device=batch.dt.device) % batch.states.shape[1]
             fresh, drive = _start(model, batch, chosen)
-        step, fresh_clock = self._step(model, batch), drive.at(slice(1)).times
+        step = self._step(model, batch)
+        fresh_clock = drive.at(slice(1)).times
         dt = batch.dt.new_full((self.horizon, self.members), step)
         running = self._carried if self.training else None
         state, clock = running or (fresh, fresh_clock)

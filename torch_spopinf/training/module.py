@@ -1,4 +1,7 @@
-"""The Lightning module that trains a hybrid model."""
+"""The Lightning module that trains a hybrid model.
+
+Its hooks only pass Lightning's calls on to a `TrainingRun`, so read `run.py` for what happens during `trainer.fit`.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Self
@@ -15,7 +18,8 @@ from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError
 from torch_spopinf.nn.files.portable import describe, own_parts
 from torch_spopinf.nn.models.hybrid import as_hybrid
-from torch_spopinf.nn.models.model import Model, require_names
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.records import require_names
 from torch_spopinf.nn.saving import reporting_damage
 from torch_spopinf.structure.signals import Drive
 from torch_spopinf.training import checkpoints, closed_form
@@ -26,7 +30,7 @@ from torch_spopinf.training.monitoring import hyperparameters, publish
 from torch_spopinf.training.objective import Losses, Objective
 from torch_spopinf.training.optimization import default_optimizer, pace
 from torch_spopinf.training.persistence import ModelModule
-from torch_spopinf.training.run import Run, Settings
+from torch_spopinf.training.run import Settings, TrainingRun
 from torch_spopinf.training.stages import Stages
 from torch_spopinf.training.windows import Windows
 
@@ -65,7 +69,7 @@ class ClosureModule(ModelModule):
     """
 
     model: Model
-    _run: Run | None = None  # the state of the present or the latest call of `trainer.fit`
+    _run: TrainingRun | None = None  # the state of the present or the latest call of `trainer.fit`
 
     def __init__(
         self,
@@ -96,16 +100,19 @@ class ClosureModule(ModelModule):
             )
         layer_mode = closed_form.gradient_mode(model) if layer_mode is None else layer_mode
         check_choice(layer_mode, "layer_mode", closed_form.LAYER_MODES)
-        self.model, self.layer_mode = as_hybrid(model), layer_mode
+        self.model = as_hybrid(model)
+        self.layer_mode = layer_mode
         self.model.held_parameters(layer_mode)  # refuses a mode that does not suit it
-        if automatic or (loss is None and model.discrete_time):
+        if automatic or (loss is None and model.discrete_time):  # a memory has no likelihood to fall back on
             self.objective: Objective = Stages(model, scheme, automatic)
         else:
             self.objective = Objective("likelihood" if loss is None else loss, scheme, model)
         self.learning_rate = as_positive(learning_rate, "learning_rate")
         self.clip = None if clip is None else as_positive(clip, "clip")
-        self._optimizer, self._scheduler = optimizer, scheduler
-        self.keep, self.compare = keep, bool(compare)
+        self._optimizer = optimizer
+        self._scheduler = scheduler
+        self.keep = keep
+        self.compare = bool(compare)
         self.diverged = 0
         self._publish_settings()
 
@@ -266,8 +273,9 @@ class ClosureModule(ModelModule):
             parts = {role: own.pop(role) for role in own_parts(entry["model"]) if role in own}
             model = checkpoints.restore_model(entry, checkpoints.under("model.", state), parts, strict is not False)
             settings = entry["settings"] | checkpoints.training_parts(entry)
-            for name in ("loss", "scheme", "layer_mode") if entry.get("stages") else ():
-                del settings[name]
+            if entry.get("stages"):  # the run was default training, which naming any of these would turn off
+                for name in ("loss", "scheme", "layer_mode"):
+                    del settings[name]
         for role in own.keys() & checkpoints.MODEL_ROLES:
             raise ModelFileError(f"The checkpoint's model has no {role} of your own to put back. Leave out {role}=...")
         module = cls(model, **settings | own)
@@ -292,12 +300,14 @@ class ClosureModule(ModelModule):
         return self._run is not None and self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
 
     @property
-    def _training(self) -> Run:
+    def _training(self) -> TrainingRun:
         assert self._run is not None, "Lightning calls setup before any hook of training."
         return self._run
 
-    def _new_run(self) -> Run:
-        return Run(self, self._data, Settings(self.layer_mode, self.fit_options, self.clip, self.keep, self.compare))
+    def _new_run(self) -> TrainingRun:
+        return TrainingRun(
+            self, self._data, Settings(self.layer_mode, self.fit_options, self.clip, self.keep, self.compare)
+        )
 
     def _set_up_training(self) -> None:
         """Check that the data suit the model, and cut them into the windows that the loss needs."""

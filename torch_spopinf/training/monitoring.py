@@ -24,7 +24,8 @@ def publish(holder: Any, settings: dict[str, Any]) -> None:
     `save_hyperparameters` would compare them with the constructor's arguments, and fail on an array.
     """
     holder.hparams.update(settings)
-    holder._hparams_initial, holder._log_hyperparams = copy.copy(holder.hparams), True
+    holder._hparams_initial = copy.copy(holder.hparams)
+    holder._log_hyperparams = True
 
 
 def hyperparameters(model: Model, objective: Objective, settings: dict[str, Any]) -> dict[str, Any]:

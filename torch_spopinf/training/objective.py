@@ -98,7 +98,8 @@ class Objective(nn.Module):
         count = 0
         for part in self.parts:
             if isinstance(part, RolloutLoss):
-                count, part.diverged = count + part.diverged, 0
+                count = count + part.diverged
+                part.diverged = 0
         return count
 
     def choose_horizon(self, model: Model, data: Any, testing: bool = False) -> None:

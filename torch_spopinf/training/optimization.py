@@ -53,7 +53,8 @@ class StepGuard:
         t0: Any = 0.0,
         clip: float | None = 1.0,
     ) -> None:
-        self.layer, self.skipped = layer, 0
+        self.layer = layer
+        self.skipped = 0
         self.clip = math.inf if clip is None else as_positive(clip, "clip")
         self.units: dict[str, Tensor] = {}
         if layer is not None:
@@ -80,7 +81,8 @@ class StepGuard:
             nonlocal entered
             if entered:  # a line search evaluates several times in one step
                 self._leave_offsets()
-            loss, entered = closure(), True
+            loss = closure()
+            entered = True
             self._enter_offsets()
             self._tame_gradient(optimizer, parameters)
             return loss

@@ -24,7 +24,8 @@ def rollout(
         The snapshot after each step, ``(steps, members, r)``; the mask ``(steps, members)`` of those that have not
         diverged; and the last state. The lost ones are the data's mean, and no gradient passes through them.
     """
-    start, increments = state[0], None
+    start = state[0]
+    increments = None
     if model.discrete_time:
         schedule = schedule_for(model, len(dt), None, substeps, method, drive)
     else:

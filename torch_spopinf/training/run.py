@@ -35,7 +35,7 @@ class Settings(NamedTuple):
     compare: bool
 
 
-class Run:
+class TrainingRun:
     """All that changes while a `ClosureModule` trains. The methods stand in the order in which Lightning reaches them.
 
     A tuner's trial, such as that of ``lr_find``, takes steps before `begin` and is undone afterwards.
@@ -52,7 +52,8 @@ class Run:
         self.module = module
         self.model: Model = self.module.model
         self.objective: Objective = self.module.objective
-        self.data, self.settings = data, settings
+        self.data = data
+        self.settings = settings
         self.guard: StepGuard | None = None
         self.safeguard: Safeguard | None = None
         self._entry: dict[str, Any] = {}  # our part of the checkpoint that is resumed
@@ -126,7 +127,8 @@ class Run:
         """Enter the stage that is due."""
         if index % self.trainer.accumulate_grad_batches:  # within a step, the loss must stay the same
             return
-        timetable, step = self.timetable, self.trainer.global_step
+        timetable = self.timetable
+        step = self.trainer.global_step
         timetable.look_at(self.trainer)
         if not timetable.second_stage_is_due(step):
             timetable.second_stage_from = None  # a resumed run whose limits were raised goes back to the first stage
@@ -187,7 +189,8 @@ class Run:
         """Select the model, write its notes and its checkpoint, and warn of any shortcomings."""
         if self.safeguard is None:
             return
-        keep, record = self.settings.keep, self.data.record
+        keep = self.settings.keep
+        record = self.data.record
         in_earnest = not getattr(self.trainer, "fast_dev_run", False)
         ending = self.safeguard.finish(keep, self.data._split if self.settings.compare and in_earnest else None)
         warnings = list(self._shortcomings(ending))
@@ -242,13 +245,16 @@ class Run:
 
     def _refit(self) -> None:
         if self._refit_is_due:
-            scheme, options = self.objective.scheme, self.settings.fit_options
+            scheme = self.objective.scheme
+            options = self.settings.fit_options
             self._refit_warnings = closed_form.refit(self.model, self.data.record, scheme, options)
             self._refit_is_due = False
 
     def _shortcomings(self, ending: Ending) -> Iterator[str]:
         assert self.guard is not None
-        model, objective, record = self.model, self.objective, self.data.record
+        model = self.model
+        objective = self.objective
+        record = self.data.record
         diverged = 0 if ending.chosen else self.module.diverged
         yield from causes.wrong_likelihood(model, objective)
         yield from causes.mishaps(model, objective, record, diverged, self.guard.skipped)
@@ -260,5 +266,6 @@ class Run:
             yield from causes.lost_certificate(model)
 
     def _warn(self, messages: list[str]) -> None:
-        for message in messages if self.trainer.is_global_zero else ():
-            warn(message)
+        if self.trainer.is_global_zero:
+            for message in messages:
+                warn(message)

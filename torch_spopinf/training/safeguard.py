@@ -78,14 +78,22 @@ class Safeguard:
         saved: dict[str, Any] | None,
         chooses: bool,
     ) -> None:
-        self.module, self.model, self.score, self.chooses = module, model, score, chooses
-        self.start = self.best = self.snapshot() if saved is None else Snapshot(**saved["start"])
+        self.module = module
+        self.model = model
+        self.score = score
+        self.chooses = chooses
         self.last: Snapshot | None = None
-        self.first_stage = Snapshot(**saved["first_stage"]) if saved and saved.get("first_stage") else None
-        self.start_loss = self.best_loss = self._loss_of(self.start)
-        if saved is not None:  # scored afresh, since the data or the loss may have changed
-            earlier = Snapshot(**saved["best"])
-            self.offer(earlier, self._loss_of(earlier))
+        self.first_stage: Snapshot | None = None  # the best weights of the stage on the likelihood
+
+        self.start = self.snapshot() if saved is None else Snapshot(**saved["start"])
+        self.start_loss = self._loss_of(self.start)
+        self.best = self.start
+        self.best_loss = self.start_loss
+        if saved is not None:
+            if saved.get("first_stage"):
+                self.first_stage = Snapshot(**saved["first_stage"])
+            earlier_best = Snapshot(**saved["best"])
+            self.offer(earlier_best, self._loss_of(earlier_best))  # afresh, since the data or the loss may have changed
         self._write_notes("ClosureModule was still training these weights, so nothing has been measured on them.")
 
     def state_dict(self) -> dict[str, Any]:
@@ -99,7 +107,8 @@ class Safeguard:
     def offer(self, candidate: Snapshot, loss: float) -> None:
         """Take `candidate` as the best if it is. A tie goes to the earlier weights."""
         if loss < self.best_loss:
-            self.best, self.best_loss = candidate, loss
+            self.best = candidate
+            self.best_loss = loss
 
     def end_first_stage(self) -> None:
         """Go on from the best weights so far, which stay a candidate."""
@@ -137,17 +146,23 @@ class Safeguard:
         else:
             kept = "which did not help, so it kept the weights that it had"
         lines = [f"ClosureModule trained this model for {self.last.step:,} steps, {kept}."]
-        lines += [f"It was then adjusted: {', '.join(ending.remedies)}."] if ending.remedies else []
-        lines += [] if ending.cost is None else [describe_cost(ending.cost)]
-        figures = ending.comparison and ending.comparison.summary(with_spread=observation_sigma(self.model) is None)
-        lines += [figures or "Its forecasts and its long run have not been measured."]
+        if ending.remedies:
+            lines.append(f"It was then adjusted: {', '.join(ending.remedies)}.")
+        if ending.cost is not None:
+            lines.append(describe_cost(ending.cost))
+        if ending.comparison is None:
+            lines.append("Its forecasts and its long run have not been measured.")
+        else:
+            lines.append(ending.comparison.summary(with_spread=observation_sigma(self.model) is None))
         self._write_notes("\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)]))
 
     def _best_so_far(self, present: Snapshot) -> Snapshot:
         if self.score is None:
             return present
-        self.offer(present, loss := self.score())
-        return present if loss < self.best_loss + SLACK * self.chooses else self.best
+        loss = self.score()
+        self.offer(present, loss)
+        slack = SLACK if self.chooses else 0.0
+        return present if loss < self.best_loss + slack else self.best
 
     def _end_on(self, stages: dict[int, Snapshot], ending: Ending) -> None:
         self.load(stages[ending.step])
@@ -180,7 +195,8 @@ class Safeguard:
         return math.inf if chooses and has_kernel(self.model) else effort
 
     def _chosen(self, referee: Referee, stages: dict[int, Snapshot], start: Standing) -> Ending:
-        steps, models = sorted(stages), []
+        steps = sorted(stages)
+        models = []
         for step in steps:
             self.load(stages[step])
             models.append(copied(for_selection(self.model)))

@@ -58,7 +58,8 @@ class Stages(Objective):
 
     def __init__(self, model: Model, scheme: str | None, automatic: bool) -> None:
         super().__init__("energy_score", scheme, model)
-        self.automatic, self.suited = automatic, not automatic
+        self.automatic = automatic
+        self.suited = not automatic
         self._use(Rollouts(STRIDES if model.discrete_time else 0, members=0 if model.inputs else MEMBERS), model)
 
     def choose_horizon(self, model: Model, data: TrajectoryDataModule, testing: bool = False) -> None:
@@ -72,14 +73,23 @@ class Stages(Objective):
         """Choose the scheme and the size of the rollouts. All shards agree on them."""
         if self.suited:
             return
-        climate, horizon = Climate.of(replace(record, sharded=False), model), self.rollouts.horizon
-        method, substeps = _stepping(model, record, climate, horizon) if self.has_two_stages else ("rk4", 1)
-        # Inputs end with a window, and a batch has the statistics of the whole record, with any transient.
-        steers = _least(record, not model.inputs and climate.stationary and climate.settled.count() == record.count())
+        climate = Climate.of(replace(record, sharded=False), model)
+        horizon = self.rollouts.horizon
+        stepping = _stepping(model, record, climate, horizon) if self.has_two_stages else Stepping("rk4", 1)
+
+        # The statistics loss needs a run without end, which inputs cannot drive. Its target is the whole record's
+        # statistics, which an opening transient would spoil.
+        has_no_transient = climate.settled.count() == record.count()
+        holds_statistics = _least(record, not model.inputs and climate.stationary and has_no_transient)
+
+        # A slow model takes fewer members. So does a lattice, since each of its members holds many sites.
         thinning = THINNING if _is_slow(model) else 1
         thinning = min(max(thinning, model.sites // ALIKE), STARTS // 2)
-        self.scheme, self.suited = default_scheme(model), True
-        rollouts = Rollouts(horizon, substeps, STARTS // thinning, steers * MEMBERS // thinning, method)
+        members = MEMBERS // thinning if holds_statistics else 0
+
+        self.scheme = default_scheme(model)
+        self.suited = True
+        rollouts = Rollouts(horizon, stepping.substeps, STARTS // thinning, members, stepping.method)
         self._use(_affordable(model, rollouts), model)
 
     def rest(self, model: Model) -> None:
@@ -99,7 +109,9 @@ class Stages(Objective):
     def resume(self, model: Model, state: dict[str, Any] | None, running: bool) -> None:
         if state is None or not self.automatic:
             return
-        saved, self.scheme, self.suited = Rollouts(*state["rollouts"]), state["scheme"], True
+        saved = Rollouts(*state["rollouts"])
+        self.scheme = state["scheme"]
+        self.suited = True
         self._use(saved._replace(horizon=self.rollouts.horizon) if running else saved, model)  # its windows are cut
         for part in self.parts:
             if isinstance(part, LongRunStatistics):
@@ -108,14 +120,17 @@ class Stages(Objective):
             self.rest(model)
 
     def _use(self, rollouts: Rollouts, model: Model) -> None:
-        horizon, substeps, starts, members, method = self.rollouts = rollouts
-        terms: dict[Any, float] = {Likelihood(self.scheme): 1.0}
-        if horizon:
-            terms = {EnergyScore(horizon, ENSEMBLE, starts=starts, method=method, substeps=substeps, log=True): 1.0}
-        if horizon and members:
-            terms[LongRunStatistics(horizon, members, method=method, substeps=substeps, steer_only=True)] = (
-                STATISTICS_WEIGHT
-            )
+        """Make the terms of the loss those for these rollouts."""
+        self.rollouts = rollouts
+        horizon = rollouts.horizon
+        stepping: dict[str, Any] = {"method": rollouts.method, "substeps": rollouts.substeps}
+        terms: dict[Any, float] = {}
+        if not horizon:
+            terms[Likelihood(self.scheme)] = 1.0
+        else:
+            terms[EnergyScore(horizon, ENSEMBLE, starts=rollouts.starts, log=True, **stepping)] = 1.0
+            if rollouts.members:
+                terms[LongRunStatistics(horizon, rollouts.members, steer_only=True, **stepping)] = STATISTICS_WEIGHT
         self.set_terms(terms.items())
         self.has_two_stages = horizon > 0 and not model.discrete_time
 
@@ -126,13 +141,19 @@ def _horizon(model: Model, record: Record, scored: list[Record], most: float) ->
     Windows must fit into the `scored` parts too, and must not leave out most of a record with many gaps.
     """
     climate = Climate.of(replace(record, sharded=False), model)
-    wanted = min(STRIDES * climate.stride, LONGEST_HORIZON) if model.inputs or climate.remembers(2) else COARSE_HORIZON
-    room = min(max(part.lengths, default=0) for part in [record, *scored]) // HORIZONS_IN_RUN
-    horizon = int(min(wanted, room, record.count() // HORIZONS_IN_RECORD, most))
-    while 2 * record.count(horizon + 1) < record.count():
+    if model.inputs or climate.remembers(2):
+        wanted = min(STRIDES * climate.stride, LONGEST_HORIZON)
+    else:
+        wanted = COARSE_HORIZON
+    shortest_part = min(max(part.lengths, default=0) for part in [record, *scored])
+    horizon = int(min(wanted, shortest_part // HORIZONS_IN_RUN, record.count() // HORIZONS_IN_RECORD, most))
+    while 2 * record.count(horizon + 1) < record.count():  # half of the transitions must still start a window
         horizon -= 1
     horizon = _least(record, horizon)
-    return max(horizon, 1) if model.discrete_time else horizon if horizon > 1 else 0
+    if model.discrete_time:
+        return max(horizon, 1)
+    # A rollout of one step adds nothing to the likelihood, so the stage on forecasts is then skipped.
+    return horizon if horizon > 1 else 0
 
 
 def _stepping(model: Model, record: Record, climate: Climate, horizon: int) -> Stepping:
@@ -172,6 +193,7 @@ def _is_slow(model: Model) -> bool:
 
 
 def _least(record: Record, number: int) -> int:
+    """Return the least of the processes' numbers, so that all shards agree."""
     return int(record.gather(record.lowest.new_tensor(number)).min())
 
 

@@ -40,18 +40,28 @@ def prepare(trainer: Trainer, model: Model, split: Split, options: dict[str, Any
     every snapshot. A hybrid shares it, so the held-out part still tells what the network adds.
 
     Args:
+        trainer: It tells which process does the search.
+        model: It is changed in place.
+        split: The record, and its parts for training and validation.
         options: The user's keywords for the layer's fit. With any, only the scheme is chosen.
     """
-    layer, states = find_layer(model), snapshots(replace(split.whole, sharded=False))
+    layer = find_layer(model)
     was_fitted = layer is None or bool(layer.fitted)
-    account = "" if layer is None or was_fitted else _fit(trainer, model, layer, split, options)
+    account = ""
+    if not was_fitted:
+        account = _fit(trainer, model, layer, split, options)
     model.prepare_training(split.whole, "midpoint", options)
     model.notes += account
     if layer is None or model.discrete_time:
         return
-    given = Weights.of(model)
+
+    # A user's network starts with random weights. Its last layer is set to zero, unless it already helps.
+    states = snapshots(replace(split.whole, sharded=False))
+    as_given = Weights.of(model)
     if silence(model, states):
-        _keep_best(trainer, model, [Weights.of(model), given], split)
+        _keep_best(trainer, model, [Weights.of(model), as_given], split)
+
+    # A layer that the user has fitted may be fitted again, but only while no network has adapted to it.
     if was_fitted and not is_frozen(model) and in_first_process(trainer, lambda: is_silent(model, states)):
         _review(trainer, layer, split)
 
@@ -59,32 +69,40 @@ def prepare(trainer: Trainer, model: Model, split: Split, options: dict[str, Any
 def _fit(trainer: Trainer, model: Model, layer: Any, split: Split, options: dict[str, Any]) -> str:
     """Fit the layer, and with it a memory whose lags are left open. Return what the search chose, in words."""
     record = split.whole
-    part = model if getattr(model, "chooses_lags", False) and model.base is layer else layer
+    has_open_lags = getattr(model, "chooses_lags", False) and model.base is layer
+    searched_part = model if has_open_lags else layer
+
     has_settings = isinstance(layer, ProjectedLayer)  # a spectral layer's fit makes its own choices
-    searchable = has_settings and not options and not record.sharded and not getattr(trainer, "fast_dev_run", False)
-    if found := searchable and in_first_process(trainer, lambda: _searched(layer, record, part.discrete_time)):
-        weights, account = found
-        weights.load_into(part)
-        return account
+    is_only_a_trial = getattr(trainer, "fast_dev_run", False)
+    if has_settings and not options and not record.sharded and not is_only_a_trial:
+        found = in_first_process(trainer, lambda: _searched(layer, record, searched_part.discrete_time))
+        if found:
+            weights, account = found
+            weights.load_into(searched_part)
+            return account
+
+    # Without a search, the only choice is between two schemes.
     layer.fit(record, scheme="midpoint", **options)
-    _keep_best(trainer, layer, _with_refit(layer, lambda: layer.fit(record, scheme="euler", **options)), split)
+    variants = _with_refit(layer, lambda: layer.fit(record, scheme="euler", **options))
+    _keep_best(trainer, layer, variants, split)
     return ""
 
 
 def _review(trainer: Trainer, layer: Any, split: Split) -> None:
     """Mend what a fitted layer has by default and not by choice: Euler's scheme, or beside given operators no noise."""
-    if layer.scheme == "euler" and layer.observation_sigma is None and layer.chosen_by is None:
+    is_plain_euler_fit = layer.scheme == "euler" and layer.observation_sigma is None and layer.chosen_by is None
+    if is_plain_euler_fit:
         bounded = layer.boundedness().bounded
         variants = _with_refit(layer, lambda: layer.refit(split.training, scheme="midpoint", bounded=bounded))
         _keep_best(trainer, layer, variants, split)
         if layer.scheme != "euler":
-            layer.notes = (
-                f"The layer was refitted by the midpoint scheme, which forecasts better.\n{layer.notes}".strip()
-            )
-    if (
-        isinstance(layer, ProjectedLayer) and layer.scheme is None and not layer.sigma.any()
-    ):  # no gradient could raise it from there
-        coefficients.set_sigma(layer, by_site(typical_sizes(layer, split.whole)[3], layer.channels)[0])
+            note = "The layer was refitted by the midpoint scheme, which forecasts better."
+            layer.notes = f"{note}\n{layer.notes}".strip()
+
+    has_given_operators = isinstance(layer, ProjectedLayer) and layer.scheme is None
+    if has_given_operators and not layer.sigma.any():  # no gradient could raise the noise from zero
+        *_, noise_of_residuals = typical_sizes(layer, split.whole)
+        coefficients.set_sigma(layer, by_site(noise_of_residuals, layer.channels)[0])
 
 
 def _searched(layer: Any, record: Record, memory: bool) -> tuple[Weights, str] | None:
@@ -96,14 +114,25 @@ def _searched(layer: Any, record: Record, memory: bool) -> tuple[Weights, str] |
     form = {name: placed(value, record.device) for name, value in coefficients.form(layer).items()}
     with suppress(*REFUSALS), quietly(), progress("Trying models", unit="model") as bar:
         require_variation(record)
-        record = at_one_step(record, "A memory") if memory else record
-        task = task_of(record, layer.signals, memory, coefficients.feature_count(layer), True, layer.lattice)
-        chosen = best_model(trials := Trials(record, task, form, False, 0, bar.update))
-        if layer.raw_constant is None and layer_of(chosen.model).raw_constant is not None:  # no optimizer holds it
-            chosen = chosen._replace(model=trials.fitter(chosen.candidate).fit(chosen.candidate), remedies=())
+        if memory:
+            record = at_one_step(record, "A memory")
+        features = coefficients.feature_count(layer)
+        task = task_of(record, layer.signals, memory, features, fixed_form=True, lattice=layer.lattice)
+        trials = Trials(record, task, form, standardize=False, seed=0, tick=bar.update)
+        chosen = best_model(trials)
+
+        # Calibration may have added a constant, which the user's layer lacks and so no optimizer holds.
+        if layer.raw_constant is None and layer_of(chosen.model).raw_constant is not None:
+            uncalibrated = trials.fitter(chosen.candidate).fit(chosen.candidate)
+            chosen = chosen._replace(model=uncalibrated, remedies=())
+
+        # The winner's attributes will replace those of the user's layer, so it first takes over the user's own.
         fitted = layer_of(chosen.model)
-        fitted.basis, fitted.sde_type, fitted.chosen_by = layer.basis, layer.sde_type, "search"
-        fitted.names, fitted.input_names = fitted.names or layer.names, fitted.input_names or layer.input_names
+        fitted.basis = layer.basis
+        fitted.sde_type = layer.sde_type
+        fitted.names = fitted.names or layer.names
+        fitted.input_names = fitted.input_names or layer.input_names
+        fitted.chosen_by = "search"
         words = ", ".join([chosen.candidate.describe(task.dim, task.signals), *chosen.remedies])
         return Weights.of(chosen.model), f"Its closed-form part was chosen as by autofit: {words}."
     return None
@@ -111,7 +140,8 @@ def _searched(layer: Any, record: Record, memory: bool) -> tuple[Weights, str] |
 
 def _with_refit(layer: Any, refit: Callable[[], Any]) -> list[Weights]:
     """Return the layer as it is, and as it is after another fit if that succeeds."""
-    variants, notes = [Weights.of(layer)], layer.notes
+    variants = [Weights.of(layer)]
+    notes = layer.notes
     with suppress(*REFUSALS), quietly():
         refit()
         layer.notes = notes
@@ -125,12 +155,14 @@ def _keep_best(trainer: Trainer, model: Model, variants: list[Weights], split: S
     def best() -> Weights:
         with suppress(*REFUSALS), quietly():
             variants[0].load_into(model)
-            tried = for_selection(model)
-            referee, verdicts = Referee(tried, split, LEAST_TO_CHOOSE, chooses=True), []
+            trial_model = for_selection(model)
+            referee = Referee(trial_model, split, LEAST_TO_CHOOSE, chooses=True)
+            verdicts = []
             for variant in variants:
-                variant.load_into(tried)
-                verdicts.append(Verdict(referee.score(tried)))
-            return variants[simplest_of_the_best(list(range(len(variants))), verdicts.__getitem__)]
-        return variants[0]
+                variant.load_into(trial_model)
+                verdicts.append(Verdict(referee.score(trial_model)))
+            place = simplest_of_the_best(list(range(len(variants))), lambda place: verdicts[place])
+            return variants[place]
+        return variants[0]  # the record allows no forecasts
 
     in_first_process(trainer, best).load_into(model)

@@ -46,7 +46,8 @@ class Timetable:
         if trainer.max_epochs is not None and trainer.max_epochs > 0:
             shares.append(trainer.current_epoch / trainer.max_epochs)
         for timer in _timers(trainer):
-            elapsed, remaining = timer.time_elapsed(), timer.time_remaining() or 0.0
+            elapsed = timer.time_elapsed()
+            remaining = timer.time_remaining() or 0.0
             share = elapsed / (elapsed + remaining) if remaining > 0 else 1.0
             shares.append(trainer.strategy.broadcast(share))  # each process has a clock of its own
         self._spent_otherwise = max(shares)

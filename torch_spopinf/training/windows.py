@@ -76,21 +76,27 @@ class WindowLoader:
         timed: bool = False,
     ) -> None:
         self.in_order = in_order
-        self.batches, self.seed, self.share, self.shuffle, self.served = batches, seed, share, shuffle, 0
+        self.batches = batches
+        self.seed = seed
+        self.share = share
+        self.shuffle = shuffle
+        self.served = 0
         if record.dim <= WHOLE_COVARIANCE:
             self.mean, self.covariance = mean_and_covariance(record)
         else:
             self.mean, spread = mean_and_spread(record)
             self.covariance = spread.square()
         self.lags = torch.arange(window, device=record.device)[:, None]
-        steps, opens = [], []
+        steps = []
+        opens = []
         for run in record.runs:  # laid end to end, a member at a time
             times, members = run.states.shape[:2]
             step = self.mean.new_zeros(times, members)
             step[:-1] = run.dt
             steps.append(step.T.flatten())
             opens.append((torch.arange(times, device=record.device) <= times - window).repeat(members))
-        self.steps, self.starts = torch.cat(steps), torch.cat(opens).nonzero()[:, 0]
+        self.steps = torch.cat(steps)
+        self.starts = torch.cat(opens).nonzero()[:, 0]
         self.states, drive = end_to_end(record.runs)
         self.drive = drive if timed else Drive(drive.inputs)
 
@@ -130,5 +136,6 @@ class WindowLoader:
     def _order(self, number: int) -> tuple[Tensor, ...]:
         generator = torch.Generator().manual_seed((self.seed * 1_000_003 + number) % 2**63)
         shuffled = torch.randperm(len(self.starts), generator=generator, device="cpu").to(self.starts.device)
-        starts, (rank, processes) = self.starts if self.in_order else self.starts[shuffled], self.share
+        starts = self.starts if self.in_order else self.starts[shuffled]
+        rank, processes = self.share
         return starts[rank::processes].tensor_split(self.batches)

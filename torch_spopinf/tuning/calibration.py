@@ -17,7 +17,8 @@ from torch_spopinf.errors import DataError, SPOpInfError, quietly, warn
 from torch_spopinf.integration.brownian import Seed, as_generator
 from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.base_layer import find_layer
-from torch_spopinf.nn.models.model import Model, at_model_step, record_for
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.records import at_model_step, record_for
 from torch_spopinf.tuning.controller import Controller
 from torch_spopinf.tuning.finishing import describe_cost
 

@@ -143,7 +143,8 @@ def starts(task: Task) -> list[Candidate]:
 
 def _spectral_starts(task: Task) -> list[Candidate]:
     """A spectral fit chooses its own sharing, so the families differ only in their terms."""
-    advections, features = sorted({False, task.advection}), sorted({0, task.features})
+    advections = sorted({False, task.advection})
+    features = sorted({0, task.features})
     bases = [Base(scheme="flow", advection=advection, features=count) for count in features for advection in advections]
     return [Candidate(base, task.ladder) for base in bases]
 

@@ -42,7 +42,8 @@ class Controller:
     """
 
     def __init__(self, model: Model, climate: Climate) -> None:
-        self.model, self.climate = model, climate
+        self.model = model
+        self.climate = climate
         self.covariance = climate.covariance + torch.full_like(climate.mean, THIN / model.channels).diag()
         self.stride = _steps_in_a_round(climate, self.covariance.diagonal())
         self.interval = self.stride * climate.settled.dt
@@ -67,8 +68,11 @@ class Controller:
         With `uniform`, one damping serves all the states. That matches only the mean and the total variance, but it
         leaves the forecasts as they were, where matching the whole covariance can cost them a few percent.
         """
-        model, knobs, run = self.model, self.knobs, FreeRun(self.model, self.climate, self.stride)
-        replay, warm_up = run.starts(members), WARM_UP * rounds
+        model = self.model
+        knobs = self.knobs
+        run = FreeRun(self.model, self.climate, self.stride)
+        replay = run.starts(members)
+        warm_up = WARM_UP * rounds
         # Noise and damping pull the ensemble back on their own, and the integral term must outpace them.
         absorption = ABSORPTION + self._forgetting(run) / 2
         spectrum = None if uniform else torch.linalg.eigh(self.covariance)

@@ -14,7 +14,8 @@ from torch_spopinf.integration.substeps import COSTLY, STIFF, Stepping
 from torch_spopinf.nn.models.coefficients import clone
 from torch_spopinf.nn.models.flows import PROBES, Flow
 from torch_spopinf.nn.models.layer import SPOpInfLayer
-from torch_spopinf.nn.models.memory import MemoryModel, adopt, memory_problem
+from torch_spopinf.nn.models.memory import MemoryModel
+from torch_spopinf.nn.models.memory_fitting import adopt, memory_problem
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.protocol import stepping_for
 from torch_spopinf.nn.models.result import FitResult
@@ -41,7 +42,10 @@ class Fitter:
     """Fits candidates to a record, with the user's `form` of the layer and further `options` of its fit."""
 
     def __init__(self, record: Record, task: Task, form: dict[str, Any], options: dict[str, Any]) -> None:
-        self.record, self.task, self.form, self.options = record, task, form, options
+        self.record = record
+        self.task = task
+        self.form = form
+        self.options = options
         self._layers: dict[Base, Fitted] = {}
         self._problems: dict[tuple[Base, tuple[int, ...]], MemoryProblem] = {}
 

@@ -39,11 +39,11 @@ class Screening:
     @cached_property
     def ensemble_residuals(self) -> dict[Monomial, float]:
         """The paper's measure: ``|G_j theta| / |B|`` of each trajectory's unconstrained fit, averaged over them."""
-        record, model, options = self._problem.record, self._problem.model, self._problem.options
-        rows, free = (
-            constraint_rows(model.constraint, model.support.to(record.device), terms=model.terms),
-            replace(model, constraint=None),
-        )
+        record = self._problem.record
+        model = self._problem.model
+        options = self._problem.options
+        rows = constraint_rows(model.constraint, model.support.to(record.device), terms=model.terms)
+        free = replace(model, constraint=None)
         members = [run.cut(slice(None), slice(n, n + 1)) for run in record.runs for n in range(run.states.shape[1])]
         long = [run for run in members if len(run.states) > 2 * model.support.shape[1]]
         if not long:

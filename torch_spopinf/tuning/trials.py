@@ -20,8 +20,8 @@ from torch_spopinf.analysis.judge import (
 )
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.settling import settled_part
-from torch_spopinf.data.smoothness import is_smooth
 from torch_spopinf.data.splitting import folds
+from torch_spopinf.data.spread import is_smooth
 from torch_spopinf.errors import DataError, SPOpInfError, option
 from torch_spopinf.estimation.memory.autoregression import fit_autoregression
 from torch_spopinf.estimation.memory.regression import supported_lags
@@ -69,7 +69,8 @@ class Trials(Examiner):
         self.fitter = fitters((record, settled_part(record)), CAREFUL)
         first, _, flow, _ = self.fitter.whole.layer(starts(task)[0].base)
         super().__init__(Climate.of(record, first), seed)
-        self.record, self.tick = record, tick
+        self.record = record
+        self.tick = tick
         stationary = self.climate.stationary
         self.task = task._replace(stationary=stationary, has_transient=task.has_transient and stationary)
         # A layer is wanted for its long run, so a variance that is right only on average over many runs will not do.
@@ -103,7 +104,8 @@ class Trials(Examiner):
                 models = [fold(candidate).fit(candidate) for fold in self.folds]
                 self.verdicts[candidate] = Verdict(Score.of(models, self.stretches, self.climate.metric, self.seed))
             except REFUSALS as error:
-                self.verdicts[candidate], self.refusals[candidate] = REFUSED, str(error).split(". ")[0]
+                self.verdicts[candidate] = REFUSED
+                self.refusals[candidate] = str(error).split(". ")[0]
             self.tick()
         return self.verdicts[candidate]
 

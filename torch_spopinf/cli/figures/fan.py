@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_spopinf.analysis.forecast_plots import plot_fan
 from torch_spopinf.cli.figures.page import ALARM, DATA, label_time, new_page, save_page, short_name
-from torch_spopinf.cli.observations import Observations
+from torch_spopinf.cli.observations import StatesInFile
 from torch_spopinf.cli.outcome import counted
 from torch_spopinf.cli.outputs import Paths
 from torch_spopinf.data.regular import SKIPPED
@@ -21,12 +21,12 @@ _FEWEST_PAST = 20  # rows, so that a short forecast still has its context
 _REACH = 3  # ranges of the record beyond which the frame does not follow a diverging ensemble
 
 
-def save_fan(past: Observations, start: int, paths: Paths, path: Path, suffix: str) -> None:
+def save_fan(past: StatesInFile, start: int, paths: Paths, path: Path, suffix: str) -> None:
     """Draw the forecast from row `start`, and write it in the format of `suffix`."""
     save_page(lambda: draw_fan(past, start, paths), path, suffix)
 
 
-def draw_fan(past: Observations, start: int, paths: Paths) -> Figure:
+def draw_fan(past: StatesInFile, start: int, paths: Paths) -> Figure:
     """Return the figure: a panel for each of the leading states."""
     panels = min(len(paths.names), _MOST_PANELS)
     columns = math.ceil(panels / _MOST_ROWS)
@@ -57,7 +57,7 @@ def _title(paths: Paths, panels: int, diverged: int) -> str:
     return title + (f": the first {panels} of {len(paths.names)} states" if panels < len(paths.names) else "")
 
 
-def _with_open_gaps(past: Observations, first: int) -> tuple[np.ndarray, np.ndarray]:
+def _with_open_gaps(past: StatesInFile, first: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the times and states from row `first`, with a row of NaN in each gap so that no line crosses it."""
     times, states = past.timeline.times[first:], past.states[first:].double().numpy()
     times, states = times[np.isfinite(times)], states[np.isfinite(times)]

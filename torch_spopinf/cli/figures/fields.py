@@ -6,7 +6,7 @@ from matplotlib.figure import SubFigure
 from torch import Tensor
 
 from torch_spopinf.analysis.spectra import wavenumber_spectrum
-from torch_spopinf.cli.comparison import Comparison
+from torch_spopinf.cli.comparison import Assessment
 from torch_spopinf.cli.figures.page import DATA, MODEL, TimeUnit
 from torch_spopinf.structure.lattice import Lattice
 
@@ -15,7 +15,7 @@ _DECADES = 1e-8  # of the spectrum, below its peak
 _LINES = ("-", "--", ":")  # one for each of the first channels
 
 
-def draw_fields(panel: SubFigure, comparison: Comparison, lattice: Lattice, unit: TimeUnit) -> None:
+def draw_fields(panel: SubFigure, comparison: Assessment, lattice: Lattice, unit: TimeUnit) -> None:
     """Draw the first channel through time, in two dimensions along the middle row, and the spectra below."""
     axes = panel.subplot_mosaic([["data", "model"], ["spectrum", "spectrum"]], height_ratios=[1.6, 1])
     stride = round(comparison.run.dt / comparison.dt)

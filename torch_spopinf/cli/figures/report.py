@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_spopinf.analysis import moments, plot_field, plot_series
 from torch_spopinf.analysis.forecast_plots import plot_skill
 from torch_spopinf.analysis.verification import verify
-from torch_spopinf.cli.comparison import Comparison
+from torch_spopinf.cli.comparison import Assessment
 from torch_spopinf.cli.figures.fields import draw_fields
 from torch_spopinf.cli.figures.page import (
     ALARM,
@@ -35,12 +35,12 @@ _CONTINUATION = 3  # record lengths of the model's run that are drawn
 _HIGHEST_ENERGY = 10.0  # times the data's mean, beyond which the frame does not follow the model
 
 
-def save_report(comparison: Comparison, path: Path, suffix: str) -> None:
+def save_report(comparison: Assessment, path: Path, suffix: str) -> None:
     """Draw the report and write it in the format of `suffix`."""
     save_page(lambda: draw_report(comparison), path, suffix)
 
 
-def draw_report(comparison: Comparison) -> Figure:
+def draw_report(comparison: Assessment) -> Figure:
     """Return the figure, under the verdict."""
     title = f"{comparison.verdict()}\n{comparison.caveat(most=1)}".strip()
     figure = new_page(title, "black" if comparison.faithful and not comparison.astray else ALARM)
@@ -69,14 +69,14 @@ def draw_report(comparison: Comparison) -> Figure:
     return figure
 
 
-def _shown_states(comparison: Comparison) -> list[int]:
+def _shown_states(comparison: Assessment) -> list[int]:
     everyone = list(range(len(comparison.names)))
     if len(everyone) <= _MOST_STATES or comparison.misfits is None:
         return everyone[:_MOST_STATES]
     return comparison.misfits.worst_first()[:_MOST_STATES]
 
 
-def _footnote(comparison: Comparison, shown: int) -> str:
+def _footnote(comparison: Assessment, shown: int) -> str:
     sentences, count = [], len(comparison.names)
     if shown < count and comparison.misfits is None:
         sentences.append(f"The first {shown} of {count} states are shown.")
@@ -86,7 +86,7 @@ def _footnote(comparison: Comparison, shown: int) -> str:
     return " ".join(sentences)
 
 
-def _draw_skill(ax: Axes, comparison: Comparison, unit: TimeUnit) -> None:
+def _draw_skill(ax: Axes, comparison: Assessment, unit: TimeUnit) -> None:
     ax.set_title("Forecast error, in-sample")
     try:
         with quietly():  # the verdict tells of a divergence
@@ -101,7 +101,7 @@ def _draw_skill(ax: Axes, comparison: Comparison, unit: TimeUnit) -> None:
     ax.legend(fontsize=9, labelspacing=0.25, ncols=2, columnspacing=1, **OVER_LINES)
 
 
-def _draw_energy(ax: Axes, comparison: Comparison, unit: TimeUnit) -> None:
+def _draw_energy(ax: Axes, comparison: Assessment, unit: TimeUnit) -> None:
     """Draw the energy of the record and then of a run of the model, as multiples of the data's mean."""
     climate, length, dt = comparison.climate, len(comparison.record), comparison.dt / unit.size
     level = float(climate.energy(climate.states).mean()) or 1.0
@@ -126,7 +126,7 @@ def _draw_energy(ax: Axes, comparison: Comparison, unit: TimeUnit) -> None:
     ax.locator_params(axis="x", nbins=5)
 
 
-def _draw_mean_field(panel: SubFigure, comparison: Comparison, basis: POD) -> None:
+def _draw_mean_field(panel: SubFigure, comparison: Assessment, basis: POD) -> None:
     """Draw the time means as curves, or as images on one scale of colour. Further axes show their first slice."""
     sources = [(comparison.climate.states, DATA)] + (
         [] if comparison.diverged.all() else [(comparison.settled_run, MODEL)]

@@ -7,16 +7,16 @@ from matplotlib.figure import Figure
 from torch_spopinf.analysis.forecast_plots import plot_correlation, plot_ranks, plot_skill, plot_spread
 from torch_spopinf.analysis.verification import Verification
 from torch_spopinf.cli.figures.page import OVER_LINES, TimeUnit, add_footnote, new_page, save_page
-from torch_spopinf.cli.observations import Observations
+from torch_spopinf.cli.observations import StatesInFile
 from torch_spopinf.cli.outcome import counted
 
 
-def save_scores(scores: Verification, data: Observations, in_sample: bool, path: Path, suffix: str) -> None:
+def save_scores(scores: Verification, data: StatesInFile, in_sample: bool, path: Path, suffix: str) -> None:
     """Draw the scores, and write them in the format of `suffix`."""
     save_page(lambda: draw_scores(scores, data, in_sample), path, suffix)
 
 
-def draw_scores(scores: Verification, data: Observations, in_sample: bool) -> Figure:
+def draw_scores(scores: Verification, data: StatesInFile, in_sample: bool) -> Figure:
     """Return the figure: the skill on the left, and what explains it on the right."""
     figure = new_page(f"Forecasts of {data.path.name}{', in-sample' if in_sample else ''}")
     axes = figure.subplot_mosaic(

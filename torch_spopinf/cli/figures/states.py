@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_spopinf.analysis import correlation_time, density, plot_series, plot_spectrum
 from torch_spopinf.analysis.spectra import segment_length
-from torch_spopinf.cli.comparison import Comparison
+from torch_spopinf.cli.comparison import Assessment
 from torch_spopinf.cli.figures.page import ALARM, DATA, MODEL, TimeUnit, short_name
 from torch_spopinf.data.splitting import thinned
 
@@ -21,7 +21,7 @@ _REACH = 1e4  # ranges of the data up to which the frame follows a model that st
 _TALLEST = 5  # times the lower peak at which the higher of two densities is cut off, so that both show
 
 
-def draw_states(panel: SubFigure, comparison: Comparison, shown: list[int], unit: TimeUnit) -> None:
+def draw_states(panel: SubFigure, comparison: Assessment, shown: list[int], unit: TimeUnit) -> None:
     """Fill `panel` with the states of these indices."""
     axes = panel.subplots(3, len(shown), squeeze=False)
     window, segments = _window(comparison, shown), _segments(comparison)
@@ -37,21 +37,21 @@ def draw_states(panel: SubFigure, comparison: Comparison, shown: list[int], unit
     panel.align_ylabels(axes[:, 0])
 
 
-def _heading(comparison: Comparison, index: int) -> str:
+def _heading(comparison: Assessment, index: int) -> str:
     name = short_name(comparison.names[index])
     if comparison.misfits is None or not (ratio := comparison.misfits.spread_ratio[index]).isfinite():
         return name
     return f"{name}\nspread × {float(ratio):.3g}"
 
 
-def _window(comparison: Comparison, shown: list[int]) -> int:
+def _window(comparison: Assessment, shown: list[int]) -> int:
     """Return the number of the record's steps that a series shows."""
     record = comparison.record[comparison.transient :, shown]
     memory = float(correlation_time(record).nan_to_num(1.0).median())
     return min(max(round(_MEMORIES * memory), _FEWEST_STEPS), len(record))
 
 
-def _segments(comparison: Comparison) -> Tensor:
+def _segments(comparison: Assessment) -> Tensor:
     """Return stretches ``(length, n, r)`` of the record at the step of the model's run, so that both alias alike."""
     record = thinned(comparison.climate.settled, _stride(comparison))
     windows = record.sample(_SEGMENTS, segment_length(max(len(run.states) for run in record.runs)))
@@ -59,11 +59,11 @@ def _segments(comparison: Comparison) -> Tensor:
     return torch.stack(windows.states)
 
 
-def _stride(comparison: Comparison) -> int:
+def _stride(comparison: Assessment) -> int:
     return round(comparison.run.dt / comparison.climate.settled.dt)
 
 
-def _limits(comparison: Comparison, index: int) -> tuple[float, float]:
+def _limits(comparison: Assessment, index: int) -> tuple[float, float]:
     """Return a frame that holds the data, and the model unless it runs away."""
     data = comparison.climate.states[:, index]
     low, high = float(data.min()), float(data.max())
@@ -80,7 +80,7 @@ def _limits(comparison: Comparison, index: int) -> tuple[float, float]:
 
 
 def _draw_series(
-    ax: Axes, comparison: Comparison, index: int, window: int, limits: tuple[float, float], unit: TimeUnit
+    ax: Axes, comparison: Assessment, index: int, window: int, limits: tuple[float, float], unit: TimeUnit
 ) -> None:
     steps = window // _stride(comparison) + 1
     path = comparison.run.paths[:steps, 0] if comparison.diverged.all() else comparison.settled_run[-steps:, 0]
@@ -90,7 +90,7 @@ def _draw_series(
     ax.set(xlabel=unit.label("time"), ylim=limits, xmargin=0)
 
 
-def _draw_spectrum(ax: Axes, comparison: Comparison, index: int, segments: Tensor, unit: TimeUnit) -> None:
+def _draw_spectrum(ax: Axes, comparison: Assessment, index: int, segments: Tensor, unit: TimeUnit) -> None:
     dt, length = comparison.run.dt / unit.size, len(segments)
     plot_spectrum(ax, segments, dt, index, length=length, linewidth=1.1, **DATA)
     if not comparison.diverged.all():
@@ -100,7 +100,7 @@ def _draw_spectrum(ax: Axes, comparison: Comparison, index: int, segments: Tenso
         axis.set_minor_formatter(NullFormatter())
 
 
-def _draw_density(ax: Axes, comparison: Comparison, index: int, limits: tuple[float, float]) -> None:
+def _draw_density(ax: Axes, comparison: Assessment, index: int, limits: tuple[float, float]) -> None:
     """Each curve has bins over its own range, so that a narrow one keeps its shape beside a wide one."""
     sources = [(comparison.climate.states[:, index], DATA)]
     if not comparison.diverged.all():

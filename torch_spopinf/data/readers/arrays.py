@@ -9,7 +9,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf.data.axes import is_channel_name
 from torch_spopinf.data.grid import Coordinate, Grid, Quantity, descriptive
 from torch_spopinf.data.readers.cf import civil_clock, declared_times, declares_time, is_time_name
-from torch_spopinf.data.readers.dates import Stamps, numeric_times, stamps_of
+from torch_spopinf.data.readers.dates import ParsedTimes, numeric_times, stamps_of
 from torch_spopinf.data.readers.dimensions import (
     member_dimension,
     members_in_turn,
@@ -48,7 +48,7 @@ def _read_members(stored: list[Variable], chosen: list[Variable], dimension: str
     assert first.time_axis is not None
     count, shape = first.shape[first.dimensions.index(dimension)], (first.shape[first.time_axis],)
     if clocks:
-        times: Stamps | None = _stated_times(clocks, shape, request.date_format)
+        times: ParsedTimes | None = _stated_times(clocks, shape, request.date_format)
     else:
         times = _evident_times(stored, chosen, shape, request.date_format)
     in_turn = [members_in_turn(variable, dimension) for variable in chosen]
@@ -251,7 +251,7 @@ def _beside_states(vectors: list[Variable], shape: tuple[int, ...]) -> np.ndarra
     return np.column_stack([_load(vector).ravel() for vector in vectors])
 
 
-def _stated_times(clocks: list[Variable], shape: tuple[int, ...], date_format: str | None) -> Stamps:
+def _stated_times(clocks: list[Variable], shape: tuple[int, ...], date_format: str | None) -> ParsedTimes:
     stamps = _beside_states(clocks, shape)
     if len(clocks) == 1 and stamps.dtype.kind in "fiu":
         return declared_times(stamps[:, 0], clocks[0].attributes)
@@ -260,7 +260,7 @@ def _stated_times(clocks: list[Variable], shape: tuple[int, ...], date_format: s
 
 def _evident_times(
     stored: list[Variable], chosen: list[Variable], shape: tuple[int, ...], date_format: str | None
-) -> Stamps | None:
+) -> ParsedTimes | None:
     """Return the file's own time stamps, where exactly one variable is evidently that."""
     clocks = [variable for variable in stored if variable not in chosen and _may_be_time(variable)]
     clocks = [clock for clock in clocks if clock.target not in {other.name for other in clocks}]
@@ -321,7 +321,7 @@ def _grid(stored: list[Variable], chosen: list[Variable], arrays: Arrays) -> Gri
     return Grid(quantities, list(coordinates.values()), *_clock_and_end(arrays.times))
 
 
-def _clock_and_end(times: Stamps | None) -> tuple[dict[str, str], float]:
+def _clock_and_end(times: ParsedTimes | None) -> tuple[dict[str, str], float]:
     if times is None or np.isnan(times.values).all():
         return {}, 0.0
     return times.clock or civil_clock(times.epoch), float(np.nanmax(times.values))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_spopinf.data.readers.dates import Stamps, as_dates, numeric_times, widened
+from torch_spopinf.data.readers.dates import ParsedTimes, as_dates, numeric_times, widened
 from torch_spopinf.data.readers.extras import import_extra
 from torch_spopinf.data.readers.selection import plain
 from torch_spopinf.errors import DataError, warn
@@ -33,7 +33,7 @@ def declares_time(attributes: Mapping[str, Any]) -> bool:
     return bool(_RELATIVE.match(units) or _ABSOLUTE.match(units)) or _text(attributes, "axis") == "T"
 
 
-def declared_times(values: np.ndarray, attributes: Mapping[str, Any]) -> Stamps:
+def declared_times(values: np.ndarray, attributes: Mapping[str, Any]) -> ParsedTimes:
     """Return the stamps ``(time,)`` of a variable. Dates of any calendar become days; other units stay as they are."""
     units, calendar = _text(attributes, "units"), _text(attributes, "calendar").lower()
     calendar = _CALENDAR_NAMES.get(calendar, calendar)
@@ -45,11 +45,11 @@ def declared_times(values: np.ndarray, attributes: Mapping[str, Any]) -> Stamps:
         )
     is_a_pattern = "yy" in units.lower() or "%Y" in units  # such as YYYYMM
     if units not in ("", "1") and not is_a_pattern:
-        return Stamps(widened(values), plain(units).lower())
+        return ParsedTimes(widened(values), plain(units).lower())
     return numeric_times(values[:, None])
 
 
-def on_clock_of(first: Stamps, other: Stamps) -> np.ndarray | None:
+def on_clock_of(first: ParsedTimes, other: ParsedTimes) -> np.ndarray | None:
     """Return the times of `other`, counted as `first` counts its own; None if they cannot be."""
     if first.epoch is not None and other.epoch is not None:
         return other.values + (other.epoch - first.epoch) / _DAY
@@ -69,20 +69,20 @@ def _text(attributes: Mapping[str, Any], name: str) -> str:
     return value[0].decode(errors="replace") if isinstance(value[0], bytes) else str(value[0])
 
 
-def _relative(values: np.ndarray, unit: str, origin: str, calendar: str) -> Stamps:
+def _relative(values: np.ndarray, unit: str, origin: str, calendar: str) -> ParsedTimes:
     per_day = _per_day(unit, calendar)
     if per_day is None:
         warn(f"The time is in {plain(unit)!r}, which is no known unit, so it was not converted to days.")
-        return Stamps(values, plain(unit))
+        return ParsedTimes(values, plain(unit))
     days, clock = values / per_day, {"units": f"days since {origin}", "calendar": calendar}
     try:
         zero = _cftime().num2date(0, clock["units"], calendar)
     except (ValueError, TypeError, OverflowError):  # such as "since start", or the year 0 of a climatology
-        return Stamps(days, "days")
+        return ParsedTimes(days, "days")
     if calendar not in _CIVIL or _mean_length(unit, calendar):  # mean months do not fall on the calendar's own
-        return Stamps(days, "days", None, clock)
+        return ParsedTimes(days, "days", None, clock)
     if zero.datetime_compatible and zero.year > 0:
-        return Stamps(days, "days", datetime.fromisoformat(zero.isoformat()), clock)
+        return ParsedTimes(days, "days", datetime.fromisoformat(zero.isoformat()), clock)
     return as_dates(days + _cftime().date2num(zero, _UNIX, calendar))  # an origin before the Gregorian reform
 
 
@@ -105,11 +105,15 @@ def _mean_length(unit: str, calendar: str) -> float | None:
     return None if months is None else months * _YEARS.get(calendar, _CIVIL_YEAR) / 12
 
 
-def _absolute(values: np.ndarray, unit: str, calendar: str) -> Stamps:
+def _absolute(values: np.ndarray, unit: str, calendar: str) -> ParsedTimes:
     """Read yyyymmdd.f, yyyymm.f or yyyy.f, where f is the part of that day, month or year which has passed."""
     calendar = "proleptic_gregorian" if calendar in _CIVIL else calendar
     days = np.array([_absolute_day(value, unit, calendar) for value in values.tolist()])
-    return as_dates(days) if calendar in _CIVIL else Stamps(days, "days", None, {"units": _UNIX, "calendar": calendar})
+    return (
+        as_dates(days)
+        if calendar in _CIVIL
+        else ParsedTimes(days, "days", None, {"units": _UNIX, "calendar": calendar})
+    )
 
 
 def _absolute_day(value: float, unit: str, calendar: str) -> float:

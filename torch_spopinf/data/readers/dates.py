@@ -39,7 +39,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _COARSE = 0.005  # stamps rounded by less than this share of a step harm no fit, and stay as they are
 
 
-class Stamps(NamedTuple):
+class ParsedTimes(NamedTuple):
     """Times ``(time,)``, with their unit and the date at time zero where those are known."""
 
     values: np.ndarray
@@ -56,17 +56,17 @@ class StampError(DataError):
         self.row = row
 
 
-def as_dates(days: np.ndarray) -> Stamps:
+def as_dates(days: np.ndarray) -> ParsedTimes:
     """Return days since 1970 as stamps that know it."""
-    return Stamps(days, "days", _EPOCH.replace(tzinfo=None))
+    return ParsedTimes(days, "days", _EPOCH.replace(tzinfo=None))
 
 
-def stamps_of(columns: np.ndarray, date_format: str | None, names: Sequence[str] | None = None) -> Stamps:
+def stamps_of(columns: np.ndarray, date_format: str | None, names: Sequence[str] | None = None) -> ParsedTimes:
     """Return the times in typed columns ``(time, k)``: dates, durations, text or numbers."""
     if columns.dtype.kind == "M":
         return as_dates((columns[:, 0].astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D"))
     if columns.dtype.kind == "m":
-        return Stamps(columns[:, 0] / np.timedelta64(1, "D"), "days")
+        return ParsedTimes(columns[:, 0] / np.timedelta64(1, "D"), "days")
     if columns.dtype.kind in "OSU":
         return parse_dates([" ".join(row) for row in columns.astype(str)], date_format)
     if columns.dtype.kind not in "fiu":
@@ -97,10 +97,10 @@ def widened(stamps: np.ndarray) -> np.ndarray:
     return wide
 
 
-def parse_dates(cells: Sequence[str], date_format: str | None = None) -> Stamps:
+def parse_dates(cells: Sequence[str], date_format: str | None = None) -> ParsedTimes:
     """Read dates that share one format, with NaN for empty cells. Times of day alone are in days, but are no dates."""
     days = _parse_days(cells, date_format)
-    return Stamps(days, "days") if CLOCK.fullmatch(next(filter(None, cells), "")) else as_dates(days)
+    return ParsedTimes(days, "days") if CLOCK.fullmatch(next(filter(None, cells), "")) else as_dates(days)
 
 
 def _parse_days(cells: Sequence[str], date_format: str | None) -> np.ndarray:
@@ -147,7 +147,7 @@ def _start_of_period(label: str) -> datetime:
     return datetime(year, 3 * part - 2 if "Q" in label.upper() else part, 1)
 
 
-def numeric_times(parts: np.ndarray, names: Sequence[str] | None = None) -> Stamps:
+def numeric_times(parts: np.ndarray, names: Sequence[str] | None = None) -> ParsedTimes:
     """Return times ``(time,)`` from columns ``(time, k)``: plain stamps, yyyymmdd, or year, month, day, hour...
 
     In place of the month and the day there may be a quarter, a week or the day of the year.
@@ -165,7 +165,7 @@ def numeric_times(parts: np.ndarray, names: Sequence[str] | None = None) -> Stam
         if len(stamps) and (stamps == stamps.round()).all() and (abs(stamps / units[0] - 2000) < 400).all():
             with suppress(DataError):
                 return numeric_times(parts // units % [1e4, 1e2, 1e2][: len(units)], ["year", "month"])
-    return Stamps(widened(stored[:, 0]))
+    return ParsedTimes(widened(stored[:, 0]))
 
 
 def _with_century(years: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf.data.readers.cf import is_time_name
-from torch_spopinf.data.readers.dates import DATE, Stamps, stamps_of
+from torch_spopinf.data.readers.dates import DATE, ParsedTimes, stamps_of
 from torch_spopinf.data.readers.extras import import_extra
 from torch_spopinf.data.readers.members import member_index, members_clock
 from torch_spopinf.data.readers.request import Request
@@ -125,7 +125,7 @@ def _resembles_numbers(column: np.ndarray) -> bool:
     return not isinstance(column[0], str) or column[0].lstrip("-+ ")[:1].isdigit()
 
 
-def _times(columns: list[np.ndarray], names: list[str], request: Request) -> Stamps | None:
+def _times(columns: list[np.ndarray], names: list[str], request: Request) -> ParsedTimes | None:
     if not columns:
         return None
     with suppress(*([DataError] if request.time_column is None else [])):  # dates that nobody asked for are just text

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_spopinf.data.grid import Grid
-from torch_spopinf.data.readers.dates import Stamps
+from torch_spopinf.data.readers.dates import ParsedTimes
 from torch_spopinf.errors import DataError
 
 
@@ -35,7 +35,7 @@ class Arrays:
     """The NumPy form of a `Series`, before it is split into its members."""
 
     states: np.ndarray
-    times: Stamps | None
+    times: ParsedTimes | None
     names: list[str] | None
     variable_sizes: list[int] | None = None
     grid: Grid | None = None

@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf.data.readers.cf import on_clock_of
-from torch_spopinf.data.readers.dates import Stamps
+from torch_spopinf.data.readers.dates import ParsedTimes
 from torch_spopinf.data.readers.folders import numeric_order
 from torch_spopinf.data.readers.series import Arrays, Places
 from torch_spopinf.errors import DataError, reader_option
@@ -78,7 +78,7 @@ def join_snapshots(files: Sequence[Path], parts: Sequence[Arrays], wholes: Seque
     return replace(first, states=states, times=times, grid=grid, places=places)
 
 
-def _in_time(files: Sequence[Path], parts: Sequence[Arrays]) -> tuple[list[int], Stamps | None]:
+def _in_time(files: Sequence[Path], parts: Sequence[Arrays]) -> tuple[list[int], ParsedTimes | None]:
     """Return the order of the files, and their stamps in that order."""
     if (clock := parts[0].times) is None:
         return numeric_order(files), None
@@ -131,7 +131,7 @@ def _as_snapshot(part: Arrays) -> Arrays:
     return replace(part, states=part.states.T.reshape(1, -1), names=None, variable_sizes=sizes)
 
 
-def _time(step: Arrays, first: Stamps, file: Path) -> float:
+def _time(step: Arrays, first: ParsedTimes, file: Path) -> float:
     times = None if step.times is None else on_clock_of(first, step.times)
     if times is None:
         raise DataError(f"{file} has another unit of time or calendar than the first file. Save them alike.")

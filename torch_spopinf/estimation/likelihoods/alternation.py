@@ -1,5 +1,6 @@
 """The paper's Algorithm 1: update the coefficients for the noise, and the noise for the coefficients, in turn."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_spopinf._progress import progress
-from torch_spopinf.estimation.likelihoods.acceleration import Accelerator
 from torch_spopinf.estimation.problem import Problem, Step
 from torch_spopinf.estimation.solvers.ridge import Ridge
 from torch_spopinf.estimation.solvers.system import ConstrainedSystem
@@ -18,9 +18,12 @@ RESTRICTED_TOLERANCE = 1e-6  # the interior-point method behind a restriction gi
 
 Restriction = Callable[[ConstrainedSystem, Tensor], Tensor]
 """Given the system and the coefficients that it leads to, returns the force that moves them into an allowed set."""
+PLAIN_STEPS = 5  # well-posed fits finish by then, exactly as the paper's algorithm does
+MEMORY = 8
+LONGEST = 2.0  # the largest jump in a log-variance
 
 
-class Objective(ABC):
+class FitObjective(ABC):
     """A likelihood, with the current coefficients of the search for its maximum. All is in the problem's frame."""
 
     problem: Problem
@@ -104,12 +107,15 @@ class Objective(ABC):
         Solving for a correction, not for the coefficients, makes each update repair the rounding of the one before.
         """
         rows = self.problem.rows
-        force = force - self.ridge.matrix * self.coefficients - rows.adjoint(self.multipliers)
-        step, change = self.system.solve(force, rows.apply(self.coefficients))
+        ridge_force = self.ridge.matrix * self.coefficients
+        constraint_force = rows.adjoint(self.multipliers)
+        force = force - ridge_force - constraint_force
+        violation = rows.apply(self.coefficients)
+        step, change_of_multipliers = self.system.solve(force, violation)
         if restriction is not None:
             force = force + restriction(self.system, self.coefficients + step)
-            step, change = self.system.solve(force, rows.apply(self.coefficients))
-        self.multipliers = self.multipliers + change
+            step, change_of_multipliers = self.system.solve(force, violation)
+        self.multipliers = self.multipliers + change_of_multipliers
         return step
 
 
@@ -119,22 +125,87 @@ class Convergence(NamedTuple):
     change: float  # the coefficients' last change, relative to their size
 
 
-def alternate(objective: Objective, covariance: Tensor, restriction: Restriction | None = None) -> Convergence:
+def alternate(objective: FitObjective, covariance: Tensor, restriction: Restriction | None = None) -> Convergence:
     """Iterate from a first noise covariance until the coefficients change by less than the tolerance."""
-    options, accelerator = objective.problem.options, Accelerator()
+    options = objective.problem.options
     tolerance = options.tol if restriction is None else max(options.tol, RESTRICTED_TOLERANCE)
-    units = objective.power.rsqrt()[:, None]
+    accelerator = Accelerator()
+    units = objective.power.rsqrt()[:, None]  # which make the equations comparable
     with progress("Fitting", unit="iteration") as bar:
         for iteration in range(1, options.max_iter + 1):
-            before, last = objective.coefficients, iteration == options.max_iter
-            objective.improve(covariance, restriction, last)
+            is_last = iteration == options.max_iter
+
+            # The coefficients, for the present noise.
+            before = objective.coefficients
+            objective.improve(covariance, restriction, is_last)
             size = (units * objective.coefficients).norm().clamp(min=1e-100)
             change = float((units * (objective.coefficients - before)).norm() / size)
-            refreshed = (change < max(tolerance, 1e-4) or last) and objective.refresh()
-            if change <= tolerance and not refreshed and objective.system.solver.converged and objective.noise_settled:
-                return Convergence(True, iteration, change)
+
+            # Near the end, check whether rounding has spoiled the sums. If so, they are measured again.
+            is_near_the_end = change < max(tolerance, 1e-4) or is_last
+            refreshed = is_near_the_end and objective.refresh()
             if refreshed:
                 accelerator = Accelerator()
+            elif change <= tolerance and objective.system.solver.converged and objective.noise_settled:
+                return Convergence(True, iteration, change)
+
+            # The noise, for those coefficients.
             covariance = accelerator.next(covariance, objective.weighting(), objective.cost)
             bar.update()
     return Convergence(False, options.max_iter, change)
+
+
+class Accelerator:
+    """Anderson acceleration of the noise update, for the ill-conditioned fits whose alternation creeps.
+
+    It extrapolates the fixed-point iteration on the noise covariance, and takes back a jump that did harm.
+    """
+
+    def __init__(self) -> None:
+        self.steps = 0
+        self.history: list[tuple[Tensor, Tensor]] = []  # each update's result, and how far it moved
+        self.retreat: Tensor | None = None
+        self.cost = math.inf
+        self.stretch = 1.0
+
+    def next(self, used: Tensor, updated: Tensor, cost: Callable[[], float]) -> Tensor:
+        """Return the covariance to try next, given that `used` led to `updated` at the given cost."""
+        self.steps += 1
+        if self.steps < PLAIN_STEPS:
+            return updated
+        result = _coordinates(updated)
+        move = result - _coordinates(used)
+        reached = cost()
+        if self.retreat is not None and reached > self.cost + 1e-6 and move.norm() > self.history[-1][1].norm() / 2:
+            retreat = self.retreat
+            self.retreat = None
+            self.history = []
+            self.stretch = 1.0
+            return retreat
+        self.history = [*self.history[-MEMORY:], (result, move)]
+        self.cost = reached
+        if len(self.history) < 2:
+            return updated
+        results, moves = (torch.stack(side).diff(dim=0) for side in zip(*self.history, strict=True))
+        jump = -results.T @ (torch.linalg.pinv(moves.T, rtol=1e-8) @ move)
+        if jump @ move < 0:  # that aims at a saddle which the iteration is leaving, so hasten the leaving instead
+            self.stretch *= 2
+            jump = (self.stretch - 1) * move
+        else:
+            self.stretch = 1.0
+        self.retreat = updated
+        return _covariance(result + jump / (jump.abs().max() / LONGEST).clamp(min=1), len(updated))
+
+
+def _coordinates(covariance: Tensor) -> Tensor:
+    """Return unit-free coordinates in which every point is a covariance: log-variances and correlations' factors."""
+    factor = torch.linalg.cholesky(covariance)
+    slopes = (factor / factor.diagonal()[:, None]).asinh()
+    return slopes.diagonal_scatter(covariance.diagonal().log()).flatten()
+
+
+def _covariance(coordinates: Tensor, dim: int) -> Tensor:
+    matrix = coordinates.view(dim, dim)
+    factor = matrix.tril().sinh().fill_diagonal_(1)
+    factor = factor / factor.norm(dim=1, keepdim=True) * (matrix.diagonal() / 2).exp()[:, None]
+    return factor @ factor.T

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.errors import DataError, SPOpInfError, option
-from torch_spopinf.estimation.likelihoods.alternation import Objective, Restriction, alternate
+from torch_spopinf.estimation.likelihoods.alternation import FitObjective, Restriction, alternate
 from torch_spopinf.estimation.likelihoods.midpoint import Midpoint
 from torch_spopinf.estimation.likelihoods.regression import Regression
 from torch_spopinf.estimation.moments.sums import add_upper_product
@@ -39,7 +39,7 @@ class _Linearization(NamedTuple):
     residuals: Tensor  # (n, r)
 
 
-class Flow(Objective):
+class FlowLikelihood(FitObjective):
     """Starts from the midpoint fit, and passes over the record a few times a round."""
 
     most_states: float = 16

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.estimation.lattices import LatticeProblem
-from torch_spopinf.estimation.likelihoods.flow import CHUNK, Flow
+from torch_spopinf.estimation.likelihoods.flow import CHUNK, FlowLikelihood
 from torch_spopinf.estimation.problem import Step
 from torch_spopinf.integration.sde import rk4
 from torch_spopinf.integration.substeps import fastest_rates
@@ -21,7 +21,7 @@ NUDGE = 1e-6  # of a state in the frame, by which a difference moves the end of 
 SAMPLE = 16_384  # sites from which the growth of a kick within a step is measured
 
 
-class LatticeFlow(Flow):
+class LatticeFlow(FlowLikelihood):
     problem: LatticeProblem
     most_states = math.inf
     turn = 0.7  # at the fastest site of a whole field, where few others come close

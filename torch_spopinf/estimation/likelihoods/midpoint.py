@@ -59,10 +59,12 @@ class Midpoint(Regression):
 
     def _find_ceiling(self, restriction: Restriction | None) -> None:
         """Start afresh without the divergence term, to measure ``Q0``."""
-        offset, self.offset = self.offset, torch.zeros_like(self.offset)
+        offset = self.offset
+        self.offset = torch.zeros_like(self.offset)
         self._start_from(self._responses)
         covariance = self.first_covariance()
         for _ in range(8):
             super().improve(covariance, restriction, last=False)
             covariance = self.weighting()
-        self.offset, self._ceiling = offset, 2 * covariance.diagonal()
+        self.offset = offset
+        self._ceiling = 2 * covariance.diagonal()

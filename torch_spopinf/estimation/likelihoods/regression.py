@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.estimation.frame import require_finite_features
-from torch_spopinf.estimation.likelihoods.alternation import FLOOR, Objective, Restriction
+from torch_spopinf.estimation.likelihoods.alternation import FLOOR, FitObjective, Restriction
 from torch_spopinf.estimation.moments import sums
-from torch_spopinf.estimation.problem import Problem, Step, require_finite
-from torch_spopinf.estimation.redundancy import redundant_signals
+from torch_spopinf.estimation.problem import Problem, Step, redundant_signals, require_finite
 from torch_spopinf.estimation.solvers.choice import Solvers
 from torch_spopinf.estimation.solvers.iterative import IterativeSolver
 from torch_spopinf.estimation.solvers.normal import NormalMatrix
@@ -28,7 +27,7 @@ EVIDENT = 10.0  # standard deviations of the test of the constraint
 EPS = torch.finfo(torch.float64).eps
 
 
-class Regression(Objective):
+class Regression(FitObjective):
     """Holds the moments about the current coefficients, so that an iteration never touches the snapshots."""
 
     residuals: sums.Residuals
@@ -36,7 +35,9 @@ class Regression(Objective):
     _passes_left: int
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, ridge = problem, stated_ridge(problem)
+        self.problem = problem
+        given_ridge = stated_ridge(problem)  # first, so that a bad one is refused before the pass over the record
+
         gram, responses = self.accumulate()
         require_finite(responses.squares)
         require_finite_features(gram.diagonal()[problem.terms.further])
@@ -44,11 +45,14 @@ class Regression(Objective):
         self.signal_mean, _ = sums.feature_statistics(gram, problem.terms.forcing)
         self.redundant = redundant_signals(problem, gram)
         self.power = response_power(responses.squares, problem.count)
-        self.ridge = ridge or dimensionless_ridge(problem, gram, self.power)
+
+        self.ridge = given_ridge or dimensionless_ridge(problem, gram, self.power)
         self.normal = NormalMatrix(gram[: problem.width, : problem.width], self.ridge, self.power)
         self.condition = self.normal.condition
+        self.solvers = Solvers(problem, self.normal, self.spread)
+
         self.offset = problem.zeros(problem.dim, problem.width)  # the gradient of a linear term in the cost
-        self.solvers, self._collapsed = Solvers(problem, self.normal, self.spread), False
+        self._collapsed = False
         self._noise_level = problem.zeros()
         self._start_from(responses)
 
@@ -74,19 +78,22 @@ class Regression(Objective):
         return covariance if self.problem.model.correlated else covariance.diagonal().clamp(min=0).diag()
 
     def log_likelihood(self) -> float:
-        problem, covariance = self.problem, self.weighting()
+        problem = self.problem
+        covariance = self.weighting()
         factor = torch.linalg.cholesky(covariance)
         misfit = torch.cholesky_solve(self.residuals.squares, factor).trace() / 2
         cost = problem.count * factor.diagonal().log().sum() + misfit + (self.offset * self.coefficients).sum()
         return -float(cost) - problem.dim * (problem.count * math.log(2 * math.pi) + problem.log_dt) / 2
 
     def innovations(self, step: Step) -> Tensor:
-        table, dt = sums.tabulate(self.problem, step), self.problem.row_steps(step.dt)
+        table = sums.tabulate(self.problem, step)
+        dt = self.problem.row_steps(step.dt)
         return ((table[-self.problem.dim :] - self.coefficients @ table[: self.problem.width]) * dt.sqrt()).T
 
     def constraint_cost(self) -> float:
         """The multipliers are the force that holds the fit back, so one free step along it gives the score test."""
-        rows, gram = self.problem.rows, self.normal.gram
+        rows = self.problem.rows
+        gram = self.normal.gram
         if not len(rows):
             return 0.0
         force = rows.adjoint(self.multipliers)
@@ -97,18 +104,22 @@ class Regression(Objective):
         return float((change / drift).sqrt())
 
     def refresh(self) -> bool:
-        travel = (self.coefficients - self._measured_at).square()
-        diagonal = self.normal.gram.diagonal()
+        # `_move` updates the residual sums by subtraction, which loses more digits the further the coefficients go.
+        squared_travel = (self.coefficients - self._measured_at).square()
+        rounding = EPS * self.normal.gram.diagonal() + self.normal.jitter
         squares = self.residuals.squares.diagonal().clamp(min=EPS**2 * self.problem.count * self.power)
-        noise_error = travel @ (EPS * diagonal + self.normal.jitter) / squares
-        drift_error = EPS * self.condition * (travel.sum() / self.coefficients.square().sum()).sqrt()
-        singular = self.normal.jitter.any()  # then further passes would only wander along what the data do not see
-        if not self._passes_left or not (
-            noise_error.max() > DIGITS_LOST or (drift_error > self.problem.options.tol / 2 and not singular)
-        ):
+        noise_error = squared_travel @ rounding / squares
+        relative_travel = (squared_travel.sum() / self.coefficients.square().sum()).sqrt()
+        drift_error = EPS * self.condition * relative_travel
+
+        is_singular = self.normal.jitter.any()  # then further passes would only wander along what the data do not see
+        spoils_noise = noise_error.max() > DIGITS_LOST
+        spoils_drift = drift_error > self.problem.options.tol / 2 and not is_singular
+        if not self._passes_left or not (spoils_noise or spoils_drift):
             return False
         self.residuals = sums.measure_residuals(self.problem, self.coefficients)
-        self._measured_at, self._passes_left = self.coefficients, max(self._passes_left - (2 if singular else 1), 0)
+        self._measured_at = self.coefficients
+        self._passes_left = max(self._passes_left - (2 if is_singular else 1), 0)
         return True
 
     def restrict(self, problem: Problem) -> None:
@@ -121,7 +132,8 @@ class Regression(Objective):
         self.system = self.solvers.system(self.problem, covariance)
         self._rescale_multipliers(covariance)
         self._relax_near_tolerance()
-        factor, before = torch.linalg.cholesky(covariance), self.coefficients
+        factor = torch.linalg.cholesky(covariance)
+        before = self.coefficients
         for sweeps in range(1, MOST_SWEEPS + 1):
             force = torch.cholesky_solve(self.residuals.cross, factor) - self.offset
             self._move(self.constrained_step(force, restriction))
@@ -177,11 +189,12 @@ class Regression(Objective):
         return self._collapsed
 
     def _move(self, step: Tensor) -> None:
+        """Add a step to the coefficients, and update the sums of the residuals without returning to the data."""
         cross, squares = self.residuals
-        moved = cross - step @ self.normal.gram
-        drop = step @ (cross + moved).T
+        new_cross = cross - step @ self.normal.gram
+        drop = step @ (cross + new_cross).T
         self.coefficients = self.coefficients + step
-        self.residuals = sums.Residuals(moved, squares - (drop + drop.T) / 2)
+        self.residuals = sums.Residuals(new_cross, squares - (drop + drop.T) / 2)
 
     def _start_from(self, responses: sums.Residuals) -> None:
         """Return to zero coefficients, where the residuals are the responses."""

@@ -65,7 +65,8 @@ def feature_statistics(gram: Tensor, columns: slice) -> tuple[Tensor, Tensor]:
 
 def library_derivatives(problem: Problem) -> Tensor:
     """Return the sum ``(k, r)`` of ``dt`` times the library's derivatives, averaged over both ends of each step."""
-    library, frame = problem.frame.library, problem.frame
+    library = problem.frame.library
+    frame = problem.frame
     assert library is not None
     sums = problem.zeros(library.size, problem.dim)
     for ends, (dt,), _ in problem.record.chunks(chunk_size(problem) // problem.dim + 1):
@@ -93,10 +94,14 @@ def tabulate(problem: Problem, step: Step, out: Tensor | None = None) -> Tensor:
         return stencils.tabulate(problem, step, out)
     if step.quadrature is not None:
         return _tabulate_windows(problem, step, step.quadrature, out)
-    dim, frame, midpoint = problem.dim, problem.frame, problem.options.scheme != "euler"
-    terms, (start, end, dt, signals, _) = problem.terms.whole, step
+    dim = problem.dim
+    frame = problem.frame
+    midpoint = problem.options.scheme != "euler"
+    terms = problem.terms.whole
+    start, end, dt, signals, _ = step
     table = start.new_empty(terms.width + dim, len(start)) if out is None else out
-    states, responses = table[terms.linear], table[terms.width :]
+    states = table[terms.linear]
+    responses = table[terms.width :]
     # Subtracting before scaling keeps the digits of a small increment.
     shrink = 1 / frame.scale[:, None]
     torch.sub(start.T, frame.center[:, None], out=states).mul_(shrink)
@@ -122,7 +127,8 @@ def tabulate(problem: Problem, step: Step, out: Tensor | None = None) -> Tensor:
 
 def _tabulate_windows(problem: Problem, step: Step, inside: Quadrature, out: Tensor | None) -> Tensor:
     """Return the table of the integral scheme: the time average of each feature, and the mean rate of change."""
-    frame, terms = problem.frame, problem.terms.whole
+    frame = problem.frame
+    terms = problem.terms.whole
     table = step.start.new_empty(terms.width + problem.dim, len(step.start)) if out is None else out
     framed = inside._replace(states=frame.states(inside.states), signals=frame.signals(inside.signals))
     polynomial = slice(terms.linear.stop)
@@ -180,7 +186,8 @@ def _table_stays_in_cache(problem: Problem) -> bool:
 
 def _tables(problem: Problem) -> Iterator[tuple[Tensor, float]]:
     """Yield each chunk's table, in one reused buffer, and the weight that its products still need."""
-    record, rows = problem.record, problem.terms.whole.width + problem.dim
+    record = problem.record
+    rows = problem.terms.whole.width + problem.dim
     size = min(chunk_size(problem), record.count())
     buffer = record.lowest.new_empty(rows * size * problem.sites)
     with progress("Moments", record.count(), "snapshot") as bar:

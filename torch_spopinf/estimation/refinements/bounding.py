@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torch_spopinf.data.oddities import keeps_growing
 from torch_spopinf.errors import ConstraintError, SPOpInfError, option, wording
-from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
+from torch_spopinf.estimation.likelihoods.alternation import Convergence, FitObjective, alternate
 from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.refinements import semidefinite
 from torch_spopinf.estimation.solvers.system import ConstrainedSystem
@@ -70,7 +70,7 @@ def require_conservation(problem: Problem) -> None:
         )
 
 
-def bound(objective: Objective, convergence: Convergence) -> tuple[Convergence, float]:
+def bound(objective: FitObjective, convergence: Convergence) -> tuple[Convergence, float]:
     """Move a finished fit to the best one with a certificate, and return the log-likelihood given up."""
 
     def certified() -> bool:
@@ -124,7 +124,7 @@ class _Trial(NamedTuple):
 class _Trap:
     """The restriction to models that are trapped. Centres are in variables where the energy is a sphere."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: FitObjective) -> None:
         problem, sample = objective.problem, objective.problem.record.sample(1024)
         assert sample is not None
         self.terms, self.corners = problem.terms, _corners(problem)

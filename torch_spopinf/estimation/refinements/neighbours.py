@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_spopinf.data.record import Chunk
 from torch_spopinf.estimation.lattices import LatticeProblem, autocorrelation
-from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
+from torch_spopinf.estimation.likelihoods.alternation import Convergence, FitObjective, alternate
 from torch_spopinf.estimation.likelihoods.lattice_flow import LatticeFlow
 from torch_spopinf.estimation.moments.stencils import tabulate
 from torch_spopinf.estimation.problem import Step
@@ -21,7 +21,7 @@ SCORES = 1 << 14  # sites from which the covariance of the likelihood's gradient
 CLOSE = 1e-4  # a misfit in the correlations that sampling alone may leave
 
 
-def fit_kernel(objective: Objective, convergence: Convergence) -> Convergence:
+def fit_kernel(objective: FitObjective, convergence: Convergence) -> Convergence:
     """Give the objective's problem the kernel that has its residuals' correlations, and fit the drift under it."""
     for _ in range(ROUNDS):
         problem = objective.problem
@@ -33,7 +33,7 @@ def fit_kernel(objective: Objective, convergence: Convergence) -> Convergence:
     return convergence
 
 
-def robust_deviations(objective: Objective) -> Tensor | None:
+def robust_deviations(objective: FitObjective) -> Tensor | None:
     """Return coefficients ``(k, channels, p)`` whose products sum to the sandwich covariance of the estimate.
 
     None if the rows are independent, so that the likelihood's own covariance holds.
@@ -54,7 +54,7 @@ def robust_deviations(objective: Objective) -> Tensor | None:
     return objective.system.solve(torch.tensordot((vectors * values.clamp(min=0).sqrt()).T, directions, dims=1))[0]
 
 
-def _design(objective: Objective, problem: LatticeProblem, step: Step) -> tuple[Tensor, Tensor]:
+def _design(objective: FitObjective, problem: LatticeProblem, step: Step) -> tuple[Tensor, Tensor]:
     """Return directions of the coefficients, and how the whitened residuals ``(k, n, r)`` change along each."""
     if isinstance(objective, LatticeFlow):
         directions = objective.free_directions()
@@ -66,7 +66,7 @@ def _design(objective: Objective, problem: LatticeProblem, step: Step) -> tuple[
     return directions, design.flatten(0, 1).flatten(-2)
 
 
-def _correlations(objective: Objective, problem: LatticeProblem) -> Tensor:
+def _correlations(objective: FitObjective, problem: LatticeProblem) -> Tensor:
     """Return those ``(channels, m)`` of a site's residuals with its neighbours', as far as two kernels overlap."""
     wide = Neighbourhood(problem.terms.lattice, 2 * problem.noise_neighbourhood.reach)
     sample, sums = problem.sample(SAMPLE), problem.zeros(problem.dim, wide.size)

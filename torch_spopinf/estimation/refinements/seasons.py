@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation.likelihoods.alternation import Objective
+from torch_spopinf.estimation.likelihoods.alternation import FitObjective
 from torch_spopinf.estimation.moments.sums import chunk_size
 from torch_spopinf.estimation.seasons import Phases
 
@@ -23,12 +23,14 @@ class SeasonalNoise(NamedTuple):
     gain: float  # in log-likelihood, with the states taken one at a time
 
 
-def seasonal_noise(objective: Objective) -> SeasonalNoise:
+def seasonal_noise(objective: FitObjective) -> SeasonalNoise:
     """Return the most likely season of each state's noise. A sparse fit keeps those that earn their weights."""
-    problem, waves = objective.problem, objective.problem.model.signals.waves
+    problem = objective.problem
+    waves = objective.problem.model.signals.waves
     if not waves:
         return SeasonalNoise(problem.zeros(problem.dim, 0), problem.zeros(problem.dim) + 1, 0.0)
-    phases, noise = Phases.of(problem.record, waves, _residuals(objective)), objective.noise().diagonal()
+    phases = Phases.of(problem.record, waves, _residuals(objective))
+    noise = objective.noise().diagonal()
     # Measurement noise is in the residuals too, and has no season.
     share = torch.ones_like(noise) if objective.observation_variance is None else (noise / phases.variance).clamp(max=1)
     weights, gains = phases.most_likely(share)
@@ -39,7 +41,7 @@ def seasonal_noise(objective: Objective) -> SeasonalNoise:
     return SeasonalNoise(weights, phases.level(weights), float(gains[kept].sum()))
 
 
-def _residuals(objective: Objective) -> Iterator[tuple[Tensor, Tensor]]:
+def _residuals(objective: FitObjective) -> Iterator[tuple[Tensor, Tensor]]:
     problem = objective.problem
     for step in problem.each_transition(chunk_size(problem) // problem.dim + 1):
         assert step.signals is not None

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_spopinf.estimation.likelihoods.alternation import Convergence, Objective, alternate
+from torch_spopinf.estimation.likelihoods.alternation import Convergence, FitObjective, alternate
 from torch_spopinf.estimation.refinements.neighbours import robust_deviations
 from torch_spopinf.estimation.refinements.posterior import variances
 from torch_spopinf.estimation.refinements.stepwise import sweep
@@ -19,7 +19,7 @@ ONE_AT_A_TIME = 1500  # with more terms than this, their covariance is too large
 BATCH_SHARE = 0.4
 
 
-def prune(objective: Objective, convergence: Convergence) -> Convergence:
+def prune(objective: FitObjective, convergence: Convergence) -> Convergence:
     """Shrink the objective's support and refit, until every term that is left earns its place."""
     threshold, iterations = math.log(objective.problem.count), convergence.iterations
     while True:
@@ -34,7 +34,7 @@ def prune(objective: Objective, convergence: Convergence) -> Convergence:
         iterations += convergence.iterations
 
 
-def _drop_stepwise(objective: Objective, threshold: float) -> Tensor:
+def _drop_stepwise(objective: FitObjective, threshold: float) -> Tensor:
     support = objective.problem.rows.support
     units = objective.problem.zeros(int(support.sum()), *support.shape)
     units[:, support] = torch.eye(len(units), dtype=units.dtype, device=units.device)
@@ -47,7 +47,7 @@ def _drop_stepwise(objective: Objective, threshold: float) -> Tensor:
     return support.masked_scatter(support, ~dropped)
 
 
-def _drop_batch(objective: Objective, threshold: float) -> Tensor:
+def _drop_batch(objective: FitObjective, threshold: float) -> Tensor:
     """Drop the weakest terms together. Only a share goes at once, since two that are alike hide each other."""
     support, spread = objective.problem.rows.support, variances(objective.system)
     scores = (objective.coefficients.square() / spread).where(spread > 0, 0)
@@ -55,6 +55,6 @@ def _drop_batch(objective: Objective, threshold: float) -> Tensor:
     return support & (scores > min(float(cut), threshold))
 
 
-def _without_pinned(objective: Objective, support: Tensor) -> Tensor:
+def _without_pinned(objective: FitObjective, support: Tensor) -> Tensor:
     """Remove the terms that the constraint holds at zero on this support: the projection erases them from anything."""
     return generic_member(objective.problem.on_support(support).rows).abs() > 1e-12

@@ -6,7 +6,7 @@ from torch_spopinf.estimation.problem import Problem
 from torch_spopinf.estimation.solvers.direct import MANY_ROWS, DirectSolver
 from torch_spopinf.estimation.solvers.gaussian import gaussian_equation
 from torch_spopinf.estimation.solvers.inverses import Inverse, KroneckerInverse
-from torch_spopinf.estimation.solvers.iterative import Equation, IterativeSolver
+from torch_spopinf.estimation.solvers.iterative import IterativeSolver, MultiplierEquation
 from torch_spopinf.estimation.solvers.modal import Modes, has_modes
 from torch_spopinf.estimation.solvers.normal import NormalMatrix
 from torch_spopinf.estimation.solvers.short import ShortRecord
@@ -21,7 +21,9 @@ class Solvers:
     """Builds each round's system, and keeps what the rounds can share. `spread` is the states' covariance."""
 
     def __init__(self, problem: Problem, normal: NormalMatrix, spread: Tensor) -> None:
-        self.normal, self.spread, self.cg_failed = normal, spread, False
+        self.normal = normal
+        self.spread = spread
+        self.cg_failed = False
         self._modes: Modes | None = None
         self._short = ShortRecord(problem.rows, normal.ridge.features, problem.count)
 
@@ -55,7 +57,7 @@ class Solvers:
         free_choice = problem.options.solver == "auto" and not _requires_direct(problem)
         return free_choice and problem.rows is self._short.rows and not self.cg_failed
 
-    def _equation(self, inverse: Inverse, rows: Rows, noise: Tensor) -> Equation:
+    def _equation(self, inverse: Inverse, rows: Rows, noise: Tensor) -> MultiplierEquation:
         if self.cg_failed or not self.normal.suits_single or not isinstance(inverse, KroneckerInverse):
             return gaussian_equation(inverse, rows, noise, self.spread, None)
         if not has_modes(rows, noise, self.spread):

@@ -38,11 +38,13 @@ def solve_factored(factor: Tensor, sides: Tensor) -> Tensor:
 
 
 def _multiplier_matrix(inverse: Inverse, rows: Rows) -> Tensor:
-    count, device = len(rows), rows.support.device
+    count = len(rows)
+    device = rows.support.device
     if isinstance(rows, EnergyRows) and rows.weight.ndim == 1 and inverse.separable:
         # Each coefficient feeds one row, so an equation's block of K^-1 only has to be added in the right places.
         matrix = torch.zeros(count + 1, count + 1, dtype=torch.float64, device=device)
-        products, blocks = rows.groups.shape[1], inverse.blocks()
+        products = rows.groups.shape[1]
+        blocks = inverse.blocks()
         size = max(BATCH // products**2 // 16, 1)
         for groups, weights in zip(rows.groups.split(size), rows.weight.split(size), strict=True):
             entries = torch.stack([block[:products, :products] for block in islice(blocks, len(groups))])

@@ -10,31 +10,33 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_spopinf.estimation.solvers.inverses import Inverse, KroneckerInverse
-from torch_spopinf.estimation.solvers.iterative import Equation, Operator, multiplier_product
+from torch_spopinf.estimation.solvers.iterative import MultiplierEquation, Operator, multiplier_product
 from torch_spopinf.structure.monomials import cubic_positions
 from torch_spopinf.structure.rows import EnergyRows, Rows
 
 SINGLE_RANGE = 1e-5  # the least ratio of the preconditioner's rates that float32 resolves
 
 
-def gaussian_equation(inverse: Inverse, rows: Rows, noise: Tensor, spread: Tensor, single: Tensor | None) -> Equation:
+def gaussian_equation(
+    inverse: Inverse, rows: Rows, noise: Tensor, spread: Tensor, single: Tensor | None
+) -> MultiplierEquation:
     """Return the equation for the covariances ``(r, r)`` of the `noise` and of the states, `spread`.
 
     Args:
         single: The inverse Gram matrix in float32, divided by its first entry, if that is accurate enough to steer by.
     """
     if not isinstance(rows, EnergyRows):
-        return Equation(multiplier_product(inverse, rows), torch.clone)
+        return MultiplierEquation(multiplier_product(inverse, rows), torch.clone)
     basis, rates = gaussian_modes(rows, noise, spread)
     rates = rates / rates[-1]
     if single is None or not isinstance(inverse, KroneckerInverse) or rates[0] <= SINGLE_RANGE:
-        return Equation(multiplier_product(inverse, rows), _gaussian_inverse(rows, basis, rates))
+        return MultiplierEquation(multiplier_product(inverse, rows), _gaussian_inverse(rows, basis, rates))
     weight, size = rows.weight.max(), noise.max()  # float32 has too little range for the data's units
     unit = weight**2 * size * inverse.gram_inverse[0, 0]
     rough = KroneckerInverse((noise / size).float(), single, correlated=True)
     product = multiplier_product(rough, replace(rows, weight=(rows.weight / weight).float()))
     precondition = _gaussian_inverse(rows, basis.float(), rates.float())
-    return Equation(product, precondition, Tensor.float, lambda solution: solution.double() / unit)
+    return MultiplierEquation(product, precondition, Tensor.float, lambda solution: solution.double() / unit)
 
 
 def weighted_noise(rows: EnergyRows, noise: Tensor) -> Tensor:

@@ -27,7 +27,9 @@ class KroneckerInverse:
     """Where the ridge is negligible: ``K^-1 = Q (x) M^-1``."""
 
     def __init__(self, covariance: Tensor, gram_inverse: Tensor, correlated: bool) -> None:
-        self.covariance, self.gram_inverse, self.separable = covariance, gram_inverse, not correlated
+        self.covariance = covariance
+        self.gram_inverse = gram_inverse
+        self.separable = not correlated
 
     def __call__(self, force: Tensor) -> Tensor:
         if force.dtype == torch.float64:
@@ -57,7 +59,9 @@ class SpectralInverse:
         scaled = root[:, None] * covariance * root
         values, vectors = torch.linalg.eigh(scaled) if correlated else (scaled.diagonal(), torch.ones_like(root).diag())
         values = values.clamp(min=1e-15 * values.max()) if correlated else values
-        self.basis, self.mixing, self.separable = basis, vectors / root[:, None], not correlated
+        self.basis = basis
+        self.mixing = vectors / root[:, None]
+        self.separable = not correlated
         self.gains = 1 / (data / values[:, None] + ridge)
 
     def __call__(self, force: Tensor) -> Tensor:

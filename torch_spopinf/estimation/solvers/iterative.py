@@ -15,7 +15,7 @@ MOST_STEPS = 2000
 Operator = Callable[[Tensor], Tensor]
 
 
-class Equation(NamedTuple):
+class MultiplierEquation(NamedTuple):
     """``G K^-1 G^T lambda = violation``, in the variables and the precision in which it is cheapest to iterate.
 
     Every round of the fit corrects the last in float64, so `product` only has to be close.
@@ -33,7 +33,7 @@ class IterativeSolver:
     name = "cg"
     thorough = False  # whether a round of the fit may take its solves as exact
 
-    def __init__(self, equation: Equation, reduction: float, most_steps: int = MOST_STEPS) -> None:
+    def __init__(self, equation: MultiplierEquation, reduction: float, most_steps: int = MOST_STEPS) -> None:
         self.equation, self.reduction, self.most_steps = equation, reduction, most_steps
         self.converged, self.steps, self._next_reduction = True, 0, reduction
 

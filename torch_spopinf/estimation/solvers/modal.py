@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.estimation.solvers.gaussian import SINGLE_RANGE, Cubes, gaussian_modes, weighted_noise
-from torch_spopinf.estimation.solvers.iterative import Equation, Operator
+from torch_spopinf.estimation.solvers.iterative import MultiplierEquation, Operator
 from torch_spopinf.integration.jit import has_kernels
 from torch_spopinf.structure.monomials import pair_positions, pairs
 from torch_spopinf.structure.rows import EnergyRows, Rows
@@ -48,7 +48,7 @@ class Modes:
         changes = torch.linalg.eigvalsh(self._noise(noise) / root[:, None] / root)
         return bool(changes[-1] < STALE * changes[0])
 
-    def equation(self, noise: Tensor) -> Equation:
+    def equation(self, noise: Tensor) -> MultiplierEquation:
         cubes, rows, mixing = self.cubes, self.rows, self._noise(noise)
         unit, mixing = self.size * mixing.max(), (mixing / mixing.max()).float()
 
@@ -64,7 +64,7 @@ class Modes:
             return cubes.collect(cubes.contract(cubes.spread(solution.double()), self.basis)) / unit
 
         gains = 1 / rows.sum_groups(mixing.diagonal()[:, None] * self.diagonal)
-        return Equation(product, gains.mul, enter, leave)
+        return MultiplierEquation(product, gains.mul, enter, leave)
 
     def _noise(self, noise: Tensor) -> Tensor:
         return self.basis.T @ weighted_noise(self.rows, noise) @ self.basis

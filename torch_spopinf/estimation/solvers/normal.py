@@ -34,14 +34,17 @@ class NormalMatrix:
     """
 
     def __init__(self, gram: Tensor, ridge: Ridge, power: Tensor) -> None:
-        self.ridge, self.strengths = ridge, ridge.equations * power
+        self.ridge = ridge
+        self.strengths = ridge.equations * power
         diagonal = gram.diagonal().clamp(min=1e-10 * gram.diagonal().max()).clamp(min=1e-100)
         root = diagonal.sqrt()
         scaled = gram / root[:, None] / root
         largest = max(_largest_eigenvalue(scaled), 1.0)
         factor, failed = torch.linalg.cholesky_ex(scaled)
         del scaled  # at 100 states each of these matrices takes 200 MB
-        self.condition, self.gram, self.jitter = math.inf, gram, torch.zeros_like(diagonal)
+        self.condition = math.inf
+        self.gram = gram
+        self.jitter = torch.zeros_like(diagonal)
         self._gram_inverse: Tensor | None = None
         if not failed:
             inverse = torch.cholesky_inverse(factor)

@@ -28,7 +28,8 @@ def stated_ridge(problem: Problem) -> Ridge | None:
     """Return the ridge that the user gave in the data's units, in the frame; None if there is none."""
     if problem.options.ridge is None:
         return None
-    ridge, scale = as_finite(problem.options.ridge, "ridge", problem.record.device), problem.frame.scale
+    ridge = as_finite(problem.options.ridge, "ridge", problem.record.device)
+    scale = problem.frame.scale
     if ridge.shape in ((problem.dim * problem.width,), (problem.dim, problem.width)):
         by_equation = ridge.view(problem.dim, problem.width)
         ridge = by_equation[0] if (by_equation == by_equation[0]).all() else ridge
@@ -62,7 +63,8 @@ def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
 
 def _shrinkages(problem: Problem) -> Tensor:
     """Return each feature's shrinkage ``(p,)``. A harmonic's grows as its order squared, to favour smooth cycles."""
-    terms, options = problem.terms, problem.options
+    terms = problem.terms
+    options = problem.options
     ones = terms.split(problem.zeros(terms.width) + 1)
     orders = torch.arange(terms.signals.waves, device=problem.record.device).div(2, rounding_mode="floor") + 1
     strengths = {

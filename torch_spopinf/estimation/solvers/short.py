@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_spopinf.estimation.solvers.direct import MANY_ROWS, DirectSolver
 from torch_spopinf.estimation.solvers.inverses import Inverse, SpectralInverse
-from torch_spopinf.estimation.solvers.iterative import Equation, IterativeSolver, Operator, multiplier_product
+from torch_spopinf.estimation.solvers.iterative import IterativeSolver, MultiplierEquation, Operator, multiplier_product
 from torch_spopinf.estimation.solvers.transitions import TransitionInverse
 from torch_spopinf.structure.rows import EnergyRows, Rows
 
@@ -25,8 +25,9 @@ class PolishingSolver(IterativeSolver):
     thorough = True
 
     def __init__(self, inverse: Inverse, rows: Rows, near_inverse: Operator) -> None:
-        super().__init__(Equation(multiplier_product(inverse, rows), near_inverse), REDUCTION, MOST_STEPS)
-        self.inverse, self.rows = inverse, rows
+        super().__init__(MultiplierEquation(multiplier_product(inverse, rows), near_inverse), REDUCTION, MOST_STEPS)
+        self.inverse = inverse
+        self.rows = rows
         self.direct: DirectSolver | None = None
 
     def __call__(self, violation: Tensor) -> Tensor:
@@ -34,7 +35,9 @@ class PolishingSolver(IterativeSolver):
             multipliers = super().__call__(violation)
             if self.converged or len(self.rows) > MANY_ROWS:
                 return multipliers
-            self.direct, self.name, self.converged = DirectSolver(self.inverse, self.rows), DirectSolver.name, True
+            self.direct = DirectSolver(self.inverse, self.rows)
+            self.name = DirectSolver.name
+            self.converged = True
         return self.direct(violation)
 
 
@@ -42,7 +45,9 @@ class ShortRecord:
     """The solvers of successive rounds, for `count` transitions under the features' `ridge` ``(p,)``."""
 
     def __init__(self, rows: Rows, ridge: Tensor, count: int) -> None:
-        self.rows, self.ridge, self.count = rows, ridge, count
+        self.rows = rows
+        self.ridge = ridge
+        self.count = count
         self._factored: tuple[Tensor, Operator] | None = None  # the noise, and the inverse for it
         self._polishing: PolishingSolver | None = None
 

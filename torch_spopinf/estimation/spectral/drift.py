@@ -40,7 +40,7 @@ class SpectralEstimate(NamedTuple):
     converged: bool
 
 
-class _Pass(NamedTuple):
+class _Sums(NamedTuple):
     """The sums of one pass over the record."""
 
     folds: Tensor  # (folds, channels, modes, n, n): the products of the columns
@@ -93,7 +93,7 @@ class SpectralProblem:
                 bar.update()
         return self._estimate(best, sums.variances, rounds, converged or rounds < max_iter, exact_decay=True)
 
-    def _improved(self, best: Solution, proposal: Solution, sums: _Pass) -> tuple[Solution, _Pass] | None:
+    def _improved(self, best: Solution, proposal: Solution, sums: _Sums) -> tuple[Solution, _Sums] | None:
         for _ in range(HALVINGS):
             trial = self._pass(self._by_stepping(proposal), proposal)
             if self._loss(trial.variances) < self._loss(sums.variances):
@@ -101,7 +101,7 @@ class SpectralProblem:
             proposal = proposal._replace(coefficients=(proposal.coefficients + best.coefficients) / 2)
         return None
 
-    def _solved(self, sums: _Pass, weights: Tensor | None) -> tuple[Solution, Tensor]:
+    def _solved(self, sums: _Sums, weights: Tensor | None) -> tuple[Solution, Tensor]:
         """Return the fit to a pass, with the residual variances that it expects."""
         whole, count = sums.folds.sum(0), sums.counts.sum()
         everywhere = torch.ones_like(sums.variances, dtype=torch.bool)
@@ -125,7 +125,7 @@ class SpectralProblem:
         logs = regression.floored(variances).log() * self.multiplicity * self.is_fitted
         return float((logs.sum() / (2 * self.fourier.lattice.dim)).nan_to_num(math.inf))
 
-    def _pass(self, tabulate: Tabulate, present: Solution | None) -> _Pass:
+    def _pass(self, tabulate: Tabulate, present: Solution | None) -> _Sums:
         """The response is the errors plus what the `present` coefficients explain, so a solve gives whole ones."""
         record, width = self.record, sum(self.columns) + 1
         folds = record.lowest.new_zeros(FOLDS, self.channels, len(self.multiplicity), width, width)
@@ -142,7 +142,7 @@ class SpectralProblem:
             squares += errors.abs().square().sum(0)
             done += len(start)
         record.total(folds, counts, squares)
-        return _Pass(folds, counts, squares / counts.sum())
+        return _Sums(folds, counts, squares / counts.sum())
 
     def _table(self, states: Tensor) -> Tensor:
         """Return the columns at states ``(n, r)``, as ``(n, channels, modes, columns)``."""

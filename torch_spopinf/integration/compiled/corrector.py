@@ -19,7 +19,7 @@ FEATURES, OUTPUTS, GRADIENT = range(3)  # the buffers. Signals and a hidden stat
 Sources = tuple[Pointer, Pointer, Pointer, Pointer, Pointer]  # the last two states, and the last three residuals
 
 
-class Corrector(NamedTuple):
+class KernelCorrector(NamedTuple):
     """A `CorrectorForm`, with each constant repeated for the lanes. One without a `unit` stands for none."""
 
     network: Network
@@ -30,7 +30,7 @@ class Corrector(NamedTuple):
     work: ndarray
 
     @classmethod
-    def of(cls, form: CorrectorForm | None, lanes: int, dtype: Any, backwards: bool) -> "Corrector":
+    def of(cls, form: CorrectorForm | None, lanes: int, dtype: Any, backwards: bool) -> "KernelCorrector":
         network = Network.of(form and form.perceptron, lanes, dtype, backwards)
         if form is None:
             return cls(network, np.zeros(0), np.zeros(0), 0, 0, np.zeros((0, 0)))
@@ -41,7 +41,7 @@ class Corrector(NamedTuple):
 
 @piece
 def evaluate(
-    corrector: Corrector,
+    corrector: KernelCorrector,
     sources: Sources,
     center: Pointer,
     signals: Pointer,
@@ -71,14 +71,14 @@ def evaluate(
 
 
 @inlined
-def next_hidden(corrector: Corrector) -> Pointer:
+def next_hidden(corrector: KernelCorrector) -> Pointer:
     """Return the hidden state that the last `evaluate` left."""
     return at(buffer(corrector.work, OUTPUTS), 2 * len(corrector.unit))
 
 
 @piece
 def pull_back(
-    corrector: Corrector, term: Pointer, log_scale: Pointer, later: Pointer, sources: Sources, hidden: Pointer
+    corrector: KernelCorrector, term: Pointer, log_scale: Pointer, later: Pointer, sources: Sources, hidden: Pointer
 ) -> None:
     """Add to the gradients of the last `evaluate`'s `sources` and `hidden`, given those of its three results."""
     features, outputs = buffer(corrector.work, FEATURES), buffer(corrector.work, OUTPUTS)

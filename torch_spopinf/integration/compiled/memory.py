@@ -26,7 +26,7 @@ from torch_spopinf.integration.compiled.algebra import (
     transform,
 )
 from torch_spopinf.integration.compiled.blocks import Pointer, at, exponential
-from torch_spopinf.integration.compiled.corrector import Corrector, Sources
+from torch_spopinf.integration.compiled.corrector import KernelCorrector, Sources
 from torch_spopinf.integration.compiled.drift import Drift
 from torch_spopinf.integration.compiled.ensemble import Draws, Ensemble
 from torch_spopinf.integration.compiled.simd import inlined, kernel, piece
@@ -50,7 +50,7 @@ class Recursion(NamedTuple):
     noise: Matrix
     whitening: Matrix
     transposes: tuple[Matrix, Matrix]  # of the weights and the whitening, if it is to be differentiated
-    network: Corrector
+    network: KernelCorrector
     work: ndarray
 
     @property
@@ -81,7 +81,7 @@ class Recursion(NamedTuple):
             noise=Matrix.of(noise, lanes),
             whitening=Matrix.of(whitening.T, lanes),
             transposes=(first, second),
-            network=Corrector.of(form.corrector, lanes, dtype, summing),
+            network=KernelCorrector.of(form.corrector, lanes, dtype, summing),
             work=work,
         )
 

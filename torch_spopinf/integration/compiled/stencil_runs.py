@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_spopinf.integration.compiled import stencils
 from torch_spopinf.integration.compiled.algebra import LAYOUTS, as_array, scratch
 from torch_spopinf.integration.compiled.drift import TABLEAUS
-from torch_spopinf.integration.compiled.stencils import BLOCK, Planes, Stencil, Sums
+from torch_spopinf.integration.compiled.stencils import BLOCK, KernelStencil, Planes, Sums
 from torch_spopinf.integration.compiled.tiles import Tiling
 from torch_spopinf.integration.forms import Bounds, StencilForm
 from torch_spopinf.integration.memory import Past
@@ -35,7 +35,7 @@ class StencilRun:
         self.margin = max(form.neighbourhood.reach, form.noise_neighbourhood.reach)
         self.planes, self.sites = _planes(self.lattice, self.margin)
 
-    def path(self, model: Stencil, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    def path(self, model: KernelStencil, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         """Return the float64 path ``(steps + 1, members, r)``, and each member's number of finite snapshots."""
         start = self.state[0]
         states, rings = np.array(as_array(start), order="C"), self._rings()
@@ -46,7 +46,7 @@ class StencilRun:
         self.left = (snapshot,) if self.form.site is None else self._past(snapshot, rings)
         return outcome
 
-    def laid_out(self) -> Stencil:
+    def laid_out(self) -> KernelStencil:
         form, channels, schedule = self.form, self.lattice.channels, self.schedule
         quadratic, linear, constant = map(as_array, form.operators)
         drift = _sums(self._places(form.neighbourhood), constant, linear, quadratic)
@@ -72,7 +72,7 @@ class StencilRun:
             lags, center = np.array([0, *memory.lags.steps], np.intp), as_array(memory.center)
             whitening, cap = (whitening, cap) if memory.guard is None else map(as_array, memory.guard)
         guard = np.ascontiguousarray(whitening), cap
-        return Stencil(self.planes, tableau, form.parts, drift, noise, lags, terms, center, *guard, mass, work)
+        return KernelStencil(self.planes, tableau, form.parts, drift, noise, lags, terms, center, *guard, mass, work)
 
     def _places(self, around: Neighbourhood) -> ndarray:
         """Return how far from a site, in the first plane, each of its neighbourhood's values is."""

@@ -43,7 +43,7 @@ class Sums(NamedTuple):
     places: ndarray
 
 
-class Stencil(NamedTuple):
+class KernelStencil(NamedTuple):
     """Without a memory, `lags` is empty."""
 
     planes: Planes
@@ -67,7 +67,7 @@ class Stencil(NamedTuple):
 
 @kernel
 def advance(
-    model: Stencil, states: ndarray, rings: ndarray, run: Ensemble, draws: Draws, first: int, last: int
+    model: KernelStencil, states: ndarray, rings: ndarray, run: Ensemble, draws: Draws, first: int, last: int
 ) -> None:
     """Take the members from `first` to `last` of flat `states` through a block of draws, in place.
 
@@ -99,7 +99,7 @@ def advance(
 
 
 @piece
-def _flow(model: Stencil) -> None:
+def _flow(model: KernelStencil) -> None:
     planes, state, slope = model.planes, buffer(model.work, STATE), buffer(model.work, SLOPE)
     point, old, stages = buffer(model.work, POINT), buffer(model.work, OLD), model.tableau.shape[1]
     for _ in range(model.parts):
@@ -118,7 +118,7 @@ def _flow(model: Stencil) -> None:
 
 
 @piece
-def _step_with_memory(model: Stencil, ring: Pointer, depth: int, done: int) -> None:
+def _step_with_memory(model: KernelStencil, ring: Pointer, depth: int, done: int) -> None:
     planes, state, count = model.planes, buffer(model.work, STATE), model.planes.channels * model.planes.size
     now = (depth - 1 + done) % depth
     offsets, term = at(ring, 2 * count * now), buffer(model.work, SLOPE)
@@ -141,7 +141,7 @@ def _step_with_memory(model: Stencil, ring: Pointer, depth: int, done: int) -> N
 
 
 @inlined
-def _guard(model: Stencil, offsets: Pointer, term: Pointer, out: Pointer) -> None:
+def _guard(model: KernelStencil, offsets: Pointer, term: Pointer, out: Pointer) -> None:
     channels, size = model.planes.channels, model.planes.size
     for n in range(model.planes.first, model.planes.first + model.planes.span):
         square = 0.0

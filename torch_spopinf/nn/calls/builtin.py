@@ -44,7 +44,8 @@ def ignores_mode(module: nn.Module) -> bool:
 
 def parts_of(module: nn.Module) -> list[nn.Module]:
     """Return what ``module.modules()`` yields, in another order. Every run asks, and this takes a third of the time."""
-    parts, seen = [module], {module}
+    parts = [module]
+    seen = {module}
     for part in parts:
         for child in part._modules.values():
             if child is not None and child not in seen:

@@ -29,7 +29,8 @@ def in_own_dtype(function: Callable[..., Tensor], signals: Signals = NO_SIGNALS)
         held = as_rows(held, states) if wanted else None
         if states.ndim != 2:
             return call(states.reshape(-1, states.shape[-1]), held).reshape(states.shape)
-        rows, given = states.to(dtype or states.dtype), {} if held is None else signals.drive_of(held).pointwise()
+        rows = states.to(dtype or states.dtype)
+        given = {} if held is None else signals.drive_of(held).pointwise()
         values = function(rows, **{name: given[name].to(rows.dtype) for name in wanted & given.keys()})
         if isinstance(function, nn.RNNBase):
             raise DataError(
@@ -95,7 +96,8 @@ def check_rows_are_independent(
         with evaluating(part), torch.random.fork_rng(devices, device_type=rows.device.type):  # the same draws, if any
             return function(rows, rows.new_ones(signals.count))[-1]
 
-    before, after = last_value(states), last_value(moved)
+    before = last_value(states)
+    after = last_value(moved)
     if (after - before).norm() > SAME_VALUE * before.norm():
         warn(
             f"{type(part).__name__} mixes the rows of its input, but these are separate states and not a sequence, so "

@@ -20,7 +20,8 @@ FINITE = "Every input must be finite, so fill it in."
 
 def checked_signals(inputs: Any, bilinear: Any, period: Any, harmonics: Any) -> Signals:
     """Return the signals that a constructor's arguments name."""
-    inputs, harmonics = as_count(inputs, "inputs", least=0), as_count(harmonics, "harmonics")
+    inputs = as_count(inputs, "inputs", least=0)
+    harmonics = as_count(harmonics, "harmonics")
     check_flag(bilinear, "bilinear")
     if bilinear and not inputs:
         raise SPOpInfError("bilinear=True multiplies the states by the inputs, and there are none. Give inputs too.")
@@ -64,7 +65,9 @@ def drive_of_run(
     drives.require_inputs(u is not None, signals.inputs)
     if not signals:
         return NO_DRIVE
-    batch, inputs, starts = tuple(start.shape[:-1]), None, None
+    batch = tuple(start.shape[:-1])
+    inputs = None
+    starts = None
     device = exact_device(start.device)
     if signals.inputs:
         given = as_tensor(u, "u").to(device)
@@ -88,7 +91,8 @@ def warn_beyond(seen: Tensor, extent: Tensor, names: list[str]) -> None:
     if plain(extent).shape != seen.shape:  # under vmap
         return
     seen = widened(seen)
-    (lowest, highest), (low, high) = seen, plain(extent).to(seen.device)
+    lowest, highest = seen
+    low, high = plain(extent).to(seen.device)
     slack = BEYOND * (highest - lowest) + ROUNDED * seen.abs().amax(0)
     for n in ((low < lowest - slack) | (high > highest + slack)).nonzero()[:1, 0].tolist():
         warn(

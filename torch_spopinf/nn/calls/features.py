@@ -43,10 +43,8 @@ def library_of(features: Any, names: list[str] | None, dim: int) -> Kind | None:
 
 def _call(function: Callable[[Tensor], Any], size: int | None, states: Tensor) -> Tensor:
     """Call a function on a copy of the rows, in its weights' device and dtype. Answer like the states ``(..., r)``."""
-    rows, weights = (
-        states.reshape(-1, states.shape[-1]),
-        function.parameters() if isinstance(function, nn.Module) else (),
-    )
+    rows = states.reshape(-1, states.shape[-1])
+    weights = function.parameters() if isinstance(function, nn.Module) else ()
     device = next((weight.device for weight in weights), rows.device)
     values = as_tensor(function(rows.to(device, own_dtype(function) or rows.dtype, copy=True)), "The value of features")
     if values.ndim != 2 or len(values) != len(rows) or values.shape[1] != (size or values.shape[1] or 1):

@@ -30,7 +30,8 @@ def basis_of(model: Any) -> POD:
 def refuse_fields(model: Any, data: Any, name: str) -> None:
     """Raise if data that should hold a reduced model's states have the shape of its fields."""
     first = data[0] if type(data) in (list, tuple) and data else data
-    shape, basis = tuple(getattr(first, "shape", ())), model.basis
+    shape = tuple(getattr(first, "shape", ()))
+    basis = model.basis
     if isinstance(basis, POD) and shape[-1:] != (model.dim,) and shape[-len(basis.field_shape) :] == basis.field_shape:
         raise DataError(f"{name} holds fields, but the model takes its {model.dim} coefficients. Pass fields=True.")
 
@@ -53,7 +54,8 @@ def forecast_fields(
                 f"history has shape {tuple(past.shape)}, but the basis has fields of shape {basis.field_shape}. Give "
                 "(time, *field_shape), with its axes in that order. For one field alone, pass field[None]."
             )
-        last, coefficients = past[-1], basis.encode(past)
+        last = past[-1]
+        coefficients = basis.encode(past)
     generator = as_generator(seed, HOST)
     paths = forecast(coefficients, steps, members, seed=seed if isinstance(seed, torch.Generator) else generator)
     fields = basis.decode(paths)

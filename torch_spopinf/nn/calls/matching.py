@@ -37,7 +37,9 @@ def matched(model: Any, x: Any, dt: Any, t: Any, u: Any, t0: Any, name: str = "t
         return x, dt, t, u, t0
     several = each_labelled(x) or ([Labelled(part) for part in x] if is_list_of_runs(x) else None)
     parts = [part.in_order(model.names) for part in several or [labelled(x)]]
-    x, u, step = parts if several else parts[0], inputs_in_order(model, u), _step(model)
+    x = parts if several else parts[0]
+    u = inputs_in_order(model, u)
+    step = _step(model)
     t = on_clock(model, t)
     if t is not None or step is None or (dt is None and not has_own_times(model, x)):
         return x, dt, t, u, t0
@@ -63,7 +65,8 @@ def step_in_model_time(model: Any, step: float, dated: bool) -> float:
     Dates have a place in that time only if the model was fitted to dates, and plain numbers only if it was not.
     Otherwise each row is taken as one step of the model.
     """
-    clock, own = clock_of(model), _step(model)
+    clock = clock_of(model)
+    own = _step(model)
     if own is None:
         return step
     if clock.dated != dated:
@@ -89,7 +92,8 @@ def on_calendar_of(model: Any, timeline: Timeline, dt: float | None) -> Timeline
 
     A fit that counted them has a mean step of about 7/5 days. A stated `dt` is the step between weekdays.
     """
-    weekly, own = timeline.by_weekdays(), _step(model)
+    weekly = timeline.by_weekdays()
+    own = _step(model)
     if dt is not None or not weekly.weekdays:
         return weekly
     if own is None or clock_of(model).dated or 1 + JITTER < own < SKIPPED:
@@ -128,7 +132,8 @@ def own_times(model: Any, data: Labelled, dt: Any = None) -> np.ndarray | None:
     """Return the data's own times on the model's clock. None if it has none, or if a stated `dt` overrides them."""
     if data.stamps is None or not len(numbers := data.stamps.numbers()):
         return None
-    steps, clock = np.diff(numbers), clock_of(model)
+    steps = np.diff(numbers)
+    clock = clock_of(model)
     if len(steps) and (steps < 0).all():
         raise DataError("The times of the data run backwards. Sort the rows, so that the latest comes last.")
     if clock.dated != data.stamps.dated or not np.isfinite(numbers).all() or (steps <= 0).any():
@@ -225,7 +230,8 @@ def is_list_of_runs(x: Any) -> bool:
 
 
 def _one_history(model: Any, history: Labelled, dt: float, u: Any, t0: Any) -> tuple[Any, Any, Any]:
-    history, inputs = history.in_order(model.names, source="history"), labelled(u)
+    history = history.in_order(model.names, source="history")
+    inputs = labelled(u)
     times = own_times(model, history)
     if times is not None and not _steps_by(times[-model.history_length :], dt):
         warn(

@@ -46,7 +46,8 @@ def named_fields(x: Any, lattice: Lattice, name: str, layer: Any = None, timed: 
     if isinstance(x, list | tuple) and not isinstance(x, Labelled):
         with quietly():  # whatever is odd is said when the runs are read
             return named_fields(x[0], lattice, name) if x else None
-    channels, axes = getattr(layer, "channel_names", None), getattr(layer, "axes", None)
+    channels = getattr(layer, "channel_names", None)
+    axes = getattr(layer, "axes", None)
     if is_series(x):
         if x.names and not x.variable_sizes:  # a table, whose columns are matched by their names
             return None
@@ -67,7 +68,8 @@ def named_fields(x: Any, lattice: Lattice, name: str, layer: Any = None, timed: 
 
 def matched_to(layer: Any, fields: SiteFields, lattice: Lattice, source: str) -> Any:
     """Return the states with the channels in a fitted stencil's order, and raise unless they have its axes."""
-    axes, fitted = last_axes(fields.grid, len(lattice.shape)), getattr(layer, "axes", None)
+    axes = last_axes(fields.grid, len(lattice.shape))
+    fitted = getattr(layer, "axes", None)
     if axes and fitted:
         require_same_axes(axes, fitted, "the data" if source in ("x", "y") else source)
     if fields.grid is not None and getattr(layer, "grid", None):
@@ -99,7 +101,8 @@ def checked_source(x: Any, lattice: Lattice) -> SiteFields | None:
 def _warn_of_other_units(grid: Grid, fitted: Grid) -> None:
     units = {each.name: each.attributes.get("units") for each in fitted.quantities}
     for quantity in grid.quantities:
-        theirs, ours = quantity.attributes.get("units"), units.get(quantity.name)
+        theirs = quantity.attributes.get("units")
+        ours = units.get(quantity.name)
         if theirs and ours and theirs != ours:
             warn(
                 f"{quantity.name} is in {theirs} here, but the model is for {ours}. If those differ, convert it first."

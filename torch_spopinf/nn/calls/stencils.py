@@ -81,11 +81,13 @@ def checked_stencil(terms: Any, lattice: Lattice, reach: int) -> tuple[Neighbour
 
 def noise_matrix(around: Neighbourhood, kernel: Tensor, batch: int, dense: bool) -> Tensor:
     """Return a kernel's matrix ``(batch, r, r)``. It is sparse on a large lattice, unless a `dense` one is wanted."""
-    dim, sites = around.lattice.dim, around.lattice.sites
+    dim = around.lattice.dim
+    sites = around.lattice.sites
     numbers = torch.arange(1, 1 + dim, device=kernel.device)  # so that 0 is beyond an end
     rows, columns = torch.broadcast_tensors(numbers.view(-1, 1, sites), around.gather(numbers[None]))
     kept = columns > 0
-    places, values = torch.stack([rows[kept], columns[kept]]) - 1, kernel[..., None].expand_as(rows)[kept]
+    places = torch.stack([rows[kept], columns[kept]]) - 1
+    values = kernel[..., None].expand_as(rows)[kept]
     if dim <= (MOST_DENSE_STATES if dense else DENSE_STATES):
         return kernel.new_zeros(dim, dim).index_put(tuple(places), values, accumulate=True).expand(batch, -1, -1)
     members = torch.arange(batch, device=kernel.device).repeat_interleave(len(values))

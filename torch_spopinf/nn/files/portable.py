@@ -6,7 +6,7 @@ both store one beside the module's `state_dict`.
 
 import inspect
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.data.pod import POD
-from torch_spopinf.errors import ModelFileError, SPOpInfError, quietly, wording
+from torch_spopinf.errors import ModelFileError, quietly, wording
 from torch_spopinf.nn.calls.builtin import computes_weights, is_common, is_ours
 from torch_spopinf.nn.files.sequential import build_layers, describe_layers
 from torch_spopinf.structure.constraints import EnergyConstraint, LinearConstraint
@@ -23,35 +23,33 @@ from torch_spopinf.structure.library import Monomials
 
 FIT_ENTRY = "_step_and_scheme"  # of a layer's `state_dict`
 OPTIONAL_ENTRIES = ("noise_taps",)  # which the files of an earlier release lack; their module fills them in
-_CLASSES: dict[str, type["Portable"]] = {}
+_CLASSES: dict[str, type[nn.Module]] = {}
+
+Class = TypeVar("Class", bound=type[nn.Module])
 
 
-class Portable(nn.Module):
-    """A module of this package. Its class name and its arguments' names are part of the file format."""
+def portable(kind: Class) -> Class:
+    """Mark a class of modules that files can hold. Its name and its arguments' names become part of the file format.
 
-    saved_attributes: ClassVar[tuple[str, ...]] = ()
-    former_names: ClassVar[tuple[str, ...]] = ()  # under which a release has stored what is now this class
+    The class has a method ``_arguments()``, which returns the keywords that construct a module of the same shape.
+    It may also have:
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        if is_ours(cls):
-            _CLASSES.update(dict.fromkeys((cls.__name__, *vars(cls).get("former_names", ())), cls))
+    - ``saved_attributes``, the names of further attributes to store;
+    - ``former_names``, under which a release has stored what is now this class;
+    - ``_complete_attributes(values)``, which fills in what the files of an earlier release lack.
+    """
+    for name in (kind.__name__, *vars(kind).get("former_names", ())):
+        _CLASSES[name] = kind
+    return kind
 
-    def _move_to(self, lattice: Lattice, earlier: Lattice) -> None:
-        """Become the same module on another lattice, in place."""
-        raise SPOpInfError(
-            f"The weights of this {type(self).__name__} belong to its own sites, so it cannot move to others. "
-            "Those of a StencilLayer, a ConvClosure and a MemoryRing are shared."
-        )
 
-    def _restore_attributes(self, values: dict[str, Any]) -> None:
-        """Set those of the `saved_attributes` that a file holds. An earlier release's may lack some."""
-        for name in values.keys() & set(self.saved_attributes):
-            setattr(self, name, values[name])
+def is_portable(module: nn.Module) -> bool:
+    """Whether a module is of one of those classes, or of a user's subclass of one."""
+    return isinstance(module, tuple(_CLASSES.values()))
 
-    def _arguments(self) -> dict[str, Any]:
-        """Return the keywords that construct a module of this shape."""
-        raise NotImplementedError
+
+def _saved_attributes(module: Any) -> dict[str, Any]:
+    return {name: getattr(module, name) for name in getattr(module, "saved_attributes", ())}
 
 
 def describe(value: Any, role: str = "model") -> Any:
@@ -80,7 +78,7 @@ def describe(value: Any, role: str = "model") -> Any:
         return {
             "kind": type(value).__name__,
             "arguments": {name: describe(item, name) for name, item in value._arguments().items()},
-            "attributes": {name: describe(getattr(value, name), name) for name in value.saved_attributes},
+            "attributes": {name: describe(item, name) for name, item in _saved_attributes(value).items()},
         }
     if not callable(value):
         raise ModelFileError(f"The model's {role} is a {type(value).__name__}, which cannot be saved. Set it to None.")
@@ -97,18 +95,18 @@ def _can_be_rebuilt(value: Any) -> bool:
     """Whether a class's arguments give back its structure: no layer in it has been replaced, pruned or parametrised."""
     if type(value) not in _CLASSES.values():
         return False
-    held = [*value._arguments().values(), *(getattr(value, name) for name in value.saved_attributes)]
+    held = [*value._arguments().values(), *_saved_attributes(value).values()]
     described = [item for item in held if isinstance(item, nn.Module)]
     made = [value, *(part for child in value.children() if child not in described for part in child.modules())]
     return all(is_ours(type(part)) and not computes_weights(part) for part in made)
 
 
-def attached_weights(module: nn.Module) -> list[str]:
+def attached_weights(module: Any) -> list[str]:
     """Return the names of the weights that a user has attached to our modules, which no description brings back."""
-    if not _can_be_rebuilt(module) or not isinstance(module, Portable):
+    if not _can_be_rebuilt(module):
         return []
     arguments = module._arguments()
-    held = arguments | {name: getattr(module, name) for name in module.saved_attributes}
+    held = arguments | _saved_attributes(module)
     parts = {name: part for name, part in module.named_children() if any(part is each for each in held.values())}
     with torch.device("meta"), quietly():
         built = type(module)(**arguments).state_dict()
@@ -157,16 +155,20 @@ def rebuild(description: Any, own: Mapping[str, Any]) -> Any:
     raise ModelFileError(f"The model holds a {description['kind']}, which this version lacks. Upgrade torch_spopinf.")
 
 
-def plain_attributes(module: Portable) -> dict[str, Any]:
+def plain_attributes(module: nn.Module) -> dict[str, Any]:
     """Return the described `saved_attributes`, but for a user's code, which only that user can put back."""
-    values = {name: getattr(module, name) for name in module.saved_attributes}
+    values = _saved_attributes(module)
     return {name: describe(value, name) for name, value in values.items() if not callable(value)}
 
 
-def restore_attributes(module: Portable, described: Mapping[str, Any], own: Mapping[str, Any]) -> None:
-    """Give a module its described attributes."""
-    names = described.keys() & set(module.saved_attributes)
-    module._restore_attributes({name: rebuild(described[name], own) for name in names})
+def restore_attributes(module: Any, described: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    """Give a module its described attributes. The file of an earlier release may lack some."""
+    names = described.keys() & set(getattr(module, "saved_attributes", ()))
+    values = {name: rebuild(described[name], own) for name in names}
+    for name, value in values.items():
+        setattr(module, name, value)
+    if hasattr(module, "_complete_attributes"):
+        module._complete_attributes(values)
 
 
 def own_parts(description: Any) -> dict[str, Any]:

@@ -78,8 +78,7 @@ class Layer(SDEModule):
         """Return how a memory on this layer shares its weights."""
         return OneSite(self)
 
-    def _restore_attributes(self, values: dict[str, Any]) -> None:
-        super()._restore_attributes(values)
+    def _complete_attributes(self, values: dict[str, Any]) -> None:
         if "chosen_by" not in values and "notes" in values:  # earlier releases told it only in the notes
             marks = {"kept the weights": "training", "autofit": "search"}
             self.chosen_by = next((origin for mark, origin in marks.items() if mark in str(values["notes"])), None)

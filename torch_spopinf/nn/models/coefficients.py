@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_spopinf.nn.calls.builtin import computes_weights
-from torch_spopinf.nn.models.parameters import QuadraticParameters
 from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.structure.terms import Terms
 
@@ -29,15 +28,15 @@ def project(layer: ProjectedLayer, values: Tensor) -> Tensor:
     return layer._rows.project(values)
 
 
-def form(layer: ProjectedLayer) -> dict[str, Any]:
+def form(layer: Any) -> dict[str, Any]:
     """Return the keywords, after its size, that make an unfitted layer like this one."""
     return {name: value for name, value in layer._arguments().items() if name not in ("dim", "lattice")}
 
 
-def match_constant(layer: ProjectedLayer, state: Mapping[str, Any]) -> None:
+def match_constant(layer: Any, state: Mapping[str, Any]) -> None:
     """Give a layer a constant or take it away, as its model's `state_dict` from before or after a calibration."""
     names = {key.rpartition(".")[2] for key in state}
-    if isinstance(layer, QuadraticParameters) and "raw_linear" in names and not computes_weights(layer):
+    if hasattr(layer, "_set_constant") and "raw_linear" in names and not computes_weights(layer):
         layer._set_constant("raw_constant" in names)
 
 

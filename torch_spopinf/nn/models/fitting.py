@@ -1,5 +1,6 @@
 """Between a layer and the estimator: what goes in, and how the estimate is written back."""
 
+import statistics
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_spopinf._devices import full_precision
+from torch_spopinf._devices import HOST, full_precision, moved
 from torch_spopinf._tensors import check_choice
 from torch_spopinf.data.drives import checked_range
 from torch_spopinf.data.gaps import warn_of_losses
@@ -19,18 +20,25 @@ from torch_spopinf.errors import ConstraintError, DataError, option, warn
 from torch_spopinf.estimation.findings import warnings_for
 from torch_spopinf.estimation.fit import Estimate, estimate
 from torch_spopinf.estimation.options import ModelClass, Options
+from torch_spopinf.integration.brownian import as_generator
 from torch_spopinf.nn.calls.builtin import require_stored_weights
 from torch_spopinf.nn.calls.calling import evaluating, in_own_dtype
 from torch_spopinf.nn.models.coefficients import AnyLayer
+from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.projected import ProjectedLayer
+from torch_spopinf.nn.models.protocol import advance, schedule_for, stepping_for
 from torch_spopinf.nn.models.result import FitResult
-from torch_spopinf.nn.models.spread import spread_factor
 from torch_spopinf.structure.constraints import Constraint, EnergyConstraint, energy_weight
 from torch_spopinf.structure.lattice import at_every_site
 from torch_spopinf.structure.signals import each_step
 from torch_spopinf.structure.stencil import Stencil
 
 BLURRED = 1e-3  # the share of the drift that rounding the coefficients may change without a warning
+BLURRED_STEP = 1e-2  # the share of a step that rounding may reach. The error has one sign, so it adds up over a run.
+AT_REST = 1e-12  # a state whose step is a smaller share of it is constant, and has no step to blur
+LONGEST_LEAD = 16  # steps, of the forecasts that set the noise of an integral fit
+VALUES = 4096  # in all the starts of those forecasts together
+FEWEST_STARTS = 4
 
 
 def fit_layer(
@@ -38,48 +46,41 @@ def fit_layer(
     record: Record,
     options: Options,
     support: Tensor,
-    scale: Tensor,
+    energy_scale: Tensor,
     closure: Callable[[Tensor], Tensor] | None = None,
 ) -> FitResult[AnyLayer]:
-    """Fit on a support ``(r, p)``, conserving the energy of ``a / scale``; only then touch the layer."""
-    require_stored_weights(layer, "A fit")
-    if options.bounded and callable(layer.known_drift):
-        raise ConstraintError(
-            f"{option('bounded', True)} cannot vouch for a known drift that is a function. Give it as a vector, or "
-            f"leave out {option('bounded')}."
-        )
-    if record.derivatives:
-        if options.noisy_observations:
-            raise DataError(
-                f"{option('observation_noise')} needs successive steps, which derivatives lack. Leave it out."
-            )
-        options = replace(options, scheme="euler")  # which is the plain regression on them
+    """Estimate a layer's coefficients from a record, and write them into the layer.
+
+    The layer is changed only after everything that can fail, so an error leaves it as it was.
+
+    Args:
+        layer: A dense layer or a stencil.
+        record: The checked data.
+        options: The keywords of the fit.
+        support: A mask ``(r, p)`` of the coefficients that may differ from zero.
+        energy_scale: ``(r,)``. The conserved energy is that of the states divided by it.
+        closure: A further known drift, for this fit alone.
+    """
+    options = _suited_options(layer, record, options)
     warn_of_losses(record)
     warn_of_wrapping(record)
-    scale = scale.to(layer.energy_scale)
-    model = model_class(layer, support, scale, closure)
+
+    energy_scale = energy_scale.to(layer.energy_scale)
+    models = model_class(layer, support, energy_scale, closure)
     with full_precision(record.device), evaluating(layer.features):
-        fitted = estimate(record, model, options)
-    scale_ratio = _scale_ratio(model.constraint, pooled(record, len(scale)))
-    labels = layer.signals.labels(record.input_names or layer.input_names)
+        fitted = estimate(record, models, options)
+
+    scale_ratio = _scale_ratio(models.constraint, pooled(record, len(energy_scale)))
+    signal_names = layer.signals.labels(record.input_names or layer.input_names)
     messages = [
-        *warnings_for(fitted, scale_ratio, labels),
-        *_check_storage(fitted, model, record, layer.raw_linear.dtype),
+        *warnings_for(fitted, scale_ratio, signal_names),
+        *_check_storage(fitted, models, record, layer.raw_linear.dtype),
     ]
-    for message in messages:  # first, so that a warning turned into an error also leaves the layer alone
+    for message in messages:  # a user may have turned warnings into errors
         warn(message)
 
-    layer._adopt(fitted, fitted.coefficients)
-    if not (layer.kept.equal(fitted.support.to(layer.kept)) and layer.energy_scale.equal(scale)):
-        layer.kept.copy_(fitted.support)
-        layer.energy_scale.copy_(scale)
-        layer._build_rows()
-    layer.dt, layer.names, layer.notes = record.dt, record.names or layer.names, ""
-    layer.scheme, layer.clock = options.scheme, record.clock and list(record.clock)
-    layer.chosen_by = None
-    layer.observation_sigma = None if fitted.observation_sigma is None else fitted.observation_sigma.cpu()
-    layer.initial_state = record.runs[-1].states[-1, -1].to("cpu", torch.float64, copy=True)
-    _note_signals(layer, record, options)
+    _write_estimate(layer, fitted, energy_scale)
+    _remember_record(layer, record, options)
     if options.scheme == "integral" and closure is None:  # beside a closure, the layer does not forecast alone
         factor = spread_factor(layer, record)
         layer.scale_noise(factor)
@@ -97,39 +98,82 @@ def refit_layer(
     return fit_layer(layer, record, chosen, layer.kept.bool(), layer.energy_scale, closure)
 
 
-def _note_signals(layer: Any, record: Record, options: Options) -> None:
-    if record.input_range is not None:
-        stated = options.input_range
-        layer.input_range.copy_(
-            record.input_range if stated is None else checked_range(stated, record.inputs, record.device)
+def _suited_options(layer: ProjectedLayer, record: Record, options: Options) -> Options:
+    """Return the options as they apply to this layer and this record, or raise if they cannot."""
+    require_stored_weights(layer, "A fit")
+    if options.bounded and callable(layer.known_drift):
+        raise ConstraintError(
+            f"{option('bounded', True)} cannot vouch for a known drift that is a function. Give it as a vector, or "
+            f"leave out {option('bounded')}."
         )
+    if not record.derivatives:
+        return options
+    if options.noisy_observations:
+        raise DataError(f"{option('observation_noise')} needs successive steps, which derivatives lack. Leave it out.")
+    # Derivatives are stored as pairs (x, x + dt * dxdt), on which Euler's scheme is the plain regression.
+    return replace(options, scheme="euler")
+
+
+def _write_estimate(layer: ProjectedLayer, fitted: Estimate, energy_scale: Tensor) -> None:
+    layer._adopt(fitted, fitted.coefficients)
+    layer.observation_sigma = None if fitted.observation_sigma is None else fitted.observation_sigma.cpu()
+    has_same_rows = layer.kept.equal(fitted.support.to(layer.kept)) and layer.energy_scale.equal(energy_scale)
+    if not has_same_rows:  # the rows of the constraint depend on both
+        layer.kept.copy_(fitted.support)
+        layer.energy_scale.copy_(energy_scale)
+        layer._build_rows()
+
+
+def _remember_record(layer: Any, record: Record, options: Options) -> None:
+    """Keep what later calls need of the record: its step, its names, and where it ended."""
+    last_run = record.runs[-1]
+    layer.dt = record.dt
+    layer.scheme = options.scheme
+    layer.names = record.names or layer.names
+    layer.clock = record.clock and list(record.clock)
+    layer.initial_state = last_run.states[-1, -1].to("cpu", torch.float64, copy=True)
+    # What `autofit` or training said of the earlier weights no longer holds.
+    layer.notes = ""
+    layer.chosen_by = None
+    if record.input_range is not None:
+        input_range = record.input_range
+        if options.input_range is not None:
+            input_range = checked_range(options.input_range, record.inputs, record.device)
+        layer.input_range.copy_(input_range)
         layer.input_names = record.input_names or layer.input_names
-    if (times := record.runs[-1].drive.times) is not None and layer.period is not None:
-        layer.initial_time = float(times[-1, -1])
+    if last_run.drive.times is not None and layer.period is not None:
+        layer.initial_time = float(last_run.drive.times[-1, -1])
 
 
 def model_class(
-    layer: ProjectedLayer, support: Tensor, scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
+    layer: ProjectedLayer, support: Tensor, energy_scale: Tensor, closure: Callable[[Tensor], Tensor] | None = None
 ) -> ModelClass:
-    """Return the models that the layer can hold, as the estimator takes them."""
-    parts = [in_own_dtype(part, layer.signals) for part in (layer.known_drift, closure) if callable(part)]
+    """Describe the models that the layer can hold, for the estimator, which knows no `nn.Module`."""
+    known_parts = [in_own_dtype(part, layer.signals) for part in (layer.known_drift, closure) if callable(part)]
 
     def known_function(states: Tensor, *signals: Tensor) -> Tensor:
-        arguments = [tensor.to(scale.device) for tensor in (states, *signals)]
+        # The data may be on another device than the layer's own parts.
+        arguments = [tensor.to(energy_scale.device) for tensor in (states, *signals)]
         with evaluating(layer.known_drift, closure):
-            return torch.stack([part(*arguments) for part in parts]).sum(0).to(states.device)
+            rates = [part(*arguments) for part in known_parts]
+        return torch.stack(rates).sum(0).to(states.device)
 
-    stencil = terms if isinstance(terms := layer._terms, Stencil) else None
+    known_vector = None
+    if isinstance(layer.known_drift, Tensor):
+        known_vector = at_every_site(layer.known_drift, layer.dim)
+    terms = layer._terms
+    stencil = terms if isinstance(terms, Stencil) else None
+    has_full_noise = layer.noise == "full"
     return ModelClass(
-        constraint=layer._constraint_for(scale),
+        constraint=layer._constraint_for(energy_scale),
         support=support,
-        correlated=layer.noise == "full" and not stencil,
-        known_vector=at_every_site(layer.known_drift, layer.dim) if isinstance(layer.known_drift, Tensor) else None,
-        known_function=known_function if parts else None,
+        correlated=has_full_noise and stencil is None,
+        known_vector=known_vector,
+        known_function=known_function if known_parts else None,
         signals=layer.signals,
         library=layer._library,
         stencil=stencil,
-        neighbour_noise=layer.noise == "full" and stencil is not None,
+        neighbour_noise=has_full_noise and stencil is not None,
     )
 
 
@@ -161,7 +205,58 @@ def _check_storage(fitted: Estimate, model: ModelClass, record: Record, dtype: t
 
 
 def _scale_ratio(constraint: Constraint, record: Record) -> float:
+    """Return the largest state's range over the smallest's, in the conserved energy. A large ratio suggests units."""
     if not isinstance(constraint, EnergyConstraint):
         return 1.0  # with no energy, the fit does not depend on any state's unit
-    ranges = (record.highest - record.lowest) * energy_weight(constraint, record.dim, record.device).diagonal().sqrt()
-    return float(ranges.max() / ranges[ranges > 0].min()) if ranges.any() else 1.0
+    weights = energy_weight(constraint, record.dim, record.device).diagonal()
+    ranges = (record.highest - record.lowest) * weights.sqrt()
+    if not ranges.any():
+        return 1.0
+    return float(ranges.max() / ranges[ranges > 0].min())
+
+
+def blurs_step(terms: Tensor, state: Tensor, sigma: Tensor, dt: float, dtype: torch.dtype) -> bool:
+    """Whether rounding the `terms` ``(r, p)`` of the drift at a typical `state` to `dtype` spoils a step from there.
+
+    Far from the origin the terms are large and cancel, so their rounding can exceed both their sum and the noise.
+    """
+    error = torch.finfo(dtype).eps / 2 * terms.abs().sum(1) * dt
+    step = terms.sum(1).abs() * dt + sigma * dt**0.5
+    return bool(((error > BLURRED_STEP * step) & (step > AT_REST * state.abs())).any())
+
+
+@torch.no_grad()
+def spread_factor(model: Model, record: Record) -> float:
+    """Return the factor on a model's noise at which short forecasts of a record have the spread of their error.
+
+    A smooth record has no noise, so the residuals of an integral fit say little about the errors of forecasts: they
+    may be a thousand times smaller, or in a stiff model far larger. So the noise is set by those errors themselves.
+    The spread and the error are matched in the geometric mean over leads that double from one step.
+    """
+    longest = min(LONGEST_LEAD, statistics.median_high(record.lengths) - 1)
+    windows = record.sample(max(VALUES // model.dim, FEWEST_STARTS), longest + 1)
+    assert windows is not None
+    device = next(model.parameters()).device
+    truth = moved(torch.stack(windows.states), device)
+    starts = truth[0]
+
+    method, substeps = stepping_for(model, starts, record.dt, record.input_range)
+    schedule = schedule_for(model, longest, record.dt, substeps, method, windows.drive)
+    lengths: Tensor | float = schedule.step
+    if not record.even:
+        uneven = moved(windows.dt, device).expand(-1, len(starts)) / substeps
+        schedule = schedule._replace(uneven=uneven)
+        lengths = uneven.repeat_interleave(substeps, 0)[..., None]
+    draws = torch.randn(longest * substeps, *starts.shape, generator=as_generator(0, HOST), device=HOST)
+    increments = draws.to(truth) * lengths**0.5
+    with evaluating(model):
+        quiet = advance(model, (starts,), schedule, None, 0 * increments).path
+        noisy = advance(model, (starts,), schedule, None, increments).path
+
+    leads = [2**power for power in range(longest.bit_length())]
+    squared_error = (quiet - truth)[leads].square().nanmean((1, 2))
+    squared_spread = (noisy - quiet)[leads].square().nanmean((1, 2))
+    squares = moved(torch.stack([squared_error, squared_spread]), record.device).double()
+    record.total(squares)
+    factor = (squares[0] / squares[1]).log().mean().div(2).exp()
+    return float(factor) if factor.isfinite() and factor > 0 else 1.0  # a model may be exact, or diverge

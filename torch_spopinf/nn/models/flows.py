@@ -38,12 +38,11 @@ class Flow:
         """Return where states ``(..., r)`` of any device go under their drive, by the base's fastest stepper."""
         if not states.numel():
             return states
-        base, like = self.base, self.base._like()
+        base = self.base
+        like = self.base._like()
         rows = moved(states, like.device).reshape(-1, base.dim)
-        (rows,), drive = (
-            base.make_state(rows[None], NO_DRIVE),
-            drive.map(lambda part: _as_row(part, states).to(exact_device(like.device))),
-        )
+        (rows,) = base.make_state(rows[None], NO_DRIVE)
+        drive = drive.map(lambda part: _as_row(part, states).to(exact_device(like.device)))
         schedule = schedule_for(base, 1, self.dt, self.parts, drive=drive)
         with torch.no_grad():
             compiled = compiled_form(base, len(rows)) is not None
@@ -52,7 +51,8 @@ class Flow:
             return reached.path[1].view(states.shape).to(states)
         signals = schedule.signals_over(0, self.parts, len(rows))
         with evaluating(base):
-            drift, signals = base._stepped(rows.dtype).drift, None if signals is None else moved(signals, like.device)
+            drift = base._stepped(rows.dtype).drift
+            signals = None if signals is None else moved(signals, like.device)
             return flow(drift, rows, self.dt, self.parts, signals).view(states.shape).to(states)
 
 

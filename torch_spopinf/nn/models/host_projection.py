@@ -21,10 +21,13 @@ class HostProjection:
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
         if isinstance(rows, DenseRows):
-            self.free, self.basis = _on_host(rows.support), _on_host(rows.basis)
+            self.free = _on_host(rows.support)
+            self.basis = _on_host(rows.basis)
             return
-        self.free, self.groups = _on_host(rows.free), _on_host(rows.groups)
-        self.weight, self.inverse_weight = _on_host(rows.weight), _on_host(rows.inverse_weight)
+        self.free = _on_host(rows.free)
+        self.groups = _on_host(rows.groups)
+        self.weight = _on_host(rows.weight)
+        self.inverse_weight = _on_host(rows.inverse_weight)
         self.sizes = np.append(_on_host(rows.sizes), np.inf)  # the last group holds the terms that feed no row
 
     def __call__(self, blocks: list[Tensor]) -> Tensor:
@@ -54,7 +57,8 @@ class _Projected(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, projection: HostProjection, *blocks: Tensor) -> Tensor:
         columns = [block.numpy(force=True).reshape(len(block), -1) for block in blocks]
-        context.projection, context.shapes = projection, [block.shape for block in blocks]
+        context.projection = projection
+        context.shapes = [block.shape for block in blocks]
         context.set_materialize_grads(False)  # a second derivative comes by way of the torch loop, and not through here
         return torch.from_numpy(projection.project(np.concatenate(columns, axis=1, dtype=np.float64)))
 
@@ -63,7 +67,8 @@ class _Projected(torch.autograd.Function):
         if gradient is None:
             return None, *[None] * len(context.shapes)
         whole = context.projection.pull_back(gradient.numpy(force=True))
-        blocks, first = [], 0
+        blocks = []
+        first = 0
         for shape in context.shapes:
             width = shape.numel() // len(whole)
             blocks.append(torch.from_numpy(whole[:, first : first + width].reshape(shape).copy()))

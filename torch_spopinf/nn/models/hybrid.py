@@ -17,12 +17,14 @@ from torch_spopinf.nn.calls.builtin import is_built_in, is_plain, overrides
 from torch_spopinf.nn.calls.calling import evaluating, later_arguments
 from torch_spopinf.nn.calls.driving import signals_at
 from torch_spopinf.nn.calls.matching import UNSTATED
+from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.nn.models.base_layer import Layer
-from torch_spopinf.nn.models.model import Boundedness, of_layer, record_for
+from torch_spopinf.nn.models.for_torchsde import shortcut_for_g
+from torch_spopinf.nn.models.model import Boundedness, of_layer
 from torch_spopinf.nn.models.protocol import Knobs
+from torch_spopinf.nn.models.records import record_for
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.nn.models.sde import SDEModule
-from torch_spopinf.nn.models.shortcuts import shortcut_for_g
 from torch_spopinf.nn.networks.closures import StateDependentNoise, StateNetwork, StatePerceptron
 from torch_spopinf.nn.networks.forms import ROLES, closure_form, has_form, state_form
 from torch_spopinf.nn.networks.functions import as_function
@@ -36,6 +38,7 @@ from torch_spopinf.structure.signals import Drive, holding
 NOISES = ("raw_noise", "raw_seasonal_noise")
 
 
+@portable
 class HybridSDE(SDEModule):
     """The Itô equation ``da = (layer(a) + closure(a)) dt + g(a) dW``.
 
@@ -75,7 +78,10 @@ class HybridSDE(SDEModule):
                 "period": layer.period if "t" in wanted else None,
             }
             closure = ScaledClosure(layer.dim, closure, **seen).to(layer.fitted.device)
-        self.dim, self.layer, self.closure, self.diffusion = layer.dim, layer, closure, diffusion
+        self.dim = layer.dim
+        self.layer = layer
+        self.closure = closure
+        self.diffusion = diffusion
         if isinstance(diffusion, StateNetwork) and not layer.fitted.is_meta and layer.fitted and diffusion._is_blank():
             diffusion.size.copy_(layer.sigma.detach())
 
@@ -193,7 +199,8 @@ class HybridSDE(SDEModule):
         driven = sample.drive.at(0).pointwise() if self.signals else {}
         with evaluating(self):
             drift, quadratic, amplitude = (part(states, **driven) for part in (self, self.layer, self.amplitude))
-        closure, layer = (drift - quadratic).norm(dim=0), quadratic.norm(dim=0)
+        closure = (drift - quadratic).norm(dim=0)
+        layer = quadratic.norm(dim=0)
         return {
             "sigma": float(amplitude.square().mean(0).sqrt().mean()),
             "constraint_residual": self.layer.constraint_residual(),

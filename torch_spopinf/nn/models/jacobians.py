@@ -40,7 +40,8 @@ def drift_and_diagonal(
     on the first stretch alone, whose diagonal stands for the others'. With the states' `spread`, such signs probe a
     user's code too.
     """
-    rows, signals = states.reshape(-1, model.dim), as_rows(signals, states)
+    rows = states.reshape(-1, model.dim)
+    signals = as_rows(signals, states)
 
     def by_autograd(function: Callable) -> WithDiagonal:
         if spread is None or not isinstance(probes, Tensor):
@@ -81,9 +82,11 @@ def has_built_in_network(model: HybridSDE) -> bool:
 
 def _of_polynomial(layer: SPOpInfLayer, rows: Tensor, signals: Tensor | None) -> WithDiagonal:
     """``d f_i / d a_i = C_ii + sum_k (B_iik + B_iki) a_k``, where the signals give each row its own ``C``."""
-    terms, coefficients = layer._terms.whole, layer._whole_coefficients(rows.dtype)
+    terms = layer._terms.whole
+    coefficients = layer._whole_coefficients(rows.dtype)
     if terms.library is not None:
-        blocks, terms = terms.split(coefficients), terms.with_library(None)
+        blocks = terms.split(coefficients)
+        terms = terms.with_library(None)
         coefficients = terms.join(**blocks)
     with full_precision(rows.device):
         operators = terms.frozen(coefficients, signals)
@@ -111,7 +114,8 @@ class _Pass(NamedTuple):
         """Return the pass, with the Jacobian's factors at the first `probed` rows only if that is given."""
         first, *rest = layers = cast(list[nn.Linear], list(network.layers))
         scaled = ((rows - network.mean) / (HORIZON * network.spread)).to(first.weight.dtype).tanh()
-        values, gains = linear(HORIZON * scaled, first.weight, first.bias), []
+        values = linear(HORIZON * scaled, first.weight, first.bias)
+        gains = []
         values = values if signals is None else values + network._signal_entry(signals)
         for layer in rest:
             gate = values.sigmoid()
@@ -162,13 +166,17 @@ def _of_perceptron(closure: MLPClosure, rows: Tensor, probes: Probes, signals: T
 
 def _of_dissipative(closure: DissipativeClosure, rows: Tensor, probes: Probes, signals: Tensor | None) -> WithDiagonal:
     """The quotient rule on ``tau = (v E - u R) / (E + 1)``, where ``E = u.Wu`` and ``R`` is what goes of ``v.Wu``."""
-    free, core = _Pass.of(closure, rows, signals), closure._core()
+    free = _Pass.of(closure, rows, signals)
+    core = closure._core()
     probes = probes.repeat(len(rows) // len(probes), 1) if isinstance(probes, Tensor) else probes
     offset = (rows - closure.center) / core
-    normal, weighted = closure._weighted(offset), closure._weighted(free.values)
-    energy, power = (offset * normal).sum(-1, keepdim=True), (free.values * normal).sum(-1, keepdim=True)
+    normal = closure._weighted(offset)
+    weighted = closure._weighted(free.values)
+    energy = (offset * normal).sum(-1, keepdim=True)
+    power = (free.values * normal).sum(-1, keepdim=True)
     removing = (power > 0) | closure.conservative
-    removed, removed_diagonal = power * removing, (free.pull_back(normal) + weighted / core) * removing
+    removed = power * removing
+    removed_diagonal = (free.pull_back(normal) + weighted / core) * removing
     values = (free.values * energy - offset * removed) / (energy + 1)
     diagonal = free.estimate(probes, closure.spread) * energy + (free.values - values) * 2 * normal / core
     return values, (diagonal - removed / core - offset * removed_diagonal) / (energy + 1)

@@ -1,10 +1,11 @@
 """How `calibrate` turns each built-in model: a layer by its linear and constant terms, a memory by its weights."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torch_spopinf.nn.calls.builtin import require_stored_weights
-from torch_spopinf.nn.models.parameters import QuadraticParameters
 from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.structure.certificate import Certificate, library_damping
@@ -22,15 +23,20 @@ BISECTIONS = 30
 class LayerKnobs(Knobs):
     """The constraint, the support and any certificate are kept. A layer without a constant gains one."""
 
-    def __init__(self, layer: QuadraticParameters, metric: Tensor, mean: Tensor, interval: float) -> None:
+    def __init__(self, layer: Any, metric: Tensor, mean: Tensor, interval: float) -> None:
         require_stored_weights(layer, "calibrate")
-        self.layer, self.metric, self.mean, self.interval = layer, metric, mean @ metric, interval
+        self.layer = layer
+        self.metric = metric
+        self.mean = mean @ metric
+        self.interval = interval
         self.original = {name: raw.detach().clone() for name, raw in layer._raw_blocks().items()}
         layer._set_constant(True)
-        self.terms, self.base = layer._terms, layer._coefficients(torch.float64).to(metric)
+        self.terms = layer._terms
+        self.base = layer._coefficients(torch.float64).to(metric)
         # Cubic terms that damp every state outgrow any control, which then needs no watching.
         outgrown = library_damping(self.terms, self.base, energy_weight(layer.constraint, layer.dim, metric.device))
-        certificate, corners = None if outgrown else layer.certificate(), None
+        certificate = None if outgrown else layer.certificate()
+        corners = None
         if certificate is not None and layer.signals:
             corners = layer.signals.corners(layer.input_range.to(metric) if layer.inputs else metric.new_zeros(2, 0))
         self.cornered = self.terms.frozen(self.base, corners)
@@ -94,7 +100,9 @@ class StencilKnobs(Knobs):
 
     def __init__(self, layer: ProjectedLayer, around: Neighbourhood) -> None:
         require_stored_weights(layer, "calibrate")
-        self.layer, self.own, self.base = layer, around.own, layer._coefficients(torch.float64)
+        self.layer = layer
+        self.own = around.own
+        self.base = layer._coefficients(torch.float64)
         self.original = {name: raw.detach().clone() for name, raw in layer._raw_blocks().items()}
 
     def turn(self, control: Tensor) -> None:
@@ -113,8 +121,11 @@ class MemoryKnobs(Knobs):
     """Every control is allowed: the guard and the base keep the model bounded, whatever its weights."""
 
     def __init__(self, weights: Tensor, lags: Lags, center: Tensor, dt: float) -> None:
-        self.weights, self.original = weights, weights.detach().clone()
-        self.lags, self.center, self.dt = lags, center, dt
+        self.weights = weights
+        self.original = weights.detach().clone()
+        self.lags = lags
+        self.center = center
+        self.dt = dt
 
     def turn(self, control: Tensor) -> None:
         forcing = control[:, :1] + control[:, 1:] @ self.center.to(control)[:, None]
@@ -135,16 +146,23 @@ class LinearMemoryKnobs(MemoryKnobs):
         self, knobs: MemoryKnobs, flow: tuple[Tensor, Tensor], noise: Tensor, metric: Tensor, mean: Tensor
     ) -> None:
         super().__init__(knobs.weights, knobs.lags, knobs.center, knobs.dt)
-        (self.propagator, self.offset), self.noise, self.metric, self.mean = flow, noise.to(metric), metric, mean
+        self.propagator, self.offset = flow
+        self.noise = noise.to(metric)
+        self.metric = metric
+        self.mean = mean
 
     def solve(self, variance: float) -> bool:
         """Multiply all the modes by the one factor that gives the variance, by Lyapunov's equation in those modes."""
-        weights, dim = self.original.to(self.metric), self.lags.dim
+        weights = self.original.to(self.metric)
+        dim = self.lags.dim
         modes, vectors = torch.linalg.eig(companion(self.lags, weights, self.propagator))
-        seen, kicked = self.metric.T.to(vectors) @ vectors[:dim], vectors.inverse()[:, :dim]
+        seen = self.metric.T.to(vectors) @ vectors[:dim]
+        kicked = vectors.inverse()[:, :dim]
         shares = (seen.T @ seen.conj()) * (kicked @ (self.dt * self.noise).to(vectors) @ kicked.mH)
-        products, growth = modes[:, None] * modes.conj(), float(modes.abs().max()) or 1.0
-        low, high = SLOWEST, 0.0
+        products = modes[:, None] * modes.conj()
+        growth = float(modes.abs().max()) or 1.0
+        low = SLOWEST
+        high = 0.0
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
             found = float((shares / (1 - ((1 - 10**middle) / growth) ** 2 * products)).sum().real)

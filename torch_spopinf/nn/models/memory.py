@@ -1,10 +1,8 @@
 """A layer or a hybrid with a memory of its own errors: a NARMAX model, or truncated Mori-Zwanzig closure."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, NoReturn, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,38 +11,39 @@ from torch_spopinf._tensors import as_count, as_positive, check_flag
 from torch_spopinf.data.gaps import warn_of_losses
 from torch_spopinf.data.record import Record
 from torch_spopinf.data.regular import at_one_step
-from torch_spopinf.errors import SPOpInfError, quietly, warn
+from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.estimation.memory.analogues import require_room_for_lag
 from torch_spopinf.estimation.memory.factors import require_room_for_factors
-from torch_spopinf.estimation.memory.regression import FOLDS, USUAL_REACH, MemoryEstimate, MemoryProblem
+from torch_spopinf.estimation.memory.regression import FOLDS, USUAL_REACH
 from torch_spopinf.integration.memory import MemoryStepper, Past
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.stepper import State, Stepper
-from torch_spopinf.nn.calls.arguments import noise_factor
 from torch_spopinf.nn.calls.builtin import has_hooks, require_stored_weights
 from torch_spopinf.nn.calls.matching import UNSTATED
+from torch_spopinf.nn.files.portable import portable
+from torch_spopinf.nn.models import memory_description
 from torch_spopinf.nn.models.base_layer import Layer, layer_of
-from torch_spopinf.nn.models.boundedness import affine_step, is_linear, with_guard, without_guard
 from torch_spopinf.nn.models.flows import Flow
 from torch_spopinf.nn.models.hybrid import HybridSDE, as_hybrid
 from torch_spopinf.nn.models.knobs import LinearMemoryKnobs, MemoryKnobs
+from torch_spopinf.nn.models.memory_description import affine_step, is_linear
+from torch_spopinf.nn.models.memory_fitting import fit_memory, warn_if_unstable
 from torch_spopinf.nn.models.memory_sites import OneSite, require_suited_network
-from torch_spopinf.nn.models.model import Boundedness, Model, at_model_step, input_range_of, of_layer, record_for
+from torch_spopinf.nn.models.model import Boundedness, Model, input_range_of, of_layer
 from torch_spopinf.nn.models.protocol import Knobs
-from torch_spopinf.nn.models.work import affordable_steps
-from torch_spopinf.nn.networks.corrector import Corrector, channel_sizes, check_network, warm_up
+from torch_spopinf.nn.models.records import at_model_step, record_for
+from torch_spopinf.nn.networks.corrector import Corrector, check_network, warm_up
 from torch_spopinf.structure.features import CHANNELS, RESIDUALS
 from torch_spopinf.structure.lattice import Lattice, at_every_site
-from torch_spopinf.structure.memory import FADED, Guard, Memory
+from torch_spopinf.structure.memory import Guard, Memory
 from torch_spopinf.structure.signals import Drive
 
 # The unit of a network's change, in standard deviations of the noise, where there are inputs. What a linear memory then
 # leaves is mostly nonlinearity, whose peaks lie several times further out than those of a noise.
 DRIVEN_UNIT = 5.0
-FREE_STEPS, FREE_WORK = 500, 4e10  # of the run that checks a fit: its most steps, and its most `drift_work`
-ESCAPED = 3.0  # times the record's range, from its middle
 
 
+@portable
 class MemoryModel(Model):
     """``a[n+1] = flow(a[n]) + term + noise``: a base model's noise-free step, corrected from the recent past.
 
@@ -92,24 +91,33 @@ class MemoryModel(Model):
             raise SPOpInfError(f"base is a {type(base).__name__}. Pass an SPOpInfLayer, a StencilLayer or a HybridSDE.")
         require_suited_network(network, base.lattice)
         check_network(network, base.dim, base.signals)
-        self.dim, self.base, self.network = base.dim, base, network
-        self.chooses_lags, self.dt, self.guarded, self._parts = lags is None, None, True, 1
-        like, size = self.layer.raw_linear, self.channels
-        self.raw_noise = nn.Parameter(like.new_zeros(size, size))
-        for name, shape in (("center", [size]), ("whitening", [size] * 2), ("cap", [size])):
-            self.register_buffer(name, like.new_zeros(shape))
-        self.register_buffer("channel_sizes", like.new_ones(CHANNELS, size))
+        self.dim = base.dim
+        self.base = base
+        self.network = network
+
+        # A fit sets these three.
+        self.dt = None
+        self.guarded = True
+        self._parts = 1  # the RK4 steps in which the base takes one step of the record
+
+        like = self.layer.raw_linear
+        channels = self.channels
+        self.raw_noise = nn.Parameter(like.new_zeros(channels, channels))
+        self.register_buffer("center", like.new_zeros(channels))
+        self.register_buffer("whitening", like.new_zeros(channels, channels))
+        self.register_buffer("cap", like.new_zeros(channels))
+        self.register_buffer("channel_sizes", like.new_ones(CHANNELS, channels))
         if self.signals:
             self.register_buffer("input_center", like.new_zeros(self.inputs))
             self.register_buffer("seasonal_noise", like.new_zeros(self.dim, self.signals.waves))
-        self.chooses_features, feature_steps = (
-            feature_steps is None,
-            as_count(feature_steps or 0, "feature_steps", least=0),
-        )
-        if feature_steps and self.layer.features is None:
+
+        self.chooses_lags = lags is None
+        self.chooses_features = feature_steps is None
+        self._asked_steps = as_count(feature_steps or 0, "feature_steps", least=0)
+        if self._asked_steps and self.layer.features is None:
             raise SPOpInfError("feature_steps needs a base with features. Give its layer some, or leave it out.")
-        self._asked_steps = feature_steps
-        self._make_room(() if lags is None else _checked_lags(lags, size + self.inputs), feature_steps)
+        steps = () if lags is None else _checked_lags(lags, channels + self.inputs)
+        self._make_room(steps, self._asked_steps)
 
     @property
     def layer(self) -> Any:
@@ -194,42 +202,13 @@ class MemoryModel(Model):
             require_room_for_factors(self._lags.width + self.channels, FOLDS, record.device)
         warn_of_losses(record, 2 + (USUAL_REACH if self.chooses_lags else self._lags.reach))
         with with_float64(self):
-            self._fit(record, ridge, guard, state_reach)
-        self._warn_if_unstable(record)
+            fit_memory(self, record, ridge, guard, state_reach)
+        warn_if_unstable(self, record)
         return self
 
-    def _warn_if_unstable(self, record: Record) -> None:
-        """Run freely from the record's last stretch. The regression sees one step, and cannot tell of a blow-up."""
-        run = next((run for run in record.runs[::-1] if len(run.states) >= self.history_length), None)
-        if run is None:
-            return
-        past = run.cut(slice(-self.history_length, None), slice(-1, None))
-        steps = int(min(FREE_STEPS, record.count(), affordable_steps(self, 1, 1, FREE_WORK) + 1))
-        inputs = None if past.drive.inputs is None else past.drive.inputs[-1, 0]  # held at their last value
-        start: dict[str, Any] = {} if past.drive.times is None else {"t0": past.drive.times[0]}
-        with quietly():
-            path = self.forecast(past.states.double(), steps, 1, u=inputs, seed=0, **start).cpu()
-        lowest, highest = record.lowest.cpu(), record.highest.cpu()
-        if not ((path - (lowest + highest) / 2).abs().amax() <= ESCAPED * (highest - lowest).amax()):
-            warn(
-                f"The memory diverges in a free run of {steps} steps. Use fewer lags or a larger ridge, or let "
-                "autofit choose them."
-            )
-
-    def _fit(self, record: Record, ridge: float | None, guard: bool | None, state_reach: int | None) -> None:
-        if not self.layer.fitted:
-            self.layer.fit(replace(record, skipped=0), scheme="midpoint")
-        flow = Flow.resolving(self.base, record)
-        feature_steps = None if self.chooses_features else self._asked_steps
-        problem = memory_problem(record, flow, None if self.chooses_lags else self.lags, feature_steps)
-        if state_reach is not None:
-            problem = replace(problem, state_reach=as_count(state_reach, "state_reach", least=0))
-        lags = problem.best_lags() if self.chooses_lags else problem.widest
-        lags = problem.best_features(lags) if self.chooses_features else lags
-        adopt(self, record, flow, problem.estimate(lags, ridge), guard)
-
     def make_state(self, history: Tensor, drive: Drive) -> Past:
-        history, corrector = history.to(self.center), self._corrector()
+        history = history.to(self.center)
+        corrector = self._corrector()
         residuals = history[1:] - self._flow(history[:-1], drive.at(slice(-1)))
         hidden = None if corrector is None else corrector.warmed_up(history, residuals, self.signals.over_steps(drive))
         inputs = None if drive.inputs is None else drive.inputs[:-1].to(history).transpose(0, 1)
@@ -281,45 +260,14 @@ class MemoryModel(Model):
         return self.layer._equations(digits, as_hybrid(self.base)._extras(), "memory")
 
     def describe_additions(self) -> tuple[str, dict[str, Any]]:
-        (base, facts), sigma = self.base.describe_additions(), self.noise_covariance.diagonal().sqrt()
-        back = "one step back" if self.lags == (1,) else f"at lags of {', '.join(map(str, self.lags))} steps"
-        past = f" and from the states and errors {back}" if self.lags else " alone, with no lags"
-        text = (
-            f"{base} A memory corrects each step of these equations from the present state{past}"
-            f"{', with their features' * bool(self.feature_steps)}"
-            f"{'' if self.network is None else ', in part by a network'}. Its own noise replaces theirs, with a sigma "
-            f"of {', '.join(f'{value:.3g}' for value in sigma.tolist())}."
-        )
-        return text.strip(), facts | {"lags": self.lags, "sigma": sigma, "noise_covariance": self.noise_covariance}
+        return memory_description.in_words(self)
 
     def export_arrays(self) -> dict[str, Any]:
-        memory = self._memory()
-        arrays = {
-            "substeps": self._flow.parts,
-            "lags": np.array(self.lags, np.int64),
-            "center": memory.center,
-            "constant": memory.lags.split(memory.weights)[0][:, 0],
-            "state_weights": self.state_weights,
-            "residual_weights": self.residual_weights,
-            "noise_factor": memory.noise,
-        }
-        if self.feature_steps:
-            arrays |= {"feature_weights": self.feature_weights}
-        if self.inputs:
-            arrays |= {"input_weights": self.input_weights, "input_center": memory.input_center}
-        if waves := self.signals.waves:
-            arrays |= {"seasonal_forcing": memory.weights[:, -waves:], "seasonal_noise": memory.seasonal_noise}
-        if memory.guard is not None:
-            arrays |= {"whitening": memory.guard.whitening, "cap": memory.guard.cap, "faded": FADED}
-        arrays |= self._sites.arrays(self)
-        return self.base.export_arrays() | {f"memory_{name}": value for name, value in arrays.items()}
+        return memory_description.as_arrays(self)
 
     @torch.no_grad()
     def boundedness(self) -> Boundedness:
-        flow = self._flow
-        if self.guarded:
-            return with_guard(self.base)
-        return without_guard(flow, self._lags, self.weights)
+        return memory_description.boundedness(self)
 
     def forward(self, *arguments: Any) -> NoReturn:
         """Refuse: the next state depends on the past, so there is no drift."""
@@ -340,15 +288,22 @@ class MemoryModel(Model):
 
     def set_extra_state(self, state: Tensor) -> None:
         dt, parts, guarded = state[:3].tolist()
-        self.dt, self._parts, self.guarded = dt or None, as_count(int(parts), "substeps"), bool(guarded)
+        self.dt = dt or None
+        self._parts = as_count(int(parts), "substeps")
+        self.guarded = bool(guarded)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
-        if (numbers := state.get(f"{prefix}_extra_state")) is not None:
-            lags = self._lags._replace(steps=_checked_lags(numbers[3:].long().tolist(), self.channels + self.inputs))
-            further = state.get(f"{prefix}weights", self.weights).shape[-1] - lags._replace(feature_steps=0).width
-            self._make_room(lags.steps, max(further, 0) // max(lags.features, 1) * bool(lags.features))
-        if hasattr(self, "noise_taps"):  # a file without them keeps the pattern of its layer's noise
-            state.setdefault(f"{prefix}noise_taps", torch.zeros_like(self.noise_taps))
+        """The shapes of the weights depend on the saved lags, so make room for them before they are loaded."""
+        numbers = state.get(f"{prefix}_extra_state")
+        if numbers is not None:
+            steps = _checked_lags(numbers[3:].long().tolist(), self.channels + self.inputs)
+            plain = self._lags._replace(steps=steps, feature_steps=0)
+            saved_width = state.get(f"{prefix}weights", self.weights).shape[-1]
+            feature_columns = max(saved_width - plain.width, 0)
+            self._make_room(steps, feature_columns // plain.features if plain.features else 0)
+        taps = self._buffers.get("noise_taps")
+        if taps is not None:  # a file without them keeps the pattern of its layer's noise
+            state.setdefault(f"{prefix}noise_taps", torch.zeros_like(taps))
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _make_room(self, steps: tuple[int, ...], feature_steps: int) -> None:
@@ -412,33 +367,6 @@ class MemoryModel(Model):
     def _arguments(self) -> dict[str, Any]:
         features = {"feature_steps": self._lags.feature_steps} if self._lags.feature_steps else {}
         return {"base": self.base, "lags": self.lags, "network": self.network} | features
-
-
-def memory_problem(
-    record: Record, flow: Flow, lags: tuple[int, ...] | None, feature_steps: int | None
-) -> MemoryProblem:
-    """Pass over a record with a base's flow. What is None is taken as wide as the record supports."""
-    return layer_of(flow.base)._memory_sites().problem(record, flow, lags, feature_steps)
-
-
-@torch.no_grad()
-def adopt(model: MemoryModel, record: Record, flow: Flow, estimate: MemoryEstimate, guard: bool | None) -> None:
-    """Make a model hold a memory that was fitted to `record` on its base's `flow`."""
-    model._make_room(estimate.lags.steps, len(estimate.lags.feature_lags))
-    model.dt, model._parts, model.notes = flow.dt, flow.parts, ""
-    model.guarded = not model._is_linear() if guard is None else guard
-    model.weights.copy_(estimate.weights)
-    model.raw_noise.copy_(noise_factor(estimate.covariance / flow.dt))
-    model.center.copy_(estimate.center)
-    model.whitening.copy_(estimate.guard.whitening)
-    model.cap.copy_(estimate.guard.cap)
-    model.channel_sizes.copy_(channel_sizes(record, flow, estimate.center))
-    if model.signals:
-        model.input_center.copy_(estimate.input_center)
-        model.seasonal_noise.copy_(estimate.seasonal_noise)
-    if record.input_range is not None and not model.layer.input_range.isfinite().all():  # a base that no fit has set
-        model.layer.input_range.copy_(record.input_range)
-    model._sites.adopt(model, record, estimate)
 
 
 def _checked_lags(lags: Any, dim: int) -> tuple[int, ...]:

@@ -20,7 +20,8 @@ from torch_spopinf.integration.lattices import SiteMemory, StencilTerm
 from torch_spopinf.integration.memory import Past, SiteTerm
 from torch_spopinf.integration.spectral import BandTerm
 from torch_spopinf.nn.calls.calling import evaluating
-from torch_spopinf.nn.models.protocol import Knobs, ModelProtocol
+from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.protocol import Knobs
 from torch_spopinf.nn.networks.forms import corrector_form, has_form
 from torch_spopinf.nn.networks.memory import MemoryRing
 from torch_spopinf.structure.features import RESIDUALS
@@ -56,7 +57,8 @@ class OneSite:
 
     def make_room(self, model: Any) -> None:
         """Give the model any further buffers, in the shapes for its lags."""
-        like, size = model.raw_noise, model.dim + model.inputs
+        like = model.raw_noise
+        size = model.dim + model.inputs
         length = self._remembered(model)
         model.register_buffer("analogues", like.new_zeros(length, KEPT, size))
         model.register_buffer("analogue_slopes", like.new_zeros(length, size, size))
@@ -79,7 +81,7 @@ class OneSite:
 
     def state_at(self, model: Any, states: Tensor, drive: Drive, dt: float) -> Any:
         """Return what `make_state_at` does."""
-        return ModelProtocol.make_state_at(model, states, drive, dt)
+        return Model.make_state_at(model, states, drive, dt)
 
     def term(self, model: Any) -> SiteTerm:
         return SiteTerm(model._memory())

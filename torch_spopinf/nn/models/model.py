@@ -3,28 +3,26 @@
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_spopinf._devices import moved
 from torch_spopinf._files import PathLike
 from torch_spopinf._tensors import as_count, as_tensor, check_flag
 from torch_spopinf._tracing import is_mapped, is_transformed, wants_gradient
 from torch_spopinf.data.checks import as_record
-from torch_spopinf.data.labels import labelled, require_order
+from torch_spopinf.data.labels import labelled
 from torch_spopinf.data.pod import POD
 from torch_spopinf.data.record import Record
-from torch_spopinf.data.regular import at_one_step
-from torch_spopinf.errors import DataError, SPOpInfError, warn
+from torch_spopinf.errors import DataError, SPOpInfError, option, warn
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.integration.forms import Bounds
 from torch_spopinf.integration.schedule import Schedule
 from torch_spopinf.integration.simulation import checked_increments, checked_start, report_divergence
-from torch_spopinf.integration.stepper import State, repeated
+from torch_spopinf.integration.stepper import State, Stepper, repeated
 from torch_spopinf.integration.substeps import Stepping
 from torch_spopinf.nn.calls.builtin import has_other_hooks, overrides
 from torch_spopinf.nn.calls.calling import check_rows_are_independent, evaluating
@@ -33,17 +31,15 @@ from torch_spopinf.nn.calls.fields import basis_of, forecast_fields, refuse_fiel
 from torch_spopinf.nn.calls.matching import (
     UNSTATED,
     as_history,
-    clock_of,
-    has_own_times,
     inputs_in_order,
-    matched,
     start_time,
 )
 from torch_spopinf.nn.calls.sites import as_flat_states
 from torch_spopinf.nn.files import modelfile
-from torch_spopinf.nn.models.moving import moved_to
+from torch_spopinf.nn.files.portable import portable
+from torch_spopinf.nn.models.on_lattices import moved_to
 from torch_spopinf.nn.models.protocol import (
-    ModelProtocol,
+    Knobs,
     advance,
     has_transformed_weights,
     schedule_for,
@@ -53,7 +49,7 @@ from torch_spopinf.nn.models.protocol import (
 from torch_spopinf.nn.models.samples import own_features, take_samples
 from torch_spopinf.structure.equations import channel_names, state_names
 from torch_spopinf.structure.lattice import Lattice
-from torch_spopinf.structure.signals import Drive
+from torch_spopinf.structure.signals import NO_SIGNALS, Drive, Signals
 
 
 class Boundedness(NamedTuple):
@@ -63,9 +59,17 @@ class Boundedness(NamedTuple):
     reason: str
 
 
-class Model(ModelProtocol):
+@portable
+class Model(nn.Module):
     """The base of every model, and of a new kind of your own."""
 
+    dim: int
+    dt: float | None = None
+    signals: Signals = NO_SIGNALS
+    lattice: Lattice | None = None
+    discrete_time = False
+    stepper = "auto"
+    saved_attributes: ClassVar[tuple[str, ...]] = ()
     names: list[str] | None = None
     input_names: list[str] | None = None
     basis: POD | None = None
@@ -88,6 +92,21 @@ class Model(ModelProtocol):
     def period(self) -> float | None:
         """That of the season, if the model has one."""
         return self.signals.period
+
+    @property
+    def history_length(self) -> int:
+        """The number of snapshots that a forecast starts from."""
+        return 1
+
+    @property
+    def sites(self) -> int:
+        """How many share its weights, and so have the same statistics."""
+        return 1 if self.lattice is None else self.lattice.sites
+
+    @property
+    def channels(self) -> int:
+        """The number of states at one site. Without a lattice, that is all of them."""
+        return self.dim // self.sites
 
     def simulate(
         self,
@@ -128,17 +147,22 @@ class Model(ModelProtocol):
         check_flag(noise, "noise")
         if increments is not None and not noise:
             raise SPOpInfError("noise=False leaves nothing for increments to drive. Pass one or the other.")
-        x0 = flat_states(self, x0, "x0", timed=False)
-        x0, u = labelled(x0).in_order(self.names, source="x0").values, self._inputs_in_order(u)
+        # Bring fields and named columns into the model's own order.
+        given = labelled(flat_states(self, x0, "x0", timed=False))
+        states = given.in_order(self.names, source="x0").values
+        u = self._inputs_in_order(u)
         schedule = schedule_for(self, steps, dt, substeps, method)
-        with self._running(differentiable, x0=x0, increments=increments, u=u):
-            start, rows = checked_start(x0, self.dim, self._like()), schedule.steps + 1
-            dt = schedule.step * schedule.substeps
-            t0 = start_time(self, labelled(start.reshape(-1, self.dim)[:1]), None, dt, t0)
+        dt = schedule.step * schedule.substeps
+
+        with self._running(differentiable, x0=states, increments=increments, u=u):
+            start = checked_start(states, self.dim, self._like())
+            members = start.reshape(-1, self.dim)
+            t0 = start_time(self, labelled(members[:1]), None, dt, t0)
+            rows = schedule.steps + 1
             drive = self._drive(u, t0, start, dt, rows, f"a path of {steps} steps has {rows}")
-            state = self.make_state_at(start.reshape(-1, self.dim), drive, dt)
-            increments = checked_increments(increments, seed, start, schedule)
-            return self._paths(state, start, schedule._replace(drive=drive), seed, increments, noise)
+            state = self.make_state_at(members, drive, dt)
+            checked = checked_increments(increments, seed, start, schedule)
+            return self._paths(state, start, schedule._replace(drive=drive), seed, checked, noise)
 
     def forecast(
         self,
@@ -180,32 +204,41 @@ class Model(ModelProtocol):
         check_flag(fields, "fields")
         if fields:
             options = {"dt": dt, "u": u, "t0": t0, "substeps": substeps, "every": every, "method": method}
-            forecast = partial(self.forecast, differentiable=differentiable, noise=noise, **options)
-            return forecast_fields(basis_of(self), forecast, history, steps, members, seed, noise)
-        steps, members, every = as_count(steps, "steps", 0), as_count(members, "members"), as_count(every, "every")
+            in_coefficients = partial(self.forecast, differentiable=differentiable, noise=noise, **options)
+            return forecast_fields(basis_of(self), in_coefficients, history, steps, members, seed, noise)
+
+        steps = as_count(steps, "steps", 0)
+        members = as_count(members, "members")
+        every = as_count(every, "every")
         if steps % every:
             raise SPOpInfError(f"every is {every}, which does not divide the {steps} steps. Choose one that does.")
         dt = schedule_for(self, steps, dt).step
         refuse_fields(self, history, "history")
-        history = flat_states(self, history, "history")
-        history, u, t0 = as_history(self, history, dt, u, t0)
-        with self._running(differentiable, history=history, u=u) as recording:
-            past, length = self._checked_history(history), len(history)
+        snapshots, u, t0 = as_history(self, flat_states(self, history, "history"), dt, u, t0)
+
+        with self._running(differentiable, history=snapshots, u=u) as recording:
+            past = self._checked_history(snapshots)  # only the end of the history, which is all that matters
+            present = past[-1]
+            length = len(snapshots)
             span = f"a history of {length} snapshots and {steps} steps take {length + steps}"
-            drive = self._drive(u, t0, past[-1], dt, length + steps, span, unused=length - len(past))
+            drive = self._drive(u, t0, present, dt, length + steps, span, unused=length - len(past))
             if substeps is None:
-                method, substeps = self._stepping_under(past[-1], dt, drive, method)
+                method, substeps = self._stepping_under(present, dt, drive, method)
             method = method or "rk4"
-            start = past[-1, ..., None, :].expand(*past.shape[1:-1], members, self.dim)
-            if len(past) == 1 and overrides(self, "simulate"):
-                stamped = drive.stamped(steps + 1, dt, past.shape[1:-1].numel())
-                driven = stamped.map(lambda part: part.reshape(-1, *past.shape[1:-1], 1, *part.shape[2:])).from_start()
-                # An override that was written for an earlier release knows neither of these.
-                driven |= ({} if method == "rk4" else {"method": method}) | ({} if noise else {"noise": False})
-                return self.simulate(start, steps, dt, substeps, seed=seed, differentiable=recording, **driven)[::every]
+            start = present[..., None, :].expand(*present.shape[:-1], members, self.dim)
+
+            if len(past) == 1 and overrides(self, "simulate"):  # a user's own `simulate` must be what runs
+                keywords = _keywords_for_simulate(drive, present, steps, dt, method, noise)
+                paths = self.simulate(start, steps, dt, substeps, seed=seed, differentiable=recording, **keywords)
+                return paths[::every]
             state, drive = start_from(self, past.reshape(len(past), -1, self.dim), drive, dt)
             schedule = schedule_for(self, steps, dt, substeps, method, drive.repeated(members), every)
             return self._paths(repeated(state, members), start, schedule, seed, noise=noise)
+
+    def suggest_substeps(self, states: Any, dt: float) -> int:
+        """Return the `substeps` that resolve steps of `dt` among states like these, ``(..., r)``."""
+        schedule_for(self, 1, dt)  # a discrete-time model refuses any step but its own
+        return 1
 
     def on(self, lattice: Lattice, **own: Any) -> Self:
         """Return a copy with the same weights on another lattice of the same spacing.
@@ -228,6 +261,54 @@ class Model(ModelProtocol):
         """Return whether the model is provably bounded, with the reason. One that is not may still stay bounded."""
         return Boundedness(False, "Not provably bounded: nothing can be proved about a drift of your own.")
 
+    # The methods from here on are hooks: the package calls them, and a new kind of model overrides some of them.
+
+    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> Stepper:
+        """Return the step in torch for states of `dtype`, with what does not depend on them worked out once."""
+        raise NotImplementedError
+
+    def make_state(self, history: Tensor, drive: Drive) -> State:
+        """Return the state at the end of a history ``(history_length, members, r)``, beside which the drive lies."""
+        return (history[-1].to(torch.promote_types(history.dtype, self._like().dtype)),)
+
+    def make_history(self, states: Tensor, drive: Drive) -> tuple[Tensor, Tensor | None]:
+        """Return a likely history that ends at states ``(members, r)``, with its inputs. By default, at rest."""
+        inputs = None if drive.inputs is None else drive.inputs.expand(self.history_length, -1, -1)
+        return states.expand(self.history_length, -1, -1), inputs
+
+    def make_state_at(self, states: Tensor, drive: Drive, dt: float) -> State:
+        """Return the state for snapshots ``(members, r)`` whose past is unknown. By default, after `make_history`."""
+        history, inputs = self.make_history(states, drive.stamped(1, dt, len(states)))
+        if inputs is not None and drive.inputs is not None:
+            inputs = inputs.to(drive.inputs.device)  # which has float64, if the model's lacks it
+        times = None if drive.times is None else drive.times[:1] - (len(history) - 1) * dt
+        return start_from(self, history, Drive(inputs, times), dt)[0]
+
+    def named_parts(self) -> dict[str, Any]:
+        """Return the networks and functions that the model holds, by their roles."""
+        return {}
+
+    def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> Knobs:
+        """Return them for a record with this `mean` and the energy ``|a @ metric|^2``, and rounds of an `interval`."""
+        raise SPOpInfError(f"A {type(self).__name__} cannot be calibrated. Give it a calibration_knobs method.")
+
+    def scale_noise(self, factor: float) -> bool:
+        """Multiply the noise by a factor in place, and return whether that could be done."""
+        return False
+
+    def prepare_training(self, record: Record, scheme: str, options: dict[str, Any]) -> None:
+        """Fit in closed form whatever is not yet fitted, with these keywords of a layer's fit, and scale networks."""
+
+    def held_parameters(self, layer_mode: str) -> set[nn.Parameter]:
+        """Return the parameters that training leaves alone. Raise if the `layer_mode` does not suit the model."""
+        if layer_mode != "gradient":
+            raise SPOpInfError(f"A {type(self).__name__} has no layer to hold or refit. Leave out layer_mode.")
+        return set()
+
+    def training_metrics(self, record: Record) -> dict[str, float]:
+        """Return figures to log in the middle of training."""
+        return {}
+
     def describe_additions(self) -> tuple[str, dict[str, Any]]:
         """Return what the model adds to the equations of its layer, in sentences and as facts."""
         return "", {}
@@ -235,6 +316,33 @@ class Model(ModelProtocol):
     def export_arrays(self) -> dict[str, Any]:
         """Return the arrays that define the model, without its networks."""
         raise SPOpInfError(f"A {type(self).__name__} has no form as arrays. Write .onnx instead.")
+
+    def _compiled(self) -> Any:
+        """Return the form in which a kernel may stand in for the model, or None."""
+        return None
+
+    def _stepping(self, states: Tensor, dt: float, extent: Tensor | None) -> Stepping:
+        """See `stepping_for`."""
+        return Stepping("rk4", self.suggest_substeps(states, dt))
+
+    def _substeps_for(self, method: str, states: Tensor, dt: float, extent: Tensor | None) -> int:
+        """Return the substeps that a given method needs there."""
+        return self.suggest_substeps(states, dt)
+
+    def _is_stiff(self, schedule: Schedule) -> bool:
+        """Whether a schedule's method is unstable on the model's linear part."""
+        return False
+
+    def _like(self) -> Tensor:
+        """Return a tensor with the model's device and dtype."""
+        return next(self.parameters())
+
+    def _own_step(self) -> float:
+        if self.dt is None:
+            raise SPOpInfError(
+                f"The model was not fitted to a record, so it has no step of its own. Pass {option('dt')}."
+            )
+        return self.dt
 
     def _paths(
         self,
@@ -246,15 +354,16 @@ class Model(ModelProtocol):
         noise: bool = True,
     ) -> Tensor:
         """Return a run in the shape and the dtype of the states ``(..., r)`` that it starts from."""
+        snapshot = state[0]
         if not (is_transformed(start) or has_transformed_weights(self)):
             for role, part in self.named_parts().items():
                 if role != "network":  # the others are functions of the state
-                    check_rows_are_independent(part, state[0], self.signals, own_features(self, role))
+                    check_rows_are_independent(part, snapshot, self.signals, own_features(self, role))
         if not noise:
-            increments = state[0].new_zeros(()).expand(schedule.steps * schedule.substeps, *state[0].shape)
-        path, lifetimes, _ = advance(self, state, schedule, seed, increments, Bounds.of_overflow(start.dtype))
-        report_divergence(lifetimes, schedule, lambda: self._is_stiff(schedule))
-        return path.to(start.dtype).view(-1, *start.shape)
+            increments = snapshot.new_zeros(()).expand(schedule.steps * schedule.substeps, *snapshot.shape)
+        rollout = advance(self, state, schedule, seed, increments, Bounds.of_overflow(start.dtype))
+        report_divergence(rollout.lifetimes, schedule, lambda: self._is_stiff(schedule))
+        return rollout.path.to(start.dtype).view(-1, *start.shape)
 
     def _stepping_under(self, states: Tensor, dt: float, drive: Drive, method: str | None = None) -> Stepping:
         return stepping_for(self, states, dt, None if drive.inputs is None else extent_of(drive.inputs), method)
@@ -294,7 +403,9 @@ class Model(ModelProtocol):
 
     def _checked_history(self, history: Any) -> Tensor:
         """Return the end of a history that the model needs, on its device."""
-        past, needed, like = as_tensor(history, "history"), self.history_length, self._like()
+        past = as_tensor(history, "history")
+        needed = self.history_length
+        like = self._like()
         if is_mapped(past):
             raise SPOpInfError("forecast takes a batch as it is, (time, *batch, r). Pass that in place of using vmap.")
         past = past[:, None] if past.ndim == 1 and self.dim == 1 else past
@@ -314,6 +425,21 @@ class Model(ModelProtocol):
                 "snapshots complete, so fill it in or end the history earlier."
             )
         return moved(past[-needed:], like.device) if past.is_floating_point() else past[-needed:].to(like)
+
+
+def _keywords_for_simulate(
+    drive: Drive, present: Tensor, steps: int, dt: float, method: str, noise: bool
+) -> dict[str, Any]:
+    """Return the keywords with which `simulate` makes a forecast from states ``(*batch, r)``."""
+    batch = present.shape[:-1]
+    stamped = drive.stamped(steps + 1, dt, batch.numel())
+    keywords = stamped.map(lambda part: part.reshape(-1, *batch, 1, *part.shape[2:])).from_start()
+    # An override that was written for an earlier release knows neither of these, so their defaults are not passed.
+    if method != "rk4":
+        keywords["method"] = method
+    if not noise:
+        keywords["noise"] = False
+    return keywords
 
 
 @contextmanager
@@ -340,20 +466,6 @@ def flat_states(model: Model, x: Any, name: str, timed: bool = True) -> Any:
     return as_flat_states(x, model.lattice, name, stencil, timed)
 
 
-def record_for(
-    model: Model, x: Any, dt: Any, t: Any, u: Any, t0: Any, missing: str, sharded: bool = False, name: str = "t0"
-) -> Record:
-    """Return data, given as to `fit`, for a model that already has its names and its clock. `name` is that of `t0`."""
-    x = flat_states(model, x, "x")
-    clock = clock_of(model) if t is None and has_own_times(model, x) else None  # which a refit must keep
-    x, dt, t, u, t0 = matched(model, x, dt, t, u, t0, name)
-    record = model._record(x, dt, t, u, t0, missing, sharded)
-    if isinstance(x, Record):
-        require_names(model, record)
-    names, inputs = model.names or record.names, model.input_names or record.input_names
-    return replace(record, names=names, input_names=inputs, clock=clock if clock and model.dt else record.clock)
-
-
 def equation_names(model: Model) -> list[str]:
     """Return the names of the states, or on a lattice of the channels."""
     if model.lattice is None:
@@ -365,30 +477,10 @@ def given_channel_names(model: Model) -> list[str] | None:
     return next((names for part in model.modules() if (names := getattr(part, "channel_names", None))), None)
 
 
-def require_names(model: Model, record: Record) -> None:
-    """Hold a record's names against a model's."""
-    require_order(model.names, record.names)
-    require_order(model.input_names, record.input_names, "inputs")
-
-
-def at_model_step(model: Model, record: Record) -> Record:
-    """Return a record that the model can step along: for a discrete-time model, evenly spaced at its own step."""
-    if model.discrete_time:
-        record = at_one_step(record, "A memory")
-        schedule_for(model, 1, record.dt)
-    return record
-
-
 def input_range_of(model: Model) -> Tensor:
     """Return that ``(2, m)`` of the inputs that the model was fitted to; all numbers, if it was not."""
     ranges = (buffer for name, buffer in model.named_buffers() if name.rpartition(".")[2] == "input_range")
     return next(ranges, model._like().new_tensor([[-math.inf], [math.inf]]).expand(2, model.inputs))
-
-
-def warn_of_new_inputs(model: Model, record: Record) -> None:
-    """Warn if a record's inputs leave the range that the model was fitted to."""
-    if record.input_range is not None:
-        model._warn_beyond(record.input_range)
 
 
 def of_layer(name: str) -> Any:

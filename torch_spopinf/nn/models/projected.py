@@ -106,9 +106,14 @@ class ProjectedLayer(Layer):
     def _coefficients(self, dtype: torch.dtype | None = None) -> Tensor:
         """Return the projected coefficients ``(r, p)``. In float64 they are on the layer's `exact_device`."""
         raw = self._terms.join(**self._raw_blocks())
-        # In float64, which autocast leaves alone and an energy's weight does not overflow.
-        projected = (raw if raw.is_meta else self._rows.project(widened(raw))).to(dtype or raw.dtype)
-        return projected if dtype == torch.float64 else projected.to(raw.device)
+        if raw.is_meta:  # it has no values to project
+            projected = raw
+        else:  # in float64, which autocast leaves alone and an energy's weight does not overflow
+            projected = self._rows.project(widened(raw))
+        projected = projected.to(dtype or raw.dtype)
+        if dtype == torch.float64:  # which the layer's own device may lack
+            return projected
+        return projected.to(raw.device)
 
     def _kernel_coefficients(self) -> Tensor:
         """Return the `_coefficients` as a kernel takes them: in float64 and on the CPU."""
@@ -147,7 +152,9 @@ class ProjectedLayer(Layer):
                 self._rows = self._rows_on(self.kept.to(exact_device(self.kept.device), torch.bool, copy=True))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        was_meta, device, scale = self.kept.is_meta, self.kept.device, self.energy_scale
+        was_meta = self.kept.is_meta
+        device = self.kept.device
+        scale = self.energy_scale
         super()._apply(fn, recurse)
         if was_meta and not self.kept.is_meta:  # `to_empty` leaves arbitrary values
             self.kept, self.energy_scale = self._allowed_support(), self.energy_scale.fill_(1)

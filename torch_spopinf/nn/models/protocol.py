@@ -1,11 +1,11 @@
-"""What a kind of model has to say, and `advance`, through which everything steps one.
+"""How any model is stepped: the schedule of a run, the choice of a kernel, and `advance`, which every run calls.
 
-A new kind needs a `dim`, a parameter and `make_stepper`. One with a past also has a `history_length` and `make_state`.
-The other members have defaults.
+A model's *state* is a tuple. Its first entry is the snapshot ``(members, r)``. Any further entries hold whatever else
+the next step depends on, such as the past of a memory.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch_spopinf._devices import HOST
 from torch_spopinf._tensors import as_count, as_positive, check_choice
 from torch_spopinf._tracing import inside_transform, is_transformed
-from torch_spopinf.data.record import Record
 from torch_spopinf.errors import SPOpInfError, option
 from torch_spopinf.integration.adjoint import Parameters
 from torch_spopinf.integration.brownian import Seed
@@ -25,9 +24,7 @@ from torch_spopinf.integration.stepper import State, Stepper
 from torch_spopinf.integration.substeps import Stepping
 from torch_spopinf.nn.calls.builtin import overrides
 from torch_spopinf.nn.calls.calling import evaluating
-from torch_spopinf.nn.files.portable import Portable
-from torch_spopinf.structure.lattice import Lattice
-from torch_spopinf.structure.signals import NO_DRIVE, NO_SIGNALS, Drive, Signals
+from torch_spopinf.structure.signals import NO_DRIVE, Drive, Signals
 
 STEPPERS = ("auto", "cpu", "torch", "torch.compile")
 # These compare a CPU kernel with the torch loop on an accelerator. They come from counting operations, at
@@ -64,117 +61,24 @@ class Knobs:
         return False
 
 
-class ModelProtocol(Portable):
-    """A stochastic model of ``dim`` states, driven by its `signals`.
-
-    Attributes:
-        lattice: That of a model whose weights are the same at every site, if it is one.
-        discrete_time: Whether it has no drift, and takes only its own step `dt`.
-        stepper: ``"auto"`` runs a model of built-in parts in a compiled CPU kernel, unless the model is on another
-            device and the run is large enough to be faster there. ``"cpu"`` takes the kernel at any size. ``"torch"``
-            takes a torch loop on the model's device, as does any model without a kernel. ``"torch.compile"`` compiles
-            the steps of that loop in blocks. Results are always on the model's device.
-    """
+class ModelProtocol(Protocol):
+    """What the functions below ask of a model. `Model` has all these members, and describes them."""
 
     dim: int
-    dt: float | None = None
-    signals: Signals = NO_SIGNALS
-    lattice: Lattice | None = None
-    discrete_time = False
-    stepper = "auto"
+    dt: float | None
+    signals: Signals
+    discrete_time: bool
+    stepper: str
 
     @property
-    def history_length(self) -> int:
-        """The number of snapshots that a forecast starts from."""
-        return 1
-
-    @property
-    def sites(self) -> int:
-        """How many share its weights, and so have the same statistics."""
-        return 1 if self.lattice is None else self.lattice.sites
-
-    @property
-    def channels(self) -> int:
-        """The number of states at one site. Without a lattice, that is all of them."""
-        return self.dim // self.sites
-
-    def make_state(self, history: Tensor, drive: Drive) -> State:
-        """Return the state at the end of a history ``(history_length, members, r)``, beside which the drive lies."""
-        return (history[-1].to(torch.promote_types(history.dtype, self._like().dtype)),)
-
-    def make_history(self, states: Tensor, drive: Drive) -> tuple[Tensor, Tensor | None]:
-        """Return a likely history that ends at states ``(members, r)``, with its inputs. By default, at rest."""
-        inputs = None if drive.inputs is None else drive.inputs.expand(self.history_length, -1, -1)
-        return states.expand(self.history_length, -1, -1), inputs
-
-    def make_state_at(self, states: Tensor, drive: Drive, dt: float) -> State:
-        """Return the state for snapshots ``(members, r)`` whose past is unknown. By default, after `make_history`."""
-        history, inputs = self.make_history(states, drive.stamped(1, dt, len(states)))
-        if inputs is not None and drive.inputs is not None:
-            inputs = inputs.to(drive.inputs.device)  # which has float64, if the model's lacks it
-        times = None if drive.times is None else drive.times[:1] - (len(history) - 1) * dt
-        return start_from(self, history, Drive(inputs, times), dt)[0]
-
-    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> Stepper:
-        """Return the step in torch for states of `dtype`, with what does not depend on them worked out once."""
-        raise NotImplementedError
-
-    def suggest_substeps(self, states: Any, dt: float) -> int:
-        """Return the `substeps` that resolve steps of `dt` among states like these, ``(..., r)``."""
-        schedule_for(self, 1, dt)  # a discrete-time model refuses any step but its own
-        return 1
-
-    def named_parts(self) -> dict[str, Any]:
-        """Return the networks and functions that the model holds, by their roles."""
-        return {}
-
-    def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> Knobs:
-        """Return them for a record with this `mean` and the energy ``|a @ metric|^2``, and rounds of an `interval`."""
-        raise SPOpInfError(f"A {type(self).__name__} cannot be calibrated. Give it a calibration_knobs method.")
-
-    def scale_noise(self, factor: float) -> bool:
-        """Multiply the noise by a factor in place, and return whether that could be done."""
-        return False
-
-    def prepare_training(self, record: Record, scheme: str, options: dict[str, Any]) -> None:
-        """Fit in closed form whatever is not yet fitted, with these keywords of a layer's fit, and scale networks."""
-
-    def held_parameters(self, layer_mode: str) -> set[nn.Parameter]:
-        """Return the parameters that training leaves alone. Raise if the `layer_mode` does not suit the model."""
-        if layer_mode != "gradient":
-            raise SPOpInfError(f"A {type(self).__name__} has no layer to hold or refit. Leave out layer_mode.")
-        return set()
-
-    def training_metrics(self, record: Record) -> dict[str, float]:
-        """Return figures to log in the middle of training."""
-        return {}
-
-    def _compiled(self) -> Any:
-        """Return the form in which a kernel may stand in for the model, or None."""
-        return None
-
-    def _stepping(self, states: Tensor, dt: float, extent: Tensor | None) -> Stepping:
-        """See `stepping_for`."""
-        return Stepping("rk4", self.suggest_substeps(states, dt))
-
-    def _substeps_for(self, method: str, states: Tensor, dt: float, extent: Tensor | None) -> int:
-        """Return the substeps that a given method needs there."""
-        return self.suggest_substeps(states, dt)
-
-    def _is_stiff(self, schedule: Schedule) -> bool:
-        """Whether a schedule's method is unstable on the model's linear part."""
-        return False
-
-    def _like(self) -> Tensor:
-        """Return a tensor with the model's device and dtype."""
-        return next(self.parameters())
-
-    def _own_step(self) -> float:
-        if self.dt is None:
-            raise SPOpInfError(
-                f"The model was not fitted to a record, so it has no step of its own. Pass {option('dt')}."
-            )
-        return self.dt
+    def sites(self) -> int: ...
+    def make_state(self, history: Tensor, drive: Drive) -> State: ...
+    def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> Stepper: ...
+    def _compiled(self) -> Any: ...
+    def _stepping(self, states: Tensor, dt: float, extent: Tensor | None) -> Stepping: ...
+    def _substeps_for(self, method: str, states: Tensor, dt: float, extent: Tensor | None) -> int: ...
+    def _like(self) -> Tensor: ...
+    def _own_step(self) -> float: ...
 
 
 def schedule_for(
@@ -188,7 +92,8 @@ def schedule_for(
 ) -> Schedule:
     """Return the checked schedule of so many steps of `dt`, of which the run keeps `every` so many."""
     check_choice(method, "method", METHODS)
-    steps, substeps = as_count(steps, "steps", least=0), as_count(substeps, "substeps")
+    steps = as_count(steps, "steps", least=0)
+    substeps = as_count(substeps, "substeps")
     dt = model._own_step() if dt is None else as_positive(dt, "dt")
     if model.discrete_time:
         if abs(dt / model._own_step() - 1) > SAME_STEP:
@@ -247,13 +152,14 @@ def advance(
     return integrate(equation, state, schedule, seed, increments, bounds or Bounds.of_overflow(dtype))
 
 
-def equation_of(model: ModelProtocol, snapshot: Tensor, even: bool = True) -> Equation:
+def equation_of(model: Any, snapshot: Tensor, even: bool = True) -> Equation:
     """Return the model as it is now, for any number of runs from snapshots ``(members, r)`` like this one.
 
     A kernel takes only `even` steps.
     """
     check_choice(model.stepper, "The model's stepper", STEPPERS)
-    dtype, device = snapshot.dtype, snapshot.device
+    dtype = snapshot.dtype
+    device = snapshot.device
     form = compiled_form(model, len(snapshot)) if even else None
     if form is not None and device != HOST:
         form = on_host(form, device)
@@ -266,7 +172,7 @@ def equation_of(model: ModelProtocol, snapshot: Tensor, even: bool = True) -> Eq
     )
 
 
-def prefers_kernel(model: ModelProtocol, members: int) -> bool:
+def prefers_kernel(model: Any, members: int) -> bool:
     """Whether a run of so many members is to go to a CPU kernel, if the model has one.
 
     This is the only place that chooses between the kernels and the torch loop by size. On an accelerator the loop
@@ -282,7 +188,7 @@ def prefers_kernel(model: ModelProtocol, members: int) -> bool:
     return kernel_work < LAUNCHES_A_TENSOR * len(sizes) * LAUNCH_WORK
 
 
-def compiled_form(model: ModelProtocol, members: int = 1) -> Any:
+def compiled_form(model: Any, members: int = 1) -> Any:
     """Return the model as a kernel takes it, or None if a run of so many members is to take the torch loop."""
     in_graph = torch.is_grad_enabled() and torch.compiler.is_compiling()
     if in_graph or inside_transform():  # these need to see each operation
@@ -291,12 +197,12 @@ def compiled_form(model: ModelProtocol, members: int = 1) -> Any:
     return model._compiled() if wanted else None
 
 
-def has_transformed_weights(model: ModelProtocol) -> bool:
+def has_transformed_weights(model: Any) -> bool:
     """Whether a `torch.func` transform follows the model's weights, as under `vmap` over stacked parameters."""
     return inside_transform() and is_transformed([*model.parameters(), *model.buffers()])
 
 
-def has_kernel(model: ModelProtocol) -> bool:
+def has_kernel(model: Any) -> bool:
     """Whether a kernel could run the model without gradients, were it on the CPU."""
     with torch.no_grad(), evaluating(model):
         return not overrides(model, "make_stepper") and model._compiled() is not None
@@ -305,7 +211,7 @@ def has_kernel(model: ModelProtocol) -> bool:
 class _Holder(nn.Module):
     """Lets `functional_call` replace a model's parameters for the length of any call."""
 
-    def __init__(self, model: ModelProtocol) -> None:
+    def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model = model
 
@@ -314,7 +220,7 @@ class _Holder(nn.Module):
             return call()
 
 
-def _trainable(model: ModelProtocol) -> Parameters:
+def _trainable(model: Any) -> Parameters:
     named = {f"model.{name}": tensor for name, tensor in model.named_parameters() if tensor.requires_grad}
 
     def replaced(tensors: Sequence[Tensor], call: Callable[[], Tensor]) -> Tensor:

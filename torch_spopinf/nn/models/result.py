@@ -81,17 +81,21 @@ class FitResult(Generic[AnyLayer]):
         self.condition_number = estimate.condition
         self.identified = findings.is_identified(estimate)
         self.solver = estimate.solver
-        self.transitions, self.skipped = estimate.count // layer.sites, skipped
+        self.transitions = estimate.count // layer.sites
+        self.skipped = skipped
         self.observation_sigma = estimate.observation_sigma
         self.likelihood_given_up = estimate.likelihood_given_up
         self.warnings = warnings
-        self._estimate, self._scale_ratio, self._layer = estimate, scale_ratio, clone(layer)
+        self._estimate = estimate
+        self._scale_ratio = scale_ratio
+        self._layer = clone(layer)
 
     @cached_property
     def stderr(self) -> AnyStandardErrors:
         """The standard errors, computed on first use. They assume white residuals and terms chosen beforehand."""
         sigma = self._estimate.covariance.diagonal().sqrt() * self._posterior.sigma_error
-        terms, errors = self._layer._terms, self._posterior.standard_errors()
+        terms = self._layer._terms
+        errors = self._posterior.standard_errors()
         autonomous = StandardErrors(*terms.unpack(errors), sigma)
         if terms.library is not None:
             return FeatureStandardErrors(*autonomous, *terms.unpack_driven(errors), errors[:, terms.further])
@@ -100,7 +104,9 @@ class FitResult(Generic[AnyLayer]):
     @torch.no_grad()
     def sample(self, n: int, seed: Seed = 0) -> list[AnyLayer]:
         """Return `n` layers drawn from the posterior, each of which satisfies the constraint."""
-        estimate, posterior, layers = self._estimate, self._posterior, []
+        estimate = self._estimate
+        posterior = self._posterior
+        layers = []
         generator = as_generator(seed, estimate.coefficients.device)
         with progress("Drawing", as_count(n, "n"), "layer") as bar:
             for _ in range(n):
@@ -112,7 +118,8 @@ class FitResult(Generic[AnyLayer]):
 
     def summary(self) -> str:
         """Return the fit and the diagnostics of its residuals as text, with advice where one is amiss."""
-        estimate, layer = self._estimate, self._layer
+        estimate = self._estimate
+        layer = self._layer
         skipped = f" ({self.skipped:,} skipped at gaps)" if self.skipped else ""
         state = "converged" if self.converged else "NOT converged"
         facts = {

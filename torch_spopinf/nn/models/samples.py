@@ -80,7 +80,8 @@ def _inputs(model: Any, role: str) -> Tensor:
     draws = torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu")
     if role == "network" or model.initial_state is None:
         return draws
-    last, (near, far) = model.initial_state.to(draws), draws.chunk(2)
+    last = model.initial_state.to(draws)
+    near, far = draws.chunk(2)
     sigma = at_every_site(getattr(model, "layer", model).sigma.detach(), model.dim)
     reach = sigma.to(draws) * (NEAR * model.dt) ** 0.5
     return last + torch.cat([reach * near, last * far / 2])

@@ -29,7 +29,7 @@ from torch_spopinf.integration.substeps import (
 from torch_spopinf.nn.calls.builtin import copied, is_plain, overrides
 from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.driving import extent_of, signals_at
-from torch_spopinf.nn.models.inputs import DrivenSDE
+from torch_spopinf.nn.models.for_torchsde import DrivenSDE
 from torch_spopinf.nn.models.model import Model, input_range_of
 from torch_spopinf.structure.kinds import differenced
 from torch_spopinf.structure.lattice import as_site_rows
@@ -113,15 +113,16 @@ class SDEModule(Model):
         """Return the whole drift at states ``(..., r)``, in their dtype, for inputs ``(..., m)``, times ``(...)``."""
         like = self._like()
         if not isinstance(states, Tensor):
-            require_order(self.names, (given := labelled(states)).names)  # the drift must line up with its states
+            given = labelled(states)
+            require_order(self.names, given.names)  # the drift must line up with its states
             states = moved(as_tensor(given.values, "a"), like.device)
         if states.shape[-1:] != (self.dim,):
             raise DataError(f"The states have shape {tuple(states.shape)}, but the model takes (..., {self.dim}).")
         dtype = torch.promote_types(states.dtype, like.dtype)
-        drift = holding(self._dynamics(dtype).drift, signals_at(self.signals, states, self._inputs_in_order(u), t))(
-            states.to(dtype)
-        )
-        return drift.to(states.dtype) if states.is_floating_point() else drift
+        drift = self._dynamics(dtype).drift
+        signals = signals_at(self.signals, states, self._inputs_in_order(u), t)
+        rates = holding(drift, signals)(states.to(dtype))
+        return rates.to(states.dtype) if states.is_floating_point() else rates
 
     def with_inputs(self, u: Any, dt: float | None = None, t0: float = 0.0) -> DrivenSDE:
         """Return the SDE under given inputs, for torchsde: ``sdeint(model.with_inputs(u, dt), y0, ts, dt=dt)``.

@@ -20,13 +20,14 @@ from torch_spopinf.integration.spectral import SpectralOperators, SpectralTerms
 from torch_spopinf.nn.calls.builtin import overrides, require_stored_weights
 from torch_spopinf.nn.calls.calling import evaluating, in_own_dtype, own_dtype
 from torch_spopinf.nn.calls.sites import note_source
+from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.nn.models.base_layer import Layer
+from torch_spopinf.nn.models.for_torchsde import shortcut_for_g
 from torch_spopinf.nn.models.memory_sites import BandSites
-from torch_spopinf.nn.models.model import Boundedness, equation_names, record_for
-from torch_spopinf.nn.models.moving import require_lattice
-from torch_spopinf.nn.models.on_lattices import LATTICE_ATTRIBUTES, fields_to_fit, move_record, tiled
+from torch_spopinf.nn.models.model import Boundedness, equation_names
+from torch_spopinf.nn.models.on_lattices import LATTICE_ATTRIBUTES, fields_to_fit, move_record, require_lattice, tiled
 from torch_spopinf.nn.models.protocol import Knobs
-from torch_spopinf.nn.models.shortcuts import shortcut_for_g
+from torch_spopinf.nn.models.records import record_for
 from torch_spopinf.nn.networks.jacobians import Jacobians
 from torch_spopinf.structure.fourier import Fourier, fourier_of
 from torch_spopinf.structure.lattice import Lattice, at_every_site
@@ -57,6 +58,7 @@ class SpectralFit(NamedTuple):
         )
 
 
+@portable
 class SpectralLayer(Layer):
     """For each wavenumber, ``dû = (known drift + c Â + L(k) û + D(k) + Σ θ(|k|) φ̂) dt + σ(k) dW``.
 
@@ -102,11 +104,16 @@ class SpectralLayer(Layer):
         _check_form(lattice, advection, known_drift, features)
         check_flag(conserve_mass, "conserve_mass")
         check_choice(str(dtype), "dtype", ("torch.float64", "torch.float32"))
-        self.lattice, self.dim, self.conserve_mass = lattice, lattice.dim, bool(conserve_mass)
-        self.known_drift, self.features = known_drift, features
-        like, channels = torch.ones(lattice.channels, device=device, dtype=dtype), lattice.channels
+        self.lattice = lattice
+        self.dim = lattice.dim
+        self.conserve_mass = bool(conserve_mass)
+        self.known_drift = known_drift
+        self.features = features
+        like = torch.ones(lattice.channels, device=device, dtype=dtype)
+        channels = lattice.channels
         with torch.device("cpu"):
-            fourier, count = fourier_of(lattice, torch.zeros(())), feature_count(features, lattice)
+            fourier = fourier_of(lattice, torch.zeros(()))
+            count = feature_count(features, lattice)
         self.raw_linear = nn.Parameter(like.new_zeros(channels, channels, *fourier.size.shape, 2))
         self.raw_constant = nn.Parameter(like.new_zeros(self.dim))
         self.raw_advection = nn.Parameter(like.new_zeros(int(advection)))
@@ -256,12 +263,14 @@ class SpectralLayer(Layer):
                 warn(message)
             self._adopt(estimate, terms.fourier)
         self.dt, self.scheme, self.names, self.notes = record.dt, scheme, record.names or self.names, ""
-        self.clock, self.chosen_by = record.clock and list(record.clock), None
+        self.clock = record.clock and list(record.clock)
+        self.chosen_by = None
         self.initial_state = record.runs[-1].states[-1, -1].to("cpu", torch.float64, copy=True)
         return SpectralFit(count, estimate.rounds, estimate.converged, estimate.own_share, messages)
 
     def _adopt(self, estimate: SpectralEstimate, fourier: Fourier) -> None:
-        operators, sigma = estimate.operators, fourier.mean_over_modes(estimate.noise.square()).sqrt()
+        operators = estimate.operators
+        sigma = fourier.mean_over_modes(estimate.noise.square()).sqrt()
         self.raw_linear.copy_(torch.view_as_real(operators.linear))
         self.raw_constant.copy_(fourier.from_modes(operators.constant))
         self.raw_advection.copy_(operators.advection)
@@ -279,7 +288,8 @@ class SpectralLayer(Layer):
 
     def _operators(self, dtype: torch.dtype) -> SpectralOperators:
         forcing = self.raw_constant.to(dtype)
-        kept, fourier = self._kept_modes(forcing), fourier_of(self.lattice, forcing)
+        kept = self._kept_modes(forcing)
+        fourier = fourier_of(self.lattice, forcing)
         linear = torch.complex(*self.raw_linear.to(dtype).unbind(-1))
         features = self.raw_features.to(dtype) * ((fourier.band_sizes > 0) | (not self.conserve_mass))
         return SpectralOperators(
@@ -342,7 +352,8 @@ class SpectralLayer(Layer):
         return BandSites(self)
 
     def _equations(self, digits: int, extras: Sequence[str] = (), noise_name: str = "") -> str:
-        lines, digits = [], as_count(digits, "digits")
+        lines = []
+        digits = as_count(digits, "digits")
         for name in equation_names(self):
             terms = ["known"] * (self.known_drift is not None)
             if self.advection is not None:
@@ -357,7 +368,8 @@ class SpectralLayer(Layer):
     def _move_to(self, lattice: Lattice, earlier: Lattice) -> None:
         """The coefficients are interpolated between wavenumbers, and the forcing is repeated."""
         _check_form(lattice, False, None, None)
-        old, new = self._fourier(), fourier_of(lattice, self.raw_noise)
+        old = self._fourier()
+        new = fourier_of(lattice, self.raw_noise)
         self.raw_linear = nn.Parameter(new.resampled(self.raw_linear.movedim(-1, 0), old).movedim(0, -1).contiguous())
         self.raw_constant = nn.Parameter(tiled(self.raw_constant, earlier, lattice))
         self.raw_features = nn.Parameter(new.resampled_bands(self.raw_features, old))
@@ -374,7 +386,9 @@ class _SpectralKnobs(Knobs):
 
     def __init__(self, layer: SpectralLayer) -> None:
         require_stored_weights(layer, "calibrate")
-        self.layer, self.linear, self.constant = layer, layer.raw_linear.clone(), layer.raw_constant.clone()
+        self.layer = layer
+        self.linear = layer.raw_linear.clone()
+        self.constant = layer.raw_constant.clone()
 
     def turn(self, control: Tensor) -> None:
         self.reset()

@@ -27,15 +27,16 @@ from torch_spopinf.nn.calls.stencils import (
     refuse_dense_keywords,
     require_closed,
 )
+from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.nn.models.fitting import fit_layer, refit_layer, standardizing_scale
+from torch_spopinf.nn.models.for_torchsde import shortcut_for_g
 from torch_spopinf.nn.models.knobs import StencilKnobs
 from torch_spopinf.nn.models.memory_sites import StencilSites
-from torch_spopinf.nn.models.model import Boundedness, equation_names, record_for
-from torch_spopinf.nn.models.moving import require_lattice
-from torch_spopinf.nn.models.on_lattices import LATTICE_ATTRIBUTES, fields_to_fit, move_record
+from torch_spopinf.nn.models.model import Boundedness, equation_names
+from torch_spopinf.nn.models.on_lattices import LATTICE_ATTRIBUTES, fields_to_fit, move_record, require_lattice
 from torch_spopinf.nn.models.projected import ProjectedLayer
+from torch_spopinf.nn.models.records import record_for
 from torch_spopinf.nn.models.result import FitResult
-from torch_spopinf.nn.models.shortcuts import shortcut_for_g
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.equations import format_equations
 from torch_spopinf.structure.lattice import Lattice, Neighbourhood, Offset, at_every_site
@@ -46,6 +47,7 @@ from torch_spopinf.structure.stencil import Stencil, noise_neighbourhood, plain_
 ROUNDING = 1e-14  # of the largest product: what the projection leaves of one that the constraints hold at zero
 
 
+@portable
 class StencilLayer(ProjectedLayer):
     """At every site, ``du = (B(v, v) + C v + D + known drift) dt + noise``, with ``v`` the values within `reach`.
 
@@ -95,13 +97,13 @@ class StencilLayer(ProjectedLayer):
         check_choice(str(degree), "degree", ("1", "2"))
         check_choice(str(dtype), "dtype", ("torch.float64", "torch.float32"))
         require_closed(lattice, conserve_mass)
-        self.lattice, self.dim, self.reach = lattice, lattice.dim, as_count(reach, "reach", least=0)
-        self.conserve_mass, self.noise, self.degree, self._has_constant = (
-            bool(conserve_mass),
-            noise,
-            int(degree),
-            constant,
-        )
+        self.lattice = lattice
+        self.dim = lattice.dim
+        self.reach = as_count(reach, "reach", least=0)
+        self.conserve_mass = bool(conserve_mass)
+        self.noise = noise
+        self.degree = int(degree)
+        self._has_constant = constant
         self._declared = checked_constraint(constraint, lattice)
         like = torch.ones(lattice.channels, device=device, dtype=dtype)
         self.raw_quadratic = nn.Parameter(like.new_zeros(len(like), self._terms.products))
@@ -248,7 +250,8 @@ class StencilLayer(ProjectedLayer):
 
     def _noise_matrix(self, states: Tensor, sde_type: str) -> Tensor:
         """The adjoint of torchsde's reversible Heun method, which is a Stratonovich one, takes no sparse matrix."""
-        around, kernel = noise_neighbourhood(self._terms), self.noise_kernel.to(states.dtype)
+        around = noise_neighbourhood(self._terms)
+        kernel = self.noise_kernel.to(states.dtype)
         return noise_matrix(around, kernel, len(states), dense=sde_type == "stratonovich")
 
     def _memory_sites(self) -> StencilSites:
@@ -256,7 +259,8 @@ class StencilLayer(ProjectedLayer):
 
     def _allowed_support(self) -> Tensor:
         support = torch.ones(self.channels, self._terms.width, dtype=torch.bool, device=self.raw_linear.device)
-        support[:, self._terms.quadratic], support[:, self._terms.constant] = self.degree > 1, self._has_constant
+        support[:, self._terms.quadratic] = self.degree > 1
+        support[:, self._terms.constant] = self._has_constant
         return support
 
     def _rows_on(self, support: Tensor) -> Rows:
@@ -278,9 +282,12 @@ class StencilLayer(ProjectedLayer):
         return coefficients + self._terms.join(constant=self.known_drift.to(coefficients)[:, None])
 
     def _equations(self, digits: int, extras: Sequence[str] = (), noise_name: str = "") -> str:
-        around, names = self._terms.neighbourhood, equation_names(self)
-        values, increments = around.labels(names), [f"dW{name * (len(names) > 1)}" for name in names]
-        coefficients, digits = self._whole_coefficients(torch.float64).detach().clone(), as_count(digits, "digits")
+        around = self._terms.neighbourhood
+        names = equation_names(self)
+        values = around.labels(names)
+        increments = [f"dW{name * (len(names) > 1)}" for name in names]
+        coefficients = self._whole_coefficients(torch.float64).detach().clone()
+        digits = as_count(digits, "digits")
         if (products := coefficients[:, self._terms.quadratic]).numel():
             products.masked_fill_(products.abs() < ROUNDING * products.abs().amax(), 0)
         return format_equations(
@@ -324,7 +331,8 @@ class StencilLayer(ProjectedLayer):
         if self.noise == "diagonal" and not self.conserve_mass:
             sigma = at_every_site(self.sigma.to(dtype), self.dim)
             return lambda states, increments: sigma * increments
-        around, exact = noise_neighbourhood(self._terms), product_dtype(dtype, self.raw_noise.device)
+        around = noise_neighbourhood(self._terms)
+        exact = product_dtype(dtype, self.raw_noise.device)
         convolve = computed_in(exact, dtype, partial(around.convolve, self.noise_kernel.to(exact)))
 
         def noise(states: Tensor | None, increments: Tensor) -> Tensor:

@@ -23,7 +23,8 @@ def drift_work(model: Model, members: int) -> float:
     """Return the work of one evaluation of the drift. It is zero for a dense model and for one that a kernel runs."""
     if model.lattice is None or has_kernel(model):
         return 0.0
-    layer, parts = find_layer(model), model.named_parts()
+    layer = find_layer(model)
+    parts = model.named_parts()
     products = ("known drift" in parts) + sum(
         len(getattr(layer, name, ())) for name in ("raw_advection", "raw_features")
     )

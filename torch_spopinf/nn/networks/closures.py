@@ -16,7 +16,7 @@ from torch_spopinf.nn.calls.arguments import checked_vector
 from torch_spopinf.nn.calls.builtin import is_built_in
 from torch_spopinf.nn.calls.calling import as_rows
 from torch_spopinf.nn.calls.driving import checked_signals, signals_at
-from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.structure.constraints import EnergyConstraint, as_constraint
 from torch_spopinf.structure.signals import NO_SIGNALS, holding
 
@@ -25,7 +25,8 @@ HORIZON = 10.0  # standard deviations, around which the inputs level off, so tha
 CORE = 0.1  # a dissipative closure fades out within this share of the data's distance from its centre
 
 
-class StateNetwork(Portable):
+@portable
+class StateNetwork(nn.Module):
     """A network of the states that is scaled to the data.
 
     The normalisation is held and applied in float64, so a float32 network sees every digit of data far from zero.
@@ -168,6 +169,7 @@ class StatePerceptron(StateNetwork):
         return {"dim": self.dim, "width": self.width, "depth": self.depth} | self.signals.network_arguments()
 
 
+@portable
 class MLPClosure(StatePerceptron):
     """A drift of any shape. It starts at zero, and levels off far from the data."""
 
@@ -176,6 +178,7 @@ class MLPClosure(StatePerceptron):
         return lambda states, *signals: perceptron(states, *signals) * size
 
 
+@portable
 class DissipativeClosure(StatePerceptron):
     """A drift ``tau`` that never adds energy: ``u . W tau(a) <= 0`` with ``u = a - center``, whatever its weights.
 
@@ -254,6 +257,7 @@ class DissipativeClosure(StatePerceptron):
         return super()._arguments() | energy
 
 
+@portable
 class StateDependentNoise(StatePerceptron):
     """A positive noise amplitude for each state, as a function of all of them. It starts at the layer's ``sigma``."""
 

@@ -12,10 +12,12 @@ from torch_spopinf._tensors import as_count, as_finite, check_flag
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.integration.sde import Drift
 from torch_spopinf.nn.calls.builtin import has_hooks
+from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.nn.networks.closures import DEEPEST, HORIZON, StateNetwork
 from torch_spopinf.structure.lattice import Lattice, Neighbourhood, by_site
 
 
+@portable
 class ConvClosure(StateNetwork):
     """A convolutional network on standardised channels. It starts at zero, and levels off far from the data.
 

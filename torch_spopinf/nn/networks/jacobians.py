@@ -4,15 +4,16 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_spopinf.errors import DataError
-from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.structure.fourier import Fourier, fourier_of, jacobian
 from torch_spopinf.structure.lattice import Lattice
 
 
-class Jacobians(Portable):
+@portable
+class Jacobians(nn.Module):
     """The terms ``J(ψ, Δψ)``, ``J(ψ, Δ²ψ)`` and ``J(Δψ, Δ²ψ)`` of a vorticity ``ω = Δψ``, without aliasing.
 
     ``J(a, b)`` is ``a_x b_y - a_y b_x``, with the derivatives in units of the grid spacing. Pass it as the `features`

@@ -23,7 +23,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count
 from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.nn.calls.driving import checked_signals
-from torch_spopinf.nn.files.portable import Portable
+from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.nn.networks.closures import DEEPEST
 from torch_spopinf.structure.features import CHANNELS
 from torch_spopinf.structure.lattice import Lattice
@@ -32,12 +32,13 @@ from torch_spopinf.structure.signals import NO_SIGNALS
 Device = torch.device | str | None
 
 
-class MemoryNetwork(Portable):
+class MemoryNetwork(nn.Module):
     """What the built-in networks share: they see the signals only if they are built with `inputs` or a `period`."""
 
     signals = NO_SIGNALS
 
 
+@portable
 class MemoryMLP(MemoryNetwork):
     """A perceptron that sees all the states.
 
@@ -73,6 +74,7 @@ class MemoryMLP(MemoryNetwork):
         return {"dim": self.dim, "width": self.width, "depth": self.depth} | self.signals.network_arguments()
 
 
+@portable
 class MemoryRing(MemoryNetwork):
     """One perceptron for every site of a periodic grid, which sees the site and `reach` neighbours on each side.
 
@@ -117,6 +119,7 @@ class MemoryRing(MemoryNetwork):
         } | self.signals.network_arguments()
 
 
+@portable
 class MemoryGRU(MemoryNetwork):
     """A gated recurrent unit of `width` units, which reads `warm_up` steps of a history before it forecasts."""
 

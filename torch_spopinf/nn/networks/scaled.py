@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torch_spopinf.integration.sde import Drift
 from torch_spopinf.nn.calls.calling import in_own_dtype
+from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.nn.networks.closures import HORIZON, StateNetwork
 
 
+@portable
 class ScaledClosure(StateNetwork):
     """``size * closure(a)`` on standardised states, which level off far from the data. Inputs come in [-1, 1]."""
 

@@ -27,18 +27,18 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _INFINITY = re.compile(r"[-+]?inf(?:inity)?", re.IGNORECASE)
 
 
-class Kind(enum.Enum):
+class CellKind(enum.Enum):
     MISSING = enum.auto()
     VALUE = enum.auto()  # a number or a date
     TEXT = enum.auto()
 
 
-def kind(cell: str) -> Kind:
+def kind(cell: str) -> CellKind:
     """Classify a cell before the decimal mark is known."""
     cell = cell.strip()
     if is_missing(cell):
-        return Kind.MISSING
-    return Kind.VALUE if is_number(cell) or DATE.fullmatch(cell) else Kind.TEXT
+        return CellKind.MISSING
+    return CellKind.VALUE if is_number(cell) or DATE.fullmatch(cell) else CellKind.TEXT
 
 
 def is_missing(cell: str) -> bool:

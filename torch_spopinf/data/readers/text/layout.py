@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_spopinf.data.readers.text.cells import Kind, kind
+from torch_spopinf.data.readers.text.cells import CellKind, kind
 from torch_spopinf.data.readers.text.names import find_names
 from torch_spopinf.data.readers.text.rows import Rows, usual_width
 from torch_spopinf.errors import DataError, reader_option, warn
@@ -30,9 +30,11 @@ def find_table(rows: Rows, lines: list[str], header: bool | None) -> Table:
     """Find the table in `rows`. `lines` are all the file's lines, since a comment may hold the names."""
     sample = rows.sample()
     width = usual_width(sample)
-    full = [kinds for row in sample if len(row) == width and Kind.VALUE in (kinds := list(map(kind, row)))]
+    full = [kinds for row in sample if len(row) == width and CellKind.VALUE in (kinds := list(map(kind, row)))]
     columns = zip(*full, strict=True)
-    values = [i for i, column in enumerate(columns) if column.count(Kind.VALUE) >= max(1, column.count(Kind.TEXT))]
+    values = [
+        i for i, column in enumerate(columns) if column.count(CellKind.VALUE) >= max(1, column.count(CellKind.TEXT))
+    ]
     if not values:
         raise DataError(f"No column holds mostly numbers. Check the {reader_option('delimiter')}.")
     start = _first_data_row(rows, width, values, header)
@@ -51,9 +53,9 @@ def _first_data_row(rows: Rows, width: int, values: list[int], header: bool | No
         row = rows[index]
         kinds = [kind(row[column]) for column in values if column < len(row)]
         fits = len(row) == width or (len(row) > values[-1] and values[-1] < width - 1)
-        if fits and Kind.TEXT not in kinds and Kind.VALUE in kinds:
+        if fits and CellKind.TEXT not in kinds and CellKind.VALUE in kinds:
             break
-        if Kind.TEXT in map(kind, row) and not (fits and Kind.VALUE in kinds):
+        if CellKind.TEXT in map(kind, row) and not (fits and CellKind.VALUE in kinds):
             start = index + 1
     else:
         raise DataError(
@@ -73,8 +75,8 @@ def _first_data_row(rows: Rows, width: int, values: list[int], header: bool | No
     if first == [*map(str, range(width))] and start + 1 < len(rows) and width > 2:
         if not any(cell.lstrip("-").isdecimal() for cell in rows[start + 1]):
             raise DataError(f"{rows.place(start)} may be data or may number the columns. {_say_which()}")
-    elif start < index and len(last := rows[index - 1]) == width and Kind.TEXT in (kind(last[i]) for i in values):
-        if all(cell.isdecimal() if kind(cell) is Kind.VALUE else not cell[:1].isdigit() for cell in last):
+    elif start < index and len(last := rows[index - 1]) == width and CellKind.TEXT in (kind(last[i]) for i in values):
+        if all(cell.isdecimal() if kind(cell) is CellKind.VALUE else not cell[:1].isdigit() for cell in last):
             return index
         raise DataError(f"{rows.place(index - 1)} mixes text and numbers, so may be names or data. {_say_which()}")
     return start
@@ -83,11 +85,11 @@ def _first_data_row(rows: Rows, width: int, values: list[int], header: bool | No
 def _start_of_report(rows: Rows, start: int, width: int, values: list[int]) -> int:
     """Return where a closing report begins: lines with words among their numbers, of which the first is prose."""
     stop = len(rows)
-    while stop > start and Kind.TEXT in (kind(cell) for i, cell in enumerate(rows[stop - 1]) if i in values):
+    while stop > start and CellKind.TEXT in (kind(cell) for i, cell in enumerate(rows[stop - 1]) if i in values):
         stop -= 1
     if not start < stop < len(rows) - 1 or 0 not in values:
         return len(rows)
-    if len(rows[stop]) == width or kind(rows[stop][0]) is not Kind.TEXT or _SUMMARY.fullmatch(rows[stop][0]):
+    if len(rows[stop]) == width or kind(rows[stop][0]) is not CellKind.TEXT or _SUMMARY.fullmatch(rows[stop][0]):
         return len(rows)
     if any(map(str.isdigit, "".join(rows.lines[stop:]))):
         warn(f"Left out all from {rows.place(stop)} on as a footnote: {rows.lines[stop].strip()[:60]!r}.")
@@ -101,9 +103,9 @@ def _end_of_data(rows: Rows, start: int, stop: int, values: list[int]) -> int:
         label = next(filter(None, row), "")
         if _SUMMARY.fullmatch(label) and not _SUMMARY.fullmatch(next(filter(None, rows[start]), "")):
             warn(f"Left out {rows.place(stop - 1)}, a summary row labelled {label!r}.")
-        elif label and (kind(label) is not Kind.TEXT or (len(kinds) == len(values) and Kind.VALUE in kinds)):
+        elif label and (kind(label) is not CellKind.TEXT or (len(kinds) == len(values) and CellKind.VALUE in kinds)):
             break
-        elif label and len(kinds) == len(values) and Kind.TEXT not in kinds:
+        elif label and len(kinds) == len(values) and CellKind.TEXT not in kinds:
             break  # a labelled row whose values are all missing
         elif any(character.isdigit() for character in "".join(row)):
             warn(f"Left out {rows.place(stop - 1)} as a footnote: {rows.lines[stop - 1].strip()[:60]!r}.")

@@ -9,7 +9,7 @@ from itertools import takewhile
 
 from torch_spopinf.data.readers.request import WHITESPACE
 from torch_spopinf.data.readers.selection import plain
-from torch_spopinf.data.readers.text.cells import Kind, is_number, kind
+from torch_spopinf.data.readers.text.cells import CellKind, is_number, kind
 from torch_spopinf.data.readers.text.layout import Table
 from torch_spopinf.data.readers.text.rows import Rows
 from torch_spopinf.errors import DataError, warn
@@ -43,7 +43,7 @@ def find_openfoam(lines: list[str]) -> Table | None:
         rows = rows.between(0, -1)
     if not len(rows):
         raise DataError("It has a header but no rows of data.")
-    values = [column for column, cell in enumerate(rows[middle]) if kind(cell) is not Kind.TEXT]
+    values = [column for column, cell in enumerate(rows[middle]) if kind(cell) is not CellKind.TEXT]
     names = _names(header, _entries(lines[numbers[middle] - 1]))
     return Table(rows, width, values, ["Time", *map(plain, names)] if len(names) + 1 == width else None, clock=0)
 

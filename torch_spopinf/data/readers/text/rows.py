@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch_spopinf.data.readers.request import WHITESPACE
-from torch_spopinf.data.readers.text.cells import SPREADSHEET_ERRORS, Kind, is_number, kind
+from torch_spopinf.data.readers.text.cells import SPREADSHEET_ERRORS, CellKind, is_number, kind
 from torch_spopinf.errors import DataError, reader_option
 
 _COMMENT_MARKS = ("#", "%", "!", "//", "```")
@@ -44,7 +44,7 @@ class Rows:
         width = usual_width(self.sample())
         table = [self[index] for index in range(len(self))]
         for index, row in enumerate(table):
-            if len(row) != width and row and kind(row[-1]) is Kind.VALUE:
+            if len(row) != width and row and kind(row[-1]) is CellKind.VALUE:
                 raise DataError(f"{self.place(index)} has {len(row)} cells where others have {width}. Correct it.")
         columns = zip(*(row for row in table if len(row) == width), strict=True)
         return Rows(["\x1f".join(column) for column in columns], range(1, width + 1), "\x1f", "column")
@@ -74,7 +74,7 @@ def usual_width(rows: list[list[str]]) -> int:
     """Return the row length that holds the most values."""
     values: Counter[int] = Counter()
     for row in rows:
-        values[len(row)] += sum(kind(cell) is Kind.VALUE for cell in row)
+        values[len(row)] += sum(kind(cell) is CellKind.VALUE for cell in row)
     if not values.total():
         raise DataError(f"It holds no numbers. If it should, name the separator: {reader_option('delimiter', ';')}.")
     return values.most_common(1)[0][0]
@@ -113,14 +113,14 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
 
 
 def _has_value(row: list[str]) -> bool:
-    return any(kind(cell) is Kind.VALUE for cell in row)
+    return any(kind(cell) is CellKind.VALUE for cell in row)
 
 
 def _tabs_only_align(rows: list[list[str]], words: list[list[str]]) -> bool:
     """Whether tabs and spaces are mixed, or tabs repeated, merely to line up the columns."""
     if len({len(row) for row in words}) > 1:
         return False
-    packed = any(kind(cell) is Kind.TEXT and all(map(is_number, cell.split())) for row in rows for cell in row)
+    packed = any(kind(cell) is CellKind.TEXT and all(map(is_number, cell.split())) for row in rows for cell in row)
     return packed or len({len(row) for row in rows}) > 1
 
 
@@ -131,7 +131,7 @@ def _commas_are_decimal(rows: list[list[str]], words: list[list[str]], above: li
     if decimal == ",":
         return True
     if any(len(row) > 1 for row in words):
-        return any(kind(cell) is Kind.TEXT for row in rows for cell in row)
+        return any(kind(cell) is CellKind.TEXT for row in rows for cell in row)
     if len(rows[0]) > 2 or (above and len(split(above[-1], ",")) == 2):
         return False
     if above and len(above[-1].split()) == 1:

@@ -6,7 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
-from torch_spopinf.data.readers.dates import Stamps, numeric_times
+from torch_spopinf.data.readers.dates import ParsedTimes, numeric_times
 from torch_spopinf.data.readers.text.cells import number
 from torch_spopinf.errors import reader_option, warn
 
@@ -33,12 +33,12 @@ def find_numbered_dates(
     return []
 
 
-def as_serial_dates(times: Stamps, name: str) -> Stamps:
+def as_serial_dates(times: ParsedTimes, name: str) -> ParsedTimes:
     """Return the stamps as dates if they are a spreadsheet's day numbers, and otherwise as they are."""
     if times.unit is not None or not _DATE_NAME.fullmatch(name) or not _are_serial(times.values):
         return times
     warn(f"Column {name!r} was taken as the time, in a spreadsheet's day numbers, which count from 1899-12-30.")
-    return Stamps(times.values, "days", _SPREADSHEET_EPOCH)
+    return ParsedTimes(times.values, "days", _SPREADSHEET_EPOCH)
 
 
 def _are_serial(values: np.ndarray) -> bool:

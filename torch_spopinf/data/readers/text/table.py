@@ -7,12 +7,12 @@ from itertools import chain
 
 import numpy as np
 
-from torch_spopinf.data.readers.dates import CLOCK, DATE, StampError, Stamps, numeric_times, parse_dates
+from torch_spopinf.data.readers.dates import CLOCK, DATE, ParsedTimes, StampError, numeric_times, parse_dates
 from torch_spopinf.data.readers.members import member_index, members_clock
 from torch_spopinf.data.readers.request import Request
 from torch_spopinf.data.readers.selection import chosen_names, label, listing, select
 from torch_spopinf.data.readers.series import Arrays, Places
-from torch_spopinf.data.readers.text.cells import Kind, decimal_mark, is_missing, is_number, kind, numbers
+from torch_spopinf.data.readers.text.cells import CellKind, decimal_mark, is_missing, is_number, kind, numbers
 from torch_spopinf.data.readers.text.layout import Table
 from torch_spopinf.data.readers.text.rows import Rows, split
 from torch_spopinf.data.readers.text.serial_dates import as_serial_dates, find_numbered_dates
@@ -85,7 +85,7 @@ def _time_columns(
     return stamps
 
 
-def _times(table: Table, stamps: list[int], cells: list[str] | np.ndarray, request: Request) -> Stamps | None:
+def _times(table: Table, stamps: list[int], cells: list[str] | np.ndarray, request: Request) -> ParsedTimes | None:
     try:
         if isinstance(cells, np.ndarray):
             names = [table.names[column] if table.names else "" for column in stamps]
@@ -107,7 +107,7 @@ def _warn_of_lost_times(table: Table, stamps: list[int], error: StampError) -> N
     )
 
 
-def _warn_if_long(table: Table, sample: Sequence[Sequence[str]], times: Stamps, unused: set[int]) -> None:
+def _warn_if_long(table: Table, sample: Sequence[Sequence[str]], times: ParsedTimes, unused: set[int]) -> None:
     """Warn if the times repeat beside a column of a few recurring words."""
     if len(np.unique(times.values)) > _LONG * len(times.values):
         return
@@ -125,7 +125,7 @@ def _labels(table: Table, column: int) -> np.ndarray:
     return np.array([row[column].strip() for row in _even_rows(table.rows, table)])
 
 
-def _zones_as_members(table: Table, times: Stamps | None) -> np.ndarray | None:
+def _zones_as_members(table: Table, times: ParsedTimes | None) -> np.ndarray | None:
     """Zones are separate trajectories, unless each starts later than the one before."""
     if table.zones is None or times is None:
         return table.zones
@@ -171,8 +171,8 @@ def _even_rows(rows: Rows, table: Table) -> Iterator[list[str]]:
     for index, line in enumerate(rows.lines):
         row = split(line, rows.delimiter)
         if len(row) != table.width:
-            spare = {Kind.MISSING} if last == table.width - 1 else {Kind.MISSING, Kind.TEXT}
-            aligned = len(row) > last and all(kind(row[column]) is not Kind.TEXT for column in table.value_columns)
+            spare = {CellKind.MISSING} if last == table.width - 1 else {CellKind.MISSING, CellKind.TEXT}
+            aligned = len(row) > last and all(kind(row[column]) is not CellKind.TEXT for column in table.value_columns)
             if "".join(row).strip() and not (aligned and {kind(cell) for cell in row[last + 1 :]} <= spare):
                 raise DataError(
                     f"{rows.place(index)} has {len(row)} cells where the others have {table.width}: "
@@ -222,7 +222,7 @@ def _warn_of_hidden_gaps(table: Table, lines: list[str]) -> None:
         return
     for number in sorted(set(range(kept[0], kept[-1])).difference(kept)):
         row = split(lines[number - 1].strip().lstrip("#%!/"), table.rows.delimiter) or [""]
-        if len(row) == table.width and all(kind(row[column]) is not Kind.TEXT for column in table.value_columns):
+        if len(row) == table.width and all(kind(row[column]) is not CellKind.TEXT for column in table.value_columns):
             warn(f"Skipped line {number} and joined its neighbours. If it stands for missing values, write NaN there.")
             return
 

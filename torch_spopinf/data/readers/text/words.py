@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from torch_spopinf.data.readers.text.cells import Kind, kind
+from torch_spopinf.data.readers.text.cells import CellKind, kind
 from torch_spopinf.errors import DataError
 
 _BETWEEN_CELLS = r'\s,;|"'
@@ -27,8 +27,8 @@ def without_words(lines: list[str], words: Sequence[str]) -> list[str]:
 
     def marked(line: str) -> str:
         changed, count = pattern.subn("NaN", line)
-        kinds = set(map(kind, _CELL.findall(changed))) if count else {Kind.TEXT}
-        return changed if Kind.VALUE in kinds or Kind.TEXT not in kinds else line
+        kinds = set(map(kind, _CELL.findall(changed))) if count else {CellKind.TEXT}
+        return changed if CellKind.VALUE in kinds or CellKind.TEXT not in kinds else line
 
     return list(map(marked, lines))
 
@@ -38,7 +38,7 @@ def is_marker(word: str, lines: list[str]) -> bool:
     if not _MARKER.fullmatch(word):
         return False
     holding = filter(_whole_cells([word]).search, lines)
-    return sum(Kind.VALUE in map(kind, _CELL.findall(line)) for line in holding) > 1
+    return sum(CellKind.VALUE in map(kind, _CELL.findall(line)) for line in holding) > 1
 
 
 def _whole_cells(words: Sequence[str]) -> re.Pattern[str]:

@@ -1,8 +1,9 @@
-"""A model together with its inputs, as the SDE that torchsde asks for."""
+"""What torchsde needs beyond `f` and `g`: a way to pass inputs, and a `g_prod` that steps aside for another `g`."""
 
 import math
+import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from torch import Tensor, nn
 
@@ -12,6 +13,7 @@ from torch_spopinf.errors import DataError
 from torch_spopinf.nn.calls.driving import FINITE, extent_of
 
 SNAP = 1e-4  # of a step: a solver's time this little short of a sample has reached it, but for rounding
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class DrivenSDE(nn.Module):
@@ -19,7 +21,9 @@ class DrivenSDE(nn.Module):
 
     def __init__(self, model: Any, u: Any, dt: float | None, t0: float) -> None:
         super().__init__()
-        self.model, self.t0, self.dt = model, float(t0), None if dt is None else as_positive(dt, "dt")
+        self.model = model
+        self.t0 = float(t0)
+        self.dt = None if dt is None else as_positive(dt, "dt")
         self.u: Callable[[Tensor], Any] | Tensor = u
         if callable(u):
             return
@@ -59,3 +63,24 @@ class DrivenSDE(nn.Module):
                 f"{self.dt:g}. Pass more inputs, and float64 times."
             )
         return self.u[row]
+
+
+class _Shortcut:
+    """torchsde prefers ``g_prod`` to ``g``, even after ``names={"diffusion": ...}`` has replaced ``g``.
+
+    It offers no hook for that, so the method itself looks at who is asking for it.
+    """
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method = method
+
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
+        caller = sys._getframe(1)
+        if caller.f_code.co_qualname == "RenameMethodsSDE.__init__" and caller.f_locals.get("diffusion", "g") != "g":
+            raise AttributeError(self.method.__name__)
+        return self.method.__get__(model, owner)
+
+
+def shortcut_for_g(method: _Method) -> _Method:
+    """Return a method that torchsde does not see once ``g`` has been replaced by name."""
+    return cast(_Method, _Shortcut(method))
