@@ -26,9 +26,12 @@ if TYPE_CHECKING:
     from torch_spopinf.errors import SPOpInfWarning as SPOpInfWarning
     from torch_spopinf.exporting.export import export as export
     from torch_spopinf.integration.brownian import BrownianIncrements as BrownianIncrements
+    from torch_spopinf.integration.stepper import Stepper as Stepper
     from torch_spopinf.nn.models.hybrid import HybridSDE as HybridSDE
     from torch_spopinf.nn.models.layer import SPOpInfLayer as SPOpInfLayer
     from torch_spopinf.nn.models.memory import MemoryModel as MemoryModel
+    from torch_spopinf.nn.models.model import Model as Model
+    from torch_spopinf.nn.models.protocol import Knobs as Knobs
     from torch_spopinf.nn.models.result import FitResult as FitResult
     from torch_spopinf.nn.models.spectral import SpectralLayer as SpectralLayer
     from torch_spopinf.nn.models.stencil import StencilLayer as StencilLayer
@@ -48,7 +51,7 @@ if TYPE_CHECKING:
     from torch_spopinf.tuning.calibration import calibrate as calibrate
     from torch_spopinf.tuning.screening import screen_constraints as screen_constraints
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _SUBPACKAGES = ("analysis", "interop", "systems", "training")
 _EXPORTS = {
@@ -62,6 +65,9 @@ _EXPORTS = {
     "integration.brownian": ("BrownianIncrements",),
     "nn.networks.closures": ("DissipativeClosure", "MLPClosure", "StateDependentNoise"),
     "nn.models.hybrid": ("HybridSDE",),
+    "nn.models.model": ("Model",),
+    "nn.models.protocol": ("Knobs",),
+    "integration.stepper": ("Stepper",),
     "nn.models.layer": ("SPOpInfLayer",),
     "nn.models.memory": ("MemoryModel",),
     "nn.networks.memory": ("MemoryGRU", "MemoryMLP", "MemoryRing"),

@@ -11,6 +11,7 @@ from torch_spopinf.analysis.energy import require_dense
 from torch_spopinf.errors import DataError
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.monomials import cubic_form
+from torch_spopinf.typing import ArrayLike
 
 
 class _FourErrors(NamedTuple):
@@ -35,11 +36,19 @@ class OperatorErrors(_FourErrors):
 
 
 def operator_errors(model: SPOpInfLayer, truth: SPOpInfLayer) -> OperatorErrors:
-    """Return the errors of `model` in the Frobenius norm, relative to `truth`.
+    """Compare the operators of a layer with the true ones, as the paper does.
 
-    `constraint` is the largest coefficient of a·Q(a) among the cubic monomials that cancel in `truth`, divided by the
-    norm of the true quadratic tensor. An error relative to zero is 0 if the model is zero too, and infinite otherwise.
-    Features are matched by their names or their factors, and one that a model lacks has the coefficient zero there.
+    The errors are relative, in the Frobenius norm. An error relative to zero is 0 if the model is zero too, and
+    otherwise infinite.
+
+    Args:
+        model: The fitted layer.
+        truth: The true layer, with the same number of states.
+
+    Returns:
+        The errors ``quadratic``, ``linear``, ``constraint`` and ``sigma``, which are the paper's e_B, e_C, e_G and e_σ.
+        ``constraint`` is the largest coefficient of ``a · B(a, a)`` among the monomials that cancel in the truth, over
+        the norm of the true quadratic term. ``features`` is the error of the coefficients of any features.
     """
     require_dense(model)
     require_dense(truth)
@@ -76,11 +85,15 @@ def _by_feature(layer: SPOpInfLayer) -> dict[Any, Tensor]:
     return dict(zip(names, as_finite(layer.feature_operator, "feature_operator", "cpu").T, strict=True))
 
 
-def path_error(path: Any, reference: Any) -> Tensor:
-    """Return ‖path − reference‖ / ‖reference‖ over time and components: the paper's e_L² and e_traj.
+def path_error(path: ArrayLike, reference: ArrayLike) -> Tensor:
+    """Compute the relative error of a path over all its times and states: the paper's e_L² and e_traj.
 
-    A `path` ``(time, r)`` gives one number, and an ensemble ``(time, batch, r)`` one a member, against one reference or
-    one each. Gaps in the reference are left out. A path that has diverged to NaN has an infinite error.
+    Args:
+        path: One path ``(time, r)``, or an ensemble ``(time, batch, r)``.
+        reference: The true path, or one for each member. Its gaps are left out.
+
+    Returns:
+        ``‖path − reference‖ / ‖reference‖`` for each member. It is infinite for a member that has diverged.
     """
     path = as_tensor(path, "path").detach().double()
     reference = as_tensor(reference, "reference").detach().to(path.device, torch.float64)

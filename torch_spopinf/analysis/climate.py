@@ -1,7 +1,7 @@
 """Long-run statistics, and how far a model's are from a record's."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.constraints import EnergyConstraint, energy_weight
 from torch_spopinf.structure.lattice import as_site_rows, by_site
+from torch_spopinf.typing import Trajectories
 
 STATES, NUMBERS = 100_000, 20_000_000  # the most snapshots that stand for a record, and the most numbers in them
 DIVERGED = 100.0  # standard deviations from the mean, beyond which a member has diverged
@@ -211,8 +212,21 @@ class Climate(NamedTuple):
         return _errors(self.in_metric(paths).flatten(0, -2), self.mean, self.covariance)
 
 
-def climate_errors(paths: Any, reference: Any) -> ClimateErrors:
-    """Compare the states in `paths` with the complete ones in `reference`. All is NaN if a path has diverged."""
+def climate_errors(paths: Trajectories, reference: Trajectories) -> ClimateErrors:
+    """Compare the statistics of a long run with those of data.
+
+    Args:
+        paths: The run: ``(time, r)``, ``(time, batch, r)``, or a list of those.
+        reference: The data, in any of the same forms. Only complete states count.
+
+    Returns:
+        The ``energy_ratio`` and the ``variance_ratio`` of the run to the data, the ``variance_error`` summed over the
+        states, and the ``mean_error`` in standard deviations. All are NaN if a path has diverged. ``worst`` combines
+        them, and ``faithful`` says whether that is under 0.15.
+
+    Raises:
+        DataError: If the two have different numbers of states.
+    """
     states, data = pool(as_ensembles(paths, "paths")), pool(as_ensembles(reference, "reference"))
     if states.shape[1] != data.shape[1]:
         raise DataError(f"paths has {states.shape[1]} components and reference {data.shape[1]}. They must match.")

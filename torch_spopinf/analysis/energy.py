@@ -15,6 +15,7 @@ from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.constraints import energy_weight
 from torch_spopinf.structure.monomials import cubic_form
+from torch_spopinf.typing import ArrayLike, Trajectories
 
 _CHUNK_ENTRIES = 2**22
 
@@ -34,16 +35,30 @@ class EnergyBudget(NamedTuple):
 
 
 def energy_residual(model: SPOpInfLayer) -> float:
-    """Return the paper's total energy residual ϱ: the largest coefficient of the cubic form aᵀW Q(a)."""
+    """Measure how far a layer's quadratic term is from preserving energy.
+
+    Args:
+        model: A dense layer.
+
+    Returns:
+        The paper's residual ϱ, which is the largest coefficient of the cubic form ``a · W B(a, a)``.
+    """
     require_dense(model)
     return float(cubic_form(_weighted_quadratic(model)).abs().max())
 
 
 @torch.no_grad()
-def energy_budget(model: SPOpInfLayer, x: Any, weight: Any = None) -> EnergyBudget:
-    """Return the terms of Itô's formula for dE/dt, averaged over the complete states in `x`.
+def energy_budget(model: SPOpInfLayer, x: Trajectories, weight: ArrayLike | None = None) -> EnergyBudget:
+    """Compute how much each term adds to the energy ``a · W a / 2`` on average, by Itô's formula.
 
-    A `weight`, given as a matrix or its diagonal, replaces the model's W.
+    Args:
+        model: A dense layer with no inputs and no season.
+        x: The states to average over. Only complete ones count.
+        weight: ``W``, as a matrix or its diagonal. Default: the weight of the model's constraint, or else the identity.
+
+    Returns:
+        The mean rates ``quadratic``, ``linear``, ``forcing`` and ``noise``, and their ``total``. The forcing includes
+        any known drift and features. The total is zero on a long run of the model itself.
     """
     _require_autonomous(model, "energy_budget")
     quadratic, linear = model.quadratic.double(), model.linear.double()
@@ -63,12 +78,19 @@ def energy_budget(model: SPOpInfLayer, x: Any, weight: Any = None) -> EnergyBudg
 
 
 @torch.no_grad()
-def second_moment_bound(model: SPOpInfLayer, center: Any = None) -> float:
-    """Return the paper's bound on the long-run mean of |a − center|²/2: (|f(center)|²/μ + tr WΣΣᵀ) / 2μ.
+def second_moment_bound(model: SPOpInfLayer, center: ArrayLike | None = None) -> float:
+    """Compute the paper's bound on the long-run mean of ``|a − center|² / 2``.
 
-    Norms are W's, and −μ is the largest eigenvalue of the drift's symmetrised Jacobian at `center`, by default the
-    origin. The bound is infinite unless μ > 0, the quadratic term preserves E, and there are no features and
-    no known drift but a constant.
+    The bound is ``(|f(center)|² / μ + tr W Σ Σᵀ) / 2μ``, where ``−μ`` is the largest eigenvalue of the symmetric part
+    of the Jacobian at the centre. The norms are those of the energy.
+
+    Args:
+        model: A dense layer with no inputs and no season.
+        center: The centre, ``(r,)``. Default: the origin.
+
+    Returns:
+        The bound. It is infinite unless ``μ > 0``, the quadratic term preserves the energy, the layer has no features,
+        and any known drift is constant.
     """
     _require_autonomous(model, "second_moment_bound")
     quadratic, linear = model.quadratic.double(), model.linear.double()

@@ -6,7 +6,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_spopinf._tensors import as_count, as_positive, as_tensor
 from torch_spopinf.analysis._records import as_ensembles
@@ -14,6 +14,7 @@ from torch_spopinf.analysis.spectra import spectrum
 from torch_spopinf.analysis.statistics import autocorrelation, density, joint_density
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.models.spectral import SpectralLayer
+from torch_spopinf.typing import ArrayLike, Trajectories
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 def plot_series(
     ax: "Axes",
-    x: Any,
+    x: Trajectories,
     dt: float = 1.0,
     component: int = 0,
     *,
@@ -29,7 +30,20 @@ def plot_series(
     name: str | None = None,
     **style: Any,
 ) -> "Axes":
-    """Draw one component of every trajectory in `x` against time from `start`, in one colour. Gaps stay open."""
+    """Draw one state against time. All trajectories get one colour, and gaps stay open.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories.
+        dt: The time between two snapshots.
+        component: The number of the state, counted from 0.
+        start: The time of the first row.
+        name: The name of the state, for the label of an axis. Default: its number.
+        **style: Further keywords for Matplotlib, such as ``label`` and ``color``.
+
+    Returns:
+        The axes.
+    """
     dt = as_positive(dt, "dt")
     paths = [_numpy(path) for ensemble in as_ensembles(x, components=[component]) for path in ensemble[..., 0].T]
     # One line broken by NaN has one colour and one legend entry.
@@ -39,16 +53,37 @@ def plot_series(
 
 
 def plot_density(
-    ax: "Axes", x: Any, component: int = 0, *, bins: int = 60, limits: Any = None, name: str | None = None, **style: Any
+    ax: "Axes",
+    x: Trajectories,
+    component: int = 0,
+    *,
+    bins: int = 60,
+    limits: ArrayLike | None = None,
+    name: str | None = None,
+    **style: Any,
 ) -> "Axes":
-    """Draw the marginal density of one component."""
+    """Draw the probability density of one state.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        component: The number of the state, counted from 0.
+        bins: The number of bins.
+        limits: The range ``(low, high)``. Default: the range of the data.
+        name: The name of the state, for the label of an axis. Default: its number.
+        **style: Further keywords for Matplotlib, such as ``label`` and ``color``.
+
+    Returns:
+        The axes.
+    """
     centers, values = density(as_ensembles(x, components=[component]), bins, limits)
     return _draw(ax, _numpy(centers), _numpy(values), _name(name, component), "density", style)
 
 
 def plot_autocorrelation(
     ax: "Axes",
-    x: Any,
+    x: Trajectories,
     dt: float = 1.0,
     component: int = 0,
     *,
@@ -56,7 +91,21 @@ def plot_autocorrelation(
     name: str | None = None,
     **style: Any,
 ) -> "Axes":
-    """Draw the autocorrelation of one component up to `lags` steps of `dt`."""
+    """Draw the autocorrelation of one state.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        dt: The time between two snapshots.
+        component: The number of the state, counted from 0.
+        lags: The longest lag, in steps. Default: half of the longest trajectory.
+        name: The name of the state, for the label of an axis. Default: its number.
+        **style: Further keywords for Matplotlib, such as ``label`` and ``color``.
+
+    Returns:
+        The axes.
+    """
     curve = _numpy(autocorrelation(as_ensembles(x, components=[component]), lags))
     times = as_positive(dt, "dt") * np.arange(len(curve))
     return _draw(ax, times, curve, "lag", f"autocorrelation of {_name(name, component)}", style)
@@ -64,7 +113,7 @@ def plot_autocorrelation(
 
 def plot_spectrum(
     ax: "Axes",
-    x: Any,
+    x: Trajectories,
     dt: float = 1.0,
     component: int = 0,
     *,
@@ -72,7 +121,21 @@ def plot_spectrum(
     name: str | None = None,
     **style: Any,
 ) -> "Axes":
-    """Draw the `spectrum` of one component on logarithmic axes, without the two end bins, which are half as wide."""
+    """Draw the `spectrum` of one state on logarithmic axes. The two end bins, which are half as wide, are left out.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        dt: The time between two snapshots.
+        component: The number of the state, counted from 0.
+        length: The number of snapshots in each segment. Default: chosen from the length of the data.
+        name: The name of the state, for the label of an axis. Default: its number.
+        **style: Further keywords for Matplotlib, such as ``label`` and ``color``.
+
+    Returns:
+        The axes.
+    """
     frequencies, power = (_numpy(part[1:-1]) for part in spectrum(as_ensembles(x, components=[component]), dt, length))
     _draw(ax, frequencies, np.where(power > 0, power, np.nan), "frequency", f"power of {_name(name, component)}", style)
     if (power > 0).any():
@@ -82,15 +145,29 @@ def plot_spectrum(
 
 def plot_joint_density(
     ax: "Axes",
-    x: Any,
+    x: Trajectories,
     components: tuple[int, int] = (0, 1),
     *,
     bins: int = 60,
-    limits: Any = None,
+    limits: ArrayLike | None = None,
     names: tuple[str, str] | None = None,
     **style: Any,
 ) -> "Axes":
-    """Draw the joint density of two components as an image, which is ``ax.images[-1]`` for a colour bar."""
+    """Draw the joint density of two states as an image.
+
+    Args:
+        ax: The Matplotlib axes to draw on.
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        components: The numbers of the two states.
+        bins: The number of bins along each axis.
+        limits: The range ``(low, high)``, or one such pair for each state. Default: the range of the data.
+        names: The names of the two states, for the labels of the axes.
+        **style: Further keywords for Matplotlib, such as ``label`` and ``color``.
+
+    Returns:
+        The axes. For a colour bar, the image is ``ax.images[-1]``.
+    """
     centers, values = map(_numpy, joint_density(x, components, as_count(bins, "bins", least=2), limits))
     if not np.isfinite(values).all():
         raise DataError(f"No state in x has both components {tuple(components)}, so there is no density to draw.")
@@ -101,10 +178,17 @@ def plot_joint_density(
     return _label(ax, _name(first, components[0]), _name(second, components[1]))
 
 
-def plot_field(ax: "Axes", field: Any, *, limit: float | None = None, **style: Any) -> "Axes":
-    """Draw a field ``(horizontal, vertical)`` as an image, in colours from −`limit` to `limit`.
+def plot_field(ax: "Axes", field: ArrayLike, *, limit: float | None = None, **style: Any) -> "Axes":
+    """Draw a field as an image, with a colour scale that is centred on zero.
 
-    A history ``(time, x)`` becomes a space–time plot. ``extent=(left, right, bottom, top)`` sets the coordinates.
+    Args:
+        ax: The Matplotlib axes to draw on.
+        field: The values ``(horizontal, vertical)``. So a history ``(time, x)`` becomes a space–time plot.
+        limit: The value at the end of the colour scale. Default: the largest absolute value.
+        **style: Further keywords for ``imshow``. ``extent=(left, right, bottom, top)`` sets the coordinates.
+
+    Returns:
+        The axes.
     """
     values = _numpy(as_tensor(field, "field"))
     if values.ndim != 2 or values.size == 0:
@@ -117,14 +201,19 @@ def plot_field(ax: "Axes", field: Any, *, limit: float | None = None, **style: A
     return ax
 
 
-def plot_eddy_viscosity(ax: "Axes", model: Any, length: float = 2 * np.pi, channel: int = 0) -> "Axes":
+def plot_eddy_viscosity(ax: "Axes", model: nn.Module, length: float = 2 * np.pi, channel: int = 0) -> "Axes":
     """Draw a spectral layer's eddy viscosity ``-Re L(k) / k²``, and on a second axis its backscatter ``σ(k)²``.
 
     Each point is a mean over the modes with the same ``|k|``.
 
     Args:
+        ax: The Matplotlib axes to draw on.
         model: A `SpectralLayer`, or a hybrid or a memory that holds one.
-        length: That of the domain along its last axis, which sets the units.
+        length: The length of the domain along its last axis, which sets the units.
+        channel: The number of the channel.
+
+    Returns:
+        The axes.
     """
     layer = getattr(model, "layer", model)
     if not isinstance(layer, SpectralLayer):

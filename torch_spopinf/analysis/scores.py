@@ -7,16 +7,29 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_tensor
 from torch_spopinf.errors import DataError
+from torch_spopinf.typing import ArrayLike
 
 FEW_MEMBERS = 32  # up to here all pairs are taken at once, which is the quickest for the ensembles of training
 DIFFERENCES = 1 << 21  # numbers in a block of the differences between more members: enough to hide the loop's cost
 
 
-def energy_score(ensembles: Any, outcomes: Any) -> Tensor:
-    """Return ``E|X - y| - E|X - X'| / 2`` for ensembles ``X`` ``(..., members, r)`` and outcomes ``y`` ``(..., r)``.
+def energy_score(ensembles: ArrayLike, outcomes: ArrayLike) -> Tensor:
+    """Compute the energy score ``E|X - y| - E|X - X'| / 2`` of ensemble forecasts. Lower is better.
 
-    The estimate is the fair one, whose mean does not depend on the number of members. One member scores its distance
-    from the outcome. The result ``(...)`` is differentiable, and takes memory in proportion to the members.
+    This is the fair estimate, whose mean does not depend on the number of members. A single member scores its distance
+    from the outcome.
+
+    Args:
+        ensembles: The forecasts ``X``, of shape ``(..., members, r)``.
+        outcomes: What happened, ``y``, of shape ``(..., r)``.
+
+    Returns:
+        The scores, of shape ``(...)``. They are differentiable.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> sp.analysis.energy_score([[3.0, 4.0]], [0.0, 0.0]).item()
+        5.0
     """
     ensembles, outcomes = _checked(ensembles, outcomes)
     members = ensembles.shape[-2]
@@ -24,8 +37,16 @@ def energy_score(ensembles: Any, outcomes: Any) -> Tensor:
     return (ensembles - outcomes[..., None, :]).norm(dim=-1).mean(-1) - spread / (2 * members * max(members - 1, 1))
 
 
-def crps(ensembles: Any, outcomes: Any) -> Tensor:
-    """Return the continuous ranked probability score ``(..., r)``: the `energy_score` of each state on its own."""
+def crps(ensembles: ArrayLike, outcomes: ArrayLike) -> Tensor:
+    """Compute the continuous ranked probability score, which is the `energy_score` of each state alone.
+
+    Args:
+        ensembles: The forecasts ``X``, of shape ``(..., members, r)``.
+        outcomes: What happened, ``y``, of shape ``(..., r)``.
+
+    Returns:
+        The scores, of shape ``(..., r)``.
+    """
     ensembles, outcomes = _checked(ensembles, outcomes)
     members = ensembles.shape[-2]
     errors = (ensembles - outcomes[..., None, :]).sort(dim=-2).values

@@ -98,7 +98,14 @@ class Skill:
         return cls(*scores, errors, replicates)  # type: ignore[call-arg, arg-type]
 
     def over(self, other: "Skill") -> tuple[Tensor, Tensor]:
-        """Return the energy score over another's from the same starts, and that ratio's standard error, by lead."""
+        """Compare the energy score with another one from the same starts.
+
+        Args:
+            other: The scores of another model, or one of the ``baselines``.
+
+        Returns:
+            This score divided by the other, and the standard error of that ratio. Each has the shape ``(leads,)``.
+        """
         return self.energy_score / other.energy_score, jackknife(self.replicates / other.replicates)
 
 

@@ -1,23 +1,31 @@
 """Power spectra."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_positive
 from torch_spopinf.analysis._records import as_ensembles, pool
 from torch_spopinf.structure.lattice import Lattice
+from torch_spopinf.typing import Trajectories
 
 SEGMENTS = 4  # in the longest trajectory, by default: with their overlaps, seven periodograms to average
 SHORTEST, LONGEST = 16, 1024  # snapshots in a default segment: a curve needs some points, and gains nothing from more
 
 
-def spectrum(x: Any, dt: float = 1.0, length: int | None = None) -> tuple[Tensor, Tensor]:
-    """Return the frequencies ``(n,)``, in cycles per unit time, and each component's power density ``(n, r)``.
+def spectrum(x: Trajectories, dt: float = 1.0, length: int | None = None) -> tuple[Tensor, Tensor]:
+    """Estimate the power spectrum of each state by Welch's method.
 
-    The estimate is Welch's, about the pooled mean, and its integral is the variance. It averages half-overlapping
-    segments of `length` snapshots under a Hann window. Only complete segments count; without one, it is NaN.
+    The segments overlap by half, and have a Hann window. Only complete segments count.
+
+    Args:
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        dt: The time between two snapshots.
+        length: The number of snapshots in each segment. Default: chosen from the length of the data.
+
+    Returns:
+        The frequencies ``(n,)`` in cycles per unit of time, and the power densities ``(n, r)``. Their integral is the
+        variance. They are NaN if no segment is complete.
     """
     ensembles, dt = as_ensembles(x), as_positive(dt, "dt")
     length = segment_length(max(map(len, ensembles))) if length is None else as_count(length, "length", least=2)
@@ -34,11 +42,18 @@ def spectrum(x: Any, dt: float = 1.0, length: int | None = None) -> tuple[Tensor
     return frequencies, dt * power / (count * window.square().sum())
 
 
-def wavenumber_spectrum(x: Any, lattice: Lattice) -> tuple[Tensor, Tensor]:
-    """Return wavenumbers ``(n,)``, in cycles a site, and each channel's variance at them, ``(n, channels)``.
+def wavenumber_spectrum(x: Trajectories, lattice: Lattice) -> tuple[Tensor, Tensor]:
+    """Compute how the variance of fields is spread over wavenumbers.
 
-    In two dimensions it is summed over rings. The variances, about the pooled mean, add up to the whole. Only complete
-    states count, and an axis that is not periodic is taken as if it were.
+    In two dimensions the variance is summed over rings. An axis that is not periodic is treated as if it were.
+
+    Args:
+        x: Flat states ``(time, r)``, an ensemble, or a list of trajectories. Only complete states count.
+        lattice: The grid on which the states lie.
+
+    Returns:
+        The wavenumbers ``(n,)`` in cycles per site, and each channel's variance at them, ``(n, channels)``. These add
+        up to the whole variance.
     """
     lattice.require_fit(x, "x")
     states = pool(as_ensembles(x))

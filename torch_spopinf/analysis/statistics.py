@@ -14,6 +14,7 @@ from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_count, as_finite, as_positive
 from torch_spopinf.analysis._records import as_ensembles, pool
 from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.typing import ArrayLike, Trajectories
 
 
 class Moments(NamedTuple):
@@ -38,8 +39,16 @@ class StatisticErrors(NamedTuple):
     correlation_time: Tensor
 
 
-def moments(x: Any) -> Moments:
-    """Return the first four moments of each component."""
+def moments(x: Trajectories) -> Moments:
+    """Compute the first four moments of each state.
+
+    Args:
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+
+    Returns:
+        The ``mean``, ``std``, ``skewness`` and excess ``kurtosis``, each of shape ``(r,)``.
+    """
     states = pool(as_ensembles(x))
     mean = _mean(states)
     std = (states - mean).square().nanmean(0).sqrt()
@@ -47,11 +56,18 @@ def moments(x: Any) -> Moments:
     return Moments(mean, std, scores.pow(3).nanmean(0), scores.square().square().nanmean(0) - 3)
 
 
-def density(x: Any, bins: int = 60, limits: Any = None) -> tuple[Tensor, Tensor]:
-    """Return the bin centres and the histogram density of each component, both ``(bins, r)``.
+def density(x: Trajectories, bins: int = 60, limits: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+    """Estimate the probability density of each state by a histogram.
 
-    `limits` is ``(low, high)`` or one such pair a component, by default the range of the data. Samples outside it
-    still count towards the total, so the density is not inflated.
+    Args:
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        bins: The number of bins.
+        limits: The range ``(low, high)``, or one such pair for each state. Default: the range of the data. Values
+            outside it still count towards the total.
+
+    Returns:
+        The centres of the bins and the densities, each of shape ``(bins, r)``.
     """
     states = pool(as_ensembles(x))
     centers, width, index = _bin(states, bins, limits)
@@ -60,9 +76,20 @@ def density(x: Any, bins: int = 60, limits: Any = None) -> tuple[Tensor, Tensor]
 
 
 def joint_density(
-    x: Any, components: tuple[int, int] = (0, 1), bins: int = 60, limits: Any = None
+    x: Trajectories, components: tuple[int, int] = (0, 1), bins: int = 60, limits: ArrayLike | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Return the bin centres ``(bins, 2)`` and the density ``(bins, bins)`` of two components, the first in rows."""
+    """Estimate the joint density of two states by a histogram.
+
+    Args:
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        components: The numbers of the two states.
+        bins: The number of bins along each axis.
+        limits: The range ``(low, high)``, or one such pair for each state. Default: the range of the data.
+
+    Returns:
+        The centres of the bins ``(bins, 2)``, and the density ``(bins, bins)`` with the first state along its rows.
+    """
     if not hasattr(components, "__len__") or len(components) != 2:
         raise SPOpInfError(f"components is {components!r}. Give two indices, such as (0, 1).")
     states = pool(as_ensembles(x, components=components))
@@ -73,10 +100,18 @@ def joint_density(
     return centers, counts / (width.prod() * states.isfinite().all(1).sum())
 
 
-def autocorrelation(x: Any, lags: int | None = None) -> Tensor:
-    """Return the autocorrelation at 0 to `lags` steps, shape ``(lags + 1, r)``; by default, to half the record.
+def autocorrelation(x: Trajectories, lags: int | None = None) -> Tensor:
+    """Compute the autocorrelation of each state.
 
-    Each lag averages the pairs that lie within one trajectory and are both present, about the pooled mean.
+    Each lag averages over the pairs that lie within one trajectory and are both present.
+
+    Args:
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        lags: The longest lag, in steps. Default: half of the longest trajectory.
+
+    Returns:
+        The correlations at the lags from 0 on, of shape ``(lags + 1, r)``.
     """
     ensembles = as_ensembles(x)
     mean = _mean(pool(ensembles))
@@ -92,14 +127,36 @@ def autocorrelation(x: Any, lags: int | None = None) -> Tensor:
     return covariance / covariance[0]
 
 
-def correlation_time(x: Any, dt: float = 1.0, lags: int | None = None) -> Tensor:
-    """Return the integral of the autocorrelation up to its first zero, or up to `lags` steps, shape ``(r,)``."""
+def correlation_time(x: Trajectories, dt: float = 1.0, lags: int | None = None) -> Tensor:
+    """Compute the integral of each state's autocorrelation, up to its first zero.
+
+    Args:
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        dt: The time between two snapshots.
+        lags: The longest lag, in steps. Default: half of the longest trajectory.
+
+    Returns:
+        The times, of shape ``(r,)``.
+    """
     dt = as_positive(dt, "dt")
     return dt * torch.stack([_integrate_to_first_zero(curve) for curve in autocorrelation(x, lags).T])
 
 
-def statistic_errors(x: Any, reference: Any, lags: int | None = None) -> StatisticErrors:
-    """Compare the moments and correlation times of `x` with those of a `reference` sampled at the same step."""
+def statistic_errors(x: Trajectories, reference: Trajectories, lags: int | None = None) -> StatisticErrors:
+    """Compare the moments and the correlation times of a run with those of data.
+
+    Args:
+        x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, or a list of trajectories. All are pooled,
+            and values that are not finite count as missing.
+        reference: The data, in any of the same forms and at the same step.
+        lags: The longest lag, in steps. Default: half of the longest trajectory.
+
+    Returns:
+        The absolute errors of the ``mean``, ``std``, ``skewness``, ``kurtosis`` and ``correlation_time``, each of shape
+        ``(r,)``. The first two are divided by the data's standard deviation, and the last by the data's correlation
+        time.
+    """
     ours, theirs = moments(x), moments(reference)
     if len(ours.mean) != len(theirs.mean):
         raise DataError(f"x has {len(ours.mean)} components and reference has {len(theirs.mean)}. They must match.")

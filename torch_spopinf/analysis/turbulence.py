@@ -14,19 +14,22 @@ from torch_spopinf.nn.calls.sites import as_flat_states
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.structure.fourier import Fourier, fourier_of
 from torch_spopinf.structure.lattice import Lattice
+from torch_spopinf.typing import ArrayLike, Trajectories
 
 CHUNK = 64  # snapshots whose drift is evaluated at once
 
 
-def kinetic_energy_spectrum(x: Any, lattice: Lattice, length: float = 2 * math.pi) -> tuple[Tensor, Tensor]:
-    """Return the wavenumbers ``(n,)`` of shells, and the mean kinetic energy ``(n, channels)`` in each.
-
-    The energies add up to the mean of ``(u² + v²) / 2``.
+def kinetic_energy_spectrum(x: Trajectories, lattice: Lattice, length: float = 2 * math.pi) -> tuple[Tensor, Tensor]:
+    """Compute the kinetic-energy spectrum of a two-dimensional flow.
 
     Args:
         x: The vorticity, as fields or as flat states. Only complete ones count.
-        lattice: Its grid, with two periodic axes.
-        length: That of the domain along its last axis, which sets the unit of the wavenumbers.
+        lattice: The grid, with two periodic axes.
+        length: The length of the domain along its last axis, which sets the units.
+
+    Returns:
+        The wavenumbers ``(n,)`` of the shells, and the mean kinetic energy in each, ``(n, channels)``. The energies add
+        up to the mean of ``(u² + v²) / 2``.
     """
     states = _vorticity(x, lattice)
     fourier = fourier_of(lattice, states)
@@ -34,15 +37,19 @@ def kinetic_energy_spectrum(x: Any, lattice: Lattice, length: float = 2 * math.p
 
 
 @torch.no_grad()
-def energy_transfer(model: Model, x: Any, length: float = 2 * math.pi) -> tuple[Tensor, Tensor]:
-    """Return the wavenumbers ``(n,)`` of shells, and the mean rate ``(n, channels)`` at which a closure feeds each.
+def energy_transfer(model: Model, x: Trajectories, length: float = 2 * math.pi) -> tuple[Tensor, Tensor]:
+    """Compute the mean rate at which a closure adds kinetic energy to each shell of wavenumbers.
 
-    The closure is the model's drift without its known drift. A negative rate drains kinetic energy, and a positive one
-    is backscatter. The noise and a memory's term do not count.
+    The closure is the model's drift without its known drift. The noise and a memory's term do not count.
 
     Args:
         model: A layer, a hybrid or a memory, on a lattice with two periodic axes.
-        x: The vorticity at which the closure is evaluated, with `length` as in `kinetic_energy_spectrum`.
+        x: The vorticity, as fields or as flat states. Only complete ones count.
+        length: The length of the domain along its last axis, which sets the units.
+
+    Returns:
+        The wavenumbers ``(n,)`` of the shells, and the rates ``(n, channels)``. A negative rate drains energy, and a
+        positive one is backscatter.
     """
     base: Any = getattr(model, "base", model)
     states = _vorticity(x, base.lattice).to(next(base.parameters()).device)
@@ -55,14 +62,19 @@ def energy_transfer(model: Model, x: Any, length: float = 2 * math.pi) -> tuple[
     return _in_shells(fourier, products / len(states), length)
 
 
-def time_to_correlation(forecast: Any, truth: Any, dt: float = 1.0, level: float = 0.8) -> float:
-    """Return the time until the correlation of forecasts with the truth falls to a `level`; infinity if it never does.
+def time_to_correlation(forecast: ArrayLike, truth: ArrayLike, dt: float = 1.0, level: float = 0.8) -> float:
+    """Compute how long forecasts stay correlated with the truth.
 
-    The correlation is that between two fields over their sites. It is averaged over the forecasts at each lead.
+    The correlation is that between two fields, over their sites. It is averaged over the forecasts at each lead.
 
     Args:
-        forecast: Flat states ``(time, ..., r)``, every `dt` from the start on.
-        truth: The same shape, or one that broadcasts to it.
+        forecast: Flat states ``(time, ..., r)``, from the start of the forecasts on.
+        truth: The true states, in the same shape or in one that broadcasts to it.
+        dt: The time between two snapshots.
+        level: The correlation at which a forecast counts as lost.
+
+    Returns:
+        The time at which the correlation falls to the level, or infinity if it never does.
     """
     ours, theirs = as_tensor(forecast, "forecast").double(), as_tensor(truth, "truth").double()
     if ours.ndim != theirs.ndim or ours.ndim < 2 or (len(ours), ours.shape[-1]) != (len(theirs), theirs.shape[-1]):

@@ -29,6 +29,7 @@ from torch_spopinf.nn.calls.fields import basis_of, refuse_fields
 from torch_spopinf.nn.calls.matching import SAME_UNIT, UNSTATED, has_own_times, step_without_a_clock
 from torch_spopinf.nn.models.model import Model, flat_states
 from torch_spopinf.nn.models.records import record_for, warn_of_new_inputs
+from torch_spopinf.typing import ArrayLike, Times, TimeStep, Trajectories
 
 FEW_BLOCKS = 5  # with fewer, a standard error is itself uncertain by 40% or more
 DOMINANT = 0.8  # a state with this share of the CRPS hides the others in the pooled scores
@@ -38,14 +39,25 @@ ENSEMBLE_COPIES = 8  # held at once: the model's, two rivals', and what sorting 
 
 @dataclass(frozen=True, eq=False)
 class Verification(Skill):
-    """The model's `Skill`, and the same for its rivals.
+    """What `verify` returns: the scores of a model at each lead, in the units of the data.
+
+    The energy score and the CRPS are the fair estimates, which do not depend on the number of members.
 
     Attributes:
-        leads: In steps of `dt`.
+        energy_score: ``(leads,)``: the error of the whole ensemble, in all states together.
+        crps: ``(leads, r)``: the continuous ranked probability score of each state.
+        rmse: ``(leads, r)``: the root-mean-square error of the ensemble's mean.
+        correlation: ``(leads, r)``: the correlation of that mean with the outcome.
+        spread: ``(leads, r)``: the error that the ensemble expects of itself.
+        spread_ratio: ``(leads,)``: the spread over the error. It is 1 for a well-calibrated ensemble.
+        ranks: ``(leads, r, members + 1)``: rank histograms, which are flat for a well-calibrated ensemble.
+        diverged: ``(leads,)``: the share of members beyond 100 standard deviations. Each counts as an error of ten.
+        stderr: The standard error of each of the first six scores, under the same names.
+        leads: The leads, in steps.
         starts: The number of forecasts.
-        baselines: The `Skill` of ``"climatology"``, ``"persistence"`` and ``"var"``, from the same starts.
+        baselines: The same scores for ``"climatology"``, ``"persistence"`` and ``"var"``, from the same starts.
         var_order: The number of past states that the VAR uses.
-        trained: Whether the baselines had a training record. If not, they have seen the outcomes.
+        trained: Whether the baselines had their own training data. If not, they have seen the outcomes.
         projection_error: ``(leads,)``, for fields: the RMSE that remains if the coefficients are exact. Otherwise None.
     """
 
@@ -58,7 +70,11 @@ class Verification(Skill):
     projection_error: Tensor | None = None
 
     def summary(self) -> str:
-        """Return the scores as a table, one line a lead."""
+        """Describe the scores.
+
+        Returns:
+            A table with one line for each lead, and notes on anything that makes them unreliable.
+        """
         ratio, error = self.over(self.baselines["var"])
         columns = {
             "lead": [str(lead) for lead in self.leads],
@@ -108,42 +124,69 @@ class Verification(Skill):
 @torch.no_grad()
 def verify(
     model: Model,
-    x: Any,
-    dt: Any = None,
+    x: Trajectories,
+    dt: TimeStep | None = None,
     leads: Iterable[int] | None = None,
     members: int = 16,
     starts: int = 200,
     *,
-    t: Any = None,
-    u: Any = None,
-    t0: Any = UNSTATED,
-    training: Any = None,
-    training_u: Any = None,
-    training_t0: Any = UNSTATED,
+    t: Times | None = None,
+    u: ArrayLike | None = None,
+    t0: Times = UNSTATED,
+    training: Trajectories | None = None,
+    training_u: ArrayLike | None = None,
+    training_t0: Times = UNSTATED,
     history: int = 1,
     missing: str = "skip",
     seed: int = 0,
     first_rows: bool = False,
     fields: bool = False,
 ) -> Verification:
-    """Score ensemble forecasts from starts spread over a record. None reaches across a gap or a trajectory's end.
+    """Score a model's ensemble forecasts, beside climatology, persistence and a vector autoregression (VAR).
+
+    The forecasts start from times that are spread over the data. None crosses a gap or the end of a trajectory.
 
     Args:
-        x: A record that the model has not seen, with `dt` or `t` and `missing` as in `SPOpInfLayer.fit`. Without
-            either, it is at its own times, or else at the model's step.
-        u: Its inputs, and `t0` the time of its first row, as in a fit. Every forecast is given the true inputs.
-        leads: In steps. Default: a few, up to where the record has forgotten its start.
-        starts: The most forecasts to make. A large lattice takes fewer.
-        training: What the model was fitted to, at the same step. The baselines come from it, or else from `x`.
-            The VAR is forced by the model's inputs and season, so this takes `training_u` and `training_t0`.
-        history: The fewest snapshots before the first start. Models that are given the longest `history_length` among
-            them are scored on the same starts.
-        first_rows: Whether to forecast each trajectory of `x` from its first row alone, as a reduced model of a family
-            of simulations is used. A memory then gets the past that `simulate` gives it, and the VAR has order 1.
-            The default leads reach the end of the shortest trajectory that has over half the usual length.
-        fields: Whether `x` and `training` hold fields of the model's `basis`. The scores then have an entry for each
-            point that the basis does not mask, the ensembles include what it leaves out, and the result has the
-            `projection_error`. Fields are `dt` or the model's step apart, and large ones get fewer starts.
+        model: Any fitted model.
+        x: Data that the model has not seen: ``(time, r)``, ``(time, batch, r)``, or a list of those.
+        dt: The time between two snapshots. Default: the data's own times, or else the step of the model.
+        leads: How far ahead to score, in steps. Default: they double, until the data have lost their correlation.
+        members: The size of each ensemble.
+        starts: The largest number of forecasts. A large lattice or field gets fewer.
+        t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+            trajectories, give a list.
+        u: The inputs, with one row for each row of `x`. Every forecast is given the true inputs.
+        t0: The time of the first row, which sets the phase of a season. Default: the data's own times. If they have
+            none but end in the last state of the fit, they end at its time. Otherwise the time is 0, with a warning.
+        training: The data that the model was fitted to, at the same step. The baselines are fitted to them. Default:
+            `x` itself, which favours the baselines.
+        training_u: The inputs beside `training`.
+        training_t0: The time of the first row of `training`.
+        history: The smallest number of snapshots before the first start. To score several models on the same starts,
+            give each call the longest of their ``history_length``.
+        missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+        seed: The seed of the ensembles.
+        first_rows: Whether to forecast each trajectory from its first row alone, as for a family of simulations. The
+            default leads then reach the end of a typical trajectory, and the VAR has order 1.
+        fields: Whether `x` and `training` hold fields of the model's ``basis``. The scores then have an entry for each
+            point that the basis does not mask, and the ensembles include what the basis leaves out.
+
+    Returns:
+        A `Verification`. Printing it gives a table with one line for each lead.
+
+    Raises:
+        DataError: If the data do not suit the model, or are too short for the leads.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> x = sp.systems.lorenz84().sample(seed=0)  # 16,001 snapshots, 0.005 apart
+        >>> past, future = x[:12_000], x[12_000:]
+        >>> layer = sp.SPOpInfLayer(3)
+        >>> result = layer.fit(past, dt=0.005)
+        >>> scores = sp.verify(layer, future, leads=[50, 100], training=past)
+        >>> ratio, error = scores.over(scores.baselines["var"])
+        >>> bool((ratio < 0.5).all())  # the energy score is under half of the VAR's
+        True
     """
     if not isinstance(model, Model):
         raise SPOpInfError(f"model is a {type(model).__name__}. Pass a layer, a hybrid or a memory model first.")

@@ -1,7 +1,6 @@
 """What `assimilate` returns."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from torch_spopinf.assimilation.observations import Observations
 from torch_spopinf.errors import option
 from torch_spopinf.integration.brownian import Seed
 from torch_spopinf.nn.models.model import continued
+from torch_spopinf.typing import ArrayLike
 
 CONSISTENT = 0.25  # the log of the innovations' size over that expected, within which a filter's spread can be trusted
 CHANCE = 3.0  # standard errors of that log, which are allowed besides
@@ -22,17 +22,20 @@ HEAVY = 1.3  # a factor on the spread at each analysis, beyond which it and not 
 
 
 class Analysis:
-    """A model's states, estimated from observations.
+    """What `assimilate` returns: a model's states, estimated from observations.
 
     Attributes:
-        mean: ``(time, r)``, each given the observations up to `lag` steps later. So is the standard deviation `spread`.
-        noise: ``(p,)``: the standard deviation of each column's error, with anything that a basis leaves out.
-        log_likelihood: That of the observations. It is a tensor if the run was differentiable.
-        innovations: ``(time, p)``: each observation less its forecast, over the error expected, or else NaN.
-        innovation_ratio: Their root mean square after the first row, which only the climate forecasts. It
-            is 1 if the filter knows its errors.
+        mean: The estimate of the states, ``(time, r)``, in float64.
+        spread: Its standard deviation, ``(time, r)``.
+        noise: The standard deviation of each sensor's error, ``(p,)``. It includes anything that a basis leaves out.
+        log_likelihood: The log-likelihood of the observations. It is a tensor if the run was differentiable. On a
+            lattice, it compares only between runs with the same number of members.
+        innovations: Each observation minus its forecast, divided by the expected error, ``(time, p)``. It is NaN where
+            nothing was seen.
+        innovation_ratio: The root mean square of the innovations after the first row. It is 1 if the filter knows its
+            own errors.
         inflation: The median factor on the spread before an analysis.
-        warnings: What was warned of.
+        warnings: The text of each warning that the run issued.
     """
 
     def __init__(self, ensemble: Filter, observed: Observations, variance: Tensor, lag: int, track: Track) -> None:
@@ -47,18 +50,27 @@ class Analysis:
         self._end, self._climate = track.end, ensemble.starts[-1]
         self.warnings = [*self._faults(track.diverged), *self._stuck_sensors(), *self._lost_signs()]
 
-    def forecast(self, steps: int, *, u: Any = None, seed: Seed = None) -> Tensor:
-        """Return the ensemble ``(steps + 1, members, r)`` that goes on from the last analysis.
+    def forecast(self, steps: int, *, u: ArrayLike | None = None, seed: Seed = None) -> Tensor:
+        """Continue the ensemble from the last analysis.
 
         Args:
-            u: The inputs from the last row of the observations on, ``(steps + 1, m)``, or ``(m,)`` throughout.
+            steps: The number of steps to forecast.
+            u: The inputs from the last row of the observations on, ``(steps + 1, m)``, or a constant ``(m,)``.
+            seed: A number or a ``torch.Generator`` for the noise. Default: torch's global generator.
+
+        Returns:
+            The ensemble, ``(steps + 1, members, r)``.
         """
         times = self.observed.drive.after(len(self.mean) - 1, self.dt).times
         t0 = 0.0 if times is None else float(times)
         return continued(self.model, self._end.state, as_count(steps, "steps", least=0), self.dt, u, t0, seed)
 
     def summary(self) -> str:
-        """Return a few lines on the run, and on whether the innovations are as large as the filter expects."""
+        """Describe the run.
+
+        Returns:
+            A few lines of text. They say whether the innovations are as large as the filter expects.
+        """
         seen = self.innovations.isfinite()
         moved = self.observed.steps.moved
         kind = f"smoother of lag {self.lag}" if self.lag else "filter"
@@ -77,7 +89,11 @@ class Analysis:
         return "\n".join([head, *lines, *(f"Warning: {message}" for message in self.warnings)])
 
     def describe_noise(self) -> str:
-        """Return the sensors' standard deviation in words, or its range."""
+        """Describe the sensors' noise.
+
+        Returns:
+            Its standard deviation, or its range, as text.
+        """
         return " to ".join(dict.fromkeys(f"{level:.3g}" for level in self.noise.aminmax()))
 
     def __repr__(self) -> str:

@@ -20,6 +20,7 @@ from torch_spopinf.nn.calls.calling import evaluating
 from torch_spopinf.nn.calls.matching import UNSTATED
 from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.typing import ArrayLike, StateFunction, Times, Trajectories
 
 LOCAL_MEMBERS = 32
 FEWEST, MOST = 64, 512
@@ -28,43 +29,65 @@ COPIES = 8  # of the members' window that an analysis holds at once
 
 def assimilate(
     model: Model,
-    y: Any,
+    y: Trajectories,
     dt: float | None = None,
     *,
-    noise: Any = None,
-    operator: Any = None,
-    sensors: Any = None,
+    noise: ArrayLike | None = None,
+    operator: ArrayLike | StateFunction | None = None,
+    sensors: ArrayLike | None = None,
     members: int | None = None,
     lag: int = 0,
     inflation: float | None = None,
-    u: Any = None,
-    t0: Any = UNSTATED,
+    u: ArrayLike | None = None,
+    t0: Times = UNSTATED,
     seed: Seed = None,
     differentiable: bool = False,
     after: Analysis | None = None,
 ) -> Analysis:
-    """Estimate a model's states by an ensemble square-root filter, which starts from the model's own climate.
+    """Estimate a model's states from noisy sensors with gaps, by an ensemble square-root filter.
+
+    The ensemble starts from the model's own long run. On a lattice, the analysis is localised.
 
     Args:
-        y: The observations ``(time, p)``, a row every `dt` and NaN wherever nothing was seen. Times of its own may skip
-            steps, and a row near a step is moved to it. For a model with a basis, it may be whole fields.
-        dt: The step between rows. Irregular times are rounded to it. Default: by the times, or else the model's.
-        noise: The sensors' standard deviation: one, or one a sensor. Default: estimated.
-        operator: What they see: a list of states, a matrix ``(p, r)``, or a function of rows ``(n, r)``. Default: all
-            the states, or those that the columns name.
-        sensors: Or points of the basis's field: flat indices, or one index an axis. What the basis leaves out there
-            is added to the noise.
-        members: Default: 1.5 for each value of the model's past, the lag and the noise, within 64 to 512.
-            On a lattice, where the analysis is local, 32.
-        lag: Each estimate also uses the observations of so many later steps.
+        model: Any fitted model.
+        y: The observations ``(time, p)``, with NaN wherever nothing was seen. If they have their own times, these may
+            skip steps, and each row is moved to the nearest step. For a model with a basis or a lattice, they may be
+            whole fields.
+        dt: The step between rows. Irregular times are rounded to it. Default: from the times of `y`, or else the step
+            of the model.
+        noise: The standard deviation of the sensors' errors: one number, or one for each column of `y`. The errors are
+            taken to be independent and white. Default: estimated.
+        operator: What the sensors see. Give a list of states by number or name, a matrix ``(p, r)``, or a function from
+            rows ``(n, r)`` to ``(n, p)``. Default: the states that the columns name, or else all states.
+        sensors: For a model with a basis, the points of the field that the sensors see. Give flat indices ``(p,)``, or
+            ``(p, axes)``. The variance that the basis leaves out there is added to the noise.
+        members: The size of the ensemble. Default: from 64 to 512, by the size of the model, and 32 on a lattice.
+        lag: Each estimate also uses the observations of this number of later steps. 0 filters, and more smooths.
         inflation: A fixed factor on the spread before each analysis. Default: it adapts to the innovations.
-        u: The inputs beside `y`, and `t0` the time of its first row, as in `forecast`.
-        differentiable: Whether the result has gradients, by the model's parameters and a given `noise`.
-        after: An earlier analysis, whose ensemble goes on in place of a new one. `y` starts one step after its end, or
-            later if its times say so. The step and the members stay, and by default so do the sensors and their noise.
+        u: The inputs, with one row for each row of `y` and no gaps.
+        t0: The time of the first row of `y`, which sets the phase of a season.
+        seed: A number or a ``torch.Generator`` for the noise. Default: torch's global generator.
+        differentiable: Whether the result has gradients with respect to the model's parameters and a given `noise`. The
+            first ensemble and the inflation count as constants, so fix `inflation` when you optimise.
+        after: An earlier analysis to continue. `y` then starts one step after its end, or later if both have times. The
+            step and the members stay the same. By default, so do the sensors and their noise.
 
     Returns:
-        The `Analysis`, with one row for each step. With `after`, the first is the step after the earlier one's last.
+        An `Analysis`, with one row for each step.
+
+    Raises:
+        DataError: If the observations do not suit the sensors, or their times lie too far from the steps.
+        SPOpInfError: If the model is not fitted, or an option is not valid.
+
+    Example:
+        >>> import torch
+        >>> import torch_spopinf as sp
+        >>> model = sp.systems.lorenz84().model
+        >>> x = model.simulate([1.0, 1.0, 1.0], steps=300, dt=0.05, substeps=5, seed=0)
+        >>> y = x[:, [0, 2]] + 0.1 * torch.randn(301, 2, generator=torch.Generator().manual_seed(1))
+        >>> analysis = sp.assimilate(model, y, dt=0.05, operator=[0, 2], noise=0.1, seed=0)
+        >>> bool((analysis.mean - x)[50:, 1].std() < 0.15)  # the state that no sensor sees
+        True
     """
     require_model(model)
     if (layer := find_layer(model)) is not None and not layer.fitted:

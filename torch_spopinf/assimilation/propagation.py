@@ -49,7 +49,10 @@ class Propagator:
         """Return the snapshots ``(members, steps, r)`` from a row on, and the state that follows them.
 
         Args:
+            state: The ensemble at that row.
             past: The earlier snapshots that later analyses will update too.
+            row: The number of the row in the observations.
+            steps: The number of steps to take.
         """
         schedule = self.schedule._replace(steps=steps, drive=self.drive.after(row, self.dt))
         draws = balanced_draws(steps * schedule.substeps, (state[0], past, *state[1:]), self.generator)

@@ -26,13 +26,14 @@ from torch_spopinf.nn.calls.sites import as_flat_states, checked_source, note_so
 from torch_spopinf.nn.models.base_layer import layer_of
 from torch_spopinf.nn.models.on_lattices import require_lattice
 from torch_spopinf.nn.models.spectral import SpectralLayer
-from torch_spopinf.structure.constraints import EnergyConstraint
+from torch_spopinf.structure.constraints import ConstraintLike, EnergyConstraint
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import Signals
 from torch_spopinf.structure.terms import Terms
 from torch_spopinf.tuning.placement import fastest_device, placed
 from torch_spopinf.tuning.search import best_model
 from torch_spopinf.tuning.trials import FEWEST, Trials, task_of
+from torch_spopinf.typing import ArrayLike, StateFunction, Times, TimeStep, Trajectories
 
 LONGEST_REACH = (5, 3)  # in one dimension and in two
 MOST_WORK = 2e12  # multiplications in one pass over the record, about a minute, beyond which no longer reach is tried
@@ -40,46 +41,86 @@ MOST_WORK = 2e12  # multiplications in one pass over the record, about a minute,
 
 @torch.no_grad()
 def autofit(
-    x: Any,
-    dt: Any = None,
+    x: Trajectories,
+    dt: TimeStep | None = None,
     *,
-    t: Any = None,
-    u: Any = None,
-    t0: Any = 0.0,
+    t: Times | None = None,
+    u: ArrayLike | None = None,
+    t0: Times = 0.0,
     bilinear: bool = False,
     period: float | None = None,
     harmonics: int | None = None,
     missing: str = "raise",
-    constraint: Any = "energy",
+    constraint: ConstraintLike = "energy",
     constant: bool = True,
-    known_drift: Any = None,
+    known_drift: ArrayLike | StateFunction | None = None,
     noise: str | None = None,
     standardize: bool = False,
     seed: int = 0,
     closure: str | None = None,
-    features: Any = None,
+    features: StateFunction | None = None,
     feature_names: Sequence[str] | None = None,
     lattice: Lattice | None = None,
     stationary: bool | None = None,
     spectral: bool = False,
 ) -> Any:
-    """Return the simplest model that forecasts held-out parts of the record best and keeps its climate, or warn.
+    """Choose and fit a model by cross-validation.
 
-    It chooses the quadratic term and its shrinkage, the scheme, observation noise, bounding and calibration. The
-    model's ``notes`` say what it chose and why. The other arguments are those of `SPOpInfLayer` and its `fit`.
-    With a `period` it also chooses the `harmonics` unless they are given, and leaves out a season that
-    does not help. A small problem is searched on the CPU; the model is on the data's device.
+    It tries a table of settings, such as the scheme, the shrinkage and the lags of a memory. For each setting it
+    selects the simplest value whose held-out forecasts are within one standard error of the best. If the data are
+    stationary, it also calibrates the model's long-run mean and variance to theirs.
+
+    Read the model's ``notes``: they say what was chosen, and why. A warning names any check that the model failed.
 
     Args:
-        closure: None for a layer. ``"memory"`` for a `MemoryModel`, from a plain VAR to the full quadratic with memory.
-            ``"neural"`` for the same with a network, if that forecasts better and the climate holds. Its training logs
-            go to ``lightning_logs/``.
-        features: The model has them only if they improve its forecasts.
-        lattice: For a `StencilLayer` on it. Its reach is chosen too, and it conserves mass if the record does.
-        stationary: Whether the record has long-run statistics that the model is to keep. None decides from the data.
-            Without any, as in a family of transients, forecasts alone choose the model and nothing is calibrated.
-        spectral: For a `SpectralLayer` on the `lattice`, in place of a stencil. It chooses whether to use the features,
-            and without a `known_drift` whether to use the advection.
+        x: The states. One trajectory has the shape ``(time, r)``, and an ensemble ``(time, batch, r)``. A list of those
+            is accepted too. With a `lattice`, they may be fields.
+        dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+        t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+            trajectories, give a list.
+        u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has the
+            shape ``(m,)``. For a list of trajectories, give a list.
+        t0: The time of the first row, which sets the phase of a season. It is a number or a date, or one for each
+            trajectory. Time stamps replace it.
+        bilinear: Whether the inputs also multiply the states.
+        period: The period of a season, in the unit of `dt`. The season is left out if it does not help.
+        harmonics: The number of harmonics of the season. Default: chosen, from 0 to 4.
+        missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+        constraint: ``"energy"``, an `EnergyConstraint`, a `LinearConstraint`, or None for plain operator inference.
+        constant: Whether the model has a constant forcing ``D`` to infer.
+        known_drift: A part of the drift that is known, and so not inferred. It is a vector ``(r,)``, or a function or a
+            module from states ``(..., r)`` to the same shape.
+        noise: ``"diagonal"`` or ``"full"``. Default: diagonal for a dense layer, chosen for a stencil, and full for a
+            memory.
+        standardize: Whether to conserve the energy of the standardised states. Use it for states in different units.
+            The model stays in the original units.
+        seed: The seed of the forecasts by which models are compared.
+        closure: None gives a layer, which is an SDE with readable equations. ``"memory"`` gives a `MemoryModel`, which
+            usually forecasts better. ``"neural"`` also trains a network for that memory, and keeps it if it helps. Its
+            logs go to ``lightning_logs/``.
+        features: Further terms to try: `Monomials`, or a function as for the layer. They are kept only if they improve
+            the forecasts.
+        feature_names: The names of the columns of a function that is given as `features`, for the equations.
+        lattice: A `Lattice`, if the states are the sites of a grid. The layer is then a `StencilLayer`. Its reach is
+            chosen too, and it conserves mass if the data do.
+        stationary: Whether the data have long-run statistics that the model should keep. None decides from the data. A
+            family of transients has none, so forecasts alone choose its model.
+        spectral: Whether to fit a `SpectralLayer` on the `lattice`, in place of a stencil. Without a `known_drift`, the
+            advection is tried too.
+
+    Returns:
+        The fitted layer or `MemoryModel`, on the device of the data.
+
+    Raises:
+        DataError: If the data are not valid, do not vary, or are too short to hold a part out.
+        SPOpInfError: If an option is not valid, or does not combine with another.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> x = sp.systems.lorenz84().sample(seed=0, dt=0.02, method="rk4")
+        >>> model = sp.autofit(x, dt=0.02)
+        >>> print(model.notes)
+        autofit chose: quadratic, ...
     """
     check_flag(spectral, "spectral")
     if spectral:

@@ -27,6 +27,7 @@ from torch_spopinf.nn.models.base_layer import find_layer, layer_of
 from torch_spopinf.nn.models.model import Model
 from torch_spopinf.tuning.candidates import flow_is_affordable
 from torch_spopinf.tuning.fitter import CAREFUL, REFUSALS
+from torch_spopinf.typing import ArrayLike, StateFunction, Times, Trajectories
 
 NETWORK_ROUNDS = 3
 READINGS_A_COEFFICIENT = 5
@@ -35,32 +36,56 @@ READINGS_A_COEFFICIENT = 5
 @torch.no_grad()
 def fit_to_observations(
     model: Model,
-    y: Any,
+    y: Trajectories,
     dt: float | None = None,
     *,
-    noise: Any = None,
-    operator: Any = None,
-    sensors: Any = None,
+    noise: ArrayLike | None = None,
+    operator: ArrayLike | StateFunction | None = None,
+    sensors: ArrayLike | None = None,
     members: int | None = None,
     lag: int | None = None,
     rounds: int = 20,
-    u: Any = None,
-    t0: Any = UNSTATED,
+    u: ArrayLike | None = None,
+    t0: Times = UNSTATED,
     seed: Seed = None,
     **options: Any,
 ) -> Analysis:
-    """Fit a model and its noise in place, by turns of the smoother and the closed-form fit. Return the last analysis.
+    """Fit a model in place to noisy sensors with gaps.
 
-    Any network is then trained on the smoothed states, with logs in ``lightning_logs/``, and kept if the observations
-    become more likely. The arguments that are not listed here are those of `assimilate`.
+    It alternates an ensemble smoother with the closed-form fit, which is a form of expectation–maximisation. The
+    model's noise is told apart from the sensors' noise. Any network is then trained on the smoothed states, with logs
+    in ``lightning_logs/``, and is kept if the observations become more likely. If the call fails or is interrupted, the
+    model is restored.
 
     Args:
-        y: One record, or a list of records of the same sensors. `u` and `t0` are then lists too, and the result is the
-            analysis of the last record.
-        lag: That of the smoother. Default: eight times the usual number of steps between observations.
-        rounds: The most in each stage, which ends earlier once the likelihood stops rising.
-        options: Keywords of the layer's fit, such as ``shrinkage``. Its scheme defaults to the flow, if that is
-            affordable, and otherwise to the midpoint.
+        model: A layer, a hybrid or a memory. Its earlier coefficients are replaced. They are the start only if
+            `operator` is a function.
+        y: The observations ``(time, p)``, with NaN wherever nothing was seen. It may be a list of such records, from
+            the same sensors and at the same step.
+        dt: The step between rows. Irregular times are rounded to it. Default: from the times of `y`, or else the step
+            of the model.
+        noise: The standard deviation of the sensors' errors: one number, or one for each column of `y`. The errors are
+            taken to be independent and white. Default: estimated.
+        operator: What the sensors see. Give a list of states by number or name, a matrix ``(p, r)``, or a function from
+            rows ``(n, r)`` to ``(n, p)``. Default: the states that the columns name, or else all states.
+        sensors: For a model with a basis, the points of the field that the sensors see. Give flat indices ``(p,)``, or
+            ``(p, axes)``. The variance that the basis leaves out there is added to the noise.
+        members: The size of the ensemble. Default: from 64 to 512, by the size of the model, and 32 on a lattice.
+        lag: The number of later steps that the smoother uses. Default: eight times the usual number of steps between
+            observations.
+        rounds: The largest number of rounds in each stage. A stage ends earlier once the likelihood stops rising.
+        u: The inputs, with one row for each row of `y`. For a list of records, give a list.
+        t0: The time of the first row of `y`, which sets the phase of a season. For a list of records, give a list.
+        seed: A number or a ``torch.Generator`` for the noise. Default: torch's global generator.
+        **options: Keywords of the layer's ``fit``, such as ``shrinkage``. The scheme defaults to ``"flow"`` if that is
+            affordable, and otherwise to ``"midpoint"``.
+
+    Returns:
+        The `Analysis` of the last record under the fitted model.
+
+    Raises:
+        DataError: If a state is never determined by the sensors, or is seen under ten times.
+        SPOpInfError: If an option is not valid.
     """
     require_model(model)
     if find_layer(model) is None:

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, cast
 
 from torch_spopinf.automatic.observations import fit_to_observations
 from torch_spopinf.cli.assimilate import describe_analysis, draw_report, timeline_of
@@ -37,10 +37,10 @@ def learn(layer: Any, data: Trajectories, arguments: Namespace, options: dict[st
     noise = options.pop("observation_noise")
     analysis = fit_to_observations(
         model,
-        y,
+        cast(Any, y),
         data.dt,
         noise=None if isinstance(noise, bool) else noise,
-        u=u,
+        u=cast(Any, u),
         seed=arguments.seed,
         **options,
     )

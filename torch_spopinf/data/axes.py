@@ -57,6 +57,7 @@ def site_fields(
 
     Args:
         states: ``(time, ...)``, where a snapshot holds the flattened variables one after another.
+        sites: The shape of the lattice.
         source: What to call the data in a message.
         grid: The variables with the names of their axes, if the source has any.
         shapes: Otherwise the shape of each variable. Default: the snapshot is one variable.

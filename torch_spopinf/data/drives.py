@@ -28,6 +28,9 @@ def shaped_inputs(inputs: Tensor, name: str, rows: int, batch: tuple[int, ...], 
 
     Args:
         inputs: ``(rows, m)``, ``(rows, *batch, m)`` or ``(m,)``. An axis of length 1, but for the last, is repeated.
+        name: What to call the inputs in a message.
+        rows: The number of rows that they must have.
+        batch: The shape of the ensemble.
         count: ``m``, if it is known.
         span: Why there must be so many rows, for the error.
     """

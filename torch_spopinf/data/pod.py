@@ -23,6 +23,7 @@ from torch_spopinf.data.grid import Grid
 from torch_spopinf.data.labels import is_series
 from torch_spopinf.data.xarrays import grid_of, is_data_array, time_first
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError, warn, wording
+from torch_spopinf.typing import ArrayLike, Trajectories
 
 _FILE_HEADER = {"format": "torch_spopinf.POD", "version": "1"}
 _EXACT_OPERATIONS = 5e9  # a few seconds of SVD
@@ -35,17 +36,31 @@ RESIDUAL_SAMPLES = 32  # which give the spread at a point to about 12%
 
 @dataclass(frozen=True, eq=False, repr=False)
 class POD:
-    """A basis of orthonormal modes, made by `POD.fit`. A field is approximated by ``mean + Σ aᵢ modes[i]``.
+    """A basis from proper orthogonal decomposition, which reduces fields to a few coefficients. Make one by `POD.fit`.
+
+    A field is approximated by ``mean + Σ a[i] modes[i]``. The modes are orthonormal, so the squared norm of the
+    coefficients is the energy of the field's departure from the mean.
 
     Attributes:
-        modes: ``(rank, *field_shape)``, in the data's units.
-        mean: ``field_shape``. Zero without centring, and NaN at points that no snapshot has.
-        dual_modes: ``(rank, *field_shape)``, the modes times the inner product's weights.
-        singular_values: ``(rank,)``, descending.
-        total_energy: ``()``, the sum of all squared singular values, kept or not.
+        modes: The modes, ``(rank, *field_shape)``, in the units of the data.
+        mean: The mean field. It is zero without centring, and NaN at points that no snapshot has.
+        dual_modes: The modes times the weights of the inner product.
+        singular_values: The kept singular values, ``(rank,)``, in descending order.
+        total_energy: The sum of all squared singular values, kept or not.
         grid: The dimensions and coordinates of the fields, or None if their source gave none.
-        residual_variance: ``field_shape``, the mean square of what the modes leave out of the snapshots, if known.
-        residual_samples: ``(32, *field_shape)``, Gaussian random fields with the covariance of what is left out.
+        residual_variance: The mean square of what the modes leave out at each point, if it is known.
+        residual_samples: 32 Gaussian random fields with the covariance of what the modes leave out.
+
+    Example:
+        >>> import numpy as np
+        >>> import torch_spopinf as sp
+        >>> time, place = np.meshgrid(np.linspace(0, 10, 200), np.linspace(0, 6, 50), indexing="ij")
+        >>> wave = np.sin(place - time)
+        >>> basis = sp.POD.fit(wave, rank=0.999)
+        >>> basis.rank
+        2
+        >>> np.allclose(basis.decode(basis.encode(wave)), wave)
+        True
     """
 
     modes: Tensor
@@ -60,9 +75,9 @@ class POD:
     @classmethod
     def fit(
         cls,
-        snapshots: Any,
+        snapshots: Trajectories,
         rank: int | float,
-        weights: Any = None,
+        weights: ArrayLike | None = None,
         center: bool = True,
         *,
         variables: int | Sequence[int] | None = None,
@@ -72,24 +87,37 @@ class POD:
         grid: Grid | None = None,
         trajectories: bool | None = None,
     ) -> Self:
-        """Find the leading modes of some snapshots, which are read in chunks, and return them as a basis.
+        """Find the leading modes of some snapshots.
+
+        The snapshots are read in chunks, so a memory-mapped array may be larger than memory. A point that is missing in
+        every snapshot, such as land in an ocean field, is left out and decodes to NaN.
 
         Args:
             snapshots: Fields ``(time, *field_shape)``, or a list of such runs.
-            rank: The number of modes, or a fraction in (0, 1): the fewest modes that hold that much of the energy.
-            weights: The inner product: weights that broadcast to a field, one for each point of the flattened
-                field, or a dense or sparse mass matrix ``(points, points)``. "area" weighs a latitude-longitude
-                grid by its cells' areas.
-            center: Subtract the time mean first.
-            variables: The number of equal variables stacked in a field, or the number of points in each.
-                Each is then divided by its own root mean square, so that its units do not matter.
-            method: "exact", "randomized", or "auto" for exact wherever that is cheap.
-            missing: "skip" leaves out the snapshots that lack a point which others have. "mask" does too, but where
-                that would cost over a tenth of them, it leaves out the points that are often missing.
-            seed: Seed of the randomized method, and of the `residual_samples`.
-            grid: The fields' grid, to keep with the basis. A `DataArray` or a whole `Series` brings its own.
-            trajectories: Whether `snapshots` is a list of runs, or with False a list of single fields. Default: runs if
-                their lengths differ. Arrays of one shape could be either, so they count as fields, with a warning.
+            rank: The number of modes. A fraction between 0 and 1 takes the fewest modes that hold that share of the
+                energy.
+            weights: The inner product. Give weights that broadcast to a field, one weight for each point of the
+                flattened field, or a dense or sparse mass matrix ``(points, points)``. ``"area"`` weighs a
+                latitude-longitude grid by the areas of its cells. Default: equal weights.
+            center: Whether to subtract the time mean first.
+            variables: The number of equal variables that are stacked in a field, or the number of points in each. Each
+                variable is then divided by its own root mean square, so that its unit does not matter.
+            method: ``"exact"``, ``"randomized"``, or ``"auto"`` for the exact method wherever that is cheap.
+            missing: ``"raise"`` refuses a snapshot that lacks a point which others have. ``"skip"`` leaves it out.
+                ``"mask"`` does so too, unless that would cost over a tenth of the snapshots. It then leaves out the
+                points that are often missing.
+            seed: The seed of the randomized method, and of the `residual_samples`.
+            grid: The grid of the fields, to keep with the basis. A ``DataArray`` or a `Series` brings its own.
+            trajectories: True if `snapshots` is a list of runs, and False if it is a list of single fields. Default:
+                runs if their lengths differ. Arrays of one shape could be either, so they count as fields, with a
+                warning.
+
+        Returns:
+            The basis, in float64 and on the device of the data.
+
+        Raises:
+            DataError: If the snapshots or the weights are not valid.
+            SPOpInfError: If the snapshots do not have that rank.
         """
         check_choice(method, "method", ("auto", "exact", "randomized"))
         check_choice(missing, "missing", ("raise", "skip", "mask"))
@@ -145,10 +173,18 @@ class POD:
         """The share of the snapshots' energy that the modes hold."""
         return min(1.0, float(self.singular_values.square().sum() / self.total_energy))
 
-    def encode(self, fields: Any) -> Tensor:
-        """Return float64 coefficients ``(..., rank)`` of fields ``(..., *field_shape)``; NaN for incomplete fields.
+    def encode(self, fields: ArrayLike) -> Tensor:
+        """Project fields onto the modes. This is differentiable.
 
-        A `DataArray` or a `Series` is matched to the basis's `grid` by its coordinates.
+        Args:
+            fields: ``(..., *field_shape)``. A ``DataArray`` or a `Series` is matched to the basis's `grid` by its
+                coordinates.
+
+        Returns:
+            The coefficients ``(..., rank)``, in float64. They are NaN for an incomplete field.
+
+        Raises:
+            DataError: If the fields have another shape than those of the basis.
         """
         fields = self._checked(fields)
         mean, dual = self.mean.flatten().to(fields.device), self.dual_modes.flatten(1).to(fields.device)
@@ -157,12 +193,20 @@ class POD:
         coefficients = torch.cat([(block - mean).masked_fill_(masked, 0.0) @ dual.T for block in chunks])
         return coefficients.reshape(*fields.shape[: -self.mean.ndim], self.rank)
 
-    def in_own_order(self, fields: Any) -> Any:
-        """Return a `DataArray` or a `Series` with its time first, and its points in the basis's order."""
+    def in_own_order(self, fields: ArrayLike) -> Any:
+        """Match labelled fields to the basis's grid.
+
+        Args:
+            fields: A ``DataArray`` or a `Series`. Anything else is returned as it is.
+
+        Returns:
+            The fields with their time first, and with their points in the order of the basis.
+        """
         if isinstance(fields, list | tuple) and fields and all(map(is_data_array, fields)):
             return [as_tensor(self.in_own_order(field), "fields") for field in fields]
         if is_series(fields):
-            values, grid, leading = fields.states, fields.grid, 1 + fields.has_members
+            series: Any = fields
+            values, grid, leading = series.states, series.grid, 1 + series.has_members
         else:
             values = fields = time_first(fields)
             dimensions = self.grid.quantities[0].dimensions if self.grid else []
@@ -178,8 +222,18 @@ class POD:
         flat = aligned(values.reshape(-1, grid.points), grid, self.grid, self.mean.flatten(), "these data")
         return flat.reshape(*values.shape[:leading], *self.field_shape)
 
-    def decode(self, a: Any) -> Tensor:
-        """Return the float64 fields ``(..., *field_shape)`` of coefficients ``(..., rank)``."""
+    def decode(self, a: ArrayLike) -> Tensor:
+        """Build fields from coefficients. This is differentiable.
+
+        Args:
+            a: The coefficients, ``(..., rank)``.
+
+        Returns:
+            The fields ``(..., *field_shape)``, in float64.
+
+        Raises:
+            DataError: If the last axis is not `rank` long.
+        """
         a = as_tensor(a, "a")
         if a.shape[-1:] != (self.rank,):
             raise DataError(f"a has shape {tuple(a.shape)}, but its last axis must hold the {self.rank} coefficients.")
@@ -209,13 +263,24 @@ class POD:
         warn("This basis does not know what it leaves out, so ensembles of fields are too narrow. Fit it again.")
         return self.mean.new_zeros(*shape, *self.field_shape)
 
-    def at_own_points(self, fields: Any) -> Tensor:
-        """Return fields ``(..., *field_shape)`` as rows ``(..., points)``, without the points that the basis masks."""
+    def at_own_points(self, fields: ArrayLike) -> Tensor:
+        """Flatten fields, and drop the points that the basis masks.
+
+        Args:
+            fields: ``(..., *field_shape)``.
+
+        Returns:
+            The remaining values, ``(..., points)``.
+        """
         fields = self._checked(fields)
         return fields.flatten(-self.mean.ndim)[..., self.mean.flatten().isfinite().to(fields.device)]
 
     def flattened(self) -> "POD":
-        """Return the same basis for the rows that `at_own_points` gives."""
+        """Flatten the basis itself.
+
+        Returns:
+            The same basis for the rows that `at_own_points` gives.
+        """
         names = ("modes", "mean", "dual_modes", "residual_variance", "residual_samples")
         fields = {name: getattr(self, name) for name in names}
         rows: dict[str, Any] = {name: self.at_own_points(each) for name, each in fields.items() if each is not None}
@@ -232,7 +297,11 @@ class POD:
         return fields
 
     def state_dict(self) -> dict[str, Tensor]:
-        """Return the tensors that `from_state_dict` rebuilds the basis from."""
+        """Collect the tensors of the basis.
+
+        Returns:
+            A dictionary from which `from_state_dict` rebuilds it.
+        """
         state = {name: getattr(self, name) for name in _TENSORS}
         state |= {name: getattr(self, name) for name in _OPTIONAL if getattr(self, name) is not None}
         if self.grid is not None:
@@ -241,7 +310,17 @@ class POD:
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> Self:
-        """Rebuild a basis from `state_dict`, checking that its tensors belong together."""
+        """Rebuild a basis.
+
+        Args:
+            state: The result of `state_dict`.
+
+        Returns:
+            The basis.
+
+        Raises:
+            SPOpInfError: If the tensors do not belong together.
+        """
         state = dict(state)
         described = state.pop("grid", None)
         if set(state) - set(_OPTIONAL) != set(_TENSORS):
@@ -261,14 +340,28 @@ class POD:
         return cls(**tensors, grid=None if described is None else _stored_grid(described, shape[1:].numel()))
 
     def save(self, path: PathLike) -> None:
-        """Write the basis to one safetensors file, atomically."""
+        """Write the basis alone to one safetensors file. A model's file already holds its basis.
+
+        Args:
+            path: The file to write.
+        """
         tensors = {name: tensor.cpu() for name, tensor in self.state_dict().items()}
         with atomic_write(path) as scratch:
             save_file(tensors, scratch, _FILE_HEADER | checksum(tensors))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read a basis written by `save`, onto the CPU."""
+        """Read a basis that `save` wrote.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The basis, on the CPU.
+
+        Raises:
+            ModelFileError: If the file does not hold a basis.
+        """
         try:
             with safe_open(path, "pt") as file, torch.device("cpu"):
                 header, names = file.metadata() or {}, file.keys()

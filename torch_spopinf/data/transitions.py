@@ -8,20 +8,31 @@ from torch import Tensor
 from torch_spopinf._devices import widened
 from torch_spopinf._tensors import as_positive, as_tensor
 from torch_spopinf.errors import DataError
+from torch_spopinf.typing import ArrayLike, TimeStep
 
 
 class Transitions:
-    """Pairs of states a known time apart, for data that are not one unbroken record.
+    """Pairs of states that are a known time apart. Pass them to a fit in place of ``x, dt``.
 
     Args:
         start: The earlier states, ``(n, r)``.
         end: The later states, ``(n, r)``.
-        dt: The time between them: one number, or one a pair, ``(n,)``.
+        dt: The time between them: one number, or one for each pair, ``(n,)``.
+
+    Raises:
+        DataError: If the shapes do not agree.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> x = sp.systems.lorenz84().sample(seed=0)  # 16,001 snapshots, 0.005 apart
+        >>> pairs = sp.Transitions(x[:-1:10], x[1::10], dt=0.005)
+        >>> sp.SPOpInfLayer(3).fit(pairs).transitions
+        1600
     """
 
     derivatives = False  # whether the pairs stand for time derivatives
 
-    def __init__(self, start: Any, end: Any, dt: Any) -> None:
+    def __init__(self, start: ArrayLike, end: ArrayLike, dt: TimeStep) -> None:
         self.start, self.end = as_tensor(start, "start"), as_tensor(end, "end")
         self.dt = as_tensor(dt, "dt")
         if self.start.shape != self.end.shape or self.start.ndim not in (1, 2):
@@ -34,7 +45,7 @@ class Transitions:
             raise DataError(f"dt has shape {tuple(self.dt.shape)}. Give one number, or one a pair: ({len(self)},).")
 
     @classmethod
-    def from_derivatives(cls, x: Any, dxdt: Any, dt: float) -> Self:
+    def from_derivatives(cls, x: ArrayLike, dxdt: ArrayLike, dt: float) -> Self:
         """Return states with their time derivatives, such as a solver gives, in the form that a fit takes.
 
         A fit then regresses the derivatives on the states. No difference is taken, so every ``scheme`` gives the

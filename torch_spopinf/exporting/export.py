@@ -30,17 +30,26 @@ def export(
     method: str = "rk4",
     closure_only: bool = False,
 ) -> list[Path]:
-    """Write a model for use without torch, in the format that the suffix names. Return the files written.
+    """Write a model for use without torch, as arrays or as ONNX.
 
-    ``.npz`` and ``.mat`` hold the projected operators and a memory's weights. ``.onnx`` holds one step of the whole
-    model, from ``state``, ``increments`` and any ``u``, ``t`` and ``memory``. Two more files beside it make a first
-    memory: ``NAME.from_history.onnx`` as `forecast` does, and ``NAME.from_state.onnx`` as `simulate` does.
+    A ``.npz`` or ``.mat`` file holds the operators and the weights of a memory, but no network. An ``.onnx`` file holds
+    one step of the whole model. For a memory, two more files beside it start a run: ``NAME.from_history.onnx`` as
+    `Model.forecast` does, and ``NAME.from_state.onnx`` as `Model.simulate` does.
 
     Args:
-        dt: The length of the ONNX step. Default: that of the record.
-        substeps: As in `simulate`, with `method`. Default: enough to resolve the model.
-        closure_only: Whether to leave out the known drift, so that the rest can be used in your own solver. An ONNX
+        model: Any fitted model.
+        path: The file to write. Its suffix chooses the format.
+        dt: The length of the ONNX step. Default: the step of the fitted data.
+        substeps: The number of parts in which that step is taken. Default: enough to resolve the model.
+        method: ``"rk4"`` or ``"euler"``.
+        closure_only: Whether to leave out the known drift, so that you can use the rest in your own solver. An ONNX
             file then takes no step, but gives the ``tendency`` that the closure adds at a ``state``.
+
+    Returns:
+        The paths of the files that were written. `load` does not read them.
+
+    Raises:
+        SPOpInfError: If the suffix is unknown, or if the format cannot hold a part of the model.
     """
     if not isinstance(model, Model):
         raise SPOpInfError(f"The model is a {type(model).__name__}. Pass a layer, a hybrid or a memory, then the path.")

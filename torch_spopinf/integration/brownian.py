@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_spopinf._devices import exact_device
 from torch_spopinf._tensors import as_count, as_positive, as_tensor
 from torch_spopinf.errors import DataError, SPOpInfError
+from torch_spopinf.typing import ArrayLike
 
 Seed = int | torch.Generator | None
 BLOCK = 1 << 18  # normal numbers drawn at a time
@@ -51,19 +52,19 @@ def normal_blocks(count: int, shape: torch.Size, seed: Seed, device: torch.devic
 
 
 class BrownianIncrements:
-    """Given Wiener increments as a Brownian motion for torchsde: ``sdeint(model, y0, ts, bm=..., dt=dt)``.
+    """Given Wiener increments as a Brownian motion, to pass as ``bm`` to ``torchsde.sdeint``.
 
-    Between its grid points the path is a straight line, so the solver's step should be `dt` or a multiple of it.
+    The path is a straight line between its grid points, so the solver's step should be `dt` or a multiple of it.
 
     Args:
-        increments: Shape ``(steps, batch, r)``, as `simulate` takes them.
+        increments: The increments, ``(steps, batch, r)``, as `Model.simulate` takes them.
         dt: The time that each increment spans.
         t0: The time at which the first one starts.
     """
 
     levy_area_approximation = "space-time"
 
-    def __init__(self, increments: Any, dt: float, t0: float = 0.0) -> None:
+    def __init__(self, increments: ArrayLike, dt: float, t0: float = 0.0) -> None:
         increments = as_tensor(increments, "increments")
         if increments.ndim not in (2, 3) or not increments.is_floating_point() or not len(increments):
             raise DataError(f"increments has shape {tuple(increments.shape)}. Give floats, as (steps, batch, r).")

@@ -21,7 +21,11 @@ State = tuple[Any, ...]
 
 
 class Stepper:
-    """Takes a model through the substeps of a schedule. A new kind of model needs only `step`."""
+    """Takes a model through the substeps of a run. A new kind of model defines only `step`.
+
+    Args:
+        schedule: The steps of the run, as `Model.make_stepper` receives them.
+    """
 
     drift_calls = 1  # in one substep, by which the memory that a gradient takes is estimated
     seen: int | None = None  # and the values on which one state's drift depends, unless those are all the states
@@ -30,15 +34,29 @@ class Stepper:
         self.schedule = schedule
 
     def prepare(self, increments: Tensor, first: int) -> Sequence[Tensor | None]:
-        """Return the further arguments of `step` for a block of substeps at once, from number `first` on.
+        """Work out the further arguments of `step` for a block of substeps at once.
 
-        By default they are the Wiener increments ``(n, members, r)``, and the signals ``(n, members, k)`` or None.
+        Args:
+            increments: The Wiener increments of the block, ``(n, members, r)``.
+            first: The number of the block's first substep.
+
+        Returns:
+            Tensors with one row for each substep. By default they are the increments, and the inputs with the waves of
+            the season, ``(n, members, k)``. A model with neither gets None for those.
         """
         signals = self.schedule.signals_over(first, len(increments), increments.shape[1])
         return increments, None if signals is None else moved(signals, increments.device)
 
     def step(self, state: State, *prepared: Any) -> State:
-        """Return the state one substep later."""
+        """Take one substep.
+
+        Args:
+            state: A tuple whose first entry is the snapshot ``(members, r)``.
+            *prepared: This substep's row of each result of `prepare`.
+
+        Returns:
+            The next state, as a tuple of the same form.
+        """
         raise NotImplementedError
 
 

@@ -8,12 +8,22 @@ from torch_spopinf.errors import SPOpInfError
 from torch_spopinf.interop._importing import Further, imported_layer
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.library import Monomials
+from torch_spopinf.typing import ArrayLike
 
 
-def from_opinf(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
-    """Return a layer with the drift of a fitted ``opinf.models.ContinuousModel``, and noise amplitudes `sigma`.
+def from_opinf(model: Any, *, sigma: ArrayLike | None = None) -> SPOpInfLayer:
+    """Convert a model of the opinf package to a layer.
 
-    The layer has the energy constraint if the operators meet it to rounding, and is unconstrained otherwise.
+    Args:
+        model: A fitted ``opinf.models.ContinuousModel``.
+        sigma: The amplitude of the noise: one number, or one for each state. Default: no noise.
+
+    Returns:
+        A layer with the same drift. It has the energy constraint if the operators meet it to rounding, and is
+        unconstrained otherwise.
+
+    Raises:
+        SPOpInfError: If the model is not fitted, is discrete, or has a term that a layer cannot hold.
     """
     opinf = _import_opinf()
     if not isinstance(model, opinf.models.ContinuousModel):
@@ -50,7 +60,17 @@ def from_opinf(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
 
 
 def to_opinf(layer: SPOpInfLayer) -> Any:
-    """Return the layer's drift as an ``opinf.models.ContinuousModel``. The noise has no place there."""
+    """Convert the drift of a layer to a model of the opinf package. The noise is left out.
+
+    Args:
+        layer: A dense layer. It may have inputs and `Monomials`.
+
+    Returns:
+        An ``opinf.models.ContinuousModel``.
+
+    Raises:
+        SPOpInfError: If the layer has a season, or a known drift or features that are a function.
+    """
     opinf = _import_opinf()
     if not isinstance(layer, SPOpInfLayer):
         raise SPOpInfError(f"opinf cannot hold a {type(layer).__name__}. Pass an SPOpInfLayer, without any closure.")

@@ -8,18 +8,27 @@ import numpy as np
 from torch_spopinf.errors import SPOpInfError, warn
 from torch_spopinf.interop._importing import Further, imported_layer
 from torch_spopinf.nn.models.layer import SPOpInfLayer
+from torch_spopinf.typing import ArrayLike
 
 _Operators = tuple[np.ndarray, np.ndarray, np.ndarray]
 _PROBES = 20  # states at which the layer must agree with the model's predictions
 _ROUNDING = 1e-9  # of an equation's largest rate there
 
 
-def from_pysindy(model: Any, *, sigma: Any = None) -> SPOpInfLayer:
-    """Return a layer with the drift and names of a fitted ``pysindy.SINDy``, and noise amplitudes `sigma`.
+def from_pysindy(model: Any, *, sigma: ArrayLike | None = None) -> SPOpInfLayer:
+    """Convert a model of PySINDy to a layer. The states keep their names, and controls become inputs.
 
-    The library may hold any terms, as long as those with a non-zero coefficient are monomials or at most quadratic.
-    The layer has the energy constraint if the operators meet it to rounding, and is unconstrained otherwise. Controls
-    become inputs, and may multiply one state but not each other.
+    Args:
+        model: A fitted ``pysindy.SINDy``. Each term with a coefficient must be a monomial of the states, or a control
+            times at most one state.
+        sigma: The amplitude of the noise: one number, or one for each state. Default: no noise.
+
+    Returns:
+        A layer with the same drift. It has the energy constraint if the operators meet it to rounding, and is
+        unconstrained otherwise.
+
+    Raises:
+        SPOpInfError: If the model is not fitted, is discrete, or has a term that a layer cannot hold.
     """
     _check_model(model)
     coefficients = np.asarray(model.coefficients())

@@ -16,13 +16,29 @@ from torch_spopinf.nn.networks import convolutions  # noqa: F401
 
 
 def load(path: PathLike, **own: Any) -> Any:
-    """Return the model that `save` wrote, on the CPU.
+    """Read a model that `Model.save` wrote. Nothing is unpickled.
 
-    A `Sequential` of torch's common layers is stored as data. Code never is, so pass back whatever else was your own:
-    ``known_drift=``, ``features=``, ``closure=``, ``diffusion=``, ``network=`` or ``basis=``, or ``model=``,
-    ``base=`` or ``layer=`` for an instance of your own subclass.
-    A module passed in receives its saved weights, and must then give
-    the saved values.
+    The file holds the built-in parts, and any ``Sequential`` of torch's common layers. It holds no code, so you must
+    pass back any other part of your own. A module that you pass receives its saved weights.
+
+    Args:
+        path: The model file.
+        **own: Your own parts, as ``known_drift=``, ``features=``, ``closure=``, ``diffusion=``, ``network=`` or
+            ``basis=``. For an instance of your own subclass, use ``model=``, ``base=`` or ``layer=``.
+
+    Returns:
+        The model, on the CPU.
+
+    Raises:
+        ModelFileError: If the file is damaged or of a newer format, if a part of your own is missing, or if a module
+            that you pass does not give the saved values.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> model = sp.systems.lorenz84().model
+        >>> model.save("lorenz84.safetensors")
+        >>> sp.load("lorenz84.safetensors").equations() == model.equations()
+        True
     """
     with reporting_damage(path):
         description, state = modelfile.read(path)

@@ -2,11 +2,12 @@
 
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from typing_extensions import TypeAliasType
 
 from torch_spopinf._limits import require_memory
 from torch_spopinf._tensors import as_finite
@@ -19,17 +20,27 @@ from torch_spopinf.structure.monomials import (
 )
 from torch_spopinf.structure.rows import DenseRows, EnergyRows, Rows
 from torch_spopinf.structure.terms import Terms
+from torch_spopinf.typing import ArrayLike
 
 
 class EnergyConstraint:
-    """The quadratic term conserves the energy ``a . W a / 2``.
+    """The constraint that the quadratic term conserves the energy ``a · W a / 2``.
 
     Args:
-        weight: ``W``, a symmetric positive definite matrix ``(r, r)`` or its diagonal ``(r,)``. Default: the identity.
-        exclude: Cubic monomials ``(i, j, k)`` of the energy rate that are left free, 0-based and in any order.
+        weight: ``W``, as a symmetric positive definite matrix ``(r, r)`` or as its diagonal ``(r,)``. Default: the
+            identity.
+        exclude: Cubic monomials ``(i, j, k)`` in the rate of change of the energy that need not cancel. The indices
+            count from 0, and may come in any order.
+
+    Raises:
+        ConstraintError: If the weight is not positive definite, or a monomial is malformed.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> layer = sp.SPOpInfLayer(3, constraint=sp.EnergyConstraint(weight=[1.0, 2.0, 2.0]))
     """
 
-    def __init__(self, weight: Any = None, exclude: Iterable[Sequence[int]] = ()) -> None:
+    def __init__(self, weight: ArrayLike | None = None, exclude: Iterable[Sequence[int]] = ()) -> None:
         self.weight = None if weight is None else _checked_weight(as_finite(weight, "weight", "cpu"))
         self.exclude = _checked_monomials(exclude)
 
@@ -60,16 +71,21 @@ class EnergyConstraint:
 
 
 class LinearConstraint:
-    """Any homogeneous linear constraint ``G theta = 0``. Rows may repeat or depend on each other.
+    """Any homogeneous linear constraint ``G θ = 0`` on the coefficients. Its rows may depend on each other.
+
+    The coefficients of one equation are the ``r(r+1)/2`` products in the order 00, 01, ..., 11, 12, ..., then the ``r``
+    linear terms, and then the constant. The terms of inputs, seasons and features always stay free.
 
     Args:
-        G: Shape ``(m, r, r, r)``, acting on ``layer.quadratic``; or ``(m, r, n)``, or its flattening ``(m, r n)``,
-            acting on the first ``n`` coefficients of each equation. These are the ``r(r+1)/2`` products in the order
-            00, 01, ..., 11, 12, ..., then the ``r`` linear terms, then the constant; ``n`` ends at one of the three.
-            The terms of inputs, seasons and `features` stay free.
+        G: With the shape ``(m, r, r, r)``, it acts on ``layer.quadratic``. With the shape ``(m, r, n)`` or
+            ``(m, r n)``, it acts on the first ``n`` coefficients of each equation. These must end with the products,
+            with the linear terms or with the constant.
+
+    Raises:
+        ConstraintError: If ``G`` has none of those shapes.
     """
 
-    def __init__(self, G: Any) -> None:
+    def __init__(self, G: ArrayLike) -> None:
         self.matrix = as_finite(G, "G", "cpu")
         if not 2 <= self.matrix.ndim <= 4:
             raise ConstraintError(f"G has shape {tuple(self.matrix.shape)}. Give one constraint a row: (m, ...).")
@@ -100,6 +116,10 @@ class LinearConstraint:
 
 
 Constraint = EnergyConstraint | LinearConstraint | None
+if TYPE_CHECKING:
+    ConstraintLike: TypeAlias = Constraint | str
+else:  # as for the names in `torch_spopinf.typing`
+    ConstraintLike = TypeAliasType("ConstraintLike", Any)
 
 
 def as_constraint(constraint: Any, dim: int) -> Constraint:

@@ -51,11 +51,16 @@ def format_equations(
     """Return one equation a state, leaving out the coefficients that are zero.
 
     Args:
+        terms: The layout of the coefficients.
         coefficients: Shape ``(r, p)``, the constant included.
         noise: The matrix that multiplies the Wiener increments, ``(r, r)``.
+        names: The names of the states.
+        digits: The number of significant digits.
         extras: The names of further drifts that have no formula.
-        noise_name: That of whatever stands in for the `noise`, if anything does.
-        heads: The names of the equations and of the `increments`, if they are not the states' own.
+        driving: The inputs and the season, with their names.
+        noise_name: The name of whatever stands in for the `noise`, if anything does.
+        heads: The names of the equations, if they are not the states' own.
+        increments: Likewise the names of the Wiener increments.
         subscripts: What picks each equation's part of an extra drift or a named noise. Default: its number.
     """
     names = state_names(names, terms.dim)

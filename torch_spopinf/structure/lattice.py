@@ -16,17 +16,31 @@ from torch import Tensor
 
 from torch_spopinf._tensors import as_count, as_tensor, check_flag
 from torch_spopinf.errors import DataError, SPOpInfError, wording
+from torch_spopinf.typing import ArrayLike, Trajectories
 
 Offset = tuple[int, ...]
 
 
 @dataclass(frozen=True, init=False)
 class Lattice:
-    """Evenly spaced sites along one or two axes, each of which holds the same `channels`.
+    """A grid of evenly spaced sites along one or two axes.
+
+    A model on a lattice works on *flat states* of length ``r``. A flat state holds the field ``(channels, *shape)`` in
+    row-major order.
 
     Args:
         shape: The number of sites, or ``(ny, nx)``.
-        periodic: One flag, or one an axis. An axis that is not periodic has zeros beyond its ends.
+        channels: The number of variables at each site.
+        periodic: One flag, or one for each axis. Beyond the ends of an axis that is not periodic, the field is zero.
+
+    Example:
+        >>> import torch
+        >>> import torch_spopinf as sp
+        >>> lattice = sp.Lattice((4, 6), channels=2)
+        >>> lattice.dim
+        48
+        >>> lattice.fields(torch.zeros(10, 48)).shape
+        torch.Size([10, 2, 4, 6])
     """
 
     shape: tuple[int, ...]
@@ -48,6 +62,7 @@ class Lattice:
 
     @property
     def sites(self) -> int:
+        """The number of sites."""
         return math.prod(self.shape)
 
     @property
@@ -56,17 +71,38 @@ class Lattice:
         return self.channels * self.sites
 
     def describe(self) -> str:
+        """Describe the lattice.
+
+        Returns:
+            Its size in words, as messages give it.
+        """
         channels = f" with {self.channels} channels" * (self.channels > 1)
         return f"{' x '.join(map(str, self.shape))} sites{channels}"
 
-    def fields(self, states: Any) -> Tensor:
-        """Return flat states ``(..., r)`` as ``(..., channels, *shape)``."""
+    def fields(self, states: ArrayLike) -> Tensor:
+        """Reshape flat states to fields.
+
+        Args:
+            states: ``(..., r)``.
+
+        Returns:
+            The fields, ``(..., channels, *shape)``.
+        """
         states = states if isinstance(states, Tensor) else as_tensor(states, "states")
         self.require_fit(states, "states")
         return states.unflatten(-1, (self.channels, *self.shape))
 
     def padded(self, fields: Tensor, margin: int, first_axis: int | None = None) -> Tensor:
-        """Return fields with so many more sites at each end. Its axes are their last, or from `first_axis` on."""
+        """Add ghost cells around fields: copies on a periodic axis, and otherwise zeros.
+
+        Args:
+            fields: A tensor that has the axes of the lattice.
+            margin: The number of sites to add at each end.
+            first_axis: Where the axes of the lattice begin. Default: they are the last axes.
+
+        Returns:
+            The larger fields.
+        """
         first_axis = fields.ndim - len(self.shape) if first_axis is None else first_axis
         for axis, (size, periodic) in enumerate(zip(self.shape, self.periodic, strict=True), first_axis):
             if margin:
@@ -77,15 +113,34 @@ class Lattice:
         return fields
 
     def window(self, padded: Tensor, offset: Offset, margin: int = 0, first_axis: int | None = None) -> Tensor:
-        """Return a view of padded fields that shows at each site its neighbour at an offset, and keeps a `margin`."""
+        """Show at each site its neighbour at an offset.
+
+        Args:
+            padded: The result of `padded`.
+            offset: The shift along each axis.
+            margin: The number of ghost cells to keep at each end.
+            first_axis: Where the axes of the lattice begin. Default: they are the last axes.
+
+        Returns:
+            A view of the padded fields.
+        """
         first_axis = padded.ndim - len(self.shape) if first_axis is None else first_axis
         for axis, (size, shift) in enumerate(zip(self.shape, offset, strict=True), first_axis):
             padded = padded.narrow(axis, (padded.shape[axis] - size) // 2 + shift - margin, size + 2 * margin)
         return padded
 
-    def require_fit(self, values: Any, name: str) -> None:
-        """Raise unless an array, or each in a list, holds flat states of this lattice along its last axis."""
-        for part in values if type(values) in (list, tuple) else [values]:
+    def require_fit(self, values: Trajectories, name: str) -> None:
+        """Check that data hold flat states of this lattice along their last axis.
+
+        Args:
+            values: An array, or a list of arrays.
+            name: The name of the data, for the message.
+
+        Raises:
+            DataError: If they do not.
+        """
+        parts: Any = values if type(values) in (list, tuple) else [values]
+        for part in parts:
             shape = tuple(getattr(part, "shape", ()))
             if shape and shape[-1] != self.dim:
                 raise DataError(

@@ -22,11 +22,19 @@ HIGHEST_DEGREE = 16  # far beyond what any record identifies; it keeps a slip fr
 
 
 class Monomials:
-    """Products of three or more states, as the `features` of a layer.
+    """Products of three or more states, to pass as the ``features`` of a layer or of `autofit`.
 
     Args:
-        terms: A degree, for all its monomials in lexicographic order: 000, 001, ..., 011, ... Or a list of monomials,
-            each as its 0-based factors: ``[(0, 0, 1)]`` is ``a0^2 a1`` alone.
+        terms: A degree, for all its monomials in the order 000, 001, ..., 011, ... Or a list of monomials, each given
+            by its 0-based factors.
+
+    Example:
+        >>> import torch
+        >>> import torch_spopinf as sp
+        >>> sp.Monomials(3).factors(2)
+        [(0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1)]
+        >>> sp.Monomials([(0, 0, 1)])(torch.tensor([2.0, 3.0])).tolist()  # a0² a1
+        [12.0]
     """
 
     def __init__(self, terms: int | Iterable[Sequence[int]]) -> None:
@@ -46,7 +54,14 @@ class Monomials:
         return products(self, states.shape[-1]).features(states)
 
     def factors(self, dim: int) -> list[tuple[int, ...]]:
-        """Return the factors of each, on `dim` states."""
+        """List the monomials.
+
+        Args:
+            dim: The number of states.
+
+        Returns:
+            The factors of each monomial, in the order of the columns of ``feature_operator``.
+        """
         if isinstance(self.terms, int):
             count = math.comb(dim + self.terms - 1, self.terms)
             require_memory(count * (200 + 32 * dim), f"{self} of {dim} states", "List those that matter.")

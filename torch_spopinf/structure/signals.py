@@ -193,7 +193,7 @@ NO_SIGNALS = Signals()
 NO_DRIVE = Drive()
 
 
-def holding(function: Callable[..., Tensor], signals: Tensor | None) -> Callable[..., Tensor]:
+def holding(function: Callable[..., Tensor], signals: Any) -> Callable[..., Tensor]:
     """Return a drift or a noise with its last argument, the signals, fixed. Without any, it is not passed."""
     return function if signals is None else lambda *arguments: function(*arguments, signals)
 

@@ -1,7 +1,7 @@
 """The viscous stochastic Burgers equation: a full-order model in sine modes, and its Galerkin truncations."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.monomials import triangular
 from torch_spopinf.systems._recording import count_steps, record
+from torch_spopinf.typing import ArrayLike
 
 
 class BurgersRun(NamedTuple):
@@ -28,10 +29,18 @@ class BurgersRun(NamedTuple):
 
 
 class StochasticBurgers:
-    """du = (ν uₓₓ + κu − γ u uₓ) dt + Σ σₖ eₖ dWₖ on (0, L) with u = 0 at both ends, and eₖ = √(2/L) sin(kπx/L).
+    """A solver of the stochastic Burgers equation, by a Galerkin method with sines.
 
-    The state holds the coefficients of the first `modes` sines, and `sigma` the amplitudes of the leading ones.
-    `viscosity` is ν, `growth` κ and `advection` γ. The defaults are the paper's.
+    The equation is ``du = (ν u_xx + κ u − γ u u_x) dt + Σ σ_k e_k dW_k`` on ``(0, L)``, with ``u = 0`` at both ends.
+    The sines are ``e_k = √(2/L) sin(kπx/L)``. The defaults are those of the paper.
+
+    Args:
+        modes: The number of sines.
+        length: ``L``.
+        viscosity: ``ν``.
+        growth: ``κ``.
+        advection: ``γ``.
+        sigma: The amplitudes of the noise on the leading sines.
     """
 
     def __init__(
@@ -42,7 +51,7 @@ class StochasticBurgers:
         viscosity: float = 0.005,
         growth: float = 0.01125,
         advection: float = 1.0,
-        sigma: Any = (0.003, 0.003, 0.003, 0.003),
+        sigma: ArrayLike = (0.003, 0.003, 0.003, 0.003),
     ) -> None:
         self.modes, self.length = as_count(modes, "modes"), as_positive(length, "length")
         self.sigma = as_finite(sigma, "sigma", "cpu")
@@ -60,15 +69,28 @@ class StochasticBurgers:
         dt: float = 0.05,
         *,
         substeps: int = 50,
-        initial: Any = (0.1, 0.0, 0.0, 0.1),
+        initial: ArrayLike = (0.1, 0.0, 0.0, 0.1),
         seed: int = 0,
         folder: PathLike | None = None,
     ) -> BurgersRun:
-        """Return the coefficients every `dt` from time 0 to `duration`, with the Wiener path that drove them.
+        """Simulate the equation.
 
-        Each of the `substeps` is an Euler–Maruyama step with the linear term integrated exactly. `initial` lists the
-        leading coefficients. With a `folder`, snapshots go to ``snapshots.npy`` there and come back memory-mapped, and
-        a later call continues an interrupted or shorter run.
+        Args:
+            duration: The time at which the run ends. It starts at 0.
+            dt: The time between two snapshots.
+            substeps: The number of parts of each step. Each is an Euler–Maruyama step, with the linear term integrated
+                exactly.
+            initial: The initial coefficients of the leading sines.
+            seed: The seed of the noise.
+            folder: A folder for a long run. The snapshots go to ``snapshots.npy`` there, and come back memory-mapped. A
+                later call continues an interrupted or a shorter run. Default: the run stays in memory.
+
+        Returns:
+            The sine ``coefficients`` ``(time, modes)``, and the Wiener ``increments`` that drove them.
+            ``increments_for(rank)`` gives the increments for a reduced model.
+
+        Raises:
+            SPOpInfError: If the folder holds a run with other settings.
         """
         from torch_spopinf.systems._kernels import advance_burgers
 
@@ -90,15 +112,30 @@ class StochasticBurgers:
         states = record(advance, np.pad(start, (0, self.modes - len(start))), steps, np.float64, folder, settings)
         return BurgersRun(torch.from_numpy(states), torch.from_numpy(increments).flatten(0, 1))
 
-    def field(self, coefficients: Any, points: int = 129) -> Tensor:
-        """Return u at equally spaced `points`, both ends included, from leading coefficients: ``(..., points)``."""
+    def field(self, coefficients: ArrayLike, points: int = 129) -> Tensor:
+        """Evaluate the field on a grid.
+
+        Args:
+            coefficients: The coefficients of the leading sines, ``(..., n)``.
+            points: The number of equally spaced points, with both ends included.
+
+        Returns:
+            The field, ``(..., points)``.
+        """
         a = torch.atleast_1d(as_tensor(coefficients, "coefficients").double())
         angles = torch.linspace(0, math.pi, as_count(points, "points", least=2), dtype=a.dtype, device=a.device)
         numbers = torch.arange(1, a.shape[-1] + 1, dtype=a.dtype, device=a.device)
         return math.sqrt(2 / self.length) * a @ torch.sin(numbers[:, None] * angles)
 
     def galerkin(self, rank: int) -> SPOpInfLayer:
-        """Return the equation projected on the first `rank` sines, with the projected noise."""
+        """Project the equation and its noise onto the leading sines.
+
+        Args:
+            rank: The number of sines.
+
+        Returns:
+            The reduced model, as a layer.
+        """
         if as_count(rank, "rank") > self.modes:
             raise SPOpInfError(f"rank is {rank}, but the model has {self.modes} modes. Lower the rank.")
         require_memory(32.0 * rank**3, f"A Galerkin model of {rank} modes", "Lower the rank.")

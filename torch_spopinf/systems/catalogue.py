@@ -1,17 +1,33 @@
 """The dyad, Lorenz-84, Lorenz-96 and Charney–DeVore systems. The defaults are the paper's."""
 
 from math import pi, sqrt
-from typing import Any
 
 from torch_spopinf._tensors import as_count
 from torch_spopinf.systems._building import Term, build_system
 from torch_spopinf.systems.system import System
+from torch_spopinf.typing import ArrayLike
 
 
 def dyad(
-    *, damping: tuple[float, float] = (0.1, 0.5), coupling: float = 1.0, forcing: float = 0.1, sigma: Any = (0.15, 0.5)
+    *,
+    damping: tuple[float, float] = (0.1, 0.5),
+    coupling: float = 1.0,
+    forcing: float = 0.1,
+    sigma: ArrayLike = (0.15, 0.5),
 ) -> System:
-    """Return the intermittent dyad, u' = −dᵤu + γuv + F and v' = −dᵥv − γu², where γ is the `coupling`."""
+    """Build the dyad model, whose two states have intermittent bursts.
+
+    Its equations are ``u' = −d_u u + γ u v + F`` and ``v' = −d_v v − γ u²``.
+
+    Args:
+        damping: ``(d_u, d_v)``.
+        coupling: ``γ``.
+        forcing: ``F``.
+        sigma: The amplitude of the noise: one number, or one for each state.
+
+    Returns:
+        A `System`. Its defaults are those of the paper.
+    """
     u, v = 0, 1
     terms: list[Term] = [
         *[(u, (u,), -damping[0]), (u, (u, v), coupling), (u, (), forcing)],
@@ -21,11 +37,25 @@ def dyad(
 
 
 def lorenz84(
-    *, damping: float = 0.25, advection: float = 4.0, forcing: tuple[float, float] = (8.0, 1.0), sigma: Any = 0.1
+    *, damping: float = 0.25, advection: float = 4.0, forcing: tuple[float, float] = (8.0, 1.0), sigma: ArrayLike = 0.1
 ) -> System:
-    """Return Lorenz-84: x' = −y² − z² − a(x − F), y' = xy − bxz − y + G, z' = bxy + xz − z.
+    """Build the Lorenz-84 model of the atmosphere's circulation, which has three states.
 
-    `damping` is a, `advection` is b, and `forcing` is (F, G).
+    Its equations are ``x' = −y² − z² − a (x − F)``, ``y' = x y − b x z − y + G`` and ``z' = b x y + x z − z``.
+
+    Args:
+        damping: ``a``.
+        advection: ``b``.
+        forcing: ``(F, G)``.
+        sigma: The amplitude of the noise: one number, or one for each state.
+
+    Returns:
+        A `System`. Its defaults are those of the paper.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> sp.systems.lorenz84().sample(seed=0, duration=30, dt=0.1).shape  # the first 20 time units are discarded
+        torch.Size([101, 3])
     """
     x, y, z = 0, 1, 2
     terms: list[Term] = [
@@ -36,10 +66,18 @@ def lorenz84(
     return build_system("Lorenz-84", terms, sigma, [1.0, 1.0, 1.0], duration=100.0, transient=20.0, names="xyz")
 
 
-def lorenz96(dim: int = 6, *, forcing: float = 8.0, sigma: Any = 0.5) -> System:
-    """Return Lorenz-96 on a ring of `dim` sites: xⱼ' = (xⱼ₊₁ − xⱼ₋₂)xⱼ₋₁ − xⱼ + F.
+def lorenz96(dim: int = 6, *, forcing: float = 8.0, sigma: ArrayLike = 0.5) -> System:
+    """Build the Lorenz-96 model on a ring of sites.
 
-    Explicit Euler steps of the paper's size can blow up under a stronger `forcing`; sample that with ``method="rk4"``.
+    Its equations are ``x[j]' = (x[j+1] − x[j−2]) x[j−1] − x[j] + F``.
+
+    Args:
+        dim: The number of sites.
+        forcing: ``F``. Above the default, Euler steps can blow up, so sample with ``method="rk4"``.
+        sigma: The amplitude of the noise: one number, or one for each state.
+
+    Returns:
+        A `System`. Its defaults are those of the paper.
     """
     dim = as_count(dim, "dim")
     terms: list[Term] = []
@@ -57,12 +95,23 @@ def charney_devore(
     topography: float = 0.2,
     aspect: float = 0.5,
     zonal_flow: tuple[float, float] = (0.95, -0.76095),
-    sigma: Any = 0.02,
+    sigma: ArrayLike = 0.02,
 ) -> System:
-    """Return the six-mode Charney–DeVore model, with the coefficients as the paper prints them.
+    """Build the Charney–DeVore model of flow over topography, which has six modes.
 
-    `topography` is γ₀, `aspect` is b, and `zonal_flow` is (x₁*, x₄*). Its energy does not cancel in the monomials
-    (1, 3, 5) and (2, 3, 4), which its `constraint` therefore excludes.
+    The coefficients are as the paper prints them. The energy does not cancel in the monomials (1, 3, 5) and (2, 3, 4),
+    so the system's ``constraint`` excludes those.
+
+    Args:
+        damping: The rate of the linear damping.
+        beta: The strength of the beta effect.
+        topography: The height of the topography, ``γ₀``.
+        aspect: The aspect ratio of the channel, ``b``.
+        zonal_flow: The forced zonal flow, ``(x₁*, x₄*)``.
+        sigma: The amplitude of the noise: one number, or one for each state.
+
+    Returns:
+        A `System`. Its defaults are those of the paper.
     """
     b, epsilon = aspect, 16 * sqrt(2) / (5 * pi)
     terms: list[Term] = [(3, (1, 5), epsilon), (3, (2, 4), -epsilon), *((i, (i,), -damping) for i in range(6))]

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from torch_spopinf.errors import DataError
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.systems._building import Term, build_system
 from torch_spopinf.systems.system import System
+from torch_spopinf.typing import ArrayLike
 
 # (k, wavenumbers): the coefficient in the equation of u_k of a product of modes. Mode −k is the conjugate of mode k.
 ComplexTerm = tuple[int, tuple[int, ...]]
@@ -25,10 +25,15 @@ _INTERACTIONS: dict[ComplexTerm, complex] = {
 _DAMPINGS: list[ComplexTerm] = [(k, (k,)) for k in (1, 2, 3)]
 
 
-def burgers_hopf(*, damping: float = 0.5, sigma: Any = 0.5 / 2**0.5) -> System:
-    """Return the truncated Burgers–Hopf system in the states (Re u₁, Im u₁, …, Im u₃).
+def burgers_hopf(*, damping: float = 0.5, sigma: ArrayLike = 0.5 / 2**0.5) -> System:
+    """Build the truncated Burgers–Hopf system, in the six states (Re u₁, Im u₁, …, Im u₃).
 
-    `sigma` is the amplitude of each real state, which is the paper's s/√2.
+    Args:
+        damping: The rate of the linear damping.
+        sigma: The amplitude of the noise of each real state, which is the paper's ``s / √2``.
+
+    Returns:
+        A `System`. Its defaults are those of the paper.
     """
     coefficients = {**_INTERACTIONS, **dict.fromkeys(_DAMPINGS, -damping)}
     terms = [term for place, value in coefficients.items() for term in _real_terms(place, value)]
@@ -39,9 +44,14 @@ def burgers_hopf(*, damping: float = 0.5, sigma: Any = 0.5 / 2**0.5) -> System:
 
 
 def burgers_hopf_coefficients(model: SPOpInfLayer) -> dict[ComplexTerm, complex]:
-    """Return the five complex interactions and three dampings that come nearest to a six-state `model`.
+    """Convert a fit of the Burgers–Hopf system back to complex coefficients.
 
-    The key ``(1, (-2, 3))`` is the coefficient of conj(u₂)·u₃ in the equation of u₁, and ``(1, (1,))`` that of u₁.
+    Args:
+        model: A layer with those six states.
+
+    Returns:
+        The five interactions and the three dampings that come nearest to the layer. The key ``(1, (-2, 3))`` is the
+        coefficient of ``conj(u₂) u₃`` in the equation of ``u₁``, and ``(1, (1,))`` is that of ``u₁``.
     """
     operators = {1: as_finite(model.linear, "linear", "cpu"), 2: as_finite(model.quadratic, "quadratic", "cpu")}
     if len(operators[1]) != 6:

@@ -17,10 +17,16 @@ COURANT = 2.0  # radians that the fastest flow turns the shortest wave in a subs
 
 
 class KolmogorovFlow:
-    """``ω_t + u·∇ω = viscosity Δω - drag ω - n cos(n y)`` on a square of side 2π, with the forcing `wavenumber` n.
+    """A pseudo-spectral solver of Kolmogorov flow, the standard test of closures for two-dimensional turbulence.
 
-    Fields have the axes ``(y, x)``. The full model is pseudo-spectral on `size` points along each axis, in single
-    precision.
+    The equation is ``ω_t + u · ∇ω = ν Δω − α ω − n cos(n y)``, on a periodic square of side 2π. Fields have the axes
+    ``(y, x)``. The full model runs in single precision.
+
+    Args:
+        size: The number of points along each axis of the full model.
+        viscosity: ``ν``.
+        drag: ``α``.
+        wavenumber: The wavenumber ``n`` of the forcing.
     """
 
     def __init__(self, size: int = 128, *, viscosity: float = 0.002, drag: float = 0.1, wavenumber: int = 4) -> None:
@@ -31,12 +37,18 @@ class KolmogorovFlow:
     def solve(
         self, duration: float = 100.0, dt: float = 0.05, *, coarse: int = 24, spin_up: float = 20.0, seed: int = 0
     ) -> Tensor:
-        """Return the filtered vorticity ``(time, coarse, coarse)`` every `dt`, from a random start.
+        """Simulate the flow from a random start, and filter it to a coarse grid.
 
         Args:
-            duration: The time that is recorded, after a `spin_up` that is not.
-            coarse: The points along each axis of the result. With their spacing Δ, the field is filtered by
+            duration: The time that is recorded.
+            dt: The time between two snapshots.
+            coarse: The number of points along each axis of the result. With their spacing Δ, the field is filtered by
                 ``exp(-k² Δ² / 24)``, and then cut to the waves that they resolve.
+            spin_up: The time that is simulated before the recording starts.
+            seed: The seed of the start.
+
+        Returns:
+            The filtered vorticity, ``(time, coarse, coarse)``.
         """
         steps, skipped = count_steps(duration, dt), round(float(spin_up) / dt)
         if 3 * (coarse := as_count(coarse, "coarse", least=4)) > 2 * self.size:
@@ -57,10 +69,15 @@ class KolmogorovFlow:
         return torch.stack(snapshots).double()
 
     def coarse_solver(self, states: Tensor) -> Tensor:
-        """Return the rate of change that the same equation gives on a coarse grid, without aliasing or a closure.
+        """Evaluate the same equation on a coarse grid, without aliasing and without a closure.
+
+        Pass this method as the ``known_drift`` of a layer.
 
         Args:
-            states: Vorticity on a square grid of any size, as flat states ``(n, r)``.
+            states: The vorticity on a square grid of any size, as flat states ``(n, r)``.
+
+        Returns:
+            Its rate of change, in the same shape.
         """
         side = math.isqrt(states.shape[-1])
         if side**2 != states.shape[-1]:

@@ -14,20 +14,32 @@ from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.models.layer import SPOpInfLayer
 from torch_spopinf.structure.monomials import triangular
 from torch_spopinf.systems._recording import count_steps, record
+from torch_spopinf.typing import ArrayLike
 
 _COURANT = 2.6  # RK4 is stable up to 2.6 in every direction of the left half-plane
 
 
 class QuasiGeostrophic:
-    """∂ω/∂t + J(ω, ψ) − ψₓ/Ro = Δω/Re + F/Ro with ω = −Δψ on [0, 1] × [0, 2], and ω = ψ = 0 on the boundary.
+    """A solver of the quasi-geostrophic equation for wind-driven ocean gyres.
 
-    Space is discretised to second order with Arakawa's Jacobian, and time by RK4 at the CFL limit. Fields have shape
-    `grid`, which is ``(nx, ny)`` with the boundary included. `wind` is F on the grid,
-    by default the double gyre sin(π(y − 1)).
+    The equation is ``ω_t + J(ω, ψ) − ψ_x / Ro = Δω / Re + F / Ro``, with ``ω = −Δψ``. The basin is [0, 1] × [0, 2], and
+    ``ω = ψ = 0`` on its boundary. The solver uses second-order differences with Arakawa's Jacobian, and RK4 at the CFL
+    limit.
+
+    Args:
+        grid: The number of points ``(nx, ny)``, including the boundary.
+        reynolds: The Reynolds number ``Re``.
+        rossby: The Rossby number ``Ro``.
+        wind: The forcing ``F`` on the grid. Default: the double gyre ``sin(π (y − 1))``.
     """
 
     def __init__(
-        self, grid: tuple[int, int] = (129, 257), *, reynolds: float = 450.0, rossby: float = 0.0036, wind: Any = None
+        self,
+        grid: tuple[int, int] = (129, 257),
+        *,
+        reynolds: float = 450.0,
+        rossby: float = 0.0036,
+        wind: ArrayLike | None = None,
     ) -> None:
         from torch_spopinf.systems._poisson import PoissonSolver
 
@@ -48,15 +60,26 @@ class QuasiGeostrophic:
         duration: float = 80.0,
         dt: float = 0.01,
         *,
-        initial: Any = None,
+        initial: ArrayLike | None = None,
         seed: int = 0,
         folder: PathLike | None = None,
     ) -> Tensor:
-        """Return the vorticity every `dt` from time 0 to `duration`, shape ``(time, nx, ny)``, stored in float32.
+        """Simulate the flow.
 
-        The default `initial` vorticity is rest with a small perturbation drawn from `seed`, which breaks the
-        north–south symmetry. With a `folder`, snapshots go to ``snapshots.npy`` there and come back memory-mapped,
-        and a later call continues an interrupted or shorter run.
+        Args:
+            duration: The time at which the run ends. It starts at 0.
+            dt: The time between two snapshots.
+            initial: The initial vorticity, ``(nx, ny)``. Default: rest, with a small perturbation that breaks the
+                north–south symmetry.
+            seed: The seed of that perturbation.
+            folder: A folder for a long run. The snapshots go to ``snapshots.npy`` there, and come back memory-mapped. A
+                later call continues an interrupted or a shorter run. Default: the run stays in memory.
+
+        Returns:
+            The vorticity ``(time, nx, ny)``, in float32.
+
+        Raises:
+            SPOpInfError: If the folder holds a run with other settings.
         """
         steps, dt = count_steps(duration, dt), float(dt)
         if initial is None:
@@ -71,17 +94,28 @@ class QuasiGeostrophic:
         start = self._fields(initial, "initial", ndim=2)
         return torch.from_numpy(record(lambda w, _: self._advance(w, dt), start, steps, np.float32, folder, settings))
 
-    def streamfunction(self, vorticity: Any) -> Tensor:
-        """Return the ψ with −Δψ = ω, ``(..., nx, ny) -> (..., nx, ny)``."""
+    def streamfunction(self, vorticity: ArrayLike) -> Tensor:
+        """Solve ``−Δψ = ω`` for the stream function.
+
+        Args:
+            vorticity: ``(..., nx, ny)``.
+
+        Returns:
+            The stream function, in the same shape.
+        """
         fields = self._fields(vorticity, "vorticity")
         for field in fields.reshape(-1, *self.grid):
             field[:] = self._poisson(field)
         return torch.from_numpy(fields)
 
-    def galerkin(self, modes: Any) -> SPOpInfLayer:
-        """Return the equations projected on vorticity `modes`, shape ``(r, nx, ny)``, as a layer without noise.
+    def galerkin(self, modes: ArrayLike) -> SPOpInfLayer:
+        """Project the equation onto modes of the vorticity.
 
-        The modes must be orthonormal in ``cell_area * sum(u * v)``. The quadratic term conserves the enstrophy |a|²/2.
+        Args:
+            modes: ``(r, nx, ny)``. They must be orthonormal in the inner product ``cell_area * sum(u * v)``.
+
+        Returns:
+            The reduced model, as a layer without noise. Its quadratic term conserves the enstrophy.
         """
         from torch_spopinf.systems._kernels import vorticity_tendency
 

@@ -15,14 +15,16 @@ from torch_spopinf.systems._recording import count_steps
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A true model, with the paper's recipe for its training record.
+    """A test system: a true model, with the paper's recipe for its training data.
 
     Attributes:
         name: The system's name in prose.
         model: The true layer.
         constraint: The energy constraint that the true quadratic term satisfies.
-        initial_state: ``(r,)``, to which each record adds Gaussian noise of standard deviation `initial_spread`.
-        duration: The time simulated for a record, of which the first `transient` is discarded.
+        initial_state: The state ``(r,)`` near which each run starts.
+        initial_spread: The standard deviation of the Gaussian noise that is added to that state.
+        duration: The time that is simulated, including the transient.
+        transient: The time at the start that is discarded.
         dt: The sampling step.
     """
 
@@ -56,10 +58,20 @@ class System:
         method: str = "euler",
         members: int | None = None,
     ) -> Tensor:
-        """Return the states every `dt` from time `transient` to time `duration`, shape ``(time, r)``.
+        """Simulate the system, and discard the transient. The defaults give the paper's training data.
 
-        The defaults give the paper's training record. Each step is integrated in `substeps` parts, by default the
-        fewest that are no longer than the paper's step. With `members`, the result is ``(time, members, r)``.
+        Args:
+            seed: The seed of the start and of the noise.
+            duration: The time at which the run ends. It includes the transient. Default: the system's own.
+            transient: The time at the start that is discarded. Default: the system's own.
+            dt: The time between two snapshots. Default: the paper's step, 0.005.
+            substeps: The number of parts in which each step is taken. Default: the fewest that are no longer than the
+                paper's step.
+            method: ``"euler"`` or ``"rk4"``, as in `Model.simulate`.
+            members: The number of runs, if you want an ensemble.
+
+        Returns:
+            The states ``(time, r)``, or with `members` ``(time, members, r)``.
         """
         dt = self.dt if dt is None else as_positive(dt, "dt")
         duration = self.duration if duration is None else duration

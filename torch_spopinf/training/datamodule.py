@@ -24,36 +24,55 @@ from torch_spopinf.nn.models.model import Model, flat_states
 from torch_spopinf.nn.models.work import drift_work
 from torch_spopinf.training.monitoring import publish
 from torch_spopinf.training.windows import WindowLoader
+from torch_spopinf.typing import ArrayLike, Times, TimeStep, Trajectories
 
 BATCH_SITES = 1 << 14  # each is a row for shared weights, and takes some kilobytes in a gradient
 BATCH_WORK = 8e7  # in one evaluation of the drift on a batch, as `drift_work` counts it
 
 
 class TrajectoryDataModule(LightningDataModule):
-    """Serves `Windows` that never cross a gap or a trajectory's end.
+    """The Lightning data module for trajectories. It serves `Windows` that never cross a gap or a trajectory's end.
 
     Args:
-        x: Whatever `SPOpInfLayer.fit` takes, with its `dt` or `t`, its `u` and its `missing`. It may also be
-            the path of a file or a folder, or a list of paths, and so may `u`, `test` and `test_u`. For a model on a
-            lattice it may hold fields.
-        t0: As in that fit. The windows carry their times if it is given, or if the model being trained has a season.
-        window: The number of snapshots in a window. Default: the `window` of the module being trained, or else 2.
-        batch_size: The most windows in a batch of one process. On a lattice they hold at most 16,384 values a
-            snapshot, and fewer for a costly model.
-        validation: The share of the data that is held out: the end of each run, or whole runs from a family of
-            short runs or of transients.
-        test: A separate record, at the step `dt` or with its own times, which `test` and `predict` take whole.
-            Without one they take the held-out part, or all of `x` if `validation` is 0.
-            Its inputs and start are `test_u` and `test_t0`.
-        seed: That of the order of the windows.
-        distributed: Whether `x` is this process's shard. Otherwise all processes hold the same `x` and divide it.
+        x: The states, as `SPOpInfLayer.fit` takes them. For a model on a lattice, they may be fields. It may also be
+            the path of a file or a folder, or a list of paths.
+        dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+        t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+            trajectories, give a list.
+        u: The inputs, with one row for each row of `x`, or their path.
+        t0: The time of the first row, which sets the phase of a season. It is a number or a date, or one for each
+            trajectory. Time stamps replace it.
+        missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+        window: The number of snapshots in a window. Default: what the loss of the module needs, or else 2.
+        batch_size: The largest number of windows in a batch of one process. On a lattice a batch holds at most 16,384
+            values for each snapshot, and fewer for a costly model.
+        validation: The share of the data that is held out. That is the end of each run, or whole runs if the runs are
+            many and short or transient. 0 holds nothing out.
+        test: Separate data, or their path, for ``trainer.test`` and ``trainer.predict``. They have the step `dt` or
+            their own times. Default: the held-out part, or all of `x` if `validation` is 0.
+        test_u: The inputs beside `test`, or their path.
+        test_t0: The time of the first row of `test`.
+        seed: The seed of the order of the windows.
+        distributed: Whether `x` is this process's share of the data. Otherwise all processes hold the same `x`, and
+            divide it.
         read_options: Keywords of `read_series` for the files of `x` and `test`, such as ``{"columns": ["a", "b"]}``.
         input_read_options: The same for the files of `u` and `test_u`.
-        stationary: Whether the record has long-run statistics that training is to keep. None decides from the data.
+        stationary: Whether the data have long-run statistics that the model should keep. None decides from the data.
+
+    Raises:
+        DataError: If the data are not valid, or too short for a window.
 
     Attributes:
-        record: After `setup`, the training part, which `fit`, `refit` and `normalize` take in place of ``x, dt``.
+        record: After ``setup``, the training part. ``fit``, ``refit`` and ``normalize`` take it in place of ``x, dt``.
         weight: The factor on this process's loss that makes windows count equally when shards are unequal.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> from torch_spopinf.training import TrajectoryDataModule
+        >>> x = sp.systems.lorenz84().sample(seed=0)
+        >>> data = TrajectoryDataModule(x, dt=0.005, window=5, batch_size=1)
+        >>> next(iter(data.train_dataloader())).states.shape
+        torch.Size([5, 1, 3])
     """
 
     record: Record
@@ -63,19 +82,19 @@ class TrajectoryDataModule(LightningDataModule):
 
     def __init__(
         self,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
-        t: Any = None,
-        u: Any = None,
-        t0: Any = None,
+        t: Times | None = None,
+        u: ArrayLike | None = None,
+        t0: Times | None = None,
         missing: str = "raise",
         window: int | None = None,
         batch_size: int = 512,
         validation: float = 0.1,
-        test: Any = None,
-        test_u: Any = None,
-        test_t0: Any = 0.0,
+        test: Trajectories | None = None,
+        test_u: ArrayLike | None = None,
+        test_t0: Times = 0.0,
         seed: int = 0,
         distributed: bool = False,
         read_options: dict[str, Any] | None = None,

@@ -82,15 +82,15 @@ def _observed(model: Model, states: Tensor) -> Tensor:
 
 @portable
 class Likelihood(nn.Module):
-    """The negative log-likelihood of one step, per transition and state: what `SPOpInfLayer.fit` minimises.
+    """The negative log-likelihood of one step, for each step and state. This is what `SPOpInfLayer.fit` minimises.
 
     Args:
-        scheme: ``"euler"`` takes the drift where a step starts. ``"midpoint"`` averages it over both ends and adds
-            ``dt div f / 2``. The noise amplitude is taken at the start in both, as the Itô equation has it.
-            The reward for strong damping levels off, so that the loss is bounded below.
-        probes: How training takes a network's divergence; in evaluation mode it is always exact. By default it gets
-            one probe a transition, except that your own code is exact up to four states. A number estimates it from
-            that many random probes at both ends, and ``"exact"`` estimates nothing.
+        scheme: ``"euler"`` takes the drift at the start of a step. ``"midpoint"`` averages it over both ends, and adds
+            ``dt div f / 2``. Its reward for strong damping levels off, so that the loss is bounded below. Both take the
+            noise at the start of the step.
+        probes: How training computes the divergence of a network. ``"exact"`` estimates nothing. A number estimates it
+            from that many random probes. Default: one probe for each step, except that your own code is exact up to
+            four states. In evaluation mode the divergence is always exact.
     """
 
     window = 2
@@ -104,6 +104,15 @@ class Likelihood(nn.Module):
         self.probes = probes if probes in (None, "exact") else as_count(probes, "probes")
 
     def forward(self, model: HybridSDE | SPOpInfLayer, batch: Windows) -> Tensor:
+        """Evaluate the loss.
+
+        Args:
+            model: The model that is being trained.
+            batch: Windows of the data, each with at least two snapshots.
+
+        Returns:
+            The loss, as a scalar.
+        """
         require_drift(model)
         model = as_hybrid(model)
         states = batch.states
@@ -228,19 +237,20 @@ class RolloutLoss(nn.Module):
 
 @portable
 class EnergyScore(RolloutLoss):
-    """The energy score ``E|X - y| - E|X - X'| / 2`` of ensemble forecasts ``X`` of the data ``y``, averaged over leads.
+    """The energy score of ensemble forecasts of the data, averaged over the leads.
 
-    The score is proper and this estimate is unbiased, so it rewards the right spread, where a squared error would drive
-    the noise to zero. At each lead, a state's unit is the distance that it typically moves in that time.
-    If the layer was fitted with observation noise, each member gets its own at both ends.
+    The score ``E|X - y| - E|X - X'| / 2`` is proper, so it rewards the right spread. A squared error would drive the
+    noise to zero instead. At each lead, the unit of a state is the distance that it typically moves in that time. If
+    the layer was fitted with observation noise, each member gets such noise at both ends.
 
     Args:
         horizon: The number of steps of the data that a forecast spans.
         members: The size of each ensemble.
-        starts: The most windows of a batch to forecast.
-        method: As in `simulate`, with `substeps`.
-        log: Whether to take the mean of its logarithm at four leads, in standardised states. That keeps its gradient
-            however good the forecasts get. Default: for a discrete-time model, such as a memory.
+        starts: The largest number of windows of a batch to forecast.
+        method: ``"rk4"``, ``"euler"`` or ``"exponential"``, as in `Model.simulate`.
+        substeps: The number of parts in which each step is taken.
+        log: Whether to take the mean logarithm of the score at four leads, in standardised states. That keeps the
+            gradient large however good the forecasts get. Default: True for a memory, and otherwise False.
     """
 
     former_names = ("MemoryForecasts",)
@@ -263,12 +273,30 @@ class EnergyScore(RolloutLoss):
 
     @property
     def window(self) -> int:
+        """The number of snapshots that the loss needs in a window."""
         return self.horizon + 1
 
     def takes_log(self, model: Model) -> bool:
+        """Resolve the default of ``log``.
+
+        Args:
+            model: The model that is being trained.
+
+        Returns:
+            Whether the loss is a logarithm for this model.
+        """
         return model.discrete_time if self.log is None else self.log
 
     def forward(self, model: Model, batch: Windows) -> Tensor:
+        """Evaluate the loss.
+
+        Args:
+            model: The model that is being trained.
+            batch: Windows of the data, each with the model's history and `horizon` further snapshots.
+
+        Returns:
+            The loss, as a scalar.
+        """
         past = model.history_length
         members = self.members
         starts = slice(self.starts)
@@ -321,20 +349,24 @@ def _errors_of(model: Model, scores: Tensor, batch: Windows, whole: bool) -> Ten
 class LongRunStatistics(RolloutLoss):
     """The squared error of the model's long-run mean and covariance, in standardised states.
 
-    One ensemble runs on from each training step to the next, so it samples the model's own climate, while gradients
-    reach back only `horizon` steps and never meet the blow-up of a long chaotic path. The errors of its two halves are
-    multiplied: squaring one error would also punish sampling noise, and so variance. The value can thus dip below zero,
-    though not below -1. In evaluation mode a new ensemble starts from the data, so that all models are scored alike.
+    One ensemble runs on from each training step to the next, so it samples the model's own long run. Gradients reach
+    back only `horizon` steps, so they never blow up along a chaotic path. In evaluation mode a new ensemble starts from
+    the data, so that all models are scored alike.
+
+    The loss multiplies the errors of the two halves of the ensemble, since squaring one error would also punish
+    sampling noise. It can therefore dip below zero, but not below -1. It says nothing about the dynamics, so combine it
+    with another loss.
 
     Args:
         horizon: The number of steps by which each call advances the ensemble.
-        members: Its size. A member that diverges starts again from the data.
-        dt: The step. Default: the data's, or for RK4 on finely sampled data the longest that resolves the model. An
-            ensemble that barely moves between updates answers them late, and training then overshoots.
-        method: As in `simulate`, with `substeps`.
-        steer_only: Whether it only keeps training from drifting. It then holds the means and the variances alone, and
-            is zero in validation, where its noise would drown the differences in forecasts. Default: for a
-            discrete-time model, such as a memory.
+        members: The size of the ensemble. A member that diverges starts again from the data.
+        dt: The step. Default: the step of the data. For RK4 on finely sampled data, it is the longest step that
+            resolves the model, since training overshoots if the ensemble barely moves between updates.
+        method: ``"rk4"``, ``"euler"`` or ``"exponential"``, as in `Model.simulate`.
+        substeps: The number of parts in which each step is taken.
+        steer_only: Whether the loss only keeps training from drifting. It then holds only the means and the variances.
+            It is also zero in validation, where its noise would hide the differences between forecasts. Default: True
+            for a memory, and otherwise False.
     """
 
     former_names = ("MemoryStatistics",)
@@ -359,6 +391,15 @@ class LongRunStatistics(RolloutLoss):
         self.steer_only = steer_only
 
     def forward(self, model: Model, batch: Windows) -> Tensor:
+        """Evaluate the loss.
+
+        Args:
+            model: The model that is being trained.
+            batch: Windows of the data, each with the statistics of the data.
+
+        Returns:
+            The loss, as a scalar.
+        """
         require_no_inputs(model)
         steer_only = model.discrete_time if self.steer_only is None else self.steer_only
         if steer_only and not self.training:
@@ -373,10 +414,19 @@ class LongRunStatistics(RolloutLoss):
         return product.maximum(-2 * DEEPEST_DIP - product) + LOST_SCORE * (~alive).to(spread.dtype).mean()
 
     def ensemble(self) -> tuple[State, Tensor | None] | None:
-        """Return the state and the times of the running ensemble, from which `go_on_from` resumes it."""
+        """Save the running ensemble, for a checkpoint.
+
+        Returns:
+            Its state and its times, or None if it has not started.
+        """
         return self._carried and (tuple(self._carried[0]), self._carried[1])
 
     def go_on_from(self, ensemble: tuple[State, Tensor | None] | None) -> None:
+        """Resume the running ensemble.
+
+        Args:
+            ensemble: What `ensemble` returned.
+        """
         self._carried = ensemble
 
     def _run_on(self, model: Model, batch: Windows) -> tuple[Tensor, Tensor]:

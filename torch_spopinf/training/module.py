@@ -4,7 +4,7 @@ Its hooks only pass Lightning's calls on to a `TrainingRun`, so read `run.py` fo
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import torch
 from lightning.pytorch.trainer.states import TrainerFn
@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from torch_spopinf._devices import has_float64
+from torch_spopinf._files import PathLike
 from torch_spopinf._tensors import as_positive, check_choice, check_flag
 from torch_spopinf.data.checks import as_record
 from torch_spopinf.errors import DataError, ModelFileError, SPOpInfError
@@ -33,39 +34,60 @@ from torch_spopinf.training.persistence import ModelModule
 from torch_spopinf.training.run import Settings, TrainingRun
 from torch_spopinf.training.stages import Stages
 from torch_spopinf.training.windows import Windows
+from torch_spopinf.typing import ArrayLike
 
 
 class ClosureModule(ModelModule):
-    """Trains any model on a `TrajectoryDataModule`, after fitting an unfitted layer and normalising new networks.
+    """The Lightning module that trains a model on a `TrajectoryDataModule`.
 
-    With no `loss`, `scheme` or `layer_mode`, it fits the layer as `autofit` would, trains on the likelihood and then on
-    forecasts, and ends on the stage that does best, calibrated as it needs. That is the closed-form model unless the
-    network clearly helps. Name any of the three, and it trains on one loss and does nothing more. The other two are
-    then ``"likelihood"``, ``"gradient"`` and the layer's own scheme.
+    If `loss`, `scheme` and `layer_mode` are all left out, it runs *default training*. It first fits the layer as
+    `autofit` would. It then trains on the likelihood of one step, and after that on forecasts. It ends on the stage
+    that does best on held-out data, which is the closed-form model unless the network clearly helps. The model's
+    ``notes`` say what was kept.
+
+    If you give any of those three, it trains on one loss, with no search and no calibration.
 
     Args:
-        model: It is trained in place. A bare layer is taken as a hybrid with no closure. Of a
-            `MemoryModel` only the network is trained, and never on the likelihood.
-        loss: ``"likelihood"``, ``"energy_score"``, ``"statistics"``, any ``loss(model, batch)``, or a dictionary from
-            these to their weights. A list of pairs ``(loss, weight)`` does the same, and can be written in YAML.
-        layer_mode: ``"gradient"`` trains the layer under its projection, ``"quadratic"`` all but its features,
-            ``"noise"`` only its noise, and ``"frozen"`` none of it. ``"refit"`` solves for it after each epoch, with
-            the closure as known drift. Beside a closure, features are trained only by naming ``"gradient"``.
-        scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and the closed-form fits. A layer's own is
-            ``"midpoint"`` if it was fitted by any scheme but Euler's, and otherwise ``"euler"``.
-        fit_options: Further keywords for those fits, such as ``{"bounded": True}``.
+        model: The model, which is trained in place. A bare layer counts as a hybrid with no closure. In a
+            `MemoryModel`, only the network is trained.
+        loss: ``"likelihood"``, ``"energy_score"``, ``"statistics"``, or any function ``loss(model, batch)``. A
+            dictionary from these to weights gives their weighted sum. So does a list of pairs ``(loss, weight)``, which
+            can be written in YAML. Outside default training, the default is the likelihood.
+        layer_mode: How the layer is trained. ``"gradient"`` trains all of it, ``"quadratic"`` all but its features,
+            ``"noise"`` only its noise, and ``"frozen"`` none of it. ``"refit"`` fits it in closed form after each
+            epoch, with the closure as a known drift. Outside default training, the default is ``"gradient"``, or
+            ``"quadratic"`` for a layer with features beside a closure.
+        scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and for closed-form fits. Default: ``"euler"`` if the
+            layer is unfitted or was fitted by that scheme, and otherwise ``"midpoint"``.
+        fit_options: Further keywords for the closed-form fits, such as ``{"bounded": True}``.
         learning_rate: The peak rate of the default optimizer, AdamW.
-        optimizer: A function from parameters to an optimizer to use instead.
-        scheduler: A function from the optimizer to a scheduler that is stepped after every batch, in place of the
-            cosine decay. `ReduceLROnPlateau` is stepped after every validation, on ``val_loss``.
-        clip: The largest norm of the dimensionless gradient, or None.
-        keep: ``"best"`` ends on the weights with the least validation loss, which may be the untrained ones.
-            ``"last"`` ends on the last, as does a run without validation.
-        compare: Whether to compare forecasts and a long run with the starting model's at the end, log the figures, and
-            warn if either got worse. Without that, default training chooses by the validation loss and adjusts nothing.
+        optimizer: A function from the parameters to an optimizer, to use in place of AdamW.
+        scheduler: A function from the optimizer to a scheduler, to use in place of the cosine decay. It is stepped
+            after every batch. ``ReduceLROnPlateau`` is stepped after every validation.
+        clip: The largest norm of the gradient, in dimensionless units, or None.
+        keep: ``"best"`` ends on the weights with the lowest validation loss, which may be the untrained ones.
+            ``"last"`` ends on the last weights, and so does a run without validation.
+        compare: Whether to compare the final model with the starting one, in forecasts and in a long run. The figures
+            are logged, and a warning says if either got worse. With False, default training chooses by the validation
+            loss alone, and calibrates nothing.
+
+    Raises:
+        SPOpInfError: If an argument is not valid, or does not suit the model.
 
     Attributes:
         diverged: The number of training rollouts that have diverged.
+
+    Example:
+        >>> import lightning
+        >>> import torch_spopinf as sp
+        >>> from torch_spopinf.training import ClosureModule, TrajectoryDataModule
+        >>> x = sp.systems.lorenz84().sample(seed=0, dt=0.05, method="rk4")
+        >>> model = sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3))
+        >>> trainer = lightning.Trainer(max_steps=10, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer.fit(ClosureModule(model), TrajectoryDataModule(x, dt=0.05))
+        >>> print(model.notes)
+        Its closed-form part was chosen as by autofit: ...
+        ClosureModule trained this model for 10 steps, ...
     """
 
     model: Model
@@ -121,8 +143,17 @@ class ClosureModule(ModelModule):
         """The number of consecutive snapshots that the loss needs."""
         return self.objective.window + self.model.history_length - 1
 
-    def forward(self, states: Any, u: Any = None, t: Any = None) -> Tensor:
-        """Return the model's drift."""
+    def forward(self, states: ArrayLike, u: Tensor | None = None, t: Tensor | None = None) -> Tensor:
+        """Evaluate the model's drift.
+
+        Args:
+            states: The states, ``(..., r)``.
+            u: The inputs ``(..., m)``, if the model has any.
+            t: The times ``(...)``, if the model has a season.
+
+        Returns:
+            The rates of change, in the shape of the states.
+        """
         return self.model(states, **Drive(u, t).pointwise())
 
     def prepare_data(self) -> None:
@@ -217,8 +248,17 @@ class ClosureModule(ModelModule):
     def on_predict_start(self) -> None:
         closed_form.require_fitted(self.model)
 
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """Return ensemble forecasts across a batch of `Windows`, and the drift at a batch of plain states."""
+    def predict_step(self, batch: Windows | Tensor, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """Forecast across a batch, for ``trainer.predict``.
+
+        Args:
+            batch: `Windows` from the data module, or plain states.
+            batch_idx: The number of the batch.
+            dataloader_idx: The number of its loader.
+
+        Returns:
+            For windows, 16 forecasts across each, ``(window, batch, 16, r)``. For plain states, the drift.
+        """
         return forecast_windows(self.model, batch) if isinstance(batch, Windows) else self(batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -252,19 +292,29 @@ class ClosureModule(ModelModule):
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
         cls,
-        checkpoint_path: Any,
-        map_location: Any = None,
+        checkpoint_path: PathLike | IO[bytes],
+        map_location: torch.device | str | None = None,
         *,
         weights_only: bool | None = True,
         strict: bool | None = True,
         **own: Any,
     ) -> Self:
-        """Return the module that wrote a checkpoint, on the CPU or on the device `map_location`.
+        """Rebuild the module that wrote a checkpoint. Its ``model`` is the trained model.
 
-        No code is stored or unpickled, whatever `weights_only` says. Pass back the parts that were your own, as for
-        `load`: ``closure=``, ``diffusion=``, ``known_drift=``, ``layer=`` or ``model=``. Other keywords replace the
-        constructor's. Your own ``loss=``, ``optimizer=`` and ``scheduler=`` are needed only to train on. With
-        ``strict=False``, your own parts may have weights that the checkpoint lacks, or lack some that it has.
+        Args:
+            checkpoint_path: The checkpoint file.
+            map_location: The device for the module. Default: the CPU.
+            weights_only: It is ignored, since no code is ever stored or unpickled.
+            strict: With False, your own parts may have weights that the checkpoint lacks, or lack some that it has.
+            **own: Your own parts, as for `load`: ``closure=``, ``diffusion=``, ``known_drift=``, ``layer=`` or
+                ``model=``. Any other keyword replaces that of the constructor. Your own ``loss=``, ``optimizer=`` and
+                ``scheduler=`` are needed only for further training.
+
+        Returns:
+            The module.
+
+        Raises:
+            ModelFileError: If the checkpoint is damaged or of a newer format, or if a part of your own is missing.
         """
         checkpoint = checkpoints.read(checkpoint_path)
         entry = checkpoints.our_entry(checkpoint)

@@ -20,6 +20,7 @@ from torch_spopinf.nn.models.base_layer import Layer
 from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.nn.models.scales import typical_sizes
 from torch_spopinf.structure.lattice import at_every_site, by_site
+from torch_spopinf.typing import ArrayLike, Times, TimeStep, Trajectories
 
 PROBES = 16
 NOISE_PACE = 2.0  # the relative change of sigma in a step of size 1
@@ -28,15 +29,20 @@ MOST_DECAY = 1.5
 
 
 class StepGuard:
-    """Hooks into any optimizer, so that its steps suit the layer's units and a bad gradient does no harm.
+    """Makes any optimizer safe for a layer, in a training loop of your own. `ClosureModule` has one built in.
 
-    The optimizer sees each of the layer's parameters as a dimensionless offset from its present value. One learning
-    rate then serves the layer and the networks, and weight decay leaves the layer alone. A gradient that is not finite
-    is dropped, and any other is clipped.
+    The layer's parameters are in the units of the data. The guard shows them to the optimizer as dimensionless offsets
+    from their present values. One learning rate then serves the layer and the networks, and weight decay leaves the
+    layer alone. A gradient that is not finite is dropped, and any other is clipped.
 
     Args:
         layer: A fitted layer, or None for a model without one.
-        x: The training data with their `dt`, `u` and `t0`, as `fit` takes them, or a data module's `record`.
+        x: The training data, as `SPOpInfLayer.fit` takes them, or the ``record`` of a data module.
+        dt: The time between two snapshots.
+        u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has the
+            shape ``(m,)``. For a list of trajectories, give a list.
+        t0: The time of the first row, which sets the phase of a season. It is a number or a date, or one for each
+            trajectory. Time stamps replace it.
         clip: The largest norm of the dimensionless gradient, or None.
 
     Attributes:
@@ -46,11 +52,11 @@ class StepGuard:
     def __init__(
         self,
         layer: Layer | None,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
-        u: Any = None,
-        t0: Any = 0.0,
+        u: ArrayLike | None = None,
+        t0: Times = 0.0,
         clip: float | None = 1.0,
     ) -> None:
         self.layer = layer
@@ -62,7 +68,14 @@ class StepGuard:
         self._bases: list[tuple[nn.Parameter, Tensor, Tensor]] = []
 
     def attach(self, optimizer: Optimizer) -> Optimizer:
-        """Guard the steps of `optimizer`, and return it."""
+        """Guard the steps of an optimizer.
+
+        Args:
+            optimizer: Any torch optimizer that holds the layer's parameters.
+
+        Returns:
+            The same optimizer.
+        """
         optimizer.register_step_pre_hook(self._before_step)
         optimizer.register_step_post_hook(lambda *_: self._leave_offsets())
         return optimizer

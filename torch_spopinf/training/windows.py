@@ -14,15 +14,23 @@ WHOLE_COVARIANCE = 512  # states. More belong to a lattice, where nothing may co
 
 
 class Windows(NamedTuple):
-    """A batch of stretches of consecutive snapshots, with the statistics of the part of the record they come from."""
+    """A batch for a loss: stretches of consecutive snapshots, with the statistics of the data that they come from.
 
-    states: Tensor  # (window, batch, r)
-    dt: Tensor  # (window - 1, batch)
-    mean: Tensor  # (r,)
-    covariance: Tensor  # (r, r); beyond `WHOLE_COVARIANCE` states, only its diagonal
+    Attributes:
+        states: The snapshots, ``(window, batch, r)``.
+        dt: The steps between them, ``(window - 1, batch)``.
+        mean: The mean of the data, ``(r,)``.
+        covariance: Their covariance, ``(r, r)``. Beyond 512 states it is only its diagonal.
+    """
+
+    states: Tensor
+    dt: Tensor
+    mean: Tensor
+    covariance: Tensor
 
     @property
     def variance(self) -> Tensor:
+        """``(r,)``: the variance of each state in the data."""
         return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
 
     @property

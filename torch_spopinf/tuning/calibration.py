@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -21,6 +21,7 @@ from torch_spopinf.nn.models.model import Model
 from torch_spopinf.nn.models.records import at_model_step, record_for
 from torch_spopinf.tuning.controller import Controller
 from torch_spopinf.tuning.finishing import describe_cost
+from torch_spopinf.typing import ArrayLike, Times, TimeStep, Trajectories
 
 ROUNDS = 1200
 RECORDS = 400  # the default ensemble simulates this many times the record, so its sampling error is negligible
@@ -37,38 +38,53 @@ class Calibration(NamedTuple):
 @torch.no_grad()
 def calibrate(
     layer: Model,
-    x: Any,
-    dt: Any = None,
+    x: Trajectories,
+    dt: TimeStep | None = None,
     *,
-    t: Any = None,
-    u: Any = None,
-    t0: Any = UNSTATED,
+    t: Times | None = None,
+    u: ArrayLike | None = None,
+    t0: Times = UNSTATED,
     missing: str = "raise",
     rounds: int = ROUNDS,
     members: int | None = None,
     seed: Seed = 0,
     stationary: bool | None = None,
 ) -> Calibration:
-    """Adjust any fitted model in place, so that its long-run mean and variances match the record's settled part.
+    """Adjust a fitted model in place, so that its long-run mean and variances match those of the data.
 
-    Only the layer's constant and linear term change, or in a `MemoryModel` the memory's; a layer without a constant
-    gains one. The constraint, the support and any certificate are kept.
+    Only the constant and the linear term change. In a `MemoryModel`, those of the memory change. A layer without a
+    constant gains one. The constraint, the support and any certificate are kept.
 
-    The model stays as it was, with a warning, if the record has no long-run statistics, if a free run shows no
-    improvement, or if the change would ruin its forecasts, as `autofit` judges that. Otherwise the model's
-    ``notes`` say what the change has cost the forecasts.
+    The model stays as it was, with a warning, if the data have no long-run statistics, if a free run shows no
+    improvement, or if the change would ruin its forecasts. Otherwise its ``notes`` say what the change has cost the
+    forecasts.
 
     Args:
         layer: A fitted layer, hybrid or memory model.
-        x: The record, with `dt`, `t`, `u`, `t0` and `missing` as in `SPOpInfLayer.fit`. The runs replay its inputs,
-            and the statistics pool all inputs and seasons.
-        rounds: How often the controller acts. The sampling error falls as the root of `rounds` times `members`.
-        members: The size of the ensemble. Default: from 128 to 2048, to simulate about 400 times the record's length.
-        seed: That of the ensemble's noise: a number or a `torch.Generator`.
-        stationary: Whether the record has long-run statistics. None decides from the data.
+        x: The states. One trajectory has the shape ``(time, r)``, and an ensemble ``(time, batch, r)``. A list of those
+            is accepted too, and so are `Transitions`.
+        dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+        t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+            trajectories, give a list.
+        u: The inputs, with one row for each row of `x`. The runs replay them, and the statistics pool all inputs and
+            seasons.
+        t0: The time of the first row, which sets the phase of a season. Default: the data's own times. If they have
+            none but end in the last state of the fit, they end at its time. Otherwise the time is 0, with a warning.
+        missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+        rounds: How often the controller acts. The sampling error falls with the square root of `rounds` times
+            `members`.
+        members: The size of the ensemble. Default: from 128 to 2048, so that about 400 times the data's length is
+            simulated.
+        seed: A number or a ``torch.Generator`` for the noise of the ensemble.
+        stationary: Whether the data have long-run statistics that the model should keep. None decides from the data.
 
     Returns:
-        The errors of the long-run statistics before and after. They are the same if the model is unchanged.
+        The errors of the long-run statistics ``before`` and ``after``, each as `climate_errors` gives them. They are
+        the same if the model is unchanged.
+
+    Raises:
+        DataError: If the data do not suit the model.
+        SPOpInfError: If the model is not fitted.
     """
     model = layer
     if not isinstance(model, Model) or ((core := find_layer(model)) is not None and not core.fitted):

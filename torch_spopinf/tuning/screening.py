@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 
@@ -15,8 +14,9 @@ from torch_spopinf.estimation.refinements.screening import score_rows
 from torch_spopinf.nn.calls.driving import checked_signals
 from torch_spopinf.nn.models.fitting import model_class, standardizing_scale
 from torch_spopinf.nn.models.layer import SPOpInfLayer
-from torch_spopinf.structure.constraints import constraint_rows
+from torch_spopinf.structure.constraints import ConstraintLike, constraint_rows
 from torch_spopinf.structure.rows import EnergyRows
+from torch_spopinf.typing import ArrayLike, StateFunction, Times, TimeStep, Trajectories
 
 Monomial = tuple[int, ...]
 
@@ -58,28 +58,61 @@ class Screening:
 
 @torch.no_grad()
 def screen_constraints(
-    x: Any,
-    dt: Any = None,
+    x: Trajectories,
+    dt: TimeStep | None = None,
     *,
-    t: Any = None,
-    u: Any = None,
-    t0: Any = 0.0,
+    t: Times | None = None,
+    u: ArrayLike | None = None,
+    t0: Times = 0.0,
     bilinear: bool = False,
     period: float | None = None,
     harmonics: int = 2,
     false_alarm: float = 0.01,
-    constraint: Any = "energy",
+    constraint: ConstraintLike = "energy",
     constant: bool = True,
-    known_drift: Any = None,
+    known_drift: ArrayLike | StateFunction | None = None,
     scheme: str = "euler",
-    observation_noise: Any = False,
+    observation_noise: bool | ArrayLike = False,
     standardize: bool = False,
     missing: str = "raise",
 ) -> Screening:
-    """Test which rows of an energy constraint the data contradict.
+    """Test which parts of an energy constraint the data contradict.
 
-    If all rows hold and the residuals are white, the chance that any is rejected is at most `false_alarm`. The other
-    arguments are those of `SPOpInfLayer` and its `fit`.
+    The constraint has one row for each cubic monomial in the rate of change of the energy. This is a score test of each
+    row. The worst row is released, and the test is repeated.
+
+    Args:
+        x: The states. One trajectory has the shape ``(time, r)``, and an ensemble ``(time, batch, r)``. A list of those
+            is accepted too, and so are `Transitions`.
+        dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+        t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+            trajectories, give a list.
+        u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has the
+            shape ``(m,)``. For a list of trajectories, give a list.
+        t0: The time of the first row, which sets the phase of a season. It is a number or a date, or one for each
+            trajectory. Time stamps replace it.
+        bilinear: Whether the inputs also multiply the states.
+        period: The period of a season, in the unit of `dt`.
+        harmonics: The number of harmonics of that season.
+        false_alarm: The chance of rejecting any row if all of them hold. It assumes that the residuals are white.
+        constraint: ``"energy"``, or the `EnergyConstraint` to test.
+        constant: Whether the model has a constant forcing ``D`` to infer.
+        known_drift: A part of the drift that is known, and so not inferred. It is a vector ``(r,)``, or a function or a
+            module from states ``(..., r)`` to the same shape.
+        scheme: The scheme of the fit, as in `SPOpInfLayer.fit`.
+        observation_noise: True to allow for a white measurement noise, or its known standard deviation.
+        standardize: Whether to conserve the energy of the standardised states. Use it for states in different units.
+            The model stays in the original units.
+        missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+
+    Returns:
+        A result whose ``violated`` lists the rejected monomials ``(i, j, k)``, ready for
+        ``EnergyConstraint(exclude=...)``. It also has each row's test statistic in ``scores``, their ``threshold``, and
+        the paper's measure ``ensemble_residuals``.
+
+    Raises:
+        ConstraintError: If the constraint is not an energy constraint.
+        DataError: If the data are not valid.
     """
     if not 0 < false_alarm < 1:
         raise SPOpInfError(f"false_alarm is {false_alarm}. Give a probability between 0 and 1, such as 0.01.")

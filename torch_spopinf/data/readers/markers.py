@@ -64,7 +64,9 @@ def suspected_markers(
     among values that vary. Zero is as often a true value.
 
     Args:
-        lowest: The lowest value of each column, and `highest` its highest.
+        states: The values of the file.
+        lowest: The lowest value of each column.
+        highest: The highest value of each column.
         most: The number of columns to look at for each of the two kinds. Default: all.
     """
     extremes, customary = np.stack([lowest, highest]), np.array(_CUSTOMARY, dtype=states.dtype)

@@ -56,32 +56,49 @@ def read_series(
     axes: str | Sequence[str] | None = None,
     name_column: int | str | None = None,
 ) -> Series:
-    """Read a time series from text, a workbook, or a Parquet, .npy, .npz, MATLAB, HDF5 or NetCDF file.
+    """Read a time series from text, a workbook, or a Parquet, NumPy, MATLAB, HDF5 or NetCDF file.
 
-    The format and the dialect of text are detected. What stays ambiguous raises a `DataError` that names the
-    keyword which settles it.
+    The format and the dialect of text are detected. Where a file is ambiguous, the error names the keyword that settles
+    it.
 
     Args:
-        path: A file; or a folder or a list of files that each hold one time step.
-        columns: Names or 0-based indices of the states. By default, every column of numbers but the time.
-        time_column: The column or variable of time stamps or dates; or several: year, month, day, hour...
-        variables: Names or indices of the arrays to join, in a file that holds several.
-        transpose: Time runs along the last axis in the file. Columns are chosen after transposing.
-        missing: Numbers or words that mark a missing value, beside NaN, declared fill values and such as 1e36.
-        date_format: A `strptime` format for the time column.
-        delimiter: The character between cells, or "tab", or "space" for any run of blanks.
-        decimal: "." or ",".
+        path: A file. It may also be a folder or a list of files, if each file holds one time step.
+        columns: The names or the 0-based indices of the states. Default: every column of numbers except the time.
+        time_column: The column or the variable that holds time stamps or dates. Several columns are read as year,
+            month, day, hour and so on.
+        variables: The names or the indices of the arrays to join, in a file that holds several.
+        transpose: Whether time runs along the last axis in the file. Columns are chosen after transposing.
+        missing: Numbers or words that mark a missing value. NaN, declared fill values and huge values such as 1e36
+            always do.
+        date_format: A ``strptime`` format for the time column.
+        delimiter: The character between cells, or ``"tab"``, or ``"space"`` for any run of blanks.
+        decimal: The decimal mark, ``"."`` or ``","``.
         header: Whether the first row of the table holds names.
         encoding: The encoding of a text file.
         skip_rows: The number of leading lines to pass over.
         member_column: The column that names each row's trajectory. The states are then ``(time, members, r)``.
         sheet: The name or 0-based index of a workbook's sheet. By default, the one that holds a table.
-        layout: "auto" knows OpenFOAM, Tecplot and year-by-month tables. "table" reads plain rows and columns, and
-            "months" insists on a year and its twelve months a row. "snapshots" takes each file as one time step.
+        layout: ``"auto"`` recognises OpenFOAM, Tecplot and year-by-month tables. ``"table"`` reads plain rows and
+            columns. ``"months"`` insists on a year and its twelve months in each row. ``"snapshots"`` takes each file
+            as one time step.
         axes: Names for the axes of an array that has none, such as ``"member,time,x,channel"``. One is ``time``. The
             states then come as ``(time, members, channels, *space)``, without the axes that the array lacks.
-        name_column: In a long table, the column that says which station or variable a row belongs to. Each name
-            becomes one state, with NaN at the times when it has no row.
+        name_column: In a long table, the column that says which station or variable a row belongs to. Each name becomes
+            one state, with NaN at the times when it has no row.
+
+    Returns:
+        A `Series` with the ``states``, and with any ``times`` and ``names``.
+
+    Raises:
+        DataError: If the file cannot be read, or is ambiguous. The message names the file, the place and the remedy.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import torch_spopinf as sp
+        >>> size = Path("wind.csv").write_text("time,u,v\\n0.0,1.5,2.0\\n0.5,1.7,\\n")
+        >>> series = sp.read_series("wind.csv", time_column="time")
+        >>> series.names, series.states.tolist()
+        (['u', 'v'], [[1.5, 2.0], [1.7, nan]])
     """
     text = (delimiter, decimal, header, encoding, skip_rows)
     request = Request(

@@ -53,10 +53,10 @@ class Arrays:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One record from a file.
+    """What `read_series` returns: one time series from a file. Every fit takes it in place of an array.
 
     Attributes:
-        states: ``(time, r)``, with NaN for missing values. An array with more axes keeps them: ``(time, ...)``.
+        states: ``(time, r)``, with NaN for missing values. An array with more axes keeps them.
         times: ``(time,)`` in float64, or None if the file has no time stamps. Dates are counted in days.
         names: One name a column, or None if the file gives none.
         variable_sizes: Where several variables were joined, the number of values that each adds to a snapshot.

@@ -20,9 +20,13 @@ SINGLE_RANGE = 1e-5  # the least ratio of the preconditioner's rates that float3
 def gaussian_equation(
     inverse: Inverse, rows: Rows, noise: Tensor, spread: Tensor, single: Tensor | None
 ) -> MultiplierEquation:
-    """Return the equation for the covariances ``(r, r)`` of the `noise` and of the states, `spread`.
+    """Return the equation of the multipliers, with its exact inverse for Gaussian states as the preconditioner.
 
     Args:
+        inverse: The inverse of the normal matrix.
+        rows: The rows of the constraint.
+        noise: The covariance of the noise, ``(r, r)``.
+        spread: The covariance of the states, ``(r, r)``.
         single: The inverse Gram matrix in float32, divided by its first entry, if that is accurate enough to steer by.
     """
     if not isinstance(rows, EnergyRows):

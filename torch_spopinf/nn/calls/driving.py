@@ -59,8 +59,14 @@ def drive_of_run(
     """Return the inputs and the start times of a run from states ``(*batch, r)``, as a `Schedule` takes them.
 
     Args:
-        rows: The number of rows that `u` must have, for the reason `span`.
-        unused: The number of them that come before anything that the run depends on. The drive starts after them.
+        signals: The model's inputs and season.
+        u: The inputs, as the user gave them.
+        t0: The time of their first row.
+        start: The states from which the run starts.
+        dt: The length of a step.
+        rows: The number of rows that `u` must have.
+        span: Why it must have so many, for the error.
+        unused: The number of rows before anything that the run depends on. The drive starts after them.
     """
     drives.require_inputs(u is not None, signals.inputs)
     if not signals:

@@ -20,6 +20,8 @@ def as_flat_states(x: Any, lattice: Lattice, name: str, layer: Any = None, timed
     """Return data, or a list of runs, with flat states along the last axis and with any times that they had.
 
     Args:
+        x: Flat states or fields.
+        lattice: The model's lattice.
         name: What to call the data in a message.
         layer: A fitted stencil, whose channels and axes the data must have.
         timed: Whether the data have an axis of time.

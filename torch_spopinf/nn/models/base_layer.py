@@ -10,6 +10,7 @@ from torch_spopinf.nn.files.attributes import add_attributes, take_attributes
 from torch_spopinf.nn.models.memory_sites import OneSite
 from torch_spopinf.nn.models.sde import SDEModule
 from torch_spopinf.structure.certificate import Certificate
+from torch_spopinf.typing import ArrayLike
 
 
 class Layer(SDEModule):
@@ -57,8 +58,15 @@ class Layer(SDEModule):
         """The noise amplitude of each equation."""
         raise NotImplementedError
 
-    def certificate(self, input_range: Any = None) -> Certificate | None:
-        """Return a trapping ball, if one is sought for this kind of layer and found."""
+    def certificate(self, input_range: ArrayLike | None = None) -> Certificate | None:
+        """Look for a trapping ball. None is sought on a lattice, where it would need a matrix of all the states.
+
+        Args:
+            input_range: The lowest and the highest inputs, in a layer that has any.
+
+        Returns:
+            None, except in an `SPOpInfLayer`.
+        """
         return None
 
     def scale_noise(self, factor: float) -> bool:
@@ -67,7 +75,11 @@ class Layer(SDEModule):
         return scalable
 
     def coefficient_count(self) -> int:
-        """Return the number of coefficients of the drift that a fit estimates."""
+        """Count the coefficients of the drift.
+
+        Returns:
+            The number that a fit estimates.
+        """
         raise NotImplementedError
 
     def _feature_function(self) -> Callable[..., Tensor]:

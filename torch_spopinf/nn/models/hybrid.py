@@ -34,22 +34,42 @@ from torch_spopinf.structure.kinds import differenced
 from torch_spopinf.structure.lattice import Lattice, at_every_site
 from torch_spopinf.structure.linear import LinearPart
 from torch_spopinf.structure.signals import Drive, holding
+from torch_spopinf.typing import ArrayLike, Times, TimeStep, Trajectories
 
 NOISES = ("raw_noise", "raw_seasonal_noise")
 
 
 @portable
 class HybridSDE(SDEModule):
-    """The Itô equation ``da = (layer(a) + closure(a)) dt + g(a) dW``.
+    """A layer with a neural closure beside it.
+
+    The model is the Itô equation::
+
+        da = (layer(a) + closure(a)) dt + g(a) dW
+
+    Train it with `ClosureModule`. It is called, simulated, saved and passed to torchsde like a layer, and it shares its
+    layer's ``dt``, ``names``, ``basis`` and ``notes``.
 
     Args:
-        layer: The quadratic model, dense or a stencil. It is shared, not copied.
-        closure: Any module that maps rows of states ``(n, r)`` to ``(n, r)``, each on its own; or None for no closure.
-            If it has arguments named `u` or `t`, it gets the inputs ``(n, m)`` or the times within the period ``(n,)``.
-        diffusion: Such a module for the noise amplitude of each state, in place of the layer's ``sigma``. Full noise
-            keeps the layer's correlations, and seasonal noise the layer's season.
-        scale_closure: Whether a closure of your own is scaled as the built-in ones are: it then sees standardised
-            states, and answers in units of the drift that the layer lacks. `closure` is then a wrapper around it.
+        layer: An `SPOpInfLayer`, a `StencilLayer` or a `SpectralLayer`. It is shared, not copied.
+        closure: A module or a function from rows of states ``(n, r)`` to ``(n, r)``, or None. It must treat each row
+            separately. If it has an argument named ``u`` or ``t``, it gets the inputs ``(n, m)`` or the times within
+            the period ``(n,)``.
+        diffusion: A module of the same form that gives the noise amplitude of each state. The layer still supplies the
+            correlations and the season of the noise. Default: the layer's constant ``sigma``.
+        scale_closure: Whether to scale a closure of your own as the built-in ones are scaled. It then sees standardised
+            states, and its result is in units of the drift that the layer lacks. ``model.closure`` is then a wrapper,
+            and ``model.closure.closure`` is your module.
+
+    Raises:
+        SPOpInfError: If a part does not suit the layer or its role. A lattice takes no `diffusion`.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> layer = sp.systems.lorenz84().model
+        >>> hybrid = sp.HybridSDE(layer, sp.MLPClosure(3))
+        >>> hybrid([1.0, 2.0, 3.0]).equal(layer([1.0, 2.0, 3.0]))  # a closure starts at zero
+        True
     """
 
     saved_attributes = ("sde_type",)
@@ -87,28 +107,61 @@ class HybridSDE(SDEModule):
 
     @property
     def noise_type(self) -> str:
-        """For torchsde, whose ``"diagonal"`` would promise that each amplitude depends on its own state alone."""
+        """The kind of noise for torchsde: ``"additive"``, or ``"general"`` if the model has a diffusion.
+
+        torchsde's ``"diagonal"`` would promise that each amplitude depends on its own state alone.
+        """
         return "general" if self._has_own_noise() else "additive"
 
-    def amplitude(self, states: Tensor, u: Any = None, t: Any = None) -> Tensor:
-        """Return the noise amplitude of each state at states ``(..., r)``, in their shape and dtype."""
+    def amplitude(self, states: Tensor, u: ArrayLike | None = None, t: Times | None = None) -> Tensor:
+        """Evaluate the noise amplitude of each state.
+
+        Args:
+            states: The states, ``(..., r)``.
+            u: The inputs ``(..., m)``, if the model has any.
+            t: The times ``(...)``, if the model has a season.
+
+        Returns:
+            The amplitudes, in the shape and the precision of the states.
+        """
         return self._amplitude(states, signals_at(self.signals, states, u, t))
 
     @torch.no_grad()
     def normalize(
         self,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
-        t: Any = None,
-        u: Any = None,
-        t0: Any = UNSTATED,
+        t: Times | None = None,
+        u: ArrayLike | None = None,
+        t0: Times = UNSTATED,
         missing: str = "raise",
         distributed: bool = False,
     ) -> Self:
-        """Scale the networks that allow it to data, given as to `fit`, and to what the layer leaves unexplained.
+        """Scale the built-in networks to the data, and to the drift that the fitted layer leaves unexplained.
 
-        A network that has been normalised or trained is left as it is.
+        `ClosureModule` calls this for you. A network that has already been normalised or trained is left as it is.
+
+        Args:
+            x: The states. One trajectory has the shape ``(time, r)``, and an ensemble ``(time, batch, r)``. A list of
+                those is accepted too, and so are `Transitions`.
+            dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+            t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+                trajectories, give a list.
+            u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has
+                the shape ``(m,)``. For a list of trajectories, give a list.
+            t0: The time of the first row, which sets the phase of a season. Default: the data's own times. If they have
+                none but end in the last state of the fit, they end at its time. Otherwise the time is 0, with a
+                warning.
+            missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+            distributed: Whether `x` is this process's share of the data under ``torch.distributed``. All processes must
+                then make the call.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            DataError: If the data do not suit the model.
         """
         record = record_for(self, x, dt, t, u, t0, missing, distributed)
         blank = [part for part in (self.closure, self.diffusion) if isinstance(part, StateNetwork) and part._is_blank()]
@@ -121,8 +174,18 @@ class HybridSDE(SDEModule):
                         network._normalize_inputs(record.input_range)
         return self
 
-    def f(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
-        """The drift for torchsde. The Stratonovich form of the same process loses ``sum_jk g_jk d_j g_ik / 2``."""
+    def f(self, t: Tensor, y: Tensor, u: ArrayLike | None = None) -> Tensor:
+        """Return the drift, as torchsde asks for it.
+
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+            u: The inputs, which `with_inputs` supplies.
+
+        Returns:
+            The rates of change, ``(batch, r)``. If `sde_type` is ``"stratonovich"``, they include the correction that
+            makes it the same process.
+        """
         drift = super().f(t, y, u)
         if self.sde_type == "ito" or not self._has_own_noise():
             return drift
@@ -131,8 +194,17 @@ class HybridSDE(SDEModule):
         with full_precision(y.device):
             return drift - (jacobian * (mixing @ mixing.T) * amplitude[..., None, :]).sum(-1) / 2
 
-    def g(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
-        """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
+    def g(self, t: Tensor, y: Tensor, u: ArrayLike | None = None) -> Tensor:
+        """Return the noise matrix, as torchsde asks for it.
+
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+            u: The inputs, which `with_inputs` supplies.
+
+        Returns:
+            The matrix that multiplies the Wiener increments, ``(batch, r, r)``.
+        """
         if self._has_own_noise():
             return self.amplitude(y, **self._solver_keywords(t, u))[..., None] * self._mixing(y.dtype)
         if self.lattice is not None and not overrides(self.layer, "g"):
@@ -140,8 +212,18 @@ class HybridSDE(SDEModule):
         return holding(self.layer.g, u)(t, y)
 
     @shortcut_for_g
-    def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: Any = None) -> Tensor:
-        """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: ArrayLike | None = None) -> Tensor:
+        """Return the noise matrix times increments, as torchsde asks for it.
+
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+            v: The Wiener increments, ``(batch, r)``.
+            u: The inputs, which `with_inputs` supplies.
+
+        Returns:
+            The change that the noise makes, ``(batch, r)``.
+        """
         if overrides(self, "g") or overrides(self.layer, "g"):
             return (holding(self.g, u)(t, y) @ v[..., None])[..., 0]
         return holding(self._noise(v.dtype), self._solver_signals(t, y, u))(y, v)
@@ -150,7 +232,13 @@ class HybridSDE(SDEModule):
         return self.layer._equations(digits, self._extras(), "diffusion" if self._has_own_noise() else "")
 
     def boundedness(self) -> Boundedness:
-        """A built-in network's output is bounded, so the damping of a certified layer outgrows it."""
+        """Say whether the model is sure to stay bounded in a long run.
+
+        The output of a built-in network is bounded, so the damping of a layer with a certificate outgrows it.
+
+        Returns:
+            A pair with the flag ``bounded`` and the sentence ``reason``.
+        """
         noise = is_built_in(self.diffusion, *ROLES["diffusion"]) or self.diffusion is None
         known = self._drift_is_built_in() and noise and not overrides(self, "amplitude")
         return self.layer.boundedness() if known else super().boundedness()
@@ -192,7 +280,14 @@ class HybridSDE(SDEModule):
 
     @torch.no_grad()
     def training_metrics(self, record: Record) -> dict[str, float]:
-        """Return the mean noise amplitude, the constraint's residual and the closure's share of the drift."""
+        """Hook: return figures to log after each epoch of training.
+
+        Args:
+            record: The training data.
+
+        Returns:
+            The mean noise amplitude, the residual of the constraint, and the closure's share of the drift.
+        """
         sample = record.sample(max(1024 // self.sites, 1))
         assert sample is not None
         states = sample.states[0].to(self._like().device)

@@ -1,7 +1,7 @@
 """The stochastic quadratic model as an `nn.Module`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -43,6 +43,7 @@ from torch_spopinf.nn.models.records import record_for
 from torch_spopinf.nn.models.result import FitResult
 from torch_spopinf.structure.certificate import Certificate, certificate_over
 from torch_spopinf.structure.constraints import (
+    ConstraintLike,
     EnergyConstraint,
     as_constraint,
     constraint_rows,
@@ -57,40 +58,66 @@ from torch_spopinf.structure.monomials import Operators
 from torch_spopinf.structure.rows import Rows
 from torch_spopinf.structure.signals import holding
 from torch_spopinf.structure.terms import DrivenOperators, Terms
+from torch_spopinf.typing import ArrayLike, StateFunction, Times, TimeStep, Trajectories
 
 DEFERRED_STATES = 190  # from here the rows take seconds to build, and a fit, at 16 GB or more, may well be refused
 
 
 @portable
 class SPOpInfLayer(ProjectedLayer):
-    """The model ``da = (B(a, a) + C a + D + known drift) dt + Sigma dW``, with ``B`` held to a constraint.
+    """A stochastic model whose drift is quadratic and preserves energy.
 
-    Inputs add ``E u``, and if bilinear ``sum u_n N_n a``. A season adds harmonics to ``C``, ``D`` and ``Sigma``.
-    Features add ``F phi(a)``.
+    The model is the Itô equation::
+
+        da = (B(a, a) + C a + D + known drift) dt + Σ dW,    with a · B(a, a) = 0.
+
+    `fit` finds ``B``, ``C``, ``D`` and ``Σ`` together, in closed form. The layer is also an ``nn.Module`` and a
+    torchsde SDE. Its parameters are projected onto the constraint whenever they are read, so the constraint holds after
+    any step of an optimizer.
+
+    Inputs ``u`` add the term ``E u``, and if they are bilinear also ``sum u_n N_n a``. A season adds harmonics to
+    ``C``, ``D`` and ``Σ``. Features add ``F φ(a)``.
 
     Args:
         dim: The number of states, ``r``.
         constraint: ``"energy"``, an `EnergyConstraint`, a `LinearConstraint`, or None for plain operator inference.
-        constant: Whether the model has a forcing ``D`` to infer.
-        known_drift: A part of the drift that is not inferred: a vector, or a function or module on ``(..., r)``.
-        noise: ``"diagonal"``, or ``"full"`` for noise that is correlated across the states.
-        support: Masks ``(quadratic, linear, constant)`` of the terms that may differ from zero; None allows all. As
-            a dictionary, it may also name the operators of the inputs, the season and the features.
+        constant: Whether the model has a constant forcing ``D`` to infer.
+        known_drift: A part of the drift that is known, and so not inferred. It is a vector ``(r,)``, or a function or a
+            module from states ``(..., r)`` to the same shape.
+        noise: ``"diagonal"``, or ``"full"`` for noise that is correlated between the states.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the parameters: ``torch.float64`` or ``torch.float32``.
+        support: Masks ``(quadratic, linear, constant)`` of the terms that may differ from zero. None in one of these
+            places allows all its terms. A dictionary may also name the operators of the inputs, the season and the
+            features. Default: all terms.
         inputs: The number of inputs, ``m``. Each holds its value from one snapshot to the next.
-        bilinear: Whether they also multiply the states.
-        period: That of the season, in the unit of ``dt``, with so many `harmonics`.
-        features: Further terms ``phi``, fitted with the rest: `Monomials`, or a function from rows ``(n, r)`` to
-            ``(n, k)``, whose columns `feature_names` label in the equations.
+        bilinear: Whether the inputs also multiply the states.
+        period: The period of the season, in the unit of ``dt``. Default: no season.
+        harmonics: The number of harmonics of the season, ``h``.
+        features: Further terms ``φ``, which are fitted with the rest and are free of the constraint. Give `Monomials`,
+            or a function from rows ``(n, r)`` to ``(n, k)``.
+        feature_names: The names of the columns of a function that is given as `features`, for the equations.
+
+    Raises:
+        ConstraintError: If the constraint does not suit `dim`.
+        SPOpInfError: If another argument is not valid.
 
     Attributes:
-        names: The states' names, for equations and plots.
-        input_names: Those of the inputs.
-        input_range: ``(2, m)``: the lowest and the highest inputs that the fit saw, or that it was bounded for.
-        basis: The `POD` whose coefficients the states are, if any.
-        dt: The mean step of the record that the layer was fitted to.
-        scheme: The scheme of that fit, and `observation_sigma` the observation noise ``(r,)`` that it allowed for.
-        initial_state: The last state of that record, at the `initial_time` if the layer has a season.
-        notes: Free text; `autofit` says here what it chose. All these are saved with the model.
+        scheme: The scheme of the last fit.
+        observation_sigma: The measurement noise ``(r,)`` that the last fit allowed for, or None.
+        input_range: The lowest and the highest inputs of the last fit, ``(2, m)``.
+        chosen_by: ``"search"`` or ``"training"`` if `autofit` or training chose the weights. A fit resets it to None.
+        sde_type: ``"ito"``, or ``"stratonovich"`` for the methods of torchsde that need it. The process is the same.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> x = sp.systems.lorenz84().sample(seed=0)  # 16,001 snapshots, 0.005 apart
+        >>> layer = sp.SPOpInfLayer(3)
+        >>> result = layer.fit(x, dt=0.005)
+        >>> layer.sigma.detach().round(decimals=2).tolist()  # the true noise is 0.1
+        [0.1, 0.1, 0.1]
+        >>> layer.constraint_residual() < 1e-14
+        True
     """
 
     noise_type = "additive"
@@ -101,19 +128,19 @@ class SPOpInfLayer(ProjectedLayer):
     def __init__(
         self,
         dim: int,
-        constraint: Any = "energy",
+        constraint: ConstraintLike = "energy",
         constant: bool = True,
-        known_drift: Any = None,
+        known_drift: ArrayLike | StateFunction | None = None,
         noise: str = "diagonal",
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
         *,
-        support: Any = None,
+        support: Sequence[ArrayLike | None] | Mapping[str, ArrayLike | None] | None = None,
         inputs: int = 0,
         bilinear: bool = False,
         period: float | None = None,
         harmonics: int = 2,
-        features: Any = None,
+        features: StateFunction | None = None,
         feature_names: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
@@ -155,36 +182,64 @@ class SPOpInfLayer(ProjectedLayer):
     @classmethod
     def from_operators(
         cls,
-        quadratic: Any,
-        linear: Any,
-        constant: Any = None,
-        sigma: Any = None,
-        constraint: Any = "energy",
+        quadratic: ArrayLike,
+        linear: ArrayLike,
+        constant: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        constraint: ConstraintLike = "energy",
         *,
-        known_drift: Any = None,
+        known_drift: ArrayLike | StateFunction | None = None,
         project: bool = False,
         dtype: torch.dtype = torch.float64,
-        input_operator: Any = None,
-        bilinear_operator: Any = None,
+        input_operator: ArrayLike | None = None,
+        bilinear_operator: ArrayLike | None = None,
         period: float | None = None,
-        seasonal_forcing: Any = None,
-        seasonal_linear: Any = None,
-        seasonal_noise: Any = None,
-        features: Any = None,
+        seasonal_forcing: ArrayLike | None = None,
+        seasonal_linear: ArrayLike | None = None,
+        seasonal_noise: ArrayLike | None = None,
+        features: StateFunction | None = None,
         feature_names: Sequence[str] | None = None,
-        feature_operator: Any = None,
+        feature_operator: ArrayLike | None = None,
     ) -> Self:
-        """Return the layer with the given operators, on the device of `linear`.
+        """Build a layer from known operators, such as those of a Galerkin projection.
+
+        The operators of the inputs and of the season say how many inputs and harmonics the layer has. Any that you
+        leave out are zero.
 
         Args:
-            quadratic: ``(r, r, r)``, full or triangular; ``[i, j, k]`` multiplies ``a_j a_k`` in equation ``i``.
+            quadratic: ``(r, r, r)``. Entry ``[i, j, k]`` multiplies ``a_j a_k`` in equation ``i``. It need not be
+                symmetric or triangular.
             linear: ``(r, r)``.
             constant: ``(r,)``. Default: zero.
-            sigma: One amplitude, one a state, or the matrix ``(r, r)`` of full noise. Default: no noise.
-            project: Whether operators that break the constraint are projected onto it, and not refused.
-            input_operator: This and the rest are in the shapes of the layer's attributes. They say how many inputs
-                and harmonics it has, and those left out are zero.
-            feature_operator: ``(r, k)``, beside the `features`.
+            sigma: The noise: one amplitude, one for each state, or the matrix ``Σ`` of shape ``(r, r)``. Default: no
+                noise.
+            constraint: ``"energy"``, an `EnergyConstraint`, a `LinearConstraint`, or None for plain operator inference.
+            known_drift: A part of the drift that is known, and so not inferred. It is a vector ``(r,)``, or a function
+                or a module from states ``(..., r)`` to the same shape.
+            project: Whether to project operators that break the constraint onto it. Otherwise they are refused.
+            dtype: The precision of the parameters: ``torch.float64`` or ``torch.float32``.
+            input_operator: ``E``, of shape ``(r, m)``.
+            bilinear_operator: ``N``, of shape ``(m, r, r)``.
+            period: The period of the season.
+            seasonal_forcing: What each wave of the season adds to the constant, ``(r, 2h)``.
+            seasonal_linear: What each wave adds to the linear term, ``(2h, r, r)``.
+            seasonal_noise: What each wave adds to the logarithm of the noise, ``(r, 2h)``.
+            features: Further terms: `Monomials`, or a function from rows ``(n, r)`` to ``(n, k)``.
+            feature_names: The names of the columns of a function that is given as `features`, for the equations.
+            feature_operator: The coefficients of the features, ``(r, k)``.
+
+        Returns:
+            The layer, on the device of `linear`.
+
+        Raises:
+            ConstraintError: If the operators break the constraint by over 1e-10, or by over 1e-6 in float32.
+            SPOpInfError: If their shapes do not agree.
+
+        Example:
+            >>> import torch_spopinf as sp
+            >>> layer = sp.SPOpInfLayer.from_operators([[[0.0]]], [[-2.0]], [1.0], sigma=0.5)
+            >>> layer([3.0]).item()
+            -5.0
         """
         operators = checked_operators(quadratic, linear, constant)
         dim = len(operators.linear)
@@ -217,7 +272,7 @@ class SPOpInfLayer(ProjectedLayer):
 
     @property
     def harmonics(self) -> int:
-        """Those of the season, ``h``. Their waves come in the order cos 1, sin 1, cos 2, ..."""
+        """The number of harmonics of the season, ``h``. Their waves come in the order cos θ, sin θ, cos 2θ, ..."""
         return self.signals.harmonics
 
     @property
@@ -262,55 +317,87 @@ class SPOpInfLayer(ProjectedLayer):
 
     def fit(
         self,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
-        t: Any = None,
-        u: Any = None,
-        t0: Any = 0.0,
+        t: Times | None = None,
+        u: ArrayLike | None = None,
+        t0: Times = 0.0,
         scheme: str = "euler",
-        ridge: Any = None,
+        ridge: ArrayLike | None = None,
         tol: float = 1e-8,
         max_iter: int = 100,
         missing: str = "raise",
         bounded: bool = False,
         sparse: bool = False,
-        observation_noise: Any = False,
+        observation_noise: bool | ArrayLike = False,
         shrinkage: float = 0.0,
-        input_shrinkage: Any = 0.0,
-        seasonal_shrinkage: Any = 0.0,
-        input_range: Any = None,
+        input_shrinkage: float | tuple[float, float] = 0.0,
+        seasonal_shrinkage: float | tuple[float, float] = 0.0,
+        input_range: ArrayLike | None = None,
         standardize: bool = False,
         solver: str = "auto",
         distributed: bool = False,
     ) -> FitResult[Self]:
-        """Set the drift and the noise by constrained maximum likelihood. After an error the layer is as it was.
+        """Estimate the drift and the noise by constrained maximum likelihood.
+
+        The fit is in closed form, so no gradient passes through it. After an error, the layer is as it was. `autofit`
+        chooses the options below for you.
 
         Args:
-            x: One trajectory ``(time, r)``, an ensemble ``(time, batch, r)``, a list of those, or `Transitions`.
-            dt: The time step. Or pass `t`, the time stamps, which may be uneven.
-            u: The inputs: ``(time, m)`` or ``(time, batch, m)`` beside `x`; ``(m,)`` for a whole trajectory, or
-                ``(1, batch, m)`` for each of an ensemble; a list beside a list. For `Transitions`, ``(pairs, m)``.
-            t0: The time of the first row, for the season: a number or a date, or one a trajectory. Stamps replace it.
-            scheme: ``"euler"`` is the paper's. ``"midpoint"`` is second order and keeps the variance of data from a
-                continuous flow. ``"flow"`` integrates each transition, for coarse records of up to 16 states.
-                ``"integral"`` is sixth order, for smooth records without noise, such as the output of a solver.
-            ridge: The paper's ``Gamma`` in the data's units: a number, or one a term of an equation. Default: 1e-8
-                once features and responses have unit mean square, which does not depend on the units.
-            tol: The relative change of the coefficients at which the iteration stops, within `max_iter` rounds.
-            missing: ``"skip"`` drops the transitions that touch a NaN or a fill value; ``"raise"`` refuses them.
-            bounded: Whether to take the best model that has a `certificate`.
+            x: The states. One trajectory has the shape ``(time, r)``, and an ensemble ``(time, batch, r)``. A list of
+                those is accepted too, and so are `Transitions`.
+            dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+            t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+                trajectories, give a list.
+            u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has
+                the shape ``(m,)``. For a list of trajectories, give a list.
+            t0: The time of the first row, which sets the phase of a season. It is a number or a date, or one for each
+                trajectory. Time stamps replace it.
+            scheme: How the steps of the data are related to the drift. ``"euler"`` is the paper's scheme.
+                ``"midpoint"`` is of second order, and keeps the variance of data from a continuous flow. ``"flow"``
+                integrates each step, and suits coarse data of up to 16 states. ``"integral"`` is of sixth order, and
+                suits smooth data without noise, such as the output of a solver.
+            ridge: The paper's penalty ``Γ``, in the units of the data. It is one number, or one for each term of an
+                equation. Default: a penalty that is too small to change a well-posed fit.
+            tol: The iteration stops when the coefficients change by less than this share of their size.
+            max_iter: The largest number of iterations.
+            missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+            bounded: Whether to take the best model that is provably bounded. See `certificate`.
             sparse: Whether to drop the terms that the data do not support.
-            observation_noise: True to estimate white measurement noise with the model, or its known standard deviation.
-            shrinkage: A unit-free ridge on the quadratic terms and the features, worth about that many transitions.
-            input_shrinkage: The same on the terms of the inputs, and `seasonal_shrinkage` on those of the season, where
-                harmonic ``k`` gets ``k^2`` times it. A pair sets it apart for the products with the states and the
-                forcing.
-            input_range: The lowest and the highest inputs over which a bounded fit holds. Default: those of `u`.
-            standardize: Whether the conserved energy is that of the standardised states, for states in different
+            observation_noise: True estimates a white measurement noise together with the model. You may give its known
+                standard deviation instead: one number, or one for each state.
+            shrinkage: A penalty on the quadratic terms and the features, which has no unit. It weighs about as much as
+                this number of steps of data. Use it for a short record of many states.
+            input_shrinkage: The same penalty on the terms of the inputs. A pair sets it separately for their products
+                with the states and for their forcing.
+            seasonal_shrinkage: The same penalty, or pair, on the terms of the season. Harmonic ``k`` gets ``k²`` times
+                it.
+            input_range: For a bounded fit, the lowest and the highest inputs for which the bound must hold. Default:
+                those of `u`.
+            standardize: Whether to conserve the energy of the standardised states. Use it for states in different
                 units. The model stays in the original units.
-            solver: ``"direct"``, the matrix-free ``"cg"``, or ``"auto"``.
-            distributed: Whether `x` is this process's shard under `torch.distributed`. All processes must call.
+            solver: ``"direct"``, ``"cg"`` for conjugate gradients, or ``"auto"``. All reach the same coefficients.
+            distributed: Whether `x` is this process's share of the data under ``torch.distributed``. All processes must
+                then make the call.
+
+        Returns:
+            A `FitResult`, with the diagnostics and the standard errors of the fit.
+
+        Raises:
+            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
+            ConstraintError: If `bounded` or `standardize` does not suit the layer's constraint.
+
+        Example:
+            >>> import torch_spopinf as sp
+            >>> x = sp.systems.lorenz84().sample(seed=0)  # 16,001 snapshots, 0.005 apart
+            >>> layer = sp.SPOpInfLayer(3)
+            >>> result = layer.fit(x, dt=0.005, sparse=True)
+            >>> result.converged, result.transitions
+            (True, 16000)
+            >>> round(layer.quadratic[1, 0, 2].item())  # the term -4 x z in the equation of y
+            -4
         """
         options = Options(
             scheme=scheme,
@@ -337,27 +424,59 @@ class SPOpInfLayer(ProjectedLayer):
 
     def refit(
         self,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
         closure: Callable[..., Tensor] | None = None,
-        t: Any = None,
-        u: Any = None,
-        t0: Any = UNSTATED,
+        t: Times | None = None,
+        u: ArrayLike | None = None,
+        t0: Times = UNSTATED,
         missing: str = "raise",
         distributed: bool = False,
         **options: Any,
     ) -> FitResult[Self]:
-        """Fit again, keeping the terms, the standardisation and, unless one is given, the scheme of the last fit.
+        """Fit again, with the same terms and the same standardisation as the last fit.
 
-        `closure` is a further known drift for this fit alone. The other arguments are those of `fit`, but
-        for `standardize`.
+        Args:
+            x: The states. One trajectory has the shape ``(time, r)``, and an ensemble ``(time, batch, r)``. A list of
+                those is accepted too, and so are `Transitions`.
+            dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+            closure: A function of the states that counts as a further known drift, for this fit alone.
+            t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+                trajectories, give a list.
+            u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has
+                the shape ``(m,)``. For a list of trajectories, give a list.
+            t0: The time of the first row, which sets the phase of a season. Default: the data's own times. If they have
+                none but end in the last state of the fit, they end at its time. Otherwise the time is 0, with a
+                warning.
+            missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+            distributed: Whether `x` is this process's share of the data under ``torch.distributed``. All processes must
+                then make the call.
+            **options: Other keywords of `fit`, except for ``standardize``. The scheme defaults to that of the last fit.
+
+        Returns:
+            A `FitResult`.
+
+        Raises:
+            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
         """
         return refit_layer(self, record_for(self, x, dt, t, u, t0, missing, distributed), closure, options)
 
     @torch.no_grad()
-    def frozen(self, u: Any = None, t: Any = None) -> "SPOpInfLayer":
-        """Return the layer without signals that this one is at the inputs ``(m,)`` and the time `t`."""
+    def frozen(self, u: ArrayLike | None = None, t: Times | None = None) -> "SPOpInfLayer":
+        """Return the plain layer that this one is at fixed inputs and a fixed time.
+
+        Args:
+            u: The inputs, ``(m,)``.
+            t: The time, if the layer has a season.
+
+        Returns:
+            A new layer with no inputs and no season.
+
+        Raises:
+            SPOpInfError: If the layer has a known drift that is a function, a hook, or a ``forward`` of your own.
+        """
         if not is_plain(self) or callable(self.known_drift):
             raise SPOpInfError(
                 "frozen cannot hold a known_drift that is a function, a hook or a forward of your own. Simulate with a "
@@ -382,13 +501,20 @@ class SPOpInfLayer(ProjectedLayer):
     def equations(self, digits: int = 4) -> str:
         return self._equations(digits)
 
-    def certificate(self, input_range: Any = None) -> Certificate | None:
-        """Return a ball, in the constraint's energy, that every noise-free path enters and never leaves.
+    def certificate(self, input_range: ArrayLike | None = None) -> Certificate | None:
+        """Look for a trapping ball: a ball that every path without noise enters and never leaves.
 
-        None means that there is no such ball, or that code of your own puts it beyond proof: a function, a hook or a
-        `forward`. Of `Monomials`, only cubic ones that never add energy have a ball. The model may still be bounded.
-        The ball holds in every season, and however the inputs move between the lowest and the highest in
-        `input_range`, by default the layer's own.
+        A layer with such a ball has a bounded second moment. The ball is measured in the energy of the constraint, and
+        holds in every season.
+
+        Args:
+            input_range: The lowest and the highest inputs, ``(2, m)``. The ball holds however the inputs move between
+                them. Default: the range of the fit.
+
+        Returns:
+            The ball's ``center`` and ``radius``, and the ``rate`` at which paths approach it. None if there is no such
+            ball, although the model may still be bounded. It is also None if the layer runs code of your own, or has
+            features other than cubic terms that never add energy.
         """
         if not self._is_polynomial():
             return None
@@ -480,16 +606,35 @@ class SPOpInfLayer(ProjectedLayer):
     def _typical_amplitude(self, states: Tensor, signals: Tensor | None = None) -> Tensor:
         return self._in_season(self.sigma.double(), signals)
 
-    def g(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
-        """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
+    def g(self, t: Tensor, y: Tensor, u: ArrayLike | None = None) -> Tensor:
+        """Return the noise matrix, as torchsde asks for it.
+
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+            u: The inputs, which `with_inputs` supplies.
+
+        Returns:
+            The matrix that multiplies the Wiener increments, ``(batch, r, r)``.
+        """
         factor = self.noise_factor.to(y.dtype).expand(len(y), -1, -1)
         if not self.harmonics:
             return factor
         return self._in_season(torch.ones_like(y), self._solver_signals(t, y, u))[..., None] * factor
 
     @shortcut_for_g
-    def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: Any = None) -> Tensor:
-        """The noise matrix times increments ``(batch, r)``, which spares torchsde a batched product."""
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor, u: ArrayLike | None = None) -> Tensor:
+        """Return the noise matrix times increments, as torchsde asks for it.
+
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+            v: The Wiener increments, ``(batch, r)``.
+            u: The inputs, which `with_inputs` supplies.
+
+        Returns:
+            The change that the noise makes, ``(batch, r)``.
+        """
         if overrides(self, "g"):
             noise = holding(self.g, u)(t, y)
             return noise * v if self.noise_type == "diagonal" else (noise @ v[..., None])[..., 0]

@@ -37,6 +37,7 @@ from torch_spopinf.structure.features import CHANNELS, RESIDUALS
 from torch_spopinf.structure.lattice import Lattice, at_every_site
 from torch_spopinf.structure.memory import Guard, Memory
 from torch_spopinf.structure.signals import Drive
+from torch_spopinf.typing import ArrayLike, Times, TimeStep, Trajectories
 
 # The unit of a network's change, in standard deviations of the noise, where there are inputs. What a linear memory then
 # leaves is mostly nonlinearity, whose peaks lie several times further out than those of a noise.
@@ -45,20 +46,38 @@ DRIVEN_UNIT = 5.0
 
 @portable
 class MemoryModel(Model):
-    """``a[n+1] = flow(a[n]) + term + noise``: a base model's noise-free step, corrected from the recent past.
+    """A layer or a hybrid with a memory closure, which corrects each step from the recent past.
 
-    The term is linear in the present state, and in the states and the base's errors at the `lags`. The noise has a full
-    covariance, and replaces the base's. With a linear base, lags 1 to p make a vector autoregression of order p + 1.
-    The term is also linear in the base's inputs, now and at the lags. A season forces it and scales the noise.
+    This is a NARMAX model, or a truncated Mori–Zwanzig closure::
+
+        a[n+1] = flow(a[n]) + term + noise
+
+    The flow is the base's step without noise. The term is linear in the present state, and in the states and the base's
+    errors at the `lags`. It is also linear in any inputs, and a season forces it. The noise has a full covariance, and
+    replaces the noise of the base. With a linear base, the lags 1 to p make a vector autoregression of order p + 1.
+
+    The model takes only the step of its data. It has no drift, so torchsde cannot integrate it.
 
     Args:
-        base: A layer or a hybrid. It is shared, not copied, and the memory must be fitted again if it changes. On a
-            lattice, the memory's weights are shared over the sites too.
-        lags: The steps to look back, such as ``[1, 2, 4]``, or ``p`` for 1 to p. None lets `fit` choose.
-        network: A `MemoryMLP`, `MemoryRing`, `MemoryGRU` or your own, which corrects the term and scales the noise.
-            `training.ClosureModule` trains it.
-        feature_steps: For how many states the term is also linear in the base's `features`: the present one, and then
-            those at the first lags. None lets `fit` choose.
+        base: A layer or a hybrid. It is shared, not copied, so fit the memory again if you change it. On a lattice, the
+            memory's weights are shared over the sites too.
+        lags: The steps to look back, such as ``[1, 2, 4]``, or a number p for 1 to p. Default: `fit` chooses.
+        network: A `MemoryMLP`, a `MemoryRing`, a `MemoryGRU` or a module of your own. It corrects the term and scales
+            the noise, once `ClosureModule` has trained it. Default: no network.
+        feature_steps: The number of states whose features also enter the term. These are the present state, and then
+            the states at the first lags. Default: `fit` chooses.
+
+    Raises:
+        SPOpInfError: If the base or the network is of the wrong kind, or if a lag is not a positive whole number.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> x = sp.systems.lorenz84().sample(seed=0, dt=0.05)[:, :2]  # the third state is not observed
+        >>> model = sp.MemoryModel(sp.SPOpInfLayer(2), lags=3).fit(x, dt=0.05)
+        >>> model.lags, model.history_length
+        ((1, 2, 3), 4)
+        >>> model.forecast(x, steps=20, members=8, seed=0).shape
+        torch.Size([21, 8, 2])
     """
 
     saved_attributes = ("notes", "chooses_lags", "chooses_features")
@@ -82,7 +101,7 @@ class MemoryModel(Model):
         self,
         base: Layer | HybridSDE,
         lags: int | Iterable[int] | None = None,
-        network: Any = None,
+        network: nn.Module | None = None,
         *,
         feature_steps: int | None = None,
     ) -> None:
@@ -121,7 +140,7 @@ class MemoryModel(Model):
 
     @property
     def layer(self) -> Any:
-        """The quadratic model in the base."""
+        """The layer in the base."""
         return layer_of(self.base)
 
     @property
@@ -131,7 +150,7 @@ class MemoryModel(Model):
 
     @property
     def feature_steps(self) -> int:
-        """For how many of the present state and its lags the term uses the base's features."""
+        """The number of states whose features enter the term, counting the present state first."""
         return len(self._lags.feature_lags)
 
     @property
@@ -150,19 +169,19 @@ class MemoryModel(Model):
 
     @property
     def residual_weights(self) -> Tensor:
-        """``(len(lags), r, r)``: those on the base's error in the step that began at each lag."""
+        """``(len(lags), r, r)``: the term's matrices on the base's error in the step that began at each lag."""
         return self._lags.split(self.weights)[2]
 
     @property
     def feature_weights(self) -> Tensor:
-        """``(feature_steps, r, k)``: those on the base's features."""
+        """``(feature_steps, r, k)``: the term's matrices on the base's features."""
         return (
             self.weights[:, self._lags.further].unflatten(1, (self.feature_steps, self._lags.features)).transpose(0, 1)
         )
 
     @property
     def input_weights(self) -> Tensor:
-        """``(1 + len(lags), r, m)``: those on the present inputs, and on the inputs at each lag."""
+        """``(1 + len(lags), r, m)``: the term's matrices on the present inputs, and on the inputs at each lag."""
         driven = self.weights[:, self._lags.driven][:, : (1 + len(self.lags)) * self.inputs]
         return driven.unflatten(1, (1 + len(self.lags), self.inputs)).transpose(0, 1)
 
@@ -174,25 +193,48 @@ class MemoryModel(Model):
     @torch.no_grad()
     def fit(
         self,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
-        t: Any = None,
-        u: Any = None,
-        t0: Any = UNSTATED,
+        t: Times | None = None,
+        u: ArrayLike | None = None,
+        t0: Times = UNSTATED,
         missing: str = "raise",
         ridge: float | None = None,
         guard: bool | None = None,
         state_reach: int | None = None,
         distributed: bool = False,
     ) -> Self:
-        """Fit the memory in closed form, after the base's layer if that is unfitted. Return the model.
+        """Fit the memory in closed form. An unfitted layer is fitted first, by the midpoint scheme.
+
+        The regression looks only one step ahead, so a short free run follows it. A warning says if that run diverges.
+        On real data, prefer ``autofit(x, dt, closure="memory")``, which also compares longer forecasts.
 
         Args:
-            x: An evenly spaced record, with `dt`, `t`, `u`, `t0`, `missing` and `distributed` as in `SPOpInfLayer.fit`.
+            x: The states. One trajectory has the shape ``(time, r)``, and an ensemble ``(time, batch, r)``. A list of
+                those is accepted too, and so are `Transitions`.
+            dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+            t: The time of each snapshot, in place of `dt`. The times must be evenly spaced. Calendar months count as
+                even.
+            u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has
+                the shape ``(m,)``. For a list of trajectories, give a list.
+            t0: The time of the first row, which sets the phase of a season. Default: the data's own times. If they have
+                none but end in the last state of the fit, they end at its time. Otherwise the time is 0, with a
+                warning.
+            missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
             ridge: The penalty, as a share of each regressor's sum of squares. Default: chosen on held-out steps.
-            guard: Whether the term is capped, and fades away from the data. Default: unless the base is linear.
-            state_reach: The longest lag of the states and errors, if only the inputs are to look further back.
+            guard: Whether to cap the term, and to fade it out far from the data. Default: True, unless the base is
+                linear.
+            state_reach: The longest lag of the states and the errors, if only the inputs should look further back.
+            distributed: Whether `x` is this process's share of the data under ``torch.distributed``. All processes must
+                then make the call.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            DataError: If the data are unevenly spaced, or too short for the lags.
+            SPOpInfError: If an option is not valid.
         """
         record = at_one_step(record_for(self, x, dt, t, u, t0, missing, distributed), "A memory")
         require_stored_weights(self, "A fit")
@@ -256,7 +298,14 @@ class MemoryModel(Model):
         return {"constraint_residual": self.layer.constraint_residual()}
 
     def equations(self, digits: int = 4) -> str:
-        """Return the base's drift as text. The memory's term and noise stand in for the base's noise."""
+        """Return the drift of the base as text. The word ``memory`` stands for the memory's term and noise.
+
+        Args:
+            digits: The number of significant digits of each coefficient.
+
+        Returns:
+            The equations, one to a line.
+        """
         return self.layer._equations(digits, as_hybrid(self.base)._extras(), "memory")
 
     def describe_additions(self) -> tuple[str, dict[str, Any]]:
@@ -270,23 +319,39 @@ class MemoryModel(Model):
         return memory_description.boundedness(self)
 
     def forward(self, *arguments: Any) -> NoReturn:
-        """Refuse: the next state depends on the past, so there is no drift."""
+        """Refuse to give a drift, since the next state depends on the past.
+
+        Args:
+            *arguments: They are ignored.
+
+        Raises:
+            SPOpInfError: Always. Use `forecast` or `simulate`.
+        """
         self._refuse_as_sde()
 
     @property
     def noise_type(self) -> NoReturn:
-        """Refuse: this is the first thing that torchsde asks for."""
+        """Raises an error. torchsde asks for this first, and cannot integrate a model with a past."""
         self._refuse_as_sde()
 
     def extra_repr(self) -> str:
         return f"lags={self.lags}, dt={self.dt}"
 
     def get_extra_state(self) -> Tensor:
-        """The plain numbers travel in the `state_dict` as a tensor that no change of dtype rounds."""
+        """Return the step, the substeps, the guard and the lags for the ``state_dict``.
+
+        Returns:
+            One float64 tensor, since a model file holds only tensors. Its layout is part of the file format.
+        """
         numbers = [self.dt or 0.0, self._parts, self.guarded, *self.lags]
         return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
+        """Restore the settings that `get_extra_state` stored.
+
+        Args:
+            state: The tensor that it returned.
+        """
         dt, parts, guarded = state[:3].tolist()
         self.dt = dt or None
         self._parts = as_count(int(parts), "substeps")

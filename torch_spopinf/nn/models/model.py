@@ -50,6 +50,7 @@ from torch_spopinf.nn.models.samples import own_features, take_samples
 from torch_spopinf.structure.equations import channel_names, state_names
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.structure.signals import NO_SIGNALS, Drive, Signals
+from torch_spopinf.typing import ArrayLike, Times, Trajectories
 
 
 class Boundedness(NamedTuple):
@@ -61,7 +62,26 @@ class Boundedness(NamedTuple):
 
 @portable
 class Model(nn.Module):
-    """The base of every model, and of a new kind of your own."""
+    """The base class of every model. It gives each one `simulate`, `forecast` and `save`.
+
+    Subclass it to add a new kind of model. The subclass needs a `dim`, at least one parameter, and `make_stepper`. It
+    then also works with `verify`, `assimilate`, training on forecasts, and ONNX export.
+
+    Attributes:
+        dim: The number of states, ``r``.
+        dt: The step of the data that the model was fitted to, or None.
+        lattice: The `Lattice` over which the weights are shared, or None for a dense model.
+        discrete_time: Whether the model has no drift, and takes only its own step `dt`.
+        stepper: Where a run is computed. ``"auto"`` takes a compiled CPU kernel if the model has one, unless the run is
+            large and the model is on a GPU. ``"cpu"`` takes that kernel at any size. ``"torch"`` takes a loop in torch,
+            and ``"torch.compile"`` compiles that loop. The results are always on the model's device.
+        names: The names of the states, or None.
+        input_names: The names of the inputs, or None.
+        basis: The `POD` whose coefficients the states are, or None.
+        initial_state: The last state of the fitted data, ``(r,)``.
+        initial_time: The time of that state, in a model with a season.
+        notes: Free text. `autofit` and training write here what they chose, and why.
+    """
 
     dim: int
     dt: float | None = None
@@ -90,7 +110,7 @@ class Model(nn.Module):
 
     @property
     def period(self) -> float | None:
-        """That of the season, if the model has one."""
+        """The period of the season, or None if the model has no season."""
         return self.signals.period
 
     @property
@@ -100,49 +120,67 @@ class Model(nn.Module):
 
     @property
     def sites(self) -> int:
-        """How many share its weights, and so have the same statistics."""
+        """The number of sites that share the weights. A dense model counts as one site."""
         return 1 if self.lattice is None else self.lattice.sites
 
     @property
     def channels(self) -> int:
-        """The number of states at one site. Without a lattice, that is all of them."""
+        """The number of states at one site. In a dense model, that is all the states."""
         return self.dim // self.sites
 
     def simulate(
         self,
-        x0: Any,
+        x0: ArrayLike,
         steps: int,
         dt: float | None = None,
         substeps: int = 1,
         method: str = "rk4",
         seed: Seed = None,
-        increments: Any = None,
+        increments: ArrayLike | None = None,
         differentiable: bool = False,
         *,
-        u: Any = None,
-        t0: Any = UNSTATED,
+        u: ArrayLike | None = None,
+        t0: Times = UNSTATED,
         noise: bool = True,
     ) -> Tensor:
-        """Return paths ``(steps + 1, *x0.shape)`` on the model's device, in the dtype of `x0`.
+        """Simulate paths from given initial states.
 
-        A member that diverges is NaN from then on, and an `SPOpInfWarning` gives its time. A memory gives each state
-        the past of a similar one in its record; if the true past is known, use `forecast`.
+        A member that diverges is NaN from then on, and a warning gives the time. The other members are not affected. A
+        `MemoryModel` has to guess the past of each state here, so use `forecast` if you know that past.
 
         Args:
-            x0: The initial states, ``(r,)`` or ``(..., r)``.
-            steps: The number of steps of length `dt` to store. That defaults to the step of the fitted record.
-            substeps: The number of parts in which each is taken.
-            method: ``"rk4"`` advances the drift by RK4 and then adds the noise; ``"euler"`` is Euler-Maruyama.
-                ``"exponential"`` is for stiff models: it integrates the linear part exactly, and the rest to fourth
-                order. It needs a dense layer or a periodic lattice.
-            seed: A number or a `torch.Generator`. Default: torch's global generator.
+            x0: The initial state ``(r,)``, or several states ``(..., r)``.
+            steps: The number of steps to take and to store.
+            dt: The length of a step. Default: the step of the fitted data.
+            substeps: The number of parts in which each step is taken. `suggest_substeps` says how many are needed.
+            method: ``"rk4"`` advances the drift by the classical Runge–Kutta method, and then adds the noise.
+                ``"euler"`` is the Euler–Maruyama method. ``"exponential"`` integrates the linear term exactly, which
+                suits a stiff model. It needs a dense layer or a periodic lattice.
+            seed: A number or a ``torch.Generator`` for the noise. Default: torch's global generator.
             increments: Wiener increments ``(steps * substeps, *x0.shape)`` to use in place of random ones.
-            differentiable: Whether to record gradients. Without it, an `x0` or `u` that requires one gets a warning.
-            u: The inputs, a row beside each row of the path: ``(steps + 1, m)`` for all, ``(steps + 1, ..., m)`` for
-                each of `x0`, or ``(m,)`` throughout. Row ``n`` holds during step ``n``, so the last has no effect.
-            t0: The time of `x0`, for the season: a number or a date, or one a member. Default: that at which the
-                fitted record ended, if `x0` is its last state. Otherwise it is 0, with a warning.
+            differentiable: Whether to record gradients. Without it, an `x0` or a `u` that requires a gradient gets a
+                warning.
+            u: The inputs, with one row for each row of the path. The shape is ``(steps + 1, m)`` for all members,
+                ``(steps + 1, ..., m)`` for each member, or ``(m,)`` for a constant. Row ``n`` holds during step ``n``,
+                so the last row has no effect.
+            t0: The time of `x0`, which sets the phase of a season. It is a number or a date, or one for each member.
+                Default: the end of the fitted data if `x0` is their last state, and otherwise 0, with a warning.
             noise: False leaves out the noise, so that the run is deterministic.
+
+        Returns:
+            The paths, of shape ``(steps + 1, *x0.shape)``. They are on the model's device, and have the precision of
+            `x0`.
+
+        Raises:
+            DataError: If `x0`, `u` or `increments` has the wrong shape, or is not finite.
+            SPOpInfError: If the model has no step and `dt` is not given, or if the paths would not fit in memory.
+
+        Example:
+            >>> import torch_spopinf as sp
+            >>> model = sp.systems.lorenz84().model
+            >>> paths = model.simulate([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]], steps=100, dt=0.01, seed=0)
+            >>> paths.shape
+            torch.Size([101, 2, 3])
         """
         check_flag(noise, "noise")
         if increments is not None and not noise:
@@ -166,13 +204,13 @@ class Model(nn.Module):
 
     def forecast(
         self,
-        history: Any,
+        history: Trajectories,
         steps: int,
         members: int = 16,
         *,
         dt: float | None = None,
-        u: Any = None,
-        t0: Any = UNSTATED,
+        u: ArrayLike | None = None,
+        t0: Times = UNSTATED,
         seed: Seed = None,
         substeps: int | None = None,
         every: int = 1,
@@ -181,29 +219,58 @@ class Model(nn.Module):
         noise: bool = True,
         fields: bool = False,
     ) -> Tensor:
-        """Return an ensemble ``(steps + 1, *batch, members, r)`` that starts at ``history[-1]``.
+        """Continue a history with an ensemble of forecasts.
+
+        Unlike `simulate`, this method chooses the integration method and the number of substeps itself.
 
         Args:
-            history: The past, ``(time, *batch, r)`` or a list of runs. Only its last `history_length` snapshots matter.
-                Named columns are taken by their names.
-            dt: The step. Default: that of the record that the model was fitted to.
-            u: The inputs from the first row of `history` on, ``(len(history) + steps, *batch, m)``. Without the batch's
-                axes all share them, and ``(m,)`` is constant.
-            t0: The time of that first row, for the season: a number or a date, or one a history, ``(*batch)``.
-                Default: by the history's own times, or else as in `simulate` by its last state.
-            substeps: As in `simulate`, with `seed` and `differentiable`. Default: enough to resolve the model.
-            every: Keep only every so many steps, which must divide `steps`.
-            method: As in `simulate`. Default: ``"exponential"`` if the model is stiff and `substeps` is left out, and
-                otherwise ``"rk4"``.
-            noise: False leaves out the noise, so that all the members are the same deterministic run.
+            history: The past, as ``(time, r)``, ``(time, *batch, r)`` or a list of runs. Only its last `history_length`
+                snapshots matter. Named columns are matched by their names.
+            steps: The number of steps to forecast.
+            members: The size of the ensemble.
+            dt: The length of a step. Default: the step of the fitted data.
+            u: The inputs from the first row of `history` on, ``(len(history) + steps, *batch, m)``. Without the axes of
+                the batch, all histories share them. A constant input has the shape ``(m,)``.
+            t0: The time of the first row of `history`, which sets the phase of a season. Default: the history's own
+                times, or else as in `simulate`.
+            seed: A number or a ``torch.Generator`` for the noise. Default: torch's global generator.
+            substeps: The number of parts in which each step is taken. Default: enough to resolve the model.
+            every: Keep only one in this number of steps. It must divide `steps`.
+            differentiable: Whether to record gradients.
+            method: ``"rk4"``, ``"euler"`` or ``"exponential"``, as in `simulate`. Default: ``"exponential"`` if the
+                model is stiff and `substeps` is left out, and otherwise ``"rk4"``.
+            noise: False leaves out the noise, so that all members are the same deterministic run.
             fields: Whether `history` and the result are fields of the model's `basis`, with ``*field_shape`` in place
-                of ``r``. Each member then also has a random sample of what the basis leaves out, unless `noise` is
-                False. The first row is the last field of the history itself.
+                of ``r``. Each member then includes a random sample of what the basis leaves out, unless `noise` is
+                False. That sample is the same at every lead, and the first row is the last field of the history.
+
+        Returns:
+            The ensemble, of shape ``(steps // every + 1, *batch, members, r)``. Its first row is ``history[-1]``.
+
+        Raises:
+            DataError: If `history` has the wrong shape, is too short, or ends in missing values.
+            SPOpInfError: If the model has no step and `dt` is not given, or if a memory is asked for another step than
+                its own.
+
+        Example:
+            >>> import torch_spopinf as sp
+            >>> x = sp.systems.lorenz84().sample(seed=0)  # 16,001 snapshots, 0.005 apart
+            >>> layer = sp.SPOpInfLayer(3)
+            >>> result = layer.fit(x, dt=0.005)
+            >>> layer.forecast(x, steps=200, members=50, seed=0).shape
+            torch.Size([201, 50, 3])
         """
         check_flag(noise, "noise")
         check_flag(fields, "fields")
         if fields:
-            options = {"dt": dt, "u": u, "t0": t0, "substeps": substeps, "every": every, "method": method}
+            options: dict[str, Any] = {
+                "dt": dt,
+                "u": u,
+                "t0": t0,
+                "substeps": substeps,
+                "every": every,
+                "method": method,
+            }
             in_coefficients = partial(self.forecast, differentiable=differentiable, noise=noise, **options)
             return forecast_fields(basis_of(self), in_coefficients, history, steps, members, seed, noise)
 
@@ -235,49 +302,122 @@ class Model(nn.Module):
             schedule = schedule_for(self, steps, dt, substeps, method, drive.repeated(members), every)
             return self._paths(repeated(state, members), start, schedule, seed, noise=noise)
 
-    def suggest_substeps(self, states: Any, dt: float) -> int:
-        """Return the `substeps` that resolve steps of `dt` among states like these, ``(..., r)``."""
+    def suggest_substeps(self, states: ArrayLike, dt: float) -> int:
+        """Return the number of substeps with which `simulate` resolves the model.
+
+        Args:
+            states: States ``(..., r)`` that are typical of the run, such as the fitted data.
+            dt: The length of a step.
+
+        Returns:
+            A number to pass as ``substeps``. It resolves both the fastest mode and the noise.
+        """
         schedule_for(self, 1, dt)  # a discrete-time model refuses any step but its own
         return 1
 
     def on(self, lattice: Lattice, **own: Any) -> Self:
-        """Return a copy with the same weights on another lattice of the same spacing.
+        """Return a copy of the model on a lattice of another size.
 
-        Code of your own must take any size, or else be replaced by ``known_drift=`` or ``closure=``.
+        Args:
+            lattice: The new lattice. It must have the same spacing, the same number of axes and the same channels.
+            **own: Replacements for your own code, as ``known_drift=`` or ``closure=``. They are needed if that code
+                works for only one size.
+
+        Returns:
+            A model with the same weights. Its `initial_state` is the original one, repeated or cut to size.
+
+        Raises:
+            SPOpInfError: If the model has a dense part, whose weights belong to its own sites.
         """
         return moved_to(self, lattice, own)
 
     def save(self, path: PathLike) -> None:
-        """Write the model to one safetensors file, which `load` reads."""
+        """Write the model to one safetensors file, which `load` reads.
+
+        Code is never stored. So a function or a module of your own must be passed back to `load`.
+
+        Args:
+            path: The file to write. An existing file is replaced only once the new one is complete.
+
+        Raises:
+            ModelFileError: If the model holds an object that cannot be stored.
+        """
         if any(map(has_other_hooks, self.modules())):
             warn("Hooks are code, which is never stored. If they change the model, add them again after loading.")
         modelfile.write(self, path, take_samples(self))
 
     def equations(self, digits: int = 4) -> str:
-        """Return the model as text, one equation a state. Terms that are exactly zero are left out."""
+        """Return the model as text, with one equation for each state.
+
+        Args:
+            digits: The number of significant digits of each coefficient.
+
+        Returns:
+            The equations, one to a line. Terms that are exactly zero are left out.
+        """
         raise SPOpInfError(f"A {type(self).__name__} has no equations to print. Give it an equations method.")
 
     def boundedness(self) -> Boundedness:
-        """Return whether the model is provably bounded, with the reason. One that is not may still stay bounded."""
+        """Say whether the model is sure to stay bounded in a long run.
+
+        Returns:
+            A pair with the flag ``bounded`` and the sentence ``reason``. A model that is not provably bounded may still
+            stay bounded.
+        """
         return Boundedness(False, "Not provably bounded: nothing can be proved about a drift of your own.")
 
     # The methods from here on are hooks: the package calls them, and a new kind of model overrides some of them.
 
     def make_stepper(self, schedule: Schedule, dtype: torch.dtype) -> Stepper:
-        """Return the step in torch for states of `dtype`, with what does not depend on them worked out once."""
+        """Hook: return the object that takes one step. Every kind of model must define it.
+
+        Args:
+            schedule: The steps of the run. Its ``step`` is the length of one substep.
+            dtype: The precision of the states.
+
+        Returns:
+            A `Stepper`. Work that does not depend on the states belongs here, since this is called once for a run.
+        """
         raise NotImplementedError
 
     def make_state(self, history: Tensor, drive: Drive) -> State:
-        """Return the state at the end of a history ``(history_length, members, r)``, beside which the drive lies."""
+        """Hook: return the state at the end of a history. A model with a past must define it.
+
+        Args:
+            history: The snapshots ``(history_length, members, r)``.
+            drive: The inputs and the times that lie beside the history. Each is None if the model does not need it.
+
+        Returns:
+            A tuple. Its first entry is the snapshot ``(members, r)``, and any others have the members on their first
+            axis. By default it holds the last snapshot alone.
+        """
         return (history[-1].to(torch.promote_types(history.dtype, self._like().dtype)),)
 
     def make_history(self, states: Tensor, drive: Drive) -> tuple[Tensor, Tensor | None]:
-        """Return a likely history that ends at states ``(members, r)``, with its inputs. By default, at rest."""
+        """Hook: guess the past of states whose history is unknown, as in `simulate`.
+
+        Args:
+            states: The present states ``(members, r)``.
+            drive: The inputs and the times that lie beside the states. Each is None if the model does not need it.
+
+        Returns:
+            A history ``(history_length, members, r)`` that ends at the states, and its inputs or None. By default the
+            states have been at rest.
+        """
         inputs = None if drive.inputs is None else drive.inputs.expand(self.history_length, -1, -1)
         return states.expand(self.history_length, -1, -1), inputs
 
     def make_state_at(self, states: Tensor, drive: Drive, dt: float) -> State:
-        """Return the state for snapshots ``(members, r)`` whose past is unknown. By default, after `make_history`."""
+        """Hook: return the state for snapshots whose past is unknown.
+
+        Args:
+            states: The present states ``(members, r)``.
+            drive: The inputs and the times that lie beside the states. Each is None if the model does not need it.
+            dt: The length of a step.
+
+        Returns:
+            A tuple like that of `make_state`. By default it is the state at the end of `make_history`.
+        """
         history, inputs = self.make_history(states, drive.stamped(1, dt, len(states)))
         if inputs is not None and drive.inputs is not None:
             inputs = inputs.to(drive.inputs.device)  # which has float64, if the model's lacks it
@@ -285,36 +425,93 @@ class Model(nn.Module):
         return start_from(self, history, Drive(inputs, times), dt)[0]
 
     def named_parts(self) -> dict[str, Any]:
-        """Return the networks and functions that the model holds, by their roles."""
+        """Hook: list the networks and the functions that the model holds.
+
+        Returns:
+            A dictionary from roles, such as ``"closure"``, to those parts.
+        """
         return {}
 
     def calibration_knobs(self, metric: Tensor, mean: Tensor, interval: float) -> Knobs:
-        """Return them for a record with this `mean` and the energy ``|a @ metric|^2``, and rounds of an `interval`."""
+        """Hook: say how `calibrate` adds a forcing and a damping to the model.
+
+        Args:
+            metric: A matrix ``(r, r)``. The energy of a state ``a`` is the squared norm of ``a @ metric``.
+            mean: The mean of the data, ``(r,)``.
+            interval: The time between two actions of the controller.
+
+        Returns:
+            The `Knobs`, which change the model in place.
+
+        Raises:
+            SPOpInfError: By default, since the package cannot know how to calibrate a new kind of model.
+        """
         raise SPOpInfError(f"A {type(self).__name__} cannot be calibrated. Give it a calibration_knobs method.")
 
     def scale_noise(self, factor: float) -> bool:
-        """Multiply the noise by a factor in place, and return whether that could be done."""
+        """Multiply the noise by a factor, in place.
+
+        Args:
+            factor: The factor on the amplitude of the noise.
+
+        Returns:
+            Whether that was possible. It is not for a ``diffusion`` of your own, or for pruned weights.
+        """
         return False
 
     def prepare_training(self, record: Record, scheme: str, options: dict[str, Any]) -> None:
-        """Fit in closed form whatever is not yet fitted, with these keywords of a layer's fit, and scale networks."""
+        """Hook: before training, fit in closed form whatever is not yet fitted, and scale the networks.
+
+        Args:
+            record: The checked training data. `fit` takes them in place of ``x, dt``.
+            scheme: The scheme for the fit of a layer.
+            options: Further keywords for that fit.
+        """
 
     def held_parameters(self, layer_mode: str) -> set[nn.Parameter]:
-        """Return the parameters that training leaves alone. Raise if the `layer_mode` does not suit the model."""
+        """Hook: say which parameters training must leave as they are.
+
+        Args:
+            layer_mode: The argument of that name of `ClosureModule`.
+
+        Returns:
+            The parameters that get no gradient. By default there are none.
+
+        Raises:
+            SPOpInfError: If the mode does not suit the model.
+        """
         if layer_mode != "gradient":
             raise SPOpInfError(f"A {type(self).__name__} has no layer to hold or refit. Leave out layer_mode.")
         return set()
 
     def training_metrics(self, record: Record) -> dict[str, float]:
-        """Return figures to log in the middle of training."""
+        """Hook: return figures to log after each epoch of training.
+
+        Args:
+            record: The training data.
+
+        Returns:
+            A dictionary from names to numbers. By default it is empty.
+        """
         return {}
 
     def describe_additions(self) -> tuple[str, dict[str, Any]]:
-        """Return what the model adds to the equations of its layer, in sentences and as facts."""
+        """Hook: describe what the model adds to the equations of its layer, for ``spopinf show``.
+
+        Returns:
+            Some sentences, and the same facts as a dictionary.
+        """
         return "", {}
 
     def export_arrays(self) -> dict[str, Any]:
-        """Return the arrays that define the model, without its networks."""
+        """Hook: return the arrays that `export` writes to a ``.npz`` or ``.mat`` file.
+
+        Returns:
+            A dictionary from names to arrays. Networks are left out.
+
+        Raises:
+            SPOpInfError: By default, since a new kind of model has no known arrays.
+        """
         raise SPOpInfError(f"A {type(self).__name__} has no form as arrays. Write .onnx instead.")
 
     def _compiled(self) -> Any:

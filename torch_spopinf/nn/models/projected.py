@@ -48,7 +48,7 @@ class ProjectedLayer(Layer):
 
     @property
     def linear(self) -> Tensor:
-        """``(r, r)``, or on a lattice ``(channels, m)``."""
+        """The linear operator ``C``, of shape ``(r, r)``. On a lattice it is ``(channels, m)``."""
         return self._coefficients()[:, self._terms.linear]
 
     @property
@@ -62,7 +62,11 @@ class ProjectedLayer(Layer):
         return self._terms.unpack(self.kept.bool())
 
     def constraint_residual(self) -> float:
-        """Return the largest violation of a constraint row, relative to the norm of the constrained coefficients."""
+        """Measure how exactly the constraint holds.
+
+        Returns:
+            The largest violation of one of its rows, relative to the norm of the constrained coefficients.
+        """
         return float(relative_residual(self._rows, widened(self._coefficients().detach())))
 
     def coefficient_count(self) -> int:

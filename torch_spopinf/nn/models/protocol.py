@@ -36,28 +36,47 @@ SAME_STEP = 0.01  # a step this close to a discrete-time model's own is that ste
 
 
 class Knobs:
-    """How `calibrate` turns a model, in place. A *control* ``(r, 1 + r)`` adds ``control @ [1, a]`` to its rates.
+    """How `calibrate` changes a model in place. A new kind of model defines `turn` and `reset`.
 
-    On a lattice it does so at every site, and ``r`` counts the channels.
+    A *control* is a matrix ``(r, 1 + r)``. It adds ``control @ [1, a]`` to the rate of change of the state ``a``. On a
+    lattice it does so at every site, and ``r`` counts the channels.
     """
 
     def turn(self, control: Tensor) -> None:
-        """Make the model its original under a control."""
+        """Make the model equal to the original model plus a control.
+
+        Args:
+            control: The control, ``(r, 1 + r)``.
+        """
         raise NotImplementedError
 
     def reset(self) -> None:
-        """Make it exactly the original again."""
+        """Make the model exactly the original model again."""
         raise NotImplementedError
 
     def allowed(self, control: Tensor) -> Tensor | None:
-        """Return a control near this one that keeps the model's guarantees, or None if none was found."""
+        """Find a control near this one that keeps the model's guarantees, such as a certificate.
+
+        Args:
+            control: The control, ``(r, 1 + r)``.
+
+        Returns:
+            The allowed control, or None if none was found. By default every control is allowed.
+        """
         return control
 
     def recenter(self) -> None:
-        """Take the chance to reconsider what is allowed, from the model as it is turned now."""
+        """Reconsider which controls are allowed, starting from the model as it is now. By default, do nothing."""
 
     def solve(self, variance: float) -> bool:
-        """Give the model the record's mean and this total variance in closed form, and return whether it could."""
+        """Give the model the mean of the data and a total variance in closed form, if that is possible.
+
+        Args:
+            variance: The total variance to reach.
+
+        Returns:
+            Whether it was possible. If not, the controller is run.
+        """
         return False
 
 
@@ -114,12 +133,15 @@ def schedule_for(
 def stepping_for(
     model: ModelProtocol, states: Tensor, dt: float, extent: Tensor | None = None, method: str | None = None
 ) -> Stepping:
-    """Return the method and the substeps that resolve steps of `dt` among states like these, ``(..., r)``.
+    """Return the method and the substeps that resolve a model.
 
     This is the only place that chooses the exponential method. It does so if the model is stiff, and the stiffness is
     in its linear part.
 
     Args:
+        model: Any model.
+        states: States ``(..., r)`` that are typical of the run.
+        dt: The length of a step.
         extent: ``(2, m)``: the lowest and the highest inputs of the run. Default: those of the fit.
         method: The method, if that is not to be chosen.
     """

@@ -57,16 +57,18 @@ AnyStandardErrors = StandardErrors | DrivenStandardErrors | FeatureStandardError
 
 
 class FitResult(Generic[AnyLayer]):
-    """The facts of one fit. Later changes to the layer do not alter them.
+    """What `SPOpInfLayer.fit` returns: the facts of one fit. Later changes to the layer do not alter them.
 
     Attributes:
-        converged: Whether the coefficients settled to the tolerance, within `iterations` rounds.
-        log_likelihood: The log-density of all the transitions under the fitted model.
-        constraint_residual: The largest violation of a row, relative to the norm of the constrained coefficients.
-        condition_number: An estimate for the features' Gram matrix, scaled to a unit diagonal.
+        converged: Whether the coefficients settled to the tolerance.
+        iterations: The number of iterations that the fit took.
+        log_likelihood: The log-density of all the steps of the data under the fitted model.
+        constraint_residual: The largest violation of the constraint, relative to the norm of the coefficients.
+        condition_number: An estimate for the Gram matrix of the terms, once that is scaled to a unit diagonal.
         identified: Whether the data determine every coefficient.
         solver: ``"direct"`` or ``"cg"``.
-        transitions: How many were used; `skipped` counts those dropped at gaps.
+        transitions: The number of steps of the data that were used.
+        skipped: The number of steps that were left out at gaps.
         observation_sigma: The measurement noise ``(r,)``, or None where it is not modelled.
         likelihood_given_up: For a bounded fit, the log-likelihood lost to the bound; otherwise None.
         warnings: The text of each warning that the fit issued.
@@ -92,7 +94,11 @@ class FitResult(Generic[AnyLayer]):
 
     @cached_property
     def stderr(self) -> AnyStandardErrors:
-        """The standard errors, computed on first use. They assume white residuals and terms chosen beforehand."""
+        """The standard errors: ``quadratic``, ``linear``, ``constant``, ``sigma`` and any further operators.
+
+        They are computed on first use. They are too small if the residuals are correlated in time, or if
+        ``sparse=True`` chose the terms on the same data.
+        """
         sigma = self._estimate.covariance.diagonal().sqrt() * self._posterior.sigma_error
         terms = self._layer._terms
         errors = self._posterior.standard_errors()
@@ -103,7 +109,18 @@ class FitResult(Generic[AnyLayer]):
 
     @torch.no_grad()
     def sample(self, n: int, seed: Seed = 0) -> list[AnyLayer]:
-        """Return `n` layers drawn from the posterior, each of which satisfies the constraint."""
+        """Draw layers from the posterior distribution of the coefficients and the noise.
+
+        Args:
+            n: The number of layers.
+            seed: A number or a ``torch.Generator``.
+
+        Returns:
+            A list of layers, each of which satisfies the constraint.
+
+        Raises:
+            SPOpInfError: If ``bounded=True`` changed the fit, since the posterior is then not Gaussian.
+        """
         estimate = self._estimate
         posterior = self._posterior
         layers = []
@@ -117,7 +134,11 @@ class FitResult(Generic[AnyLayer]):
         return layers
 
     def summary(self) -> str:
-        """Return the fit and the diagnostics of its residuals as text, with advice where one is amiss."""
+        """Describe the fit.
+
+        Returns:
+            A few lines of text. They end with checks of the residuals, and give a remedy for each check that fails.
+        """
         estimate = self._estimate
         layer = self._layer
         skipped = f" ({self.skipped:,} skipped at gaps)" if self.skipped else ""

@@ -35,6 +35,7 @@ from torch_spopinf.structure.kinds import differenced
 from torch_spopinf.structure.lattice import as_site_rows
 from torch_spopinf.structure.linear import LinearPart
 from torch_spopinf.structure.signals import Drive, each_step, holding
+from torch_spopinf.typing import ArrayLike, Times
 
 
 class SDEModule(Model):
@@ -109,8 +110,20 @@ class SDEModule(Model):
                     "or change the drift by overriding forward and the noise with HybridSDE's diffusion."
                 )
 
-    def forward(self, states: Any, u: Any = None, t: Any = None) -> Tensor:
-        """Return the whole drift at states ``(..., r)``, in their dtype, for inputs ``(..., m)``, times ``(...)``."""
+    def forward(self, states: ArrayLike, u: ArrayLike | None = None, t: Times | None = None) -> Tensor:
+        """Evaluate the whole drift. Call the model itself, as ``model(states)``.
+
+        Args:
+            states: The states, ``(..., r)``.
+            u: The inputs ``(..., m)``, if the model has any.
+            t: The times ``(...)``, if the model has a season.
+
+        Returns:
+            The rates of change, in the shape and the precision of the states.
+
+        Raises:
+            DataError: If the last axis of the states is not ``r`` long.
+        """
         like = self._like()
         if not isinstance(states, Tensor):
             given = labelled(states)
@@ -124,19 +137,36 @@ class SDEModule(Model):
         rates = holding(drift, signals)(states.to(dtype))
         return rates.to(states.dtype) if states.is_floating_point() else rates
 
-    def with_inputs(self, u: Any, dt: float | None = None, t0: float = 0.0) -> DrivenSDE:
-        """Return the SDE under given inputs, for torchsde: ``sdeint(model.with_inputs(u, dt), y0, ts, dt=dt)``.
+    def with_inputs(
+        self, u: ArrayLike | Callable[[Tensor], ArrayLike], dt: float | None = None, t0: float = 0.0
+    ) -> DrivenSDE:
+        """Attach inputs to the model, so that torchsde can integrate it.
 
         Args:
-            u: A series ``(time, m)`` or ``(time, batch, m)`` whose rows each hold for `dt`, the first from `t0`. Or,
-                without `dt`, a constant ``(m,)`` or a function of the time.
+            u: A series ``(time, m)`` or ``(time, batch, m)``, a constant ``(m,)``, or a function of the time.
+            dt: For a series, the time for which each row holds.
+            t0: For a series, the time of its first row.
+
+        Returns:
+            An SDE that shares the model's parameters. Pass it to ``torchsde.sdeint`` with a step that divides `dt`.
+
+        Raises:
+            DataError: If the model has no inputs, or if a series comes without `dt`.
         """
         require_inputs(u is not None, self.inputs)
         return DrivenSDE(self, u, dt, t0)
 
     @torch.no_grad()
-    def suggest_substeps(self, states: Any, dt: float) -> int:
-        """Return the `substeps` with which `simulate` resolves steps of `dt` among states like these, ``(..., r)``."""
+    def suggest_substeps(self, states: ArrayLike, dt: float) -> int:
+        """Return the number of substeps with which `simulate` resolves the model.
+
+        Args:
+            states: States ``(..., r)`` that are typical of the run, such as the fitted data.
+            dt: The length of a step.
+
+        Returns:
+            A number to pass as ``substeps``. It resolves both the fastest mode and the noise.
+        """
         return self._substeps(self._typical(states), as_positive(dt, "dt"))
 
     def _typical(self, states: Any) -> Tensor:
@@ -151,8 +181,17 @@ class SDEModule(Model):
             raise DataError("states holds no complete state. Give some that are typical of the run.")
         return states
 
-    def f(self, t: Tensor, y: Tensor, u: Any = None) -> Tensor:
-        """The drift, as torchsde asks for it. `with_inputs` supplies `u`, here and in the noise."""
+    def f(self, t: Tensor, y: Tensor, u: ArrayLike | None = None) -> Tensor:
+        """Return the drift, as torchsde asks for it.
+
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+            u: The inputs, which `with_inputs` supplies.
+
+        Returns:
+            The rates of change, ``(batch, r)``.
+        """
         return self(y, **self._solver_keywords(t, u))
 
     def _solver_keywords(self, t: Tensor, u: Any) -> dict[str, Tensor]:

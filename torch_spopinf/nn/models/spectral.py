@@ -32,6 +32,7 @@ from torch_spopinf.nn.networks.jacobians import Jacobians
 from torch_spopinf.structure.fourier import Fourier, fourier_of
 from torch_spopinf.structure.lattice import Lattice, at_every_site
 from torch_spopinf.structure.linear import LinearPart
+from torch_spopinf.typing import ArrayLike, StateFunction, Times, TimeStep, Trajectories
 
 FEWEST = 8  # transitions, with fewer of which a wavenumber's own coefficients would fit them exactly
 
@@ -60,22 +61,45 @@ class SpectralFit(NamedTuple):
 
 @portable
 class SpectralLayer(Layer):
-    """For each wavenumber, ``dû = (known drift + c Â + L(k) û + D(k) + Σ θ(|k|) φ̂) dt + σ(k) dW``.
+    """A stochastic model on a periodic grid, whose coefficients belong to wavenumbers.
 
-    Beside a solver it is a closure: ``L`` is a spectral eddy viscosity, and ``σ`` the backscatter.
+    For each wave vector ``k``, the model is::
+
+        dû = (known drift + c Â + L(k) û + D(k) + Σ θ(|k|) φ̂) dt + σ(k) dW
+
+    Beside a solver it is a closure: ``L`` is a spectral eddy viscosity, and ``σ`` is the backscatter. The coefficients
+    are laid out as ``torch.fft.rfftn`` lays out the modes of a field. That shape is called ``*waves`` here.
 
     Args:
         lattice: The grid, with one or two periodic axes of the same spacing.
-        advection: Whether it has the term ``A``, for a single channel. That is ``u u_x`` in one dimension, and
-            ``J(ψ, ω)`` for a vorticity in two. It conserves the energy exactly, and in two dimensions the enstrophy.
-        known_drift: Your solver's rate of change: a function or a module from flat states ``(n, r)`` to the same shape.
+        advection: Whether the model has the term ``A``. That is ``u u_x`` in one dimension, and ``J(ψ, ω)`` for a
+            vorticity in two. It conserves the energy exactly, and in two dimensions the enstrophy too. It needs a
+            single channel.
+        known_drift: The rate of change that your solver gives. It is a function or a module from flat states ``(n, r)``
+            to the same shape.
         features: Further terms ``φ``: `Jacobians`, or a function from flat states ``(n, r)`` to ``(n, k, r)``. Each
-            has a real coefficient for each channel and band of ``|k|``.
-        conserve_mass: Whether the fitted terms and the noise leave each channel's mean as it is.
-        device: Where the parameters are, and `dtype` their precision.
+            term gets a real coefficient for each channel and each band of ``|k|``.
+        conserve_mass: Whether the fitted terms and the noise leave the mean of each channel as it is.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the parameters: ``torch.float64`` or ``torch.float32``.
 
-    It has the attributes of a `StencilLayer` for its record. Its coefficients are laid out as ``torch.fft.rfftn`` lays
-    out the modes of a field, here called ``*waves``.
+    Raises:
+        SPOpInfError: If an axis is not periodic, or if the advection or the features do not suit the lattice.
+
+    Attributes:
+        channel_names: The names of the channels, for the equations. A fit takes them from the variables of its data.
+        axes: The name and the spacing of each axis, if the fitted fields named them.
+
+    Example:
+        >>> import torch
+        >>> import torch_spopinf as sp
+        >>> ring = sp.Lattice(16)
+        >>> damped = sp.StencilLayer.from_terms(ring, {(0,): -2.0}, sigma=1.0)
+        >>> x = damped.simulate(torch.zeros(16).double(), steps=2000, dt=0.05, seed=0)
+        >>> layer = sp.SpectralLayer(ring)
+        >>> result = layer.fit(x, dt=0.05)
+        >>> round(layer.linear.real.mean().item())
+        -2
     """
 
     lattice: Lattice
@@ -94,8 +118,8 @@ class SpectralLayer(Layer):
         lattice: Lattice,
         *,
         advection: bool = False,
-        known_drift: Any = None,
-        features: Any = None,
+        known_drift: ArrayLike | StateFunction | None = None,
+        features: StateFunction | None = None,
         conserve_mass: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
@@ -160,25 +184,39 @@ class SpectralLayer(Layer):
 
     def fit(
         self,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
-        t: Any = None,
+        t: Times | None = None,
         missing: str = "raise",
         distributed: bool = False,
         **options: Any,
     ) -> SpectralFit:
-        """Set all the coefficients from a record, in closed form.
+        """Estimate all the coefficients, by one small regression for each wavenumber.
+
+        Each round integrates the model over every step of the data, and regresses the remaining error on the terms.
 
         Args:
-            x: Evenly spaced fields, as `StencilLayer.fit` takes them with `dt`, `t`, `missing` and `distributed`.
-            options: ``shared`` says whether the wavenumbers of a band share one real linear term and have no forcing.
-                By default each does so unless held-out steps show that to be worse. ``scheme="euler"`` regresses
-                forward differences; any other fits through the model's own step. The rounds end when one gains under
-                ``tol`` nats for each value, or after ``max_iter`` of them.
+            x: Flat states ``(time, r)`` or fields ``(time, [channels,] *shape)``. An axis of members may follow the
+                time, and a list of runs is accepted too. A ``DataArray``, a ``Dataset`` or a `Series` is read by the
+                names of its axes.
+            dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+            t: The time of each snapshot, in place of `dt`. The times must be evenly spaced.
+            missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+            distributed: Whether `x` is this process's share of the data under ``torch.distributed``. All processes must
+                then make the call.
+            **options: ``shared=True`` gives all wavenumbers of a band one real linear term and no forcing, and
+                ``shared=False`` gives each its own. By default, held-out steps decide for each wavenumber.
+                ``scheme="euler"`` makes one regression on forward differences, in place of the rounds. The rounds end
+                when one gains under ``tol=0.01`` nats for each value, or after ``max_iter=30`` of them.
 
         Returns:
-            A `SpectralFit`, whose ``summary()`` describes the fit.
+            The facts of the fit: ``transitions``, ``iterations``, ``converged``, ``warnings``, and ``own_share``, which
+            is the share of the wavenumbers that have coefficients of their own. Its ``summary()`` gives them in words.
+
+        Raises:
+            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
         """
         record, source = fields_to_fit(self, x, dt, t, missing, distributed)
         result = self._fit(record, None, **_checked_options(options))
@@ -187,32 +225,68 @@ class SpectralLayer(Layer):
 
     def refit(
         self,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
         closure: Callable[..., Tensor] | None = None,
-        t: Any = None,
+        t: Times | None = None,
         missing: str = "raise",
         distributed: bool = False,
         **options: Any,
     ) -> SpectralFit:
-        """Fit again, with a `closure` of flat states as a further known drift. The rest is as in `fit`."""
+        """Fit again, with the same scheme as the last fit.
+
+        Args:
+            x: Flat states ``(time, r)`` or fields ``(time, [channels,] *shape)``. An axis of members may follow the
+                time, and a list of runs is accepted too. A ``DataArray``, a ``Dataset`` or a `Series` is read by the
+                names of its axes.
+            dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+            closure: A function of the states that counts as a further known drift, for this fit alone.
+            t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+                trajectories, give a list.
+            missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+            distributed: Whether `x` is this process's share of the data under ``torch.distributed``. All processes must
+                then make the call.
+            **options: Other keywords of `fit`.
+
+        Returns:
+            The same kind of result as `fit`.
+
+        Raises:
+            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
+        """
         record = record_for(self, x, dt, t, None, None, missing, distributed)
         return self._fit(record, closure, **_checked_options({"scheme": self.scheme} | options))
 
     def equations(self, digits: int = 4) -> str:
-        """Return the form of the equation of each channel. `analysis.plot_eddy_viscosity` shows its coefficients."""
+        """Return the form of each channel's equation. `plot_eddy_viscosity` shows the coefficients.
+
+        Args:
+            digits: The number of significant digits of each coefficient.
+
+        Returns:
+            The equations, one to a line.
+        """
         return self._equations(digits)
 
     def boundedness(self) -> Boundedness:
         return Boundedness(False, "Not provably bounded: no certificate is sought on a lattice.")
 
     def constraint_residual(self) -> float:
-        """Return zero, since what the advection conserves does not depend on its coefficient."""
+        """Measure how exactly the constraint holds.
+
+        Returns:
+            Zero, since the advection conserves the energy whatever its coefficient is.
+        """
         return 0.0
 
     def coefficient_count(self) -> int:
-        """A wavenumber may share its band's coefficients, so those of the bands are counted."""
+        """Count the coefficients of the drift.
+
+        Returns:
+            The number that belong to bands, since a wavenumber may share the coefficients of its band.
+        """
         return self.raw_features.shape[-1] * self.channels * (self.channels + len(self.raw_features))
 
     def named_parts(self) -> dict[str, Any]:
@@ -230,12 +304,29 @@ class SpectralLayer(Layer):
         return {name: getattr(self, name) for name in names} | linear | lattice | {"bands": self._fourier().bands}
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        """The noise matrix ``(batch, r, r)``, as torchsde asks for it."""
+        """Return the noise matrix, as torchsde asks for it.
+
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+
+        Returns:
+            The matrix that multiplies the Wiener increments, ``(batch, r, r)``.
+        """
         return self._noise_matrix(y, self.sde_type)
 
     @shortcut_for_g
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """The noise matrix times increments ``(batch, r)``."""
+        """Return the noise matrix times increments, as torchsde asks for it.
+
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+            v: The Wiener increments, ``(batch, r)``.
+
+        Returns:
+            The change that the noise makes, ``(batch, r)``.
+        """
         return torch.bmm(self.g(t, y), v[..., None])[..., 0] if overrides(self, "g") else self._noise(v.dtype)(y, v)
 
     def extra_repr(self) -> str:

@@ -1,6 +1,6 @@
 """The stochastic quadratic model on a lattice, with the same coefficients at every site."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -37,32 +37,63 @@ from torch_spopinf.nn.models.on_lattices import LATTICE_ATTRIBUTES, fields_to_fi
 from torch_spopinf.nn.models.projected import ProjectedLayer
 from torch_spopinf.nn.models.records import record_for
 from torch_spopinf.nn.models.result import FitResult
-from torch_spopinf.structure.constraints import energy_weight
+from torch_spopinf.structure.constraints import ConstraintLike, energy_weight
 from torch_spopinf.structure.equations import format_equations
 from torch_spopinf.structure.lattice import Lattice, Neighbourhood, Offset, at_every_site
 from torch_spopinf.structure.linear import LinearPart
 from torch_spopinf.structure.rows import Rows
 from torch_spopinf.structure.stencil import Stencil, noise_neighbourhood, plain_noise, stencil
+from torch_spopinf.typing import ArrayLike, StateFunction, Times, TimeStep, Trajectories
 
 ROUNDING = 1e-14  # of the largest product: what the projection leaves of one that the constraints hold at zero
 
 
 @portable
 class StencilLayer(ProjectedLayer):
-    """At every site, ``du = (B(v, v) + C v + D + known drift) dt + noise``, with ``v`` the values within `reach`.
+    """A stochastic quadratic model on a grid, with the same coefficients at every site.
+
+    With ``v`` the ``m`` values within `reach` of a site, the model at that site is::
+
+        du = (B(v, v) + C v + D + known drift) dt + noise
+
+    The operators have one row for each channel, and act on the `neighbours`. The model needs few data, costs in
+    proportion to the number of sites, and can be moved `on` a grid of another size.
 
     Args:
-        constraint: ``"energy"``, None, or an `EnergyConstraint` with one weight a channel.
-        conserve_mass: Whether the drift and the noise leave each channel's sum over the sites as it is.
-        known_drift: A part of the drift that is not inferred, such as your own solver: a function or module on flat
-            states ``(n, r)``, or one number a channel.
-        noise: ``"diagonal"`` for independent sites, or with `conserve_mass` the most local difference of fluxes.
-            ``"full"`` for noise that is correlated between the channels and the sites within reach.
-        constant: Whether it has a forcing ``D`` to infer.
-        degree: 1 leaves out the quadratic term.
+        lattice: The grid on which the states lie.
+        reach: How far a site sees along every axis, in sites.
+        constraint: ``"energy"``, None, or an `EnergyConstraint` with one weight for each channel.
+        conserve_mass: Whether the drift and the noise keep each channel's sum over the sites. It needs periodic axes. A
+            `known_drift` must keep that sum itself.
+        known_drift: A part of the drift that is not inferred, such as your own solver. It is a function or a module on
+            flat states ``(n, r)``, or one number for each channel.
+        noise: ``"diagonal"`` gives independent sites, or with `conserve_mass` the most local difference of fluxes.
+            ``"full"`` gives noise that is correlated between the channels and between the sites within reach.
+        constant: Whether the model has a constant forcing ``D`` to infer.
+        degree: 2, or 1 to leave out the quadratic term.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the parameters: ``torch.float64`` or ``torch.float32``.
+        **dense: Keywords of `SPOpInfLayer` that a stencil lacks, such as ``inputs``. They are refused with the reason.
 
-    It has the attributes of an `SPOpInfLayer` for its record, and `channel_names`. The operators have one row a
-    channel, and act on the ``m`` `neighbours`.
+    Raises:
+        SPOpInfError: If an argument is not valid, or does not suit the lattice.
+
+    Attributes:
+        channel_names: The names of the channels, for the equations. A fit takes them from the variables of its data.
+        axes: The name and the spacing of each axis, if the fitted fields named them.
+
+    Example:
+        >>> import torch
+        >>> import torch_spopinf as sp
+        >>> ring = sp.Lattice(32)
+        >>> lorenz96 = sp.StencilLayer.from_terms(ring, {(-1, 1): 1, (-2, -1): -1, (0,): -1, (): 8}, sigma=0.5)
+        >>> x = lorenz96.simulate(torch.zeros(32).double(), steps=1000, dt=0.01, seed=0)
+        >>> layer = sp.StencilLayer(ring)
+        >>> result = layer.fit(x, dt=0.01)
+        >>> round(layer.constant.item())
+        8
+        >>> layer.on(sp.Lattice(256)).dim
+        256
     """
 
     lattice: Lattice
@@ -78,9 +109,9 @@ class StencilLayer(ProjectedLayer):
         lattice: Lattice,
         reach: int = 2,
         *,
-        constraint: Any = "energy",
+        constraint: ConstraintLike = "energy",
         conserve_mass: bool = False,
-        known_drift: Any = None,
+        known_drift: ArrayLike | StateFunction | None = None,
         noise: str = "diagonal",
         constant: bool = True,
         degree: int = 2,
@@ -120,14 +151,28 @@ class StencilLayer(ProjectedLayer):
         self._build_rows()
 
     @classmethod
-    def from_terms(cls, lattice: Lattice, terms: Any, sigma: Any = 0.0, **form: Any) -> Self:
-        """Return the layer with given terms, of the least reach that holds them. The `form` is as in the constructor.
+    def from_terms(
+        cls,
+        lattice: Lattice,
+        terms: Mapping[tuple, float] | Sequence[Mapping[tuple, float]],
+        sigma: ArrayLike = 0.0,
+        **form: Any,
+    ) -> Self:
+        """Build a stencil from known terms, with the smallest reach that holds them.
 
         Args:
-            terms: For each channel, a dictionary from factors to their coefficient; for one channel, that dictionary.
-                A factor is an offset, or ``(channel, offset)`` where there are several channels. Lorenz-96 is
-                ``{(-1, 1): 1, (-2, -1): -1, (0,): -1, (): 8}``.
-            sigma: The amplitude of the noise, or one a channel.
+            lattice: The grid on which the states lie.
+            terms: A dictionary from the factors of a term to its coefficient. With several channels, give one
+                dictionary for each. A factor is an offset, or ``(channel, offset)`` if there are several channels. For
+                example, Lorenz-96 is ``{(-1, 1): 1, (-2, -1): -1, (0,): -1, (): 8}``.
+            sigma: The amplitude of the noise: one number, or one for each channel.
+            **form: Other keywords of the constructor, such as ``constraint``.
+
+        Returns:
+            The layer.
+
+        Raises:
+            ConstraintError: If the terms break the constraint.
         """
         require_lattice(lattice)
         around, operators = checked_stencil(terms, lattice, form.pop("reach", 0))
@@ -164,22 +209,42 @@ class StencilLayer(ProjectedLayer):
 
     def fit(
         self,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
-        t: Any = None,
+        t: Times | None = None,
         scheme: str = "midpoint",
         missing: str = "raise",
         standardize: bool = False,
         distributed: bool = False,
         **options: Any,
     ) -> FitResult[Self]:
-        """Set the stencil and its noise, as `SPOpInfLayer.fit` does but for the default scheme.
+        """Estimate the stencil and its noise by constrained maximum likelihood.
 
-        `x` holds flat states or fields ``(time, [channels,] *shape)``. A `DataArray`, a `Dataset` or a `Series` is read
-        by the names of its axes, which the layer then keeps.
+        A warning says if the data do not suit the lattice, for example if a periodic field repeats its end point.
 
-        The `options` are ``sparse``, ``shrinkage``, ``ridge``, ``tol``, ``max_iter`` and ``solver``.
+        Args:
+            x: Flat states ``(time, r)`` or fields ``(time, [channels,] *shape)``. An axis of members may follow the
+                time, and a list of runs is accepted too. A ``DataArray``, a ``Dataset`` or a `Series` is read by the
+                names of its axes.
+            dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+            t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+                trajectories, give a list.
+            scheme: ``"euler"``, ``"midpoint"``, ``"flow"`` or ``"integral"``, as in `SPOpInfLayer.fit`.
+            missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+            standardize: Whether to conserve the energy of the standardised channels. Use it for channels in different
+                units.
+            distributed: Whether `x` is this process's share of the data under ``torch.distributed``. All processes must
+                then make the call.
+            **options: The keywords ``sparse``, ``shrinkage``, ``ridge``, ``tol``, ``max_iter`` and ``solver`` of
+                `SPOpInfLayer.fit`.
+
+        Returns:
+            A `FitResult`.
+
+        Raises:
+            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
         """
         check_flag(standardize, "standardize")
         chosen = Options(scheme, **_lattice_options(options))
@@ -193,22 +258,51 @@ class StencilLayer(ProjectedLayer):
 
     def refit(
         self,
-        x: Any,
-        dt: Any = None,
+        x: Trajectories,
+        dt: TimeStep | None = None,
         *,
         closure: Callable[..., Tensor] | None = None,
-        t: Any = None,
+        t: Times | None = None,
         missing: str = "raise",
         distributed: bool = False,
         scheme: str | None = None,
         **options: Any,
     ) -> FitResult[Self]:
-        """Fit again, as `SPOpInfLayer.refit` does."""
+        """Fit again, with the same terms and the same standardisation as the last fit.
+
+        Args:
+            x: Flat states ``(time, r)`` or fields ``(time, [channels,] *shape)``. An axis of members may follow the
+                time, and a list of runs is accepted too. A ``DataArray``, a ``Dataset`` or a `Series` is read by the
+                names of its axes.
+            dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
+            closure: A function of the states that counts as a further known drift, for this fit alone.
+            t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
+                trajectories, give a list.
+            missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
+            distributed: Whether `x` is this process's share of the data under ``torch.distributed``. All processes must
+                then make the call.
+            scheme: As in `fit`. Default: the scheme of the last fit.
+            **options: Other keywords of `fit`, except for ``standardize``.
+
+        Returns:
+            A `FitResult`.
+
+        Raises:
+            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
+        """
         options = _lattice_options(options) | {"scheme": scheme or self.scheme or "midpoint"}
         return refit_layer(self, record_for(self, x, dt, t, None, None, missing, distributed), closure, options)
 
     def equations(self, digits: int = 4) -> str:
-        """Return the stencil as text, one equation a channel. Terms that are exactly zero are left out."""
+        """Return the model as text, with one equation for each channel.
+
+        Args:
+            digits: The number of significant digits of each coefficient.
+
+        Returns:
+            The equations, one to a line. Terms that are exactly zero are left out.
+        """
         return self._equations(digits)
 
     def boundedness(self) -> Boundedness:
@@ -229,15 +323,30 @@ class StencilLayer(ProjectedLayer):
         return operators | {"noise_kernel": self.noise_kernel} | places | lattice
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        """The noise matrix ``(batch, r, r)``, as torchsde asks for it.
+        """Return the noise matrix, as torchsde asks for it.
 
-        On a large lattice it is a sparse tensor, unless `sde_type` is ``"stratonovich"``.
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+
+        Returns:
+            The matrix that multiplies the Wiener increments, ``(batch, r, r)``. Beyond 512 states it is a sparse
+            tensor, unless `sde_type` is ``"stratonovich"``.
         """
         return self._noise_matrix(y, self.sde_type)
 
     @shortcut_for_g
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """The noise matrix times increments ``(batch, r)``."""
+        """Return the noise matrix times increments, as torchsde asks for it.
+
+        Args:
+            t: The time.
+            y: The states, ``(batch, r)``.
+            v: The Wiener increments, ``(batch, r)``.
+
+        Returns:
+            The change that the noise makes, ``(batch, r)``.
+        """
         return torch.bmm(self.g(t, y), v[..., None])[..., 0] if overrides(self, "g") else self._noise(v.dtype)(y, v)
 
     def extra_repr(self) -> str:

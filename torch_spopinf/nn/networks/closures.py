@@ -19,6 +19,7 @@ from torch_spopinf.nn.calls.driving import checked_signals, signals_at
 from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.structure.constraints import EnergyConstraint, as_constraint
 from torch_spopinf.structure.signals import NO_SIGNALS, holding
+from torch_spopinf.typing import ArrayLike, Times
 
 DEEPEST = 64
 HORIZON = 10.0  # standard deviations, around which the inputs level off, so that every network is bounded
@@ -51,10 +52,18 @@ class StateNetwork(nn.Module):
             self.register_buffer("signal_center", self.mean.new_zeros(count))
             self.register_buffer("signal_scale", self.mean.new_ones(count))
 
-    def normalize(self, mean: Any, spread: Any, size: Any) -> Self:
-        """Set the states' mean and standard deviation and the output's typical size: numbers, or vectors ``(r,)``.
+    def normalize(self, mean: ArrayLike, spread: ArrayLike, size: ArrayLike) -> Self:
+        """Set the scales of the network's input and output. `HybridSDE.normalize` takes them from data.
 
-        This changes the function that trained weights stand for. `HybridSDE.normalize` takes all three from data.
+        This changes the function that trained weights stand for, so call it before training.
+
+        Args:
+            mean: The mean of the states: one number, or one for each state.
+            spread: Their standard deviation, in the same form.
+            size: The typical size of the output, in the same form.
+
+        Returns:
+            The network itself.
         """
         mean, spread = checked_vector(mean, "mean", len(self.mean)), checked_vector(spread, "spread", len(self.mean))
         size = checked_vector(size, "size", len(self.mean))
@@ -75,8 +84,17 @@ class StateNetwork(nn.Module):
         """Whether normalising would overwrite nothing."""
         return not self.normalized
 
-    def forward(self, states: Any, u: Any = None, t: Any = None) -> Tensor:
-        """Return the values at states ``(..., r)``, in their shape and dtype. An unseen `u` or `t` is ignored."""
+    def forward(self, states: ArrayLike, u: ArrayLike | None = None, t: Times | None = None) -> Tensor:
+        """Evaluate the network.
+
+        Args:
+            states: The states, ``(..., r)``.
+            u: The inputs ``(..., m)``. They are ignored unless the network was built to see them.
+            t: The times ``(...)``. They are ignored unless the network was built with a period.
+
+        Returns:
+            The values, in the shape and the precision of the states.
+        """
         states = states if isinstance(states, Tensor) else moved(as_tensor(states, "a"), self.mean.device)
         if states.shape[-1:] != (self.dim,):
             raise DataError(f"The states have shape {tuple(states.shape)}, but the network takes (..., {self.dim}).")
@@ -90,15 +108,7 @@ class StateNetwork(nn.Module):
 
 
 class StatePerceptron(StateNetwork):
-    """A perceptron on standardised states, whose last layer starts at zero.
-
-    Args:
-        dim: The number of states, ``r``.
-        width: The number of units in each of the `depth` hidden layers.
-        dtype: That of the weights. States of any dtype are accepted, and answered in their own.
-        inputs: The layer's number of inputs, for a network that is to see them.
-        period: The layer's period, for one that is to see the season.
-    """
+    """A perceptron on standardised states, whose last layer starts at zero. `MLPClosure` describes the arguments."""
 
     signal_layer: nn.Linear  # only in a network that sees signals
 
@@ -171,7 +181,27 @@ class StatePerceptron(StateNetwork):
 
 @portable
 class MLPClosure(StatePerceptron):
-    """A drift of any shape. It starts at zero, and levels off far from the data."""
+    """A neural closure that can learn a drift of any shape.
+
+    It is a perceptron with SiLU activations on standardised states. It starts at zero. Its inputs level off at about
+    ten standard deviations from the mean, so its output is bounded.
+
+    Args:
+        dim: The number of states, ``r``.
+        width: The number of units in each hidden layer.
+        depth: The number of hidden layers.
+        inputs: The number of inputs of the layer, if the network is to see them.
+        period: The period of the layer's season, if the network is to see the season.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the weights. Default: torch's default. States of any precision are accepted, and the
+            result has their precision.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> hybrid = sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3, width=32))
+        >>> hybrid.closure([1.0, 2.0, 3.0]).tolist()
+        [0.0, 0.0, 0.0]
+    """
 
     def _function(self, dtype: torch.dtype) -> Drift:
         perceptron, size = self._perceptron(), self.size
@@ -180,15 +210,27 @@ class MLPClosure(StatePerceptron):
 
 @portable
 class DissipativeClosure(StatePerceptron):
-    """A drift ``tau`` that never adds energy: ``u . W tau(a) <= 0`` with ``u = a - center``, whatever its weights.
+    """A neural closure that never adds energy, whatever its weights are.
 
-    It is a network's output ``v``, less the part along ``u`` where that points outward:
-    ``tau = (v u.Wu - u max(v.Wu, 0)) / (u.Wu + core^2)``. It starts at zero and is bounded in size.
+    With ``u = a - center``, its drift ``τ`` satisfies ``u · W τ(a) ≤ 0``. It is a network's output ``v``, without the
+    part along ``u`` that points outward::
+
+        τ = (v u·Wu - u max(v·Wu, 0)) / (u·Wu + core²)
+
+    It starts at zero, and its size is bounded.
 
     Args:
+        dim: The number of states, ``r``.
+        width: The number of units in each hidden layer.
+        depth: The number of hidden layers.
         center: The state of zero energy, ``(r,)``. Default: the origin.
-        weight: ``W``, as `EnergyConstraint` takes it. Default: the identity.
-        conservative: Whether the inward part goes too, so that energy only moves between the states.
+        weight: The matrix ``W`` of the energy, ``(r, r)``, or its diagonal ``(r,)``. Default: the identity.
+        conservative: Whether to remove the inward part too, so that energy only moves between the states.
+        inputs: The number of inputs of the layer, if the network is to see them.
+        period: The period of the layer's season, if the network is to see the season.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the weights. Default: torch's default. States of any precision are accepted, and the
+            result has their precision.
     """
 
     center: Tensor
@@ -200,8 +242,8 @@ class DissipativeClosure(StatePerceptron):
         width: int = 64,
         depth: int = 2,
         *,
-        center: Any = None,
-        weight: Any = None,
+        center: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
         conservative: bool = False,
         inputs: int = 0,
         period: float | None = None,
@@ -259,7 +301,20 @@ class DissipativeClosure(StatePerceptron):
 
 @portable
 class StateDependentNoise(StatePerceptron):
-    """A positive noise amplitude for each state, as a function of all of them. It starts at the layer's ``sigma``."""
+    """A neural network for the noise amplitudes, to pass as the ``diffusion`` of a `HybridSDE`.
+
+    It gives a positive amplitude for each state, as a function of all the states. It starts at the layer's ``sigma``.
+
+    Args:
+        dim: The number of states, ``r``.
+        width: The number of units in each hidden layer.
+        depth: The number of hidden layers.
+        inputs: The number of inputs of the layer, if the network is to see them.
+        period: The period of the layer's season, if the network is to see the season.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the weights. Default: torch's default. States of any precision are accepted, and the
+            result has their precision.
+    """
 
     def _function(self, dtype: torch.dtype) -> Drift:
         perceptron, size = self._perceptron(), self.size

@@ -15,19 +15,32 @@ from torch_spopinf.nn.calls.builtin import has_hooks
 from torch_spopinf.nn.files.portable import portable
 from torch_spopinf.nn.networks.closures import DEEPEST, HORIZON, StateNetwork
 from torch_spopinf.structure.lattice import Lattice, Neighbourhood, by_site
+from torch_spopinf.typing import ArrayLike
 
 
 @portable
 class ConvClosure(StateNetwork):
-    """A convolutional network on standardised channels. It starts at zero, and levels off far from the data.
+    """A convolutional closure for a model on a lattice.
 
-    Each hidden layer sees the next site along every axis, so the whole sees `depth` sites away.
+    It works on standardised channels, starts at zero, and levels off far from the data. Each hidden layer sees one site
+    further along every axis.
 
     Args:
-        width: The number of channels in each of the `depth` hidden layers.
-        conserve_mass: Whether it gives the flux from each site to the next, and the drift is their difference. No flux
-            passes the ends of an axis that is not periodic.
-        dtype: That of the weights. States of any dtype are accepted, and answered in their own.
+        lattice: The lattice of the layer.
+        width: The number of channels in each hidden layer.
+        depth: The number of hidden layers.
+        conserve_mass: Whether the network gives the flux from each site to the next, so that the drift is a difference
+            of fluxes. No flux passes the ends of an axis that is not periodic.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the weights. Default: torch's default. States of any precision are accepted, and the
+            result has their precision.
+
+    Example:
+        >>> import torch_spopinf as sp
+        >>> plane = sp.Lattice((16, 16))
+        >>> hybrid = sp.HybridSDE(sp.StencilLayer(plane, reach=1), sp.ConvClosure(plane, width=8))
+        >>> hybrid.on(sp.Lattice((64, 64))).dim
+        4096
     """
 
     uses_shifted_copies = False  # in place of torch's convolutions, while the closure is exported
@@ -57,8 +70,19 @@ class ConvClosure(StateNetwork):
         for parameter in self.layers[-1].parameters():
             nn.init.zeros_(parameter)
 
-    def normalize(self, mean: Any, spread: Any, size: Any) -> Self:
-        """Set the mean, the standard deviation and the output's size: numbers, one a channel, or one a state."""
+    def normalize(self, mean: ArrayLike, spread: ArrayLike, size: ArrayLike) -> Self:
+        """Set the scales of the network's input and output. `HybridSDE.normalize` takes them from data.
+
+        This changes the function that trained weights stand for, so call it before training.
+
+        Args:
+            mean: The mean of the states: one number, or one for each channel or state.
+            spread: Their standard deviation, in the same form.
+            size: The typical size of the output, in the same form.
+
+        Returns:
+            The network itself.
+        """
         parts = (as_finite(part, "A scale") for part in (mean, spread, size))
         channels = self.lattice.channels
         return super().normalize(

@@ -40,13 +40,17 @@ class MemoryNetwork(nn.Module):
 
 @portable
 class MemoryMLP(MemoryNetwork):
-    """A perceptron that sees all the states.
+    """A perceptron that sees all the states, to pass as the ``network`` of a `MemoryModel`.
 
     Args:
         dim: The number of states, ``r``.
-        width: The number of units in each of the `depth` hidden layers.
-        inputs: The layer's number of inputs, for a network that is to see them.
-        period: The layer's period, for one that is to see the season.
+        width: The number of units in each hidden layer.
+        depth: The number of hidden layers.
+        inputs: The number of inputs of the layer, if the network is to see them.
+        period: The period of the layer's season, if the network is to see the season.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the weights. Default: torch's default. States of any precision are accepted, and the
+            result has their precision.
     """
 
     def __init__(
@@ -68,6 +72,18 @@ class MemoryMLP(MemoryNetwork):
         )
 
     def forward(self, features: Tensor, hidden: None = None, signals: Tensor | None = None) -> tuple[Tensor, None]:
+        """Evaluate the network, as a `MemoryModel` does at each step.
+
+        Args:
+            features: ``(n, 5, r)``: the state, its last step, and the base's last error with its first and second
+                difference. All are standardised.
+            hidden: None, since this network has no hidden state.
+            signals: The scaled inputs and the waves of the season, ``(n, k)``, or None.
+
+        Returns:
+            A pair. The first is ``(n, 2, r)``: a change of the next state, and the logarithm of a factor on the noise.
+            The second is None.
+        """
         return _apply(self.layers, _beside(features.flatten(1), signals)).unflatten(1, (2, self.dim)), None
 
     def _arguments(self) -> dict[str, Any]:
@@ -76,9 +92,20 @@ class MemoryMLP(MemoryNetwork):
 
 @portable
 class MemoryRing(MemoryNetwork):
-    """One perceptron for every site of a periodic grid, which sees the site and `reach` neighbours on each side.
+    """A network for a `MemoryModel` whose states are the sites of a periodic ring.
 
-    Where the sites are alike, it learns from all of them at once. The other arguments are those of `MemoryMLP`.
+    Every site has the same small perceptron, so the network learns from all the sites at once.
+
+    Args:
+        dim: The number of states, ``r``.
+        width: The number of units in each hidden layer.
+        depth: The number of hidden layers.
+        reach: The number of neighbours that a site sees on each side.
+        inputs: The number of inputs of the layer, if the network is to see them.
+        period: The period of the layer's season, if the network is to see the season.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the weights. Default: torch's default. States of any precision are accepted, and the
+            result has their precision.
     """
 
     def __init__(
@@ -103,6 +130,18 @@ class MemoryRing(MemoryNetwork):
         self.layers = _perceptron(seen, self.width, self.depth, 2, device, dtype)
 
     def forward(self, features: Tensor, hidden: None = None, signals: Tensor | None = None) -> tuple[Tensor, None]:
+        """Evaluate the network, as a `MemoryModel` does at each step.
+
+        Args:
+            features: ``(n, 5, r)``: the state, its last step, and the base's last error with its first and second
+                difference. All are standardised.
+            hidden: None, since this network has no hidden state.
+            signals: The scaled inputs and the waves of the season, ``(n, k)``, or None.
+
+        Returns:
+            A pair. The first is ``(n, 2, r)``: a change of the next state, and the logarithm of a factor on the noise.
+            The second is None.
+        """
         sites = features.mT
         around = torch.cat([sites.roll(-offset, 1) for offset in range(-self.reach, self.reach + 1)], dim=-1)
         return _apply(self.layers, _beside(around, None if signals is None else signals[:, None])).mT, None
@@ -121,7 +160,18 @@ class MemoryRing(MemoryNetwork):
 
 @portable
 class MemoryGRU(MemoryNetwork):
-    """A gated recurrent unit of `width` units, which reads `warm_up` steps of a history before it forecasts."""
+    """A gated recurrent unit, to pass as the ``network`` of a `MemoryModel`.
+
+    Args:
+        dim: The number of states, ``r``.
+        width: The size of the hidden state.
+        warm_up: The number of steps of a history that the network reads before it forecasts.
+        inputs: The number of inputs of the layer, if the network is to see them.
+        period: The period of the layer's season, if the network is to see the season.
+        device: The device of the parameters. Default: torch's default device.
+        dtype: The precision of the weights. Default: torch's default. States of any precision are accepted, and the
+            result has their precision.
+    """
 
     def __init__(
         self,
@@ -145,6 +195,18 @@ class MemoryGRU(MemoryNetwork):
     def forward(
         self, features: Tensor, hidden: Tensor | None = None, signals: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
+        """Evaluate the network, as a `MemoryModel` does at each step.
+
+        Args:
+            features: ``(n, 5, r)``: the state, its last step, and the base's last error with its first and second
+                difference. All are standardised.
+            hidden: The hidden state ``(n, width)``, or None at the first step.
+            signals: The scaled inputs and the waves of the season, ``(n, k)``, or None.
+
+        Returns:
+            A pair. The first is ``(n, 2, r)``: a change of the next state, and the logarithm of a factor on the noise.
+            The second is the new hidden state.
+        """
         hidden = self.cell(_beside(features.flatten(1), signals), hidden)
         return _apply(self.layers, hidden).unflatten(1, (2, self.dim)), hidden
 
