@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: env demo test slow lint studies benchmark
+.PHONY: env demo test slow docs lint studies benchmark
 
 env: $(READY)
 
@@ -22,6 +22,9 @@ test: $(READY)
 
 slow: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal -m "slow and not study"
+
+docs: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
 
 lint: $(READY)
 	$(BIN)/ruff check .

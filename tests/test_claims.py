@@ -1,4 +1,4 @@
-"""The figures of the README, each measured once more on one seed.
+"""The headline figures of the README and the results pages, each measured once more on one seed.
 
 The bounds leave room for another processor, on which chaotic records differ. Speeds are left to the benchmark, and
 the climate of the public records to `tests/experiments/test_real_data.py`.
@@ -57,7 +57,7 @@ def test_a_memory_and_its_network_on_two_scale_lorenz96():
     assert over_the_var(neural, record) < 0.95 * over_the_var(linear, record)
 
 
-def test_the_readmes_hybrid_gains_a_third_with_an_honest_spread():
+def test_the_examples_hybrid_gains_a_third_with_an_honest_spread():
     truth = sp.HybridSDE(sp.systems.lorenz84(sigma=0.05).model, lambda a: (3 * a).sin() / 2)
     past, future = truth.simulate([1.0, 1.0, 1.0], 8000, dt=0.05, substeps=5, seed=0).tensor_split([6000])
     hybrid = sp.HybridSDE(sp.SPOpInfLayer(3), sp.MLPClosure(3))

@@ -14,7 +14,7 @@ from torch.profiler import ProfilerActivity, profile
 import torch_spopinf as sp
 from tests import reference as ref
 from torch_spopinf import _limits
-from torch_spopinf.nn.models import parameters
+from torch_spopinf.nn.models import layer as dense_layer
 
 GB = str(10**9)
 ROOT, OWN = "/sys/fs/cgroup", "/proc/self/cgroup"
@@ -123,12 +123,12 @@ def test_too_many_lags_are_refused_before_the_base_is_fitted(a_gigabyte):
 def test_a_memory_of_many_states_is_refused_before_any_work(a_gigabyte, monkeypatch):
     x = np.random.default_rng(0).normal(size=(600, 500))
     assert refused("A fit of 500 states", lambda: sp.autofit(x, 1.0, closure="memory")) < 2e7
-    monkeypatch.setattr(parameters, "constraint_rows", None)
+    monkeypatch.setattr(dense_layer, "constraint_rows", None)
     refused("A fit of 200 states", lambda: sp.MemoryModel(sp.SPOpInfLayer(200)).fit(x[:, :200], 1.0))
 
 
 def test_a_layer_that_defers_its_rows_holds_its_constraint(monkeypatch):
-    monkeypatch.setattr(parameters, "DEFERRED_STATES", 0)
+    monkeypatch.setattr(dense_layer, "DEFERRED_STATES", 0)
     layer, state = pickle.loads(pickle.dumps(sp.SPOpInfLayer(4))), torch.randn(4, dtype=torch.float64)
     layer.raw_quadratic.data.normal_()
     with torch.inference_mode():

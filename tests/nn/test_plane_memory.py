@@ -4,8 +4,11 @@ import pytest
 import torch
 
 import torch_spopinf as sp
+from torch_spopinf.estimation.memory.planes import error_growth
 from torch_spopinf.nn.files.portable import describe, restore
 from torch_spopinf.structure.fourier import fourier_of
+from torch_spopinf.structure.lattice import Neighbourhood
+from torch_spopinf.structure.memory import Lags
 
 PLANE = sp.Lattice((12, 12))
 
@@ -43,6 +46,15 @@ def test_its_noise_has_the_spectrum_of_its_errors(model, record):
 
 def test_it_does_not_answer_a_mean_that_the_record_never_changed(model):
     assert model.state_weights.abs().max() > 1e-3 and model.state_weights.sum(-1).abs().max() < 1e-12
+
+
+def test_the_growth_of_its_corrections_is_that_of_their_autoregression():
+    """With weights c on the site and d on its four neighbours at lag 2, the mean grows by the root of c + 4 d."""
+    around = Neighbourhood(PLANE, 1)
+    lags = Lags(1, (1, 2), neighbours=9)
+    weights = torch.zeros(1, lags.width, dtype=torch.float64)
+    lags.split(weights)[2][1, 0] = torch.tensor([[0.7, 0.1, 0.0][abs(y) + abs(x)] for y, x in around.offsets])
+    assert error_growth(lags, weights, around) == pytest.approx(1.1**0.5)
 
 
 def test_a_file_from_before_it_had_its_own_pattern_keeps_the_layers(model, record):

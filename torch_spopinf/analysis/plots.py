@@ -14,6 +14,7 @@ from torch_spopinf.analysis.spectra import spectrum
 from torch_spopinf.analysis.statistics import autocorrelation, density, joint_density
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.models.spectral import SpectralLayer
+from torch_spopinf.structure.fourier import fourier_of
 from torch_spopinf.typing import ArrayLike, Trajectories
 
 if TYPE_CHECKING:
@@ -221,10 +222,12 @@ def plot_eddy_viscosity(ax: "Axes", model: nn.Module, length: float = 2 * np.pi,
     if as_count(channel, "channel", least=0) >= layer.channels:
         raise SPOpInfError(f"channel is {channel}, but the model has {layer.channels}. Count from 0.")
     spacing = as_positive(length, "length") / layer.lattice.shape[-1]
-    sizes, groups = np.unique(_numpy(layer.wavenumbers).ravel().round(6) / spacing, return_inverse=True)
+    # The shortest wave along an axis has no sine. Spectral data leave it empty, so its coefficients mean nothing.
+    is_resolved = fourier_of(layer.lattice, layer.wavenumbers).resolved > 0
+    sizes, groups = np.unique(_numpy(layer.wavenumbers[is_resolved]).round(6) / spacing, return_inverse=True)
 
     def by_size(values: Tensor) -> np.ndarray:
-        return (np.bincount(groups, _numpy(values).ravel()) / np.bincount(groups))[1:]
+        return (np.bincount(groups, _numpy(values[is_resolved])) / np.bincount(groups))[1:]
 
     viscosity = -by_size(layer.linear[channel, channel].real) / sizes[1:] ** 2
     _draw(ax, sizes[1:], viscosity, "wavenumber", "eddy viscosity", {"color": "C0", "marker": "."})

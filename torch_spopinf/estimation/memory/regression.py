@@ -21,6 +21,7 @@ from torch_spopinf.estimation.memory.factors import (
     merge,
     ridge_solutions,
 )
+from torch_spopinf.estimation.memory.planes import error_growth
 from torch_spopinf.estimation.memory.sites import Sites
 from torch_spopinf.estimation.seasons import Phases
 from torch_spopinf.structure.fourier import fourier_of
@@ -76,7 +77,7 @@ class MemoryProblem:
     record: Record
     sample: Tensor  # rows of the table, for the season of the noise or its size; none if neither needs them
     state_reach: int | None = None  # beyond this lag only the inputs get weights
-    is_filtered: bool = False  # whether the factors are those of filtered fields, unlike the sample
+    plane: Neighbourhood | None = None  # what a site sees, if the rows are filtered sites of a periodic plane
 
     @classmethod
     def of(
@@ -135,8 +136,9 @@ class MemoryProblem:
         largest = record.gather(largest).amax(0)
         if not largest.isfinite().all():
             raise DataError("The base model overflows within one step of these data. Fit it to them first.")
+        plane = None if flatten is None else neighbourhood
         guard = Guard(whitening / largest[0].clamp(min=1), CAP * largest[1:])
-        return cls(widest, center, spread, factors, count, guard, record, torch.cat(sample), None, flatten is not None)
+        return cls(widest, center, spread, factors, count, guard, record, torch.cat(sample), None, plane)
 
     def estimate(self, lags: Lags, ridge: float | None = None) -> MemoryEstimate:
         """Fit a memory, by default with the ridge that predicts held-out steps best."""
@@ -145,7 +147,7 @@ class MemoryProblem:
         errors = self._errors(self._whole, lags, weights)
         used = freedom_used(self._design(self._whole, lags), ridge)
         covariance = errors.T @ errors / max(self.count - used, 1)
-        if self.is_filtered:
+        if self.plane is not None:
             errors, rows = self._errors(self.sample, lags, weights), self.center.new_tensor(len(self.sample))
             self.record.total(squares := errors.T @ errors, rows)
             covariance = squares / rows
@@ -188,7 +190,7 @@ class MemoryProblem:
 
     def _validate(self, lags: Lags) -> tuple[float, float]:
         """Return the least loss on held-out steps, in nats for each state and step, and the ridge that has it."""
-        least = max(FEATURE_RIDGE * bool(lags.feature_lags), PLANE_RIDGE * self.is_filtered)
+        least = max(FEATURE_RIDGE * bool(lags.feature_lags), PLANE_RIDGE * (self.plane is not None))
         allowed = [ridge for ridge in RIDGES if ridge >= least]
         ridges = self.center.new_tensor(allowed)
         squares = self.center.new_zeros(len(ridges), lags.dim, lags.dim)
@@ -196,7 +198,13 @@ class MemoryProblem:
             errors = self._errors(held, lags, self._solve(rest, lags, ridges))
             squares += errors.mT @ errors
         losses = log_volume(squares, self.count * (ROUNDING * self.spread) ** 2) / (2 * lags.dim)
-        return float(losses.min()), allowed[int(losses.argmin())]
+        if self.plane is None:
+            return float(losses.min()), allowed[int(losses.argmin())]
+        # One step cannot show that the errors of the longest waves grow, so such a ridge is ruled out here.
+        weights = self._solve(self._whole, lags, ridges)
+        stable = (n for n in losses.argsort().tolist() if error_growth(lags, weights[n].T, self.plane) < 1)
+        best = next(stable, len(allowed) - 1)
+        return float(losses[best]), allowed[best]
 
     @cached_property
     def _whole(self) -> Tensor:

@@ -38,6 +38,9 @@ def portable(kind: Class) -> Class:
     - ``former_names``, under which a release has stored what is now this class;
     - ``_complete_attributes(values)``, which fills in what the files of an earlier release lack.
     """
+    for optional in ("saved_attributes", "former_names"):
+        if not hasattr(kind, optional):
+            setattr(kind, optional, ())
     for name in (kind.__name__, *vars(kind).get("former_names", ())):
         _CLASSES[name] = kind
     return kind
@@ -49,7 +52,7 @@ def is_portable(module: nn.Module) -> bool:
 
 
 def _saved_attributes(module: Any) -> dict[str, Any]:
-    return {name: getattr(module, name) for name in getattr(module, "saved_attributes", ())}
+    return {name: getattr(module, name) for name in module.saved_attributes}
 
 
 def describe(value: Any, role: str = "model") -> Any:
@@ -163,7 +166,7 @@ def plain_attributes(module: nn.Module) -> dict[str, Any]:
 
 def restore_attributes(module: Any, described: Mapping[str, Any], own: Mapping[str, Any]) -> None:
     """Give a module its described attributes. The file of an earlier release may lack some."""
-    names = described.keys() & set(getattr(module, "saved_attributes", ()))
+    names = described.keys() & set(module.saved_attributes)
     values = {name: rebuild(described[name], own) for name in names}
     for name, value in values.items():
         setattr(module, name, value)

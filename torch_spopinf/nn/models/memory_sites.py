@@ -11,7 +11,7 @@ from torch_spopinf.data.record import Record
 from torch_spopinf.data.sites import conserves_mass
 from torch_spopinf.errors import SPOpInfError, quietly
 from torch_spopinf.estimation.memory.analogues import KEPT, Analogues, with_inputs
-from torch_spopinf.estimation.memory.noise import noise_taps
+from torch_spopinf.estimation.memory.planes import noise_taps
 from torch_spopinf.estimation.memory.regression import MemoryEstimate, MemoryProblem
 from torch_spopinf.estimation.memory.sites import remembered_neighbourhood
 from torch_spopinf.estimation.spectral.memory import BandMemoryProblem

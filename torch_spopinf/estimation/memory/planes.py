@@ -1,12 +1,36 @@
-"""The pattern of a stencil memory's noise on a plane, from the spectrum of its errors."""
+"""A stencil's memory on a periodic plane, seen wavenumber by wavenumber: its stability, and the shape of its noise."""
 
 import torch
 from torch import Tensor
 
 from torch_spopinf.structure.fourier import Fourier
 from torch_spopinf.structure.lattice import Neighbourhood
+from torch_spopinf.structure.memory import Lags
 
+WAVES = 13  # along an axis, at which the growth is evaluated. It varies smoothly, since a site sees few others.
 EMPTY = 1e-10  # of the mean power: a mode with less is one that the record does not have
+
+
+def error_growth(lags: Lags, weights: Tensor, around: Neighbourhood) -> float:
+    """Return the largest factor by which a memory's own corrections can grow in a step, among all the waves.
+
+    Each correction is fed back at the lags. For one wave, that is an autoregression, whose largest root is its growth.
+    The waves are sampled evenly, so the answer holds on a plane of any size.
+    """
+    if not lags.steps:
+        return 0.0
+    channels = lags.dim
+    _, _, on_residuals = lags.split(weights.cpu())
+    angles = torch.linspace(-torch.pi, torch.pi, WAVES, dtype=weights.dtype, device="cpu")
+    wave_vectors = torch.cartesian_prod(angles, angles[WAVES // 2 :])  # the other half are their mirror images
+    phases = (1j * wave_vectors @ on_residuals.new_tensor(around.offsets).T.to(torch.complex128)).exp()
+    responses = torch.einsum("lijn,kn->klij", on_residuals.unflatten(-1, (channels, -1)).to(phases), phases)
+
+    size = lags.reach * channels
+    companions = torch.ones(size - channels, dtype=phases.dtype, device="cpu").diag(-channels).repeat(len(phases), 1, 1)
+    for place, lag in enumerate(lags.steps):
+        companions[:, :channels, (lag - 1) * channels : lag * channels] = responses[:, place]
+    return float(torch.linalg.eigvals(companions).abs().max())
 
 
 def noise_taps(error_power: Tensor, state_power: Tensor, fourier: Fourier, around: Neighbourhood) -> Tensor:
