@@ -25,6 +25,8 @@ extensions = [
 ]
 html_theme = "furo"
 html_title = f"{project} {release}"
+html_static_path = ["_static"]
+html_css_files = ["wide.css"]
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates"]
 myst_heading_anchors = 3
@@ -35,6 +37,7 @@ autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+napoleon_attr_annotations = False  # which would show an attribute's type for the argument of the same name
 toc_object_entries_show_parents = "hide"
 
 sphinx_gallery_conf = {
@@ -62,7 +65,7 @@ HOOKS = {
     *("make_stepper", "make_state", "make_history", "make_state_at", "named_parts", "calibration_knobs"),
     *("prepare_training", "held_parameters", "training_metrics", "describe_additions", "export_arrays"),
     *("in_own_order", "at_own_points", "flattened", "padded", "require_fit", "of_modes", "takes_log", "go_on_from"),
-    *("coefficient_count", "describe_noise", "ensemble", "saved_attributes", "former_names"),
+    *("coefficient_count", "describe_noise", "ensemble", "signals"),
 }
 
 
@@ -80,7 +83,7 @@ def members_for_users(module: str, name: str) -> list[str]:
             overrides = any(hasattr(other, member) for other in others)
             if has_text and member[0] != "_" and (not overrides or member in ("forward", "load_from_checkpoint")):
                 shown.add(member)
-    return sorted(shown - HOOKS)
+    return sorted(shown - HOOKS, key=lambda member: (not callable(getattr(kind, member)), member))  # methods first
 
 
 autosummary_context = {"members_for_users": members_for_users}

@@ -30,12 +30,12 @@ class Windows(NamedTuple):
 
     @property
     def variance(self) -> Tensor:
-        """``(r,)``: the variance of each state in the data."""
+        """The variance of each state in the data, ``(r,)``."""
         return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
 
     @property
     def spread(self) -> Tensor:
-        """``(r,)``: a unit for each state. It is the standard deviation, unless the state is constant."""
+        """A unit for each state, ``(r,)``. It is the standard deviation, unless the state is constant."""
         spread = self.variance.sqrt()
         return spread.where(spread > 0, self.mean.abs().where(self.mean != 0, 1))
 

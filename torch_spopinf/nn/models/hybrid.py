@@ -107,7 +107,7 @@ class HybridSDE(SDEModule):
 
     @property
     def noise_type(self) -> str:
-        """The kind of noise for torchsde: ``"additive"``, or ``"general"`` if the model has a diffusion.
+        """The kind of noise for torchsde, which is ``"general"`` with a diffusion and otherwise ``"additive"``.
 
         torchsde's ``"diagonal"`` would promise that each amplitude depends on its own state alone.
         """

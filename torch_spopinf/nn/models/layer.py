@@ -65,7 +65,7 @@ DEFERRED_STATES = 190  # from here the rows take seconds to build, and a fit, at
 
 @portable
 class SPOpInfLayer(ProjectedLayer):
-    """A stochastic model whose drift is quadratic and preserves energy.
+    """A stochastic model with a quadratic drift, whose quadratic term preserves energy.
 
     The model is the Itô equation::
 
@@ -262,7 +262,7 @@ class SPOpInfLayer(ProjectedLayer):
 
     @property
     def feature_operator(self) -> Tensor:
-        """``(r, k)``: entry ``[i, n]`` multiplies feature ``n`` in equation ``i``."""
+        """The coefficients of the features, ``(r, k)``. Entry ``[i, n]`` multiplies feature ``n`` in equation ``i``."""
         return self._coefficients()[:, self._terms.further]
 
     @property
@@ -277,42 +277,42 @@ class SPOpInfLayer(ProjectedLayer):
 
     @property
     def input_operator(self) -> Tensor:
-        """``(r, m)``: entry ``[i, n]`` multiplies ``u_n`` in equation ``i``."""
+        """The operator ``E`` of the inputs, ``(r, m)``. Entry ``[i, n]`` multiplies ``u_n`` in equation ``i``."""
         return self._driven_operators().input_operator
 
     @property
     def bilinear_operator(self) -> Tensor:
-        """``(m, r, r)``: entry ``[n, i, j]`` multiplies ``u_n a_j`` in equation ``i``; zero unless `bilinear`."""
+        """The operator ``N``, ``(m, r, r)``. Entry ``[n, i, j]`` multiplies ``u_n a_j`` in equation ``i``."""
         return self._driven_operators().bilinear_operator
 
     @property
     def seasonal_forcing(self) -> Tensor:
-        """``(r, 2h)``: what each wave adds to the constant."""
+        """What each wave of the season adds to the constant, ``(r, 2h)``."""
         return self._driven_operators().seasonal_forcing
 
     @property
     def seasonal_linear(self) -> Tensor:
-        """``(2h, r, r)``: what each wave adds to the linear term."""
+        """What each wave of the season adds to the linear term, ``(2h, r, r)``."""
         return self._driven_operators().seasonal_linear
 
     @property
     def seasonal_noise(self) -> Tensor:
-        """``(r, 2h)``: the noise of each state is multiplied by ``exp(seasonal_noise @ waves)``."""
+        """The season of the noise, ``(r, 2h)``. Each amplitude is multiplied by ``exp(seasonal_noise @ waves)``."""
         return self.raw_seasonal_noise if self.harmonics else self.raw_noise.new_zeros(self.dim, 0)
 
     @property
     def sigma(self) -> Tensor:
-        """``(r,)``: the noise amplitude of each state."""
+        """The noise amplitude of each state, ``(r,)``."""
         return self.raw_noise.abs() if self.noise == "diagonal" else self.raw_noise.tril().norm(dim=1)
 
     @property
     def noise_factor(self) -> Tensor:
-        """``(r, r)``: the lower-triangular matrix that multiplies the Wiener increments."""
+        """The lower-triangular matrix ``Σ`` that multiplies the Wiener increments, ``(r, r)``."""
         return self.sigma.diag() if self.noise == "diagonal" else self.raw_noise.tril()
 
     @property
     def noise_covariance(self) -> Tensor:
-        """``(r, r)``: the noise's covariance per unit time."""
+        """The covariance of the noise per unit of time, ``(r, r)``."""
         return self.noise_factor @ self.noise_factor.T
 
     def fit(

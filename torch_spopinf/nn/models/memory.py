@@ -164,30 +164,30 @@ class MemoryModel(Model):
 
     @property
     def state_weights(self) -> Tensor:
-        """``(1 + len(lags), r, r)``: the term's matrices on the present state, and on the state at each lag."""
+        """The term's matrices on the present state and on the state at each lag, ``(1 + len(lags), r, r)``."""
         return self._lags.split(self.weights)[1]
 
     @property
     def residual_weights(self) -> Tensor:
-        """``(len(lags), r, r)``: the term's matrices on the base's error in the step that began at each lag."""
+        """The term's matrices on the base's error in the step that began at each lag, ``(len(lags), r, r)``."""
         return self._lags.split(self.weights)[2]
 
     @property
     def feature_weights(self) -> Tensor:
-        """``(feature_steps, r, k)``: the term's matrices on the base's features."""
+        """The term's matrices on the base's features, ``(feature_steps, r, k)``."""
         return (
             self.weights[:, self._lags.further].unflatten(1, (self.feature_steps, self._lags.features)).transpose(0, 1)
         )
 
     @property
     def input_weights(self) -> Tensor:
-        """``(1 + len(lags), r, m)``: the term's matrices on the present inputs, and on the inputs at each lag."""
+        """The term's matrices on the present inputs and on the inputs at each lag, ``(1 + len(lags), r, m)``."""
         driven = self.weights[:, self._lags.driven][:, : (1 + len(self.lags)) * self.inputs]
         return driven.unflatten(1, (1 + len(self.lags), self.inputs)).transpose(0, 1)
 
     @property
     def noise_covariance(self) -> Tensor:
-        """``(r, r)``: the noise's covariance per unit time."""
+        """The covariance of the noise per unit of time, ``(r, r)``."""
         return self.raw_noise.tril() @ self.raw_noise.tril().T
 
     @torch.no_grad()

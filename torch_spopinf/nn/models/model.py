@@ -682,4 +682,8 @@ def input_range_of(model: Model) -> Tensor:
 
 def of_layer(name: str) -> Any:
     """Return a property through which a model shares an attribute with the layer that it holds."""
-    return property(lambda self: getattr(self.layer, name), lambda self, value: setattr(self.layer, name, value))
+    return property(
+        lambda self: getattr(self.layer, name),
+        lambda self, value: setattr(self.layer, name, value),
+        doc=f"The ``{name}`` of the model's layer.",
+    )

@@ -35,14 +35,15 @@ class ProjectedLayer(Layer):
 
     @property
     def constraint(self) -> Constraint:
-        """The constraint in force: the declared one, which a standardised fit weights by the inverse variances."""
+        """The constraint in force. After a standardised fit, its energy is weighted by the inverse variances."""
         return self._constraint_for(self.energy_scale)
 
     @property
     def quadratic(self) -> Tensor:
-        """``(r, r, r)``: entry ``[i, j, k]`` multiplies ``a_j a_k`` in equation ``i``, and is zero for ``j > k``.
+        """The quadratic operator ``B``, of shape ``(r, r, r)``.
 
-        On a lattice it is ``(channels, m, m)``, and ``j`` and ``k`` count the layer's `neighbours`.
+        Entry ``[i, j, k]`` multiplies ``a_j a_k`` in equation ``i``, and is zero for ``j > k``. On a lattice the shape
+        is ``(channels, m, m)``, and ``j`` and ``k`` count the layer's ``neighbours``.
         """
         return self._terms.unpack(self._coefficients()).quadratic
 
@@ -53,12 +54,12 @@ class ProjectedLayer(Layer):
 
     @property
     def constant(self) -> Tensor:
-        """``(r,)`` or ``(channels,)``: the inferred forcing, without the known drift; zero if it is not inferred."""
+        """The inferred forcing ``D``, with one entry for each equation. It leaves out any known drift."""
         return self._terms.unpack(self._coefficients()).constant
 
     @property
     def support(self) -> Operators:
-        """Masks of the terms that may differ from zero: ``.quadratic``, ``.linear`` and ``.constant``."""
+        """Masks of the terms that may differ from zero, as ``.quadratic``, ``.linear`` and ``.constant``."""
         return self._terms.unpack(self.kept.bool())
 
     def constraint_residual(self) -> float:

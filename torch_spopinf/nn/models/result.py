@@ -94,7 +94,7 @@ class FitResult(Generic[AnyLayer]):
 
     @cached_property
     def stderr(self) -> AnyStandardErrors:
-        """The standard errors: ``quadratic``, ``linear``, ``constant``, ``sigma`` and any further operators.
+        """The standard errors, as ``.quadratic``, ``.linear``, ``.constant``, ``.sigma`` and any further operators.
 
         They are computed on first use. They are too small if the residuals are correlated in time, or if
         ``sparse=True`` chose the terms on the same data.

@@ -148,17 +148,17 @@ class SpectralLayer(Layer):
 
     @property
     def wavenumbers(self) -> Tensor:
-        """``(*waves)``: the size ``|k|`` of each mode's wave vector, in radians for each site."""
+        """The length ``|k|`` of each mode's wave vector, ``(*waves)``, in radians per site."""
         return self._fourier().size
 
     @property
     def linear(self) -> Tensor:
-        """Complex ``(channels, channels, *waves)``: the matrix ``L(k)``."""
+        """The complex matrix ``L(k)`` of each mode, ``(channels, channels, *waves)``."""
         return self._operators(self.raw_noise.dtype).linear
 
     @property
     def constant(self) -> Tensor:
-        """``(r,)``: the forcing ``D``, as a flat state."""
+        """The forcing ``D``, as a flat state ``(r,)``."""
         return self._fourier().from_modes(self._operators(self.raw_noise.dtype).constant)
 
     @property
@@ -168,18 +168,21 @@ class SpectralLayer(Layer):
 
     @property
     def feature_operator(self) -> Tensor:
-        """``(features, channels, *waves)``: the coefficients ``θ``, which are equal within each band."""
+        """The coefficients ``θ`` of the features, ``(features, channels, *waves)``. They are equal within a band."""
         return self._operators(self.raw_noise.dtype).features[..., self._fourier().bands]
 
     @property
     def noise_spectrum(self) -> Tensor:
-        """``(channels, *waves)``: ``σ(k)``. A constant one is a noise of that size, independent at each site."""
+        """The noise amplitude ``σ(k)`` of each mode, ``(channels, *waves)``.
+
+        A constant spectrum is a noise of that size which is independent at each site.
+        """
         pattern = self.noise_pattern * self._kept_modes(self.raw_noise)
         return self.raw_noise.abs().view(-1, *[1] * len(self.lattice.shape)) * pattern
 
     @property
     def sigma(self) -> Tensor:
-        """``(channels,)``: the noise amplitude at a site."""
+        """The noise amplitude of each channel at a site, ``(channels,)``."""
         return self.raw_noise.abs()
 
     def fit(

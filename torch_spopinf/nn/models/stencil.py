@@ -196,12 +196,12 @@ class StencilLayer(ProjectedLayer):
 
     @property
     def sigma(self) -> Tensor:
-        """``(channels,)``: the noise amplitude at a site."""
+        """The noise amplitude of each channel at a site, ``(channels,)``."""
         return self.raw_noise.abs() if self.noise == "diagonal" else self.noise_kernel.norm(dim=1)
 
     @property
     def noise_kernel(self) -> Tensor:
-        """``(channels, m)``: the weights of the Wiener increments around a site, within a reach of at least 1."""
+        """The weights of the Wiener increments around a site, ``(channels, m)``. Their reach is at least 1."""
         if self.noise == "diagonal":
             return self.sigma[:, None] * plain_noise(self._terms, self.raw_noise)
         taps = self.raw_noise.unflatten(1, (self.channels, -1))
