@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
+_DECORATORS = ("_contextlib.py", "contextlib.py")  # such as `torch.no_grad()`, whose frames lie between ours
 _IN_COMMAND = ContextVar("in_command", default=False)
 _TOLD: set[str] = set()  # the topics of `warn_once`
 _POSTPONED: list[list[str]] = []  # its messages, for each `quietly` that is open
@@ -38,9 +39,13 @@ class SPOpInfWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an `SPOpInfWarning` that points at the first caller outside the package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and _is_internal(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SPOpInfWarning, stacklevel=level)
+
+
+def _is_internal(filename: str) -> bool:
+    return filename.startswith(_PACKAGE) or Path(filename).name in _DECORATORS
 
 
 def warn_once(topic: str, message: str) -> None:

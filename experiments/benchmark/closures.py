@@ -1,7 +1,6 @@
 """Closures on a plane: `ConvClosure` beside the same network of `nn.Conv2d`, and the growth of the spectral fit."""
 
 import math
-import resource
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -9,9 +8,19 @@ import torch
 from torch import Tensor, nn
 
 import torch_spopinf as sp
-from experiments.benchmark.timing import HEADER, Settings, compare, duration, race, relative_difference, timed
+from experiments.benchmark.timing import (
+    HEADER,
+    Settings,
+    compare,
+    duration,
+    peak_memory,
+    race,
+    relative_difference,
+    timed,
+)
 from experiments.reporting import markdown_table
 from experiments.turbulence.rivals import plain_network
+from torch_spopinf.errors import quietly
 from torch_spopinf.nn.networks.closures import HORIZON
 
 DT = 0.05
@@ -45,7 +54,7 @@ def beside_conv2d(settings: Settings, side: int, batch: int) -> list[str]:
 
     timings = race(settings, {"ours": lambda: with_gradient(ours), "theirs": lambda: with_gradient(plain)})
     difference = relative_difference(timings["ours"].value, timings["theirs"].value)
-    return compare(f"{batch} fields of {side}²", "`nn.Conv2d`", *timings.values(), 1 / 1.15, difference)
+    return compare(f"{batch} fields of {side}²", "`nn.Conv2d`", *timings.values(), 0.87, difference)
 
 
 def _spectral_fit(settings: Settings, side: int, snapshots: int) -> tuple[float, float]:
@@ -55,14 +64,14 @@ def _spectral_fit(settings: Settings, side: int, snapshots: int) -> tuple[float,
         lattice = sp.Lattice((side, side))
         x = 0.1 * torch.randn(snapshots, lattice.dim, dtype=torch.float64, device=settings.device).cumsum(0)
         layer = sp.SpectralLayer(lattice, features=sp.Jacobians()).to(settings.device)
-        # A fixed number of rounds makes the sizes comparable.
-        seconds, _ = timed(settings, lambda: layer.fit(0.01 * x, DT, max_iter=3, tol=1e-12))
+        with quietly():  # A fixed number of rounds makes the sizes comparable, so the fit does not converge.
+            seconds, _ = timed(settings, lambda: layer.fit(0.01 * x, DT, max_iter=3, tol=1e-12))
         return seconds
 
     fit(8)  # loads the libraries
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_memory()
     seconds = fit(side)
-    return seconds, 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    return seconds, peak_memory() - before
 
 
 def growth_of_the_fit(settings: Settings) -> list[list[str]]:

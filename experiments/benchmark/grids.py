@@ -1,6 +1,5 @@
 """Stencils: their growth with the number of sites, a large fit, and a run beside a JAX scan."""
 
-import resource
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -8,7 +7,16 @@ import numpy as np
 import torch
 
 import torch_spopinf as sp
-from experiments.benchmark.timing import HEADER, Settings, compare, duration, race, relative_difference, timed
+from experiments.benchmark.timing import (
+    HEADER,
+    Settings,
+    compare,
+    duration,
+    peak_memory,
+    race,
+    relative_difference,
+    timed,
+)
 from experiments.reporting import markdown_table
 
 DT, SIGMA = 0.02, 0.5
@@ -34,9 +42,9 @@ def _job(settings: Settings, shape: tuple[int, ...], snapshots: int, whole: bool
         return [*seconds, timed(settings, lambda: sp.verify(layer, x, DT, [1, 4], 4, 6))[0]] if whole else seconds
 
     parts(lorenz96((16,) * len(shape)))  # loads the kernels
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    seconds, peak = parts(lorenz96(shape)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return [*seconds, 1024 * (peak - before * whole)]
+    before = peak_memory()
+    seconds, peak = parts(lorenz96(shape)), peak_memory()
+    return [*seconds, peak - before * whole]
 
 
 def _apart(*arguments: object) -> list[str]:

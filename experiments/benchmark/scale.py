@@ -1,7 +1,6 @@
 """Large problems, the moment pass's efficiency, and start-up times."""
 
 import multiprocessing
-import resource
 import statistics
 import subprocess
 import sys
@@ -19,7 +18,7 @@ import torch
 
 import torch_spopinf as sp
 from experiments.benchmark.fits import fit
-from experiments.benchmark.timing import DT, Settings, duration, lorenz96_record, race, timed
+from experiments.benchmark.timing import DT, Settings, duration, lorenz96_record, peak_memory, race, timed
 from experiments.reporting import markdown_table
 
 
@@ -118,7 +117,7 @@ def _fit_many_modes(settings: Settings, scheme: str) -> list[Any]:
     x = lorenz96_record(settings.size(100, 16), settings.size(60_000, 2000)).to(settings.device)
     layer = sp.SPOpInfLayer(x.shape[1], device=settings.device)
     seconds, result = timed(settings, lambda: layer.fit(x, DT, scheme=scheme))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_memory()
     return [seconds, f"{peak / 1e9:.2f} GB", str(result.converged), f"{result.constraint_residual:.0e}"]
 
 

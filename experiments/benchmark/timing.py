@@ -1,9 +1,12 @@
 """Timing contenders in turn, so that a drift in the machine's speed hits them alike."""
 
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -90,3 +93,11 @@ def coefficients(layer: sp.SPOpInfLayer) -> Tensor:
     """Return one row an equation: constant, linear, then products in the order 00, 01, ..., 11, ..."""
     j, k = torch.triu_indices(layer.dim, layer.dim)
     return torch.cat([layer.constant[:, None], layer.linear, layer.quadratic[:, j, k]], dim=1).detach().cpu()
+
+
+def peak_memory() -> int:
+    """Return the most bytes that this process has held. Linux's ``ru_maxrss`` would count its parent's peak too."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    return 1024 * int(line.split()[1])

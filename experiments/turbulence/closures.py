@@ -77,7 +77,7 @@ def correlated_time(model: Any, case: Case) -> float:
     steps = 4 * max(case.leads)
     history, starts = _histories(model, case, steps, case.starts // 3)
     run = model.forecast(history, steps, 1, noise=False)[:, :, 0]
-    return time_to_correlation(run, case.unseen[starts + torch.arange(steps + 1)[:, None]], DT)
+    return time_to_correlation(run, case.unseen[starts + torch.arange(steps + 1)[:, None]], model.lattice, DT)
 
 
 def _histories(model: Any, case: Case, ahead: int, count: int) -> tuple[Tensor, Tensor]:

@@ -37,8 +37,18 @@ def test_the_plot_shows_a_constant_viscosity():
 def test_the_time_until_a_drifting_wave_loses_its_correlation():
     times = 0.02 * torch.arange(60).double()[:, None]
     forecast, truth = (X[0] + times).sin(), X[0].sin().expand(60, -1)
-    assert sp.analysis.time_to_correlation(forecast, truth, 0.02) == pytest.approx(math.acos(0.8), abs=1e-3)
-    assert sp.analysis.time_to_correlation(truth, truth) == math.inf
+    ring = sp.Lattice(len(X[0]))
+    assert sp.analysis.time_to_correlation(forecast, truth, ring, 0.02) == pytest.approx(math.acos(0.8), abs=1e-3)
+    assert sp.analysis.time_to_correlation(truth, truth, ring) == math.inf
+
+
+def test_fields_stay_correlated_for_as_long_as_their_flat_states():
+    truth, noise = torch.randn(2, 30, 6, 4, generator=torch.Generator().manual_seed(0))
+    forecast, lattice = truth + noise.cumsum(0) / 5, sp.Lattice((6, 4))
+    as_states = sp.analysis.time_to_correlation(forecast.flatten(1), truth.flatten(1), lattice)
+    assert 1 < as_states < 29 and sp.analysis.time_to_correlation(forecast, truth, lattice) == as_states
+    with pytest.raises(sp.DataError, match="Swap them"):
+        sp.analysis.time_to_correlation(forecast.mT, truth.mT, lattice)
 
 
 def test_a_resolved_flow_obeys_the_coarse_solver_and_a_viscous_one_is_laminar():

@@ -101,3 +101,24 @@ def test_a_family_is_verified_from_its_files_and_forecast_from_a_bare_field(spop
     np.save("start.npy", (truth := solve(0.8, 11))[:1])
     spopinf("forecast m.st start.npy --steps 10 --input-values 0.8 --members 1 --no-noise --out f.npy")
     np.testing.assert_allclose(np.load("f.npy")[:, 0], truth, atol=0.02 * np.abs(truth).max())
+
+
+@pytest.mark.parametrize(
+    ("field", "stored", "flags"),
+    [
+        ((12,), (12,), "--rank 3"),
+        ((12,), (1, 12), "--rank 3"),
+        ((3, 4), (3, 4), "--rank 2"),
+        ((12,), (12,), "--lattice 12"),
+        ((3, 4), (3, 4), "--lattice 3x4"),
+        ((3,), (3,), ""),
+    ],
+)
+def test_a_file_of_one_snapshot_starts_the_same_forecast_as_the_whole_record(spopinf, field, stored, flags):
+    record = np.random.default_rng(0).normal(size=(200, *field))
+    np.save("record.npy", record)
+    np.save("start.npy", record[-1].reshape(stored))
+    spopinf(f"fit record.npy --dt 0.1 {flags} --out m.st")
+    for source in ("record", "start"):
+        spopinf(f"forecast m.st {source}.npy --steps 2 --members 1 --no-noise --out from_{source}.npy")
+    np.testing.assert_allclose(np.load("from_start.npy"), np.load("from_record.npy"))

@@ -249,3 +249,30 @@ def test_a_closure_is_trained_on_the_subgrid_term_and_exported_alone(tmp_path):
 def test_what_makes_no_sense_is_refused(call, words):
     with pytest.raises(sp.SPOpInfError, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda solver: sp.SpectralLayer(PLANE, known_drift=solver),
+        lambda solver: sp.SpectralLayer(PLANE, features=lambda states: solver(states).square()[:, None]),
+        lambda solver: sp.StencilLayer(PLANE, degree=1, known_drift=solver),
+    ],
+)
+def test_a_solver_that_writes_into_its_argument_spoils_neither_the_data_nor_the_forecast(record, build):
+    def in_place(states):
+        return states.mul_(-0.3)
+
+    data, forecasts = record[:40].clone(), []
+    for solver in (in_place, lambda states: -0.3 * states):
+        layer = build(solver)
+        with quietly():
+            layer.fit(data, DT)
+        forecasts.append(layer.forecast(data[:, 0], 3, members=1, noise=False))
+    assert data.equal(record[:40]) and forecasts[0].equal(forecasts[1])
+
+
+def test_a_warning_from_inside_the_fit_points_at_the_caller(record):
+    with pytest.warns(sp.SPOpInfWarning, match="did not converge") as caught:
+        sp.SpectralLayer(PLANE, advection=True).fit(record, DT, max_iter=1, tol=1e-12)
+    assert caught[0].filename == __file__

@@ -12,6 +12,7 @@ from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.calls.calling import evaluating, in_own_dtype
 from torch_spopinf.nn.calls.sites import as_flat_states
 from torch_spopinf.nn.models.model import Model
+from torch_spopinf.nn.models.on_lattices import require_lattice
 from torch_spopinf.structure.fourier import Fourier, fourier_of
 from torch_spopinf.structure.lattice import Lattice
 from torch_spopinf.typing import ArrayLike, Trajectories
@@ -62,22 +63,27 @@ def energy_transfer(model: Model, x: Trajectories, length: float = 2 * math.pi) 
     return _in_shells(fourier, products / len(states), length)
 
 
-def time_to_correlation(forecast: ArrayLike, truth: ArrayLike, dt: float = 1.0, level: float = 0.8) -> float:
+def time_to_correlation(
+    forecast: ArrayLike, truth: ArrayLike, lattice: Lattice, dt: float = 1.0, level: float = 0.8
+) -> float:
     """Compute how long forecasts stay correlated with the truth.
 
     The correlation is that between two fields, over their sites. It is averaged over the forecasts at each lead.
 
     Args:
-        forecast: Flat states ``(time, ..., r)``, from the start of the forecasts on.
-        truth: The true states, in the same shape or in one that broadcasts to it.
+        forecast: Flat states ``(time, ..., r)`` or fields, from the start of the forecasts on.
+        truth: The true states or fields, with the same leading axes or with ones that broadcast to them.
+        lattice: The grid, which tells the axes of a field from those of an ensemble.
         dt: The time between two snapshots.
         level: The correlation at which a forecast counts as lost.
 
     Returns:
         The time at which the correlation falls to the level, or infinity if it never does.
     """
-    ours, theirs = as_tensor(forecast, "forecast").double(), as_tensor(truth, "truth").double()
-    if ours.ndim != theirs.ndim or ours.ndim < 2 or (len(ours), ours.shape[-1]) != (len(theirs), theirs.shape[-1]):
+    require_lattice(lattice)
+    ours = as_flat_states(as_tensor(forecast, "forecast"), lattice, "forecast").double()
+    theirs = as_flat_states(as_tensor(truth, "truth"), lattice, "truth").double()
+    if ours.ndim != theirs.ndim or ours.ndim < 2 or len(ours) != len(theirs):
         raise DataError(
             f"forecast has shape {tuple(ours.shape)} and truth {tuple(theirs.shape)}. Give both as (time, ..., r), "
             "with the same number of axes."
@@ -96,7 +102,10 @@ def time_to_correlation(forecast: ArrayLike, truth: ArrayLike, dt: float = 1.0, 
 
 def _vorticity(x: Any, lattice: Lattice | None) -> Tensor:
     if not isinstance(lattice, Lattice) or lattice.periodic != (True, True):
-        raise SPOpInfError("This diagnostic is for a vorticity. It needs a Lattice with two periodic axes.")
+        raise SPOpInfError(
+            "This diagnostic is for a vorticity, so it needs a Lattice with two periodic axes. For other fields, use "
+            "wavenumber_spectrum."
+        )
     states = pool(as_ensembles(as_flat_states(x, lattice, "x")))
     return states[states.isfinite().all(1)]
 

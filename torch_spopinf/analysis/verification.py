@@ -59,6 +59,7 @@ class Verification(Skill):
         var_order: The number of past states that the VAR uses.
         trained: Whether the baselines had their own training data. If not, they have seen the outcomes.
         projection_error: ``(leads,)``, for fields: the RMSE that remains if the coefficients are exact. Otherwise None.
+            The `rmse` is corrected for the small number of members, so by chance it can lie a little below this.
     """
 
     leads: list[int]
@@ -105,7 +106,10 @@ class Verification(Skill):
             yield f"From lead {min(rough)} on the record holds few independent forecasts, so the errors are rough."
         shares = self.crps.sum(0) / self.crps.sum()
         if len(shares) > 1 and shares.max() > DOMINANT:
-            yield f"In these units, {shares.max():.0%} of the error is in one state (index {int(shares.argmax())})."
+            yield (
+                f"In these units, {shares.max():.0%} of the error is in one state (index {int(shares.argmax())}). "
+                f"To judge the others, see their own CRPS in {wording('the attribute crps', 'the output of --json')}."
+            )
         behind = self.baselines["var"].over(self.baselines["climatology"])[0].nan_to_num(math.inf)
         if behind.max() > FAILING:
             yield (
@@ -153,8 +157,8 @@ def verify(
         leads: How far ahead to score, in steps. Default: they double, until the data have lost their correlation.
         members: The size of each ensemble.
         starts: The largest number of forecasts. A large lattice or field gets fewer.
-        t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
-            trajectories, give a list.
+        t: The time of each snapshot, in place of `dt`. The times must be evenly spaced, apart from gaps, and may be
+            dates. For a list of trajectories, give a list.
         u: The inputs, with one row for each row of `x`. Every forecast is given the true inputs.
         t0: The time of the first row, which sets the phase of a season. Default: the data's own times. If they have
             none but end in the last state of the fit, they end at its time. Otherwise the time is 0, with a warning.
@@ -233,10 +237,10 @@ def verify(
             f"up to twice an ensemble's. Use 2 or more {option('members')}."
         )
     if skill.diverged.any():
-        warn(
-            f"{skill.diverged.max():.1%} of the members diverged, and count against the model. For a dense "
-            f"quadratic layer, try {option('bounded', True)}."
-        )
+        remedy = f"For a dense quadratic layer, try {option('bounded', True)}."
+        if model.lattice is not None:
+            remedy = f"Let {wording('autofit', '--auto')} choose the settings, since it checks a long run."
+        warn(f"{skill.diverged.max():.1%} of the members diverged, and count against the model. {remedy}")
     return Verification(
         **{item.name: getattr(skill, item.name) for item in dataclasses.fields(Skill)},
         leads=trial.leads,

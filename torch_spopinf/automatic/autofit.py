@@ -81,7 +81,7 @@ def autofit(
         u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has the
             shape ``(m,)``. For a list of trajectories, give a list.
         t0: The time of the first row, which sets the phase of a season. It is a number or a date, or one for each
-            trajectory. Time stamps replace it.
+            trajectory. Leave it out if you give time stamps.
         bilinear: Whether the inputs also multiply the states.
         period: The period of a season, in the unit of `dt`. The season is left out if it does not help.
         harmonics: The number of harmonics of the season. Default: chosen, from 0 to 4.

@@ -31,7 +31,7 @@ def explain(trials: Trials, chosen: Finalist, accounts: Sequence[str] = ()) -> s
         *([_without_features(trials, chosen)] if task.features > chosen.candidate.base.features else []),
         *_mass(trials),
         *accounts,
-        f"{held_out} its energy score is {_over_rival(trials, chosen):.3g} of that of {name}, at leads of "
+        f"{held_out} its energy score is {_over_rival(trials, chosen):.3g} times that of {name}, at leads of "
         f"{', '.join(map(str, trials.leads))} steps.",
         *_long_run(trials, chosen),
         *_passed_over(trials),

@@ -183,7 +183,8 @@ def _describe_trapping_ball(outcome: Outcome, layer: SPOpInfLayer) -> None:
         f"about ({center}) at a rate of at least {rate:.4g}, and never leaves it. With noise, the mean energy stays "
         "bounded. Distances are measured in the constraint's energy."
     )
-    text += " It holds in every season, and for inputs within their ranges." if layer.signals else ""
+    text += " It holds in every season." if layer.period else ""
+    text += " It holds for inputs within their ranges." if layer.inputs else ""
     outcome.add(prose(text), certificate={"center": certificate.center, "rate": rate, "radius": radius})
 
 

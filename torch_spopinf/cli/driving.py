@@ -31,7 +31,9 @@ def read_inputs(path: Path, selection: str | list[str], options: dict[str, Any])
         try:
             return read(columns=None, variables=selection)
         except DataError:
-            raise DataError(f"Cannot read the inputs, which need a value for each row. {error}") from None
+            raise DataError(
+                f"Cannot read the inputs, which need a value for each row, even if they are constant. {error}"
+            ) from None
 
 
 def without_inputs(series: Series, inputs: Series, options: dict[str, Any], path: Path) -> Series:

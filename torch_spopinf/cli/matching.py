@@ -46,6 +46,7 @@ def read_states(
     """
 
     def converted(series: Series) -> Series:
+        series = series if sensed else _with_axis_of_time(model, series)
         if not fields:
             return _as_states(model, series, path, sensed)
         basis = basis_of(model)
@@ -78,6 +79,24 @@ def _inputs(model: Model, path: Path, options: dict[str, Any], chosen: str | Non
     if own.states.shape[-1] != model.inputs:
         raise DataError(f"--inputs chooses {counted(own.states.shape[-1], 'column')}, but the model has {wanted}.")
     return replace(own, states=labelled(own).in_order(model.input_names, "inputs", str(path)).values)
+
+
+def _with_axis_of_time(model: Model, series: Series) -> Series:
+    """Return a file that holds one snapshot alone as a series of one row. The readers take its first axis for time."""
+    shape = tuple(series.states.shape)
+    if series.times is not None or series.names or shape[-1] == model.dim:
+        return series
+    snapshots: list[tuple[int, ...]] = [(model.dim,)]
+    if model.basis is not None:
+        snapshots.append(model.basis.field_shape)
+    if model.lattice is not None:
+        snapshots.append((model.lattice.channels,) * (model.lattice.channels > 1) + model.lattice.shape)
+    if any(shape[1:] == snapshot for snapshot in snapshots):
+        return series
+    for snapshot in snapshots:
+        if shape in (snapshot, (*snapshot, 1)):
+            return replace(series, states=series.states.reshape(1, *snapshot), grid=None)
+    return series
 
 
 def _as_states(model: Model, series: Series, path: Path, sensed: bool) -> Series:

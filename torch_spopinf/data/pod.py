@@ -117,7 +117,7 @@ class POD:
 
         Raises:
             DataError: If the snapshots or the weights are not valid.
-            SPOpInfError: If the snapshots do not have that rank.
+            SPOpInfError: If `rank` exceeds the number of snapshots or of points, or if an option is not valid.
         """
         check_choice(method, "method", ("auto", "exact", "randomized"))
         check_choice(missing, "missing", ("raise", "skip", "mask"))

@@ -66,7 +66,7 @@ class Problem:
     options: Options
     frame: Frame
     rows: Rows
-    count: int  # rows, in all processes: transitions, or on a lattice their sites
+    count: int  # observations, in all processes: transitions, or on a lattice their sites
     log_dt: float  # the sum of log dt over them
 
     @classmethod
@@ -93,7 +93,7 @@ class Problem:
 
     @property
     def sites(self) -> int:
-        """The rows that one transition gives."""
+        """The observations that one transition gives."""
         return self.record.dim // self.dim
 
     @property
@@ -158,14 +158,14 @@ class Problem:
                 yield self.steps(chunk)[0]
 
     def sample(self, rows: int) -> Chunk:
-        """Return transitions from all over the record, with about so many rows."""
+        """Return transitions from all over the record, with about so many observations, or `rows` of a regression."""
         steps, part = max(_windows(self.record, self.options), key=lambda windows: windows[1].count())
         sample = part.sample(max(rows // self.sites, 1), steps + 1)
         assert sample is not None
         return sample
 
     def row_steps(self, dt: Tensor) -> Tensor:
-        """Return the steps of transitions ``(n,)`` for each of their rows. One for all stays so."""
+        """Return the steps of transitions ``(n,)`` for each of their observations. One for all stays so."""
         return dt if len(dt) == 1 or self.sites == 1 else dt.repeat_interleave(self.sites)
 
     def coupling(self, variances: Tensor) -> Tensor:

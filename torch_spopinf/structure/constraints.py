@@ -34,6 +34,7 @@ class EnergyConstraint:
 
     Raises:
         ConstraintError: If the weight is not positive definite, or a monomial is malformed.
+        DataError: If the weight is not finite.
 
     Example:
         >>> import torch_spopinf as sp
@@ -82,7 +83,7 @@ class LinearConstraint:
             with the linear terms or with the constant.
 
     Raises:
-        ConstraintError: If ``G`` has none of those shapes.
+        ConstraintError: If ``G`` has none of those shapes. Its sizes are checked when a layer is built with it.
     """
 
     def __init__(self, G: ArrayLike) -> None:

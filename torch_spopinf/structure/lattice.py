@@ -149,6 +149,9 @@ class Lattice:
                 )
 
     def _remedy(self, shape: tuple[int, ...]) -> str:
+        last_axes = shape[-len(self.shape) :]
+        if last_axes != self.shape and sorted(last_axes) == sorted(self.shape):
+            return f"Its last axes have another order than the lattice's {self.shape}. Swap them, in one or the other."
         if any(math.prod(shape[first:]) == self.dim for first in range(len(shape))):
             return "Flatten each field, with the channels first and then the sites in row-major order."
         if shape[0] == self.dim:

@@ -45,7 +45,9 @@ class EnergyRows:
             return cls.build(support, monomials[sizes > 0], weight)
         if weight.ndim == 2:
             return cls(support, monomials, groups, sizes, support, weight, weight.inverse())
-        alone = pad(pad(sizes == 1, (0, 1))[groups], (0, support.shape[1] - len(j)))
+        has_one_member = pad(sizes == 1, (0, 1))  # the extra entry is for the coefficients that feed no row
+        other_terms = support.shape[1] - len(j)  # which come after the quadratic ones, and are never constrained
+        alone = pad(has_one_member[groups], (0, other_terms))
         return cls(support, monomials, groups, sizes, support & ~alone, weight, 1 / weight)
 
     def __len__(self) -> int:

@@ -103,7 +103,10 @@ class Terms:
         return torch.cat([kind.features(states, signals) for kind in kinds], dim=-1)
 
     def sizes(self, states: Tensor, signals: Tensor | None, further: Tensor | None) -> Tensor:
-        """Return the features ``(p,)`` of sizes of the states and the signals. A library's do not follow from those."""
+        """Evaluate the terms ``(p,)`` at one point. At the sizes of the states and signals, that gives their own sizes.
+
+        The terms of a library do not follow from that point, so their values are given as `further`.
+        """
         sizes = {name: kind.features(states, signals) for name, kind in self.with_library(None).kinds.items()}
         return self.join(**sizes, **({} if further is None else {"features": further}))
 

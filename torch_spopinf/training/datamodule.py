@@ -41,7 +41,7 @@ class TrajectoryDataModule(LightningDataModule):
             trajectories, give a list.
         u: The inputs, with one row for each row of `x`, or their path.
         t0: The time of the first row, which sets the phase of a season. It is a number or a date, or one for each
-            trajectory. Time stamps replace it.
+            trajectory. Leave it out if you give time stamps.
         missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
         window: The number of snapshots in a window. Default: what the loss of the module needs, or else 2.
         batch_size: The largest number of windows in a batch of one process. On a lattice a batch holds at most 16,384

@@ -52,13 +52,14 @@ class ClosureModule(ModelModule):
             `MemoryModel`, only the network is trained.
         loss: ``"likelihood"``, ``"energy_score"``, ``"statistics"``, or any function ``loss(model, batch)``. A
             dictionary from these to weights gives their weighted sum. So does a list of pairs ``(loss, weight)``, which
-            can be written in YAML. Outside default training, the default is the likelihood.
+            can be written in YAML. Outside default training, the default is the likelihood. For a `MemoryModel` it
+            is a loss on forecasts.
         layer_mode: How the layer is trained. ``"gradient"`` trains all of it, ``"quadratic"`` all but its features,
             ``"noise"`` only its noise, and ``"frozen"`` none of it. ``"refit"`` fits it in closed form after each
             epoch, with the closure as a known drift. Outside default training, the default is ``"gradient"``, or
             ``"quadratic"`` for a layer with features beside a closure.
         scheme: ``"euler"`` or ``"midpoint"``, for the likelihood and for closed-form fits. Default: ``"euler"`` if the
-            layer is unfitted or was fitted by that scheme, and otherwise ``"midpoint"``.
+            layer is unfitted or was fitted by that scheme. Otherwise, and for a `MemoryModel`, it is ``"midpoint"``.
         fit_options: Further keywords for the closed-form fits, such as ``{"bounded": True}``.
         learning_rate: The peak rate of the default optimizer, AdamW.
         optimizer: A function from the parameters to an optimizer, to use in place of AdamW.
@@ -257,7 +258,8 @@ class ClosureModule(ModelModule):
             dataloader_idx: The number of its loader.
 
         Returns:
-            For windows, 16 forecasts across each, ``(window, batch, 16, r)``. For plain states, the drift.
+            For windows, 16 forecasts across each, ``(time, batch, 16, r)``. They start from the last snapshot of the
+            model's history, so ``time`` is ``window - history_length + 1``. For plain states, the drift.
         """
         return forecast_windows(self.model, batch) if isinstance(batch, Windows) else self(batch)
 

@@ -42,7 +42,7 @@ class StepGuard:
         u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has the
             shape ``(m,)``. For a list of trajectories, give a list.
         t0: The time of the first row, which sets the phase of a season. It is a number or a date, or one for each
-            trajectory. Time stamps replace it.
+            trajectory. Leave it out if you give time stamps.
         clip: The largest norm of the dimensionless gradient, or None.
 
     Attributes:

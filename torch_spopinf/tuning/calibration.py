@@ -52,8 +52,9 @@ def calibrate(
 ) -> Calibration:
     """Adjust a fitted model in place, so that its long-run mean and variances match those of the data.
 
-    Only the constant and the linear term change. In a `MemoryModel`, those of the memory change. A layer without a
-    constant gains one. The constraint, the support and any certificate are kept.
+    Only the constant and the linear term change. In a `MemoryModel`, those of the memory change, or those of its base
+    if that is a `SpectralLayer`. A layer without a constant gains one. The constraint, the support and any
+    certificate are kept.
 
     The model stays as it was, with a warning, if the data have no long-run statistics, if a free run shows no
     improvement, or if the change would ruin its forecasts. Otherwise its ``notes`` say what the change has cost the
@@ -74,7 +75,7 @@ def calibrate(
         rounds: How often the controller acts. The sampling error falls with the square root of `rounds` times
             `members`.
         members: The size of the ensemble. Default: from 128 to 2048, so that about 400 times the data's length is
-            simulated.
+            simulated. A lattice gets fewer, since each of its sites is a sample.
         seed: A number or a ``torch.Generator`` for the noise of the ensemble.
         stationary: Whether the data have long-run statistics that the model should keep. None decides from the data.
 

@@ -1,4 +1,7 @@
-"""The paper's Algorithm 1: update the coefficients for the noise, and the noise for the coefficients, in turn."""
+"""The paper's Algorithm 1: update the coefficients for the noise, and the noise for the coefficients, in turn.
+
+Each of the two updates has a closed form. They are repeated because each needs the other's result.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -78,7 +81,7 @@ class FitObjective(ABC):
         """Return the share of the drift that would change without the constraint; 0 if that is chance, or unknown."""
         return 0.0
 
-    def refresh(self) -> bool:
+    def remeasure_if_rounded(self) -> bool:
         """Go back to the data if the working sums have lost their digits, and say whether that was so."""
         return False
 
@@ -103,6 +106,11 @@ class FitObjective(ABC):
 
     def constrained_step(self, force: Tensor, restriction: Restriction | None) -> Tensor:
         """Return the step for the likelihood's gradient `force`, and update the multipliers.
+
+        With the normal matrix ``K``, the ridge ``Gamma`` and the constraint ``G theta = 0``, it solves::
+
+            K step + G^T change_of_multipliers = force - Gamma theta - G^T multipliers
+            G step = -G theta
 
         Solving for a correction, not for the coefficients, makes each update repair the rounding of the one before.
         """
@@ -143,9 +151,8 @@ def alternate(objective: FitObjective, covariance: Tensor, restriction: Restrict
 
             # Near the end, check whether rounding has spoiled the sums. If so, they are measured again.
             is_near_the_end = change < max(tolerance, 1e-4) or is_last
-            refreshed = is_near_the_end and objective.refresh()
-            if refreshed:
-                accelerator = Accelerator()
+            if is_near_the_end and objective.remeasure_if_rounded():
+                accelerator = Accelerator()  # its history rests on the spoiled sums
             elif change <= tolerance and objective.system.solver.converged and objective.noise_settled:
                 return Convergence(True, iteration, change)
 
@@ -164,7 +171,7 @@ class Accelerator:
     def __init__(self) -> None:
         self.steps = 0
         self.history: list[tuple[Tensor, Tensor]] = []  # each update's result, and how far it moved
-        self.retreat: Tensor | None = None
+        self.plain_update: Tensor | None = None  # what the last jump replaced, to fall back on
         self.cost = math.inf
         self.stretch = 1.0
 
@@ -176,12 +183,12 @@ class Accelerator:
         result = _coordinates(updated)
         move = result - _coordinates(used)
         reached = cost()
-        if self.retreat is not None and reached > self.cost + 1e-6 and move.norm() > self.history[-1][1].norm() / 2:
-            retreat = self.retreat
-            self.retreat = None
+        if self.plain_update is not None and self._jump_did_harm(reached, move):
+            fallback = self.plain_update
+            self.plain_update = None
             self.history = []
             self.stretch = 1.0
-            return retreat
+            return fallback
         self.history = [*self.history[-MEMORY:], (result, move)]
         self.cost = reached
         if len(self.history) < 2:
@@ -193,8 +200,13 @@ class Accelerator:
             jump = (self.stretch - 1) * move
         else:
             self.stretch = 1.0
-        self.retreat = updated
+        self.plain_update = updated
         return _covariance(result + jump / (jump.abs().max() / LONGEST).clamp(min=1), len(updated))
+
+    def _jump_did_harm(self, cost: float, move: Tensor) -> bool:
+        """Whether the cost rose, without the iteration coming much nearer to its fixed point."""
+        _, last_move = self.history[-1]
+        return cost > self.cost + 1e-6 and bool(move.norm() > last_move.norm() / 2)
 
 
 def _coordinates(covariance: Tensor) -> Tensor:

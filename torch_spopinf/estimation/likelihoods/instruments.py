@@ -116,7 +116,7 @@ class InstrumentedRegression(Regression):
         spread = 6 * c0**2 + 16 * c1**2 + 16 * c0 * c1 if self._stated is None else 2 * c0**2 + 4 * c1**2
         return ((spread / self.triples).sqrt() / (2 * self._dt * self.weighting().diagonal())).clamp(max=1)
 
-    def refresh(self) -> bool:
+    def remeasure_if_rounded(self) -> bool:
         return False  # the noise comes from the data in every round
 
     @property

@@ -24,6 +24,7 @@ COLLAPSE = 1e-4  # an equation that leaves this share of its response unexplaine
 DIGITS_LOST = 1e-10  # the relative error of the noise from which the residuals are measured anew
 MOST_PASSES = 4  # such returns to the data, each of which costs as much as the first
 EVIDENT = 10.0  # standard deviations of the test of the constraint
+LOUDEST = 1e4  # the largest first noise of an equation, over its response's mean square
 EPS = torch.finfo(torch.float64).eps
 
 
@@ -60,11 +61,17 @@ class Regression(FitObjective):
         return sums.accumulate(self.problem)
 
     def first_covariance(self) -> Tensor:
-        """Return the paper's start, ``R = I``; with no stated ridge, its equal weights at the data's level."""
+        """Return a noise that weights all equations equally, which is how the paper starts."""
         if self.problem.options.ridge is not None:
-            return (self.duration / self.problem.count / self.problem.frame.scale.square()).diag()
+            # A stated ridge is in the data's units, so the level of the noise matters. This is the paper's R = I.
+            mean_step = self.duration / self.problem.count
+            return (mean_step / self.problem.frame.scale.square()).diag()
+
+        # Each equation gets the same noise energy, namely the mean of what they would have with no drift at all.
         energy = self.problem.energy.diagonal()
-        return ((energy * self.power).mean() / energy).clamp(FLOOR * self.power, 1e4 * self.power).diag()
+        variances = (energy * self.power).mean() / energy
+        # An equation whose noise is far above its whole response would be ignored by the first round.
+        return variances.clamp(FLOOR * self.power, LOUDEST * self.power).diag()
 
     def improve(self, covariance: Tensor, restriction: Restriction | None, last: bool) -> None:
         if self._is_collapsing():
@@ -103,7 +110,7 @@ class Regression(FitObjective):
         change, drift = (((each @ gram) * each).sum() for each in (step, self.coefficients + step))
         return float((change / drift).sqrt())
 
-    def refresh(self) -> bool:
+    def remeasure_if_rounded(self) -> bool:
         # `_move` updates the residual sums by subtraction, which loses more digits the further the coefficients go.
         squared_travel = (self.coefficients - self._measured_at).square()
         rounding = EPS * self.normal.gram.diagonal() + self.normal.jitter

@@ -1,4 +1,10 @@
-"""Which solver a round of the fit takes."""
+"""Which solver finds the multipliers of the constraint in a round of the fit. The first line that applies decides.
+
+- A short record: one factorisation that all rounds share (`short`).
+- A bounded or a sparse fit, or a constraint with few rows: a Cholesky factorisation (`direct`). "Few" is more for a
+  problem on which conjugate gradients do badly.
+- Otherwise: preconditioned conjugate gradients (`iterative`).
+"""
 
 from torch import Tensor
 

@@ -50,7 +50,8 @@ class NormalMatrix:
             inverse = torch.cholesky_inverse(factor)
             softest = _largest_eigenvalue(inverse)
             self.condition = largest * softest
-            # This bounds the ridge's share of K in any direction. The solver's defect correction makes up for it.
+            # This bounds the ridge's share of K in any direction. A negligible ridge can be left out of the inverse,
+            # because `constrained_step` keeps it in the force, and so each update corrects for it.
             share = self.strengths.max() * (ridge.features / diagonal).max() * softest
             if self.condition < 1e10 and share < NEGLIGIBLE:
                 self._gram_inverse = inverse.div_(root[:, None]).div_(root)

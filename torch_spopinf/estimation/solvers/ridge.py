@@ -52,7 +52,8 @@ def dimensionless_ridge(problem: Problem, gram: Tensor, power: Tensor) -> Ridge:
     duration, _, covariance = state_statistics(problem, gram)
     mean_squares = gram.diagonal() / duration
     variance = covariance.diagonal().clamp(min=0)
-    # In a frame that could not shift, most of a feature's mean square may be a mere offset, which informs nothing.
+    # In a frame that could not shift, most of a state's mean square may be a mere offset, which informs nothing. The
+    # ridge then shrinks by the share that does vary, squared because a quadratic term has two such factors.
     varies = at_every_site(problem.frame.varies, terms.dim)
     informative = (variance / mean_squares[terms.linear]).where(varies, 1).min().square()
     penalty = DEFAULT * informative.nan_to_num(1.0).clamp(min=1e-12) * mean_squares.clamp(min=1e-10)

@@ -24,12 +24,13 @@ def in_own_dtype(function: Callable[..., Tensor], signals: Signals = NO_SIGNALS)
     """
     wanted = later_arguments(function) & {"u", "t"} if signals else set()
     dtype = own_dtype(function)
+    may_write = not is_ours(type(function))  # as solvers in NumPy often do, so they get a copy of the states
 
     def call(states: Tensor, held: Tensor | None = None) -> Tensor:
         held = as_rows(held, states) if wanted else None
         if states.ndim != 2:
             return call(states.reshape(-1, states.shape[-1]), held).reshape(states.shape)
-        rows = states.to(dtype or states.dtype)
+        rows = states.to(dtype or states.dtype, copy=may_write)
         given = {} if held is None else signals.drive_of(held).pointwise()
         values = function(rows, **{name: given[name].to(rows.dtype) for name in wanted & given.keys()})
         if isinstance(function, nn.RNNBase):

@@ -232,7 +232,8 @@ class SPOpInfLayer(ProjectedLayer):
             The layer, on the device of `linear`.
 
         Raises:
-            ConstraintError: If the operators break the constraint by over 1e-10, or by over 1e-6 in float32.
+            ConstraintError: If the operators break the constraint by over 1e-10, or by over 1e-6 if `quadratic` is
+                given in float32.
             SPOpInfError: If their shapes do not agree.
 
         Example:
@@ -353,7 +354,7 @@ class SPOpInfLayer(ProjectedLayer):
             u: The inputs, with one row for each row of `x`: ``(time, m)`` or ``(time, batch, m)``. A constant input has
                 the shape ``(m,)``. For a list of trajectories, give a list.
             t0: The time of the first row, which sets the phase of a season. It is a number or a date, or one for each
-                trajectory. Time stamps replace it.
+                trajectory. Leave it out if you give time stamps.
             scheme: How the steps of the data are related to the drift. ``"euler"`` is the paper's scheme.
                 ``"midpoint"`` is of second order, and keeps the variance of data from a continuous flow. ``"flow"``
                 integrates each step, and suits coarse data of up to 16 states. ``"integral"`` is of sixth order, and
@@ -385,7 +386,7 @@ class SPOpInfLayer(ProjectedLayer):
             A `FitResult`, with the diagnostics and the standard errors of the fit.
 
         Raises:
-            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            DataError: If the data have the wrong shape, have a missing value, or hold no transition.
             SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
             ConstraintError: If `bounded` or `standardize` does not suit the layer's constraint.
 
@@ -458,7 +459,7 @@ class SPOpInfLayer(ProjectedLayer):
             A `FitResult`.
 
         Raises:
-            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            DataError: If the data have the wrong shape, have a missing value, or hold no transition.
             SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
         """
         return refit_layer(self, record_for(self, x, dt, t, u, t0, missing, distributed), closure, options)

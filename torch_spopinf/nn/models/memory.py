@@ -187,7 +187,7 @@ class MemoryModel(Model):
 
     @property
     def noise_covariance(self) -> Tensor:
-        """The covariance of the noise per unit of time, ``(r, r)``."""
+        """The noise's covariance per unit of time, ``(r, r)``. On a lattice it is that of one site's channels."""
         return self.raw_noise.tril() @ self.raw_noise.tril().T
 
     @torch.no_grad()
@@ -212,7 +212,7 @@ class MemoryModel(Model):
 
         Args:
             x: The states. One trajectory has the shape ``(time, r)``, and an ensemble ``(time, batch, r)``. A list of
-                those is accepted too, and so are `Transitions`.
+                those is accepted too.
             dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
             t: The time of each snapshot, in place of `dt`. The times must be evenly spaced. Calendar months count as
                 even.

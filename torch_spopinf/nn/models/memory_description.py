@@ -73,6 +73,8 @@ def boundedness(model: Any) -> Boundedness:
 
 def _with_guard(base: SDEModule) -> Boundedness:
     """A capped term is a bounded forcing, which the damping of a certified base outgrows. So is a built-in closure."""
+    if base.lattice is not None:
+        return base.boundedness()
     if not as_hybrid(base)._drift_is_built_in():
         return Model.boundedness(base)
     if layer_of(base).certificate() is None:

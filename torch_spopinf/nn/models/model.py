@@ -617,9 +617,10 @@ class Model(nn.Module):
                 "past, or use simulate to start from a state alone."
             )
         for time, *place in (~past[-needed:].isfinite()).nonzero()[:1].tolist():
+            snapshots = "snapshot" if needed == 1 else f"{needed} snapshots"
             raise DataError(
-                f"history{[len(past) - needed + time, *place]} is not finite. A forecast needs the last {needed} "
-                "snapshots complete, so fill it in or end the history earlier."
+                f"history{[len(past) - needed + time, *place]} is not finite. A forecast needs the last {snapshots} "
+                "complete, so fill it in or end the history earlier."
             )
         return moved(past[-needed:], like.device) if past.is_floating_point() else past[-needed:].to(like)
 

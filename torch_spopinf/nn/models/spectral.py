@@ -53,8 +53,9 @@ class SpectralFit(NamedTuple):
 
     def summary(self) -> str:
         """Return the same in words."""
+        rounds = "1 round" if self.iterations == 1 else f"{self.iterations} rounds"
         return (
-            f"Fitted to {self.transitions:,} transitions in {self.iterations} rounds. {self.own_share:.0%} of the "
+            f"Fitted to {self.transitions:,} transitions in {rounds}. {self.own_share:.0%} of the "
             "wavenumbers have a linear term and a forcing of their own, and the others share the term of their band."
         )
 
@@ -218,7 +219,7 @@ class SpectralLayer(Layer):
             is the share of the wavenumbers that have coefficients of their own. Its ``summary()`` gives them in words.
 
         Raises:
-            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            DataError: If the data have the wrong shape, have a missing value, or hold under 8 transitions.
             SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
         """
         record, source = fields_to_fit(self, x, dt, t, missing, distributed)
@@ -245,8 +246,7 @@ class SpectralLayer(Layer):
                 names of its axes.
             dt: The time between two snapshots. Leave it out if you give `t`, or if `x` has its own times.
             closure: A function of the states that counts as a further known drift, for this fit alone.
-            t: The time of each snapshot, in place of `dt`. The times may be uneven, and may be dates. For a list of
-                trajectories, give a list.
+            t: The time of each snapshot, in place of `dt`. The times must be evenly spaced.
             missing: ``"raise"`` refuses a NaN or a fill value. ``"skip"`` leaves out the steps that touch one.
             distributed: Whether `x` is this process's share of the data under ``torch.distributed``. All processes must
                 then make the call.
@@ -256,7 +256,7 @@ class SpectralLayer(Layer):
             The same kind of result as `fit`.
 
         Raises:
-            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            DataError: If the data have the wrong shape, have a missing value, or hold under 8 transitions.
             SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
         """
         record = record_for(self, x, dt, t, None, None, missing, distributed)
@@ -304,7 +304,8 @@ class SpectralLayer(Layer):
         lattice = {f"lattice_{name}": np.array(value) for name, value in vars(self.lattice).items()}
         names = ("wavenumbers", "constant", "advection", "feature_operator", "noise_spectrum")
         linear = {"linear_real": self.linear.real, "linear_imaginary": self.linear.imag}
-        return {name: getattr(self, name) for name in names} | linear | lattice | {"bands": self._fourier().bands}
+        bands = {"bands": self._fourier().bands.cpu().numpy()}  # which stay whole numbers, since they are indices
+        return {name: getattr(self, name) for name in names} | linear | lattice | bands
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """Return the noise matrix, as torchsde asks for it.
@@ -453,7 +454,7 @@ class SpectralLayer(Layer):
             if self.advection is not None:
                 product = f"{name} {name}_x" if len(self.lattice.shape) == 1 else f"J(psi, {name})"
                 terms.append(f"{self.advection.item():.{digits}g} {product}")
-            terms += [f"L(k) {name if self.channels == 1 else 'channels'}", "D(k)"]
+            terms += [f"L(k) {name}" if self.channels == 1 else f"L(k) @ ({', '.join(equation_names(self))})", "D(k)"]
             terms += [f"theta{number}(|k|) phi{number}" for number in range(len(self.raw_features))]
             lines.append(f"d {name} = ({' + '.join([*terms, *extras])}) dt + {noise_name or 'sigma(k) dW'}")
         return "\n".join(lines).replace("+ -", "- ")
@@ -506,7 +507,7 @@ def feature_count(features: Any, lattice: Lattice) -> int:
 
 
 def _called(features: Callable[[Tensor], Any], states: Tensor) -> Tensor:
-    values = as_tensor(features(states.to(own_dtype(features) or states.dtype)), "The features' value")
+    values = as_tensor(features(states.to(own_dtype(features) or states.dtype, copy=True)), "The features' value")
     if values.ndim != 3 or values.shape[::2] != states.shape:
         raise DataError(
             f"features maps shape {tuple(states.shape)} to {tuple(values.shape)}. It must give k terms for each state, "

@@ -243,7 +243,7 @@ class StencilLayer(ProjectedLayer):
             A `FitResult`.
 
         Raises:
-            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            DataError: If the data have the wrong shape, have a missing value, or hold no transition.
             SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
         """
         check_flag(standardize, "standardize")
@@ -288,7 +288,7 @@ class StencilLayer(ProjectedLayer):
             A `FitResult`.
 
         Raises:
-            DataError: If the data have the wrong shape, have a missing value, or are too few.
+            DataError: If the data have the wrong shape, have a missing value, or hold no transition.
             SPOpInfError: If an option is not valid, or does not combine with another. The message gives the remedy.
         """
         options = _lattice_options(options) | {"scheme": scheme or self.scheme or "midpoint"}
@@ -331,7 +331,7 @@ class StencilLayer(ProjectedLayer):
 
         Returns:
             The matrix that multiplies the Wiener increments, ``(batch, r, r)``. Beyond 512 states it is a sparse
-            tensor, unless `sde_type` is ``"stratonovich"``.
+            tensor. If `sde_type` is ``"stratonovich"``, that is so only beyond 16,384 states.
         """
         return self._noise_matrix(y, self.sde_type)
 
