@@ -13,6 +13,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers already fill the cores
 
 
+@pytest.fixture(autouse=True)
+def repeatable_draws():
+    """Give each test the same random numbers, whichever tests have run before it."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public data files, which is not part of the repository."""

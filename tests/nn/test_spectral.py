@@ -207,7 +207,7 @@ def test_calibration_damps_every_wave_alike():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("settings", [{"loss": "likelihood"}, pytest.param({}, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("settings", [{"loss": "likelihood", "keep": "last"}, pytest.param({}, marks=pytest.mark.slow)])
 def test_it_trains_beside_a_network(record, settings):
     model = sp.HybridSDE(sp.SpectralLayer(PLANE, advection=True), sp.ConvClosure(PLANE, 4, 1))
     data = TrajectoryDataModule(record[:60, :2], DT)
