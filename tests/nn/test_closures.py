@@ -16,11 +16,6 @@ def normal(*shape):
     return torch.randn(*shape, dtype=torch.float64)
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
 @pytest.mark.parametrize("kind", [sp.MLPClosure, sp.DissipativeClosure])
 def test_a_closure_starts_at_zero_and_can_leave_it(kind):
     closure, states = kind(3), normal(50, 3)

@@ -34,11 +34,6 @@ def times(end):
     return torch.tensor([0.0, end], dtype=torch.float64)
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
 @pytest.mark.parametrize("sigma", [0.3, FULL])
 @pytest.mark.parametrize("method", ["euler", "rk4"])
 def test_a_new_hybrid_simulates_as_its_layer_does(sigma, method):

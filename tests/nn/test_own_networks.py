@@ -18,11 +18,6 @@ ACTIVATIONS = [nn.SiLU(), nn.Tanh(), nn.Sigmoid(), nn.ReLU(), nn.LeakyReLU(0.2),
 ACTIVATIONS += [nn.GELU(), nn.GELU("tanh"), nn.Identity()]
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
 def damped(dim=3, **options):
     return sp.SPOpInfLayer.from_operators(torch.zeros(dim, dim, dim), -torch.eye(dim), sigma=0.5, **options)
 
