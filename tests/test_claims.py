@@ -20,6 +20,7 @@ from experiments.paper.gyres import DT as GYRES_DT
 from experiments.paper.gyres import load_gyres
 from experiments.real_data import measures, records
 from experiments.real_data.common import Study
+from experiments.turbulence import closures
 from torch_spopinf.training import ClosureModule, TrajectoryDataModule
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
@@ -127,6 +128,15 @@ def test_a_convolutional_closure_forecasts_about_five_times_as_far(coarse):
     x, test, stencil, true_time = coarse
     model = grids.trained(stencil.on(stencil.lattice), x, seed=0, quick=False)
     assert grids.valid_time(grids.runners(model)[0], test) > 4 * true_time
+
+
+def test_a_spectral_closure_beats_smagorinsky_and_a_stencil_on_kolmogorov_flow():
+    case = closures.case_of("24", seed=0)
+    with torch.no_grad():
+        models = [closures.MODELS[name](case) for name in ("spectral", "stencil", "smagorinsky")]
+        spectral, stencil, smagorinsky = (closures.forecast_scores(model, case) for model in models)
+    assert spectral["Score 20"] < min(0.85 * stencil["Score 20"], 0.6 * smagorinsky["Score 20"])
+    assert spectral["Spread 20"] > 0.7
 
 
 @pytest.mark.parametrize(
