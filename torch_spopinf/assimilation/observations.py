@@ -137,7 +137,10 @@ def as_observations(
 
 
 def as_records(model: Model, y: Any, dt: Any, operator: Any, points: Any, u: Any, t0: Any) -> Observations:
-    """The same for one record or a list of them, beside which `u` and `t0` are lists too."""
+    """Read `y`, which is one record of observations or a list of records, as `as_observations` reads each.
+
+    For a list, `u` must be a list with the inputs of each record. `t0` is then one time for all, or a list of times.
+    """
     if not is_list_of_records(model, y):
         return as_observations(model, y, dt, operator, points, u, t0)
     if u is not None and not (isinstance(u, list | tuple) and len(u) == len(y)):

@@ -13,7 +13,7 @@ from torch_spopinf.data.readers import Series
 from torch_spopinf.errors import DataError, SPOpInfError
 from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model, equation_names, given_channel_names
-from torch_spopinf.structure.lattice import Lattice
+from torch_spopinf.structure.lattice import Lattice, field_shape_of
 
 _DENSE_ONLY = ("rank", "inputs", "period", "cubic", "bounded", "observation_noise", "screen", "exclude")
 _LATTICE_ONLY = ("reach", "conserve_mass", "ends", "spectral")
@@ -70,12 +70,16 @@ class LatticeFields:
     """Stands in for a basis where a model's flat states are written as fields."""
 
     def __init__(self, model: Model, lattice: Lattice) -> None:
-        self.field_shape = (lattice.channels,) * (lattice.channels > 1) + lattice.shape
+        self.field_shape = field_shape_of(lattice)
         self.model, self.lattice = model, lattice
 
     @property
     def grid(self) -> Grid:
-        """That of the file which the model has last read, or else of the one that it was fitted to."""
+        """The axes and coordinates with which the fields are written.
+
+        They come from the file that was last read for the model, or else from the file that it was fitted to. If
+        neither had any, the axes are called y and x.
+        """
         if source := getattr(find_layer(self.model), "grid", None):
             return Grid.from_json(source)
         axes, shape = ["y", "x"][-len(self.lattice.shape) :], list(self.lattice.shape)

@@ -23,7 +23,7 @@ from torch_spopinf.nn.calls.fields import basis_of
 from torch_spopinf.nn.calls.sites import matched_to
 from torch_spopinf.nn.models.base_layer import find_layer
 from torch_spopinf.nn.models.model import Model, given_channel_names
-from torch_spopinf.structure.lattice import Lattice
+from torch_spopinf.structure.lattice import Lattice, field_shape_of
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
@@ -90,7 +90,7 @@ def _with_axis_of_time(model: Model, series: Series) -> Series:
     if model.basis is not None:
         snapshots.append(model.basis.field_shape)
     if model.lattice is not None:
-        snapshots.append((model.lattice.channels,) * (model.lattice.channels > 1) + model.lattice.shape)
+        snapshots.append(field_shape_of(model.lattice))
     if any(shape[1:] == snapshot for snapshot in snapshots):
         return series
     for snapshot in snapshots:

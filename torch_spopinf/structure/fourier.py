@@ -93,7 +93,7 @@ class Fourier:
         return torch.fft.irfftn(modes, s=self.fine_shape, norm="forward")
 
     def from_fine(self, fields: Tensor) -> Tensor:
-        """Return those modes of fields on the fine grid that this lattice resolves."""
+        """Transform fields on the grid of `on_fine` to modes, and drop the waves that are too short for the lattice."""
         modes = torch.fft.rfftn(fields, s=self.fine_shape, norm="forward")[..., : self.size.shape[-1]]
         if len(self.shape) == 2:
             positive, negative = (self.shape[0] + 1) // 2, self.shape[0] // 2
@@ -113,7 +113,10 @@ class Fourier:
         return values
 
     def resampled_bands(self, values: Tensor, source: "Fourier") -> Tensor:
-        """The same for values ``(..., bands)``. The longest waves take those of the source's, and not of its mean."""
+        """Carry values ``(..., bands)`` over from another lattice: each band takes the value of the nearest one there.
+
+        Band 0 is the mean of the field. It keeps its own value, and no wave takes that value, however long it is.
+        """
         nearest = (self.band_sizes[:, None] - source.band_sizes[1:]).abs().argmin(1) + 1
         return values[..., nearest * (self.band_sizes > 0)]
 

@@ -223,3 +223,8 @@ def at_every_site(values: Tensor, dim: int) -> Tensor:
 def from_channels(values: Tensor, like: Tensor) -> Tensor:
     """Return values ``(channels, n * sites)`` as flat states in the shape of `like`."""
     return values.view(len(values), -1, like.shape[-1] // len(values)).transpose(0, 1).reshape(like.shape)
+
+
+def field_shape_of(lattice: Lattice) -> tuple[int, ...]:
+    """Return the shape in which users give and get one field. It has an axis of channels only if there are several."""
+    return lattice.shape if lattice.channels == 1 else (lattice.channels, *lattice.shape)

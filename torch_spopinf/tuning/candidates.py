@@ -55,8 +55,11 @@ class Base:
 
     def describe(self, dim: int, given: Signals) -> list[str]:
         penalties = self.penalties(dim, given)
-        words = {
-            "advection" if self.advection else "quadratic" if self.quadratic else "linear": True,
+        drift = "quadratic" if self.quadratic else "linear"
+        if self.advection:
+            drift = "advection"
+        words = {  # each phrase, and whether it applies
+            drift: True,
             "with the features": self.features,
             f"reach {self.reach}": self.reach,
             "correlated noise": self.full_noise,

@@ -13,7 +13,7 @@ from torch_spopinf.data.grid import Grid
 from torch_spopinf.data.labels import Labelled, is_series, labelled
 from torch_spopinf.data.lattice_checks import warn_of_uneven_spacing
 from torch_spopinf.errors import DataError, quietly, warn
-from torch_spopinf.structure.lattice import Lattice, by_site
+from torch_spopinf.structure.lattice import Lattice, by_site, field_shape_of
 
 
 def as_flat_states(x: Any, lattice: Lattice, name: str, layer: Any = None, timed: bool = True) -> Any:
@@ -143,7 +143,7 @@ def _flattened(x: Any, lattice: Lattice, name: str) -> Any:
     data = labelled(x) if is_series(x) or xarrays.is_data_array(x) else x
     values = data.values if isinstance(data, Labelled) else data
     shape = tuple(getattr(values, "shape", ()))
-    field = (lattice.channels,) * (lattice.channels > 1) + lattice.shape
+    field = field_shape_of(lattice)
     if shape[-1:] == (lattice.dim,) or shape[-len(field) :] != field:
         lattice.require_fit(values, name)
         return x

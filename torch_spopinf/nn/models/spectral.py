@@ -403,9 +403,11 @@ class SpectralLayer(Layer):
                 return self.features.of_modes(fourier, modes)
             return fourier.to_modes(self._feature_function()(states))
 
-        has_features = self.features is not None
         return SpectralTerms(
-            fourier, self.advection is not None, features if has_features else None, known if parts else None
+            fourier,
+            has_advection=self.advection is not None,
+            features=None if self.features is None else features,
+            known=known if parts else None,
         )
 
     def _feature_function(self) -> Callable[..., Tensor]:

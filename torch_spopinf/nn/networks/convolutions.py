@@ -127,7 +127,10 @@ class ConvClosure(StateNetwork):
         return network
 
     def _by_shifted_copies(self, values: Tensor) -> Tensor:
-        """The same network as matrix products, which ONNX has in float64 too."""
+        """Evaluate the network without convolutions, because onnxruntime has none in float64.
+
+        Each layer stacks the values of every site's neighbours, and multiplies them by its weight matrix.
+        """
         (*hidden, last), lattice = self.layers, self.lattice
         for layer in hidden:
             padded = lattice.padded(values, 1, first_axis=1)
